@@ -1,0 +1,101 @@
+"""Seeds, and tasks run through joblib with the same result on every backend."""
+
+import functools
+import numbers
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import effective_n_jobs
+from sklearn.utils.parallel import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
+
+from ._typing import Seed
+
+T = TypeVar("T")
+
+
+def root_seed(random_state: Seed) -> np.random.SeedSequence:
+    """Turn any kind of ``random_state`` into a seed, never touching NumPy's global state."""
+    if isinstance(random_state, np.random.Generator | np.random.RandomState):
+        return np.random.SeedSequence(int.from_bytes(random_state.bytes(16), "little"))
+    if random_state is None:
+        return np.random.SeedSequence()
+    if isinstance(random_state, numbers.Integral) and random_state >= 0:
+        return np.random.SeedSequence(int(random_state))
+    raise ValueError(
+        "random_state must be None, a non-negative integer, a RandomState or a Generator; "
+        f"got {random_state!r}."
+    )
+
+
+def stream(seed: np.random.SeedSequence, *key: int) -> np.random.Generator:
+    """Return the generator that belongs to ``key``: a task rerun elsewhere draws the same."""
+    child = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, *key))
+    return np.random.Generator(np.random.SFC64(child))
+
+
+def row_blocks(n_rows: int, size: int) -> list[slice]:
+    """Cut ``range(n_rows)`` into slices of ``size`` rows."""
+    return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+@contextmanager
+def single_thread() -> Iterator[None]:
+    """Hold BLAS and OpenMP to one thread.
+
+    BLAS's setting is global to the process, so among concurrent tasks only the last to
+    leave restores it. OpenMP's belongs to the calling thread.
+    """
+    pools = _thread_pools()
+    with _lock:
+        _blas_limits.append(None if _blas_limits else pools.select(user_api="blas").limit(limits=1))
+    try:
+        with pools.select(user_api="openmp").limit(limits=1):
+            yield
+    finally:
+        with _lock:
+            if (limit := _blas_limits.pop()) is not None:
+                limit.restore_original_limits()
+
+
+def _run_task(function: Callable[..., T], *arguments: Any) -> T:
+    # One thread a task keeps sums in one order, and workers from oversubscribing the cores.
+    with single_thread():
+        return function(*arguments)
+
+
+def run_tasks(
+    function: Callable[..., T],
+    tasks: Iterable[tuple[Any, ...]],
+    n_tasks: int,
+    *,
+    n_jobs: int | None,
+    verbose: bool,
+    label: str,
+) -> Iterator[T]:
+    """Yield ``function(*task)`` for each task, in order, from joblib's active backend."""
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
+    results: Iterable[T]
+    if n_tasks == 1 or effective_n_jobs(n_jobs) == 1:
+        results = (_run_task(function, *task) for task in tasks)
+    else:
+        try:
+            parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+        except ValueError:  # The backend can only return a whole list.
+            parallel = Parallel(n_jobs=n_jobs)
+        results = parallel(delayed(_run_task)(function, *task) for task in tasks)
+    yield from tqdm(results, total=n_tasks, desc=label) if verbose else results

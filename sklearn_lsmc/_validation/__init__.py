@@ -1,0 +1,1 @@
+"""Checks on parameters, data, weights and the estimators that users plug in."""

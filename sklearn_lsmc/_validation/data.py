@@ -1,0 +1,211 @@
+"""Checks on risk factors, values and weights. Errors name the column and the row."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
+
+from .._typing import Array, Data
+from .._warnings import warn
+
+_TEXT_CAUSES = {
+    r"\s*[-+]?[\d.,]+\s*%\s*": "Strip the percent sign and divide by 100.",
+    r"\s*[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+)?\s*": (
+        "It looks like a decimal comma or a thousands separator: read the file with "
+        "decimal=',' or thousands=','."
+    ),
+}
+
+
+def column_names(X: Data) -> list[Any] | None:
+    """Return the column labels of a data frame, or None for anything else."""
+    return list(X.columns) if hasattr(X, "columns") else None
+
+
+def _place(name: str, data: Data, column: int) -> str:
+    labels = column_names(data)
+    if labels is not None:
+        return f"Column {labels[column]!r} of {name}"
+    return f"Column {column} of {name}" if np.asarray(data).ndim == 2 else name
+
+
+def _refuse_text(data: Data, name: str) -> None:
+    """Raise for the first cell that is text or a date, if there is one."""
+    try:
+        cells = np.asarray(data, dtype=object)
+    except (TypeError, ValueError):
+        return
+    if cells.ndim not in (1, 2) or not cells.size:
+        return
+    for column, entries in enumerate(cells.reshape(len(cells), -1).T):
+        for row, cell in enumerate(entries):
+            if cell is pd.NA or isinstance(cell, str) or hasattr(cell, "isoformat"):
+                try:
+                    float(cell)
+                except (TypeError, ValueError):
+                    causes = (v for k, v in _TEXT_CAUSES.items() if re.fullmatch(k, str(cell)))
+                    raise ValueError(
+                        f"{_place(name, data, column)} is not numeric: row {row} holds {cell!r}. "
+                        + next(causes, "Convert it to numbers, or drop it.")
+                    ) from None
+
+
+def _refuse_non_finite(array: Array, original: Data, name: str) -> None:
+    # A sum takes one pass and no memory; only a suspect one needs a look at the cells.
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.isfinite(array.sum()):
+            return
+    bad = ~np.isfinite(array.reshape(len(array), -1))
+    if bad.any():
+        row, column = divmod(int(bad.argmax()), bad.shape[1])
+        kind = "NaN" if np.isnan(array.reshape(bad.shape)[row, column]) else "infinity"
+        raise ValueError(
+            f"{_place(name, original, column)} contains {kind}, first at row {row} (counting "
+            f"from 0); {bad.sum():,} of {bad.size:,} cells are not finite. Fix or drop those rows."
+        )
+
+
+def check_values(values: Data, name: str = "values") -> Array:
+    """Return one finite float64 number a row."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise ValueError(f"got dtype {array.dtype}")
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        _refuse_text(values, name)
+        raise ValueError(f"{name} must hold real numbers: {error}.") from error
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be one column of numbers; got shape {array.shape}.")
+    if not len(array):
+        raise ValueError(f"{name} is empty; at least one number is needed.")
+    _refuse_non_finite(array, values, name)
+    return array
+
+
+def check_lengths(**named: Data) -> None:
+    """Refuse arrays that should pair up row by row and differ in length."""
+    lengths = {name: len(array) for name, array in named.items() if array is not None}
+    if len(set(lengths.values())) > 1:
+        counts = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
+        raise ValueError(f"Inconsistent numbers of rows: {counts}.")
+
+
+def warn_if_misaligned(**named: Data) -> None:
+    """Warn where pandas objects carry the same index labels in different orders."""
+    indexed = [(k, v.index) for k, v in named.items() if isinstance(v, pd.Series | pd.DataFrame)]
+    for name, index in indexed[1:]:
+        first_name, first = indexed[0]
+        if len(index) == len(first) and not index.equals(first) and index.isin(first).all():
+            warn(
+                f"{first_name} and {name} have the same index labels in another order. Rows are "
+                f"paired by position; to pair them by label, pass {name}.loc[{first_name}.index]."
+            )
+
+
+def check_raw_weights(sample_weight: Data, n_rows: int) -> Array | None:
+    """Return finite, non-negative weights, one a row, at the scale they were given."""
+    if sample_weight is None:
+        return None
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n_rows, sample_weight)
+    weights = check_values(sample_weight, "sample_weight")
+    if len(weights) != n_rows:
+        raise ValueError(f"sample_weight has {len(weights):,} entries for {n_rows:,} rows.")
+    if weights.min() < 0:
+        row = int((weights < 0).argmax())
+        raise ValueError(f"sample_weight must not be negative; row {row} holds {weights[row]:g}.")
+    if not weights.any():
+        raise ValueError("sample_weight is zero in every row; at least one must be positive.")
+    return weights
+
+
+def as_counts(weights: Array | None) -> Array | None:
+    """Read weights as repeat counts: if the positive ones average below one, scale them up."""
+    if weights is None:
+        return None
+    mean = weights.sum() / np.count_nonzero(weights)
+    return weights / mean if mean < 1 else weights
+
+
+def check_weights(sample_weight: Data, n_rows: int) -> Array | None:
+    """Return checked weights as repeat counts."""
+    return as_counts(check_raw_weights(sample_weight, n_rows))
+
+
+def drop_unweighted(X: Array, y: Array, weights: Array | None) -> tuple[Array, Array, Array | None]:
+    """Leave out the rows of zero weight."""
+    if weights is None or weights.all():
+        return X, y, weights
+    kept = weights > 0
+    return X[kept], y[kept], weights[kept]
+
+
+def check_factors(X: Data, names: Sequence[str] | None = None, name: str = "X") -> Array:
+    """Return a finite float64 matrix, whose columns must be ``names`` if those are given."""
+    labels = column_names(X)
+    named = labels is not None and any(isinstance(label, str) for label in labels)
+    if names is not None and named and labels != list(names):
+        raise ValueError(f"{name} must have the columns {list(names)}, in order; got {labels}.")
+    try:
+        array = check_array(X, dtype=np.float64, ensure_all_finite=False, input_name=name)
+    except (TypeError, ValueError):
+        _refuse_text(X, name)
+        raise
+    if names is not None and array.shape[1] != len(names):
+        raise ValueError(
+            f"{name} must have {len(names)} columns, {list(names)}; got {array.shape[1]}."
+        )
+    _refuse_non_finite(array, X, name)
+    return array
+
+
+def validate_factors(estimator: Any, X: Data, *, reset: bool) -> Array:
+    """Check ``X`` for an estimator: record its columns on ``reset``, else compare them."""
+    if not reset:
+        check_is_fitted(estimator)
+    try:
+        array = validate_data(estimator, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
+    except (TypeError, ValueError) as error:
+        labels, fitted = column_names(X), list(getattr(estimator, "feature_names_in_", []))
+        if not reset and labels and fitted and labels != fitted:
+            raise ValueError(f"{error}Fitted on {fitted}; got {labels}.") from None
+        _refuse_text(X, "X")
+        raise
+    _refuse_non_finite(array, X, "X")
+    return array
+
+
+def validate_sample(
+    estimator: Any, X: Data, y: Data, sample_weight: Data, *, reset: bool = True
+) -> tuple[Array, Array, Array | None]:
+    """Check a regressor's fitting data. The weights keep the scale they were given."""
+    if y is None:
+        raise ValueError(
+            f"{type(estimator).__name__} requires y to be passed, but the target y is None."
+        )
+    warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
+    factors = validate_factors(estimator, X, reset=reset)
+    responses = check_values(y, "y")
+    if column_names(y) is None and np.asarray(y).ndim == 2:
+        column_or_1d(y, warn=True)  # scikit-learn's convention for a column vector
+    check_lengths(X=factors, y=responses)
+    return factors, responses, check_raw_weights(sample_weight, len(factors))
+
+
+def as_fitted(estimator: Any, X: Array) -> Data:
+    """Give checked factors the column names that ``estimator`` was fitted with, if any."""
+    names = getattr(estimator, "feature_names_in_", None)
+    return X if names is None else pd.DataFrame(X, columns=names, copy=False)
+
+
+def factor_names(estimator: Any) -> list[str]:
+    """Return the names of a fitted estimator's factors: its columns, or x0, x1, and so on."""
+    if hasattr(estimator, "feature_names_in_"):
+        return list(estimator.feature_names_in_)
+    return [f"x{i}" for i in range(estimator.n_features_in_)]

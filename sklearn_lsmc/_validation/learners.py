@@ -1,0 +1,55 @@
+"""Checks on the estimators that users plug into ours, and fitting them with weights."""
+
+from typing import Any
+
+from sklearn import config_context
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
+
+from .._typing import Array, Data
+
+
+def check_learner(learner: Any, name: str, method: str) -> None:
+    """Refuse a plugged-in estimator that cannot be cloned and fitted, or lacks ``method``."""
+    if learner is None:
+        return
+    if isinstance(learner, type):
+        raise ValueError(f"{name} must be an instance; write {learner.__name__}().")
+    for needed in ("get_params", "fit", method):
+        if not hasattr(learner, needed):
+            raise ValueError(
+                f"{name} must be a scikit-learn estimator with a {needed} method; "
+                f"{learner!r} has none."
+            )
+
+
+def weight_keywords(learner: Any) -> list[str]:
+    """Return the ``fit`` keywords that carry weights into ``learner``; none if it takes none."""
+    if isinstance(learner, Pipeline):
+        if not weight_keywords(learner.steps[-1][1]):
+            return []
+        return [f"{name}__{key}" for name, step in learner.steps for key in weight_keywords(step)]
+    if hasattr(learner, "fit") and has_fit_parameter(learner, "sample_weight"):
+        return ["sample_weight"]
+    # Searches and TransformedTargetRegressor pass their keywords on to what they wrap.
+    wrapped = getattr(learner, "estimator", getattr(learner, "regressor", None))
+    return [] if wrapped is None else weight_keywords(wrapped)
+
+
+def fit_clone(
+    learner: Any, name: str, X: Data, y: Array | None, weights: Array | None, method: str = "fit"
+) -> tuple[Any, Any]:
+    """Fit a clone of ``learner``; return it, and what ``method`` returned."""
+    learner = clone(learner)
+    if weights is None:
+        return learner, getattr(learner, method)(X, y)
+    keywords = weight_keywords(learner)
+    if not keywords:
+        raise ValueError(
+            f"{name}={learner!r} takes no sample_weight, and this fit has weights. "
+            f"Choose a {name} that takes them."
+        )
+    # Our own estimator consumed the weights; its parts need no routing requests of their own.
+    with config_context(enable_metadata_routing=False):
+        return learner, getattr(learner, method)(X, y, **dict.fromkeys(keywords, weights))
