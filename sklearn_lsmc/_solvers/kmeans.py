@@ -1,0 +1,104 @@
+"""K-means in one dimension by dynamic programming: no restarts and no seed."""
+
+import numpy as np
+
+from .._typing import Array
+
+#: With at most this many distinct values, every cut is a candidate and the optimum is exact.
+_ALL_CUTS = 256
+#: Otherwise the first programme tries this many cuts evenly spaced in value, and in rank.
+_GRID = 64
+#: Each later programme tries this many cuts on each side of the current ones.
+_WINDOW = 16
+
+
+def kmeans_intervals(values: Array, weights: Array | None, n_clusters: int) -> tuple[Array, Array]:
+    """Find at most ``n_clusters`` intervals of least inertia; return their borders and ranges."""
+    if weights is None:
+        values = np.sort(values)
+    else:
+        order = np.argsort(values)
+        values, weights = values[order], weights[order]
+    n = len(values)
+    starts_value = values[1:] > values[:-1]
+    n_distinct = np.count_nonzero(starts_value) + 1
+    n_clusters = min(n_clusters, int(n_distinct))
+    if n_clusters == 1:
+        return np.empty(0), values[None, [0, -1]]
+    sums = _PrefixSums(values, weights)
+    if n_distinct <= _ALL_CUTS:
+        cuts = sums.best_cuts([np.flatnonzero(starts_value) + 1] * (n_clusters - 1))
+    else:
+        candidates = _first_candidates(values, starts_value, n_clusters)
+        cuts = sums.best_cuts([candidates] * (n_clusters - 1))
+        cuts = _refine(sums, cuts, n // (_GRID * _WINDOW) + 1)
+    # Tied values belong together, wherever rounding left a cut among them.
+    cuts = np.unique(np.searchsorted(values, values[cuts]))
+    cuts = cuts[cuts > 0]
+    lows, highs = values[np.append(0, cuts)], values[np.append(cuts, n) - 1]
+    # A value equal to a border lies below it, so the midpoint must not round upwards.
+    middle = highs[:-1] + (lows[1:] - highs[:-1]) / 2
+    return np.where(middle < lows[1:], middle, highs[:-1]), np.column_stack([lows, highs])
+
+
+class _PrefixSums:
+    """The mass and the first moment of every run of the sorted values."""
+
+    def __init__(self, values: Array, weights: Array | None) -> None:
+        self.n = len(values)
+        self.moment = np.zeros(self.n + 1)
+        np.subtract(values, values[self.n // 2], out=self.moment[1:])
+        self.mass = None
+        if weights is not None:
+            self.moment[1:] *= weights
+            self.mass = np.r_[0.0, np.cumsum(weights)]
+        np.cumsum(self.moment, out=self.moment)
+
+    def gain(self, starts: Array, stops: Array) -> Array:
+        """Return the inertia that a cluster removes, for each start and stop."""
+        low, high = (starts, stops) if self.mass is None else (self.mass[starts], self.mass[stops])
+        mass = high - low[:, None]
+        moment = self.moment[stops] - self.moment[starts][:, None]
+        return np.divide(moment**2, mass, out=np.full(mass.shape, -np.inf), where=mass > 0)
+
+    def best_cuts(self, candidates: list[Array]) -> Array:
+        """Pick one cut from each set of candidates so that the total gain is greatest."""
+        stages = [np.array([0]), *candidates, np.array([self.n])]
+        best, choices, gain = np.zeros(1), [], np.empty(0)
+        for k in range(1, len(stages)):
+            if not (k > 1 and stages[k - 2] is stages[k - 1] is stages[k]):
+                gain = self.gain(stages[k - 1], stages[k])
+            totals = best[:, None] + gain
+            choices.append(totals.argmax(axis=0))
+            best = totals.max(axis=0)
+        cuts, position = [], 0
+        for stage, choice in zip(stages[-2:0:-1], choices[:0:-1], strict=True):
+            position = choice[position]
+            cuts.append(stage[position])
+        return np.array(cuts[::-1])
+
+
+def _first_candidates(values: Array, starts_value: Array, n_clusters: int) -> Array:
+    """Spread cuts by value, by rank and, for heavy tails, geometrically from both ends."""
+    n, size = len(values), max(_GRID, 8 * n_clusters)
+    by_value = np.searchsorted(values, np.linspace(values[0], values[-1], size))
+    from_end = (n ** np.linspace(0, 1, size // 3, endpoint=False)).astype(np.intp)
+    by_rank = np.concatenate([np.arange(1, size) * n // size, from_end, n - from_end])
+    cuts = np.unique(np.concatenate([by_value, np.searchsorted(values, values[by_rank])]))
+    if len(cuts) < size:  # Ties swallowed most of the grid: spread cuts over distinct values.
+        distinct = np.flatnonzero(starts_value) + 1
+        cuts = np.union1d(cuts, distinct[:: max(len(distinct) // size, 1)])
+    return cuts[(cuts > 0) & (cuts < n)]
+
+
+def _refine(sums: _PrefixSums, cuts: Array, step: int) -> Array:
+    """Move all cuts jointly within ever finer windows, until single rows gain nothing."""
+    offsets = np.arange(-_WINDOW, _WINDOW + 1)
+    offsets = offsets[np.argsort(np.abs(offsets), kind="stable")]  # On a tie, stay put.
+    while True:
+        moved = sums.best_cuts(list(np.clip(cuts[:, None] + step * offsets, 1, sums.n - 1)))
+        reach, cuts = np.abs(moved - cuts).max(), moved
+        if step == 1 and reach == 0:
+            return cuts
+        if reach < step * _WINDOW:
+            step = max(step // 4, 1)

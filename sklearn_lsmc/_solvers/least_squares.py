@@ -1,0 +1,100 @@
+"""Least squares from blocks of the design, which is never held whole."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._typing import Array
+from .kernels import self_product
+
+#: Up to this condition number of the Gram matrix the normal equations keep eight digits.
+_GRAM_CONDITION = 1e8
+#: Singular values of the design below this share of the largest are rounding error.
+_RANK_TOLERANCE = 1e-11
+
+#: Returns a fresh pass over the data. A block has a row a term, the constant first, and the
+#: response in a last row; each column is scaled by the root of its weight.
+Blocks = Callable[[], Iterable[Array]]
+
+
+def _triangle(rows: Array) -> Array:
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+class Factor(NamedTuple):
+    """A least-squares problem reduced to ``|triangle @ coef - target|``."""
+
+    triangle: Array
+    target: Array
+    singular_values: Array
+
+    @classmethod
+    def from_rows(cls, rows: Array) -> "Factor":
+        """Reduce rows of the design, each followed by its response, by a QR factorisation."""
+        reduced = _triangle(rows)[: rows.shape[1] - 1]
+        return cls(reduced[:, :-1], reduced[:, -1], np.linalg.svdvals(reduced[:, :-1]))
+
+    @property
+    def rank(self) -> int:
+        """The number of independent terms."""
+        return int((self.singular_values > _RANK_TOLERANCE * self.singular_values[0]).sum())
+
+    @property
+    def condition_number(self) -> float:
+        """The condition number of the Gram matrix; infinite if terms are dependent."""
+        if self.rank < self.triangle.shape[1]:
+            return np.inf
+        return float(self.singular_values[0] / self.singular_values[-1]) ** 2
+
+    def solve(self, ridge: float = 0.0) -> Array:
+        """Return the coefficients of least norm; the constant's is neither counted nor shrunk."""
+        triangle, target = self.triangle, self.target
+        if ridge == 0 and self.rank == triangle.shape[1]:
+            return solve_triangular(triangle, target, check_finite=False)
+        # Below its first row, the triangle is that of the centred problem.
+        left, values, right = np.linalg.svd(triangle[1:, 1:], full_matrices=False)
+        kept = values > _RANK_TOLERANCE * self.singular_values[0]
+        gain = values[kept] / (values[kept] ** 2 + ridge)
+        slopes = (gain * (target[1:] @ left[:, kept])) @ right[kept]
+        return np.r_[(target[0] - triangle[0, 1:] @ slopes) / triangle[0, 0], slopes]
+
+
+def gram_matrix(blocks: Iterable[Array], size: int) -> Array:
+    """Sum ``block @ block.T`` over the blocks."""
+    gram = np.zeros((size, size))
+    for block in blocks:
+        gram += self_product(block)
+    return gram
+
+
+def factorise(
+    blocks: Blocks,
+    n_rows: int,
+    n_terms: int,
+    earlier: Array | None = None,
+    known: tuple[Array, float] | None = None,
+) -> Factor:
+    """Reduce a problem by the normal equations where they are safe, and by QR elsewhere.
+
+    ``earlier`` holds further rows of the design, each followed by its response. ``known`` is the
+    Gram matrix of the blocks, and the factor by which its rounding exceeds a direct sum's.
+    """
+    rows = np.empty((0, n_terms + 1)) if earlier is None else earlier
+    if n_rows + len(rows) >= n_terms:
+        gram, magnification = known or (gram_matrix(blocks(), n_terms + 1), 1.0)
+        if len(rows):
+            gram += rows.T @ rows
+        spectrum = np.linalg.eigvalsh(gram[:-1, :-1])[::-1]
+        if spectrum[-1] * _GRAM_CONDITION > spectrum[0] * magnification:
+            lower = np.linalg.cholesky(gram[:-1, :-1])
+            target = solve_triangular(lower, gram[-1, :-1], lower=True, check_finite=False)
+            return Factor(lower.T, target, np.sqrt(spectrum))
+    pending = [rows]
+    for block in blocks():
+        pending.append(block.T.copy())
+        # Waiting for a tall stack keeps the cost of redoing the triangle small.
+        if sum(map(len, pending)) > 4 * n_terms:
+            pending = [_triangle(np.vstack(pending))]
+    return Factor.from_rows(np.vstack(pending))

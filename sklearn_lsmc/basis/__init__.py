@@ -1,0 +1,12 @@
+"""Orthonormal polynomial bases, and designs of fitting scenarios."""
+
+from ._conditioning import gram_condition_number, required_scenarios
+from ._design import sobol_design
+from ._orthonormal import OrthonormalBasisTransformer
+
+__all__ = [
+    "OrthonormalBasisTransformer",
+    "gram_condition_number",
+    "required_scenarios",
+    "sobol_design",
+]

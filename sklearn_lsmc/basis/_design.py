@@ -1,0 +1,101 @@
+"""Sobol designs of fitting scenarios."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from .. import _limits
+from .._parallel import root_seed, stream
+from .._solvers.matrices import correlation_power
+from .._typing import Array, Data, Seed
+from .._validation.parameters import check_correlation, check_flag, check_integer, check_matrix
+from ._sobol import cell_centres, next_cells, sobol_engine, warn_if_unbalanced
+
+
+def sobol_design(
+    n: int,
+    bounds: Data = None,
+    *,
+    marginals: Sequence[Any] | Mapping[str, Any] | None = None,
+    correlation: Data = None,
+    scramble: bool = True,
+    random_state: Seed = None,
+) -> Data:
+    """Spread fitting scenarios evenly over a box, or over given distributions.
+
+    Parameters
+    ----------
+    n : int
+        The number of scenarios, ideally a power of two.
+    bounds : sequence or mapping of (low, high), default=None
+        Each factor's range. Give either this or ``marginals``.
+    marginals : sequence or mapping of SciPy frozen distributions, default=None
+        Each factor's law.
+    correlation : array-like of shape (n_features, n_features) or float, default=None
+        The correlation matrix of a Gaussian copula that joins the factors.
+    scramble : bool, default=True
+        Whether to randomise the points. Unscrambled points are moved up by half their
+        spacing, so that none lies on the boundary.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the scrambling.
+
+    Returns
+    -------
+    ndarray or DataFrame of shape (n, n_features)
+        A data frame if ``bounds`` or ``marginals`` is a mapping.
+
+    Examples
+    --------
+    >>> sobol_design(2, {"equity": (-0.5, 0.5), "rate": (0.0, 0.04)}, scramble=False)
+       equity  rate
+    0   -0.25  0.01
+    1    0.25  0.03
+    """
+    if (bounds is None) == (marginals is None):
+        raise ValueError("Give exactly one of bounds and marginals.")
+    given: Any = marginals if bounds is None else bounds
+    entries = list(given.values() if isinstance(given, Mapping) else given)
+    if not entries:
+        raise ValueError("bounds or marginals must describe at least one factor.")
+    if bounds is not None:
+        low, high = check_bounds(entries, len(entries))
+    elif not all(hasattr(law, "ppf") for law in entries):
+        raise ValueError(
+            f"marginals must be SciPy frozen distributions, such as norm(0, 1); got {marginals!r}."
+        )
+    points = unit_design(n, len(entries), random_state, scramble)
+    if correlation is not None:
+        matrix = check_correlation(correlation, "correlation", len(entries))
+        edge = np.finfo(float).eps
+        points = ndtr(ndtri(points) @ correlation_power(matrix, 0.5)).clip(edge, 1 - edge)
+    if bounds is not None:
+        design = low + (high - low) * points
+    else:
+        design = np.column_stack([law.ppf(u) for law, u in zip(entries, points.T, strict=True)])
+        if not (finite := np.isfinite(design).all(axis=0)).all():
+            raise ValueError(f"marginals[{finite.argmin()}] gives NaN; check its parameters.")
+    return pd.DataFrame(design, columns=list(given)) if isinstance(given, Mapping) else design
+
+
+def unit_design(n: int, n_features: int, random_state: Seed, scramble: bool = True) -> Array:
+    """Return ``n`` Sobol points strictly inside the unit cube."""
+    n = check_integer(n, "n")
+    check_flag(scramble, "scramble")
+    _limits.CELLS.check(n * n_features, "The design", "Lower n.")
+    warn_if_unbalanced(n)
+    cells = next_cells(sobol_engine(n_features, stream(root_seed(random_state)), scramble), n)
+    if scramble:
+        return cell_centres(cells)
+    return cell_centres(cells - 0.5) + 0.5 ** ((n - 1).bit_length() + 1)
+
+
+def check_bounds(bounds: Data, n_features: int) -> tuple[Array, Array]:
+    """Return the lows and the highs of a sequence of (low, high) pairs."""
+    low, high = check_matrix(bounds, "bounds", (n_features, 2)).T
+    if (low >= high).any():
+        j = int((low >= high).argmax())
+        raise ValueError(f"bounds must have low < high; factor {j} has ({low[j]:g}, {high[j]:g}).")
+    return low.copy(), high.copy()

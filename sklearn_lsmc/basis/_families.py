@@ -1,0 +1,124 @@
+"""The four families of orthonormal polynomials, fitted to each factor's distribution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._parallel import row_blocks
+from .._solvers.kernels import unbuffered
+from .._typing import Array
+from ._polynomials import PolynomialBasis, jacobi
+
+#: Each family, and its symbol in the names of terms.
+FAMILIES = {"hermite": "He", "legendre": "Le", "laguerre": "La", "empirical": "P"}
+#: A new polynomial this much smaller than its ingredients is rounding error: the factor
+#: takes too few distinct values to have one of that degree.
+_VANISHED = 1e-8
+_CHUNK_CELLS = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """Each factor's range, and the recurrence of polynomials orthonormal for its sample.
+
+    The recurrence fixes the moments up to twice the degree, so summaries of parts of a sample
+    merge into exactly the summary of the whole.
+    """
+
+    origin: Array
+    a: Array
+    b: Array
+    low: Array
+    high: Array
+    mass: float
+
+    @classmethod
+    def of(
+        cls, X: Array, weights: Array | None, degree: int, earlier: "Marginals | None" = None
+    ) -> "Marginals":
+        """Summarise rows of positive weight, together with those already in ``earlier``."""
+        # Measuring from a data point keeps the digits of a factor far from zero, and makes a
+        # constant factor exactly zero.
+        origin = X[0].copy() if earlier is None else earlier.origin
+        degree = max(degree, 1)
+        parts = [] if earlier is None else [earlier]
+        for rows in row_blocks(len(X), max(_CHUNK_CELLS // X.shape[1], 2_048)):
+            u = np.array(X[rows].T, order="C")
+            low, high = u.min(axis=1), u.max(axis=1)
+            u -= origin[:, None]
+            mass = u.shape[1] if weights is None else weights[rows].sum()
+            share = 1 / mass if weights is None else weights[rows] / mass
+            parts.append(cls(origin, *_stieltjes(u, share, degree), low, high, float(mass)))
+        return parts[0] if len(parts) == 1 else cls._merge(parts)
+
+    @classmethod
+    def _merge(cls, parts: list["Marginals"]) -> "Marginals":
+        """Replace each part by its Gauss rule, a few weighted points with the same moments."""
+        nodes, vectors = np.linalg.eigh(np.stack([jacobi(part.a, part.b) for part in parts]))
+        masses = np.array([part.mass for part in parts])
+        shares = vectors[:, :, 0] ** 2 * (masses / masses.sum())[:, None, None]
+        a, b = _stieltjes(np.hstack(list(nodes)), np.hstack(list(shares)), len(parts[0].a) - 1)
+        low = np.min([part.low for part in parts], axis=0)
+        high = np.max([part.high for part in parts], axis=0)
+        return cls(parts[0].origin, a, b, low, high, float(masses.sum()))
+
+    @property
+    def caps(self) -> list[int]:
+        """The highest degree that each factor's distinct values support."""
+        return np.count_nonzero(self.b, axis=0).tolist()
+
+    @property
+    def mean(self) -> Array:
+        """Each factor's mean."""
+        return self.origin + self.a[0]
+
+    @property
+    def std(self) -> Array:
+        """Each factor's standard deviation, or one where it is constant."""
+        return np.where(self.b[1] > 0, self.b[1], 1.0)
+
+    def basis(self, powers: Array, family: str = "empirical") -> PolynomialBasis:
+        """Return these terms in the polynomials of a family."""
+        if family == "empirical":
+            return PolynomialBasis(self.origin, self.a, self.b, powers)
+        if family == "hermite":
+            return classical_basis(family, self.mean, self.std, powers)
+        width = self.high - self.low if family == "legendre" else self.mean - self.low
+        return classical_basis(family, self.low, np.where(width > 0, width, 1.0), powers)
+
+
+def classical_basis(family: str, location: Array, scale: Array, powers: Array) -> PolynomialBasis:
+    """Return terms orthonormal for a normal, uniform or exponential law of each factor.
+
+    ``location`` and ``scale`` are those of the law in ``scipy.stats``.
+    """
+    k = np.arange(max(powers.max(), 1) + 1.0)[:, None]
+    a, b = {
+        "hermite": (0 * k, np.sqrt(k)),
+        "legendre": (0 * k + 0.5, k / np.sqrt(np.abs(16 * k**2 - 4))),
+        "laguerre": (2 * k + 1, -k),
+    }[family]
+    return PolynomialBasis(location, a * scale, b * scale, powers)
+
+
+@unbuffered
+def _stieltjes(u: Array, share: Array | float, degree: int) -> tuple[Array, Array]:
+    """Return the recurrence for points ``u``, a row a factor, with probabilities ``share``."""
+    a, b = np.zeros((2, degree + 1, len(u)))
+    current, before = np.empty_like(u), None
+    current[:] = np.sqrt(share)
+    for k in range(degree + 1):
+        raised = u * current
+        a[k] = np.vecdot(raised, current)
+        if k == degree:
+            break
+        raised -= a[k, :, None] * current
+        if before is not None:
+            before *= b[k, :, None]
+            raised -= before
+        norm = np.sqrt(np.vecdot(raised, raised))
+        alive = norm > _VANISHED * (np.abs(a[k] - a[0]) + b[k])
+        b[k + 1] = norm * alive
+        raised *= (alive / np.where(alive, norm, 1.0))[:, None]
+        before, current = current, raised
+    return a, b

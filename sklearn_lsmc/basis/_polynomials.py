@@ -1,0 +1,190 @@
+"""Products of one-factor polynomials, evaluated by recurrence in cache-sized blocks."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from .._parallel import row_blocks
+from .._solvers.kernels import unbuffered
+from .._typing import Array
+
+#: A block of this many numbers (512 kB) stays in a core's own cache.
+_BLOCK_CELLS = 2**16
+#: With many terms, matrix products need this many rows to run at full speed...
+_FEWEST_ROWS = 2_048
+#: ...unless such a block would exceed this many numbers (64 MB).
+_LARGEST_BLOCK = 2**23
+
+
+def block_rows(n_terms: int) -> int:
+    """Return how many rows to evaluate at a time."""
+    return max(min(max(_BLOCK_CELLS // n_terms, _FEWEST_ROWS), _LARGEST_BLOCK // n_terms), 256)
+
+
+@dataclass(frozen=True, eq=False)
+class PolynomialBasis:
+    """Terms that are products of one polynomial a factor.
+
+    With ``u = x - origin`` (then multiplied by ``rotation``, if there is one), factor j has
+    ``P_0 = 1`` and ``b[k+1, j] P_{k+1} = (u - a[k, j]) P_k - b[k, j] P_{k-1}``. A zero in ``b``
+    ends that factor's polynomials. ``powers`` starts with the constant, and lists each term
+    after all that divide it.
+    """
+
+    origin: Array
+    a: Array
+    b: Array
+    powers: Array
+    rotation: Array | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __len__(self) -> int:
+        return len(self.powers)
+
+    def with_terms(self, powers: Array) -> "PolynomialBasis":
+        """Return other terms in the same polynomials."""
+        return replace(self, powers=powers)
+
+    def up_to(self, degree: int) -> "PolynomialBasis":
+        """Return the terms of at most this total degree."""
+        kept = self.powers.sum(axis=1) <= degree
+        return self if kept.all() else self.with_terms(self.powers[kept])
+
+    @functools.cached_property
+    def _plan(self) -> list[list[int]]:
+        """List runs of terms, each one polynomial times a run of earlier terms."""
+        powers = np.ascontiguousarray(self.powers)
+        index = {row.tobytes(): i for i, row in enumerate(powers)}
+        terms, factors = np.arange(len(powers)), (powers > 0).argmax(axis=1)
+        degrees, rest = powers[terms, factors].tolist(), powers.copy()
+        rest[terms, factors] = 0
+        plan: list[list[int]] = []
+        for i, factor in enumerate(factors.tolist()[1:], start=1):
+            parent = index[rest[i].tobytes()]
+            if plan and plan[-1][2:] == [plan[-1][2], parent, degrees[i], factor]:
+                plan[-1][1], plan[-1][3] = i + 1, parent + 1
+            else:
+                plan.append([i, i + 1, parent, parent + 1, degrees[i], factor])
+        return plan
+
+    @functools.cached_property
+    def _steps(self) -> list[tuple[Array, Array, Array]]:
+        """The recurrence's shift, scale and carry for each degree in use."""
+        scale = np.divide(1.0, self.b, out=np.zeros_like(self.b), where=self.b != 0)
+        return [
+            (self.a[k, :, None], scale[k + 1, :, None], (self.b[k] * scale[k + 1])[:, None])
+            for k in range(self.powers.max())
+        ]
+
+    def tabulate(self, X: Array) -> list[Array]:
+        """Return each factor's polynomials from degree one up, each of shape (factors, rows)."""
+        u = np.subtract(X.T, self.origin[:, None], order="C")
+        if self.rotation is not None:
+            u = self.rotation @ u
+        table: list[Array] = []
+        for k, (shift, scale, carry) in enumerate(self._steps):
+            polynomial = u - shift
+            polynomial *= scale
+            if k:
+                polynomial *= table[-1]
+                polynomial -= carry if k == 1 else carry * table[-2]
+            table.append(polynomial)
+        return table
+
+    @unbuffered
+    def evaluate(self, X: Array, out: Array | None = None, scale: Array | float = 1.0) -> Array:
+        """Return the terms times ``scale``, a row a term."""
+        out = np.empty((len(self), len(X))) if out is None else out
+        table = self.tabulate(X)
+        out[0] = scale
+        for start, stop, first, last, degree, factor in self._plan:
+            np.multiply(out[first:last], table[degree - 1][factor], out=out[start:stop])
+        return out
+
+    def blocks(self, X: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield slices of the rows and their terms. Each block overwrites the one before."""
+        size = block_rows(len(self))
+        buffer = np.empty(len(self) * min(size, len(X)))
+        for rows in row_blocks(len(X), size):
+            out = buffer[: len(self) * (rows.stop - rows.start)].reshape(len(self), -1)
+            yield rows, self.evaluate(X[rows], out)
+
+    def regression_blocks(
+        self,
+        X: Array,
+        y: Array,
+        weights: Array | None,
+        y_origin: float = 0.0,
+        subset: Array | None = None,
+    ) -> Iterator[Array]:
+        """Yield the terms and then ``y - y_origin``, all times the root of the weights."""
+        n_rows, height = len(X if subset is None else subset), len(self) + 1
+        size = block_rows(height)
+        buffer = np.empty(height * min(size, n_rows))
+        for part in row_blocks(n_rows, size):
+            rows = part if subset is None else subset[part]
+            factors = X[part] if subset is None else take_rows(X, subset[part])
+            out = buffer[: height * len(factors)].reshape(height, -1)
+            self.evaluate(factors, out, 1.0 if weights is None else np.sqrt(weights[rows]))
+            np.subtract(y[rows], y_origin, out=out[-1])
+            if weights is not None:
+                out[-1] *= out[0]
+            yield out
+
+    def combine(self, X: Array, coef: Array) -> Array:
+        """Return the polynomial with these coefficients at each row."""
+        values = np.empty(len(X))
+        for rows, block in self.blocks(X):
+            np.matmul(coef, block, out=values[rows])
+        return values
+
+    def expand(self, multiply: Array, origin: Array) -> Array:
+        """Write each factor's polynomials in another family, without rounding beyond the sums.
+
+        ``multiply[j]`` maps the coefficients of a polynomial in factor j to those of
+        ``x - origin[j]`` times it. The result is indexed by factor, degree and coefficient.
+        """
+        expanded = np.zeros((len(origin), len(self._steps) + 1, multiply.shape[1]))
+        expanded[:, 0, 0] = 1.0
+        moved = (origin - self.origin)[:, None]
+        for k, (shift, scale, carry) in enumerate(self._steps):
+            raised = np.einsum("jab,jb->ja", multiply, expanded[:, k])
+            expanded[:, k + 1] = (raised + (moved - shift) * expanded[:, k]) * scale
+            if k:
+                expanded[:, k + 1] -= carry * expanded[:, k - 1]
+        return expanded
+
+    def conversion(self, expanded: Array, powers: Array) -> Array:
+        """Return the coefficients of each term, a row each, on the ``powers`` of that family."""
+        lacking = (self.powers == 0).astype(np.float32) @ (powers > 0).T.astype(np.float32)
+        # A term that lacks a factor has no coefficient on powers that have it.
+        matrix = (lacking == 0).astype(np.float64)
+        for factor, table in enumerate(expanded):
+            rows = np.flatnonzero(self.powers[:, factor])
+            matrix[rows] *= table[:, powers[:, factor]][self.powers[rows, factor]]
+        return matrix
+
+    def in_terms_of(self, other: "PolynomialBasis") -> Array:
+        """Return ``T`` with ``self = T @ other`` on the data that ``other`` was fitted to."""
+        return self.conversion(self.expand(jacobi(other.a, other.b), other.origin), other.powers)
+
+
+def jacobi(a: Array, b: Array) -> Array:
+    """Return each factor's tridiagonal matrix of multiplication by ``u``."""
+    k = np.arange(len(a))
+    matrices = np.zeros((a.shape[1], len(a), len(a)))
+    matrices[:, k, k] = a.T
+    matrices[:, k[1:], k[:-1]] = matrices[:, k[:-1], k[1:]] = b[1:].T
+    return matrices
+
+
+def take_rows(X: Array, rows: Array) -> Array:
+    """Return ``X[rows]``, faster; ``take`` would first copy all of a non-contiguous array."""
+    if X.flags.c_contiguous:
+        return X.take(rows, axis=0)
+    return X.T.take(rows, axis=1).T if X.flags.f_contiguous else X[rows]

@@ -1,0 +1,40 @@
+"""Scrambled Sobol points that stay strictly inside the unit cube."""
+
+import numpy as np
+from scipy.stats import qmc
+
+from .. import _limits
+from .._typing import Array
+from .._warnings import warn
+
+#: Points lie on a grid of this many cells a side.
+GRID = 2**30
+
+
+def sobol_engine(dimension: int, rng: np.random.Generator, scramble: bool = True) -> qmc.Sobol:
+    """Return a Sobol sequence at its first point."""
+    _limits.SOBOL_DIMENSIONS.check(dimension, "Sobol sampling", "Use sampler='random'.")
+    return qmc.Sobol(dimension, scramble=scramble, bits=30, rng=rng)
+
+
+def next_cells(engine: qmc.Sobol, n: int) -> Array:
+    """Return the grid cells of the next ``n`` points."""
+    if engine.num_generated == 0 and n & (n - 1):
+        # SciPy would warn here, in its own words; it looks only at the first draw.
+        return np.vstack([next_cells(engine, 1), next_cells(engine, n - 1)])
+    return (engine.random(n) * GRID).astype(np.uint32)
+
+
+def cell_centres(cells: Array) -> Array:
+    """Return the middle of each cell, which is never 0 or 1."""
+    return (cells + 0.5) / GRID
+
+
+def warn_if_unbalanced(n: int, name: str = "n") -> None:
+    """Warn that Sobol points are evenly spread only in powers of two."""
+    if n & (n - 1):
+        lower = 1 << (n.bit_length() - 1)
+        warn(
+            f"Sobol points are best balanced when {name} is a power of two; got {n:,}. "
+            f"The nearest are {lower:,} and {2 * lower:,}."
+        )

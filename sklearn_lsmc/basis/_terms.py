@@ -1,0 +1,81 @@
+"""Sets of exponents: counted before they are built, and listed by degree."""
+
+import functools
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import _limits
+from .._typing import Array
+from .._validation.parameters import check_integer
+
+#: Keeps a term whose q-norm equals the degree, whatever the rounding.
+_NORM_SLACK = 1e-9
+
+
+def check_degree(degree: object, name: str = "degree") -> int:
+    """Return a degree between zero and the limit."""
+    checked = check_integer(degree, name, 0)
+    _limits.DEGREE.check(checked, f"{name}={degree}", f"Lower {name}.")
+    return checked
+
+
+@functools.lru_cache(maxsize=256)
+def _count(caps: tuple[int, ...], degree: int, q_norm: float, max_interaction: int | None) -> int:
+    budget = degree**q_norm + _NORM_SLACK
+    counts = Counter({(0.0, 0): 1})
+    for cap in caps:
+        for (cost, width), count in list(counts.items()):
+            if width != max_interaction:
+                for power in range(1, cap + 1):
+                    if (total := round(cost + power**q_norm, 11)) <= budget:
+                        counts[total, 0 if max_interaction is None else width + 1] += count
+    return counts.total()
+
+
+def count_terms(
+    caps: Sequence[int], degree: int, q_norm: float = 1.0, max_interaction: int | None = None
+) -> int:
+    """Count the terms, the constant included, with at most ``caps[j]`` powers of factor j."""
+    return _count(tuple(caps), degree, q_norm, max_interaction)
+
+
+def list_terms(
+    caps: Sequence[int],
+    degree: int,
+    q_norm: float = 1.0,
+    max_interaction: int | None = None,
+    *,
+    limit: _limits.Limit = _limits.SOLVED_TERMS,
+    remedy: str = "Lower degree, or let AdaptiveLSMCRegressor choose the terms.",
+) -> Array:
+    """Return the exponents, a row a term, in the order of ``PolynomialFeatures``."""
+    count = count_terms(caps, degree, q_norm, max_interaction)
+    subject = f"A polynomial of degree {degree} in {len(caps)} factors"
+    limit.check(count, subject, remedy)
+    _limits.CELLS.check(count * len(caps), subject, remedy)
+    budget = degree**q_norm + _NORM_SLACK
+    powers = np.zeros((count, len(caps)), dtype=np.intp)
+    cost, width, filled = np.zeros(count), np.zeros(count, dtype=np.intp), 1
+    widest = len(caps) if max_interaction is None else max_interaction
+    # Going through the factors backwards lists the terms in reverse lexicographic order.
+    for factor in reversed(range(len(caps))):
+        known = filled
+        for power in range(1, min(caps[factor], degree) + 1):
+            fits = (cost[:known] + power**q_norm <= budget) & (width[:known] < widest)
+            parents = np.flatnonzero(fits)
+            new = slice(filled, filled := filled + len(parents))
+            powers[new] = powers[parents]
+            powers[new, factor] = power
+            cost[new], width[new] = cost[parents] + power**q_norm, width[parents] + 1
+    powers = powers[::-1]
+    return powers[np.argsort(powers.sum(axis=1), kind="stable")]
+
+
+def name_terms(powers: Array, names: Sequence[str], symbol: str = "P") -> list[str]:
+    """Name each term, such as ``P2(spot) P1(volatility)``."""
+    return [
+        " ".join(f"{symbol}{row[j]}({names[j]})" for j in np.flatnonzero(row).tolist()) or "1"
+        for row in powers
+    ]
