@@ -1,0 +1,9 @@
+"""Products that turn shocks into scenarios and noisy values, for studies and benchmarks."""
+
+from ._base import Simulator
+from ._heston import HestonSimulator
+
+__all__ = [
+    "HestonSimulator",
+    "Simulator",
+]

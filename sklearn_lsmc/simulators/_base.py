@@ -1,0 +1,380 @@
+"""The simulator: sampling written once, in terms of a product's two pure functions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _limits
+from .._parallel import root_seed, row_blocks, run_tasks
+from .._typing import Array, Data, Sampler, Seed
+from .._validation.data import check_factors, check_values
+from .._validation.parameters import check_choice, check_flag, check_integer
+from ..basis._sobol import warn_if_unbalanced
+from ._shocks import ShockBlock, paths_at_once, shock_blocks
+
+_OUTER, _INNER = 0, 1
+
+
+class Simulator(ABC):
+    """A product as two pure functions of independent standard normal shocks.
+
+    A subclass defines :meth:`outer`, :meth:`inner` and the four attributes below, with the most
+    important shock first. It then has Sobol sampling, antithetics and parallel runs, and works
+    with every estimator of risk. A seed gives the same numbers for any ``n_jobs`` and backend.
+
+    Attributes
+    ----------
+    feature_names : tuple of str
+        The risk factors at the horizon.
+    n_outer_shocks, n_inner_shocks : int
+        How many shocks a scenario takes, and how many a cash flow takes.
+    tail : {"upper", "lower"}
+        Whether large or small values hurt.
+    initial_value : float, optional
+        The value today, for :meth:`to_loss`.
+
+    Examples
+    --------
+    >>> class Forward(Simulator):
+    ...     feature_names, tail = ("spot",), "lower"
+    ...     n_outer_shocks = n_inner_shocks = 1
+    ...
+    ...     def outer(self, z):
+    ...         return 100 + 20 * z
+    ...
+    ...     def inner(self, X, z):
+    ...         return X[:, 0] + 20 * z[:, 0] - 100
+    >>> X, y = Forward().sample(1_000, antithetic=True, random_state=0)
+    >>> bool(np.allclose(y, X[:, 0] - 100))
+    True
+    """
+
+    if TYPE_CHECKING:
+        # A product may define each as an attribute or as a property.
+        feature_names: Any
+        n_outer_shocks: Any
+        n_inner_shocks: Any
+        tail: Any
+        initial_value: Any
+
+    @abstractmethod
+    def outer(self, z: Array) -> Array:
+        """Turn shocks into real-world states at the horizon.
+
+        Parameters
+        ----------
+        z : ndarray of shape (n, n_outer_shocks)
+            Independent standard normal shocks.
+
+        Returns
+        -------
+        ndarray of shape (n, n_features)
+            The scenarios.
+        """
+
+    @abstractmethod
+    def inner(self, X: Array, z: Array) -> Array:
+        """Turn each scenario and its shocks into one cash flow, discounted to the horizon.
+
+        Parameters
+        ----------
+        X : ndarray of shape (n, n_features)
+            The scenarios.
+        z : ndarray of shape (n, n_inner_shocks)
+            Independent standard normal shocks.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Cash flows whose mean, given the scenario, is its value.
+        """
+
+    def exact_value(self, X: Data) -> Array:
+        """Return the value in each scenario without simulation, where a product has a formula.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_features)
+            The scenarios.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The mean of :meth:`inner` in each.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} has no exact value; use sample_values with a large n_inner."
+        )
+
+    def sample(
+        self,
+        n: int,
+        *,
+        n_inner: int = 1,
+        antithetic: bool = False,
+        as_frame: bool = False,
+        sampler: Sampler = "random",
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> tuple[Data, Data]:
+        """Draw scenarios and a noisy value for each: the data that a proxy is fitted to.
+
+        Parameters
+        ----------
+        n : int
+            The number of scenarios.
+        n_inner : int, default=1
+            How many inner paths each value averages.
+        antithetic : bool, default=False
+            Whether each inner path is also run with its shocks negated, at twice the cost.
+        as_frame : bool, default=False
+            Whether to return a DataFrame and a Series.
+        sampler : {"random", "sobol"}, default="random"
+            Independent shocks, or one scrambled Sobol sequence over outer and inner shocks.
+        random_state : int, RandomState or Generator, default=None
+            Seeds the shocks.
+        n_jobs : int, default=None
+            The number of joblib workers.
+        verbose : bool, default=False
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        X : ndarray or DataFrame of shape (n, n_features)
+            The scenarios that :meth:`sample_scenarios` draws from the same seed.
+        y : ndarray or Series of shape (n,)
+            Their noisy values.
+        """
+        n_inner = check_integer(n_inner, "n_inner")
+        check_flag(antithetic, "antithetic")
+        seed = root_seed(random_state)
+        X = self._scenarios(n, sampler, seed, n_jobs, verbose)
+        y = np.empty(len(X))
+        for rows, (mean, _) in self._values(
+            X, n_inner, antithetic, sampler, seed, self.n_outer_shocks, n_jobs, verbose
+        ):
+            y[rows] = mean
+        return (self._frame(X), pd.Series(y, name="value", copy=False)) if as_frame else (X, y)
+
+    def sample_scenarios(
+        self,
+        n: int,
+        *,
+        as_frame: bool = False,
+        sampler: Sampler = "random",
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> Data:
+        """Draw real-world scenarios at the horizon.
+
+        Parameters
+        ----------
+        n : int
+            The number of scenarios.
+        as_frame : bool, default=False
+            Whether to return a DataFrame.
+        sampler, random_state, n_jobs, verbose
+            As in :meth:`sample`.
+
+        Returns
+        -------
+        ndarray or DataFrame of shape (n, n_features)
+            The scenarios.
+        """
+        X = self._scenarios(n, sampler, root_seed(random_state), n_jobs, verbose)
+        return self._frame(X) if as_frame else X
+
+    def sample_values(
+        self,
+        X: Data,
+        *,
+        n_inner: int = 1,
+        antithetic: bool = False,
+        return_std: bool = False,
+        sampler: Sampler = "random",
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> Any:
+        """Value scenarios of your own by inner simulation.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_features)
+            The scenarios.
+        n_inner, antithetic
+            As in :meth:`sample`.
+        return_std : bool, default=False
+            Whether to return each value's standard error too. It treats the paths as
+            independent, so it overstates the error of Sobol paths.
+        sampler : {"random", "sobol"}, default="random"
+            ``"sobol"`` spreads the paths within each scenario. Scenarios stay independent, as
+            shocks that followed a Sobol design's own sequence would bias a regression on it.
+        random_state, n_jobs, verbose
+            As in :meth:`sample`.
+
+        Returns
+        -------
+        values : ndarray of shape (n,)
+            The mean cash flow in each scenario.
+        std_error : ndarray of shape (n,)
+            Only if ``return_std`` is set.
+        """
+        self._check_definition(sampler)
+        X, n_inner = self._check_scenarios(X), check_integer(n_inner, "n_inner")
+        check_flag(antithetic, "antithetic")
+        if return_std and n_inner < 2:
+            raise ValueError("return_std needs n_inner of at least 2; got 1.")
+        if sampler == "sobol":
+            warn_if_unbalanced(n_inner, "n_inner")
+        values, errors = np.empty(len(X)), np.empty(len(X) if return_std else 0)
+        for rows, (mean, squares) in self._values(
+            X, n_inner, antithetic, sampler, root_seed(random_state), None, n_jobs, verbose
+        ):
+            values[rows] = mean
+            if return_std:
+                errors[rows] = np.sqrt(squares / (n_inner * (n_inner - 1)))
+        return (values, errors) if return_std else values
+
+    def to_loss(self, values: Data) -> Array:
+        """Turn values at the horizon into losses against today's value, without discounting.
+
+        Parameters
+        ----------
+        values : float or array-like of shape (n,)
+            Values, or a VaR or expected shortfall of them.
+
+        Returns
+        -------
+        float or ndarray of shape (n,)
+            ``initial_value - values`` if the lower tail hurts, and otherwise the reverse.
+        """
+        self._check_definition()
+        if not hasattr(type(self), "initial_value") and "initial_value" not in vars(self):
+            raise ValueError(f"to_loss needs initial_value, which {type(self).__name__} lacks.")
+        values = check_values([values])[0] if np.ndim(values) == 0 else check_values(values)
+        change = values - self.initial_value
+        return change if self.tail == "upper" else -change
+
+    def _prepare(self) -> None:  # noqa: B027
+        """Do once, before the simulator is sent to workers, what every inner path needs."""
+
+    def _check_definition(self, sampler: str = "random") -> None:
+        for name in ("feature_names", "n_outer_shocks", "n_inner_shocks", "tail"):
+            if not hasattr(self, name):
+                raise TypeError(f"{type(self).__name__} must define the attribute {name}.")
+        if isinstance(self.feature_names, str):
+            raise TypeError(f"feature_names must be a tuple, such as ({self.feature_names!r},).")
+        check_integer(self.n_outer_shocks, "n_outer_shocks")
+        check_integer(self.n_inner_shocks, "n_inner_shocks", 0)
+        check_choice(self.tail, "tail", ("upper", "lower"))
+        check_choice(sampler, "sampler", ("random", "sobol"))
+
+    def _check_scenarios(self, X: Data) -> Array:
+        return check_factors(X, self.feature_names)
+
+    def _frame(self, X: Array) -> pd.DataFrame:
+        return pd.DataFrame(X, columns=list(self.feature_names), copy=False)
+
+    def _checked(self, method: str, shape: tuple[int, ...], *arguments: Array) -> Array:
+        """Call ``outer`` or ``inner``, and refuse a result that is misshapen or not finite."""
+        result = np.asarray(getattr(self, method)(*arguments), dtype=np.float64)
+        name = f"{type(self).__name__}.{method}"
+        if result.shape != shape:
+            raise ValueError(f"{name} must return shape {shape}; got {result.shape}.")
+        if not np.isfinite(result).all():
+            raise ValueError(f"{name} returned NaN or infinity; check its parameters and inputs.")
+        return result
+
+    def _outer(self, z: Array) -> Array:
+        return self._checked("outer", (len(z), len(self.feature_names)), z)
+
+    def _inner(self, X: Array, z: Array) -> Array:
+        return self._checked("inner", (len(z),), X, z)
+
+    def _scenarios(
+        self, n: int, sampler: str, seed: np.random.SeedSequence, n_jobs: int | None, verbose: bool
+    ) -> Array:
+        self._check_definition(sampler)
+        n = check_integer(n, "n")
+        _limits.CELLS.check(n * len(self.feature_names), "The sample", "Draw it in batches.")
+        if sampler == "sobol":
+            warn_if_unbalanced(n)
+        blocks = row_blocks(n, paths_at_once(self.n_outer_shocks))
+        recipes = shock_blocks(blocks, self.n_outer_shocks, sampler, seed, _OUTER)
+        tasks = ((self, shocks) for shocks in recipes)
+        results = run_tasks(
+            _draw_scenarios, tasks, len(blocks), n_jobs=n_jobs, verbose=verbose, label="Scenarios"
+        )
+        X = np.empty((n, len(self.feature_names)))
+        for rows, scenarios in zip(blocks, results, strict=True):
+            X[rows] = scenarios
+        return X
+
+    def _values(
+        self,
+        X: Array,
+        n_inner: int,
+        antithetic: bool,
+        sampler: str,
+        seed: np.random.SeedSequence,
+        first_dimension: int | None,
+        n_jobs: int | None,
+        verbose: bool,
+    ) -> Iterator[tuple[slice, tuple[Array, Array]]]:
+        """Yield slices of the rows, with their paths' means and summed squared deviations."""
+        self._prepare()
+        at_once = paths_at_once(self.n_inner_shocks)
+        # A task with many paths a row takes several chunks, which spreads its set-up cost.
+        blocks = row_blocks(len(X), max(at_once * min(n_inner, 8) // n_inner, 1))
+        recipes = shock_blocks(blocks, self.n_inner_shocks, sampler, seed, _INNER, first_dimension)
+        tasks = (
+            (self, X[rows], shocks, n_inner, antithetic)
+            for rows, shocks in zip(blocks, recipes, strict=True)
+        )
+        results = run_tasks(
+            _draw_values, tasks, len(blocks), n_jobs=n_jobs, verbose=verbose, label="Inner paths"
+        )
+        return zip(blocks, results, strict=True)
+
+
+def _draw_scenarios(simulator: Simulator, shocks: ShockBlock) -> Array:
+    return simulator._outer(shocks.draw())
+
+
+def _draw_values(
+    simulator: Simulator, X: Array, shocks: ShockBlock, n_inner: int, antithetic: bool
+) -> tuple[Array, Array]:
+    mean, squares, done = np.zeros(len(X)), np.zeros(len(X)), 0
+    for z in shocks.draw_paths(n_inner):
+        size = z.shape[1]
+        z = z.reshape(len(X) * size, z.shape[2])
+        # Each call gets arrays of its own, which a product is free to overwrite.
+        mirrored = simulator._inner(X.repeat(size, axis=0), -z) if antithetic else None
+        flows = simulator._inner(X.repeat(size, axis=0), z)
+        flows = (flows if mirrored is None else (flows + mirrored) / 2).reshape(len(X), size)
+        if n_inner == 1:
+            return flows[:, 0], np.empty(0)
+        # Chan's update merges the chunk's mean and squared deviations without cancellation.
+        chunk_mean = flows.mean(axis=1)
+        gap, share = chunk_mean - mean, size / (done + size)
+        squares += ((flows - chunk_mean[:, None]) ** 2).sum(axis=1) + gap**2 * done * share
+        mean += gap * share
+        done += size
+    return mean, squares
+
+
+def check_positive(X: Array, names: tuple[str, ...], *, or_zero: bool = False) -> None:
+    """Refuse scenarios in which a price, a rate or a volatility is impossible."""
+    bad = X < 0 if or_zero else X <= 0
+    if bad.any():
+        row, column = divmod(int(bad.argmax()), X.shape[1])
+        raise ValueError(
+            f"Column {names[column]!r} of X must be {'at least' if or_zero else 'above'} zero; "
+            f"row {row} holds {X[row, column]:g}."
+        )

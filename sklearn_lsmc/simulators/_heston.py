@@ -1,0 +1,166 @@
+"""Books of European calls in the Heston model."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from .. import _limits
+from .._typing import Array, Data
+from .._validation.parameters import (
+    check_choice,
+    check_horizon,
+    check_integer,
+    check_matrix,
+    check_number,
+    check_numbers,
+)
+from ._base import Simulator, check_positive
+from ._models.heston import Heston
+
+_PAYOFFS = {
+    "butterfly": ((100.0, 1.0), (108.0, -2.0), (116.0, 1.0)),
+    "bull_trap": ((100.0, 1.0), (110.0, -1.0)),
+}
+#: Even a very short span gets this many steps.
+_FEWEST_STEPS = 4
+
+
+@dataclass(frozen=True)
+class HestonSimulator(Simulator):
+    """A long book of European calls under stochastic volatility, with exact prices.
+
+    The factors are ``spot`` and ``volatility``. The products are those of Hainaut and
+    Akbaraly (2023); the parameters are ours, chosen to match the percentiles they quote.
+
+    Parameters
+    ----------
+    payoff : {"butterfly", "bull_trap"} or sequence of (strike, quantity), default="butterfly"
+        The calls: +1 at 100, -2 at 108 and +1 at 116; +1 at 100 and -1 at 110; or your own.
+    spot, variance : float, default=100.0, 0.022
+        The state today.
+    drift, rate, dividend : float, default=0.035, 0.02, 0.0
+        The spot's real-world drift, the riskless rate and the dividend yield.
+    reversion, mean_variance, vol_of_variance : float, default=1.0, 0.022, 0.105
+        The variance's kappa, theta and sigma, the same under both measures.
+    correlation : float, default=-0.55
+        The correlation of spot and variance.
+    horizon, maturity : float, default=1.0, 2.0
+        In years from today.
+    steps_per_year : int, default=32
+        The time steps of the variance. Raise it far outside Feller's condition.
+
+    Examples
+    --------
+    >>> HestonSimulator("butterfly").exact_value([[100, 0.14]]).round(6)
+    array([1.57932])
+    """
+
+    payoff: str | Sequence[tuple[float, float]] = "butterfly"
+    _: KW_ONLY
+    spot: float = 100.0
+    variance: float = 0.022
+    drift: float = 0.035
+    rate: float = 0.02
+    dividend: float = 0.0
+    reversion: float = 1.0
+    mean_variance: float = 0.022
+    vol_of_variance: float = 0.105
+    correlation: float = -0.55
+    horizon: float = 1.0
+    maturity: float = 2.0
+    steps_per_year: int = 32
+
+    feature_names = ("spot", "volatility")
+    tail = "lower"
+
+    def __post_init__(self) -> None:
+        for name in ("spot", "reversion", "mean_variance"):
+            check_number(getattr(self, name), name, above=0)
+        for name in ("variance", "vol_of_variance"):
+            check_number(getattr(self, name), name, minimum=0)
+        for name in ("drift", "rate", "dividend"):
+            check_number(getattr(self, name), name)
+        check_number(self.correlation, "correlation", minimum=-1, maximum=1)
+        check_horizon(self.horizon, self.maturity)
+        check_integer(self.steps_per_year, "steps_per_year")
+        longest = max(self.n_outer_shocks, self.n_inner_shocks) - 1
+        _limits.TIME_STEPS.check(longest, "The variance path", "Lower steps_per_year.")
+        check_numbers(self._legs[:, 0], "Each strike in payoff", above=0)
+
+    @functools.cached_property
+    def _legs(self) -> Array:
+        if isinstance(self.payoff, str):
+            check_choice(self.payoff, "payoff", _PAYOFFS)
+            return np.array(_PAYOFFS[self.payoff])
+        n_legs = len(self.payoff) if np.iterable(self.payoff) else 1
+        return check_matrix(self.payoff, "payoff, as (strike, quantity) pairs,", (n_legs, 2))
+
+    @property
+    def _model(self) -> Heston:
+        return Heston(self.reversion, self.mean_variance, self.vol_of_variance, self.correlation)
+
+    def _n_shocks(self, span: float) -> int:
+        return 1 + max(math.ceil(span * self.steps_per_year), _FEWEST_STEPS)
+
+    @property
+    def n_outer_shocks(self) -> int:
+        """One shock for the spot, and one a time step for the variance."""
+        return self._n_shocks(self.horizon)
+
+    @property
+    def n_inner_shocks(self) -> int:
+        """One shock for the spot, and one a time step for the variance."""
+        return self._n_shocks(self.maturity - self.horizon)
+
+    @functools.cached_property
+    def initial_value(self) -> float:
+        """The price today."""
+        return float(
+            self._price(np.array([self.spot]), np.array([self.variance]), self.maturity)[0]
+        )
+
+    def outer(self, z: Array) -> Array:
+        """Return the spot and the volatility at the horizon."""
+        growth, variance = self._model.evolve(np.full(len(z), self.variance), self.horizon, z)
+        spot = self.spot * np.exp(self.drift * self.horizon + growth)
+        return np.column_stack([spot, np.sqrt(variance)])
+
+    def inner(self, X: Array, z: Array) -> Array:
+        """Return the calls' payoff, discounted to the horizon."""
+        span = self.maturity - self.horizon
+        growth, _ = self._model.evolve(X[:, 1] ** 2, span, z)
+        spot = X[:, 0] * np.exp((self.rate - self.dividend) * span + growth)
+        return math.exp(-self.rate * span) * self._payoff(spot)
+
+    def exact_value(self, X: Data) -> Array:
+        """Return the price in each scenario, to about 1e-10 of the strikes."""
+        X = self._check_scenarios(X)
+        return self._price(X[:, 0], X[:, 1] ** 2, self.maturity - self.horizon)
+
+    def _check_scenarios(self, X: Data) -> Array:
+        X = super()._check_scenarios(X)
+        check_positive(X[:, :1], ("spot",))
+        check_positive(X, self.feature_names, or_zero=True)
+        return X
+
+    @functools.cached_property
+    def _kinks(self) -> tuple[Array, Array, float]:
+        """The strikes in order, the payoff at each, and its slope beyond the last."""
+        strikes, quantities = self._legs.T
+        kinks = np.unique(strikes)
+        return kinks, np.maximum(kinks[:, None] - strikes, 0.0) @ quantities, quantities.sum()
+
+    def _payoff(self, spot: Array) -> Array:
+        # Summing the legs would leave rounding noise, even negative, where the payoff is flat.
+        kinks, heights, slope = self._kinks
+        return np.interp(spot, kinks, heights) + slope * np.maximum(spot - kinks[-1], 0.0)
+
+    def _price(self, spot: Array, variance: Array, span: float) -> Array:
+        forward = spot * math.exp((self.rate - self.dividend) * span)
+        values = self._model.calls(forward, variance, span, self._legs)
+        _, heights, slope = self._kinks
+        low, high = -np.inf if slope < 0 else heights.min(), np.inf if slope > 0 else heights.max()
+        return math.exp(-self.rate * span) * values.clip(low, high)

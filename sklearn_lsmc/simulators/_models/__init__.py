@@ -1,0 +1,1 @@
+"""Market models: dynamics and prices, apart from any product."""

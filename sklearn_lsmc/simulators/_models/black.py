@@ -1,0 +1,14 @@
+"""Black's formula."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..._typing import Array
+
+
+def black_call(forward: Array | float, strike: Array | float, variance: Array | float) -> Array:
+    """Return ``E(S - strike)+`` for a lognormal S with this mean and this variance of its log."""
+    # The floor makes zero variance give the intrinsic value.
+    deviation = np.sqrt(np.maximum(variance, 1e-300))
+    d1 = np.log(forward / strike) / deviation + deviation / 2
+    return forward * ndtr(d1) - strike * ndtr(d1 - deviation)

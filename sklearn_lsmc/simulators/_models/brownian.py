@@ -1,0 +1,14 @@
+"""Brownian paths built from their principal components, so that early shocks matter most."""
+
+import functools
+
+import numpy as np
+
+from ..._typing import Array
+
+
+@functools.lru_cache(maxsize=8)
+def principal_increments(n_steps: int) -> Array:
+    """Return the orthogonal matrix that turns shocks into a walk's equal, unit increments."""
+    odd = 2 * np.arange(n_steps) + 1
+    return np.cos(np.outer(odd, odd) * np.pi / (4 * n_steps + 2)) * 2 / np.sqrt(2 * n_steps + 1)

@@ -1,0 +1,84 @@
+"""Standard normal shocks in blocks that any worker can draw, or draw again, by itself."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from .._parallel import row_blocks, stream
+from .._typing import Array
+from ..basis._sobol import GRID, cell_centres, next_cells, sobol_engine
+
+#: A product sees at most this many paths at a time, so that its vectors stay in cache...
+_MOST_PATHS = 2**14
+#: ...and at most this many shocks (8 MB).
+_MOST_SHOCKS = 2**20
+
+
+def paths_at_once(n_shocks: int) -> int:
+    """Return how many paths to simulate at a time: a power of two, whatever the machine."""
+    return min(_MOST_PATHS, 1 << max((_MOST_SHOCKS // max(n_shocks, 1)).bit_length() - 1, 0))
+
+
+@dataclass(frozen=True)
+class ShockBlock:
+    """The recipe for the shocks of some rows."""
+
+    seed: np.random.SeedSequence
+    key: tuple[int, ...]
+    n_rows: int
+    n_shocks: int
+    sobol: bool
+    #: The sequence at this block's first row; the shocks are its last dimensions.
+    engine: qmc.Sobol | None
+
+    def draw(self) -> Array:
+        """Return one path a row, of shape (n_rows, n_shocks)."""
+        return next(self.draw_paths(1))[:, 0]
+
+    def draw_paths(self, n_paths: int) -> Iterator[Array]:
+        """Yield ``n_paths`` paths a row in chunks, each of shape (n_rows, chunk, n_shocks)."""
+        rng = stream(self.seed, *self.key)
+        chunks = row_blocks(n_paths, max(paths_at_once(self.n_shocks) // self.n_rows, 1))
+        sizes = [chunk.stop - chunk.start for chunk in chunks]
+        if not self.sobol or not self.n_shocks:
+            yield from (rng.standard_normal((self.n_rows, size, self.n_shocks)) for size in sizes)
+            return
+        if self.engine is None:
+            cells = rng.integers(GRID, size=(self.n_rows, self.n_shocks), dtype=np.uint32)
+        else:
+            cells = next_cells(copy.deepcopy(self.engine), self.n_rows)[:, -self.n_shocks :]
+        if n_paths == 1:
+            yield ndtri(cell_centres(cells[:, None]))
+            return
+        # A row's paths are a Sobol net of their own, digitally shifted by the row's point.
+        net = sobol_engine(self.n_shocks, rng)
+        for size in sizes:
+            yield ndtri(cell_centres(cells[:, None] ^ next_cells(net, size)))
+
+
+def shock_blocks(
+    blocks: list[slice],
+    n_shocks: int,
+    sampler: str,
+    seed: np.random.SeedSequence,
+    stage: int,
+    first_dimension: int | None = 0,
+) -> Iterator[ShockBlock]:
+    """Yield the recipe for each block of rows.
+
+    Sobol rows follow one sequence from ``first_dimension`` on. For None they are independent
+    of each other, and only the paths within a row are Sobol points.
+    """
+    engine = None
+    if sampler == "sobol" and first_dimension is not None and n_shocks:
+        engine = sobol_engine(first_dimension + n_shocks, stream(seed, stage))
+    for index, rows in enumerate(blocks):
+        n_rows = rows.stop - rows.start
+        key = (stage, index)
+        yield ShockBlock(seed, key, n_rows, n_shocks, sampler == "sobol", copy.deepcopy(engine))
+        if engine is not None:
+            engine.fast_forward(n_rows)
