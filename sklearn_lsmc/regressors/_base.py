@@ -1,0 +1,67 @@
+"""What the polynomial regressors share."""
+
+import functools
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+
+from .._solvers.least_squares import Factor, factorise
+from .._typing import Array, Data
+from .._validation.data import validate_factors
+from ..basis._polynomials import PolynomialBasis
+
+#: A local polynomial needs this many rows a term, or its degree is lowered.
+_LOCAL_ROWS_PER_TERM = 2
+
+
+class PolynomialRegressor(RegressorMixin, BaseEstimator):
+    """A proxy that is one polynomial."""
+
+    def predict(self, X: Data) -> Array:
+        """Evaluate the proxy.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The value in each scenario.
+        """
+        X = validate_factors(self, X, reset=False)
+        return self._basis.combine(X, self.coef_)
+
+    def _set_polynomial(self, basis: PolynomialBasis, coef: Array, factor: Factor) -> None:
+        self._basis, self.coef_, self.powers_ = basis, coef, basis.powers
+        self.rank_, self.condition_number_ = factor.rank, factor.condition_number
+
+
+def fit_polynomial(
+    basis: PolynomialBasis, X: Array, y: Array, weights: Array | None, subset: Array | None = None
+) -> tuple[Array, Factor]:
+    """Fit all the terms by least squares, to the rows in ``subset`` or to all."""
+    # Measuring from a typical response keeps the digits of responses far from zero.
+    y_origin = float(np.mean(y[:64] if subset is None else y[subset[:64]]))
+    blocks = functools.partial(basis.regression_blocks, X, y, weights, y_origin, subset)
+    factor = factorise(blocks, len(X if subset is None else subset), len(basis))
+    coef = factor.solve()
+    coef[0] += y_origin
+    return coef, factor
+
+
+def fit_local_polynomials(
+    basis: PolynomialBasis, degree: int, X: Array, y: Array, weights: Array | None, labels: Array
+) -> tuple[Array, Array]:
+    """Fit a polynomial to each cluster; return their coefficients and their degrees."""
+    sizes = np.bincount(labels, weights)
+    n_terms = np.searchsorted(basis.powers.sum(axis=1), np.arange(degree + 1), side="right")
+    supported = np.searchsorted(_LOCAL_ROWS_PER_TERM * n_terms, sizes * (1 + 1e-12), side="right")
+    degrees = np.maximum(supported - 1, 0)
+    bases = {d: basis.up_to(d) for d in set(degrees.tolist())}
+    coef = np.zeros((len(sizes), n_terms[-1]))
+    for k, d in enumerate(degrees):
+        members = np.flatnonzero(labels == k)
+        coef[k, : n_terms[d]] = fit_polynomial(bases[d], X, y, weights, members)[0]
+    return coef, degrees

@@ -1,0 +1,311 @@
+"""Local least-squares Monte Carlo (Hainaut and Akbaraly, 2023)."""
+
+from collections.abc import Iterator
+from typing import Any, Literal, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+
+from .. import _limits
+from .._parallel import row_blocks
+from .._solvers.kmeans import kmeans_intervals
+from .._solvers.multinomial import fit_multinomial, softmax
+from .._typing import Array, Data
+from .._validation.data import (
+    as_counts,
+    as_fitted,
+    drop_unweighted,
+    validate_factors,
+    validate_sample,
+)
+from .._validation.learners import check_learner, fit_clone
+from .._validation.parameters import check_flag, check_integer, is_keyword
+from ..basis._families import Marginals
+from ..basis._terms import check_degree, count_terms, list_terms
+from ._base import fit_local_polynomials
+
+#: ``gate_degree="auto"`` is the highest degree up to this one...
+_AUTO_GATE_DEGREE = 3
+#: ...that leaves this many rows a term: a label says far less than a response does.
+_GATE_ROWS_PER_TERM = 100
+#: Plugged-in learners predict this many rows at a time, which bounds their memory.
+_LEARNER_ROWS = 65_536
+
+
+class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
+    """A smooth mixture of polynomials, one for each band of the response.
+
+    The responses are split into intervals by k-means. A polynomial is fitted within each, and
+    a multinomial logit, the gate, gives the probability of each interval in a scenario. The
+    proxy is the sum of probability times polynomial, so it levels off where the value does.
+
+    Parameters
+    ----------
+    n_clusters : int, default=3
+        The number of intervals (the paper's K), or of distinct responses if that is lower.
+    degree : int, default=1
+        The degree of the local polynomials (the paper's d_h). It is lowered in a cluster that
+        has under two rows a term.
+    gate_degree : int or "auto", default="auto"
+        The degree of the logits (the paper's d_gamma). ``"auto"`` is the highest of 1, 2 and 3
+        that leaves 100 rows a term.
+    clip : bool, default=True
+        Whether each local prediction is kept inside its cluster's range of responses. The proxy
+        then never leaves the range of ``y``. False is the paper's model.
+    clusterer : estimator, default=None
+        Replaces k-means and ``n_clusters``. Its ``fit_predict`` receives ``y`` as a column.
+    local_estimator : estimator, default=None
+        Replaces the polynomials and ``degree``. It receives the raw ``X``.
+    classifier : estimator, default=None
+        Replaces the logit and ``gate_degree``. It receives the raw ``X``, and must have
+        ``predict_proba``.
+
+    Attributes
+    ----------
+    n_clusters_ : int
+        The number of clusters found. They are numbered by rising mean response.
+    thresholds_ : ndarray of shape (n_clusters_ - 1,)
+        The borders between them; NaN where a given clusterer's clusters overlap.
+    labels_ : ndarray of shape (n_samples,)
+        The cluster of each fitting row.
+    cluster_ranges_ : ndarray of shape (n_clusters_, 2)
+        The lowest and highest response in each cluster.
+    local_degrees_ : ndarray of shape (n_clusters_,) or None
+        The degree of each local polynomial.
+    gate_degree_ : int or None
+        The degree of the logits.
+    clusterer_, classifier_ : estimator or None
+        The fitted clones, where they were given.
+    local_estimators_ : list of estimators or None
+        The fitted clones, one a cluster, where one was given.
+    data_min_, data_max_ : ndarray of shape (n_features,)
+        The range of the fitting data.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc.simulators import HestonSimulator
+    >>> X, y = HestonSimulator().sample(10_000, random_state=0)
+    >>> proxy = ResponseClusteredRegressor().fit(X, y)
+    >>> bool(proxy.predict(X).min() >= 0)
+    True
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 3,
+        *,
+        degree: int = 1,
+        gate_degree: int | Literal["auto"] = "auto",
+        clip: bool = True,
+        clusterer: Any = None,
+        local_estimator: Any = None,
+        classifier: Any = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.degree = degree
+        self.gate_degree = gate_degree
+        self.clip = clip
+        self.clusterer = clusterer
+        self.local_estimator = local_estimator
+        self.classifier = classifier
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Cluster the responses, then fit the local models and the gate.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+        y : array-like of shape (n_samples,)
+            Noisy values.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+            The fitted regressor.
+        """
+        degree, gate_degree = self._check_parameters()
+        X, all_y, all_weights = validate_sample(self, X, y, sample_weight)
+        X, y, weights = drop_unweighted(X, all_y, as_counts(all_weights))
+
+        marginals = Marginals.of(X, weights, max(degree, gate_degree))
+        if self.gate_degree == "auto":
+            most_terms = marginals.mass * (1 + 1e-12) / _GATE_ROWS_PER_TERM
+            while gate_degree > 1 and count_terms(marginals.caps, gate_degree) > most_terms:
+                gate_degree -= 1
+        remedy = "Lower degree or gate_degree."
+        powers = list_terms(marginals.caps, max(degree, gate_degree), remedy=remedy)
+        self._basis = marginals.basis(powers)
+        self.data_min_, self.data_max_ = marginals.low, marginals.high
+
+        labels = self.labels_ = self._fit_clusters(y, weights)
+        if all_weights is not None and len(y) < len(all_y):
+            self.labels_ = self._assign(all_y)
+            self.labels_[all_weights > 0] = labels
+        self._fit_local(X, y, weights, labels, degree)
+        self._fit_gate(X, weights, labels, gate_degree)
+        return self
+
+    def predict(self, X: Data) -> Array:
+        """Evaluate the proxy.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The value in each scenario.
+        """
+        X = validate_factors(self, X, reset=False)
+        values = np.empty(len(X))
+        for rows, probabilities, local in self._parts(X):
+            local *= probabilities
+            local.sum(axis=0, out=values[rows])
+        if self.clip:  # Probabilities sum to one only up to rounding.
+            values.clip(self.cluster_ranges_.min(), self.cluster_ranges_.max(), out=values)
+        return values
+
+    def predict_cluster_proba(self, X: Data) -> Array:
+        """Return the probability that a scenario's response falls in each cluster.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_clusters_)
+            Rows that sum to one.
+        """
+        X = validate_factors(self, X, reset=False)
+        return np.vstack([probabilities.T for _, probabilities, _ in self._parts(X)])
+
+    def predict_local(self, X: Data) -> Array:
+        """Return each cluster's own prediction, clipped if ``clip`` is set.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_clusters_)
+            The expected response, given that it falls in the cluster.
+        """
+        X = validate_factors(self, X, reset=False)
+        return np.vstack([local.T for _, _, local in self._parts(X)])
+
+    def _check_parameters(self) -> tuple[int, int]:
+        """Return the degrees that the built-in parts need; zero for a part that is replaced."""
+        n_clusters = check_integer(self.n_clusters, "n_clusters")
+        _limits.CLUSTERS.check(n_clusters, "The model", "Lower n_clusters.")
+        check_flag(self.clip, "clip")
+        check_learner(self.clusterer, "clusterer", "fit_predict")
+        check_learner(self.local_estimator, "local_estimator", "predict")
+        check_learner(self.classifier, "classifier", "predict_proba")
+        degree, gate_degree = check_degree(self.degree), _AUTO_GATE_DEGREE
+        if not is_keyword(self.gate_degree, "gate_degree", "auto"):
+            gate_degree = check_degree(self.gate_degree, "gate_degree")
+        return degree * (self.local_estimator is None), gate_degree * (self.classifier is None)
+
+    def _fit_clusters(self, y: Array, weights: Array | None) -> Array:
+        self.clusterer_: Any = None
+        self._clusterer_labels: Array | None = None
+        if self.clusterer is None:
+            self.thresholds_, self.cluster_ranges_ = kmeans_intervals(y, weights, self.n_clusters)
+            self.n_clusters_ = len(self.cluster_ranges_)
+            return self._assign(y)
+        self.clusterer_, found = fit_clone(
+            self.clusterer, "clusterer", y[:, None], None, weights, "fit_predict"
+        )
+        names, labels = np.unique(found, return_inverse=True)
+        _limits.CLUSTERS.check(len(names), "The clusterer's result", "Make it find fewer.")
+        totals = np.bincount(labels, y if weights is None else y * weights)
+        order = np.argsort(totals / np.bincount(labels, weights))
+        labels = np.argsort(order)[labels].astype(np.int32)
+        groups = (y[labels == k] for k in range(len(names)))
+        self.cluster_ranges_ = np.array([(group.min(), group.max()) for group in groups])
+        below, above = self.cluster_ranges_[:-1, 1], self.cluster_ranges_[1:, 0]
+        self.thresholds_ = np.where(below < above, (below + above) / 2, np.nan)
+        self.n_clusters_, self._clusterer_labels = len(names), names[order]
+        return labels
+
+    def _assign(self, y: Array) -> Array:
+        """Return the cluster of each response."""
+        if np.isnan(self.thresholds_).any():
+            if hasattr(self.clusterer_, "predict"):
+                found = self.clusterer_.predict(y[:, None])
+                return (found[:, None] == self._clusterer_labels).argmax(axis=1).astype(np.int32)
+            distance = np.abs(y[:, None] - self.cluster_ranges_.mean(axis=1))
+            return distance.argmin(axis=1).astype(np.int32)
+        labels = np.zeros(len(y), dtype=np.int32)
+        for threshold in self.thresholds_:
+            labels += y > threshold
+        return labels
+
+    def _fit_local(
+        self, X: Array, y: Array, weights: Array | None, labels: Array, degree: int
+    ) -> None:
+        self._local_coef: Array | None = None
+        self.local_degrees_: Array | None = None
+        self.local_estimators_: list[Any] | None = None
+        if self.local_estimator is None:
+            self._local_coef, self.local_degrees_ = fit_local_polynomials(
+                self._basis, degree, X, y, weights, labels
+            )
+            return
+        self.local_estimators_ = []
+        for k in range(self.n_clusters_):
+            rows = labels == k
+            sample = as_fitted(self, X[rows]), y[rows], None if weights is None else weights[rows]
+            try:
+                fitted, _ = fit_clone(self.local_estimator, "local_estimator", *sample)
+            except ValueError as error:
+                error.add_note(f"While fitting local_estimator to cluster {k} ({rows.sum()} rows).")
+                raise
+            self.local_estimators_.append(fitted)
+
+    def _fit_gate(self, X: Array, weights: Array | None, labels: Array, degree: int) -> None:
+        self._gate_coef: Array | None = None
+        self.gate_degree_: int | None = None
+        self.classifier_: Any = None
+        if self.classifier is not None and self.n_clusters_ > 1:
+            factors = as_fitted(self, X)
+            self.classifier_, _ = fit_clone(self.classifier, "classifier", factors, labels, weights)
+            return
+        basis = self._basis.up_to(degree)
+
+        def design(rows: slice) -> Iterator[Array]:
+            return (block for _, block in basis.blocks(X[rows]))
+
+        self._gate_coef = fit_multinomial(design, labels, weights, self.n_clusters_, len(basis))
+        self.gate_degree_ = degree
+
+    def _parts(self, X: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield slices of the rows, with their probabilities and local values, a row a cluster."""
+        gate, polynomials = self._gate_coef, self._local_coef
+        blocks: Iterator[tuple[slice, Array]] = self._basis.blocks(X)
+        if gate is None or polynomials is None:
+            size = max(_LEARNER_ROWS // (len(self._basis) // 64 + 1), 256)
+            blocks = ((rows, self._basis.evaluate(X[rows])) for rows in row_blocks(len(X), size))
+        for rows, terms in blocks:
+            if gate is None:
+                probabilities = self.classifier_.predict_proba(as_fitted(self, X[rows])).T
+            else:
+                probabilities = softmax(gate @ terms[: gate.shape[1]])
+            if polynomials is None:
+                factors, learners = as_fitted(self, X[rows]), self.local_estimators_ or []
+                local = np.array([np.ravel(each.predict(factors)) for each in learners], float)
+            else:
+                local = polynomials @ terms[: polynomials.shape[1]]
+            if self.clip:
+                for values, (low, high) in zip(local, self.cluster_ranges_.tolist(), strict=True):
+                    values.clip(low, high, out=values)
+            yield rows, probabilities, local

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
+
+from sklearn_lsmc import LSMCRegressor, OrthonormalBasisTransformer
+from sklearn_lsmc.basis import gram_condition_number
+
+FAMILIES = ["empirical", "hermite", "legendre", "laguerre"]
+
+
+def monomial_fit(X, y, degree, weights=None):
+    design = PolynomialFeatures(degree).fit_transform((X - X.mean(axis=0)) / X.std(axis=0))
+    root = np.ones(len(y)) if weights is None else np.sqrt(weights)
+    return design @ np.linalg.lstsq(design * root[:, None], y * root)[0]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(("n", "n_features", "degree"), [(20_000, 3, 4), (3_500, 10, 3), (9, 1, 0)])
+def test_agrees_with_a_dense_solve(family, n, n_features, degree, rng):
+    X, weights = rng.gamma(9, size=(n, n_features)), rng.uniform(size=n)
+    y = np.sin(X[:, 0]) + rng.normal(size=n)
+    proxy = LSMCRegressor(degree, family=family).fit(X, y, weights)
+    assert_allclose(proxy.predict(X), monomial_fit(X, y, degree, weights), atol=1e-8)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_ridge_and_attributes_refer_to_the_transformers_basis(family, rng):
+    X, y = rng.normal(size=(200, 2)), rng.normal(size=200)
+    design = OrthonormalBasisTransformer(3, family=family, whiten=False).fit_transform(X)
+    proxy = LSMCRegressor(3, family=family, ridge=30).fit(X, y)
+    peer = Ridge(30).fit(design[:, 1:], y)
+    assert_allclose(proxy.coef_, [peer.intercept_, *peer.coef_], atol=1e-9)
+    assert proxy.rank_ == len(proxy.powers_) == 10
+    assert proxy.condition_number_ == pytest.approx(gram_condition_number(design))
+
+
+def test_narrow_factor_at_degree_eight(rng):
+    X, y = rng.normal(10, 0.1, size=(2_000, 1)), rng.normal(size=2_000)
+    assert_allclose(LSMCRegressor(8).fit(X, y).predict(X), monomial_fit(X, y, 8), atol=1e-8)
+
+
+def test_nearly_dependent_factors_keep_their_digits(rng):
+    z = rng.normal(size=(30_000, 2))
+    X = np.column_stack([z[:, 0], z[:, 0] + 1e-4 * z[:, 1]])
+    proxy = LSMCRegressor(2).fit(X, z[:, 1] ** 2)
+    assert proxy.condition_number_ > 1e15
+    assert_allclose(proxy.predict(X), z[:, 1] ** 2, atol=1e-5)
+
+
+def test_redundant_terms_change_nothing(rng):
+    X = np.column_stack([rng.normal(size=500), rng.integers(2, size=500)])
+    y = rng.normal(size=500)
+    wide = np.column_stack([X, 3 * X[:, 0] + 1, np.ones(500)])
+    proxy = LSMCRegressor(3).fit(wide, y)
+    assert_allclose(proxy.predict(wide), monomial_fit(X, y, 3), atol=1e-9)
+    assert (proxy.rank_, proxy.condition_number_) == (7, np.inf)
+
+
+def test_fewer_rows_than_terms_give_the_least_norm(rng):
+    X, y, new = rng.normal(size=(8, 4)), rng.normal(size=8), rng.normal(size=(5, 4))
+    with pytest.warns(UserWarning, match="8 rows cannot determine 15 terms"):
+        proxy = LSMCRegressor(2).fit(X, y)
+    peer = make_pipeline(OrthonormalBasisTransformer(family="empirical"), LinearRegression())
+    assert_allclose(proxy.predict(new), peer.fit(X, y).predict(new))
