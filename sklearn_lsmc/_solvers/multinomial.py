@@ -18,6 +18,10 @@ _WARM_RIDGE = 2.0
 #: Squared distance from the optimum, in standard errors, before the last step is taken.
 _TOLERANCE = 1e-4
 _MAX_STEPS = 2_000
+#: A subsample, or a fit that is yet to be shrunk, need only come within its sampling error.
+_ROUGH_TOLERANCE = 0.3
+#: Further updates change the ridges of negligible terms only.
+_EVIDENCE_UPDATES = 5
 #: Up to here the exponential is far from overflow.
 _SAFE_LOGIT = 600.0
 #: A Hessian costs as much as one gradient for every this many coefficients.
@@ -69,8 +73,8 @@ class _Objective:
         if len(self.labels) * shape[1] <= _CACHED_CELLS:
             self.cache = [block.copy() for block in design(self.rows)]
         # Penalising deviations from the mean logit treats every class alike.
-        ridge = _RIDGE if stride == 1 else _WARM_RIDGE
-        self.penalty = ridge * (np.eye(shape[0]) - 1 / (shape[0] + 1))
+        self.contrast = np.eye(shape[0]) - 1 / (shape[0] + 1)
+        self.ridges = np.full(shape[1], _RIDGE if stride == 1 else _WARM_RIDGE)
         # The labels enter only through these sums, so no later pass needs them.
         self.observed = np.zeros(shape)
         classes = np.arange(1, shape[0] + 1)[:, None]
@@ -86,7 +90,7 @@ class _Objective:
     def __call__(self, flat: Array, curvature: bool = False) -> tuple[float, Array, Array]:
         """Return the loss, its gradient and, if asked, its Hessian."""
         coef, (n_logits, n_terms) = flat.reshape(self.shape), self.shape
-        shrink = self.penalty @ coef
+        shrink = self.contrast @ coef * self.ridges
         loss = float(np.vdot(coef, shrink / 2 - self.observed))
         gradient = shrink - self.observed
         hessian = np.zeros((n_logits, n_logits, n_terms, n_terms) if curvature else 0)
@@ -106,7 +110,7 @@ class _Objective:
         if curvature:
             for k in range(n_logits):
                 hessian[:k, k] = hessian[k, :k]
-            hessian += np.multiply.outer(self.penalty, np.eye(n_terms))
+            hessian += np.multiply.outer(self.contrast, np.diag(self.ridges))
             hessian = hessian.transpose(0, 2, 1, 3).reshape(len(flat), -1)
         return loss, gradient.ravel(), hessian
 
@@ -134,7 +138,7 @@ def _newton(objective: _Objective, start: _Fit, tolerance: float) -> _Fit:
     """Take Newton steps, with BFGS updates until a fresh Hessian is worth its cost."""
     coef, previous, passes = start.coef, np.inf, 0
     loss, gradient, hessian = objective(coef, curvature=start.inverse is None)
-    inverse = _invert(hessian) if start.inverse is None else start.inverse / _STRIDE
+    inverse = _invert(hessian) if start.inverse is None else start.inverse
     hessian_cost = len(coef) / _COEFFICIENTS_PER_PASS
     for _ in range(_MAX_STEPS):
         step = -inverse @ gradient
@@ -172,11 +176,45 @@ def _first_order(objective: _Objective, start: _Fit, tolerance: float) -> _Fit:
     return _Fit(result.x, None, result.status != 1)
 
 
+def _shrink(objective: _Objective, fit: _Fit, first_term: int, most: float) -> _Fit:
+    """Give each term from ``first_term`` on the ridge that its own evidence calls for.
+
+    These are MacKay's updates on the likelihood's quadratic approximation: a term's ridge is
+    its effective number of coefficients over their squared size. Well-determined terms are
+    all but untouched, and the noise in the others no longer decides the tails.
+    """
+    (n_logits, n_terms), contrast = objective.shape, objective.contrast
+    _, gradient, hessian = objective(fit.coef, curvature=True)
+    pull, terms = hessian @ fit.coef - gradient, np.arange(n_terms)
+    ridges = (terms >= first_term).astype(float)
+    for update in range(_EVIDENCE_UPDATES + 1):
+        penalised = hessian.reshape(2 * objective.shape).copy()
+        penalised[:, terms, :, terms] += np.multiply.outer(ridges, contrast)
+        inverse = _invert(penalised.reshape(hessian.shape))
+        coef = (inverse @ pull).reshape(objective.shape)
+        if update < _EVIDENCE_UPDATES:
+            spread = np.einsum("kl,ktlt->t", contrast, inverse.reshape(penalised.shape))
+            size = (coef * (contrast @ coef)).sum(axis=0)
+            effective = np.maximum(n_logits - ridges * spread, 0.0) * (terms >= first_term)
+            ridges = effective / (size + n_logits / most)
+    objective.ridges += ridges
+    return _Fit(coef.ravel(), inverse)
+
+
 @unbuffered
 def fit_multinomial(
-    design: Design, labels: Array, weights: Array | None, n_classes: int, n_terms: int
+    design: Design,
+    labels: Array,
+    weights: Array | None,
+    n_classes: int,
+    n_terms: int,
+    shrink_from: int,
 ) -> Array:
-    """Return the coefficients of each class's logit, a row a class; the first row is zero."""
+    """Return the coefficients of each class's logit, a row a class; the first row is zero.
+
+    Terms from ``shrink_from`` on are shrunk by their evidence, unless there are too many
+    coefficients for a Hessian.
+    """
     shape = (n_classes - 1, n_terms)
     if n_classes == 1:
         return np.zeros((1, n_terms))
@@ -189,11 +227,14 @@ def fit_multinomial(
         stride *= _STRIDE
     solve = _newton if plain.size <= _DENSE_COEFFICIENTS else _first_order
     fit = _Fit(plain.ravel())
-    while stride:
-        # A subsample need only come within its own sampling error.
-        tolerance = _TOLERANCE if stride == 1 else 0.5
-        fit = solve(_Objective(design, labels, weights, shape, stride), fit, tolerance)
+    while stride > 1:
+        fit = solve(_Objective(design, labels, weights, shape, stride), fit, _ROUGH_TOLERANCE)
+        fit = _Fit(fit.coef, None if fit.inverse is None else fit.inverse / _STRIDE)
         stride //= _STRIDE
+    objective = _Objective(design, labels, weights, shape, 1)
+    if solve is _newton and shrink_from < n_terms:
+        fit = _shrink(objective, solve(objective, fit, _ROUGH_TOLERANCE), shrink_from, counts.sum())
+    fit = solve(objective, fit, _TOLERANCE)
     if not fit.converged:
         warn(
             "The cluster probabilities did not converge. Lower gate_degree or n_clusters.",

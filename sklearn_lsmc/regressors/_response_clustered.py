@@ -52,6 +52,10 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
     clip : bool, default=True
         Whether each local prediction is kept inside its cluster's range of responses. The proxy
         then never leaves the range of ``y``. False is the paper's model.
+    shrink_gate : bool, default=None
+        Whether the gate's terms of degree two and up are shrunk by how little the data says
+        about them, which steadies the tails. None follows ``clip``. A gate of over 2,000
+        coefficients is never shrunk.
     clusterer : estimator, default=None
         Replaces k-means and ``n_clusters``. Its ``fit_predict`` receives ``y`` as a column.
     local_estimator : estimator, default=None
@@ -64,13 +68,13 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
     ----------
     n_clusters_ : int
         The number of clusters found. They are numbered by rising mean response.
-    thresholds_ : ndarray of shape (n_clusters_ - 1,)
+    thresholds_ : ndarray of shape (n_clusters - 1,)
         The borders between them; NaN where a given clusterer's clusters overlap.
     labels_ : ndarray of shape (n_samples,)
         The cluster of each fitting row.
-    cluster_ranges_ : ndarray of shape (n_clusters_, 2)
+    cluster_ranges_ : ndarray of shape (n_clusters, 2)
         The lowest and highest response in each cluster.
-    local_degrees_ : ndarray of shape (n_clusters_,) or None
+    local_degrees_ : ndarray of shape (n_clusters,) or None
         The degree of each local polynomial.
     gate_degree_ : int or None
         The degree of the logits.
@@ -97,6 +101,7 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
         degree: int = 1,
         gate_degree: int | Literal["auto"] = "auto",
         clip: bool = True,
+        shrink_gate: bool | None = None,
         clusterer: Any = None,
         local_estimator: Any = None,
         classifier: Any = None,
@@ -105,6 +110,7 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
         self.degree = degree
         self.gate_degree = gate_degree
         self.clip = clip
+        self.shrink_gate = shrink_gate
         self.clusterer = clusterer
         self.local_estimator = local_estimator
         self.classifier = classifier
@@ -180,7 +186,7 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
 
         Returns
         -------
-        ndarray of shape (n_samples, n_clusters_)
+        ndarray of shape (n_samples, n_clusters)
             Rows that sum to one.
         """
         X = validate_factors(self, X, reset=False)
@@ -196,7 +202,7 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
 
         Returns
         -------
-        ndarray of shape (n_samples, n_clusters_)
+        ndarray of shape (n_samples, n_clusters)
             The expected response, given that it falls in the cluster.
         """
         X = validate_factors(self, X, reset=False)
@@ -207,6 +213,8 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
         n_clusters = check_integer(self.n_clusters, "n_clusters")
         _limits.CLUSTERS.check(n_clusters, "The model", "Lower n_clusters.")
         check_flag(self.clip, "clip")
+        if self.shrink_gate is not None:
+            check_flag(self.shrink_gate, "shrink_gate")
         check_learner(self.clusterer, "clusterer", "fit_predict")
         check_learner(self.local_estimator, "local_estimator", "predict")
         check_learner(self.classifier, "classifier", "predict_proba")
@@ -285,7 +293,11 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
         def design(rows: slice) -> Iterator[Array]:
             return (block for _, block in basis.blocks(X[rows]))
 
-        self._gate_coef = fit_multinomial(design, labels, weights, self.n_clusters_, len(basis))
+        shrunk = self.clip if self.shrink_gate is None else self.shrink_gate
+        shrink_from = int((basis.powers.sum(axis=1) < 2).sum()) if shrunk else len(basis)
+        self._gate_coef = fit_multinomial(
+            design, labels, weights, self.n_clusters_, len(basis), shrink_from
+        )
         self.gate_degree_ = degree
 
     def _parts(self, X: Array) -> Iterator[tuple[slice, Array, Array]]:

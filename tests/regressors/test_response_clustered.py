@@ -70,10 +70,21 @@ def test_gate_degree_follows_the_rows(n, n_features, expected, rng):
 
 def test_first_order_solver_and_uncached_design_reach_the_same_gate(butterfly, monkeypatch):
     X, y, _ = butterfly
-    expected = Local().fit(X, y).predict(X)
+    expected = Local(shrink_gate=False).fit(X, y).predict(X)
     monkeypatch.setattr(multinomial, "_DENSE_COEFFICIENTS", 0)
     monkeypatch.setattr(multinomial, "_CACHED_CELLS", 0)
     assert rmse(Local().fit(X, y).predict(X) - expected) < 1e-3
+
+
+def test_shrinkage_removes_noise_and_keeps_signal(rng):
+    X = rng.normal(size=(3_000, 4))
+    probability = 1 / (1 + np.exp(1 - X[:, 0] ** 2))
+    y = rng.uniform(size=len(X)) < probability
+    shrunk, plain = (
+        rmse(Local(gate_degree=3, shrink_gate=flag).fit(X, y).predict(X) - probability)
+        for flag in (True, False)
+    )
+    assert shrunk < 0.8 * plain
 
 
 @pytest.mark.parametrize("n", [300, 60_000])
@@ -121,7 +132,9 @@ def test_parts_receive_names_and_weights(butterfly, routing, rng):
     assert list(swapped.classifier_.feature_names_in_) == ["spot", "vol"]
     assert len(swapped.labels_) == len(y)
     assert_allclose(
-        swapped.predict(X), Local(gate_degree=2).fit(X, y, weights).predict(X), atol=5e-3
+        swapped.predict(X),
+        Local(gate_degree=2, shrink_gate=False).fit(X, y, weights).predict(X),
+        atol=5e-3,
     )
 
 
