@@ -32,3 +32,11 @@ def whitening(covariance: Array) -> Array:
     scale = np.sqrt(np.diag(covariance))
     scale = np.where(scale > 0, scale, 1.0)
     return correlation_power(covariance / np.outer(scale, scale), -0.5) / scale
+
+
+def first_axis_along(direction: Array) -> Array:
+    """Return an orthogonal matrix whose first column points along ``direction``."""
+    mirror = direction / np.linalg.norm(direction)
+    sign = 1.0 if mirror[0] >= 0 else -1.0
+    mirror[0] += sign
+    return sign * (np.outer(mirror, mirror) * (2 / (mirror @ mirror)) - np.eye(len(mirror)))

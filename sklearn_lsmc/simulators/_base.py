@@ -13,7 +13,7 @@ from .._typing import Array, Data, Sampler, Seed
 from .._validation.data import check_factors, check_values
 from .._validation.parameters import check_choice, check_flag, check_integer
 from ..basis._sobol import warn_if_unbalanced
-from ._shocks import ShockBlock, paths_at_once, shock_blocks
+from ._shocks import ShockBlock, paths_at_once, shock_blocks, sobol_dimensions
 
 _OUTER, _INNER = 0, 1
 
@@ -154,8 +154,9 @@ class Simulator(ABC):
         seed = root_seed(random_state)
         X = self._scenarios(n, sampler, seed, n_jobs, verbose)
         y = np.empty(len(X))
+        dimensions = sobol_dimensions(self.n_outer_shocks, self.n_inner_shocks)[_INNER]
         for rows, (mean, _) in self._values(
-            X, n_inner, antithetic, sampler, seed, self.n_outer_shocks, n_jobs, verbose
+            X, n_inner, antithetic, sampler, seed, dimensions, n_jobs, verbose
         ):
             y[rows] = mean
         return (self._frame(X), pd.Series(y, name="value", copy=False)) if as_frame else (X, y)
@@ -306,7 +307,8 @@ class Simulator(ABC):
         if sampler == "sobol":
             warn_if_unbalanced(n)
         blocks = row_blocks(n, paths_at_once(self.n_outer_shocks))
-        recipes = shock_blocks(blocks, self.n_outer_shocks, sampler, seed, _OUTER)
+        dimensions = sobol_dimensions(self.n_outer_shocks, self.n_inner_shocks)[_OUTER]
+        recipes = shock_blocks(blocks, self.n_outer_shocks, sampler, seed, _OUTER, dimensions)
         tasks = ((self, shocks) for shocks in recipes)
         results = run_tasks(
             _draw_scenarios, tasks, len(blocks), n_jobs=n_jobs, verbose=verbose, label="Scenarios"
@@ -323,7 +325,7 @@ class Simulator(ABC):
         antithetic: bool,
         sampler: str,
         seed: np.random.SeedSequence,
-        first_dimension: int | None,
+        dimensions: Array | None,
         n_jobs: int | None,
         verbose: bool,
     ) -> Iterator[tuple[slice, tuple[Array, Array]]]:
@@ -332,7 +334,7 @@ class Simulator(ABC):
         at_once = paths_at_once(self.n_inner_shocks)
         # A task with many paths a row takes several chunks, which spreads its set-up cost.
         blocks = row_blocks(len(X), max(at_once * min(n_inner, 8) // n_inner, 1))
-        recipes = shock_blocks(blocks, self.n_inner_shocks, sampler, seed, _INNER, first_dimension)
+        recipes = shock_blocks(blocks, self.n_inner_shocks, sampler, seed, _INNER, dimensions)
         tasks = (
             (self, X[rows], shocks, n_inner, antithetic)
             for rows, shocks in zip(blocks, recipes, strict=True)

@@ -23,6 +23,12 @@ def paths_at_once(n_shocks: int) -> int:
     return min(_MOST_PATHS, 1 << max((_MOST_SHOCKS // max(n_shocks, 1)).bit_length() - 1, 0))
 
 
+def sobol_dimensions(n_outer: int, n_inner: int) -> tuple[Array, Array]:
+    """Deal dimensions to outer and inner shocks in turn, as the first are the most even."""
+    outer, inner = np.arange(n_outer), np.arange(n_inner)
+    return outer + np.minimum(outer, n_inner), inner + np.minimum(inner + 1, n_outer)
+
+
 @dataclass(frozen=True)
 class ShockBlock:
     """The recipe for the shocks of some rows."""
@@ -32,8 +38,9 @@ class ShockBlock:
     n_rows: int
     n_shocks: int
     sobol: bool
-    #: The sequence at this block's first row; the shocks are its last dimensions.
+    #: The sequence at this block's first row, and the dimensions of it that are these shocks.
     engine: qmc.Sobol | None
+    dimensions: Array | None
 
     def draw(self) -> Array:
         """Return one path a row, of shape (n_rows, n_shocks)."""
@@ -50,7 +57,7 @@ class ShockBlock:
         if self.engine is None:
             cells = rng.integers(GRID, size=(self.n_rows, self.n_shocks), dtype=np.uint32)
         else:
-            cells = next_cells(copy.deepcopy(self.engine), self.n_rows)[:, -self.n_shocks :]
+            cells = next_cells(copy.deepcopy(self.engine), self.n_rows)[:, self.dimensions]
         if n_paths == 1:
             yield ndtri(cell_centres(cells[:, None]))
             return
@@ -66,19 +73,21 @@ def shock_blocks(
     sampler: str,
     seed: np.random.SeedSequence,
     stage: int,
-    first_dimension: int | None = 0,
+    dimensions: Array | None,
 ) -> Iterator[ShockBlock]:
     """Yield the recipe for each block of rows.
 
-    Sobol rows follow one sequence from ``first_dimension`` on. For None they are independent
+    Sobol rows follow one sequence in the given ``dimensions``. For None they are independent
     of each other, and only the paths within a row are Sobol points.
     """
     engine = None
-    if sampler == "sobol" and first_dimension is not None and n_shocks:
-        engine = sobol_engine(first_dimension + n_shocks, stream(seed, stage))
+    if sampler == "sobol" and dimensions is not None and n_shocks:
+        engine = sobol_engine(int(dimensions[-1]) + 1, stream(seed, stage))
     for index, rows in enumerate(blocks):
         n_rows = rows.stop - rows.start
         key = (stage, index)
-        yield ShockBlock(seed, key, n_rows, n_shocks, sampler == "sobol", copy.deepcopy(engine))
+        yield ShockBlock(
+            seed, key, n_rows, n_shocks, sampler == "sobol", copy.deepcopy(engine), dimensions
+        )
         if engine is not None:
             engine.fast_forward(n_rows)

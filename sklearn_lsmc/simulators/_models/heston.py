@@ -8,6 +8,7 @@ from scipy.special import log1p, log_ndtr
 
 from ... import _limits
 from ..._parallel import row_blocks
+from ..._solvers.matrices import first_axis_along
 from ..._typing import Array
 from .black import black_call
 from .brownian import principal_increments
@@ -36,14 +37,18 @@ class Heston:
     def evolve(self, variance: Array, span: float, z: Array) -> tuple[Array, Array]:
         """Return the log-return net of drift, and the final variance.
 
-        The first shock is the spot's own; the others are the variance path's components.
+        The first shock moves the spot's Brownian motion; the others are close to the principal
+        components of the variance's.
         """
         kappa, theta, sigma = self.reversion, self.mean_variance, self.vol_of_variance
         n_steps = z.shape[1] - 1
         step = span / n_steps
         decay, lost = math.exp(-kappa * step), -math.expm1(-kappa * step)
         starts, surprises = np.zeros((2, len(z)))
-        for shock in principal_increments(n_steps) @ z[:, 1:].T:
+        independent, components = math.sqrt(1 - self.correlation**2), principal_increments(n_steps)
+        shared_end = self.correlation * components.sum(axis=0) / math.sqrt(n_steps)
+        turn = first_axis_along(np.append(independent, shared_end))
+        for shock in (components @ turn[1:]) @ z.T:
             starts += variance
             mean = theta * lost + decay * variance
             # Variances and surprises are kept in units of sigma, so that it may be zero.
@@ -61,7 +66,7 @@ class Heston:
         integral = n_steps * self.integrated_variance(starts / n_steps, step)
         integral = np.maximum(integral + sigma * step / 2 * surprises, 0.0)
         shared = self.correlation * (1 + kappa * step / 2) * surprises
-        own = np.sqrt((1 - self.correlation**2) * integral) * z[:, 0]
+        own = independent * np.sqrt(integral) * (z @ turn[0])
         return shared + own - integral / 2, variance
 
     def _exponent(self, u: Array, span: float) -> tuple[Array, Array]:
