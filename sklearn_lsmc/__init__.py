@@ -3,6 +3,9 @@
 from .basis import OrthonormalBasisTransformer
 from .measures import ExceedanceProbability, ExpectedExcess, ExpectedShortfall, ValueAtRisk
 from .regressors import (
+    AdaptiveLSMCRegressor,
+    AutoLSMCRegressor,
+    LassoLSMCRegressor,
     LSMCRegressor,
     ResponseClusteredRegressor,
 )
@@ -11,10 +14,13 @@ from .scoring import RiskMeasureScorer
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdaptiveLSMCRegressor",
+    "AutoLSMCRegressor",
     "ExceedanceProbability",
     "ExpectedExcess",
     "ExpectedShortfall",
     "LSMCRegressor",
+    "LassoLSMCRegressor",
     "OrthonormalBasisTransformer",
     "ResponseClusteredRegressor",
     "RiskMeasureScorer",

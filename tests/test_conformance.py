@@ -23,7 +23,11 @@ from sklearn_lsmc import (
 )
 
 #: Parameters that keep the checks quick, or that an estimator has no default for.
-PARAMETERS = {}
+PARAMETERS = {
+    "AdaptiveLSMCRegressor": {"max_terms": 20},
+    "AutoLSMCRegressor": {"cv": 2},
+    "LassoLSMCRegressor": {"cv": 3},
+}
 
 
 def discover(kind):

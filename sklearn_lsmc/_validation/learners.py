@@ -1,13 +1,17 @@
 """Checks on the estimators that users plug into ours, and fitting them with weights."""
 
+import numbers
 from typing import Any
 
+import numpy as np
 from sklearn import config_context
 from sklearn.base import clone
+from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from .._typing import Array, Data
+from .parameters import check_integer
 
 
 def check_learner(learner: Any, name: str, method: str) -> None:
@@ -53,3 +57,22 @@ def fit_clone(
     # Our own estimator consumed the weights; its parts need no routing requests of their own.
     with config_context(enable_metadata_routing=False):
         return learner, getattr(learner, method)(X, y, **dict.fromkeys(keywords, weights))
+
+
+def check_splits(
+    cv: Any, X: Array, y: Array, groups: Data, weights: Array | None
+) -> list[tuple[Array, Array]]:
+    """Return the row numbers of each split's training and test parts, where both have weight."""
+    if isinstance(cv, numbers.Real | str):
+        n_folds = check_integer(cv, "cv", 2)
+        if n_folds > len(X):
+            raise ValueError(f"cv={n_folds} needs that many rows; got n_samples={len(X)}.")
+    rows = np.arange(len(X))
+    splits = [(rows[train], rows[test]) for train, test in check_cv(cv).split(X, y, groups)]
+    counted = np.ones(len(X), dtype=bool) if weights is None else weights > 0
+    usable = [
+        (train, test) for train, test in splits if counted[train].any() and counted[test].any()
+    ]
+    if not usable:
+        raise ValueError("No split of cv has rows of positive weight in both of its parts.")
+    return usable

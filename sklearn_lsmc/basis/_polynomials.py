@@ -1,8 +1,9 @@
 """Products of one-factor polynomials, evaluated by recurrence in cache-sized blocks."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from .._parallel import row_blocks
 from .._solvers.kernels import unbuffered
 from .._typing import Array
 
-#: A block of this many numbers (512 kB) stays in a core's own cache.
-_BLOCK_CELLS = 2**16
-#: With many terms, matrix products need this many rows to run at full speed...
-_FEWEST_ROWS = 2_048
-#: ...unless such a block would exceed this many numbers (64 MB).
+#: A block of this many numbers (half a megabyte) stays in a core's own cache.
+_BLOCK_CELLS = 66_000
+#: With many terms, matrix products need this many rows to run at full speed. It is no power
+#: of two, which would map all rows of a block to the same cache lines.
+_FEWEST_ROWS = 2_000
+#: Fewer are taken where such a block would exceed this many numbers (64 MB).
 _LARGEST_BLOCK = 2**23
 
 
@@ -56,20 +58,22 @@ class PolynomialBasis:
         return self if kept.all() else self.with_terms(self.powers[kept])
 
     @functools.cached_property
-    def _plan(self) -> list[list[int]]:
-        """List runs of terms, each one polynomial times a run of earlier terms."""
+    def _plan(self) -> list[tuple[slice, slice | Array, int, int]]:
+        """List runs of terms, each a polynomial in one factor times some earlier terms."""
         powers = np.ascontiguousarray(self.powers)
-        index = {row.tobytes(): i for i, row in enumerate(powers)}
         terms, factors = np.arange(len(powers)), (powers > 0).argmax(axis=1)
-        degrees, rest = powers[terms, factors].tolist(), powers.copy()
+        degrees, rest = powers[terms, factors], powers.copy()
         rest[terms, factors] = 0
-        plan: list[list[int]] = []
-        for i, factor in enumerate(factors.tolist()[1:], start=1):
-            parent = index[rest[i].tobytes()]
-            if plan and plan[-1][2:] == [plan[-1][2], parent, degrees[i], factor]:
-                plan[-1][1], plan[-1][3] = i + 1, parent + 1
-            else:
-                plan.append([i, i + 1, parent, parent + 1, degrees[i], factor])
+        index = {row.tobytes(): i for i, row in enumerate(powers)}
+        parents = [index[row.tobytes()] for row in rest]
+        plan, start = [], 1
+        for (degree, factor), run in groupby(zip(degrees[1:], factors[1:], strict=True)):
+            stop = start + len(list(run))
+            source = slice(parents[start], parents[start] + stop - start)
+            scattered = parents[start:stop] != list(range(source.start, source.stop))
+            rows = np.array(parents[start:stop]) if scattered else source
+            plan.append((slice(start, stop), rows, int(degree), int(factor)))
+            start = stop
         return plan
 
     @functools.cached_property
@@ -81,6 +85,7 @@ class PolynomialBasis:
             for k in range(self.powers.max())
         ]
 
+    @unbuffered
     def tabulate(self, X: Array) -> list[Array]:
         """Return each factor's polynomials from degree one up, each of shape (factors, rows)."""
         u = np.subtract(X.T, self.origin[:, None], order="C")
@@ -96,14 +101,20 @@ class PolynomialBasis:
             table.append(polynomial)
         return table
 
-    @unbuffered
     def evaluate(self, X: Array, out: Array | None = None, scale: Array | float = 1.0) -> Array:
         """Return the terms times ``scale``, a row a term."""
         out = np.empty((len(self), len(X))) if out is None else out
         table = self.tabulate(X)
+        return self.assemble(lambda factor, degree: table[degree - 1][factor], out, scale)
+
+    @unbuffered
+    def assemble(
+        self, polynomial: Callable[[int, int], Array], out: Array, scale: Array | float
+    ) -> Array:
+        """Fill ``out`` with the terms, given each ``polynomial(factor, degree)`` at the rows."""
         out[0] = scale
-        for start, stop, first, last, degree, factor in self._plan:
-            np.multiply(out[first:last], table[degree - 1][factor], out=out[start:stop])
+        for run, parents, degree, factor in self._plan:
+            np.multiply(out[parents], polynomial(factor, degree), out=out[run])
         return out
 
     def blocks(self, X: Array) -> Iterator[tuple[slice, Array]]:

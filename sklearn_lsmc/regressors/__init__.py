@@ -1,9 +1,15 @@
 """Proxy regressors. All take raw risk factors and ``sample_weight``."""
 
+from ._adaptive import AdaptiveLSMCRegressor
+from ._auto import AutoLSMCRegressor
+from ._lasso import LassoLSMCRegressor
 from ._lsmc import LSMCRegressor
 from ._response_clustered import ResponseClusteredRegressor
 
 __all__ = [
+    "AdaptiveLSMCRegressor",
+    "AutoLSMCRegressor",
     "LSMCRegressor",
+    "LassoLSMCRegressor",
     "ResponseClusteredRegressor",
 ]

@@ -1,0 +1,83 @@
+"""A figure with its error bar."""
+
+import math
+from dataclasses import dataclass
+
+from scipy import stats
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A figure, its error, and what that error does and does not cover.
+
+    Attributes
+    ----------
+    value : float
+        The figure.
+    std_error : float
+        Its standard error, from all the ``sources`` together.
+    interval : tuple of float
+        The confidence interval.
+    confidence : float
+        The interval's level.
+    sources : dict of str to float
+        The standard error from each source that is covered.
+    omits : str
+        The errors that are not covered.
+    effective_sample_size : float or None
+        How many independent, equally weighted samples the figure rests on, where that applies.
+
+    Examples
+    --------
+    >>> Estimate(1.5, 0.1, (1.3, 1.7), 0.95, {"paths": 0.1}, "model error")
+    Estimate(1.50 +/- 0.10, 95% interval [1.30, 1.70]; covers paths; omits model error)
+    """
+
+    value: float
+    std_error: float
+    interval: tuple[float, float]
+    confidence: float
+    sources: dict[str, float]
+    omits: str
+    effective_sample_size: float | None = None
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """Each source's share of the variance."""
+        total = sum(error**2 for error in self.sources.values())
+        return {name: error**2 / total if total else 0.0 for name, error in self.sources.items()}
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __repr__(self) -> str:
+        style = ".6g"
+        if 0 < self.std_error < math.inf:  # Two digits of the error, and the rest to match.
+            style = f".{max(1 - math.floor(math.log10(self.std_error)), 0)}f"
+        covers = " and ".join(
+            f"{name} ({share:.0%})" if len(self.sources) > 1 else name
+            for name, share in self.shares.items()
+        )
+        return (
+            f"Estimate({self.value:{style}} +/- {self.std_error:{style}}, "
+            f"{100 * self.confidence:g}% interval [{self.interval[0]:{style}}, "
+            f"{self.interval[1]:{style}}]; covers {covers}; omits {self.omits})"
+        )
+
+
+def from_sources(
+    value: float,
+    sources: dict[str, float],
+    omits: str,
+    confidence: float,
+    *,
+    degrees_of_freedom: float = math.inf,
+    possible: tuple[float, float] = (-math.inf, math.inf),
+    effective_sample_size: float | None = None,
+) -> Estimate:
+    """Combine independent errors into a Student interval, kept within the possible figures."""
+    error = math.hypot(*sources.values())
+    margin = float(stats.t.ppf((1 + confidence) / 2, degrees_of_freedom)) * error
+    interval = max(value - margin, possible[0]), min(value + margin, possible[1])
+    sources = {name: float(part) for name, part in sources.items()}
+    return Estimate(value, error, interval, confidence, sources, omits, effective_sample_size)

@@ -1,0 +1,240 @@
+"""Forward selection of polynomial terms, without refitting.
+
+The selection is exact: each step adds the candidate that lowers the residual sum of squares
+most. What makes it fast is that inner products are built in large batches, for the terms that
+a cheap rehearsal expects to be chosen next. A wrong guess costs only another batch.
+"""
+
+import heapq
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._parallel import single_thread
+from .._typing import Array
+from .active_set import DEPENDENT, ActiveSet
+
+Term = tuple[int, ...]
+
+#: A batch prepares this many terms, plus this share of the terms chosen so far.
+_BATCH, _BATCH_SHARE = 16, 0.1
+#: Gains within this share of the best are ties, which go to the lowest term.
+_TIE = 1e-7
+#: A residual sum of squares below this share of the total is rounding.
+_EXACT_FIT = 1e-12
+#: When no candidate helps, this many terms just beyond them are tested, and one counts if its
+#: squared t statistic exceeds this: five standard errors, so noise all but never does.
+_LOOK_AHEAD, _SIGNIFICANT = 600, 25.0
+
+
+class Design(Protocol):
+    """The data, with every row scaled by the root of its weight."""
+
+    caps: list[int]
+    mass: float
+    counts: Array | None
+
+    def blocks(self, terms: list[Term]) -> Iterator[Array]:
+        """Yield blocks with a row for each of the sorted terms, and then the response."""
+
+    def column(self, term: Term) -> Array:
+        """Return one term at every row."""
+
+
+class Step(NamedTuple):
+    """A term, and the criterion and residual deviation once it is in."""
+
+    term: Term
+    criterion: float
+    residual_std: float
+
+
+def _moved(term: Term, factor: int, by: int) -> Term:
+    return (*term[:factor], term[factor] + by, *term[factor + 1 :])
+
+
+def _parents(term: Term) -> list[Term]:
+    return [_moved(term, factor, -1) for factor, power in enumerate(term) if power]
+
+
+def _simplest_first(term: Term) -> tuple[int, list[int]]:
+    return sum(term), [-power for power in term]
+
+
+class ForwardSelection:
+    """One run of the selection, from the constant."""
+
+    def __init__(self, design: Design, max_terms: int, max_degree: int) -> None:
+        self.design, self.max_terms, self.max_degree = design, max_terms, max_degree
+        self.constant = (0,) * len(design.caps)
+        self.active = ActiveSet(0, 1)
+        self.chosen: set[Term] = set()
+        self.candidates = {self.constant}
+        self.family: dict[Term, list[tuple[Term, list[Term]]]] = {}
+        # The pool holds every term whose inner products with the prepared terms are known.
+        self.pool: list[Term] = []
+        self.index: dict[Term, int] = {}
+        self.prepared: dict[Term, int] = {}
+        self.gram = np.empty((0, 0))
+        self.squares, self.left, self.correlations = np.empty((3, 0))
+        self.total = self.rss = 0.0
+        self._prepare([self.constant], [self.constant, *self._children(self.constant)])
+
+    @single_thread()  # The products are too narrow for more threads to pay.
+    def run(self, penalty: float, tol: float = 0.0) -> list[Step]:
+        """Add terms while ``n log(RSS / n) + penalty * n_terms`` falls, and Ha's rule allows."""
+        n, steps = self.design.mass, []
+        queue = [self.constant]
+        while queue:
+            term = queue.pop(0)
+            if term in self.candidates and self._add(term):
+                variance = max(self.rss, _EXACT_FIT * self.total, np.finfo(float).tiny) / n
+                criterion = n * math.log(variance) + penalty * len(self.chosen)
+                steps.append(Step(term, criterion, math.sqrt(variance)))
+            if queue or len(self.chosen) >= self.max_terms or self.rss <= _EXACT_FIT * self.total:
+                continue
+            # The share of the residual sum of squares that a term must remove.
+            needed = max(-math.expm1(-penalty / n), 1 - (1 - tol) ** 2)
+            best, gain = self._best()
+            queue = [best] if gain > needed * self.rss else self._look_ahead(needed)
+        return steps
+
+    def residuals(self) -> Array:
+        """Return the weighted residuals of the terms chosen so far."""
+        terms = [self.pool[i] for i in self.active.terms]
+        order = sorted(range(len(terms)), key=terms.__getitem__)
+        mix = np.append(-self.active.coefficients()[0, order], 1.0)
+        return np.concatenate([mix @ block for block in self.design.blocks(sorted(terms))])
+
+    def _children(self, term: Term) -> list[Term]:
+        if sum(term) >= self.max_degree:
+            return []
+        return [_moved(term, j, 1) for j, cap in enumerate(self.design.caps) if term[j] < cap]
+
+    def _unlocked(self, term: Term, present: set[Term]) -> list[Term]:
+        if term not in self.family:
+            self.family[term] = [(child, _parents(child)) for child in self._children(term)]
+        return [child for child, parents in self.family[term] if present.issuperset(parents)]
+
+    def _independent(self) -> Array:
+        # The margin keeps the active set from refusing a term that passes here.
+        return self.left > 10 * DEPENDENT * self.squares
+
+    def _gains(self) -> Array:
+        """Return the fall in the residual sum of squares that each term of the pool offers."""
+        overlap = (self.correlations - self.active.explained[0]) ** 2
+        return np.divide(
+            overlap, self.left, out=np.zeros(len(self.left)), where=self._independent()
+        )
+
+    def _best(self) -> tuple[Term, float]:
+        if not self.candidates:
+            return self.constant, 0.0
+        if not self.candidates <= self.index.keys():
+            self._rehearse([])
+        positions = np.array([self.index[term] for term in self.candidates])
+        gains = self._gains()[positions]
+        tied = positions[gains >= gains.max() * (1 - _TIE)]
+        return min((self.pool[i] for i in tied), key=_simplest_first), float(gains.max())
+
+    def _add(self, term: Term) -> bool:
+        if term not in self.prepared:
+            self._rehearse([term])
+        i = self.index[term]
+        gain = self._gains()[i]
+        products = self.active.add(i, self.gram[self.prepared[term]], self.correlations[i : i + 1])
+        self.candidates.discard(term)
+        if products is None:
+            return False
+        self.left -= products**2
+        self.rss -= gain
+        self.chosen.add(term)
+        self.candidates.update(self._unlocked(term, self.chosen))
+        return True
+
+    def _rehearse(self, first: list[Term]) -> None:
+        """Guess the next steps by holding the residuals fixed, and prepare for them."""
+        residuals, gains = self.residuals(), self._gains()
+        unseen = [term for term in first if term not in self.index]
+
+        def entry(term: Term) -> tuple[float, Term]:
+            if term in self.index:
+                return -gains[self.index[term]], term
+            unseen.append(term)
+            column = self.design.column(term)
+            return -((column @ residuals) ** 2) / max(column @ column, 1e-300), term
+
+        heap = sorted(entry(term) for term in self.candidates.difference(first))
+        present = set(self.chosen)
+        expected: list[Term] = []
+        remaining = self.max_terms - len(self.chosen)
+        size = min(_BATCH + _BATCH_SHARE * len(present), 2 * remaining)
+        while first or (heap and len(expected) < size):
+            term = first.pop() if first else heapq.heappop(heap)[1]
+            if term not in self.prepared:
+                expected.append(term)
+            present.add(term)
+            for child in self._unlocked(term, present):
+                heapq.heappush(heap, entry(child))
+        self._prepare(expected, unseen)
+
+    def _prepare(self, terms: list[Term], unseen: list[Term]) -> None:
+        """In one pass, add ``unseen`` to the pool and build the Gram rows of ``terms``."""
+        known = len(self.pool)
+        self.index.update((term, known + i) for i, term in enumerate(unseen))
+        self.pool += unseen
+        ordered = sorted(self.pool)
+        place = {term: i for i, term in enumerate(ordered)}
+        wanted = [place[term] for term in terms]
+        new = [*(place[term] for term in unseen), -1]
+        old = [*(place[term] for term in self.prepared), -1]
+        rows = np.zeros((len(terms), len(ordered) + 1))
+        columns, squares = np.zeros((len(old), len(new))), np.zeros(len(new))
+        for block in self.design.blocks(ordered):
+            fresh = block[new]
+            rows += block[wanted] @ block.T
+            columns += block[old] @ fresh.T
+            squares += np.vecdot(fresh, fresh)
+        if not known:
+            self.total = self.rss = float(squares[-1])
+        cross = columns[:-1, :-1]
+        active_rows = [self.prepared[self.pool[i]] for i in self.active.terms]
+        self.left = np.append(self.left, squares[:-1] - self.active.widen(cross[active_rows]))
+        self.squares = np.append(self.squares, squares[:-1])
+        self.correlations = np.append(self.correlations, columns[-1, :-1])
+        self.gram = np.block([[self.gram, cross], [rows[:, [place[term] for term in self.pool]]]])
+        for term in terms:
+            self.prepared[term] = len(self.prepared)
+
+    def _look_ahead(self, needed: float) -> list[Term]:
+        """Find a term that clearly matters though a divisor does not; list it after those.
+
+        Without this, a value that is symmetric in a factor would get a flat proxy: the square
+        waits for a linear term that is never worth adding.
+        """
+        independent = self._independent()
+        candidates = {term for term in self.candidates if independent[self.index[term]]}
+        reachable = self.chosen | candidates
+        beyond: dict[Term, list[Term]] = {}
+        for candidate in sorted(candidates, key=_simplest_first):
+            for child in self._unlocked(candidate, reachable):
+                missing = [parent for parent in _parents(child) if parent not in self.chosen]
+                if len(missing) <= 2 and len(self.chosen) + len(missing) < self.max_terms:
+                    beyond[child] = missing
+            if len(beyond) >= _LOOK_AHEAD:
+                break
+        residuals, counts = self.residuals(), self.design.counts
+        best, most = [], 0.0
+        for term, missing in beyond.items():
+            column = self.design.column(term)
+            scores = column * residuals
+            overlap = scores.sum() ** 2
+            # White's variance, so that noisy corners do not pass for structure.
+            variance = scores @ (scores if counts is None else scores / counts)
+            share = overlap / max((column @ column) * self.rss, 1e-300)
+            worthwhile = share > max(needed * (len(missing) + 1), most * (1 + _TIE))
+            if worthwhile and overlap > _SIGNIFICANT * variance:
+                best, most = [*sorted(missing, key=_simplest_first), term], share
+        return best

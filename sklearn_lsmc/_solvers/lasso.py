@@ -1,0 +1,183 @@
+"""The exact lasso path by homotopy, and its cross-validation, from Gram matrices alone.
+
+Term 0 is the constant, which is never penalised, and the last row of a block is the response.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _limits
+from .._typing import Array
+from .active_set import ActiveSet
+from .least_squares import gram_matrix
+
+#: All Gram matrices are built up front if they hold at most this many numbers (128 MB).
+#: Otherwise their rows are built in batches, as terms are about to enter.
+_EAGER_CELLS, _SMALLEST_BATCH = 2**24, 64
+#: The grid of penalties falls by these many decades from the one that keeps no term.
+_DECADES, _PER_DECADE = 7, 20
+#: The folds advance this many penalties at a time.
+_STRETCH = 5
+#: The search ends once the error has not improved for this many penalties, and the model has
+#: grown since then by this factor and this many terms.
+_PATIENCE, _GROWTH, _EXTRA_TERMS = 8, 1.25, 10
+#: Correlations and errors below this share of the response's own are rounding.
+_ROUNDING = 1e-12
+
+
+class Solution(NamedTuple):
+    """The terms that a penalty keeps, with their lasso and least-squares coefficients."""
+
+    terms: Array
+    shrunk: Array
+    refitted: Array
+
+
+class FoldGrams:
+    """Rows of the Gram matrix of all the data, and of each split's training and test parts."""
+
+    def __init__(
+        self,
+        blocks: Callable[[Array | None], Iterable[Array]],
+        n_rows: int,
+        n_terms: int,
+        splits: list[tuple[Array, Array]],
+    ) -> None:
+        self.blocks, self.n_terms, self.n_splits = blocks, n_terms, len(splits)
+        self.parts = [test for _, test in splits]
+        self.tests_cover_all = bool(splits) and _is_partition(self.parts, n_rows)
+        # A training part that is everything but its test part needs no sums of its own.
+        self.own_part: dict[int, int] = {}
+        for index, (train, test) in enumerate(splits):
+            if not _is_partition([train, test], n_rows):
+                self.own_part[index] = len(self.parts)
+                self.parts.append(train)
+        self.rows: dict[int, Array] = {}
+        eager = (len(self.parts) + 1) * (n_terms + 1) ** 2 <= _EAGER_CELLS
+        self._build(np.arange(n_terms + 1) if eager else np.array([0, n_terms]))
+
+    def _build(self, terms: Array) -> None:
+        size = self.n_terms + 1
+        cells = (len(self.rows) + len(terms)) * (len(self.parts) + 1) * size
+        _limits.CELLS.check(3 * cells, "The lasso path", "Lower degree or cv, or raise alpha.")
+
+        def sums(subset: Array | None) -> Array:
+            if len(terms) == size:
+                return gram_matrix(self.blocks(subset), size)
+            products = (block[terms] @ block.T for block in self.blocks(subset))
+            return sum(products, np.zeros((len(terms), size)))
+
+        built = np.empty((len(self.parts) + 1, len(terms), size))
+        for index, part in enumerate(self.parts):
+            built[index] = sums(part)
+        built[-1] = built[: self.n_splits].sum(axis=0) if self.tests_cover_all else sums(None)
+        self.rows.update(zip(terms.tolist(), built.swapaxes(0, 1), strict=True))
+
+    def training_row(self, split: int | None, term: int, urgency: Array | None = None) -> Array:
+        """Return a row for a training part, or for all the data; build urgent ones with it."""
+        if term not in self.rows and urgency is not None:
+            urgency = np.append(urgency, 0.0)
+            urgency[list(self.rows)], urgency[term] = -np.inf, np.inf
+            size = min(max(len(self.rows) // 2, _SMALLEST_BATCH), len(urgency) - len(self.rows))
+            self._build(np.sort(np.argsort(-urgency)[:size]))
+        rows = self.rows[term]
+        if split is None:
+            return rows[-1]
+        return rows[self.own_part[split]] if split in self.own_part else rows[-1] - rows[split]
+
+    def test_errors(self, split: int, fits: list[tuple[Array, Array]]) -> Array:
+        """Return the summed squared test error of each pair of terms and coefficients."""
+        residual = np.zeros((len(fits), self.n_terms + 1))
+        residual[:, -1] = -1.0
+        for row, (terms, coef) in zip(residual, fits, strict=True):
+            row[terms] = coef
+        used = np.flatnonzero(residual.any(axis=0))
+        gram = np.array([self.rows[term][split] for term in used.tolist()])
+        return np.vecdot(residual[:, used] @ gram, residual)
+
+
+def _is_partition(parts: list[Array], n_rows: int) -> bool:
+    return bool((np.bincount(np.concatenate(parts), minlength=n_rows) == 1).all())
+
+
+class LassoPath:
+    """The solutions of one training part, for falling penalties.
+
+    Between two events the solution is the least-squares fit of the active terms, minus the
+    penalty times their fit to their own signs. Following both gives the relaxed refit for free.
+    """
+
+    def __init__(self, grams: FoldGrams, split: int | None = None) -> None:
+        self.grams, self.split = grams, split
+        self.correlations = grams.training_row(split, grams.n_terms)[:-1]
+        constant = grams.training_row(split, 0)[:-1]
+        self.mass = constant[0]
+        self.active = ActiveSet(grams.n_terms, 2)
+        self.active.add(0, constant, np.array([self.correlations[0], 0.0]))
+        self.signs = np.zeros(grams.n_terms)
+        self.free = np.arange(grams.n_terms) > 0
+        self.level = float(np.abs(self.correlations - self.active.explained[0]).max())
+        self.floor = _ROUNDING * self.level
+        self.largest_alpha = self.level / self.mass
+
+    def advance(self, alpha: float) -> Solution:
+        """Go down to the penalty ``alpha``, on scikit-learn's scale."""
+        target, active = max(alpha * self.mass, self.floor), self.active
+        just_added = -1
+        while True:
+            terms, (refitted, drift) = np.array(active.terms), active.coefficients()
+            left = self.correlations - active.explained[0]
+            size = np.abs(left) * self.free
+            # The penalties at which each free term would enter, and each active one would leave.
+            room = 1 - np.sign(left) * active.explained[1]
+            enters = np.where(size > self.floor, size / np.maximum(room, _ROUNDING), 0.0)
+            crossing = (refitted * self.signs[terms] < 0) & (terms != just_added)
+            leaves = np.divide(refitted, drift, out=np.zeros(len(terms)), where=crossing)
+            term, position = int(enters.argmax()), int(leaves.argmax())
+            level = min(max(enters[term], leaves[position]), self.level)
+            if level <= target * (1 + _ROUNDING):
+                return Solution(terms, refitted - target * drift, refitted)
+            self.level = level
+            if leaves[position] > enters[term]:
+                self.signs[terms[position]], just_added = 0.0, -1
+                active.drop(position)
+                self.free[1:] = self.signs[1:] == 0  # Redundant terms may be so no longer.
+                continue
+            row = self.grams.training_row(self.split, term, enters)[:-1]
+            sign, self.free[term] = np.sign(left[term]), False
+            if active.add(term, row, np.array([self.correlations[term], sign])) is not None:
+                self.signs[term], just_added = sign, term
+
+
+class Search(NamedTuple):
+    """The penalties tried, their mean squared test errors, and the best one."""
+
+    alphas: Array
+    errors: Array
+    alpha: float
+    #: Whether the limit on terms, rather than the error, ended the search.
+    truncated: bool = False
+
+
+def search_penalty(grams: FoldGrams, relax: bool) -> Search:
+    """Cross-validate falling penalties, until the error is clearly past its minimum."""
+    alphas = LassoPath(grams).largest_alpha * np.logspace(0, -_DECADES, _DECADES * _PER_DECADE)
+    paths = [LassoPath(grams, split) for split in range(grams.n_splits)]
+    mass = grams.rows[0][: grams.n_splits, 0].sum()
+    errors, sizes = np.empty(0), np.empty(0)
+    for stretch in alphas.reshape(-1, _STRETCH):
+        error, size = np.zeros((2, _STRETCH))
+        for split, path in enumerate(paths):
+            solutions = [path.advance(alpha) for alpha in stretch]
+            fits = [(s.terms, s.refitted if relax else s.shrunk) for s in solutions]
+            error += grams.test_errors(split, fits) / mass
+            size += [len(s.terms) / len(paths) for s in solutions]
+        errors, sizes = np.append(errors, np.maximum(error, 0.0)), np.append(sizes, size)
+        best = int(np.argmax(errors <= errors.min() + _ROUNDING * errors[0]))
+        grown = sizes[-1] >= _GROWTH * sizes[best] + _EXTRA_TERMS
+        truncated = sizes[-1] > _limits.SELECTED_TERMS.most
+        if truncated or (len(errors) - best > _PATIENCE and grown):
+            break
+    return Search(alphas[: len(errors)], errors, float(alphas[best]), bool(truncated))

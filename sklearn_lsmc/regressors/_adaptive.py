@@ -1,0 +1,194 @@
+"""Adaptive forward selection, the method that life insurers use."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from .. import _limits
+from .._parallel import row_blocks
+from .._solvers.forward import ForwardSelection, Term
+from .._typing import Array, Data
+from .._validation.data import as_counts, drop_unweighted, factor_names, validate_sample
+from .._validation.parameters import check_choice, check_flag, check_integer, check_number
+from ..basis._families import Marginals
+from ..basis._polynomials import block_rows
+from ..basis._terms import check_degree, count_terms, list_terms, name_terms
+from ._base import PolynomialRegressor, fit_polynomial
+
+#: No model has more terms than half the rows: the criteria mean nothing near saturation.
+_ROWS_PER_TERM = 2
+#: The fit whose residuals train the variance model needs only the terms that matter most.
+_PILOT_TERMS = 30
+#: The variance model is quadratic if that leaves this many rows a term.
+_VARIANCE_ROWS_PER_TERM = 100
+#: This share of the mean squared residual is added to each before its logarithm is taken. It
+#: keeps regions without noise from taking all the weight, where the polynomial's bias rules.
+_VARIANCE_FLOOR = 0.02
+#: Residuals below this share of the response's deviation leave no variance to model.
+_NOISE_FREE = 1e-5
+
+
+class AdaptiveLSMCRegressor(PolynomialRegressor):
+    """A polynomial grown one term at a time, for as long as a criterion improves.
+
+    It starts from the constant. A term is a candidate once all terms that divide it are in, and
+    the best candidate is added. When none helps, a term just beyond them that matters by five
+    standard errors is added with its missing divisors, so symmetric shapes are not missed.
+
+    Parameters
+    ----------
+    criterion : {"aic", "bic"}, default="aic"
+        BIC gives fewer terms.
+    max_terms : int, default=300
+        The most terms, the constant included. There are never more than half the rows.
+    max_degree : int, default=8
+        The highest total degree of a term.
+    variance_model : bool, default=True
+        Whether to regress a first fit's log squared residuals on a low-order polynomial, and
+        select and fit with inverse-variance weights.
+    tol : float, default=0.0
+        Ha's rule: stop when a term would lower the residual deviation by less than this share.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_terms,)
+        The coefficients of the orthonormal terms, in the order they were added.
+    powers_ : ndarray of shape (n_terms, n_features)
+        Each term's degree in each factor.
+    history_ : DataFrame
+        A row a step: the ``term`` added, the ``criterion``, ``n log(RSS / n)`` plus its
+        penalty, and the ``residual_std``. Both are weighted if there is a variance model.
+    rank_ : int
+        The number of independent terms.
+    condition_number_ : float
+        The condition number of the Gram matrix.
+    data_min_, data_max_ : ndarray of shape (n_features,)
+        The range of the fitting data.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(1_000, 5))
+    >>> proxy = AdaptiveLSMCRegressor().fit(X, 2 * X[:, 3] + X[:, 3] ** 2)
+    >>> proxy.history_["term"].tolist()
+    ['1', 'P1(x3)', 'P2(x3)']
+    """
+
+    def __init__(
+        self,
+        *,
+        criterion: str = "aic",
+        max_terms: int = 300,
+        max_degree: int = 8,
+        variance_model: bool = True,
+        tol: float = 0.0,
+    ) -> None:
+        self.criterion = criterion
+        self.max_terms = max_terms
+        self.max_degree = max_degree
+        self.variance_model = variance_model
+        self.tol = tol
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Select the terms and fit them.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+        y : array-like of shape (n_samples,)
+            Noisy values.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+            The fitted regressor.
+        """
+        check_choice(self.criterion, "criterion", ("aic", "bic"))
+        max_terms = check_integer(self.max_terms, "max_terms")
+        _limits.SELECTED_TERMS.check(max_terms, "The selection", "Lower max_terms.")
+        max_degree = check_degree(self.max_degree, "max_degree")
+        check_flag(self.variance_model, "variance_model")
+        tol = check_number(self.tol, "tol", minimum=0, maximum=1)
+        X, y, counts = validate_sample(self, X, y, sample_weight)
+        X, y, counts = drop_unweighted(X, y, as_counts(counts))
+
+        marginals = Marginals.of(X, counts, max(max_degree, 2))
+        max_terms = min(max_terms, int(marginals.mass / _ROWS_PER_TERM + 1e-9))
+        bic = math.log(marginals.mass)
+        design, weights = _Design(marginals, X, y, counts), counts
+        if self.variance_model:
+            pilot = ForwardSelection(design, min(max_terms, _PILOT_TERMS), max_degree)
+            steps = pilot.run(bic)
+            if steps[-1].residual_std > _NOISE_FREE * steps[0].residual_std > 1e-150:
+                weights = _precision_weights(marginals, X, pilot.residuals(), counts)
+                design.reweigh(weights)
+        selection = ForwardSelection(design, max_terms, max_degree)
+        steps = selection.run(2.0 if self.criterion == "aic" else bic, tol)
+
+        basis = marginals.basis(np.array([step.term for step in steps], dtype=np.intp))
+        self._set_polynomial(basis, *fit_polynomial(basis, X, y, weights))
+        history = pd.DataFrame(steps).assign(term=name_terms(basis.powers, factor_names(self)))
+        self.history_ = history.rename_axis("step")
+        self.data_min_, self.data_max_ = marginals.low, marginals.high
+        return self
+
+
+def _precision_weights(
+    marginals: Marginals, X: Array, residuals: Array, counts: Array | None
+) -> Array:
+    """Return the counts over the modelled variance, scaled to keep their sum."""
+    squares = residuals**2 if counts is None else residuals**2 / counts
+    logs = np.log(squares / np.average(squares, weights=counts) + _VARIANCE_FLOOR)
+    most_terms = marginals.mass / _VARIANCE_ROWS_PER_TERM + 1e-9
+    degree = max(d for d in (0, 1, 2) if d == 0 or count_terms(marginals.caps, d) <= most_terms)
+    basis = marginals.basis(list_terms(marginals.caps, degree))
+    fitted = basis.combine(X, fit_polynomial(basis, X, logs, counts)[0])
+    weights = np.exp(-np.maximum(fitted, math.log(_VARIANCE_FLOOR)))
+    weights = weights if counts is None else weights * counts
+    return weights * (marginals.mass / weights.sum())
+
+
+class _Design:
+    """The sample, as the selection sees it."""
+
+    def __init__(self, marginals: Marginals, X: Array, y: Array, counts: Array | None) -> None:
+        self.marginals, self.X, self.y = marginals, X, y
+        self.caps, self.mass, self.counts = marginals.caps, marginals.mass, counts
+        self._polynomials: dict[tuple[int, int], Array] = {}
+        self.reweigh(counts)
+
+    def reweigh(self, weights: Array | None) -> None:
+        self._root = np.ones(len(self.y)) if weights is None else np.sqrt(weights)
+        # Centring on a data point first makes a constant response exactly zero.
+        shifted = self.y - self.y[0]
+        self._response = self._root * (shifted - np.average(shifted, weights=weights))
+
+    def blocks(self, terms: list[Term]) -> Iterator[Array]:
+        basis = self.marginals.basis(np.array(terms, dtype=np.intp))
+        size = block_rows(len(terms))
+        buffer = np.empty((len(terms) + 1, size))
+        for rows in row_blocks(len(self.y), size):
+            block = buffer[:, : rows.stop - rows.start]
+            block[-1] = self._response[rows]
+            yield basis.assemble(partial(self._polynomial, rows=rows), block, self._root[rows])
+
+    def column(self, term: Term) -> Array:
+        column = self._root
+        for factor, degree in enumerate(term):
+            if degree:
+                column = column * self._polynomial(factor, degree)
+        return column
+
+    def _polynomial(self, factor: int, degree: int, rows: slice = slice(None)) -> Array:
+        if (factor, degree) not in self._polynomials:
+            one, basis = [factor], self.marginals.basis(np.array([[0], [degree]]))
+            basis = replace(basis, origin=basis.origin[one], a=basis.a[:, one], b=basis.b[:, one])
+            self._polynomials[factor, degree] = basis.combine(self.X[:, one], np.array([0.0, 1.0]))
+        return self._polynomials[factor, degree][rows]

@@ -1,0 +1,125 @@
+"""Term selection by the lasso (Chen, Sit and Wong, 2019)."""
+
+import functools
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from .. import _limits
+from .._solvers.lasso import FoldGrams, LassoPath, search_penalty
+from .._solvers.least_squares import factorise
+from .._typing import Data
+from .._validation.data import as_counts, drop_unweighted, validate_sample
+from .._validation.learners import check_splits
+from .._validation.parameters import check_flag, check_number, is_keyword
+from .._warnings import warn
+from ..basis._families import Marginals
+from ..basis._terms import check_degree, list_terms
+from ._base import PolynomialRegressor
+
+
+class LassoLSMCRegressor(PolynomialRegressor):
+    """A polynomial whose terms the lasso selects. It may have more terms than rows.
+
+    The terms are those of ``OrthonormalBasisTransformer(degree, family="empirical")``.
+
+    Parameters
+    ----------
+    degree : int, default=3
+        The highest total degree.
+    alpha : float or "cv", default="cv"
+        The penalty, on the scale of scikit-learn's ``Lasso``; ``"cv"`` cross-validates it.
+    cv : int, splitter or iterable of splits, default=20
+        The folds. An integer gives consecutive ones, so shuffle sorted data.
+    relax : bool, default=True
+        Whether the selected terms are refitted without penalty, in cross-validation too. False
+        is the paper's method, whose shrinkage narrows the distribution and understates risk.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_terms,)
+        The coefficients of all terms, the constant first; zero for those left out.
+    powers_ : ndarray of shape (n_terms, n_features)
+        Each term's degree in each factor.
+    alpha_ : float
+        The penalty used.
+    alphas_, cv_errors_ : ndarray of shape (n_alphas,)
+        The penalties tried and their mean squared test errors; empty for a given ``alpha``.
+    rank_ : int
+        The number of terms selected, the constant included.
+    condition_number_ : float
+        The condition number of their Gram matrix.
+    data_min_, data_max_ : ndarray of shape (n_features,)
+        The range of the fitting data.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(100, 10))
+    >>> proxy = LassoLSMCRegressor().fit(X, 2 * X[:, 0] - X[:, 1])
+    >>> len(proxy.coef_), proxy.rank_
+    (286, 3)
+    """
+
+    def __init__(
+        self,
+        degree: int = 3,
+        *,
+        alpha: float | Literal["cv"] = "cv",
+        cv: Any = 20,
+        relax: bool = True,
+    ) -> None:
+        self.degree = degree
+        self.alpha = alpha
+        self.cv = cv
+        self.relax = relax
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, *, groups: Data = None) -> Self:
+        """Select the terms and fit them.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+        y : array-like of shape (n_samples,)
+            Noisy values.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+        groups : array-like of shape (n_samples,), default=None
+            Passed to the splitter.
+
+        Returns
+        -------
+        self
+            The fitted regressor.
+        """
+        degree, searched = check_degree(self.degree), is_keyword(self.alpha, "alpha", "cv")
+        alpha = 0.0 if searched else check_number(self.alpha, "alpha", minimum=0)
+        check_flag(self.relax, "relax")
+        X, y, weights = validate_sample(self, X, y, sample_weight)
+        weights = as_counts(weights)
+        factors, responses, counts = drop_unweighted(X, y, weights)
+        marginals = Marginals.of(factors, counts, degree)
+        powers = list_terms(marginals.caps, degree, limit=_limits.BASIS_TERMS)
+        basis, y_origin = marginals.basis(powers), float(np.average(responses, weights=counts))
+        blocks = functools.partial(basis.regression_blocks, X, y, weights, y_origin)
+
+        splits = check_splits(self.cv, X, y, groups, weights) if searched else []
+        grams = FoldGrams(blocks, len(X), len(basis), splits)
+        self.alphas_, self.cv_errors_ = np.empty((2, 0))
+        if searched:
+            self.alphas_, self.cv_errors_, alpha, truncated = search_penalty(grams, self.relax)
+            if truncated:
+                warn(
+                    f"The search for alpha stopped at {_limits.SELECTED_TERMS.most:,} selected "
+                    "terms, and a smaller penalty may be better. Lower degree, or give alpha."
+                )
+        terms, shrunk, _ = LassoPath(grams).advance(alpha)
+
+        rows = np.append(terms, len(basis))
+        factor = factorise(lambda: (block[rows] for block in blocks()), len(X), len(terms))
+        coef = np.zeros(len(basis))
+        coef[terms] = factor.solve() if self.relax else shrunk
+        coef[0] += y_origin
+        self._set_polynomial(basis, coef, factor)
+        self.alpha_, self.data_min_, self.data_max_ = alpha, marginals.low, marginals.high
+        return self
