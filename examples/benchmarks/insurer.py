@@ -6,9 +6,18 @@ and is not part of this project. Set INSURER_DATA to a portfolio's folder.
 
 import pandas as pd
 from _common import insurer, insurer_errors, polynomial, show, timed
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, VotingRegressor
+from sklearn.linear_model import LassoCV
 from sklearn.model_selection import GridSearchCV
+from sklearn.neural_network import MLPRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from sklearn_lsmc import (
+    AdaptiveLSMCRegressor,
+    AutoLSMCRegressor,
+    LassoLSMCRegressor,
     ResponseClusteredRegressor,
     RiskMeasureScorer,
     ValueAtRisk,
@@ -20,10 +29,25 @@ search = GridSearchCV(
     {"n_clusters": [3, 6], "degree": [1, 2], "gate_degree": [1, 2]},
     scoring=RiskMeasureScorer(ValueAtRisk(tail="lower")),
 )
+networks = VotingRegressor(
+    [
+        (str(i), MLPRegressor(hidden_layer_sizes=(64, 64), early_stopping=True, random_state=i))
+        for i in range(5)
+    ]
+)
 models = {
     "cubic polynomial": polynomial(3),
+    "cubic LassoCV": polynomial(3, LassoCV(cv=5)),
+    "histogram boosting": HistGradientBoostingRegressor(max_iter=1_000, random_state=0),
+    "five MLPs": TransformedTargetRegressor(
+        make_pipeline(StandardScaler(), networks), transformer=StandardScaler()
+    ),
+    "lasso": LassoLSMCRegressor(),
+    "plain AIC selection": AdaptiveLSMCRegressor(variance_model=False),
+    "adaptive": AdaptiveLSMCRegressor(),
     "local, K=6, degrees 2": ResponseClusteredRegressor(6, degree=2, gate_degree=2),
     "local, grid search": search,
+    **{f"auto, seed {seed}": AutoLSMCRegressor(random_state=seed) for seed in range(3)},
 }
 rows = {}
 for name, model in models.items():

@@ -2,8 +2,10 @@
 
 from ._base import Simulator
 from ._heston import HestonSimulator
+from ._rainbow import RainbowSimulator
 
 __all__ = [
     "HestonSimulator",
+    "RainbowSimulator",
     "Simulator",
 ]

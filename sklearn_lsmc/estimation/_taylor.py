@@ -1,0 +1,127 @@
+"""Delta and delta-gamma proxies, the baselines that regression replaces."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._parallel import root_seed, row_blocks
+from .._typing import Array, Data, Seed
+from .._validation.data import check_factors, check_lengths, check_values, column_names
+from .._validation.parameters import check_integer, check_numbers
+from ..simulators import Simulator
+
+#: The default bump, as a share of each factor's value; absolute where that is zero.
+_RELATIVE_STEP = 0.01
+_PREDICTED_ROWS = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class TaylorProxy:
+    """A Taylor polynomial. Call it, or its ``predict``, on scenarios."""
+
+    center: Array
+    value: float
+    gradient: Array
+    hessian: Array | None
+    feature_names: tuple[str, ...] | None
+
+    def predict(self, X: Data) -> Array:
+        """Return the value in each scenario."""
+        X = check_factors(X, self.feature_names)
+        if X.shape[1] != len(self.center):
+            raise ValueError(f"X must have {len(self.center)} columns; got {X.shape[1]}.")
+        values = np.empty(len(X))
+        for rows in row_blocks(len(X), _PREDICTED_ROWS):
+            moves = X[rows] - self.center
+            values[rows] = self.value + moves @ self.gradient
+            if self.hessian is not None:
+                values[rows] += np.vecdot(moves @ self.hessian, moves) / 2
+        return values
+
+    __call__ = predict
+
+
+def taylor_proxy(
+    value: Simulator | Callable[[Data], Data],
+    center: Data,
+    order: int = 1,
+    *,
+    step: Data = None,
+    n_inner: int = 16_384,
+    random_state: Seed = None,
+) -> TaylorProxy:
+    """Approximate a value by its delta, or its delta and gamma, from central differences.
+
+    Parameters
+    ----------
+    value : Simulator or callable
+        A function of ``X``, or a simulator, which then values every bumped scenario on the
+        same inner paths. A function that simulates must fix its own random numbers likewise.
+    center : array-like of shape (n_features,)
+        The scenario to expand around. If it has names, a function receives a data frame.
+    order : {1, 2}, default=1
+        1 is delta, and 2 delta-gamma.
+    step : float or array-like of shape (n_features,), default=None
+        Each factor's bump; None is 1% of its value, or 0.01 where that is zero.
+    n_inner : int, default=16384
+        A simulator's inner paths for each bumped scenario.
+    random_state : int, RandomState or Generator, default=None
+        Seeds those paths.
+
+    Returns
+    -------
+    callable
+        A function of ``X``. It also has ``predict``, and the attributes ``center``, ``value``,
+        ``gradient`` and ``hessian`` (None for order 1).
+
+    Examples
+    --------
+    >>> proxy = taylor_proxy(lambda X: X[:, 0] * X[:, 1], [2.0, 3.0], order=2)
+    >>> proxy.gradient.round(8), proxy([[4.0, 5.0]]).round(8)
+    (array([3., 2.]), array([20.]))
+    """
+    if check_integer(order, "order") > 2:
+        raise ValueError(f"order must be 1 (delta) or 2 (delta-gamma); got {order}.")
+    if not isinstance(value, Simulator) and not callable(value):
+        raise ValueError(f"value must be a Simulator or a function of X; got {value!r}.")
+    if isinstance(center, pd.Series):
+        center = center.to_frame().T
+    row = center if np.ndim(center) == 2 else np.reshape(center, (1, -1))
+    names = value.feature_names if isinstance(value, Simulator) else column_names(row)
+    point = check_factors(row, names, "center")
+    if len(point) != 1:
+        raise ValueError(f"center must be one scenario; got {len(point)} rows.")
+    size = point.shape[1]
+    steps = _RELATIVE_STEP * np.where(point[0] == 0, 1.0, np.abs(point[0]))
+    if step is not None:
+        steps = check_numbers(step, "step", size, above=0)
+
+    unit = np.diag(steps)
+    pairs = list(itertools.combinations(range(size), 2)) if order == 2 else []
+    signs = (1, 1), (1, -1), (-1, 1), (-1, -1)
+    corners = [a * unit[i] + b * unit[j] for i, j in pairs for a, b in signs]
+    points = point + np.vstack([np.zeros(size), unit, -unit, *corners])
+    if isinstance(value, Simulator):
+        seed = int(root_seed(random_state).generate_state(1)[0])
+        values = np.concatenate(
+            [value.sample_values(x[None], n_inner=n_inner, random_state=seed) for x in points]
+        )
+    else:
+        bumped = points if names is None else pd.DataFrame(points, columns=names)
+        values = check_values(value(bumped), "The result of value")
+        check_lengths(scenarios=points, values=values)
+
+    middle, up, down, crossed = np.split(values, [1, 1 + size, 1 + 2 * size])
+    hessian = None
+    if order == 2:
+        hessian = np.diag(up - 2 * middle + down)
+        for (i, j), four in zip(pairs, crossed.reshape(-1, 4), strict=True):
+            hessian[i, j] = hessian[j, i] = four @ [1, -1, -1, 1] / 4
+        hessian /= np.outer(steps, steps)
+    labels = None if names is None else tuple(names)
+    return TaylorProxy(
+        point[0].copy(), float(middle[0]), (up - down) / (2 * steps), hessian, labels
+    )
