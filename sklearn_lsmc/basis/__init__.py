@@ -3,9 +3,11 @@
 from ._conditioning import gram_condition_number, required_scenarios
 from ._design import sobol_design
 from ._orthonormal import OrthonormalBasisTransformer
+from ._singular import SingularBasisTransformer
 
 __all__ = [
     "OrthonormalBasisTransformer",
+    "SingularBasisTransformer",
     "gram_condition_number",
     "required_scenarios",
     "sobol_design",

@@ -1,11 +1,17 @@
 """Products that turn shocks into scenarios and noisy values, for studies and benchmarks."""
 
+from ._barrier import HedgedBarrierSimulator
 from ._base import Simulator
+from ._gmib import GMIBSimulator
 from ._heston import HestonSimulator
+from ._put import PutSimulator
 from ._rainbow import RainbowSimulator
 
 __all__ = [
+    "GMIBSimulator",
+    "HedgedBarrierSimulator",
     "HestonSimulator",
+    "PutSimulator",
     "RainbowSimulator",
     "Simulator",
 ]

@@ -11,7 +11,7 @@ from .. import _limits
 from .._parallel import root_seed, row_blocks, run_tasks
 from .._typing import Array, Data, Sampler, Seed
 from .._validation.data import check_factors, check_values
-from .._validation.parameters import check_choice, check_flag, check_integer
+from .._validation.parameters import check_choice, check_flag, check_integer, check_number
 from ..basis._sobol import warn_if_unbalanced
 from ._shocks import ShockBlock, paths_at_once, shock_blocks, sobol_dimensions
 
@@ -277,7 +277,19 @@ class Simulator(ABC):
         check_choice(sampler, "sampler", ("random", "sobol"))
 
     def _check_scenarios(self, X: Data) -> Array:
-        return check_factors(X, self.feature_names)
+        X = check_factors(X, self.feature_names)
+        for name, column in zip(self.feature_names, X.T, strict=True):
+            bound = self._lower_bound(name)
+            if bound and (bad := column <= 0 if bound == "above" else column < 0).any():
+                raise ValueError(
+                    f"Column {name!r} of X must be {bound} zero; row {bad.argmax()} holds "
+                    f"{column[bad.argmax()]:g}."
+                )
+        return X
+
+    def _lower_bound(self, name: str) -> str | None:
+        """Say whether a factor must be "above" zero, "at least" zero, or neither."""
+        return None
 
     def _frame(self, X: Array) -> pd.DataFrame:
         return pd.DataFrame(X, columns=list(self.feature_names), copy=False)
@@ -345,6 +357,20 @@ class Simulator(ABC):
         return zip(blocks, results, strict=True)
 
 
+class Product(Simulator):
+    """What the built-in simulators share: checks on their parameters and on scenarios."""
+
+    def _check(self, names: str, **bounds: float) -> None:
+        """Check that each of the space-separated parameters is a number within the bounds."""
+        for name in names.split():
+            check_number(getattr(self, name), name, **bounds)
+
+    def _lower_bound(self, name: str) -> str | None:
+        if name.startswith(("spot", "forward")):
+            return "above"
+        return "at least" if name == "volatility" else None
+
+
 def _draw_scenarios(simulator: Simulator, shocks: ShockBlock) -> Array:
     return simulator._outer(shocks.draw())
 
@@ -369,14 +395,3 @@ def _draw_values(
         mean += gap * share
         done += size
     return mean, squares
-
-
-def check_positive(X: Array, names: tuple[str, ...], *, or_zero: bool = False) -> None:
-    """Refuse scenarios in which a price, a rate or a volatility is impossible."""
-    bad = X < 0 if or_zero else X <= 0
-    if bad.any():
-        row, column = divmod(int(bad.argmax()), X.shape[1])
-        raise ValueError(
-            f"Column {names[column]!r} of X must be {'at least' if or_zero else 'above'} zero; "
-            f"row {row} holds {X[row, column]:g}."
-        )

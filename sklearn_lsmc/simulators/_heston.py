@@ -14,10 +14,9 @@ from .._validation.parameters import (
     check_horizon,
     check_integer,
     check_matrix,
-    check_number,
     check_numbers,
 )
-from ._base import Simulator, check_positive
+from ._base import Product
 from ._models.heston import Heston
 
 _PAYOFFS = {
@@ -29,7 +28,7 @@ _FEWEST_STEPS = 4
 
 
 @dataclass(frozen=True)
-class HestonSimulator(Simulator):
+class HestonSimulator(Product):
     """A long book of European calls under stochastic volatility, with exact prices.
 
     The factors are ``spot`` and ``volatility``. The products are those of Hainaut and
@@ -77,13 +76,10 @@ class HestonSimulator(Simulator):
     tail = "lower"
 
     def __post_init__(self) -> None:
-        for name in ("spot", "reversion", "mean_variance"):
-            check_number(getattr(self, name), name, above=0)
-        for name in ("variance", "vol_of_variance"):
-            check_number(getattr(self, name), name, minimum=0)
-        for name in ("drift", "rate", "dividend"):
-            check_number(getattr(self, name), name)
-        check_number(self.correlation, "correlation", minimum=-1, maximum=1)
+        self._check("spot reversion mean_variance", above=0)
+        self._check("variance vol_of_variance", minimum=0)
+        self._check("drift rate dividend")
+        self._check("correlation", minimum=-1, maximum=1)
         check_horizon(self.horizon, self.maturity)
         check_integer(self.steps_per_year, "steps_per_year")
         longest = max(self.n_outer_shocks, self.n_inner_shocks) - 1
@@ -139,12 +135,6 @@ class HestonSimulator(Simulator):
         """Return the price in each scenario, to about 1e-10 of the strikes."""
         X = self._check_scenarios(X)
         return self._price(X[:, 0], X[:, 1] ** 2, self.maturity - self.horizon)
-
-    def _check_scenarios(self, X: Data) -> Array:
-        X = super()._check_scenarios(X)
-        check_positive(X[:, :1], ("spot",))
-        check_positive(X, self.feature_names, or_zero=True)
-        return X
 
     @functools.cached_property
     def _kinks(self) -> tuple[Array, Array, float]:

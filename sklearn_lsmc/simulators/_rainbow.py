@@ -16,11 +16,10 @@ from .._validation.parameters import (
     check_correlation,
     check_horizon,
     check_integer,
-    check_number,
     check_numbers,
 )
 from ..basis._sobol import cell_centres, next_cells, sobol_engine
-from ._base import Simulator, check_positive
+from ._base import Product
 from ._models.black import black_call
 
 # The paper's Table 6, and the upper triangle of its Table 7, which is not symmetric.
@@ -52,7 +51,7 @@ _WORTHLESS = 5.5
 
 
 @dataclass(frozen=True)
-class RainbowSimulator(Simulator):
+class RainbowSimulator(Product):
     """A long call on the worst performance among correlated lognormal stocks.
 
     It pays ``notional * (min(S(T) / S(0)) - strike)+``. The factors are the spots. Times and
@@ -98,9 +97,8 @@ class RainbowSimulator(Simulator):
     def __post_init__(self) -> None:
         n_assets = len(check_numbers(self.spot, "spot", above=0))
         check_numbers(self.drift, "drift", n_assets)
-        check_number(self.strike, "strike", above=0)
-        check_number(self.notional, "notional", above=0)
-        check_number(self.rate, "rate")
+        self._check("strike notional", above=0)
+        self._check("rate")
         check_horizon(self.horizon, self.maturity)
         check_integer(self.n_points, "n_points", _SCRAMBLES)
         _ = self._covariance
@@ -173,11 +171,6 @@ class RainbowSimulator(Simulator):
         prices = self._integrate(performance, self.maturity - self.horizon, self.n_points)
         values, errors = prices.mean(axis=1), prices.std(axis=1, ddof=1) / math.sqrt(_SCRAMBLES)
         return (values, errors) if return_std else values
-
-    def _check_scenarios(self, X: Data) -> Array:
-        X = super()._check_scenarios(X)
-        check_positive(X, self.feature_names)
-        return X
 
     def _integrate(self, performance: Array, span: float, n_points: int) -> Array:
         """Return the price for each row of log-performances, and for each scramble."""

@@ -12,3 +12,8 @@ def black_call(forward: Array | float, strike: Array | float, variance: Array | 
     deviation = np.sqrt(np.maximum(variance, 1e-300))
     d1 = np.log(forward / strike) / deviation + deviation / 2
     return forward * ndtr(d1) - strike * ndtr(d1 - deviation)
+
+
+def black_put(forward: Array | float, strike: Array | float, variance: Array | float) -> Array:
+    """Return ``E(strike - S)+``, which is the call with forward and strike exchanged."""
+    return black_call(strike, forward, variance)

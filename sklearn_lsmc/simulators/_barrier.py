@@ -1,0 +1,149 @@
+"""A delta-hedged book of barrier and digital options (Broadie, Du and Moallemi, 2011)."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from .._typing import Array, Data
+from .._validation.parameters import check_horizon, check_integer
+from ._base import Product
+from ._models.lognormal import down_and_out_call, grow, probability_below, survival_probability
+
+#: Today's value is an integral over this many deviations, with this many nodes on each side of
+#: the barrier and of the strike.
+_REACH, _NODES = 10.0, 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class HedgedBarrierSimulator(Product):
+    """Short down-and-out calls and digital puts on independent stocks, delta-hedged today.
+
+    The factors are the spots. The barrier is live from the horizon to maturity, so a call is
+    dead if its stock is at or below the barrier at the horizon. The defaults are the paper's.
+
+    Parameters
+    ----------
+    n_assets : int, default=10
+        The number of stocks, all alike.
+    spot, strike, barrier : float, default=100.0, 100.0, 95.0
+        The price today, the strike of both options, and the barrier, at most the strike.
+    n_calls, n_digitals : float, default=10.0, 5.0
+        How many of each are sold on each stock.
+    digital_payout : float, default=100.0
+        What a digital pays if the stock ends below the strike.
+    drift, rate, volatility : float, default=0.08, 0.05, 0.3
+        The real-world drift, the riskless rate and the volatility, a year.
+    horizon, maturity : float, default=0.04, 0.1
+        In years from today.
+
+    Examples
+    --------
+    >>> round(HedgedBarrierSimulator().hedge, 4)
+    -15.1832
+    """
+
+    n_assets: int = 10
+    spot: float = 100.0
+    strike: float = 100.0
+    barrier: float = 95.0
+    n_calls: float = 10.0
+    n_digitals: float = 5.0
+    digital_payout: float = 100.0
+    drift: float = 0.08
+    rate: float = 0.05
+    volatility: float = 0.3
+    horizon: float = 0.04
+    maturity: float = 0.1
+
+    tail = "lower"
+
+    def __post_init__(self) -> None:
+        check_integer(self.n_assets, "n_assets")
+        self._check("spot strike volatility", above=0)
+        self._check("barrier", above=0, maximum=self.strike)
+        self._check("n_calls n_digitals digital_payout drift rate")
+        check_horizon(self.horizon, self.maturity)
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """The spots, ``spot_1`` onwards."""
+        return tuple(f"spot_{i + 1}" for i in range(self.n_assets))
+
+    @property
+    def n_outer_shocks(self) -> int:
+        """One for each stock."""
+        return self.n_assets
+
+    n_inner_shocks = n_outer_shocks
+
+    @property
+    def hedge(self) -> float:
+        """The shares held of each stock, which make today's delta zero."""
+        return -self._today[1]
+
+    @property
+    def initial_value(self) -> float:
+        """The value today, the shares included."""
+        return self.n_assets * (self._today[0] + self.hedge * self.spot)
+
+    def outer(self, z: Array) -> Array:
+        """Return the spots at the horizon."""
+        return grow(self.spot, self.drift, self.volatility, self.horizon, z)
+
+    def inner(self, X: Array, z: Array) -> Array:
+        """Return the book's payoff, each call weighted by its chance of having survived."""
+        span = self.maturity - self.horizon
+        final = grow(X, self.rate, self.volatility, span, z)
+        alive = survival_probability(X, final, self.barrier, self.volatility**2 * span)
+        sold = self._sold(alive * np.maximum(final - self.strike, 0.0), final < self.strike)
+        return math.exp(-self.rate * span) * (sold + self.hedge * final).sum(axis=1)
+
+    def exact_value(self, X: Data) -> Array:
+        """Return the book's value in each scenario."""
+        spots = self._check_scenarios(X).T
+        return np.sum([self._options(spot) + self.hedge * spot for spot in spots], axis=0)
+
+    def hinge_features(self, X: Data) -> Array:
+        """Return the paper's regressors, for a ``Pipeline`` that ends in ``degree=1``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_assets)
+            The spots.
+
+        Returns
+        -------
+        ndarray of shape (n, 4 * n_assets)
+            The spots, their squares, their heights above the barrier, and those squared.
+        """
+        X = self._check_scenarios(X)
+        height = np.maximum(X - self.barrier, 0.0)
+        return np.hstack([X, X**2, height, height**2])
+
+    def _sold(self, call: Array, digital: Array) -> Array:
+        return -self.n_calls * call - self.n_digitals * self.digital_payout * digital
+
+    def _options(self, spot: Array) -> Array:
+        """Return the value at the horizon of the options on one stock."""
+        span = self.maturity - self.horizon
+        market = self.rate, self.volatility, span
+        call = down_and_out_call(spot, self.strike, self.barrier, *market)
+        digital = probability_below(spot, self.strike, *market)
+        return math.exp(-self.rate * span) * self._sold(call, digital)
+
+    @functools.cached_property
+    def _today(self) -> tuple[float, float]:
+        """The value today of the options on one stock, and its delta by the likelihood ratio."""
+        deviation = self.volatility * math.sqrt(self.horizon)
+        median = self.spot * math.exp(self.rate * self.horizon - deviation**2 / 2)
+        kinks = np.log(np.array([self.barrier, self.strike]) / median) / deviation
+        edges = np.r_[-_REACH, kinks.clip(-_REACH, _REACH), _REACH]
+        nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+        halves = np.diff(edges)[:, None] / 2
+        z = edges[:-1, None] + halves * (nodes + 1)
+        terms = halves * weights * stats.norm.pdf(z) * self._options(median * np.exp(deviation * z))
+        terms *= math.exp(-self.rate * self.horizon)
+        return float(terms.sum()), float((terms * z).sum() / (self.spot * deviation))

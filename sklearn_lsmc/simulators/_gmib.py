@@ -1,0 +1,164 @@
+"""A variable annuity with a guaranteed minimum income benefit (Ha, 2018)."""
+
+import functools
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from .._parallel import row_blocks
+from .._typing import Array, Data
+from .._validation.parameters import check_horizon, check_integer
+from ._base import Product
+from ._models.black import black_call
+from ._models.vasicek_gompertz import VasicekGompertz
+
+#: Gauss-Hermite nodes for each of the rate and mortality; more change no printed digit.
+_NODES = 6
+_PRICED_ROWS = 2_048
+
+
+@dataclass(frozen=True, kw_only=True)
+class GMIBSimulator(Product):
+    """A liability that pays a survivor the larger of a fund and a life annuity, with exact values.
+
+    The factors are ``log_fund``, ``short_rate`` and ``mortality``. The defaults are the paper's.
+
+    Parameters
+    ----------
+    fund, short_rate, mortality : float, default=100.0, 0.02, 0.01
+        The state today.
+    drift, volatility : float, default=0.05, 0.2
+        The fund's real-world drift and volatility.
+    rate_reversion, mean_rate, rate_volatility : float, default=0.2, 0.025, 0.01
+        The Vasicek rate's alpha, real-world gamma and sigma.
+    price_of_risk : float, default=0.02
+        The market price of interest-rate risk.
+    correlation : float, default=-0.3
+        The correlation of the fund and the rate.
+    mortality_growth, mortality_volatility : float, default=0.1, 0.0003
+        The force of mortality's kappa and psi.
+    income : float, default=16.81
+        The guaranteed yearly payment.
+    annuity_years : int, default=50
+        The most payments. Gaussian mortality makes an uncapped annuity diverge.
+    horizon, maturity : float, default=1.0, 15.0
+        In years from today.
+
+    Examples
+    --------
+    >>> round(GMIBSimulator().initial_value, 4)
+    89.5815
+    """
+
+    fund: float = 100.0
+    short_rate: float = 0.02
+    mortality: float = 0.01
+    drift: float = 0.05
+    volatility: float = 0.2
+    rate_reversion: float = 0.2
+    mean_rate: float = 0.025
+    rate_volatility: float = 0.01
+    price_of_risk: float = 0.02
+    correlation: float = -0.3
+    mortality_growth: float = 0.1
+    mortality_volatility: float = 0.0003
+    income: float = 16.81
+    annuity_years: int = 50
+    horizon: float = 1.0
+    maturity: float = 15.0
+
+    feature_names = ("log_fund", "short_rate", "mortality")
+    tail = "upper"
+    n_outer_shocks = n_inner_shocks = 3
+
+    def __post_init__(self) -> None:
+        self._check("fund income volatility rate_reversion rate_volatility", above=0)
+        self._check("mortality_growth mortality_volatility", above=0)
+        self._check("short_rate mortality drift mean_rate price_of_risk")
+        self._check("correlation", minimum=-0.999, maximum=0.999)
+        check_integer(self.annuity_years, "annuity_years")
+        check_horizon(self.horizon, self.maturity)
+        constants, loadings = self._model.log_endowments(self._payment_years)
+        expected = self.mortality * math.exp(self.mortality_growth * self.maturity)
+        if (constants - loadings[2] * expected - loadings[1] * self.mean_rate)[-1] > 1:
+            raise ValueError(
+                f"At annuity_years={self.annuity_years} the last payment is worth more than its "
+                "amount, as Gaussian mortality turns negative. Lower annuity_years or "
+                "mortality_volatility."
+            )
+
+    @functools.cached_property
+    def _model(self) -> VasicekGompertz:
+        return VasicekGompertz(*(getattr(self, field.name) for field in fields(VasicekGompertz)))
+
+    @property
+    def _payment_years(self) -> Array:
+        return np.arange(1.0, self.annuity_years + 1)
+
+    @property
+    def _today(self) -> Array:
+        return np.array([[math.log(self.fund), self.short_rate, self.mortality]])
+
+    @property
+    def initial_value(self) -> float:
+        """The value today."""
+        return float(self._value(self._today, self.maturity)[0])
+
+    def outer(self, z: Array) -> Array:
+        """Return the log fund, the short rate and the force of mortality at the horizon."""
+        return self._model.real_world(self.horizon).sample(self._today, z)
+
+    def inner(self, X: Array, z: Array) -> Array:
+        """Return the payoff under the endowment measure, times that endowment's value."""
+        span = self.maturity - self.horizon
+        final = self._model.endowment_measure(span).sample(X, z)
+        annuity = self._endowments(final, self._payment_years).sum(axis=1)
+        payoff = np.maximum(np.exp(final[:, 0]), self.income * annuity)
+        return self._endowments(X, np.array([span]))[:, 0] * payoff
+
+    def exact_value(self, X: Data) -> Array:
+        """Return the value in each scenario: Black's formula, averaged over rate and mortality."""
+        X, span = self._check_scenarios(X), self.maturity - self.horizon
+        blocks = row_blocks(len(X), _PRICED_ROWS)
+        return np.concatenate([self._value(X[rows], span) for rows in blocks])
+
+    def moments(self) -> dict[str, Array]:
+        """Return the joint moments of the states at the horizon and at maturity.
+
+        Returns
+        -------
+        dict
+            ``mean``, ``cov``, ``terminal_cov`` and ``cross_cov``: the keywords of
+            :class:`~sklearn_lsmc.SingularBasisTransformer`.
+        """
+        first = self._model.real_world(self.horizon)
+        second = self._model.endowment_measure(self.maturity - self.horizon)
+        cross = first.cov @ second.matrix.T
+        return {
+            "mean": first.mean(self._today)[0],
+            "cov": first.cov,
+            "terminal_cov": second.matrix @ cross + second.cov,
+            "cross_cov": cross,
+        }
+
+    def _endowments(self, states: Array, spans: Array) -> Array:
+        constants, loadings = self._model.log_endowments(spans)
+        return np.exp(constants - states @ loadings)
+
+    def _value(self, X: Array, span: float) -> Array:
+        transition = self._model.endowment_measure(span)
+        mean, cov = transition.mean(X), transition.cov
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+        weights = np.outer(weights, weights).ravel() / weights.sum() ** 2
+        rate = nodes.repeat(_NODES) * math.sqrt(cov[1, 1])
+        mortality = np.tile(nodes, _NODES) * math.sqrt(cov[2, 2])
+        # Given the rate, the fund is lognormal and the guarantee is a strike.
+        beta = cov[0, 1] / cov[1, 1]
+        variance = cov[0, 0] - beta * cov[0, 1]
+        forward = np.exp(mean[:, :1] + beta * rate + variance / 2)
+        _, loadings = self._model.log_endowments(self._payment_years)
+        shifts = np.exp(-np.outer(loadings[1], rate) - np.outer(loadings[2], mortality))
+        guarantee = self.income * self._endowments(mean, self._payment_years) @ shifts
+        payoff = (guarantee + black_call(forward, guarantee, variance)) @ weights
+        return self._endowments(X, np.array([span]))[:, 0] * payoff
