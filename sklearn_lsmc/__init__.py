@@ -1,6 +1,6 @@
 """Least-squares Monte Carlo proxies and capital figures as scikit-learn estimators."""
 
-from .basis import OrthonormalBasisTransformer
+from .basis import OrthonormalBasisTransformer, SingularBasisTransformer
 from .measures import ExceedanceProbability, ExpectedExcess, ExpectedShortfall, ValueAtRisk
 from .regressors import (
     AdaptiveLSMCRegressor,
@@ -8,6 +8,7 @@ from .regressors import (
     LassoLSMCRegressor,
     LSMCRegressor,
     ResponseClusteredRegressor,
+    WeightedTwoPassRegressor,
 )
 from .scoring import RiskMeasureScorer
 
@@ -24,5 +25,7 @@ __all__ = [
     "OrthonormalBasisTransformer",
     "ResponseClusteredRegressor",
     "RiskMeasureScorer",
+    "SingularBasisTransformer",
     "ValueAtRisk",
+    "WeightedTwoPassRegressor",
 ]

@@ -24,6 +24,13 @@ from sklearn_lsmc import (
 
 #: Parameters that keep the checks quick, or that an estimator has no default for.
 PARAMETERS = {
+    "SingularBasisTransformer": {
+        "n_terms": 4,
+        "mean": 0,
+        "cov": 1,
+        "terminal_cov": 2,
+        "cross_cov": 1,
+    },
     "AdaptiveLSMCRegressor": {"max_terms": 20},
     "AutoLSMCRegressor": {"cv": 2},
     "LassoLSMCRegressor": {"cv": 3},

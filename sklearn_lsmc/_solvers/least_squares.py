@@ -48,6 +48,11 @@ class Factor(NamedTuple):
             return np.inf
         return float(self.singular_values[0] / self.singular_values[-1]) ** 2
 
+    def inverse_root(self) -> Array:
+        """Return ``W`` such that ``W.T @ W`` is the pseudo-inverse of the Gram matrix."""
+        _, values, right = np.linalg.svd(self.triangle, full_matrices=False)
+        return right[: self.rank] / values[: self.rank, None]
+
     def solve(self, ridge: float = 0.0) -> Array:
         """Return the coefficients of least norm; the constant's is neither counted nor shrunk."""
         triangle, target = self.triangle, self.target

@@ -5,6 +5,7 @@ from ._auto import AutoLSMCRegressor
 from ._lasso import LassoLSMCRegressor
 from ._lsmc import LSMCRegressor
 from ._response_clustered import ResponseClusteredRegressor
+from ._two_pass import WeightedTwoPassRegressor
 
 __all__ = [
     "AdaptiveLSMCRegressor",
@@ -12,4 +13,5 @@ __all__ = [
     "LSMCRegressor",
     "LassoLSMCRegressor",
     "ResponseClusteredRegressor",
+    "WeightedTwoPassRegressor",
 ]
