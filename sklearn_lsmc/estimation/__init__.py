@@ -2,10 +2,18 @@
 
 from .._estimate import Estimate
 from ._backtest import backtest
+from ._bootstrap import bootstrap_risk
+from ._importance import importance_risk
+from ._nested import nested_risk
+from ._refined import refined_risk
 from ._taylor import taylor_proxy
 
 __all__ = [
     "Estimate",
     "backtest",
+    "bootstrap_risk",
+    "importance_risk",
+    "nested_risk",
+    "refined_risk",
     "taylor_proxy",
 ]

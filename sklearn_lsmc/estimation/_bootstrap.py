@@ -1,0 +1,129 @@
+"""The error of a figure that comes from fitting the proxy, by refitting it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._estimate import Estimate, from_sources
+from .._parallel import root_seed, run_tasks, single_thread, stream
+from .._typing import Array, Data, Seed
+from .._validation.data import check_lengths, check_values, check_weights, warn_if_misaligned
+from .._validation.learners import check_learner, fit_clone
+from .._validation.parameters import check_integer, check_probability
+from ..measures import RiskMeasure, _check_measure
+from ._common import scenario_error
+
+
+def bootstrap_risk(
+    estimator: Any,
+    X: Data,
+    y: Data,
+    scenarios: Data,
+    measure: RiskMeasure,
+    *,
+    n_resamples: int = 200,
+    confidence: float = 0.95,
+    sample_weight: Data = None,
+    random_state: Seed = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> Estimate:
+    """Estimate a figure from a proxy, with the errors of the regression and of the scenarios.
+
+    The regressor is refitted to resamples of the fitting rows. **This cannot see the proxy's
+    bias**: too simple a model gives a narrow interval around a wrong figure.
+    :func:`~sklearn_lsmc.diagnostics.validation_report` measures that bias, and
+    :func:`refined_risk` removes most of it. Rows are taken to be independent, so the error of
+    Sobol samples is overstated.
+
+    Parameters
+    ----------
+    estimator : regressor
+        Any scikit-learn regressor. It is cloned.
+    X : array-like of shape (n_samples, n_features)
+        The fitting scenarios.
+    y : array-like of shape (n_samples,)
+        Their noisy values.
+    scenarios : array-like of shape (n_scenarios, n_features)
+        Real-world scenarios, drawn apart from ``X``.
+    measure : RiskMeasure
+        The figure.
+    n_resamples : int, default=200
+        The number of refits.
+    confidence : float, default=0.95
+        The level of the interval.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Weights for the fit. A row keeps its weight, and is resampled as one observation.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the resamples.
+    n_jobs : int, default=None
+        The number of joblib workers.
+    verbose : bool, default=False
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Estimate
+        The figure of the fit to all rows. Its ``sources`` and ``shares`` are ``"regression"``
+        and ``"scenarios"``.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import LSMCRegressor, ValueAtRisk
+    >>> from sklearn_lsmc.simulators import GMIBSimulator
+    >>> simulator = GMIBSimulator()
+    >>> X, y = simulator.sample(5_000, random_state=0)
+    >>> scenarios = simulator.sample_scenarios(20_000, random_state=1)
+    >>> estimate = bootstrap_risk(LSMCRegressor(3), X, y, scenarios, ValueAtRisk(), n_resamples=50)
+    >>> estimate.shares["regression"] > 0.9
+    True
+    """
+    measure, confidence = _check_measure(measure), check_probability(confidence, "confidence")
+    n_resamples = check_integer(n_resamples, "n_resamples", 2)
+    if estimator is None:
+        raise ValueError("estimator must be a scikit-learn regressor; got None.")
+    check_learner(estimator, "estimator", "predict")
+    warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
+    X, y = X if hasattr(X, "columns") else np.asarray(X), check_values(y, "y")
+    check_lengths(X=X, y=y)
+    weights, seed = check_weights(sample_weight, len(y)), root_seed(random_state)
+
+    with single_thread():
+        values = _fit_and_predict(estimator, X, y, weights, scenarios)
+    from_scenarios = scenario_error(measure, values, "Use more scenarios.")
+    tasks = ((estimator, X, y, weights, scenarios, measure, seed, i) for i in range(n_resamples))
+    figures = run_tasks(_refit, tasks, n_resamples, n_jobs=n_jobs, verbose=verbose, label="Refits")
+    return from_sources(
+        measure._figure(values),
+        {"regression": float(np.std(list(figures), ddof=1)), "scenarios": from_scenarios},
+        "the proxy's bias",
+        confidence,
+        degrees_of_freedom=n_resamples - 1,
+        possible=measure._range,
+    )
+
+
+def _fit_and_predict(
+    estimator: Any, X: Data, y: Array, weights: Array | None, scenarios: Data
+) -> Array:
+    fitted, _ = fit_clone(estimator, "estimator", X, y, weights)
+    return check_values(fitted.predict(scenarios), "The prediction")
+
+
+def _refit(
+    estimator: Any,
+    X: Data,
+    y: Array,
+    weights: Array | None,
+    scenarios: Data,
+    measure: RiskMeasure,
+    seed: np.random.SeedSequence,
+    index: int,
+) -> float:
+    # In order, a row's copies are neighbours, and so share a fold in any inner cross-validation
+    # that does not shuffle.
+    rows = np.sort(stream(seed, index).integers(len(y), size=len(y)))
+    factors = X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
+    weights = None if weights is None else weights[rows]
+    return measure._figure(_fit_and_predict(estimator, factors, y[rows], weights, scenarios))

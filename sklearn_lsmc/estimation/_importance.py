@@ -1,0 +1,153 @@
+"""Importance sampling of a proxy's tail (after Ha, 2018)."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import _limits
+from .._estimate import Estimate, from_sources
+from .._parallel import root_seed, row_blocks, stream
+from .._typing import Array, Sampler, Seed
+from .._validation.parameters import check_integer, check_probability
+from ..basis._sobol import cell_centres, next_cells, sobol_engine, warn_if_unbalanced
+from ..measures import RiskMeasure, _check_measure, _LevelMeasure
+from ..simulators import Simulator
+from ..simulators._shocks import paths_at_once
+from ._common import check_simulator, proxy_values, warn_if_few
+from ._proposal import Proposal, fit_proposal
+
+#: The error bar is the spread of this many independent batches, or Sobol scrambles.
+_BATCHES = 16
+#: A pilot has this many points, or this many for each shock if that is more.
+_PILOT, _PILOT_PER_SHOCK = 4_096, 256
+#: Each cross-entropy level keeps the worst tenth, so these reach a probability near 1e-14.
+_ELITE, _MOST_LEVELS = 0.1, 14
+#: A proposal is fitted to at least this many points.
+_FEWEST_ELITE = 20
+
+
+def importance_risk(
+    proxy: Any,
+    simulator: Simulator,
+    measure: RiskMeasure,
+    *,
+    n_samples: int = 65_536,
+    sampler: Sampler = "sobol",
+    confidence: float = 0.95,
+    random_state: Seed = None,
+) -> Estimate:
+    """Estimate a proxy's figure from scenarios that are aimed at its tail.
+
+    Pilot runs of a few thousand points climb to the tail by cross-entropy levels, and fit up to
+    four shifted Gaussians to the outer shocks there, so a tail may lie on several sides. This
+    all but removes the noise of the scenarios. **The proxy's own error remains**, and is
+    usually far larger: see :func:`bootstrap_risk`.
+
+    Parameters
+    ----------
+    proxy : estimator or callable
+        A fitted regressor, or a function of ``X``.
+    simulator : Simulator
+        Its ``outer`` gives the real-world law.
+    measure : RiskMeasure
+        The figure.
+    n_samples : int, default=65536
+        The scenarios after the pilots, ideally a power of two.
+    sampler : {"sobol", "random"}, default="sobol"
+        How they are drawn.
+    confidence : float, default=0.95
+        The level of the interval.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the sampling.
+
+    Returns
+    -------
+    Estimate
+        Its ``effective_sample_size`` is Kish's, for the scenarios in the tail.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import ExceedanceProbability
+    >>> from sklearn_lsmc.simulators import GMIBSimulator
+    >>> simulator = GMIBSimulator()
+    >>> beyond = ExceedanceProbability(145)
+    >>> round(importance_risk(simulator.exact_value, simulator, beyond, random_state=0).value, 5)
+    0.00088
+    """
+    check_simulator(simulator, sampler)
+    measure, confidence = _check_measure(measure), check_probability(confidence, "confidence")
+    n_samples = check_integer(n_samples, "n_samples", _BATCHES**2)
+    _limits.CELLS.check(2 * n_samples, "The sample", "Lower n_samples.")
+    if sampler == "sobol":
+        warn_if_unbalanced(n_samples, "n_samples")
+    seed = root_seed(random_state)
+    proposal = _climb(proxy, simulator, measure, stream(seed, 0))
+
+    values, weights = np.empty((2, n_samples))
+    figures, edges = [], np.arange(_BATCHES + 1) * n_samples // _BATCHES
+    for batch in range(_BATCHES):
+        start = done = edges[batch]
+        size, rng = int(edges[batch + 1] - start), stream(seed, 1, batch)
+        for u in _uniforms(size, simulator.n_outer_shocks, sampler, rng):
+            z, rows = proposal.draw(u), slice(done, done := done + len(u))
+            weights[rows] = proposal.weights(z)
+            values[rows] = proxy_values(proxy, simulator, simulator._outer(z))
+        figures.append(measure._figure(values[start:done], weights[start:done], size))
+
+    losses = measure._sign * values
+    in_tail = weights[_beyond(measure, losses, measure._cut(losses, weights, n_samples))]
+    effective = float(in_tail.sum() ** 2 / max(in_tail @ in_tail, 1e-300))
+    warn_if_few(int(effective), "The proxy may never get there; check the threshold and the tail.")
+    return from_sources(
+        measure._figure(values, weights, n_samples),
+        {"scenarios": float(np.std(figures, ddof=1)) / math.sqrt(_BATCHES)},
+        "the proxy's own error",
+        confidence,
+        degrees_of_freedom=_BATCHES - 1,
+        possible=measure._range,
+        effective_sample_size=effective,
+    )
+
+
+def _uniforms(n: int, n_shocks: int, sampler: str, rng: np.random.Generator) -> Iterator[Array]:
+    engine = sobol_engine(n_shocks, rng) if sampler == "sobol" else None
+    for rows in row_blocks(n, paths_at_once(n_shocks)):
+        size = rows.stop - rows.start
+        yield (
+            rng.random((size, n_shocks))
+            if engine is None
+            else cell_centres(next_cells(engine, size))
+        )
+
+
+def _beyond(measure: RiskMeasure, losses: Array, cut: float) -> Array:
+    """Mark the tail. A quantile's own scenarios belong to it, which matters on a plateau."""
+    return losses >= cut if isinstance(measure, _LevelMeasure) else losses > cut
+
+
+def _climb(
+    proxy: Any, simulator: Simulator, measure: RiskMeasure, rng: np.random.Generator
+) -> Proposal:
+    """Move the proposal to ever worse levels, until its pilot lies well inside the tail."""
+    n_shocks = simulator.n_outer_shocks
+    size = max(_PILOT, _PILOT_PER_SHOCK * n_shocks)
+    _limits.CELLS.check(4 * size * n_shocks, "The pilot run", "Use fewer outer shocks.")
+    proposal = Proposal.nominal(n_shocks)
+    for _ in range(_MOST_LEVELS):
+        z = proposal.draw(rng.random((size, n_shocks)))
+        weights = proposal.weights(z)
+        losses = measure._sign * proxy_values(proxy, simulator, simulator._outer(z.copy()))
+        cut, elite = measure._cut(losses, weights, size), float(np.quantile(losses, 1 - _ELITE))
+        level = min(cut, elite)
+        tail = losses > level
+        if tail.sum() < _FEWEST_ELITE:  # The proxy is flat from this level on, or nearly so.
+            tail = losses >= level
+        payoff = np.ones(tail.sum())
+        if cut <= elite and measure._averages_tail and (losses[tail] > cut).all():
+            payoff = losses[tail] - cut
+        proposal = fit_proposal(z[tail], weights[tail], payoff)
+        if cut <= elite:
+            break
+    return proposal

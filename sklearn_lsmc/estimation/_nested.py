@@ -1,0 +1,80 @@
+"""Plain nested simulation, the baseline."""
+
+from typing import Literal
+
+from .._estimate import Estimate, from_sources
+from .._typing import Seed
+from .._validation.parameters import check_integer, check_probability, is_keyword
+from ..measures import RiskMeasure, _check_measure
+from ..simulators import Simulator
+from ._common import check_simulator, scenario_error
+
+
+def nested_risk(
+    simulator: Simulator,
+    measure: RiskMeasure,
+    budget: int,
+    *,
+    n_inner: int | Literal["auto"] = "auto",
+    confidence: float = 0.95,
+    random_state: Seed = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> Estimate:
+    """Estimate a figure by valuing every scenario with inner paths of its own.
+
+    The noise of the inner paths widens the distribution, which overstates risk by an amount
+    that falls as ``1 / n_inner``. The interval does not cover that bias, and with very noisy
+    cash flows it can be many times the standard error.
+
+    Parameters
+    ----------
+    simulator : Simulator
+        The product.
+    measure : RiskMeasure
+        The figure.
+    budget : int
+        The most inner paths in all.
+    n_inner : int or "auto", default="auto"
+        The inner paths a scenario. ``"auto"`` is the cube root of the budget.
+    confidence : float, default=0.95
+        The level of the interval.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the simulation.
+    n_jobs : int, default=None
+        The number of joblib workers.
+    verbose : bool, default=False
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Estimate
+        Its ``effective_sample_size`` is the number of scenarios.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import ValueAtRisk
+    >>> from sklearn_lsmc.simulators import PutSimulator
+    >>> nested_risk(PutSimulator(), ValueAtRisk(0.9, "lower"), 1_000_000).effective_sample_size
+    10000
+    """
+    check_simulator(simulator)
+    measure, confidence = _check_measure(measure), check_probability(confidence, "confidence")
+    budget = check_integer(budget, "budget", 2)
+    automatic = is_keyword(n_inner, "n_inner", "auto")
+    paths = round(budget ** (1 / 3)) if automatic else check_integer(n_inner, "n_inner")
+    if budget < 2 * paths:
+        raise ValueError(
+            f"budget={budget:,} leaves under two scenarios of n_inner={paths:,} paths."
+        )
+    _, values = simulator.sample(
+        budget // paths, n_inner=paths, random_state=random_state, n_jobs=n_jobs, verbose=verbose
+    )
+    return from_sources(
+        measure._figure(values),
+        {"scenarios": scenario_error(measure, values, "Raise budget, or lower n_inner.")},
+        f"the bias from the noise of {paths:,} inner paths",
+        confidence,
+        possible=measure._range,
+        effective_sample_size=len(values),
+    )
