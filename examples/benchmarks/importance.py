@@ -43,18 +43,6 @@ RECIPES = {
     "10 singular terms, 200,000 random paths": (singular, 200_000, {}),
     "cubic, 131,072 Sobol paths": (LSMCRegressor(3), 131_072, {"sampler": "sobol"}),
     "quartic, 131,072 Sobol paths": (LSMCRegressor(4), 131_072, {"sampler": "sobol"}),
-    "cubic, 65,536 antithetic Sobol pairs": (
-        LSMCRegressor(3),
-        65_536,
-        {"sampler": "sobol", "antithetic": True},
-    ),
-    "cubic, 16,384 Sobol x 12 inner": (
-        LSMCRegressor(3),
-        16_384,
-        {"sampler": "sobol", "n_inner": 12},
-    ),
-    "cubic, 4096 Sobol x 48 inner": (LSMCRegressor(3), 4096, {"sampler": "sobol", "n_inner": 48}),
-    "cubic, 1024 Sobol x 128 inner": (LSMCRegressor(3), 1024, {"sampler": "sobol", "n_inner": 128}),
 }
 
 

@@ -86,10 +86,11 @@ class SingularBasisTransformer(BasisTransformer):
         _limits.BASIS_TERMS.check(n_terms, "The basis", "Lower n_terms.")
         X = validate_factors(self, X, reset=True)
         size = X.shape[1]
-        cov, terminal, cross = (
+        matrices: list[Data] = [
             given * np.eye(size) if isinstance(given, numbers.Real) else given
             for given in (self.cov, self.terminal_cov, self.cross_cov)
-        )
+        ]
+        cov, terminal, cross = matrices
         mean = check_numbers(self.mean, "mean", size)
         covariance = check_covariance(cov, "cov", size)
         white = whitening(covariance)

@@ -19,7 +19,7 @@ from ._common import check_simulator, proxy_values, warn_if_few
 from ._proposal import Proposal, fit_proposal
 
 #: The error bar is the spread of this many independent batches, or Sobol scrambles.
-_BATCHES = 16
+_BATCHES = 32
 #: A pilot has this many points, or this many for each shock if that is more.
 _PILOT, _PILOT_PER_SHOCK = 4_096, 256
 #: Each cross-entropy level keeps the worst tenth, so these reach a probability near 1e-14.
@@ -78,7 +78,7 @@ def importance_risk(
     """
     check_simulator(simulator, sampler)
     measure, confidence = _check_measure(measure), check_probability(confidence, "confidence")
-    n_samples = check_integer(n_samples, "n_samples", _BATCHES**2)
+    n_samples = check_integer(n_samples, "n_samples", 8 * _BATCHES)
     _limits.CELLS.check(2 * n_samples, "The sample", "Lower n_samples.")
     if sampler == "sobol":
         warn_if_unbalanced(n_samples, "n_samples")

@@ -13,6 +13,9 @@ from .._typing import Array
 _NOMINAL_SHARE = 0.1
 #: At a variance of one half or less, a Gaussian's weights have infinite variance.
 _SMALLEST_VARIANCE = 0.6
+#: A tail is far thinner than that along the shift, so a component may give this share to a twin
+#: that is as thin. The weights then at most double, and their variance stays finite.
+_SHARP_SHARE, _SHARPEST_VARIANCE = 0.5, 0.05
 _MOST_COMPONENTS = 4
 #: Another component must cut the second moment to this share.
 _WORTHWHILE = 0.85
@@ -61,18 +64,20 @@ def fit_proposal(z: Array, weights: Array, payoff: Array) -> Proposal:
     """Fit a mixture to a pilot's tail, adding components while its second moment falls."""
     mass = weights * payoff / (weights @ payoff)
 
-    def second_moment(proposal: Proposal) -> float:
-        return float((mass * payoff) @ proposal.weights(z))
+    def fit(members: Array) -> tuple[float, Proposal]:
+        options = (_from_members(z, mass, members, share) for share in (0.0, _SHARP_SHARE))
+        moments = [(float((mass * payoff) @ option.weights(z)), option) for option in options]
+        return min(moments, key=lambda pair: pair[0])
 
     members = np.ones((len(z), 1))
-    best = _from_members(z, mass, members)
+    least, best = fit(members)
     while members.shape[1] < _MOST_COMPONENTS:
         members = _split_widest(z, mass, members)
         if min(_effective_size(mass * column) for column in members.T) < _FEWEST_POINTS:
             break
-        candidate = _from_members(z, mass, members)
-        if second_moment(candidate) < _WORTHWHILE * second_moment(best):
-            best = candidate
+        moment, candidate = fit(members)
+        if moment < _WORTHWHILE * least:
+            least, best = moment, candidate
     return best
 
 
@@ -100,7 +105,7 @@ def _split_widest(z: Array, mass: Array, members: Array) -> Array:
     return members
 
 
-def _from_members(z: Array, mass: Array, members: Array) -> Proposal:
+def _from_members(z: Array, mass: Array, members: Array, sharp_share: float) -> Proposal:
     size, means, roots = z.shape[1], [], []
     for column in members.T:
         mean, covariance = _moments(z, mass * column)
@@ -115,7 +120,13 @@ def _from_members(z: Array, mass: Array, members: Array) -> Proposal:
         variances = np.maximum(np.r_[turned[0, 0], values[order]], _SMALLEST_VARIANCE)
         means.append(mean)
         roots.append(axes * np.sqrt(variances))
+        if sharp_share:
+            variances[0] = max(turned[0, 0], _SHARPEST_VARIANCE)
+            means.append(mean)
+            roots.append(axes * np.sqrt(variances))
     shares = np.maximum(mass @ members, _SMALLEST_SHARE)
+    if sharp_share:
+        shares = np.outer(shares, [1 - sharp_share, sharp_share]).ravel()
     leading = roots[int(shares.argmax())]
     return Proposal(
         np.append(shares / shares.sum() * (1 - _NOMINAL_SHARE), _NOMINAL_SHARE),
