@@ -1,6 +1,7 @@
 """Least-squares Monte Carlo proxies and capital figures as scikit-learn estimators."""
 
 from .basis import OrthonormalBasisTransformer, SingularBasisTransformer
+from .exercise import LongstaffSchwartzPolicy
 from .measures import ExceedanceProbability, ExpectedExcess, ExpectedShortfall, ValueAtRisk
 from .regressors import (
     AdaptiveLSMCRegressor,
@@ -22,6 +23,7 @@ __all__ = [
     "ExpectedShortfall",
     "LSMCRegressor",
     "LassoLSMCRegressor",
+    "LongstaffSchwartzPolicy",
     "OrthonormalBasisTransformer",
     "ResponseClusteredRegressor",
     "RiskMeasureScorer",

@@ -2,16 +2,20 @@
 
 from ._barrier import HedgedBarrierSimulator
 from ._base import Simulator
+from ._bermudan import BermudanOptionSimulator
 from ._gmib import GMIBSimulator
 from ._heston import HestonSimulator
 from ._put import PutSimulator
 from ._rainbow import RainbowSimulator
+from ._swaption import SwaptionSimulator
 
 __all__ = [
+    "BermudanOptionSimulator",
     "GMIBSimulator",
     "HedgedBarrierSimulator",
     "HestonSimulator",
     "PutSimulator",
     "RainbowSimulator",
     "Simulator",
+    "SwaptionSimulator",
 ]

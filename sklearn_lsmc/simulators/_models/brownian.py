@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from ..._solvers.matrices import principal_root
 from ..._typing import Array
 
 
@@ -12,3 +13,9 @@ def principal_increments(n_steps: int) -> Array:
     """Return the orthogonal matrix that turns shocks into a walk's equal, unit increments."""
     odd = 2 * np.arange(n_steps) + 1
     return np.cos(np.outer(odd, odd) * np.pi / (4 * n_steps + 2)) * 2 / np.sqrt(2 * n_steps + 1)
+
+
+@functools.lru_cache(maxsize=8)
+def principal_levels(times: tuple[float, ...]) -> Array:
+    """Return the matrix that turns shocks into a Brownian motion's values at these times."""
+    return principal_root(np.minimum.outer(times, times))

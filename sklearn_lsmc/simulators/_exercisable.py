@@ -1,0 +1,167 @@
+"""What products with early exercise share: paths, and a policy fitted on paths of its own."""
+
+import functools
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _limits
+from .._parallel import root_seed, row_blocks, run_tasks, single_thread
+from .._typing import Array, Sampler, Seed
+from .._validation.learners import check_learner
+from .._validation.parameters import check_integer, check_number
+from ..basis._sobol import warn_if_unbalanced
+from ..exercise import LongstaffSchwartzPolicy
+from ._base import Product
+from ._shocks import ShockBlock, paths_at_once, shock_blocks
+
+#: Streams of their own, so that no seed of the user's repeats the paths of another job.
+_PATHS, _POLICY, _TODAY = 2, 3, 4
+_PATHS_FOR_TODAY = 2**17
+
+
+class ExercisableProduct(Product):
+    """A product whose cash flow follows an exercise policy."""
+
+    if TYPE_CHECKING:
+        horizon: Any
+        estimator: Any
+        policy_paths: Any
+        policy_seed: Any
+
+    @abstractmethod
+    def _paths(self, X: Array, start: float, z: Array) -> tuple[Array, Array]:
+        """Return states (dates, features, paths) and payoffs (dates, paths), discounted to 0."""
+
+    @abstractmethod
+    def _n_path_shocks(self, start: float) -> int:
+        """Return how many shocks a path from this time takes."""
+
+    @property
+    @abstractmethod
+    def _today(self) -> Array:
+        """The factors today, as one row."""
+
+    @abstractmethod
+    def _discount_to_horizon(self, X: Array) -> Array | float:
+        """Return the discount factor from the horizon to time 0."""
+
+    def _policy_starts(self, z: Array) -> Array:
+        """Return the scenarios at the horizon from which the policy's own paths set out."""
+        return self.outer(z)
+
+    def _default_estimator(self) -> Any:
+        return None
+
+    def _check_exercise(self, first_date: float) -> None:
+        check_learner(self.estimator, "estimator", "predict")
+        check_integer(self.policy_paths, "policy_paths")
+        check_integer(self.policy_seed, "policy_seed", 0)
+        if check_number(self.horizon, "horizon", above=0) >= first_date:
+            raise ValueError(
+                f"horizon ({self.horizon:g}) must come before the first exercise date "
+                f"({first_date:g}). Later, the value depends on whether the option has been "
+                "exercised, which the factors do not record. Shorten horizon, or raise "
+                "first_exercise."
+            )
+
+    @property
+    def n_inner_shocks(self) -> int:
+        """The shocks of one path from the horizon to the last exercise date."""
+        return self._n_path_shocks(self.horizon)
+
+    @functools.cached_property
+    def policy(self) -> LongstaffSchwartzPolicy:
+        """The exercise rule that cash flows follow, fitted on first use to paths of its own."""
+        estimator = self._default_estimator() if self.estimator is None else self.estimator
+        seed = root_seed(self.policy_seed)
+        paths = self._sample_paths(self.policy_paths, "sobol", seed, _POLICY)
+        with single_thread():
+            return LongstaffSchwartzPolicy(estimator).fit(*paths)
+
+    @functools.cached_property
+    def initial_value(self) -> float:
+        """The value today under :attr:`policy`, from 131,072 Sobol paths."""
+        n_shocks, seed = self._n_path_shocks(0.0), root_seed(self.policy_seed)
+        blocks = row_blocks(_PATHS_FOR_TODAY, paths_at_once(n_shocks))
+        recipes = shock_blocks(blocks, n_shocks, "sobol", seed, _TODAY, np.arange(n_shocks))
+        flows = [self._cash_flows(*_draw_paths(self, shocks, False)) for shocks in recipes]
+        return float(np.concatenate(flows).mean())
+
+    def inner(self, X: Array, z: Array) -> Array:
+        """Return the payoff where :attr:`policy` exercises, discounted to the horizon."""
+        return self._cash_flows(*self._paths(X, self.horizon, z)) / self._discount_to_horizon(X)
+
+    def sample_paths(
+        self,
+        n: int,
+        *,
+        sampler: Sampler = "random",
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> tuple[Array, Array]:
+        """Draw risk-neutral paths from today, for a :class:`~sklearn_lsmc.LongstaffSchwartzPolicy`.
+
+        Parameters
+        ----------
+        n : int
+            The number of paths.
+        sampler, random_state, n_jobs, verbose
+            As in :meth:`Simulator.sample`.
+
+        Returns
+        -------
+        states : ndarray of shape (n, n_dates, n_states)
+            The state at each exercise date.
+        payoffs : ndarray of shape (n, n_dates)
+            What exercising pays, discounted to time 0.
+        """
+        self._check_definition(sampler)
+        n = check_integer(n, "n")
+        if sampler == "sobol":
+            warn_if_unbalanced(n)
+        return self._sample_paths(n, sampler, root_seed(random_state), _PATHS, n_jobs, verbose)
+
+    def _prepare(self) -> None:
+        _ = self.policy
+
+    def _cash_flows(self, states: Array, payoffs: Array) -> Array:
+        return self.policy._follow(states.transpose(2, 0, 1), payoffs.T)[1]
+
+    def _sample_paths(
+        self,
+        n: int,
+        sampler: str,
+        seed: np.random.SeedSequence,
+        stage: int,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> tuple[Array, Array]:
+        n_shocks = self._n_path_shocks(0.0)
+        n_dates, n_states, _ = self._paths(self._today, 0.0, np.zeros((1, n_shocks)))[0].shape
+        _limits.CELLS.check(n * n_dates * (n_states + 1), "The path set", "Draw fewer paths.")
+        if stage == _POLICY:
+            n_shocks = self.n_inner_shocks + self.n_outer_shocks
+        blocks = row_blocks(n, paths_at_once(n_shocks))
+        recipes = shock_blocks(blocks, n_shocks, sampler, seed, stage, np.arange(n_shocks))
+        tasks = ((self, shocks, stage == _POLICY) for shocks in recipes)
+        results = run_tasks(
+            _draw_paths, tasks, len(blocks), n_jobs=n_jobs, verbose=verbose, label="Paths"
+        )
+        # Each date lies together in memory, which is how the policy reads them.
+        states, payoffs = np.empty((n_dates, n_states, n)), np.empty((n_dates, n))
+        for rows, result in zip(blocks, results, strict=True):
+            states[..., rows], payoffs[:, rows] = result
+        return states.transpose(2, 0, 1), payoffs.T
+
+
+def _draw_paths(
+    product: ExercisableProduct, shocks: ShockBlock, from_horizon: bool
+) -> tuple[Array, Array]:
+    z = shocks.draw()
+    if not from_horizon:
+        return product._paths(product._today.repeat(len(z), axis=0), 0.0, z)
+    inner, outer = np.split(z, [product.n_inner_shocks], axis=1)
+    return product._paths(product._policy_starts(outer), product.horizon, inner)

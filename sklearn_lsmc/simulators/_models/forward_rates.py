@@ -1,0 +1,139 @@
+"""The lognormal forward-rate model, with annual forwards, under the spot measure.
+
+Forward i runs from year i to year i + 1, and is fixed at year i.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from ..._solvers.matrices import principal_root
+from ..._typing import Array
+
+#: Gauss-Legendre nodes for a year of the volatility's integral, which is smooth.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+#: In calibration, a multiplier 0.1 from one costs as much as this error in a volatility.
+_MULTIPLIER_COST = 0.001
+
+
+class Step(NamedTuple):
+    """One time step: the forwards from ``first`` on move, driven by some columns of the shocks."""
+
+    end: float
+    first: int
+    columns: Array
+    root: Array
+    covariance: Array
+
+
+def bond_prices(forwards: Array) -> Array:
+    """Return the bonds for years 0 to n, a row each.
+
+    With fixed forwards left in place, these are the prices over the rolled bank account.
+    """
+    bonds = np.ones((len(forwards) + 1, *forwards.shape[1:]))
+    for year, forward in enumerate(forwards):
+        bonds[year + 1] = bonds[year] / (1 + forward)
+    return bonds
+
+
+@dataclass(frozen=True)
+class ForwardRateModel:
+    """Volatility ``multiplier * ((a t + d) exp(-b t) + c)`` at a time t before the fixing."""
+
+    forwards: Array
+    shape: Array
+    multipliers: Array
+    decorrelation: float
+
+    def covariances(self, starts: Array, ends: Array) -> Array:
+        """Return the covariance of the log forwards over each span, which lies within a year."""
+        (a, b, c, d), fixings = self.shape, np.arange(len(self.forwards))[:, None]
+        starts, halves = starts[:, None, None], (ends - starts)[:, None, None] / 2
+        left = np.maximum(fixings - starts - halves * (_NODES + 1), 0.0)
+        volatility = ((a * left + d) * np.exp(-b * left) + c) * (fixings > starts + halves)
+        volatility *= self.multipliers[:, None]
+        correlation = np.exp(-self.decorrelation * np.abs(fixings - fixings.T))
+        return correlation * ((volatility * _WEIGHTS * halves) @ volatility.mT)
+
+    def _accumulated(self) -> Array:
+        """Return the covariance from today to each year from 1 on."""
+        years = np.arange(len(self.forwards) - 1)
+        return self.covariances(years, years + 1).cumsum(axis=0)
+
+    def caplet_volatilities(self) -> Array:
+        """Return Black's volatility for each forward from 1 on."""
+        return np.sqrt(np.diag(self._accumulated()[-1])[1:] / np.arange(1, len(self.forwards)))
+
+    def swaption_volatilities(self, swaps: list[tuple[int, int]]) -> Array:
+        """Return Rebonato's approximation for each (expiry, tenor)."""
+        accumulated, volatilities = self._accumulated(), []
+        coupons = bond_prices(self.forwards)[1:] * self.forwards
+        for expiry, tenor in swaps:
+            span = slice(expiry, expiry + tenor)
+            shares = coupons[span] / coupons[span].sum()
+            volatilities.append(shares @ accumulated[expiry - 1, span, span] @ shares / expiry)
+        return np.sqrt(volatilities)
+
+    def calibrated(
+        self, caplets: Array, swaps: list[tuple[int, int]], swaptions: Array
+    ) -> "ForwardRateModel":
+        """Match the caplets exactly, and the swaptions as well as multipliers near one allow.
+
+        The multipliers have a closed form given the rest, so each trial solves for them instead
+        of alternating between the two.
+        """
+
+        def trial(parameters: Array) -> ForwardRateModel:
+            a, b, c, at_fixing, decorrelation = parameters
+            shape = np.array([a, b, c, at_fixing - c])
+            plain = ForwardRateModel(
+                self.forwards, shape, np.ones(len(self.forwards)), decorrelation
+            )
+            return replace(plain, multipliers=np.r_[1.0, caplets / plain.caplet_volatilities()])
+
+        def residuals(parameters: Array) -> Array:
+            model = trial(parameters)
+            drift = (model.multipliers - 1) * _MULTIPLIER_COST / 0.1
+            return np.r_[model.swaption_volatilities(swaps) - swaptions, drift]
+
+        level, bounds = caplets.mean(), ([-np.inf, 1e-4, 1e-6, 1e-6, 0.0], np.inf)
+        starts = ([level / 2, decay, level, level, 0.1] for decay in (0.2, 0.6, 1.5))
+        fits = (
+            least_squares(residuals, s, bounds=bounds, gtol=1e-14, max_nfev=100) for s in starts
+        )
+        return trial(min(fits, key=lambda fit: fit.cost).x)
+
+    def steps(self, start: float, end: float, per_year: int) -> list[Step]:
+        """Plan the steps of a span, dealing out shocks by the variance they drive."""
+        grid = np.arange(math.ceil(end * per_year)) / per_year
+        times = np.r_[start, grid[(grid > start + 1e-9) & (grid < end - 1e-9)], end]
+        parts = []
+        for after, whole in zip(times[1:], self.covariances(times[:-1], times[1:]), strict=True):
+            first = math.ceil(after - 1e-9)
+            covariance = whole[first:, first:]
+            parts.append((float(after), first, principal_root(covariance), covariance))
+        variances = [np.square(root).sum(axis=0) for _, _, root, _ in parts]
+        ranks = np.argsort(np.argsort(-np.concatenate(variances), kind="stable"))
+        columns = np.split(ranks, np.cumsum([len(each) for each in variances])[:-1])
+        return [Step(p[0], p[1], own, p[2], p[3]) for p, own in zip(parts, columns, strict=True)]
+
+
+def evolve(forwards: Array, steps: list[Step], z: Array) -> Iterator[float]:
+    """Move ``forwards``, a row each, in place; yield the time after each step.
+
+    The drift is the mean of those at the step's start and at a first guess of its end.
+    """
+    shocks = np.ascontiguousarray(z.T)
+    for step in steps:
+        moving, pull = forwards[step.first :], np.tril(step.covariance)
+        before = pull @ (moving / (1 + moving))
+        exponent = step.root @ shocks[step.columns]
+        exponent += before - np.diag(step.covariance)[:, None] / 2
+        moving *= np.exp(exponent)
+        moving *= np.exp((pull @ (moving / (1 + moving)) - before) / 2)
+        yield step.end
