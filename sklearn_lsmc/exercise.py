@@ -1,5 +1,6 @@
 """Early exercise by backward induction (Longstaff and Schwartz, 2001)."""
 
+import functools
 import math
 import zlib
 from typing import Any, Self
@@ -10,12 +11,14 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._estimate import Estimate, from_sources
+from ._solvers.least_squares import factorise
 from ._typing import Array, Data
 from ._validation.data import check_values
 from ._validation.learners import check_learner, fit_clone
 from ._validation.parameters import check_probability
+from .basis._families import Marginals
 from .basis._polynomials import take_rows
-from .basis._terms import check_degree
+from .basis._terms import check_degree, list_terms
 from .regressors import LSMCRegressor
 
 __all__ = ["LongstaffSchwartzPolicy"]
@@ -25,6 +28,9 @@ _FEWEST_PATHS = 20
 #: The built-in polynomial has the highest degree up to this that leaves this many paths a term,
 #: and no more than this many terms.
 _DEGREE, _PATHS_PER_TERM, _MOST_TERMS = 3, 30, 300
+#: Its basis is fitted to about this many rows, and its design kept if it has at most this many
+#: numbers (32 MB).
+_BASIS_ROWS, _KEPT_CELLS = 2_000, 2**22
 
 
 class LongstaffSchwartzPolicy(BaseEstimator):
@@ -85,13 +91,18 @@ class LongstaffSchwartzPolicy(BaseEstimator):
             rows = np.flatnonzero(payoffs[:, date] > 0)
             if len(rows) < min(_FEWEST_PATHS, n_paths / 2):
                 continue
-            X, now = take_rows(states[:, date], rows), payoffs[:, date][rows]
+            X, now = take_rows(states[:, date], rows), take_rows(payoffs[:, date], rows)
             model = self._model_for(*X.shape)
             if model is None:
                 continue
-            models[date], _ = fit_clone(model, "estimator", X, cash[rows], None)
-            stop = np.flatnonzero(now > _continuation(models[date], X))
-            cash[rows[stop]], dates[rows[stop]] = now[stop], date
+            if self.estimator is None:
+                holding = _fit_built_in(model, X, cash.take(rows))
+            else:
+                model, _ = fit_clone(model, "estimator", X, cash.take(rows), None)
+                holding = _continuation(model, X)
+            stop = np.flatnonzero(now > holding)
+            rows, models[date] = rows.take(stop), model
+            cash[rows], dates[rows] = now.take(stop), date
         self.continuation_models_ = models
         self.exercise_probability_ = np.bincount(dates, minlength=n_dates + 1)[:-1] / n_paths
         self._fingerprint = _fingerprint(payoffs)
@@ -208,9 +219,33 @@ class LongstaffSchwartzPolicy(BaseEstimator):
                 if model is None or not len(rows):
                     continue
                 holding = _continuation(model, take_rows(states[:, date], rows))
-                rows = rows[payoffs[:, date][rows] > holding]
-            dates[rows], cash[rows], alive[rows] = date, payoffs[:, date][rows], False
+                rows = rows[take_rows(payoffs[:, date], rows) > holding]
+            dates[rows], cash[rows], alive[rows] = date, take_rows(payoffs[:, date], rows), False
         return dates, cash
+
+
+def _fit_built_in(model: LSMCRegressor, X: Array, y: Array) -> Array:
+    """Fit the polynomial in a basis that is orthonormal for some of the rows; return the fit.
+
+    The result is that of ``model.fit`` at half the cost, as one design serves twice.
+    """
+    marginals = Marginals.of(X[:: len(X) // _BASIS_ROWS | 1], None, model.degree)
+    if min(marginals.caps) < model.degree:  # The other rows may hold further distinct values.
+        marginals = Marginals.of(X, None, model.degree)
+    basis, y_origin = marginals.basis(list_terms(marginals.caps, model.degree)), float(y[0])
+    blocks = functools.partial(basis.regression_blocks, X, y, None, y_origin)
+    kept = list(blocks(keep=True)) if len(X) * len(basis) <= _KEPT_CELLS else None
+    factor = factorise(lambda: kept or blocks(), len(X), len(basis))
+    coef = factor.solve()
+    fitted = np.concatenate([coef @ block[:-1] for block in kept or blocks()]) + y_origin
+    coef[0] += y_origin
+    model._set_polynomial(basis, coef, factor)
+    model.n_features_in_, model.data_min_, model.data_max_ = (
+        X.shape[1],
+        X.min(axis=0),
+        X.max(axis=0),
+    )
+    return fitted
 
 
 def _continuation(model: Any, X: Array) -> Array:

@@ -132,15 +132,19 @@ class PolynomialBasis:
         weights: Array | None,
         y_origin: float = 0.0,
         subset: Array | None = None,
+        keep: bool = False,
     ) -> Iterator[Array]:
-        """Yield the terms and then ``y - y_origin``, all times the root of the weights."""
+        """Yield the terms and then ``y - y_origin``, all times the root of the weights.
+
+        Each block overwrites the one before, unless the caller is to ``keep`` them.
+        """
         n_rows, height = len(X if subset is None else subset), len(self) + 1
         size = block_rows(height)
-        buffer = np.empty(height * min(size, n_rows))
+        buffer = np.empty(height * (n_rows if keep else min(size, n_rows)))
         for part in row_blocks(n_rows, size):
             rows = part if subset is None else subset[part]
             factors = X[part] if subset is None else take_rows(X, subset[part])
-            out = buffer[: height * len(factors)].reshape(height, -1)
+            out = buffer[height * part.start * keep :][: height * len(factors)].reshape(height, -1)
             self.evaluate(factors, out, 1.0 if weights is None else np.sqrt(weights[rows]))
             np.subtract(y[rows], y_origin, out=out[-1])
             if weights is not None:

@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import KW_ONLY, dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -135,7 +136,7 @@ class BermudanOptionSimulator(ExercisableProduct):
     def exercise_dates(self) -> Array:
         """The exercise dates, in years from today."""
         first = self.first_exercise or self.maturity / self.n_dates
-        return np.linspace(first, self.maturity, self.n_dates)
+        return first + (self.maturity - first) / max(self.n_dates - 1, 1) * np.arange(self.n_dates)
 
     @property
     def feature_names(self) -> tuple[str, ...]:
@@ -189,16 +190,33 @@ class BermudanOptionSimulator(ExercisableProduct):
 
     def _paths(self, X: Array, start: float, z: Array) -> tuple[Array, Array]:
         spans = self.exercise_dates - start
-        levels = principal_levels(tuple(spans))
+        motions = principal_levels(tuple(spans)) @ z.T.reshape(self.n_dates, -1)
+        logs = self._root @ motions.reshape(self.n_dates, self.n_assets, -1)
+        logs += np.outer(spans, self._log_drift)[:, :, None]
+        logs += np.log(X.T)
+        return self._from_log_spots(logs)
+
+    def _paths_from_today(self, z: Array, ordered: bool) -> tuple[Array, Array]:
+        if ordered:
+            return super()._paths_from_today(z, ordered)
+        steps = np.diff(self.exercise_dates, prepend=0.0)[:, None, None]
+        logs = z.reshape(self.n_dates, self.n_assets, -1)
         if self.n_assets == 1:
-            spots = ((levels * self._root) @ z.T)[:, None]
+            logs *= self._root * np.sqrt(steps)
         else:
-            motions = levels @ z.T.reshape(self.n_dates, -1)
-            spots = self._root @ motions.reshape(self.n_dates, self.n_assets, -1)
-        drift = self.rate - self._each(self.dividend) - self._each(self.volatility) ** 2 / 2
-        spots += np.outer(spans, drift)[:, :, None]
-        np.exp(spots, out=spots)
-        spots *= X.T
+            logs = (self._root * np.sqrt(steps)) @ logs
+        logs += steps * self._log_drift[:, None]
+        logs[0] += np.log(self._today.T)
+        for before, after in pairwise(logs):
+            after += before
+        return self._from_log_spots(logs)
+
+    @functools.cached_property
+    def _log_drift(self) -> Array:
+        return self.rate - self._each(self.dividend) - self._each(self.volatility) ** 2 / 2
+
+    def _from_log_spots(self, logs: Array) -> tuple[Array, Array]:
+        spots = np.exp(logs, out=logs)
         if self.payoff == "put":
             payoffs = self.strike - (spots[:, 0] if self.n_assets == 1 else spots.mean(axis=1))
         else:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _limits
 from .._parallel import root_seed, row_blocks, run_tasks, single_thread
+from .._solvers.kernels import unbuffered
 from .._typing import Array, Sampler, Seed
 from .._validation.learners import check_learner
 from .._validation.parameters import check_integer, check_number
@@ -19,6 +20,8 @@ from ._shocks import ShockBlock, paths_at_once, shock_blocks
 #: Streams of their own, so that no seed of the user's repeats the paths of another job.
 _PATHS, _POLICY, _TODAY = 2, 3, 4
 _PATHS_FOR_TODAY = 2**17
+#: Whole paths stay in cache only in smaller blocks than cash flows do.
+_WHOLE_PATHS = 2**11
 
 
 class ExercisableProduct(Product):
@@ -46,6 +49,10 @@ class ExercisableProduct(Product):
     @abstractmethod
     def _discount_to_horizon(self, X: Array) -> Array | float:
         """Return the discount factor from the horizon to time 0."""
+
+    def _paths_from_today(self, z: Array, ordered: bool) -> tuple[Array, Array]:
+        """Return paths from today. Unless ``ordered``, no shock need matter more than another."""
+        return self._paths(self._today.repeat(len(z), axis=0), 0.0, z)
 
     def _policy_starts(self, z: Array) -> Array:
         """Return the scenarios at the horizon from which the policy's own paths set out."""
@@ -144,7 +151,7 @@ class ExercisableProduct(Product):
         _limits.CELLS.check(n * n_dates * (n_states + 1), "The path set", "Draw fewer paths.")
         if stage == _POLICY:
             n_shocks = self.n_inner_shocks + self.n_outer_shocks
-        blocks = row_blocks(n, paths_at_once(n_shocks))
+        blocks = row_blocks(n, min(paths_at_once(n_shocks), _WHOLE_PATHS))
         recipes = shock_blocks(blocks, n_shocks, sampler, seed, stage, np.arange(n_shocks))
         tasks = ((self, shocks, stage == _POLICY) for shocks in recipes)
         results = run_tasks(
@@ -157,11 +164,12 @@ class ExercisableProduct(Product):
         return states.transpose(2, 0, 1), payoffs.T
 
 
+@unbuffered
 def _draw_paths(
     product: ExercisableProduct, shocks: ShockBlock, from_horizon: bool
 ) -> tuple[Array, Array]:
     z = shocks.draw()
     if not from_horizon:
-        return product._paths(product._today.repeat(len(z), axis=0), 0.0, z)
+        return product._paths_from_today(z, shocks.sobol)
     inner, outer = np.split(z, [product.n_inner_shocks], axis=1)
     return product._paths(product._policy_starts(outer), product.horizon, inner)
