@@ -1,6 +1,7 @@
 """Checks on the estimators that users plug into ours, and fitting them with weights."""
 
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from .._typing import Array, Data
+from .data import check_lengths, check_values
 from .parameters import check_integer
 
 
@@ -76,3 +78,35 @@ def check_splits(
     if not usable:
         raise ValueError("No split of cv has rows of positive weight in both of its parts.")
     return usable
+
+
+def best_of(estimator: Any) -> Any:
+    """Return a fitted search's best estimator, and anything else as it is."""
+    while hasattr(estimator, "cv_results_") and hasattr(estimator, "refit"):
+        if not hasattr(estimator, "best_estimator_"):
+            raise ValueError("The search has no best estimator; run it with refit=True.")
+        estimator = estimator.best_estimator_
+    return estimator
+
+
+def stages(estimator: Any, X: Data) -> Iterator[tuple[Any, Data]]:
+    """Yield each fitted step inside searches and Pipelines, with ``X`` as it receives it."""
+    estimator = best_of(estimator)
+    if not isinstance(estimator, Pipeline):
+        yield estimator, X
+        return
+    steps = [step for _, step in estimator.steps if step not in (None, "passthrough")]
+    for step in steps:
+        yield from stages(step, X)
+        if step is not steps[-1]:
+            X = step.transform(X)
+
+
+def predicted_values(proxy: Any, X: Data, name: str = "proxy") -> Array:
+    """Return one finite value a row, from a fitted estimator or a function of ``X``."""
+    function = getattr(proxy, "predict", proxy)
+    if not callable(function):
+        raise ValueError(f"{name} must be a fitted estimator or a function of X; got {proxy!r}.")
+    values = check_values(function(X), f"The result of {name}")
+    check_lengths(**{"X": X, f"the result of {name}": values})
+    return values

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from .._validation.data import check_lengths, check_values
+from .._validation.learners import predicted_values
 from .._warnings import warn
 from ..measures import ExceedanceProbability, RiskMeasure, ValueAtRisk, _LevelMeasure
 from ..simulators import Simulator
@@ -26,13 +26,8 @@ def check_simulator(simulator: Any, sampler: str = "random") -> None:
 
 def proxy_values(proxy: Any, simulator: Simulator, X: Array) -> Array:
     """Evaluate an estimator or a function; it gets a data frame if it was fitted on one."""
-    function = getattr(proxy, "predict", proxy)
-    if not callable(function):
-        raise ValueError(f"proxy must be a fitted estimator or a function of X; got {proxy!r}.")
     named = any(hasattr(o, "feature_names_in_") for o in (proxy, getattr(proxy, "__self__", None)))
-    values = check_values(function(simulator._frame(X) if named else X), "The proxy's result")
-    check_lengths(scenarios=X, values=values)
-    return values
+    return predicted_values(proxy, simulator._frame(X) if named else X)
 
 
 def warn_if_few(n_beyond: int, remedy: str) -> None:

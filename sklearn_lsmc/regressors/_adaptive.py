@@ -134,10 +134,16 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
 
         basis = marginals.basis(np.array([step.term for step in steps], dtype=np.intp))
         self._set_polynomial(basis, *fit_polynomial(basis, X, y, weights))
-        history = pd.DataFrame(steps).assign(term=name_terms(basis.powers, factor_names(self)))
-        self.history_ = history.rename_axis("step")
+        self._history = np.array([(step.criterion, step.residual_std) for step in steps])
         self.data_min_, self.data_max_ = marginals.low, marginals.high
         return self
+
+    @property
+    def history_(self) -> pd.DataFrame:
+        # Built on demand, so that a pickle does not depend on the version of pandas.
+        history = pd.DataFrame(self._history, columns=["criterion", "residual_std"])
+        history.insert(0, "term", name_terms(self.powers_, factor_names(self)))
+        return history.rename_axis("step")
 
 
 def _precision_weights(

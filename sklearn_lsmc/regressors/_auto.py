@@ -146,10 +146,15 @@ class AutoLSMCRegressor(RegressorMixin, BaseEstimator):
         fitted = run_tasks(_fit_rows, refits, len(refits), label="Refits", **options)
         self.estimators_: dict[str, Any] = dict.fromkeys(candidates)
         self.estimators_.update(zip(kept, fitted, strict=True))
-        board = pd.DataFrame({"mse": np.diag(products), "weight": self.weights_}, list(candidates))
-        self.leaderboard_ = board.rename_axis("candidate").sort_values("mse", kind="stable")
+        self._errors = np.diag(products).copy()
         self.data_min_, self.data_max_ = marginals.low, marginals.high
         return self
+
+    @property
+    def leaderboard_(self) -> pd.DataFrame:
+        # Built on demand, so that a pickle does not depend on the version of pandas.
+        board = pd.DataFrame({"mse": self._errors, "weight": self.weights_}, list(self.estimators_))
+        return board.rename_axis("candidate").sort_values("mse", kind="stable")
 
     def predict(self, X: Data) -> Array:
         """Evaluate the proxy.

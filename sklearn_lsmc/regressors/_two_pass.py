@@ -8,7 +8,6 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, softmax
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.pipeline import Pipeline
 
 from .._parallel import root_seed, stream
 from .._solvers.least_squares import factorise
@@ -22,7 +21,7 @@ from .._validation.data import (
     validate_factors,
     validate_sample,
 )
-from .._validation.learners import check_learner, fit_clone, weight_keywords
+from .._validation.learners import check_learner, fit_clone, stages, weight_keywords
 from .._validation.parameters import check_number, is_keyword
 from .._warnings import warn
 from ..measures import ExceedanceProbability, ExpectedShortfall, RiskMeasure, _check_measure
@@ -177,11 +176,9 @@ class WeightedTwoPassRegressor(RegressorMixin, BaseEstimator):
         self, model: Any, first: Any, X: Array, y: Array, fitted: Array, counts: Array | None
     ) -> float:
         """Return the root mean squared standard error of the first pass's predictions."""
-        last = first[-1] if isinstance(first, Pipeline) else first
+        *_, (last, factors) = stages(first, as_fitted(self, X))
         if isinstance(last, PolynomialRegressor):
-            if last is not first and len(first) > 1:
-                X = check_factors(first[:-1].transform(as_fitted(self, X)))
-            return _sandwich_error(last, X, y - fitted, counts)
+            return _sandwich_error(last, check_factors(factors), y - fitted, counts)
         # Two halves' fits differ by twice the standard error of the fit to all rows.
         rng, gaps = stream(root_seed(0)), []
         for _ in range(_HALVINGS):

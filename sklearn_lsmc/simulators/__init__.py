@@ -3,6 +3,7 @@
 from ._barrier import HedgedBarrierSimulator
 from ._base import Simulator
 from ._bermudan import BermudanOptionSimulator
+from ._endowment import ParticipatingEndowmentSimulator
 from ._gmib import GMIBSimulator
 from ._heston import HestonSimulator
 from ._put import PutSimulator
@@ -14,6 +15,7 @@ __all__ = [
     "GMIBSimulator",
     "HedgedBarrierSimulator",
     "HestonSimulator",
+    "ParticipatingEndowmentSimulator",
     "PutSimulator",
     "RainbowSimulator",
     "Simulator",

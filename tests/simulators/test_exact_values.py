@@ -1,4 +1,4 @@
-"""Reference values of the put, the barrier book and the GMIB, from independent integration."""
+"""Reference values of the put, the barrier book, the GMIB and the endowment."""
 
 import numpy as np
 import pytest
@@ -7,9 +7,19 @@ from scipy.special import ndtri
 
 from sklearn_lsmc import ExceedanceProbability, ExpectedExcess, ExpectedShortfall, ValueAtRisk
 from sklearn_lsmc.estimation import importance_risk
-from sklearn_lsmc.simulators import GMIBSimulator, HedgedBarrierSimulator, PutSimulator
+from sklearn_lsmc.simulators import (
+    GMIBSimulator,
+    HedgedBarrierSimulator,
+    ParticipatingEndowmentSimulator,
+    PutSimulator,
+)
 
-SIMULATORS = [PutSimulator(), HedgedBarrierSimulator(), GMIBSimulator()]
+SIMULATORS = [
+    PutSimulator(),
+    HedgedBarrierSimulator(),
+    GMIBSimulator(),
+    ParticipatingEndowmentSimulator(),
+]
 
 
 def name(simulator):
@@ -78,3 +88,33 @@ def test_gmib_figures(measure, figure):
     simulator = GMIBSimulator()
     estimate = importance_risk(simulator.exact_value, simulator, measure, random_state=0)
     assert abs(estimate.value - figure) < 4 * estimate.std_error < 0.01 * figure
+
+
+def test_endowment_values():
+    simulator = ParticipatingEndowmentSimulator()
+    assert simulator.initial_value == pytest.approx(98.188003, abs=1e-6)
+    X = [[115, 0.0247, 0.0017], [43, -0.0016, 0.0017]]
+    assert_allclose(simulator.exact_value(X), [113.254023, 96.688704], atol=1e-6)
+
+
+def test_endowment_matches_an_euler_scheme(rng):
+    """Large volatilities, so that the convexity and the correlations show."""
+    correlation = np.array([[1, -0.5, 0.4], [-0.5, 1, 0.3], [0.4, 0.3, 1]])
+    simulator = ParticipatingEndowmentSimulator(
+        rate_volatility=0.03, mortality_volatility=(3e-4, 0.09), correlation=correlation
+    )
+    n, dt, reversion = 20_000, 0.02, np.array([[0.1], [0.5]])
+    log_spot, deviations, integrals = np.full(n, np.log(100)), np.zeros((2, n)), np.zeros((2, n))
+    for t in np.arange(0, 10, dt) + dt / 2:
+        z = np.linalg.cholesky(correlation) @ rng.normal(size=(3, n // 2)) * dt**0.5
+        z = np.hstack([z, -z])
+        sigma = np.array([[0.03], [3e-4 * np.exp(0.09 * (40 + t))]])
+        moved = deviations * (1 - reversion * dt) + sigma * z[1:]
+        curves = 0.027 - (0.006 + 0.0015 * t) * np.exp(-t / 3), 5e-4 + 2e-5 * 1.095 ** (40 + t)
+        integrals += ((deviations + moved) / 2 + np.c_[list(curves)]) * dt
+        log_spot, deviations = log_spot - 0.187**2 / 2 * dt + 0.187 * z[0], moved
+    # The trend is whatever makes bonds and survival match their curves.
+    integrals += (np.log(np.exp(-integrals).mean(axis=1)) + integrals.mean(axis=1))[:, None]
+    flows = np.exp(log_spot + integrals[0]).clip(100, 180) * np.exp(-integrals.sum(axis=0))
+    pairs = flows.reshape(2, -1).mean(axis=0)
+    assert abs(pairs.mean() - simulator.initial_value) < 3.5 * pairs.std() / np.sqrt(n / 2) < 0.7

@@ -1,0 +1,133 @@
+"""Piecewise polynomials on clusters of the risk factors."""
+
+from typing import Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.cluster import KMeans
+
+from .. import _limits
+from .._parallel import root_seed, row_blocks
+from .._typing import Array, Data, Seed
+from .._validation.data import as_counts, drop_unweighted, validate_factors, validate_sample
+from .._validation.parameters import check_integer
+from ..basis._families import Marginals
+from ..basis._polynomials import block_rows
+from ..basis._terms import check_degree, list_terms
+from ._base import fit_local_polynomials
+
+_RESTARTS = 10
+
+
+class FeatureClusteredRegressor(RegressorMixin, BaseEstimator):
+    """One polynomial for each k-means cluster of the standardised risk factors.
+
+    This is Hainaut and Akbaraly's X-LLSMC, which they study and advise against: it jumps at the
+    borders between clusters. Prefer :class:`ResponseClusteredRegressor`.
+
+    Parameters
+    ----------
+    n_clusters : int, default=4
+        The number of clusters, or of distinct scenarios if that is lower.
+    degree : int, default=1
+        The degree of the polynomials. It is lowered in a cluster that has under two rows a term.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the k-means.
+
+    Attributes
+    ----------
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The centres, in raw units.
+    labels_ : ndarray of shape (n_samples,)
+        The cluster of each fitting row.
+    local_degrees_ : ndarray of shape (n_clusters,)
+        The degree of each polynomial.
+    data_min_, data_max_ : ndarray of shape (n_features,)
+        The range of the fitting data.
+
+    Examples
+    --------
+    >>> X = np.linspace(-1, 1, 100)[:, None]
+    >>> FeatureClusteredRegressor(2).fit(X, abs(X[:, 0])).predict([[-2], [3]]).round(1)
+    array([2., 3.])
+    """
+
+    def __init__(self, n_clusters: int = 4, *, degree: int = 1, random_state: Seed = None) -> None:
+        self.n_clusters = n_clusters
+        self.degree = degree
+        self.random_state = random_state
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Cluster the scenarios, and fit a polynomial to each cluster.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+        y : array-like of shape (n_samples,)
+            Noisy values.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+            The fitted regressor.
+        """
+        n_clusters, degree = check_integer(self.n_clusters, "n_clusters"), check_degree(self.degree)
+        _limits.CLUSTERS.check(n_clusters, "The model", "Lower n_clusters.")
+        seed = int(root_seed(self.random_state).generate_state(1)[0])
+        all_X, y, weights = validate_sample(self, X, y, sample_weight)
+        X, y, weights = drop_unweighted(all_X, y, as_counts(weights))
+        marginals = Marginals.of(X, weights, degree)
+        self._basis = marginals.basis(list_terms(marginals.caps, degree))
+        self._mean, self._scale = marginals.mean, marginals.std
+
+        # Sorted, merged rows make k-means see the same data for repeated rows as for weights.
+        order = np.lexsort(X.T)
+        points = X[order]
+        starts = np.flatnonzero(np.r_[True, (points[1:] != points[:-1]).any(axis=1)])
+        counts = np.add.reduceat(np.ones(len(X)) if weights is None else weights[order], starts)
+        kmeans = KMeans(min(n_clusters, len(starts)), n_init=_RESTARTS, random_state=seed)
+        kmeans.fit((points[starts] - self._mean) / self._scale, sample_weight=counts)
+        self.cluster_centers_ = self._mean + self._scale * kmeans.cluster_centers_
+        occupied, labels = np.unique(self._assign(X), return_inverse=True)
+        self.cluster_centers_ = self.cluster_centers_[occupied]
+
+        self._local_coef, self.local_degrees_ = fit_local_polynomials(
+            self._basis, degree, X, y, weights, labels
+        )
+        self.labels_ = self._assign(all_X)
+        self.data_min_, self.data_max_ = marginals.low, marginals.high
+        return self
+
+    def predict(self, X: Data) -> Array:
+        """Evaluate the proxy.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The value in each scenario.
+        """
+        X = validate_factors(self, X, reset=False)
+        values = np.empty(len(X))
+        for rows, terms in self._basis.blocks(X):
+            local = self._local_coef @ terms
+            values[rows] = local[self._assign(X[rows]), np.arange(local.shape[1])]
+        return values
+
+    def _scores(self) -> tuple[Array, Array]:
+        """Return linear scores in ``x - mean``, of which the nearest centre has the highest."""
+        centres = (self.cluster_centers_ - self._mean) / self._scale
+        return -np.vecdot(centres, centres) / 2, centres / self._scale
+
+    def _assign(self, X: Array) -> Array:
+        (constants, slopes), labels = self._scores(), np.empty(len(X), dtype=np.int32)
+        for rows in row_blocks(len(X), block_rows(len(constants) + X.shape[1])):
+            labels[rows] = (constants + (X[rows] - self._mean) @ slopes.T).argmax(axis=1)
+        return labels

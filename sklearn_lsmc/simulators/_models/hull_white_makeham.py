@@ -1,0 +1,72 @@
+"""A stock, a Hull-White short rate, and mortality that reverts to Makeham's law.
+
+The rate and the mortality are each a fitted trend plus an Ornstein-Uhlenbeck process from zero,
+so that bonds match the forward curve and survival matches Makeham. Everything is Gaussian, and
+every covariance is an integral of smooth kernels.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._typing import Array
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+
+
+def _rule(start: float, end: float) -> tuple[Array, Array]:
+    return start + (end - start) * (_NODES + 1) / 2, _WEIGHTS * (end - start) / 2
+
+
+@dataclass(frozen=True)
+class HullWhiteMakeham:
+    """The dynamics. Arrays of two hold the rate's entry, then the mortality's."""
+
+    volatility: float
+    reversions: Array
+    rate_volatility: float
+    mortality_volatility: Array
+    forward_curve: Array
+    makeham: Array
+    age: float
+    correlation: Array
+
+    def _curves(self, t: Array) -> Array:
+        """Return the forward rate and Makeham's force."""
+        level, slope, hump, scale = self.forward_curve
+        forward = level + (slope + hump * t / scale) * np.exp(-t / scale)
+        return np.array(
+            [forward, self.makeham[0] + self.makeham[1] * self.makeham[2] ** (self.age + t)]
+        )
+
+    def memory(self, span: Array | float) -> Array:
+        """Return the integral, over a span, of a unit deviation of the rate and of mortality."""
+        reversions = self.reversions.reshape(2, *[1] * np.ndim(span))
+        return -np.expm1(-reversions * span) / reversions
+
+    def covariance(self, start: float, end: float) -> Array:
+        """Return the covariance, given the start, of five quantities at the end.
+
+        They are the stock's noise, the rate, the mortality, and the integrals of those two.
+        """
+        t, weights = _rule(start, end)
+        base, growth = self.mortality_volatility
+        sigma = np.array(
+            [np.full_like(t, self.rate_volatility), base * np.exp(growth * (self.age + t))]
+        )
+        levels = sigma * np.exp(-np.outer(self.reversions, end - t))
+        kernels = np.vstack(
+            [np.full_like(t, self.volatility), levels, sigma * self.memory(end - t)]
+        )
+        drivers = [0, 1, 2, 1, 2]
+        return (kernels * weights) @ kernels.T * self.correlation[np.ix_(drivers, drivers)]
+
+    def trend(self, t: float) -> Array:
+        """Return the expected rate and mortality: the curves, plus their convexity."""
+        return self._curves(np.asarray(t)) + self.covariance(0, t)[[1, 2], [3, 4]]
+
+    def integrated_trend(self, start: float, end: float) -> Array:
+        """Return the integrals of the trend."""
+        t, weights = _rule(start, end)
+        convexity = np.diag(self.covariance(0, end) - self.covariance(0, start))[3:] / 2
+        return self._curves(t) @ weights + convexity
