@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -18,3 +19,12 @@ def butterfly():
     for array in arrays:
         array.flags.writeable = False
     return arrays
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    """Run in an empty folder and without a screen, and close any figures afterwards."""
+    plt.switch_backend("agg")
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")

@@ -1,0 +1,17 @@
+"""Judge a fitted proxy, and draw it."""
+
+from ._goodness import goodness_of_fit, quantile_grid
+from ._report import ValidationReport, validation_report
+from ._risk_displays import RiskProfileDisplay, ValidationDisplay
+from ._slice_displays import ClusterDisplay, ProxySliceDisplay
+
+__all__ = [
+    "ClusterDisplay",
+    "ProxySliceDisplay",
+    "RiskProfileDisplay",
+    "ValidationDisplay",
+    "ValidationReport",
+    "goodness_of_fit",
+    "quantile_grid",
+    "validation_report",
+]

@@ -1,0 +1,139 @@
+"""Hainaut and Akbaraly's indicators of fit, and the grid they validate on."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import r2_score
+
+from .. import _limits
+from .._parallel import root_seed, stream
+from .._typing import Array, Data, Seed
+from .._validation.data import (
+    check_factors,
+    check_lengths,
+    check_values,
+    column_names,
+    warn_if_misaligned,
+)
+from .._validation.learners import predicted_values, stages
+from .._validation.parameters import check_integer, check_numbers
+from ..regressors import FeatureClusteredRegressor, ResponseClusteredRegressor
+
+
+def goodness_of_fit(
+    estimator: Any, X: Data, y: Data, *, validation: tuple[Data, Data] | None = None
+) -> pd.Series:
+    """Compute Hainaut and Akbaraly's four indicators. One that does not apply is NaN.
+
+    The responses are mostly noise, so a perfect proxy can have an ``r2`` of 0.05.
+
+    Parameters
+    ----------
+    estimator : regressor
+        A fitted proxy, Pipeline or search.
+    X : array-like of shape (n_samples, n_features)
+        The fitting scenarios.
+    y : array-like of shape (n_samples,)
+        Their noisy values.
+    validation : tuple (X, values), default=None
+        Scenarios with accurate values, such as a :func:`quantile_grid`.
+
+    Returns
+    -------
+    Series
+        ``r2``; ``r2_local``, with each row predicted by its own cluster's model; ``mse``, the
+        squared residuals over the rows less the parameters, which count as none for a model
+        without coefficients; and ``validation_mse``.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import LSMCRegressor
+    >>> X, y = [[0], [1], [2], [3]], [0, 1, 1, 2]
+    >>> goodness_of_fit(LSMCRegressor(1).fit(X, y), X, y).round(2).to_dict()
+    {'r2': 0.9, 'r2_local': nan, 'mse': 0.1, 'validation_mse': nan}
+    """
+    warn_if_misaligned(X=X, y=y)
+    y, predicted = check_values(y, "y"), predicted_values(estimator, X, "estimator")
+    check_lengths(X=predicted, y=y)
+    *_, (model, factors) = stages(estimator, X)
+    result = pd.Series(np.nan, ["r2", "r2_local", "mse", "validation_mse"])
+    result["r2"] = r2_score(y, predicted)
+    if isinstance(model, ResponseClusteredRegressor):
+        own = model.predict_local(factors)[np.arange(len(y)), model._assign(y)]
+        result["r2_local"] = r2_score(y, own)
+    elif isinstance(model, FeatureClusteredRegressor):
+        result["r2_local"] = result["r2"]
+    if (freedom := len(y) - _count_parameters(model)) > 0:
+        result["mse"] = np.square(y - predicted).sum() / freedom
+    if validation is not None:
+        if not isinstance(validation, tuple | list) or len(validation) != 2:
+            raise ValueError("validation must be a pair (X, accurate values).")
+        warn_if_misaligned(X=validation[0], values=validation[1])
+        values = check_values(validation[1], "validation values")
+        predicted = predicted_values(estimator, validation[0], "estimator")
+        check_lengths(**{"validation X": predicted, "validation values": values})
+        result["validation_mse"] = np.square(values - predicted).mean()
+    return result
+
+
+def _count_parameters(model: Any) -> int:
+    if isinstance(model, ResponseClusteredRegressor | FeatureClusteredRegressor):
+        parts = [
+            getattr(model, "classifier_", None),
+            *(getattr(model, "local_estimators_", None) or []),
+        ]
+        count = sum(map(_count_parameters, parts))
+        if (gate := getattr(model, "_gate_coef", None)) is not None:
+            count += gate[1:].size
+        degrees = () if model.local_degrees_ is None else model.local_degrees_
+        return count + sum(len(model._basis.up_to(degree)) for degree in degrees)
+    if hasattr(model, "steps"):
+        return _count_parameters(model[-1])
+    if hasattr(model, "powers_"):
+        return model.rank_
+    return sum(int(np.count_nonzero(getattr(model, part, 0))) for part in ("coef_", "intercept_"))
+
+
+def quantile_grid(
+    X: Data, probabilities: Data, *, max_points: int | None = None, random_state: Seed = None
+) -> Data:
+    """Combine quantiles of each factor into validation scenarios.
+
+    Correlation is ignored, so the corners of the grid may be far less likely than any scenario.
+
+    Parameters
+    ----------
+    X : array-like of shape (n_samples, n_features)
+        The scenarios whose quantiles are taken.
+    probabilities : sequence of float
+        The paper takes 1% to 5%, and 95% to 99%.
+    max_points : int, default=None
+        If there are more combinations, this many are drawn without replacement.
+    random_state : int, RandomState or Generator, default=None
+        Seeds that draw.
+
+    Returns
+    -------
+    ndarray or DataFrame of shape (n_points, n_features)
+        A data frame if ``X`` is one.
+
+    Examples
+    --------
+    >>> quantile_grid([[0, 10], [1, 20], [2, 30]], [0, 1]).tolist()
+    [[0.0, 10.0], [0.0, 30.0], [2.0, 10.0], [2.0, 30.0]]
+    """
+    levels = check_numbers(probabilities, "probabilities", None, minimum=0, maximum=1)
+    quantiles = np.quantile(check_factors(X), levels, axis=0)
+    n_levels, n_features = quantiles.shape
+    total = n_levels**n_features
+    n = total if max_points is None else min(check_integer(max_points, "max_points"), total)
+    _limits.CELLS.check(3 * n * n_features, "The grid", "Set max_points, or lower it.")
+    rng = stream(root_seed(random_state))
+    if total < 2**63:
+        chosen = np.arange(n) if n == total else np.sort(rng.choice(total, n, replace=False))
+        picks: Array = chosen[:, None] // n_levels ** np.arange(n_features)[::-1] % n_levels
+    else:  # Among so many combinations, none is drawn twice.
+        picks = rng.integers(n_levels, size=(n, n_features))
+    grid, names = np.take_along_axis(quantiles, picks, axis=0), column_names(X)
+    return grid if names is None else pd.DataFrame(grid, columns=names)

@@ -1,0 +1,27 @@
+"""Axes for the displays. Matplotlib is imported only when something is drawn."""
+
+from typing import Any
+
+import numpy as np
+
+
+def get_axes(ax: Any, count: int = 1) -> Any:
+    """Return the given axes, or new ones: one, or an array of ``count``."""
+    if ax is not None:
+        if np.size(ax) != count:
+            raise ValueError(f"ax must hold {count} axes; got {np.size(ax)}.")
+        return np.ravel(ax) if count > 1 else np.ravel(ax)[0]
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Displays need matplotlib. Install the plot extra, sklearn_lsmc[plot]: in a clone, "
+            'run pip install ".[plot]".'
+        ) from error
+    size = (6.4, 4.2) if count == 1 else (4.0 * count, 3.8)
+    return plt.subplots(1, count, figsize=size, layout="constrained")[1]
+
+
+def literal(text: Any) -> str:
+    """Keep matplotlib from reading a name with dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")

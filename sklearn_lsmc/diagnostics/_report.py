@@ -1,0 +1,225 @@
+"""A proxy's errors against accurate valuations."""
+
+import html
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._typing import Array, Data
+from .._validation.data import (
+    check_factors,
+    check_lengths,
+    check_values,
+    column_names,
+    warn_if_misaligned,
+)
+from .._validation.learners import predicted_values, stages
+from .._validation.parameters import check_numbers
+
+_MOST_BINS = 50
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ValidationReport:
+    """The result of :func:`validation_report`. An error is the prediction minus the value.
+
+    Attributes
+    ----------
+    summary : Series
+        Over all scenarios: their number ``n``; the ``mean_error``, ``mean_absolute_error``,
+        ``rmse`` and largest absolute error ``max_error``; the ``bias_p_value`` of a t test that
+        the mean error is zero; and, given standard errors, ``rms_z`` and ``share_beyond_2``, the
+        errors in those units. For a perfect proxy these two are near 1 and 0.05.
+    bands : DataFrame
+        The same for each band of the accurate values, with its ``lowest`` and ``highest`` value.
+    scenarios : DataFrame
+        A row a scenario: ``value``, ``predicted``, ``error``, ``std_error`` and ``z`` where known,
+        ``band``, and whether it lies ``outside`` the fitted range, which is NA if unknown.
+    outside : DataFrame or None
+        A row for each factor that leaves its fitted range: that range, and how many scenarios
+        lie ``below`` and ``above`` it. None if the range is unknown.
+    kl_divergence : float
+        The Kullback-Leibler divergence of the predictions' distribution from the values', on
+        about ``sqrt(n)`` bins that hold equally many values.
+
+    Examples
+    --------
+    >>> validation_report(lambda X: X[:, 0], np.eye(3), [1, 0, 1]).scenarios["error"].tolist()
+    [0.0, 0.0, -1.0]
+    """
+
+    summary: pd.Series
+    bands: pd.DataFrame
+    scenarios: pd.DataFrame
+    outside: pd.DataFrame | None
+    kl_divergence: float
+
+    def _parts(self) -> list[str | pd.DataFrame]:
+        table = pd.concat([self.summary.to_frame("all").T, self.bands]).T
+        table = table.map(lambda x: "" if pd.isna(x) else f"{x:.4g}")
+        table.loc["n"] = [f"{n:,.0f}" for n in (self.summary["n"], *self.bands["n"])]
+        parts: list[str | pd.DataFrame] = ["Proxy minus accurate value, by band of value", table]
+        parts.append(f"Kullback-Leibler divergence: {self.kl_divergence:.3g}")
+        if self.outside is None:
+            return [*parts, "The fitted range is unknown; pass X_fit to check it."]
+        if self.outside.empty:
+            return [*parts, "All scenarios lie inside the fitted range."]
+        count = f"{self.scenarios['outside'].sum():,} of {len(self.scenarios):,}"
+        return [*parts, f"Outside the fitted range: {count} scenarios", self.outside]
+
+    def __repr__(self) -> str:
+        style = "{:.4g}".format
+        parts = self._parts()
+        return "\n".join(
+            p if isinstance(p, str) else p.to_string(float_format=style) + "\n" for p in parts
+        ).rstrip()
+
+    def _repr_html_(self) -> str:
+        parts = (
+            f"<p>{html.escape(part)}</p>"
+            if isinstance(part, str)
+            else part.to_html(escape=True, float_format="{:.4g}".format)
+            for part in self._parts()
+        )
+        # The classes keep a notebook from typesetting dollar signs in column names.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def validation_report(
+    estimator: Any,
+    X: Data,
+    values: Data,
+    *,
+    std_error: Data = None,
+    bands: Data = (0.05, 0.25, 0.75, 0.95),
+    X_fit: Data = None,
+) -> ValidationReport:
+    """Compare a proxy with accurate valuations.
+
+    Parameters
+    ----------
+    estimator : regressor or callable
+        A fitted proxy, Pipeline or search, or a function of ``X``.
+    X : array-like of shape (n, n_features)
+        The validation scenarios.
+    values : array-like of shape (n,)
+        Their accurate values.
+    std_error : float or array-like of shape (n,), default=None
+        The values' own standard errors.
+    bands : sequence of float, default=(0.05, 0.25, 0.75, 0.95)
+        The quantiles of ``values`` that separate the bands.
+    X_fit : array-like of shape (n_samples, n_features), default=None
+        The fitting scenarios. Only other libraries' regressors need them, as ours record their
+        range.
+
+    Returns
+    -------
+    ValidationReport
+        It prints as tables, and holds them as data frames.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import LSMCRegressor
+    >>> proxy = LSMCRegressor(1).fit([[0], [1], [2]], [0, 1, 2])
+    >>> report = validation_report(proxy, [[1], [3]], [1.0, 3.5])
+    >>> float(report.summary["max_error"].round(6)), report.scenarios["outside"].tolist()
+    (0.5, [False, True])
+    """
+    warn_if_misaligned(X=X, values=values, std_error=std_error)
+    accurate = check_values(values)
+    if std_error is not None:
+        scalar = np.ndim(std_error) == 0
+        std_error = check_values(
+            np.full(len(accurate), std_error) if scalar else std_error, "std_error"
+        )
+        if std_error.min() < 0:
+            raise ValueError(f"std_error must not be negative; row {std_error.argmin()} is.")
+    predicted = predicted_values(estimator, X, "estimator")
+    check_lengths(X=predicted, values=accurate, std_error=std_error)
+
+    rows = pd.DataFrame(
+        {"value": accurate, "predicted": predicted, "error": predicted - accurate},
+        index=X.index if isinstance(X, pd.DataFrame) else None,
+    )
+    if std_error is not None:
+        rows["std_error"] = std_error
+        rows["z"] = (predicted - accurate) / np.where(std_error > 0, std_error, np.nan)
+    cuts = np.unique(np.r_[0.0, check_numbers(bands, "bands", None, minimum=0, maximum=1), 1.0])
+    labels = [f"{100 * a:g}-{100 * b:g}%" for a, b in pairwise(cuts)]
+    codes = np.searchsorted(np.quantile(accurate, cuts[1:-1]), accurate)
+    rows["band"] = pd.Categorical.from_codes(codes.tolist(), pd.Index(labels))
+    by_band = {
+        band: {**_statistics(part), "lowest": part["value"].min(), "highest": part["value"].max()}
+        for band, part in rows.groupby("band", observed=True)
+    }
+    rows["outside"], outside = _outside(estimator, X, X_fit)
+    table = pd.DataFrame.from_dict(by_band, orient="index").rename_axis("band")
+    divergence = _divergence(accurate, predicted)
+    return ValidationReport(pd.Series(_statistics(rows)), table, rows, outside, divergence)
+
+
+def _statistics(rows: pd.DataFrame) -> dict[str, float]:
+    error, n = rows["error"], len(rows)
+    spread = error.std() / math.sqrt(n)
+    # Errors within the rounding of the values are no evidence of anything.
+    t = abs(error.mean()) / max(spread, 1e-12 * rows["value"].abs().max(), 1e-300)
+    result = {
+        "n": n,
+        "mean_error": error.mean(),
+        "mean_absolute_error": error.abs().mean(),
+        "rmse": math.sqrt((error**2).mean()),
+        "max_error": error.abs().max(),
+        "bias_p_value": 2 * stats.t.sf(t, n - 1) if n > 1 else math.nan,
+    }
+    if "z" in rows:
+        z = rows["z"].dropna()
+        result |= {"rms_z": math.sqrt((z**2).mean()), "share_beyond_2": (z.abs() > 2).mean()}
+    return result
+
+
+def _divergence(accurate: Array, predicted: Array) -> float:
+    n_bins = min(max(math.isqrt(len(accurate)), 2), _MOST_BINS)
+    levels = np.unique(accurate)
+    # Edges lie between distinct values, so that rounding cannot move a prediction across one.
+    below = np.searchsorted(levels, np.quantile(accurate, np.arange(1, n_bins) / n_bins), "right")
+    below = np.unique(below[below < len(levels)])
+    edges = (levels[below - 1] + levels[below]) / 2
+    # Half a scenario in every bin keeps an empty one from making the divergence infinite.
+    p, q = (
+        np.bincount(np.searchsorted(edges, v), minlength=len(edges) + 1) + 0.5
+        for v in (accurate, predicted)
+    )
+    return float(stats.entropy(p, q))
+
+
+def _outside(estimator: Any, X: Data, X_fit: Data) -> tuple[Any, pd.DataFrame | None]:
+    """Flag the scenarios outside the fitted range, and count them by factor."""
+    if X_fit is not None:
+        fitted, given = check_factors(X_fit, column_names(X), "X_fit"), X
+        low, high = fitted.min(axis=0), fitted.max(axis=0)
+    else:
+        ranged = ((step, Z) for step, Z in stages(estimator, X) if hasattr(step, "data_min_"))
+        step, given = next(ranged, (None, None))
+        if step is None:
+            return pd.array([pd.NA] * len(X), dtype="boolean"), None
+        low, high = step.data_min_, step.data_max_
+    factors = check_factors(given)
+    if factors.shape[1] != len(low):
+        raise ValueError(f"X_fit has {len(low)} columns, and X has {factors.shape[1]}.")
+    below, above = factors < low, factors > high
+    table = pd.DataFrame(
+        {
+            "fitted_min": low,
+            "fitted_max": high,
+            "below": below.sum(axis=0),
+            "above": above.sum(axis=0),
+        },
+        index=column_names(given) or [f"x{j}" for j in range(len(low))],
+    )
+    flags = pd.array((below | above).any(axis=1), dtype="boolean")
+    return flags, table[(below | above).any(axis=0)]

@@ -1,0 +1,262 @@
+"""A proxy along one risk factor."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array, Data
+from .._validation.data import check_factors, check_lengths, check_values, column_names
+from .._validation.learners import predicted_values, stages
+from .._validation.parameters import check_integer, check_number
+from ..regressors import ResponseClusteredRegressor
+from ._plotting import get_axes, literal
+
+#: A slice covers the factor's range but for this share at each end.
+_TRIM = 0.001
+_MOST_DOTS = 3_000
+
+
+def _position(feature: Any, X: Data, n_features: int) -> int:
+    names = column_names(X) or []
+    if feature in names:
+        return names.index(feature)
+    if isinstance(feature, numbers.Integral) and 0 <= int(feature) < n_features:
+        return int(feature)
+    raise ValueError(
+        f"A factor is a position below {n_features}, or a column of {names}; got {feature!r}."
+    )
+
+
+def _slice(
+    X: Data, feature: Any, at: Mapping[Any, float] | None, n_points: int
+) -> tuple[Array, str, Data, Array]:
+    """Return a grid along a factor, its name, the scenarios on it, and the factor's own column."""
+    factors, names = check_factors(X), column_names(X)
+    j = _position(feature, X, factors.shape[1])
+    low, high = np.quantile(factors[:, j], [_TRIM, 1 - _TRIM])
+    grid = np.linspace(low, high, check_integer(n_points, "n_points", 2))
+    points = np.tile(np.median(factors, axis=0), (len(grid), 1))
+    for other, value in dict({} if at is None else at).items():
+        points[:, _position(other, X, factors.shape[1])] = check_number(value, f"at[{other!r}]")
+    points[:, j] = grid
+    if names is None:
+        return grid, f"x{j}", points, factors[:, j]
+    return grid, str(names[j]), pd.DataFrame(points, columns=names), factors[:, j]
+
+
+@dataclass(eq=False, repr=False)
+class ProxySliceDisplay:
+    """A proxy along one factor, against exact values where there are any.
+
+    Parameters
+    ----------
+    grid : ndarray of shape (n_points,)
+        The factor's values.
+    predicted : ndarray of shape (n_points,)
+        The proxy there.
+    exact : ndarray of shape (n_points,), default=None
+        The exact values there.
+    feature_name : str, default=""
+        The factor's name.
+
+    Attributes
+    ----------
+    ax_, figure_, line_
+        The matplotlib axes, their figure, and the proxy's line.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import LSMCRegressor
+    >>> from sklearn_lsmc.simulators import PutSimulator
+    >>> put = PutSimulator()
+    >>> X, y = put.sample(5_000, as_frame=True, random_state=0)
+    >>> proxy = LSMCRegressor().fit(X, y)
+    >>> display = ProxySliceDisplay.from_estimator(proxy, X, "spot", exact=put.exact_value)
+    """
+
+    grid: Array
+    predicted: Array
+    exact: Array | None = None
+    feature_name: str = ""
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Data,
+        feature: int | str = 0,
+        *,
+        exact: Callable[[Data], Data] | None = None,
+        at: Mapping[Any, float] | None = None,
+        n_points: int = 200,
+        ax: Any = None,
+        **line_options: Any,
+    ) -> Self:
+        """Draw a fitted proxy.
+
+        Parameters
+        ----------
+        estimator : regressor or callable
+            The proxy.
+        X : array-like of shape (n_samples, n_features)
+            Scenarios, which give the factor's range and the medians of the others.
+        feature : int or str, default=0
+            The factor that varies.
+        exact : callable, default=None
+            Gives exact values, such as ``simulator.exact_value``.
+        at : mapping, default=None
+            Values at which to hold other factors, instead of their medians.
+        n_points : int, default=200
+            The points on the line.
+        ax : matplotlib axes, default=None
+            Where to draw; None makes a figure.
+        **line_options
+            Passed to the proxy's line, such as ``label``.
+
+        Returns
+        -------
+        ProxySliceDisplay
+            The drawn display.
+        """
+        grid, name, points, _ = _slice(X, feature, at, n_points)
+        values = None if exact is None else predicted_values(exact, points, "exact")
+        display = cls(grid, predicted_values(estimator, points, "estimator"), values, name)
+        return display.plot(ax, **line_options)
+
+    def plot(self, ax: Any = None, **line_options: Any) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, default=None
+            Where to draw; None makes a figure.
+        **line_options
+            Passed to the proxy's line.
+
+        Returns
+        -------
+        self
+            The display.
+        """
+        ax = get_axes(ax)
+        if self.exact is not None:
+            ax.plot(self.grid, self.exact, "k--", label="exact", zorder=3)
+        (self.line_,) = ax.plot(self.grid, self.predicted, **{"label": "proxy", **line_options})
+        ax.set(xlabel=literal(self.feature_name), ylabel="Value")
+        ax.legend()
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+
+@dataclass(eq=False, repr=False)
+class ClusterDisplay:
+    """The parts of a local proxy along one factor: local models, probabilities and products.
+
+    Parameters
+    ----------
+    grid : ndarray of shape (n_points,)
+        The factor's values.
+    local, probabilities : ndarray of shape (n_points, n_clusters)
+        Each cluster's prediction and probability there.
+    feature_name : str, default=""
+        The factor's name.
+    sample : tuple of three ndarrays, default=None
+        The factor, the response and the cluster of some fitting rows.
+
+    Attributes
+    ----------
+    ax_, figure_
+        The three matplotlib axes, and their figure.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc.simulators import HestonSimulator
+    >>> X, y = HestonSimulator().sample(5_000, random_state=0)
+    >>> display = ClusterDisplay.from_estimator(ResponseClusteredRegressor().fit(X, y), X, 0, y=y)
+    """
+
+    grid: Array
+    local: Array
+    probabilities: Array
+    feature_name: str = ""
+    sample: tuple[Array, Array, Array] | None = None
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Data,
+        feature: int | str = 0,
+        *,
+        y: Data = None,
+        at: Mapping[Any, float] | None = None,
+        n_points: int = 200,
+        ax: Any = None,
+    ) -> Self:
+        """Draw a fitted local proxy.
+
+        Parameters
+        ----------
+        estimator : ResponseClusteredRegressor
+            The proxy, alone or in a Pipeline or a search.
+        X, feature
+            As in :meth:`ProxySliceDisplay.from_estimator`.
+        y : array-like of shape (n_samples,), default=None
+            The responses of ``X``, to be drawn as dots by cluster.
+        at, n_points
+            As in :meth:`ProxySliceDisplay.from_estimator`.
+        ax : three matplotlib axes, default=None
+            Where to draw; None makes a figure.
+
+        Returns
+        -------
+        ClusterDisplay
+            The drawn display.
+        """
+        grid, name, points, column = _slice(X, feature, at, n_points)
+        *_, (model, points) = stages(estimator, points)
+        if not isinstance(model, ResponseClusteredRegressor):
+            raise ValueError(f"estimator must be a ResponseClusteredRegressor; got {model!r}.")
+        parts, sample = (model.predict_local(points), model.predict_cluster_proba(points)), None
+        if y is not None:
+            y = check_values(y, "y")
+            check_lengths(X=column, y=y)
+            shown = np.flatnonzero((column >= grid[0]) & (column <= grid[-1]))
+            shown = shown[:: len(shown) // _MOST_DOTS | 1]  # An even stride would skew Sobol rows.
+            sample = column[shown], y[shown], model._assign(y[shown])
+        return cls(grid, *parts, name, sample).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : three matplotlib axes, default=None
+            Where to draw; None makes a figure.
+
+        Returns
+        -------
+        self
+            The display.
+        """
+        axes, products = get_axes(ax, 3), self.local * self.probabilities
+        panels = {
+            "Local models": self.local,
+            "Probabilities": self.probabilities,
+            "Weighted parts": products,
+        }
+        for panel, (title, curves) in zip(axes, panels.items(), strict=True):
+            for k, curve in enumerate(curves.T):
+                panel.plot(self.grid, curve, f"C{k}", label=f"cluster {k}")
+            panel.set(title=title, xlabel=literal(self.feature_name))
+        if self.sample is not None:
+            x, y, labels = self.sample
+            axes[0].scatter(x, y, s=4, c=[f"C{k}" for k in labels], alpha=0.25, linewidths=0)
+        axes[2].plot(self.grid, products.sum(axis=1), "k", label="proxy")
+        axes[2].legend()
+        self.ax_, self.figure_ = axes, axes[0].figure
+        return self
