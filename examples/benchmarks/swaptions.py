@@ -56,6 +56,6 @@ for exercise in ("european", "bermudan"):
     ]
     runs = pd.DataFrame(rows, columns=["method", "VaR", "exceeded %"])
     table = runs.groupby("method", sort=False).agg(["mean", "std"])
-    table["RMSE of VaR"] = (runs["VaR"] - reference).groupby(runs["method"]).apply(rmse)
+    table["VaR", "RMSE"] = (runs["VaR"] - reference).groupby(runs["method"]).apply(rmse)
     print(f"\nValue {simulator.initial_value:.2f}; nested VaR {reference:.3f}; noise {noise:.2f}")
     show(exercise, table)

@@ -4,10 +4,12 @@ Nested simulation is given its best split in hindsight, as in the paper. A proxy
 integrated on fixed Sobol scenarios, so that only the regression's error shows.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from _common import show
-from joblib import Parallel, delayed
+from sklearn.utils.parallel import Parallel, delayed
 
 from sklearn_lsmc import ExpectedExcess, WeightedTwoPassRegressor
 from sklearn_lsmc.estimation import nested_risk
@@ -20,6 +22,7 @@ CASES = {
     "barrier": (barrier, barrier.hinge_features, 1, 144.007, {10**4: 500, 10**5: 200, 10**6: 60}),
 }
 NESTED_RUNS = 20
+warnings.filterwarnings("ignore", "Only .* scenarios lie in the tail")
 
 
 def regression_figures(simulator, features, degree, measure, budget, seed, scenarios):
@@ -43,8 +46,8 @@ with Parallel(n_jobs=-1) as parallel:
             )
             unweighted, two_pass = np.mean((np.array(figures) - exact) ** 2, axis=0)
             nested = []
-            for factor in (1, 2, 4):
-                n_inner = min(round(factor * 2 * budget ** (1 / 3)), budget // 200)
+            for factor in (2, 4, 8):
+                n_inner = round(factor * budget ** (1 / 3))
                 estimates = parallel(
                     delayed(nested_risk)(
                         simulator, measure, budget, n_inner=n_inner, random_state=seed

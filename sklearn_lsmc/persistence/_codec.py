@@ -1,0 +1,136 @@
+"""Objects to JSON values and back, by a closed list of types."""
+
+import inspect
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import config_context
+from sklearn.pipeline import Pipeline
+
+from .. import _limits
+from .._validation.data import as_fitted, check_factors
+from .._validation.learners import best_of
+from .._warnings import warn
+from ..basis._base import BasisTransformer
+from ..basis._polynomials import PolynomialBasis
+from ._schema import CLASSES, STATE
+
+_DTYPES = {"float64": np.float64, "int64": np.int64, "int32": np.int32, "bool": np.bool_}
+#: Parameters that matter only to a refit, so that an unsavable one need not stop a save.
+_DISPENSABLE = ("cv", "random_state")
+
+
+class _ForeignError(ValueError):
+    """A value of a type that the format does not hold."""
+
+
+def encode(value: Any, where: str = "estimator", depth: int = 0) -> Any:
+    """Return the JSON form of a value."""
+    _limits.FILE_DEPTH.check(depth, "The proxy", "Flatten it, or use joblib or skops.")
+    value = value.item() if isinstance(value, np.generic) else best_of(value)
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else {"float": repr(value)}
+    if isinstance(value, list | tuple):
+        items = [encode(item, f"{where}[{i}]", depth + 1) for i, item in enumerate(value)]
+        return items if isinstance(value, list) else {"tuple": items}
+    if isinstance(value, Mapping):
+        return {"dict": [encode(list(pair), where, depth) for pair in value.items()]}
+    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame):
+        array = np.asarray(value)
+        dtype = array.dtype.name if array.dtype.name in _DTYPES else "float64"
+        data = array.astype(dtype).ravel().tolist()
+        if not np.isfinite(array).all():
+            data = [number if math.isfinite(number) else repr(number) for number in data]
+        return {"dtype": dtype, "shape": list(array.shape), "array": data}
+    if CLASSES.get(type(value).__name__) is type(value):
+        return _encode_object(value, where, depth + 1)
+    raise _ForeignError(
+        f"{where} is a {type(value).__module__}.{type(value).__qualname__}, which a proxy file "
+        "cannot hold. Store this model with joblib or skops instead."
+    )
+
+
+def _parameter_names(cls: type) -> list[str]:
+    # A Pipeline's other parameters concern fitting alone, and one of them is a path.
+    return ["steps"] if cls is Pipeline else list(inspect.signature(cls).parameters)
+
+
+def _encode_object(value: Any, where: str, depth: int) -> dict[str, Any]:
+    cls = type(value)
+    node: dict[str, Any] = {"class": cls.__name__, "parameters": {}}
+    for name in _parameter_names(cls):
+        try:
+            node["parameters"][name] = encode(getattr(value, name), f"{where}.{name}", depth)
+        except _ForeignError:
+            if name not in _DISPENSABLE:
+                raise
+            warn(f"{where}.{name} cannot be saved, so a refit will use its default.")
+    if cls in STATE and hasattr(value, "data_min_"):
+        node["state"] = {
+            name.strip("_"): encode(getattr(value, name), f"{where}.{name}", depth)
+            for name in STATE[cls]
+        }
+        if hasattr(value, "feature_names_in_"):
+            node["feature_names"] = list(value.feature_names_in_)
+        if isinstance(value, BasisTransformer):
+            # scikit-learn has no public way to read what set_output chose, but to try it.
+            with config_context(transform_output="default"):
+                result = value.transform(as_fitted(value, value.data_min_[None]))
+            if not isinstance(result, np.ndarray):
+                node["output"] = type(result).__module__.partition(".")[0]
+    return node
+
+
+def decode(node: Any, depth: int = 0) -> Any:
+    """Rebuild a value from its JSON form, raising ValueError or a kindred error if malformed."""
+    _limits.FILE_DEPTH.check(depth, "It", "It is nested too deeply.")
+    if isinstance(node, list):
+        return [decode(item, depth + 1) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "float" in node:
+        return float(node["float"])
+    if "tuple" in node:
+        return tuple(decode(node["tuple"], depth))
+    if "dict" in node:
+        return dict(decode(pair, depth) for pair in node["dict"])
+    if "array" in node:
+        return np.fromiter(node["array"], _DTYPES[node["dtype"]]).reshape(node["shape"])
+    return _decode_object(node, depth + 1)
+
+
+def _decode_object(node: dict[str, Any], depth: int) -> Any:
+    cls = CLASSES.get(node["class"])
+    if cls is None:
+        raise ValueError(f"it names the class {str(node['class'])[:80]!r}, which is not allowed")
+    if unknown := node["parameters"].keys() - set(_parameter_names(cls)):
+        raise ValueError(f"{cls.__name__} has no parameter {min(unknown)[:80]!r}")
+    value = cls(**{name: decode(item, depth) for name, item in node["parameters"].items()})
+    if isinstance(value, PolynomialBasis):
+        _check_basis(value)
+    if "state" in node:
+        for name in STATE[cls]:
+            setattr(value, name, decode(node["state"][name.strip("_")], depth))
+        if "feature_names" in node:
+            value.feature_names_in_ = np.array(list(map(str, node["feature_names"])), dtype=object)
+        if "output" in node:
+            if node["output"] not in ("pandas", "polars"):
+                raise ValueError("its output is neither 'pandas' nor 'polars'")
+            value.set_output(transform=node["output"])
+    return value
+
+
+def _check_basis(basis: PolynomialBasis) -> None:
+    size, (n_terms, n_features) = len(basis.origin), basis.powers.shape
+    _limits.BASIS_TERMS.check(n_terms, "Its basis", "")
+    _limits.DEGREE.check(len(basis.a) - 1, "Its basis", "")
+    check_factors(np.vstack([basis.origin, basis.a, basis.b]), name="its basis")
+    shapes_agree = basis.a.shape == basis.b.shape and size == n_features
+    in_range = basis.powers.min() >= 0 and basis.powers.max() < len(basis.a)
+    if not shapes_agree or not in_range or basis.powers[0].any() or basis.powers.dtype.kind != "i":
+        raise ValueError("its basis is inconsistent")

@@ -1,0 +1,185 @@
+"""Proxy files: versioned JSON that holds numbers and names, never code."""
+
+import hashlib
+import json
+import os
+import secrets
+import shutil
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from .. import _limits
+from .._typing import Array
+from .._validation.data import as_fitted
+from .._validation.learners import best_of
+from .._warnings import warn
+from ._codec import decode, encode
+from ._schema import FORMAT, FORMAT_VERSION, STATE
+
+#: A file holds the proxy's results at this many points, which loading must reproduce...
+_N_PROBES = 4
+#: ...to this share of the largest. Other processors round differently.
+_PROBE_TOLERANCE = 1e-8
+_MALFORMED = ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError
+
+
+def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fitted proxy to a JSON file that every later release can read.
+
+    The file is replaced in one step, so a failure leaves an earlier one whole.
+
+    Parameters
+    ----------
+    estimator : estimator
+        One of our regressors or transformers, a Pipeline of them, or a search, whose best
+        estimator is saved. One that holds a learner from another library is refused.
+    path : str or path
+        The file.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import LSMCRegressor
+    >>> save_proxy(LSMCRegressor(1).fit([[0], [1]], [1, 3]), "proxy.json")
+    >>> load_proxy("proxy.json").predict([[2]]).round(8)
+    array([5.])
+    """
+    if isinstance(estimator, str | os.PathLike):
+        raise TypeError("The estimator comes first: save_proxy(estimator, path).")
+    estimator = best_of(estimator)
+    node = encode(estimator)
+    first = _first_step(estimator)
+    if first is None:
+        raise ValueError(f"estimator must be a regressor or a transformer; got {estimator!r}.")
+    check_is_fitted(first)
+    shares = np.linspace(0.3, 0.7, _N_PROBES)[:, None]
+    points = first.data_min_ + shares * (first.data_max_ - first.data_min_)
+    content = {"estimator": node, "probes": encode([points, _apply(estimator, points)])}
+    header = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": f"sklearn_lsmc {_version()}",
+        "sha256": _checksum(content),
+    }
+    text = json.dumps(header | content, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+    data = text.encode() + b"\n"
+    _limits.FILE_BYTES.check(len(data), "This proxy", "Store it with joblib or skops instead.")
+    _replace(Path(path).resolve(), data)
+
+
+def load_proxy(path: str | os.PathLike[str]) -> Any:
+    """Read a proxy that :func:`save_proxy` wrote. No code in the file is run or imported.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    estimator
+        The fitted proxy.
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, altered, not a proxy, from a newer format, over 100 MB, or
+        nested more than 32 deep.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import LSMCRegressor
+    >>> save_proxy(LSMCRegressor(0).fit([[0], [1]], [1, 3]), "proxy.json")
+    >>> load_proxy("proxy.json")
+    LSMCRegressor(degree=0)
+    """
+    document = _read(Path(path))
+    version = document.get("format_version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{path} is damaged: it has no valid format_version.")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has the newer format version {version}; this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade sklearn_lsmc."
+        )
+    try:
+        content = {name: document[name] for name in ("estimator", "probes")}
+        estimator, (points, expected) = decode(content["estimator"]), decode(content["probes"])
+        if _checksum(content) != document["sha256"]:
+            raise ValueError("its checksum does not match, so it has changed since it was saved")
+        if len(points) != _N_PROBES:
+            raise ValueError(f"it must hold {_N_PROBES} probes")
+        with np.errstate(all="raise", under="ignore"):
+            gap = np.abs(_apply(estimator, points) - expected).max()
+    except _MALFORMED as error:
+        cause = f"the entry {error} is missing or unknown" if type(error) is KeyError else error
+        raise ValueError(f"{path} is damaged: {cause}") from error
+    if not gap <= _PROBE_TOLERANCE * np.abs(expected).max():
+        warn(f"The proxy in {path} gives results up to {gap:.3g} from those it gave when saved.")
+    return estimator
+
+
+def _version() -> str:
+    try:
+        return metadata.version("sklearn-lsmc")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(canonical.encode()).hexdigest()
+
+
+def _first_step(estimator: Any) -> Any:
+    """Return the estimator of ours that receives the raw factors, if there is one."""
+    estimator = best_of(estimator)
+    if isinstance(estimator, Pipeline):
+        firsts = (_first_step(step) for _, step in estimator.steps)
+        return next((first for first in firsts if first is not None), None)
+    return estimator if type(estimator) in STATE else None
+
+
+def _apply(estimator: Any, points: Array) -> Array:
+    method = estimator.predict if hasattr(estimator, "predict") else estimator.transform
+    return np.asarray(method(as_fitted(_first_step(estimator), points)))
+
+
+def _read(path: Path) -> dict[str, Any]:
+    limit, remedy = _limits.FILE_BYTES, "It is too large to be a proxy file."
+    limit.check(path.stat().st_size, str(path), remedy)
+    with path.open("rb") as file:
+        data = file.read(limit.most + 1)
+    limit.check(len(data), str(path), remedy)  # A pipe or a device has no size in advance.
+    try:
+        document = json.loads(data)
+    except RecursionError:
+        raise ValueError(f"{path} is nested too deeply to be a proxy file.") from None
+    except ValueError as error:
+        if FORMAT.encode() in data[:200] or f'{{"format":"{FORMAT}'.encode().startswith(data):
+            raise ValueError(f"{path} is truncated or damaged: {error}") from None
+        hint = " It looks like a pickle, which joblib.load reads." if data[:1] == b"\x80" else ""
+        raise ValueError(f"{path} is not a proxy file: it is not JSON.{hint}") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f"{path} is JSON, but not a proxy file: its format is not {FORMAT!r}.")
+    return document
+
+
+def _replace(path: Path, data: bytes) -> None:
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist.")
+    temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, temporary)
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)

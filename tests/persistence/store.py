@@ -1,0 +1,63 @@
+"""Write a saved file and a pickle of each estimator, with their results, to stored/<name>.
+
+Run it once for a new format version or estimator. Never rewrite a folder: the files in it stand
+for those that users hold.
+"""
+
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+from sklearn.model_selection import KFold
+from sklearn.pipeline import make_pipeline
+
+import sklearn_lsmc as lsmc
+from sklearn_lsmc.persistence import save_proxy
+from sklearn_lsmc.simulators import BermudanOptionSimulator, GMIBSimulator
+
+
+def fitted_models():
+    simulator = GMIBSimulator()
+    X, y = simulator.sample(600, n_inner=50, as_frame=True, random_state=0)
+    X.columns = ["Fondsgröße", "利率", "mortalité"]
+    basis = lsmc.OrthonormalBasisTransformer
+    bounds = {name: (float(X[name].min()), float(X[name].max())) for name in X}
+    models = {
+        "lsmc": lsmc.LSMCRegressor(3, family="legendre", ridge=0.5),
+        "lasso": lsmc.LassoLSMCRegressor(cv=KFold(3, shuffle=True, random_state=0)),
+        "adaptive": lsmc.AdaptiveLSMCRegressor(),
+        "response_clustered": lsmc.ResponseClusteredRegressor(gate_degree=2),
+        "own_local_models": lsmc.ResponseClusteredRegressor(local_estimator=lsmc.LSMCRegressor()),
+        "feature_clustered": lsmc.FeatureClusteredRegressor(random_state=0),
+        "two_pass": lsmc.WeightedTwoPassRegressor(lsmc.ValueAtRisk(0.9)),
+        "auto": lsmc.AutoLSMCRegressor(cv=2, random_state=0),
+        "hermite": basis(),
+        "empirical": basis(family="empirical"),
+        "singular": lsmc.SingularBasisTransformer(6, **simulator.moments()),
+        "pipeline": make_pipeline(
+            basis(family="legendre", bounds=bounds).set_output(transform="pandas"),
+            "passthrough",
+            lsmc.LSMCRegressor(1),
+        ),
+    }
+    return {name: model.fit(X, y) for name, model in models.items()}, X[:5] * 1.01
+
+
+def apply(model, X):
+    return np.asarray(model.predict(X) if hasattr(model, "predict") else model.transform(X))
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / "stored" / sys.argv[1]
+    folder.mkdir()
+    models, X = fitted_models()
+    for name, model in models.items():
+        save_proxy(model, folder / f"{name}.json")
+        (folder / f"{name}.pkl").write_bytes(pickle.dumps(model, protocol=5))
+    results = {name: apply(model, X).tolist() for name, model in models.items()}
+    paths = BermudanOptionSimulator(n_dates=3).sample_paths(200, random_state=0)
+    policy = lsmc.LongstaffSchwartzPolicy().fit(*paths)
+    (folder / "policy.pickle").write_bytes(pickle.dumps((policy, paths, policy.predict(*paths)), 5))
+    (folder / "expected").write_text(json.dumps({"X": X.to_dict("list"), "results": results}))

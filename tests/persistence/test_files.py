@@ -1,0 +1,164 @@
+import json
+import os
+import pickle
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV, LeaveOneOut
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import sklearn_lsmc as lsmc
+from sklearn_lsmc.persistence import _files, load_proxy, save_proxy
+
+HERE = Path(__file__).parent
+STORE = runpy.run_path(str(HERE / "store.py"))
+apply = STORE["apply"]
+X, Y = np.arange(8.0)[:, None], np.arange(8.0) ** 2
+
+
+@pytest.fixture
+def path(tmp_path):
+    path = tmp_path / "proxy.json"
+    save_proxy(lsmc.LSMCRegressor().fit(X, Y), path)
+    return path
+
+
+def test_every_estimator_comes_back_whole(tmp_path):
+    models, points = STORE["fitted_models"]()
+    exported = {name for name in lsmc.__all__ if name.endswith(("Regressor", "Transformer"))}
+    assert exported <= {type(model).__name__ for model in models.values()}
+    for model in models.values():
+        save_proxy(model, tmp_path / "first")
+        loaded = load_proxy(tmp_path / "first")
+        assert_array_equal(apply(loaded, points), apply(model, points))
+        assert repr(loaded) == repr(model)
+        assert vars(loaded).keys() == vars(model).keys() - {"_seen"}
+        assert list(loaded.feature_names_in_) == list(points.columns)
+        save_proxy(loaded, tmp_path / "second")
+        assert (tmp_path / "first").read_bytes() == (tmp_path / "second").read_bytes()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("folder", sorted(HERE.glob("stored/*")), ids=lambda folder: folder.name)
+def test_what_earlier_releases_stored_still_opens(folder):
+    expected = json.loads((folder / "expected").read_text())
+    for name, results in expected["results"].items():
+        saved, pickled = folder / f"{name}.json", (folder / f"{name}.pkl").read_bytes()
+        for model in (load_proxy(saved), pickle.loads(pickled)):
+            assert_allclose(apply(model, pd.DataFrame(expected["X"])), results, rtol=1e-10)
+            assert all(hasattr(model, parameter) for parameter in model.get_params(deep=False))
+    policy, paths, dates = pickle.loads((folder / "policy.pickle").read_bytes())
+    assert_array_equal(policy.predict(*paths), dates)
+
+
+def test_a_search_saves_its_best_and_infinities_survive(path):
+    twice = np.hstack([X, X])
+    search = GridSearchCV(lsmc.LSMCRegressor(), {"degree": np.arange(3)}, cv=4).fit(twice, Y)
+    save_proxy(search, path)
+    json.loads(path.read_text(), parse_constant=pytest.fail)
+    assert (load_proxy(path).degree, load_proxy(path).condition_number_) == (2, np.inf)
+
+
+def test_foreign_learners_are_refused_by_name(path):
+    before = path.read_bytes()
+    for model, name in [
+        (Ridge(), "Ridge"),
+        (make_pipeline(StandardScaler(), lsmc.LSMCRegressor()), "StandardScaler"),
+        (lsmc.ResponseClusteredRegressor(local_estimator=Ridge()), "local_estimator is a .*Ridge"),
+        (type("LSMCRegressor", (lsmc.LSMCRegressor,), {})(), "LSMCRegressor"),
+    ]:
+        with pytest.raises(ValueError, match=f"{name}.*joblib or skops"):
+            save_proxy(model.fit(X, Y), path)
+    with pytest.raises(NotFittedError):
+        save_proxy(lsmc.LSMCRegressor(), path)
+    assert path.read_bytes() == before
+
+
+def test_a_parameter_that_only_a_refit_needs_is_dropped_with_a_warning(path):
+    model = lsmc.LassoLSMCRegressor(cv=LeaveOneOut()).fit(X, Y)
+    with pytest.warns(UserWarning, match="cv cannot be saved"):
+        save_proxy(model, path)
+    assert_array_equal(load_proxy(path).predict(X), model.predict(X))
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(path, monkeypatch):
+    def full(_):
+        raise OSError("No space left")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        save_proxy(lsmc.LSMCRegressor(1).fit(X, Y), path)
+    assert (list(path.parent.iterdir()), path.read_bytes()) == ([path], before)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_reformatted_file_loads(path, encoding):
+    text = json.dumps(json.loads(path.read_text()), indent=2, sort_keys=True)
+    path.write_text(text, encoding, newline="\r\n")
+    assert_allclose(load_proxy(path).predict(X), Y, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda data: data[: len(data) // 2], "truncated"),
+        (lambda data: b"", "truncated"),
+        (lambda data: b'{"model": 1}', "JSON, but not a proxy file"),
+        (lambda data: b"a,b\n1,2", "not JSON"),
+        (lambda data: pickle.dumps(1), "looks like a pickle"),
+        (
+            lambda data: data.replace(b'"format_version":1', b'"format_version":2'),
+            "newer format version 2",
+        ),
+        (lambda data: data.replace(b'"ridge":0.0', b'"ridge":1.0'), "checksum"),
+        (lambda data: data.replace(b'"coef"', b'"feoc"'), "'coef' is missing"),
+        (
+            lambda data: data.replace(b'"LSMCRegressor"', b'"this.s"'),
+            "'this.s', which is not allowed",
+        ),
+        (
+            lambda data: data.replace(b":0.0", b":" + b"[" * 50 + b"]" * 50),
+            "limit is 32.*too deeply",
+        ),
+        (lambda data: b"[" * 1_000_000, "too deeply"),
+    ],
+)
+def test_bad_files_are_told_apart(path, change, message):
+    path.write_bytes(change(path.read_bytes()))
+    with pytest.raises(ValueError, match=message):
+        load_proxy(path)
+    assert "this" not in sys.modules
+
+
+def test_an_oversized_file_is_not_read(path):
+    os.truncate(path, 10**8 + 1)
+    with pytest.raises(ValueError, match="limit is 100,000,000"):
+        load_proxy(path)
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        {"coef": {"dtype": "float64", "shape": [2], "array": [1, 2]}},
+        {"coef": {"dtype": "float64", "shape": [10**6, 10**6], "array": [1]}},
+        {"coef": {"dtype": "object", "shape": [1], "array": [1]}},
+        {"basis": None},
+        {"n_features_in": 2},
+    ],
+)
+def test_an_inconsistent_file_is_refused_even_with_a_right_checksum(path, entry):
+    document = json.loads(path.read_text())
+    document["estimator"]["state"].update(entry)
+    document["sha256"] = _files._checksum({key: document[key] for key in ("estimator", "probes")})
+    path.write_text(json.dumps(document))
+    with pytest.raises(ValueError, match="is damaged"):
+        load_proxy(path)

@@ -1,0 +1,85 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import softmax
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import sklearn_lsmc as lsmc
+from sklearn_lsmc.persistence import polynomial_terms
+
+
+def evaluate(table, X):
+    """Follow the documented recipe."""
+    if "model" in table.index.names:
+        members = (rows.droplevel("model") for _, rows in table.groupby("model"))
+        return sum(evaluate(member, X) for member in members)
+    if "part" not in table.index.names:
+        return (X.to_numpy()[:, None] ** table[X.columns].to_numpy()).prod(
+            axis=2
+        ) @ table.coefficient
+    parts = {
+        part: np.array([evaluate(t.reset_index(drop=True), X) for _, t in rows.groupby("cluster")])
+        for part, rows in table.groupby("part")
+    }
+    if "polynomial" in parts:
+        values = parts["polynomial"][0]
+    elif "score" in parts:
+        values = np.choose(parts["score"].argmax(axis=0), parts["local"])
+    else:
+        local = parts["local"].clip(parts.get("lower", -np.inf), parts.get("upper", np.inf))
+        values = (softmax(parts["gate"], axis=0) * local).sum(axis=0)
+    return values * parts.get("weight", [1])[0]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        *(
+            lsmc.LSMCRegressor(4, family=f)
+            for f in ("empirical", "hermite", "legendre", "laguerre")
+        ),
+        lsmc.LSMCRegressor(0),
+        lsmc.LassoLSMCRegressor(cv=3),
+        lsmc.AdaptiveLSMCRegressor(),
+        lsmc.WeightedTwoPassRegressor(),
+        lsmc.ResponseClusteredRegressor(),
+        lsmc.ResponseClusteredRegressor(2, degree=3, gate_degree=1, clip=False),
+        lsmc.FeatureClusteredRegressor(degree=2, random_state=0),
+        lsmc.AutoLSMCRegressor(cv=2, random_state=0),
+        GridSearchCV(lsmc.LSMCRegressor(), {"degree": [1, 3]}),
+        make_pipeline(lsmc.OrthonormalBasisTransformer(4, q_norm=0.6), lsmc.LSMCRegressor(1)),
+        make_pipeline(
+            lsmc.OrthonormalBasisTransformer(3, family="legendre", include_bias=False),
+            lsmc.LassoLSMCRegressor(1, cv=3),
+        ),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_the_table_reproduces_predict(model, butterfly):
+    X = pd.DataFrame(butterfly[0], columns=["spot", "Volatilität"])
+    model.fit(X[:3_000], butterfly[1][:3_000])
+    assert_allclose(evaluate(polynomial_terms(model), X), model.predict(X), atol=1e-8)
+
+
+def test_lost_digits_warn_and_a_center_restores_them(rng):
+    X = pd.DataFrame({"x": rng.normal(10, 0.1, 500), "z": rng.normal(size=500)})
+    proxy = lsmc.LSMCRegressor(8).fit(X, rng.normal(size=500))
+    with pytest.warns(UserWarning, match="may keep only [01] digits.*center="):
+        polynomial_terms(proxy)
+    table = polynomial_terms(proxy, center=X.mean()[::-1])
+    assert_allclose(evaluate(table, X - X.mean()), proxy.predict(X), atol=1e-7)
+
+
+def test_what_is_no_polynomial_is_named(butterfly):
+    X, y = butterfly[0][:300] / [100, 1], butterfly[1][:300]
+    for model, message in [
+        (lsmc.ResponseClusteredRegressor(classifier=LogisticRegression()), "LogisticRegression"),
+        (make_pipeline(StandardScaler(), lsmc.LSMCRegressor()), "StandardScaler"),
+        (make_pipeline(lsmc.OrthonormalBasisTransformer(), lsmc.LSMCRegressor()), "degree=1"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            polynomial_terms(model.fit(X, y))
