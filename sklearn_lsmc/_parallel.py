@@ -4,6 +4,7 @@ import functools
 import numbers
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -13,9 +14,11 @@ from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
-from ._typing import Seed
+from ._typing import Array, Seed
 
 T = TypeVar("T")
+
+_ATTEMPTS = 4
 
 
 def root_seed(random_state: Seed) -> np.random.SeedSequence:
@@ -32,6 +35,11 @@ def root_seed(random_state: Seed) -> np.random.SeedSequence:
     )
 
 
+def integer_seed(random_state: Seed) -> int:
+    """Return one integer, for a consumer that must be seeded the same way several times."""
+    return int(root_seed(random_state).generate_state(1)[0])
+
+
 def stream(seed: np.random.SeedSequence, *key: int) -> np.random.Generator:
     """Return the generator that belongs to ``key``: a task rerun elsewhere draws the same."""
     child = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, *key))
@@ -41,6 +49,14 @@ def stream(seed: np.random.SeedSequence, *key: int) -> np.random.Generator:
 def row_blocks(n_rows: int, size: int) -> list[slice]:
     """Cut ``range(n_rows)`` into slices of ``size`` rows."""
     return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
+
+
+def by_blocks(function: Callable[[Array], Array], X: Array, size: int = 2**14) -> Array:
+    """Apply a function of one value a row in blocks, which bounds its working memory."""
+    values = np.empty(len(X))
+    for rows in row_blocks(len(X), size):
+        values[rows] = function(X[rows])
+    return values
 
 
 @functools.cache
@@ -71,14 +87,15 @@ def single_thread() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
-def _run_task(function: Callable[..., T], *arguments: Any) -> T:
+def _run_task(function: Callable[..., T], task: tuple[Any, ...], *shared: Any) -> T:
     # One thread a task keeps sums in one order, and workers from oversubscribing the cores.
     with single_thread():
-        return function(*arguments)
+        return function(*shared, *task)
 
 
 def run_tasks(
     function: Callable[..., T],
+    shared: tuple[Any, ...],
     tasks: Iterable[tuple[Any, ...]],
     n_tasks: int,
     *,
@@ -86,16 +103,40 @@ def run_tasks(
     verbose: bool,
     label: str,
 ) -> Iterator[T]:
-    """Yield ``function(*task)`` for each task, in order, from joblib's active backend."""
+    """Yield ``function(*shared, *task)`` for each task, in order, from joblib's backend."""
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
-    results: Iterable[T]
     if n_tasks == 1 or effective_n_jobs(n_jobs) == 1:
-        results = (_run_task(function, *task) for task in tasks)
+        results: Iterable[T] = (_run_task(function, task, *shared) for task in tasks)
     else:
+        results = _on_workers(function, shared, list(tasks), n_jobs)
+    yield from tqdm(results, total=n_tasks, desc=label) if verbose else results
+
+
+def _on_workers(
+    function: Callable[..., T],
+    shared: tuple[Any, ...],
+    tasks: list[tuple[Any, ...]],
+    n_jobs: int | None,
+) -> Iterator[T]:
+    """Run the tasks, sending again those whose inputs were lost with a worker.
+
+    Shared values are direct arguments, where Dask's backend finds large ones and sends them once.
+    A task's own values stay packed and travel with it, so the scheduler can always rerun it.
+    """
+    done = 0
+    for attempt in range(1, _ATTEMPTS + 1):
         try:
             parallel = Parallel(n_jobs=n_jobs, return_as="generator")
         except ValueError:  # The backend can only return a whole list.
             parallel = Parallel(n_jobs=n_jobs)
-        results = parallel(delayed(_run_task)(function, *task) for task in tasks)
-    yield from tqdm(results, total=n_tasks, desc=label) if verbose else results
+        try:
+            for result in parallel(
+                delayed(_run_task)(function, task, *shared) for task in tasks[done:]
+            ):
+                done += 1
+                yield result
+            return
+        except CancelledError:
+            if attempt == _ATTEMPTS:
+                raise

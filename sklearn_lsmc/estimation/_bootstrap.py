@@ -92,8 +92,10 @@ def bootstrap_risk(
     with single_thread():
         values = _fit_and_predict(estimator, X, y, weights, scenarios)
     from_scenarios = scenario_error(measure, values, "Use more scenarios.")
-    tasks = ((estimator, X, y, weights, scenarios, measure, seed, i) for i in range(n_resamples))
-    figures = run_tasks(_refit, tasks, n_resamples, n_jobs=n_jobs, verbose=verbose, label="Refits")
+    shared, tasks = (estimator, X, y, weights, scenarios, measure, seed), zip(range(n_resamples))
+    figures = run_tasks(
+        _refit, shared, tasks, n_resamples, n_jobs=n_jobs, verbose=verbose, label="Refits"
+    )
     return from_sources(
         measure._figure(values),
         {"regression": float(np.std(list(figures), ddof=1)), "scenarios": from_scenarios},

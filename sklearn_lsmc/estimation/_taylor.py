@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._parallel import root_seed, row_blocks
+from .._parallel import by_blocks, integer_seed
 from .._typing import Array, Data, Seed
 from .._validation.data import check_factors, check_lengths, check_values, column_names
 from .._validation.parameters import check_integer, check_numbers
@@ -15,7 +15,6 @@ from ..simulators import Simulator
 
 #: The default bump, as a share of each factor's value; absolute where that is zero.
 _RELATIVE_STEP = 0.01
-_PREDICTED_ROWS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +32,14 @@ class TaylorProxy:
         X = check_factors(X, self.feature_names)
         if X.shape[1] != len(self.center):
             raise ValueError(f"X must have {len(self.center)} columns; got {X.shape[1]}.")
-        values = np.empty(len(X))
-        for rows in row_blocks(len(X), _PREDICTED_ROWS):
-            moves = X[rows] - self.center
-            values[rows] = self.value + moves @ self.gradient
-            if self.hessian is not None:
-                values[rows] += np.vecdot(moves @ self.hessian, moves) / 2
-        return values
+        return by_blocks(self._evaluate, X)
+
+    def _evaluate(self, X: Array) -> Array:
+        moves = X - self.center
+        values = self.value + moves @ self.gradient
+        return (
+            values if self.hessian is None else values + np.vecdot(moves @ self.hessian, moves) / 2
+        )
 
     __call__ = predict
 
@@ -105,7 +105,7 @@ def taylor_proxy(
     corners = [a * unit[i] + b * unit[j] for i, j in pairs for a, b in signs]
     points = point + np.vstack([np.zeros(size), unit, -unit, *corners])
     if isinstance(value, Simulator):
-        seed = int(root_seed(random_state).generate_state(1)[0])
+        seed = integer_seed(random_state)
         values = np.concatenate(
             [value.sample_values(x[None], n_inner=n_inner, random_state=seed) for x in points]
         )

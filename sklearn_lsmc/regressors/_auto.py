@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.model_selection import PredefinedSplit
 
-from .._parallel import root_seed, row_blocks, run_tasks, stream
+from .._parallel import by_blocks, root_seed, run_tasks, stream
 from .._solvers.stacking import convex_weights
 from .._typing import Array, Data, Seed
 from .._validation.data import (
@@ -39,7 +39,7 @@ _MOST_WORK = 3e10
 #: Folds are dealt in at least this many runs of consecutive rows. A run of a Sobol design is
 #: itself evenly spread, which random rows are not, and sorted data is still mixed well.
 _RUNS = 64
-_PREDICTED_ROWS = 2**18
+_PREDICTED_ROWS = 2**17
 
 
 class AutoLSMCRegressor(RegressorMixin, BaseEstimator):
@@ -132,8 +132,8 @@ class AutoLSMCRegressor(RegressorMixin, BaseEstimator):
 
         sample = X, y, weights, getattr(self, "feature_names_in_", None)
         options: dict[str, Any] = {"n_jobs": self.n_jobs, "verbose": self.verbose}
-        tasks = [(model, *sample, *split) for model in candidates.values() for split in splits]
-        held_out = run_tasks(_test_errors, tasks, len(tasks), label="Candidates", **options)
+        tasks = [(model, *split) for model in candidates.values() for split in splits]
+        held_out = run_tasks(_test_errors, sample, tasks, len(tasks), label="Candidates", **options)
         errors = np.concatenate(list(held_out)).reshape(len(candidates), -1)
         tested = np.concatenate([test for _, test in splits])
         share = np.ones(len(tested)) if weights is None else weights[tested]
@@ -142,8 +142,8 @@ class AutoLSMCRegressor(RegressorMixin, BaseEstimator):
         self.weights_ = convex_weights(products, marginals.mass, variance)
 
         kept = [name for name, weight in zip(candidates, self.weights_, strict=True) if weight > 0]
-        refits = [(candidates[name], *sample, slice(None)) for name in kept]
-        fitted = run_tasks(_fit_rows, refits, len(refits), label="Refits", **options)
+        refits = [(candidates[name], slice(None)) for name in kept]
+        fitted = run_tasks(_fit_rows, sample, refits, len(refits), label="Refits", **options)
         self.estimators_: dict[str, Any] = dict.fromkeys(candidates)
         self.estimators_.update(zip(kept, fitted, strict=True))
         self._errors = np.diag(products).copy()
@@ -169,14 +169,16 @@ class AutoLSMCRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples,)
             The value in each scenario.
         """
-        X = validate_factors(self, X, reset=False)
-        values = np.zeros(len(X))
-        for rows in row_blocks(len(X), _PREDICTED_ROWS):
-            factors = as_fitted(self, X[rows])
-            for weight, model in zip(self.weights_, self.estimators_.values(), strict=True):
-                if model is not None:
-                    values[rows] += weight * np.ravel(model.predict(factors))
-        return values
+        return by_blocks(self._blend, validate_factors(self, X, reset=False), _PREDICTED_ROWS)
+
+    def _blend(self, X: Array) -> Array:
+        members, factors = (
+            zip(self.weights_, self.estimators_.values(), strict=True),
+            as_fitted(self, X),
+        )
+        return np.sum(
+            [w * np.ravel(model.predict(factors)) for w, model in members if w > 0], axis=0
+        )
 
 
 def _deal_folds(n_rows: int, n_folds: int, rng: np.random.Generator) -> PredefinedSplit:
@@ -226,20 +228,20 @@ def _table(X: Array, names: Array | None) -> Data:
 
 
 def _fit_rows(
-    model: Any, X: Array, y: Array, weights: Array | None, names: Array | None, rows: Array | slice
+    X: Array, y: Array, weights: Array | None, names: Array | None, model: Any, rows: Array | slice
 ) -> Any:
     X, y, weights = drop_unweighted(X[rows], y[rows], None if weights is None else weights[rows])
     return fit_clone(model, "estimators", _table(X, names), y, weights)[0]
 
 
 def _test_errors(
-    model: Any,
     X: Array,
     y: Array,
     weights: Array | None,
     names: Array | None,
+    model: Any,
     train: Array,
     test: Array,
 ) -> Array:
-    predicted = _fit_rows(model, X, y, weights, names, train).predict(_table(X[test], names))
+    predicted = _fit_rows(X, y, weights, names, model, train).predict(_table(X[test], names))
     return check_values(predicted, f"The prediction of {model!r}") - y[test]

@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.cluster import KMeans
 
 from .. import _limits
-from .._parallel import root_seed, row_blocks
+from .._parallel import integer_seed, row_blocks
 from .._typing import Array, Data, Seed
 from .._validation.data import as_counts, drop_unweighted, validate_factors, validate_sample
 from .._validation.parameters import check_integer
@@ -76,7 +76,7 @@ class FeatureClusteredRegressor(RegressorMixin, BaseEstimator):
         """
         n_clusters, degree = check_integer(self.n_clusters, "n_clusters"), check_degree(self.degree)
         _limits.CLUSTERS.check(n_clusters, "The model", "Lower n_clusters.")
-        seed = int(root_seed(self.random_state).generate_state(1)[0])
+        seed = integer_seed(self.random_state)
         all_X, y, weights = validate_sample(self, X, y, sample_weight)
         X, y, weights = drop_unweighted(all_X, y, as_counts(weights))
         marginals = Marginals.of(X, weights, degree)

@@ -95,15 +95,47 @@ class LSMCRegressor(PolynomialRegressor):
         self
             The fitted regressor.
         """
-        n_rows = self._add_rows(X, y, sample_weight, None).n_rows
-        if n_rows < len(self.coef_):
+        self._add_rows(X, y, sample_weight, None)
+        if (n_rows := self._seen.n_rows) < len(self.coef_):
             warn(
                 f"{n_rows:,} rows cannot determine {len(self.coef_):,} terms, so this is the fit "
                 "of least norm. Lower degree, or add rows."
             )
         return self
 
-    def _add_rows(self, X: Data, y: Data, sample_weight: Data, seen: _Seen | None) -> _Seen:
+    def partial_fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Add a batch of rows. The result is that of :meth:`fit` on all rows so far.
+
+        The basis follows the data, so batches may come in any order and be of any size. Until
+        there are enough rows, ``rank_`` is below the number of terms. A batch that is refused
+        leaves the fit as it was.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+        y : array-like of shape (n_samples,)
+            Noisy values.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts, on the same scale in every batch.
+
+        Returns
+        -------
+        self
+            The fitted regressor.
+        """
+        seen = getattr(self, "_seen", None)
+        if seen is None and hasattr(self, "coef_"):
+            raise ValueError(
+                "This proxy does not hold the sums that partial_fit continues from, as a proxy "
+                "file leaves them out. Use a pickle to carry on fitting, or fit anew."
+            )
+        if seen is not None and seen.degree != self.degree:
+            raise ValueError(f"degree changed from {seen.degree} to {self.degree} between batches.")
+        self._add_rows(X, y, sample_weight, seen)
+        return self
+
+    def _add_rows(self, X: Data, y: Data, sample_weight: Data, seen: _Seen | None) -> None:
         degree = check_degree(self.degree)
         ridge = check_number(self.ridge, "ridge", minimum=0)
         check_choice(self.family, "family", FAMILIES)
@@ -129,4 +161,3 @@ class LSMCRegressor(PolynomialRegressor):
         self._set_polynomial(basis, coef, factor)
         self.data_min_, self.data_max_ = marginals.low, marginals.high
         self._seen = seen
-        return seen

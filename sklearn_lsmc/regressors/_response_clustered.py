@@ -189,8 +189,7 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples, n_clusters)
             Rows that sum to one.
         """
-        X = validate_factors(self, X, reset=False)
-        return np.vstack([probabilities.T for _, probabilities, _ in self._parts(X)])
+        return self._by_cluster(X, 0)
 
     def predict_local(self, X: Data) -> Array:
         """Return each cluster's own prediction, clipped if ``clip`` is set.
@@ -205,8 +204,14 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples, n_clusters)
             The expected response, given that it falls in the cluster.
         """
+        return self._by_cluster(X, 1)
+
+    def _by_cluster(self, X: Data, part: int) -> Array:
         X = validate_factors(self, X, reset=False)
-        return np.vstack([local.T for _, _, local in self._parts(X)])
+        result = np.empty((len(X), self.n_clusters_))
+        for rows, *parts in self._parts(X):
+            result[rows] = parts[part].T
+        return result
 
     def _check_parameters(self) -> tuple[int, int]:
         """Return the degrees that the built-in parts need; zero for a part that is replaced."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from .._parallel import by_blocks
 from .._typing import Array, Data
 from .._validation.parameters import check_horizon, check_integer
 from ._base import Product
@@ -103,8 +104,8 @@ class HedgedBarrierSimulator(Product):
 
     def exact_value(self, X: Data) -> Array:
         """Return the book's value in each scenario."""
-        spots = self._check_scenarios(X).T
-        return np.sum([self._options(spot) + self.hedge * spot for spot in spots], axis=0)
+        X = self._check_scenarios(X)
+        return by_blocks(lambda X: (self._options(X) + self.hedge * X).sum(axis=1), X)
 
     def hinge_features(self, X: Data) -> Array:
         """Return the paper's regressors, for a ``Pipeline`` that ends in ``degree=1``.

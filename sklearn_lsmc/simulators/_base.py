@@ -321,9 +321,15 @@ class Simulator(ABC):
         blocks = row_blocks(n, paths_at_once(self.n_outer_shocks))
         dimensions = sobol_dimensions(self.n_outer_shocks, self.n_inner_shocks)[_OUTER]
         recipes = shock_blocks(blocks, self.n_outer_shocks, sampler, seed, _OUTER, dimensions)
-        tasks = ((self, shocks) for shocks in recipes)
+        tasks = ((shocks,) for shocks in recipes)
         results = run_tasks(
-            _draw_scenarios, tasks, len(blocks), n_jobs=n_jobs, verbose=verbose, label="Scenarios"
+            _draw_scenarios,
+            (self,),
+            tasks,
+            len(blocks),
+            n_jobs=n_jobs,
+            verbose=verbose,
+            label="Scenarios",
         )
         X = np.empty((n, len(self.feature_names)))
         for rows, scenarios in zip(blocks, results, strict=True):
@@ -348,11 +354,17 @@ class Simulator(ABC):
         blocks = row_blocks(len(X), max(at_once * min(n_inner, 8) // n_inner, 1))
         recipes = shock_blocks(blocks, self.n_inner_shocks, sampler, seed, _INNER, dimensions)
         tasks = (
-            (self, X[rows], shocks, n_inner, antithetic)
+            (X[rows], shocks, n_inner, antithetic)
             for rows, shocks in zip(blocks, recipes, strict=True)
         )
         results = run_tasks(
-            _draw_values, tasks, len(blocks), n_jobs=n_jobs, verbose=verbose, label="Inner paths"
+            _draw_values,
+            (self,),
+            tasks,
+            len(blocks),
+            n_jobs=n_jobs,
+            verbose=verbose,
+            label="Inner paths",
         )
         return zip(blocks, results, strict=True)
 

@@ -6,15 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._parallel import row_blocks
+from .._parallel import by_blocks
 from .._solvers.matrices import correlation_power
 from .._typing import Array, Data
 from .._validation.parameters import check_correlation, check_horizon, check_number, check_numbers
 from ._base import Product
 from ._models.black import black_call
 from ._models.hull_white_makeham import HullWhiteMakeham
-
-_PRICED_ROWS = 2**14
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,9 +115,7 @@ class ParticipatingEndowmentSimulator(Product):
 
     def exact_value(self, X: Data) -> Array:
         """Return the value in each scenario, by Black's formula under the endowment measure."""
-        X = self._check_scenarios(X)
-        blocks = row_blocks(len(X), _PRICED_ROWS)
-        return np.concatenate([self._value(X[rows], self.horizon) for rows in blocks])
+        return by_blocks(lambda X: self._value(X, self.horizon), self._check_scenarios(X))
 
     def _law(self, X: Array, start: float) -> tuple[Array, Array, Array]:
         """Return the means and covariance of the final log index and the integral of r + mu."""

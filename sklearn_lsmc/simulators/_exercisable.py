@@ -153,9 +153,9 @@ class ExercisableProduct(Product):
             n_shocks = self.n_inner_shocks + self.n_outer_shocks
         blocks = row_blocks(n, min(paths_at_once(n_shocks), _WHOLE_PATHS))
         recipes = shock_blocks(blocks, n_shocks, sampler, seed, stage, np.arange(n_shocks))
-        tasks = ((self, shocks, stage == _POLICY) for shocks in recipes)
+        tasks = ((shocks, stage == _POLICY) for shocks in recipes)
         results = run_tasks(
-            _draw_paths, tasks, len(blocks), n_jobs=n_jobs, verbose=verbose, label="Paths"
+            _draw_paths, (self,), tasks, len(blocks), n_jobs=n_jobs, verbose=verbose, label="Paths"
         )
         # Each date lies together in memory, which is how the policy reads them.
         states, payoffs = np.empty((n_dates, n_states, n)), np.empty((n_dates, n))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from .._parallel import row_blocks
+from .._parallel import by_blocks
 from .._typing import Array, Data
 from .._validation.parameters import check_horizon, check_integer
 from ._base import Product
@@ -119,9 +119,8 @@ class GMIBSimulator(Product):
 
     def exact_value(self, X: Data) -> Array:
         """Return the value in each scenario: Black's formula, averaged over rate and mortality."""
-        X, span = self._check_scenarios(X), self.maturity - self.horizon
-        blocks = row_blocks(len(X), _PRICED_ROWS)
-        return np.concatenate([self._value(X[rows], span) for rows in blocks])
+        span = self.maturity - self.horizon
+        return by_blocks(lambda X: self._value(X, span), self._check_scenarios(X), _PRICED_ROWS)
 
     def moments(self) -> dict[str, Array]:
         """Return the joint moments of the states at the horizon and at maturity.

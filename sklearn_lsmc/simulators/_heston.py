@@ -8,6 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from .. import _limits
+from .._parallel import by_blocks
 from .._typing import Array, Data
 from .._validation.parameters import (
     check_choice,
@@ -133,8 +134,8 @@ class HestonSimulator(Product):
 
     def exact_value(self, X: Data) -> Array:
         """Return the price in each scenario, to about 1e-10 of the strikes."""
-        X = self._check_scenarios(X)
-        return self._price(X[:, 0], X[:, 1] ** 2, self.maturity - self.horizon)
+        X, span = self._check_scenarios(X), self.maturity - self.horizon
+        return by_blocks(lambda X: self._price(X[:, 0], X[:, 1] ** 2, span), X)
 
     @functools.cached_property
     def _kinks(self) -> tuple[Array, Array, float]:

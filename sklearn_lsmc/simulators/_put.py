@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._parallel import by_blocks
 from .._typing import Array, Data
 from .._validation.parameters import check_horizon
 from ._base import Product
@@ -68,7 +69,8 @@ class PutSimulator(Product):
 
     def exact_value(self, X: Data) -> Array:
         """Return the Black-Scholes price in each scenario."""
-        return self._price(self._check_scenarios(X)[:, 0], self.maturity - self.horizon)
+        span = self.maturity - self.horizon
+        return by_blocks(lambda X: self._price(X[:, 0], span), self._check_scenarios(X))
 
     def _price(self, spot: Array | float, span: float) -> Array:
         return black_put(spot, self.strike * math.exp(-self.rate * span), self.volatility**2 * span)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from .. import _limits
 from .._parallel import root_seed, stream
 from .._solvers.matrices import principal_root
 from .._typing import Array, Data
@@ -100,7 +101,8 @@ class RainbowSimulator(Product):
         self._check("strike notional", above=0)
         self._check("rate")
         check_horizon(self.horizon, self.maturity)
-        check_integer(self.n_points, "n_points", _SCRAMBLES)
+        cells = _INITIAL_EFFORT * check_integer(self.n_points, "n_points", _SCRAMBLES) * n_assets
+        _limits.CELLS.check(cells, "The integration rule", "Lower n_points.")
         _ = self._covariance
 
     @property

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +9,7 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from sklearn_lsmc import LSMCRegressor, OrthonormalBasisTransformer
 from sklearn_lsmc.basis import gram_condition_number
+from sklearn_lsmc.persistence import load_proxy, save_proxy
 
 FAMILIES = ["empirical", "hermite", "legendre", "laguerre"]
 
@@ -65,3 +68,34 @@ def test_fewer_rows_than_terms_give_the_least_norm(rng):
         proxy = LSMCRegressor(2).fit(X, y)
     peer = make_pipeline(OrthonormalBasisTransformer(family="empirical"), LinearRegression())
     assert_allclose(proxy.predict(new), peer.fit(X, y).predict(new))
+
+
+@pytest.mark.parametrize(("family", "ridge"), [("empirical", 0), ("empirical", 9), ("laguerre", 9)])
+@pytest.mark.parametrize("cuts", [[1, 2, 5, 700], [40], [1_000, 2_000, 2_999]])
+def test_batches_equal_one_fit_however_unrepresentative(family, ridge, cuts, rng):
+    X = np.column_stack(
+        [np.sort(rng.lognormal(size=3_000)), 1e6 + rng.normal(size=3_000), np.arange(3_000) // 900]
+    )
+    X[:40, 1] = 1e6 + 1e-5 * rng.normal(size=40)
+    y, weights = np.sqrt(X[:, 0]) + rng.normal(size=3_000), rng.uniform(size=3_000) / 3_000
+    whole = LSMCRegressor(4, family=family, ridge=ridge).fit(X, y, weights)
+    streamed = LSMCRegressor(4, family=family, ridge=ridge)
+    for rows in np.split(np.arange(3_000), cuts):
+        streamed = pickle.loads(pickle.dumps(streamed.partial_fit(X[rows], y[rows], weights[rows])))
+    assert_allclose(streamed.predict(X), whole.predict(X), atol=1e-7)
+    assert_allclose(streamed.coef_, whole.coef_, atol=1e-6)
+    assert (streamed.data_max_ == X.max(axis=0)).all()
+
+
+def test_a_refused_batch_changes_nothing(rng, tmp_path):
+    X, y = rng.normal(size=(60, 2)), rng.normal(size=60)
+    proxy = LSMCRegressor().fit(X[:30], y[:30])
+    with pytest.raises(ValueError, match="NaN"):
+        proxy.partial_fit(X, y * np.nan)
+    with pytest.raises(ValueError, match="degree changed from 2 to 3"):
+        proxy.set_params(degree=3).partial_fit(X, y)
+    proxy.set_params(degree=2).partial_fit(X[30:], y[30:])
+    assert_allclose(proxy.predict(X), monomial_fit(X, y, 2))
+    save_proxy(proxy, tmp_path / "proxy.json")
+    with pytest.raises(ValueError, match="Use a pickle"):
+        load_proxy(tmp_path / "proxy.json").partial_fit(X, y)

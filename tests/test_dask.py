@@ -1,0 +1,137 @@
+"""The parallel work on a real cluster of worker processes on loopback.
+
+Classes are defined inside functions, so that they travel to the workers by value.
+"""
+
+import contextlib
+import logging
+import os
+
+import joblib
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_array_equal
+from threadpoolctl import threadpool_info
+
+from sklearn_lsmc import AutoLSMCRegressor, LSMCRegressor, ValueAtRisk
+from sklearn_lsmc.estimation import bootstrap_risk, nested_risk
+from sklearn_lsmc.simulators import BermudanOptionSimulator, HestonSimulator, PutSimulator
+
+VAR = ValueAtRisk(0.95, "lower")
+X, Y = PutSimulator().sample(20_000, random_state=0)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.CRITICAL,
+    }
+    # Two BLAS threads in each worker would oversubscribe, unless the tasks hold them back.
+    env = {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, env=env, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def on_cluster(client, job):
+    client.wait_for_workers(2)
+    with joblib.parallel_config("dask"):
+        return job(-1)
+
+
+def fuse(folder, calls, deaths=1):
+    """Return a function that ends its worker process after that many calls, a few times."""
+    parent = os.getpid()
+
+    def tick():
+        if os.getpid() != parent:
+            with open(folder / "calls", "a") as log:
+                log.write("x")
+            if (folder / "calls").stat().st_size > calls:
+                for death in range(deaths):
+                    with contextlib.suppress(FileExistsError):
+                        (folder / f"killed{death}").touch(exist_ok=False)
+                        os._exit(1)
+
+    return tick
+
+
+def jobs(tick=lambda: None):
+    class Put(PutSimulator):
+        def inner(self, X, z):
+            tick()
+            return super().inner(X, z)
+
+    class Polynomial(LSMCRegressor):
+        def fit(self, X, y):
+            tick()
+            return super().fit(X, y)
+
+    def auto(n_jobs):
+        models = [Polynomial(degree) for degree in (1, 2, 3)]
+        return (
+            AutoLSMCRegressor(estimators=models, n_jobs=n_jobs, random_state=0).fit(X, Y).predict(X)
+        )
+
+    def figures(estimate):
+        return estimate.value, estimate.std_error
+
+    return {
+        "sample": lambda n: Put().sample(2**18, sampler="sobol", random_state=0, n_jobs=n)[1],
+        "nested": lambda n: figures(nested_risk(Put(), VAR, 1_000_000, random_state=0, n_jobs=n)),
+        "bootstrap": lambda n: figures(
+            bootstrap_risk(Polynomial(), X, Y, X, VAR, n_resamples=20, random_state=0, n_jobs=n)
+        ),
+        "auto": auto,
+    }
+
+
+@pytest.mark.parametrize("name", jobs())
+def test_numbers_equal_a_serial_run_though_a_worker_dies(client, name, tmp_path):
+    result = on_cluster(client, jobs(fuse(tmp_path, calls=6))[name])
+    assert (tmp_path / "killed0").exists()
+    assert_array_equal(result, jobs()[name](1))
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda n: HestonSimulator().sample(50_000, random_state=0, n_jobs=n)[1],
+        lambda n: BermudanOptionSimulator(n_dates=4).sample_paths(9_000, random_state=0, n_jobs=n)[
+            1
+        ],
+        lambda n: (
+            AutoLSMCRegressor(cv=2, random_state=0, n_jobs=n).fit(X[:3_000], Y[:3_000]).predict(X)
+        ),
+    ],
+    ids=["heston", "paths", "auto"],
+)
+def test_numbers_equal_a_serial_run(client, job):
+    assert_array_equal(on_cluster(client, job), job(1))
+
+
+def test_a_run_survives_losing_every_copy_of_its_data(client, tmp_path):
+    result = on_cluster(client, jobs(fuse(tmp_path, calls=0, deaths=2))["bootstrap"])
+    assert len(list(tmp_path.glob("killed*"))) == 2
+    assert_array_equal(result, jobs()["bootstrap"](1))
+
+
+def test_large_arrays_are_sent_once_and_tasks_keep_to_one_thread(client, monkeypatch):
+    sent, scatter = [], client.scatter
+    monkeypatch.setattr(client, "scatter", lambda data, **k: sent.append(data) or scatter(data, **k))
+
+    class Watchful(LSMCRegressor):
+        def fit(self, X, y):
+            assert {pool["num_threads"] for pool in threadpool_info()} == {1}
+            return super().fit(X, y)
+
+    scenarios = X + 1
+    on_cluster(
+        client, lambda n: bootstrap_risk(Watchful(), X, Y, scenarios, VAR, n_resamples=40, n_jobs=n)
+    )
+    assert sorted(map(id, sent)) == sorted(map(id, (X, Y, scenarios)))
