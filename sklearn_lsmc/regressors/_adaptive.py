@@ -17,20 +17,14 @@ from .._validation.data import as_counts, drop_unweighted, factor_names, validat
 from .._validation.parameters import check_choice, check_flag, check_integer, check_number
 from ..basis._families import Marginals
 from ..basis._polynomials import block_rows
-from ..basis._terms import check_degree, count_terms, list_terms, name_terms
+from ..basis._terms import check_degree, name_terms
 from ._base import PolynomialRegressor, fit_polynomial
+from ._variance import NOISE_FREE, precisions
 
 #: No model has more terms than half the rows: the criteria mean nothing near saturation.
 _ROWS_PER_TERM = 2
 #: The fit whose residuals train the variance model needs only the terms that matter most.
 _PILOT_TERMS = 30
-#: The variance model is quadratic if that leaves this many rows a term.
-_VARIANCE_ROWS_PER_TERM = 100
-#: This share of the mean squared residual is added to each before its logarithm is taken. It
-#: keeps regions without noise from taking all the weight, where the polynomial's bias rules.
-_VARIANCE_FLOOR = 0.02
-#: Residuals below this share of the response's deviation leave no variance to model.
-_NOISE_FREE = 1e-5
 
 
 class AdaptiveLSMCRegressor(PolynomialRegressor):
@@ -126,8 +120,10 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         if self.variance_model:
             pilot = ForwardSelection(design, min(max_terms, _PILOT_TERMS), max_degree)
             steps = pilot.run(bic)
-            if steps[-1].residual_std > _NOISE_FREE * steps[0].residual_std > 1e-150:
-                weights = _precision_weights(marginals, X, pilot.residuals(), counts)
+            if steps[-1].residual_std > NOISE_FREE * steps[0].residual_std > 1e-150:
+                repeats = 1.0 if counts is None else counts
+                squares = pilot.residuals() ** 2 / repeats
+                weights = repeats * precisions(marginals, X, squares, counts)
                 design.reweigh(weights)
         selection = ForwardSelection(design, max_terms, max_degree)
         steps = selection.run(2.0 if self.criterion == "aic" else bic, tol)
@@ -144,21 +140,6 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         history = pd.DataFrame(self._history, columns=["criterion", "residual_std"])
         history.insert(0, "term", name_terms(self.powers_, factor_names(self)))
         return history.rename_axis("step")
-
-
-def _precision_weights(
-    marginals: Marginals, X: Array, residuals: Array, counts: Array | None
-) -> Array:
-    """Return the counts over the modelled variance, scaled to keep their sum."""
-    squares = residuals**2 if counts is None else residuals**2 / counts
-    logs = np.log(squares / np.average(squares, weights=counts) + _VARIANCE_FLOOR)
-    most_terms = marginals.mass / _VARIANCE_ROWS_PER_TERM + 1e-9
-    degree = max(d for d in (0, 1, 2) if d == 0 or count_terms(marginals.caps, d) <= most_terms)
-    basis = marginals.basis(list_terms(marginals.caps, degree))
-    fitted = basis.combine(X, fit_polynomial(basis, X, logs, counts)[0])
-    weights = np.exp(-np.maximum(fitted, math.log(_VARIANCE_FLOOR)))
-    weights = weights if counts is None else weights * counts
-    return weights * (marginals.mass / weights.sum())
 
 
 class _Design:

@@ -27,6 +27,7 @@ from ..basis._terms import count_terms
 from ._adaptive import AdaptiveLSMCRegressor
 from ._lsmc import LSMCRegressor
 from ._response_clustered import ResponseClusteredRegressor
+from ._variance import NOISE_FREE, precisions
 
 #: Local candidates as (n_clusters, gate_degree, degree), the most flexible first.
 _LOCAL_SHAPES = [(6, 5, 1), (4, 5, 2), (3, 3, 2), (2, 3, 3), (6, 2, 2), (3, 2, 2), (6, 1, 2)]
@@ -47,7 +48,8 @@ class AutoLSMCRegressor(RegressorMixin, BaseEstimator):
 
     Each candidate predicts the rows it was not fitted to. The non-negative weights, summing to
     one, whose blend of those predictions has the least squared error are then applied to the
-    candidates refitted on all rows.
+    candidates refitted on all rows. In that error, a row counts in inverse proportion to the
+    standard deviation of the noise around it.
 
     Parameters
     ----------
@@ -137,8 +139,15 @@ class AutoLSMCRegressor(RegressorMixin, BaseEstimator):
         errors = np.concatenate(list(held_out)).reshape(len(candidates), -1)
         tested = np.concatenate([test for _, test in splits])
         share = np.ones(len(tested)) if weights is None else weights[tested]
-        products = (errors * share) @ errors.T / share.sum()
+        mse = np.average(errors**2, axis=1, weights=share)
         variance = float(np.cov(responses, ddof=0, aweights=counts))
+        if mse.min() > NOISE_FREE**2 * variance > 0:
+            # Full inverse variances would hand the choice to regions without noise, however
+            # large the errors elsewhere; their root is the compromise.
+            share = (
+                share * precisions(marginals, X[tested], errors[mse.argmin()] ** 2, share) ** 0.5
+            )
+        products = (errors * share) @ errors.T / share.sum()
         self.weights_ = convex_weights(products, marginals.mass, variance)
 
         kept = [name for name, weight in zip(candidates, self.weights_, strict=True) if weight > 0]
@@ -146,7 +155,7 @@ class AutoLSMCRegressor(RegressorMixin, BaseEstimator):
         fitted = run_tasks(_fit_rows, sample, refits, len(refits), label="Refits", **options)
         self.estimators_: dict[str, Any] = dict.fromkeys(candidates)
         self.estimators_.update(zip(kept, fitted, strict=True))
-        self._errors = np.diag(products).copy()
+        self._errors = mse
         self.data_min_, self.data_max_ = marginals.low, marginals.high
         return self
 
@@ -172,13 +181,10 @@ class AutoLSMCRegressor(RegressorMixin, BaseEstimator):
         return by_blocks(self._blend, validate_factors(self, X, reset=False), _PREDICTED_ROWS)
 
     def _blend(self, X: Array) -> Array:
-        members, factors = (
-            zip(self.weights_, self.estimators_.values(), strict=True),
-            as_fitted(self, X),
-        )
-        return np.sum(
-            [w * np.ravel(model.predict(factors)) for w, model in members if w > 0], axis=0
-        )
+        members = zip(self.weights_, self.estimators_.values(), strict=True)
+        factors = as_fitted(self, X)
+        parts = [w * np.ravel(model.predict(factors)) for w, model in members if w > 0]
+        return np.sum(parts, axis=0)
 
 
 def _deal_folds(n_rows: int, n_folds: int, rng: np.random.Generator) -> PredefinedSplit:

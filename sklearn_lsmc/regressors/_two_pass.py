@@ -35,6 +35,7 @@ _WIDTH = 8.0
 _FLOOR = 1e-3
 #: A learner with no formula for its standard error is refitted to halves this many times.
 _HALVINGS = 3
+_DELEGATED = "coef_", "powers_", "rank_", "condition_number_"
 
 
 class WeightedTwoPassRegressor(RegressorMixin, BaseEstimator):
@@ -166,9 +167,7 @@ class WeightedTwoPassRegressor(RegressorMixin, BaseEstimator):
         return self.estimator_.predict(as_fitted(self, X))
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("coef_", "powers_", "rank_", "condition_number_") and "estimator_" in vars(
-            self
-        ):
+        if name in _DELEGATED and "estimator_" in vars(self):
             return getattr(self.estimator_, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize_scalar
+from sklearn.dummy import DummyRegressor
 from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import DecisionTreeRegressor
@@ -17,16 +18,26 @@ def test_defaults_are_close_to_exact_prices(butterfly):
     assert proxy.leaderboard_.index[0].startswith("local")
 
 
-def test_weights_are_the_best_blend_of_out_of_fold_predictions(butterfly):
-    X, y, _ = butterfly
+def test_weights_are_the_best_blend_of_out_of_fold_predictions(rng):
+    X = rng.uniform(-1, 1, size=(10_000, 2))
+    y = X[:, 0] + X[:, 1] ** 2 + rng.normal(size=len(X))
     models, cv = {"line": LSMCRegressor(1), "neighbours": KNeighborsRegressor(10)}, KFold(3)
     proxy = AutoLSMCRegressor(estimators=models, cv=cv).fit(X, y)
     a, b = (cross_val_predict(model, X, y, cv=cv) for model in models.values())
     share = minimize_scalar(lambda w: np.mean((w * a + (1 - w) * b - y) ** 2), bounds=(0, 1)).x
-    assert_allclose(proxy.weights_, [share, 1 - share], atol=0.005)
+    assert_allclose(proxy.weights_, [share, 1 - share], atol=0.01)
     assert proxy.leaderboard_.loc["line", "mse"] == pytest.approx(np.mean((a - y) ** 2))
     refits = [model.fit(X, y).predict(X) for model in models.values()]
     assert_allclose(proxy.predict(X), proxy.weights_ @ refits)
+
+
+def test_quiet_rows_count_for_more_than_noisy_ones(rng):
+    X = rng.uniform(0, 1, size=(20_000, 1))
+    y = X[:, 0] + (0.5 + 5 * X[:, 0]) * rng.normal(size=len(X))
+    ends = [DummyRegressor(strategy="constant", constant=end) for end in (0, 1)]
+    level = AutoLSMCRegressor(estimators=ends, random_state=0).fit(X, y).predict([[0.5]])
+    weighted = np.average(y, weights=1 / (0.5 + 5 * X[:, 0]))
+    assert abs(level - weighted) < abs(level - y.mean()) / 2
 
 
 def test_workers_and_progress_change_nothing(butterfly, capsys):
