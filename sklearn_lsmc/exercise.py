@@ -240,11 +240,8 @@ def _fit_built_in(model: LSMCRegressor, X: Array, y: Array) -> Array:
     fitted = np.concatenate([coef @ block[:-1] for block in kept or blocks()]) + y_origin
     coef[0] += y_origin
     model._set_polynomial(basis, coef, factor)
-    model.n_features_in_, model.data_min_, model.data_max_ = (
-        X.shape[1],
-        X.min(axis=0),
-        X.max(axis=0),
-    )
+    model.n_features_in_ = X.shape[1]
+    model.data_min_, model.data_max_ = X.min(axis=0), X.max(axis=0)
     return fitted
 
 

@@ -8,7 +8,6 @@ import logging
 import os
 
 import joblib
-import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
@@ -123,7 +122,9 @@ def test_a_run_survives_losing_every_copy_of_its_data(client, tmp_path):
 
 def test_large_arrays_are_sent_once_and_tasks_keep_to_one_thread(client, monkeypatch):
     sent, scatter = [], client.scatter
-    monkeypatch.setattr(client, "scatter", lambda data, **k: sent.append(data) or scatter(data, **k))
+    monkeypatch.setattr(
+        client, "scatter", lambda data, **k: sent.append(data) or scatter(data, **k)
+    )
 
     class Watchful(LSMCRegressor):
         def fit(self, X, y):

@@ -64,9 +64,8 @@ class ValidationDisplay:
         ValidationDisplay
             The drawn display.
         """
-        return cls(validation_report(estimator, X, values, std_error=std_error, X_fit=X_fit)).plot(
-            ax
-        )
+        report = validation_report(estimator, X, values, std_error=std_error, X_fit=X_fit)
+        return cls(report).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.

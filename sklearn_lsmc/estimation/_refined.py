@@ -14,6 +14,7 @@ from .._warnings import warn
 from ..measures import RiskMeasure, _check_measure
 from ..regressors import AdaptiveLSMCRegressor
 from ..simulators import Simulator
+from ..simulators._sampling import draw_values
 from ._common import check_simulator, proxy_values, scenario_error
 
 #: The band that is re-ranked starts at this many times the tail, and widens by this factor...
@@ -54,7 +55,7 @@ class _Valuer:
         # Two independent halves show the noise, for Sobol paths as for random ones.
         twice, n_inner = self.X[rows].repeat(2, axis=0), paths // (2 * len(rows))
         options = self.sampler, root_seed(self.rng), None, self.n_jobs, self.verbose
-        blocks = self.simulator._values(twice, n_inner, False, *options)
+        blocks = draw_values(self.simulator, twice, n_inner, False, *options)
         halves = self.sign * np.concatenate([mean for _, (mean, _) in blocks]).reshape(-1, 2)
         noise = float(np.mean(np.diff(halves) ** 2)) / 4
         return _Residuals(rows, halves.mean(axis=1) - losses[rows], noise)
@@ -141,10 +142,8 @@ def refined_risk(
         up, down = (measure._figure(sign * (losses + step)) for step in (2 * shift, -2 * shift))
         return abs(up - down) / 4
 
-    count, variance = (
-        len(left.rows),
-        float(left.values.var()) * len(left.rows) / max(len(left.rows) - 1, 1),
-    )
+    count = len(left.rows)
+    variance = float(left.values.var()) * count / max(count - 1, 1)
     # Errors of variance v in the ranking narrow an exponential tail of mean m by v / (2 m).
     scatter = max(variance - left.noise * (1 + 4 / math.sqrt(count)), 0.0)
     tail = losses[worst_first[: max(n_tail, _SMALLEST_SET)]]

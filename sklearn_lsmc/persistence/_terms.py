@@ -126,10 +126,8 @@ def _parts(model: Any) -> Iterator[_Part]:
     elif isinstance(model, AutoLSMCRegressor):
         for (name, member), weight in zip(model.estimators_.items(), model.weights_, strict=True):
             if member is not None:
-                parts, plain = (
-                    list(_parts(member)),
-                    {"model": name, "part": "polynomial", "cluster": 0},
-                )
+                parts = list(_parts(member))
+                plain = {"model": name, "part": "polynomial", "cluster": 0}
                 if "model" in parts[0][0]:
                     raise _not_polynomial(member)
                 yield from ((plain | place, basis, coef) for place, basis, coef in parts)

@@ -10,8 +10,8 @@ from scipy import stats
 from .._parallel import by_blocks
 from .._typing import Array, Data
 from .._validation.parameters import check_horizon, check_integer
-from ._base import Product
 from ._models.lognormal import down_and_out_call, grow, probability_below, survival_probability
+from ._product import Product, spot_names
 
 #: Today's value is an integral over this many deviations, with this many nodes on each side of
 #: the barrier and of the strike.
@@ -71,7 +71,7 @@ class HedgedBarrierSimulator(Product):
     @property
     def feature_names(self) -> tuple[str, ...]:
         """The spots, ``spot_1`` onwards."""
-        return tuple(f"spot_{i + 1}" for i in range(self.n_assets))
+        return spot_names(self.n_assets)
 
     @property
     def n_outer_shocks(self) -> int:

@@ -1,21 +1,18 @@
-"""The simulator: sampling written once, in terms of a product's two pure functions."""
+"""The simulator: what a product defines, and what it inherits."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _limits
-from .._parallel import root_seed, row_blocks, run_tasks
+from .._parallel import root_seed
 from .._typing import Array, Data, Sampler, Seed
 from .._validation.data import check_factors, check_values
-from .._validation.parameters import check_choice, check_flag, check_integer, check_number
+from .._validation.parameters import check_choice, check_flag, check_integer
 from ..basis._sobol import warn_if_unbalanced
-from ._shocks import ShockBlock, paths_at_once, shock_blocks, sobol_dimensions
-
-_OUTER, _INNER = 0, 1
+from ._sampling import INNER, draw_scenarios, draw_values
+from ._shocks import sobol_dimensions
 
 
 class Simulator(ABC):
@@ -152,11 +149,11 @@ class Simulator(ABC):
         n_inner = check_integer(n_inner, "n_inner")
         check_flag(antithetic, "antithetic")
         seed = root_seed(random_state)
-        X = self._scenarios(n, sampler, seed, n_jobs, verbose)
+        X = draw_scenarios(self, n, sampler, seed, n_jobs, verbose)
         y = np.empty(len(X))
-        dimensions = sobol_dimensions(self.n_outer_shocks, self.n_inner_shocks)[_INNER]
-        for rows, (mean, _) in self._values(
-            X, n_inner, antithetic, sampler, seed, dimensions, n_jobs, verbose
+        dimensions = sobol_dimensions(self.n_outer_shocks, self.n_inner_shocks)[INNER]
+        for rows, (mean, _) in draw_values(
+            self, X, n_inner, antithetic, sampler, seed, dimensions, n_jobs, verbose
         ):
             y[rows] = mean
         return (self._frame(X), pd.Series(y, name="value", copy=False)) if as_frame else (X, y)
@@ -187,7 +184,7 @@ class Simulator(ABC):
         ndarray or DataFrame of shape (n, n_features)
             The scenarios.
         """
-        X = self._scenarios(n, sampler, root_seed(random_state), n_jobs, verbose)
+        X = draw_scenarios(self, n, sampler, root_seed(random_state), n_jobs, verbose)
         return self._frame(X) if as_frame else X
 
     def sample_values(
@@ -234,8 +231,8 @@ class Simulator(ABC):
         if sampler == "sobol":
             warn_if_unbalanced(n_inner, "n_inner")
         values, errors = np.empty(len(X)), np.empty(len(X) if return_std else 0)
-        for rows, (mean, squares) in self._values(
-            X, n_inner, antithetic, sampler, root_seed(random_state), None, n_jobs, verbose
+        for rows, (mean, squares) in draw_values(
+            self, X, n_inner, antithetic, sampler, root_seed(random_state), None, n_jobs, verbose
         ):
             values[rows] = mean
             if return_std:
@@ -309,101 +306,3 @@ class Simulator(ABC):
 
     def _inner(self, X: Array, z: Array) -> Array:
         return self._checked("inner", (len(z),), X, z)
-
-    def _scenarios(
-        self, n: int, sampler: str, seed: np.random.SeedSequence, n_jobs: int | None, verbose: bool
-    ) -> Array:
-        self._check_definition(sampler)
-        n = check_integer(n, "n")
-        _limits.CELLS.check(n * len(self.feature_names), "The sample", "Draw it in batches.")
-        if sampler == "sobol":
-            warn_if_unbalanced(n)
-        blocks = row_blocks(n, paths_at_once(self.n_outer_shocks))
-        dimensions = sobol_dimensions(self.n_outer_shocks, self.n_inner_shocks)[_OUTER]
-        recipes = shock_blocks(blocks, self.n_outer_shocks, sampler, seed, _OUTER, dimensions)
-        tasks = ((shocks,) for shocks in recipes)
-        results = run_tasks(
-            _draw_scenarios,
-            (self,),
-            tasks,
-            len(blocks),
-            n_jobs=n_jobs,
-            verbose=verbose,
-            label="Scenarios",
-        )
-        X = np.empty((n, len(self.feature_names)))
-        for rows, scenarios in zip(blocks, results, strict=True):
-            X[rows] = scenarios
-        return X
-
-    def _values(
-        self,
-        X: Array,
-        n_inner: int,
-        antithetic: bool,
-        sampler: str,
-        seed: np.random.SeedSequence,
-        dimensions: Array | None,
-        n_jobs: int | None,
-        verbose: bool,
-    ) -> Iterator[tuple[slice, tuple[Array, Array]]]:
-        """Yield slices of the rows, with their paths' means and summed squared deviations."""
-        self._prepare()
-        at_once = paths_at_once(self.n_inner_shocks)
-        # A task with many paths a row takes several chunks, which spreads its set-up cost.
-        blocks = row_blocks(len(X), max(at_once * min(n_inner, 8) // n_inner, 1))
-        recipes = shock_blocks(blocks, self.n_inner_shocks, sampler, seed, _INNER, dimensions)
-        tasks = (
-            (X[rows], shocks, n_inner, antithetic)
-            for rows, shocks in zip(blocks, recipes, strict=True)
-        )
-        results = run_tasks(
-            _draw_values,
-            (self,),
-            tasks,
-            len(blocks),
-            n_jobs=n_jobs,
-            verbose=verbose,
-            label="Inner paths",
-        )
-        return zip(blocks, results, strict=True)
-
-
-class Product(Simulator):
-    """What the built-in simulators share: checks on their parameters and on scenarios."""
-
-    def _check(self, names: str, **bounds: float) -> None:
-        """Check that each of the space-separated parameters is a number within the bounds."""
-        for name in names.split():
-            check_number(getattr(self, name), name, **bounds)
-
-    def _lower_bound(self, name: str) -> str | None:
-        if name.startswith(("spot", "forward")):
-            return "above"
-        return "at least" if name == "volatility" else None
-
-
-def _draw_scenarios(simulator: Simulator, shocks: ShockBlock) -> Array:
-    return simulator._outer(shocks.draw())
-
-
-def _draw_values(
-    simulator: Simulator, X: Array, shocks: ShockBlock, n_inner: int, antithetic: bool
-) -> tuple[Array, Array]:
-    mean, squares, done = np.zeros(len(X)), np.zeros(len(X)), 0
-    for z in shocks.draw_paths(n_inner):
-        size = z.shape[1]
-        z = z.reshape(len(X) * size, z.shape[2])
-        # Each call gets arrays of its own, which a product is free to overwrite.
-        mirrored = simulator._inner(X.repeat(size, axis=0), -z) if antithetic else None
-        flows = simulator._inner(X.repeat(size, axis=0), z)
-        flows = (flows if mirrored is None else (flows + mirrored) / 2).reshape(len(X), size)
-        if n_inner == 1:
-            return flows[:, 0], np.empty(0)
-        # Chan's update merges the chunk's mean and squared deviations without cancellation.
-        chunk_mean = flows.mean(axis=1)
-        gap, share = chunk_mean - mean, size / (done + size)
-        squares += ((flows - chunk_mean[:, None]) ** 2).sum(axis=1) + gap**2 * done * share
-        mean += gap * share
-        done += size
-    return mean, squares

@@ -20,6 +20,7 @@ from .._validation.parameters import (
 )
 from ._exercisable import ExercisableProduct
 from ._models.brownian import principal_levels
+from ._product import spot_names
 
 #: Longstaff and Schwartz's put, and Andersen and Broadie's max-call.
 _SETTINGS = "spot", "strike", "rate", "dividend", "volatility", "maturity", "n_dates"
@@ -141,11 +142,7 @@ class BermudanOptionSimulator(ExercisableProduct):
     @property
     def feature_names(self) -> tuple[str, ...]:
         """``spot``, or ``spot_1`` onwards for several stocks."""
-        return (
-            ("spot",)
-            if self.n_assets == 1
-            else tuple(f"spot_{i + 1}" for i in range(self.n_assets))
-        )
+        return ("spot",) if self.n_assets == 1 else spot_names(self.n_assets)
 
     @property
     def n_outer_shocks(self) -> int:

@@ -10,9 +10,9 @@ from .._parallel import by_blocks
 from .._solvers.matrices import correlation_power
 from .._typing import Array, Data
 from .._validation.parameters import check_correlation, check_horizon, check_number, check_numbers
-from ._base import Product
 from ._models.black import black_call
 from ._models.hull_white_makeham import HullWhiteMakeham
+from ._product import Product
 
 
 @dataclass(frozen=True, kw_only=True)

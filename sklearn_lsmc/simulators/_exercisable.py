@@ -14,7 +14,7 @@ from .._validation.learners import check_learner
 from .._validation.parameters import check_integer, check_number
 from ..basis._sobol import warn_if_unbalanced
 from ..exercise import LongstaffSchwartzPolicy
-from ._base import Product
+from ._product import Product
 from ._shocks import ShockBlock, paths_at_once, shock_blocks
 
 #: Streams of their own, so that no seed of the user's repeats the paths of another job.

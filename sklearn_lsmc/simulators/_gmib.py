@@ -9,9 +9,9 @@ import numpy as np
 from .._parallel import by_blocks
 from .._typing import Array, Data
 from .._validation.parameters import check_horizon, check_integer
-from ._base import Product
 from ._models.black import black_call
 from ._models.vasicek_gompertz import VasicekGompertz
+from ._product import Product
 
 #: Gauss-Hermite nodes for each of the rate and mortality; more change no printed digit.
 _NODES = 6

@@ -17,8 +17,8 @@ from .._validation.parameters import (
     check_matrix,
     check_numbers,
 )
-from ._base import Product
 from ._models.heston import Heston
+from ._product import Product
 
 _PAYOFFS = {
     "butterfly": ((100.0, 1.0), (108.0, -2.0), (116.0, 1.0)),

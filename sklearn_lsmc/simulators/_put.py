@@ -8,9 +8,9 @@ import numpy as np
 from .._parallel import by_blocks
 from .._typing import Array, Data
 from .._validation.parameters import check_horizon
-from ._base import Product
 from ._models.black import black_put
 from ._models.lognormal import grow
+from ._product import Product
 
 
 @dataclass(frozen=True, kw_only=True)

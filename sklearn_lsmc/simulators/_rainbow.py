@@ -20,8 +20,8 @@ from .._validation.parameters import (
     check_numbers,
 )
 from ..basis._sobol import cell_centres, next_cells, sobol_engine
-from ._base import Product
 from ._models.black import black_call
+from ._product import Product, spot_names
 
 # The paper's Table 6, and the upper triangle of its Table 7, which is not symmetric.
 # fmt: off
@@ -108,7 +108,7 @@ class RainbowSimulator(Product):
     @property
     def feature_names(self) -> tuple[str, ...]:
         """The spots, ``spot_1`` onwards."""
-        return tuple(f"spot_{i + 1}" for i in range(len(self.spot)))
+        return spot_names(len(self.spot))
 
     @property
     def n_outer_shocks(self) -> int:

@@ -294,15 +294,10 @@ class SwaptionSimulator(ExercisableProduct):
             swap = self._swap(bonds[year:])
             payoffs.append(np.maximum(swap, 0.0))
             if self.states == "swap":
-                states.append(
-                    [swap, bonds[year + 1 :].sum(axis=0), self._swap(bonds[year : year + 2])]
-                )
+                annuity, first = bonds[year + 1 :].sum(axis=0), self._swap(bonds[year : year + 2])
+                states.append(np.array([swap, annuity, first]))
+            elif self.states == "forwards":
+                states.append(forwards.copy())
             else:
-                states.append(
-                    list(
-                        forwards.copy()
-                        if self.states == "forwards"
-                        else self._hand_picked(bonds, year)
-                    )
-                )
+                states.append(self._hand_picked(bonds, year))
         return np.array(states), np.array(payoffs)

@@ -1,0 +1,111 @@
+"""Running a simulator's two functions in seeded blocks, on any number of workers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import _limits
+from .._parallel import row_blocks, run_tasks
+from .._typing import Array
+from .._validation.parameters import check_integer
+from ..basis._sobol import warn_if_unbalanced
+from ._shocks import ShockBlock, paths_at_once, shock_blocks, sobol_dimensions
+
+if TYPE_CHECKING:
+    from ._base import Simulator
+
+OUTER, INNER = 0, 1
+
+
+def draw_scenarios(
+    simulator: Simulator,
+    n: int,
+    sampler: str,
+    seed: np.random.SeedSequence,
+    n_jobs: int | None,
+    verbose: bool,
+) -> Array:
+    """Return ``n`` real-world scenarios."""
+    simulator._check_definition(sampler)
+    n = check_integer(n, "n")
+    _limits.CELLS.check(n * len(simulator.feature_names), "The sample", "Draw it in batches.")
+    if sampler == "sobol":
+        warn_if_unbalanced(n)
+    blocks = row_blocks(n, paths_at_once(simulator.n_outer_shocks))
+    dimensions = sobol_dimensions(simulator.n_outer_shocks, simulator.n_inner_shocks)[OUTER]
+    recipes = shock_blocks(blocks, simulator.n_outer_shocks, sampler, seed, OUTER, dimensions)
+    tasks = ((shocks,) for shocks in recipes)
+    results = run_tasks(
+        _scenario_block,
+        (simulator,),
+        tasks,
+        len(blocks),
+        n_jobs=n_jobs,
+        verbose=verbose,
+        label="Scenarios",
+    )
+    X = np.empty((n, len(simulator.feature_names)))
+    for rows, scenarios in zip(blocks, results, strict=True):
+        X[rows] = scenarios
+    return X
+
+
+def draw_values(
+    simulator: Simulator,
+    X: Array,
+    n_inner: int,
+    antithetic: bool,
+    sampler: str,
+    seed: np.random.SeedSequence,
+    dimensions: Array | None,
+    n_jobs: int | None,
+    verbose: bool,
+) -> Iterator[tuple[slice, tuple[Array, Array]]]:
+    """Yield slices of the rows, with their paths' means and summed squared deviations."""
+    simulator._prepare()
+    at_once = paths_at_once(simulator.n_inner_shocks)
+    # A task with many paths a row takes several chunks, which spreads its set-up cost.
+    blocks = row_blocks(len(X), max(at_once * min(n_inner, 8) // n_inner, 1))
+    recipes = shock_blocks(blocks, simulator.n_inner_shocks, sampler, seed, INNER, dimensions)
+    tasks = (
+        (X[rows], shocks, n_inner, antithetic) for rows, shocks in zip(blocks, recipes, strict=True)
+    )
+    results = run_tasks(
+        _value_block,
+        (simulator,),
+        tasks,
+        len(blocks),
+        n_jobs=n_jobs,
+        verbose=verbose,
+        label="Inner paths",
+    )
+    return zip(blocks, results, strict=True)
+
+
+def _scenario_block(simulator: Simulator, shocks: ShockBlock) -> Array:
+    return simulator._outer(shocks.draw())
+
+
+def _value_block(
+    simulator: Simulator, X: Array, shocks: ShockBlock, n_inner: int, antithetic: bool
+) -> tuple[Array, Array]:
+    mean, squares, done = np.zeros(len(X)), np.zeros(len(X)), 0
+    for z in shocks.draw_paths(n_inner):
+        size = z.shape[1]
+        z = z.reshape(len(X) * size, z.shape[2])
+        # Each call gets arrays of its own, which a product is free to overwrite.
+        mirrored = simulator._inner(X.repeat(size, axis=0), -z) if antithetic else None
+        flows = simulator._inner(X.repeat(size, axis=0), z)
+        flows = (flows if mirrored is None else (flows + mirrored) / 2).reshape(len(X), size)
+        if n_inner == 1:
+            return flows[:, 0], np.empty(0)
+        # Chan's update merges the chunk's mean and squared deviations without cancellation.
+        chunk_mean = flows.mean(axis=1)
+        gap, share = chunk_mean - mean, size / (done + size)
+        squares += ((flows - chunk_mean[:, None]) ** 2).sum(axis=1) + gap**2 * done * share
+        mean += gap * share
+        done += size
+    return mean, squares
