@@ -1,0 +1,55 @@
+"""
+Weiß and Nikolić: the design and its condition number
+=====================================================
+
+With Legendre terms on a low-discrepancy sequence, the Gram matrix tends to the identity. The paper
+studies one factor: the condition number falls with the points, at about log(n) / n, and rises with
+the terms and with the base of the van der Corput sequence.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from sklearn_lsmc import OrthonormalBasisTransformer
+from sklearn_lsmc.basis import gram_condition_number, required_scenarios
+
+
+def van_der_corput(n, base):
+    """Mirror the digits of 1 to n at the point."""
+    places = base ** np.arange(np.ceil(np.emath.logn(base, n + 1)) + 1)
+    return (np.arange(1, n + 1)[:, None] // places % base) @ (1 / (base * places))
+
+
+def excess(points, n_terms):
+    """The condition number, less the one of a perfect design."""
+    basis = OrthonormalBasisTransformer(n_terms - 1, family="legendre", bounds=[(0, 1)])
+    return gram_condition_number(basis.fit_transform(points[:, None])) - 1
+
+
+_, (by_points, by_terms, by_base) = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
+
+sizes = np.unique(np.geomspace(10, 5_000, 150).astype(int))
+random = np.random.default_rng(0).random(5_000)
+by_points.loglog(sizes, [excess(random[:n], 3) for n in sizes], "C7", label="random")
+by_points.loglog(sizes, [excess(van_der_corput(n, 2), 3) for n in sizes], label="van der Corput")
+by_points.loglog(sizes, 3 * np.log(sizes) / sizes, "k--", label="3 log(n) / n")
+by_points.set(xlabel="Points", ylabel="Condition number - 1", title="3 terms, base 2")
+by_points.legend()
+
+counts = range(2, 46)
+by_terms.semilogy(counts, [excess(van_der_corput(200, 2), m) for m in counts])
+by_terms.set(xlabel="Terms", title="200 points, base 2")
+
+bases = [2, 3, 5, 7, 11, 13, 17, 19, 23]
+means = [np.mean([excess(van_der_corput(n, b), 3) for n in range(500, 5_000, 47)]) for b in bases]
+by_base.plot(bases, means, "o-")
+by_base.set(xlabel="Base", title="3 terms, mean of 500 to 5,000 points", ylim=0, xticks=bases)
+plt.show()
+
+# %%
+# The paper's bound is a guarantee, and far from what is needed.
+
+guaranteed = required_scenarios(1, 2, condition_number=1.1, discrepancy_constant=0.5)
+needed = max(n for n in sizes if excess(van_der_corput(n, 2), 3) > 0.1)
+print(f"A condition number of 1.1 is guaranteed from {guaranteed:,} points.")
+print(f"It is last missed at {needed:,}.")
