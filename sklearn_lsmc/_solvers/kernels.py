@@ -13,6 +13,10 @@ T = TypeVar("T")
 
 #: Below this many rows, BLAS's general product beats its symmetric one, at twice the work.
 _FEWEST_SYMMETRIC_ROWS = 24
+#: From this many sets of weights it pays to multiply each pair of rows once, for all of them...
+_FEWEST_SHARING_WEIGHTS = 6
+#: ...and this many columns of those pairs stay in cache.
+_PAIR_COLUMNS = 1_700
 
 
 def unbuffered(function: Callable[P, T]) -> Callable[P, T]:
@@ -41,8 +45,28 @@ def self_product(block: Array) -> Array:
     return product
 
 
-def weighted_product(block: Array, weights: Array) -> Array:
-    """Return ``(block * weights) @ block.T`` for weights that are not negative."""
-    if len(block) < _FEWEST_SYMMETRIC_ROWS:
-        return (block * weights) @ block.T
-    return self_product(block * np.sqrt(weights))
+@functools.cache
+def pair_indices(n: int) -> tuple[Array, Array]:
+    """Return the rows and the columns of a lower triangle."""
+    return np.tril_indices(n)
+
+
+def weighted_products(block: Array, weights: Array) -> Array:
+    """Return ``(block * w) @ block.T`` for each row ``w`` of weights that are not negative."""
+    height, width = block.shape
+    if height >= _FEWEST_SYMMETRIC_ROWS:
+        return np.array([self_product(block * np.sqrt(w)) for w in weights])
+    if len(weights) < _FEWEST_SHARING_WEIGHTS:
+        return np.array([(block * w) @ block.T for w in weights])
+    first, second = pair_indices(height)
+    sums = np.zeros((len(first), len(weights)))
+    buffer = np.empty((len(first), min(width, _PAIR_COLUMNS)), block.dtype)
+    for start in range(0, width, _PAIR_COLUMNS):
+        part, stop = block[:, start : start + _PAIR_COLUMNS], 0
+        pairs = buffer[:, : part.shape[1]]
+        for i in range(1, height + 1):
+            np.multiply(part[:i], part[i - 1], out=pairs[stop : (stop := stop + i)])
+        sums += pairs @ weights[:, start : start + _PAIR_COLUMNS].T
+    products = np.empty((len(weights), height, height))
+    products[:, first, second] = products[:, second, first] = sums.T
+    return products

@@ -165,10 +165,20 @@ def check_factors(X: Data, names: Sequence[str] | None = None, name: str = "X") 
     return array
 
 
+def _is_plain_table(X: Data, estimator: Any) -> bool:
+    """Whether ``X`` is an array of floats, like the one the estimator was fitted to."""
+    if type(X) is not np.ndarray or hasattr(estimator, "feature_names_in_"):
+        return False
+    return X.dtype == np.float64 and X.size > 0 and X.shape[1:] == (estimator.n_features_in_,)
+
+
 def validate_factors(estimator: Any, X: Data, *, reset: bool) -> Array:
     """Check ``X`` for an estimator: record its columns on ``reset``, else compare them."""
     if not reset:
         check_is_fitted(estimator)
+        if _is_plain_table(X, estimator):  # scikit-learn's check costs as much as 4,000 rows.
+            _refuse_non_finite(X, X, "X")
+            return X
     try:
         array = validate_data(estimator, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
     except (TypeError, ValueError) as error:

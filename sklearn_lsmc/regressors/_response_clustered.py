@@ -9,7 +9,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from .. import _limits
 from .._parallel import row_blocks
 from .._solvers.kmeans import kmeans_intervals
-from .._solvers.multinomial import fit_multinomial, softmax
+from .._solvers.logit_loss import softmax
+from .._solvers.multinomial import fit_multinomial
 from .._typing import Array, Data
 from .._validation.data import (
     as_counts,

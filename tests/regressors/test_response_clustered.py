@@ -16,7 +16,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 from sklearn_lsmc import ResponseClusteredRegressor as Local
-from sklearn_lsmc._solvers import multinomial
+from sklearn_lsmc._solvers import logit_loss, multinomial
 
 
 def polynomial(degree, model):
@@ -68,11 +68,23 @@ def test_gate_degree_follows_the_rows(n, n_features, expected, rng):
     assert proxy.gate_degree_ == expected
 
 
+@pytest.mark.parametrize("case", ["plain", "weighted", "collinear", "separable"])
+def test_single_precision_leaves_no_trace(case, butterfly, rng, monkeypatch):
+    X, y, exact = butterfly
+    X = np.c_[X, 2 * X[:, 0]] if case == "collinear" else X
+    weights = rng.lognormal(sigma=3, size=len(X)) if case == "weighted" else None
+    sample = X, exact if case == "separable" else y, weights
+    mixed = Local(5, gate_degree=2).fit(*sample).predict_cluster_proba(X)
+    monkeypatch.setattr(multinomial, "_SINGLE_ROWS", np.inf)
+    double = Local(5, gate_degree=2).fit(*sample).predict_cluster_proba(X)
+    assert_allclose(mixed, double, atol=1e-4)
+
+
 def test_first_order_solver_and_uncached_design_reach_the_same_gate(butterfly, monkeypatch):
     X, y, _ = butterfly
     expected = Local(shrink_gate=False).fit(X, y).predict(X)
     monkeypatch.setattr(multinomial, "_DENSE_COEFFICIENTS", 0)
-    monkeypatch.setattr(multinomial, "_CACHED_CELLS", 0)
+    monkeypatch.setattr(logit_loss, "_CACHED_BYTES", 0)
     assert rmse(Local().fit(X, y).predict(X) - expected) < 1e-3
 
 

@@ -1,0 +1,164 @@
+"""The multinomial logit's loss and its derivatives, from blocks of the design."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from .kernels import pair_indices, weighted_products
+
+#: Up to here the exponential is far from overflow.
+_SAFE_LOGIT = 600.0
+#: In single precision logits are kept below this, and above twice its negative: products of
+#: smaller probabilities would be denormal numbers, which are slow.
+_SAFE_SINGLE_LOGIT = 12.0
+#: Single precision resolves no curvature below this share of the rows' total weight.
+_LEAST_SINGLE_CURVATURE = 1e-5
+#: Designs of up to this many bytes are kept between passes; larger ones are rebuilt.
+_CACHED_BYTES = 2**26
+
+#: Yields blocks of a design: a row a term, the constant first.
+Blocks = Callable[[], Iterator[Array]]
+
+
+class Point(NamedTuple):
+    """The loss at some coefficients."""
+
+    loss: float
+    gradient: Array
+    #: The most that rounding may have changed the loss.
+    rounding: float
+    #: Empty unless it was asked for, as is its inverse.
+    hessian: Array
+    inverse: Array
+
+
+def softmax(logits: Array) -> Array:
+    """Turn logits, a row a class and the first row zero, into probabilities in place."""
+    if logits.max() > _SAFE_LOGIT:
+        peak = logits.max(axis=0)
+        logits -= np.where(peak > _SAFE_LOGIT, peak, 0.0)
+        np.exp(logits, out=logits)
+    else:
+        np.exp(logits[1:], out=logits[1:])
+        logits[0] = 1.0
+    logits /= logits.sum(axis=0)
+    return logits
+
+
+def invert(hessian: Array) -> Array:
+    """Invert a Hessian, which is changed."""
+    # Cancellation leaves noise near 1e-16 of the largest entry; this keeps the matrix definite.
+    hessian.flat[:: len(hessian) + 1] += 1e-13 * hessian.diagonal().max()
+    return np.linalg.inv(hessian)
+
+
+class LogitLoss:
+    """The penalised negative log-likelihood. Class 0 has a logit of zero.
+
+    With ``single`` it works in single precision, which is over twice as fast, until ``refine``
+    is called or a Hessian turns out too ill-conditioned for that.
+    """
+
+    def __init__(
+        self,
+        design: Blocks,
+        labels: Array,
+        weights: Array | None,
+        shape: tuple[int, int],
+        ridge: float,
+        single: bool,
+    ) -> None:
+        self.design, self.weights, self.shape, self.single = design, weights, shape, single
+        self.n_rows = len(labels)
+        self.mass = len(labels) if weights is None else weights.sum()
+        # Penalising deviations from the mean logit treats every class alike.
+        self.contrast = np.eye(shape[0]) - 1 / (shape[0] + 1)
+        self.ridges = np.full(shape[1], ridge)
+        self._cache: list[Array] = []
+        self._reused = True
+        # The labels enter only through these sums, so no later pass needs them.
+        self.observed = np.zeros(shape)
+        classes = np.arange(1, shape[0] + 1, dtype=labels.dtype)[:, None]
+        for block, rows in self._blocks(exact=True):
+            scale = 1.0 if weights is None else weights[rows]
+            self.observed += ((labels[rows] == classes) * scale) @ block.T
+
+    def refine(self) -> None:
+        """Work in double precision from now on."""
+        if self.single:  # One pass often suffices, so the design is kept only from the second.
+            self.single, self._cache, self._reused = False, [], False
+
+    def _blocks(self, exact: bool = False) -> Iterator[tuple[Array, slice]]:
+        dtype = np.dtype(np.float32 if self.single else np.float64)
+        size = self.n_rows * self.shape[1] * dtype.itemsize
+        keep = self._reused and not self._cache and size <= _CACHED_BYTES
+        self._reused, start = True, 0
+        for block in self._cache or self.design():
+            rows = slice(start, start := start + block.shape[1])
+            if keep:
+                self._cache.append(block.astype(dtype))
+            yield (block if exact else block.astype(dtype, copy=False)), rows
+
+    def __call__(self, flat: Array, curvature: bool = False) -> Point:
+        """Return the loss, its gradient and, if asked, its Hessian."""
+        coef, (n_logits, n_terms) = flat.reshape(self.shape), self.shape
+        shrink = self.contrast @ coef * self.ridges
+        loss = float(np.vdot(coef, shrink / 2 - self.observed))
+        gradient = shrink - self.observed
+        first, second = pair_indices(n_logits)
+        pairs = np.zeros((len(first) * curvature, n_terms, n_terms))
+        for block, rows in self._blocks():
+            probabilities, log_total = _normalise(coef.astype(block.dtype, copy=False) @ block)
+            weighted = probabilities
+            if self.weights is not None:
+                weights = self.weights[rows].astype(block.dtype, copy=False)
+                weighted = probabilities * weights
+                log_total *= weights
+            loss += float(log_total.sum())
+            gradient += weighted @ block.T
+            if curvature:
+                pairs += weighted_products(block, _covariances(probabilities, weighted))
+        scale = abs(loss) + np.vdot(np.abs(coef), np.abs(self.observed))
+        rounding = float(scale) * (3e-7 if self.single else 1e-13)
+        if not curvature:
+            return Point(loss, gradient.ravel(), rounding, pairs, pairs)
+        hessian: Array = np.empty((n_logits, n_terms, n_logits, n_terms))
+        pairs[first != second] *= -1
+        hessian[first, :, second] = hessian[second, :, first] = pairs
+        terms = np.arange(n_terms)
+        hessian[:, terms, :, terms] += np.multiply.outer(self.ridges, self.contrast)
+        hessian = hessian.reshape(len(flat), -1)
+        inverse = invert(hessian)
+        if self.single and not np.abs(inverse).max() * self.mass * _LEAST_SINGLE_CURVATURE < 1:
+            self.refine()
+            return self(flat, curvature)
+        return Point(loss, gradient.ravel(), rounding, hessian, inverse)
+
+
+def _normalise(logits: Array) -> tuple[Array, Array]:
+    """Return the probabilities of all classes but the first, and the log of the normaliser."""
+    single, peak = logits.dtype == np.float32, None
+    if logits.max() > (_SAFE_SINGLE_LOGIT if single else _SAFE_LOGIT):
+        peak = logits.max(axis=0, initial=0.0)
+        logits -= peak
+    if single:
+        logits.clip(-2 * _SAFE_SINGLE_LOGIT, _SAFE_SINGLE_LOGIT, out=logits)
+    odds = np.exp(logits, out=logits)
+    total = odds.sum(axis=0)
+    total += 1.0 if peak is None else np.exp(-peak)
+    odds *= 1 / total
+    log_total = np.log(total, out=total)
+    return odds, log_total if peak is None else log_total + peak
+
+
+def _covariances(probabilities: Array, weighted: Array) -> Array:
+    """Return the size of the weighted covariance of each pair of classes."""
+    n_logits, n_rows = probabilities.shape
+    sizes = np.empty((n_logits * (n_logits + 1) // 2, n_rows), probabilities.dtype)
+    for k, own in enumerate(probabilities):
+        start = k * (k + 1) // 2
+        np.multiply(weighted[:k], own, out=sizes[start : start + k])
+        np.multiply(weighted[k], np.abs(1 - own), out=sizes[start + k])
+    return sizes
