@@ -1,4 +1,7 @@
+from docutils.parsers.rst import Directive
+
 import sklearn_lsmc
+from sklearn_lsmc import _limits
 
 project = "sklearn_lsmc"
 release = sklearn_lsmc.__version__
@@ -34,3 +37,19 @@ html_theme = "pydata_sphinx_theme"
 html_title = "sklearn_lsmc"
 html_show_sourcelink = False
 html_sidebars = {"getting_started": [], "benchmarks": []}
+
+
+class SizeLimits(Directive):
+    """The table of size limits, taken from the code that enforces them."""
+
+    def run(self):
+        lines = [".. list-table::", "   :header-rows: 1", "", "   * - At most", "     - Why"]
+        for limit in vars(_limits).values():
+            if isinstance(limit, _limits.Limit):
+                lines += [f"   * - {limit.most:,} {limit.unit}", f"     - {limit.reason}"]
+        self.state_machine.insert_input(lines, "size limits")
+        return []
+
+
+def setup(app):
+    app.add_directive("size-limits", SizeLimits)
