@@ -12,14 +12,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._parallel import single_thread
 from .._typing import Array
 from .active_set import DEPENDENT, ActiveSet
 
 Term = tuple[int, ...]
 
 #: A batch prepares this many terms, plus this share of the terms chosen so far.
-_BATCH, _BATCH_SHARE = 16, 0.1
+_BATCH, _BATCH_SHARE = 16, 0.25
+#: It leaves out terms that promise less than this share of the gain they need.
+_HOPELESS = 0.85
 #: Gains within this share of the best are ties, which go to the lowest term.
 _TIE = 1e-7
 #: A residual sum of squares below this share of the total is rounding.
@@ -82,10 +83,11 @@ class ForwardSelection:
         self.total = self.rss = 0.0
         self._prepare([self.constant], [self.constant, *self._children(self.constant)])
 
-    @single_thread()  # The products are too narrow for more threads to pay.
     def run(self, penalty: float, tol: float = 0.0) -> list[Step]:
         """Add terms while ``n log(RSS / n) + penalty * n_terms`` falls, and Ha's rule allows."""
         n, steps = self.design.mass, []
+        # The share of the residual sum of squares that a term must remove.
+        self.needed = max(-math.expm1(-penalty / n), 1 - (1 - tol) ** 2)
         queue = [self.constant]
         while queue:
             term = queue.pop(0)
@@ -95,10 +97,8 @@ class ForwardSelection:
                 steps.append(Step(term, criterion, math.sqrt(variance)))
             if queue or len(self.chosen) >= self.max_terms or self.rss <= _EXACT_FIT * self.total:
                 continue
-            # The share of the residual sum of squares that a term must remove.
-            needed = max(-math.expm1(-penalty / n), 1 - (1 - tol) ** 2)
             best, gain = self._best()
-            queue = [best] if gain > needed * self.rss else self._look_ahead(needed)
+            queue = [best] if gain > self.needed * self.rss else self._look_ahead()
         return steps
 
     def residuals(self) -> Array:
@@ -171,7 +171,8 @@ class ForwardSelection:
         expected: list[Term] = []
         remaining = self.max_terms - len(self.chosen)
         size = min(_BATCH + _BATCH_SHARE * len(present), 2 * remaining)
-        while first or (heap and len(expected) < size):
+        hopeless = _HOPELESS * self.needed * self.rss
+        while first or (heap and len(expected) < size and -heap[0][0] > hopeless):
             term = first.pop() if first else heapq.heappop(heap)[1]
             if term not in self.prepared:
                 expected.append(term)
@@ -208,7 +209,7 @@ class ForwardSelection:
         for term in terms:
             self.prepared[term] = len(self.prepared)
 
-    def _look_ahead(self, needed: float) -> list[Term]:
+    def _look_ahead(self) -> list[Term]:
         """Find a term that clearly matters though a divisor does not; list it after those.
 
         Without this, a value that is symmetric in a factor would get a flat proxy: the square
@@ -234,7 +235,7 @@ class ForwardSelection:
             # White's variance, so that noisy corners do not pass for structure.
             variance = scores @ (scores if counts is None else scores / counts)
             share = overlap / max((column @ column) * self.rss, 1e-300)
-            worthwhile = share > max(needed * (len(missing) + 1), most * (1 + _TIE))
+            worthwhile = share > max(self.needed * (len(missing) + 1), most * (1 + _TIE))
             if worthwhile and overlap > _SIGNIFICANT * variance:
                 best, most = [*sorted(missing, key=_simplest_first), term], share
         return best

@@ -13,6 +13,8 @@ T = TypeVar("T")
 
 #: Below this many rows, BLAS's general product beats its symmetric one, at twice the work.
 _FEWEST_SYMMETRIC_ROWS = 24
+#: Up to this many, it is itself beaten by one matrix-vector product a row.
+_MOST_VECTOR_ROWS = 8
 #: From this many sets of weights it pays to multiply each pair of rows once, for all of them...
 _FEWEST_SHARING_WEIGHTS = 6
 #: ...and this many columns of those pairs stay in cache.
@@ -40,6 +42,10 @@ def self_product(block: Array) -> Array:
     if not 2 < len(block) < _FEWEST_SYMMETRIC_ROWS:
         return block @ block.T
     product = np.empty((len(block), len(block)))
+    if len(block) <= _MOST_VECTOR_ROWS:
+        for i, row in enumerate(block):
+            product[i, i:] = product[i:, i] = block[i:] @ row
+        return product
     np.matmul(block[1:], block.T, out=product[1:])
     product[0, 1:], product[0, 0] = product[1:, 0], np.einsum("i,i", block[0], block[0])
     return product

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrsv
 
 from .._typing import Array
 from .kernels import self_product
@@ -57,7 +57,7 @@ class Factor(NamedTuple):
         """Return the coefficients of least norm; the constant's is neither counted nor shrunk."""
         triangle, target = self.triangle, self.target
         if ridge == 0 and self.rank == triangle.shape[1]:
-            return solve_triangular(triangle, target, check_finite=False)
+            return dtrsv(triangle, target)
         # Below its first row, the triangle is that of the centred problem.
         left, values, right = np.linalg.svd(triangle[1:, 1:], full_matrices=False)
         kept = values > _RANK_TOLERANCE * self.singular_values[0]
@@ -94,7 +94,7 @@ def factorise(
         spectrum = np.linalg.eigvalsh(gram[:-1, :-1])[::-1]
         if spectrum[-1] * _GRAM_CONDITION > spectrum[0] * magnification:
             lower = np.linalg.cholesky(gram[:-1, :-1])
-            target = solve_triangular(lower, gram[-1, :-1], lower=True, check_finite=False)
+            target = dtrsv(lower.T, gram[-1, :-1], trans=1)
             return Factor(lower.T, target, np.sqrt(spectrum))
     pending = [rows]
     for block in blocks():

@@ -165,18 +165,16 @@ def check_factors(X: Data, names: Sequence[str] | None = None, name: str = "X") 
     return array
 
 
-def _is_plain_table(X: Data, estimator: Any) -> bool:
-    """Whether ``X`` is an array of floats, like the one the estimator was fitted to."""
-    if type(X) is not np.ndarray or hasattr(estimator, "feature_names_in_"):
-        return False
-    return X.dtype == np.float64 and X.size > 0 and X.shape[1:] == (estimator.n_features_in_,)
-
-
 def validate_factors(estimator: Any, X: Data, *, reset: bool) -> Array:
     """Check ``X`` for an estimator: record its columns on ``reset``, else compare them."""
     if not reset:
         check_is_fitted(estimator)
-        if _is_plain_table(X, estimator):  # scikit-learn's check costs as much as 4,000 rows.
+    # A plain array needs none of scikit-learn's checks, which cost as much as 4,000 predictions.
+    plain = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and X.size > 0
+    if plain and not hasattr(estimator, "feature_names_in_"):
+        if reset:
+            estimator.n_features_in_ = X.shape[1]
+        if X.shape[1] == estimator.n_features_in_:
             _refuse_non_finite(X, X, "X")
             return X
     try:
