@@ -54,10 +54,11 @@ class Estimate:
         style = ".6g"
         if 0 < self.std_error < math.inf:  # Two digits of the error, and the rest to match.
             style = f".{max(1 - math.floor(math.log10(self.std_error)), 0)}f"
-        covers = " and ".join(
+        names = [
             f"{name} ({share:.0%})" if len(self.sources) > 1 else name
             for name, share in self.shares.items()
-        )
+        ]
+        covers = " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
         return (
             f"Estimate({self.value:{style}} +/- {self.std_error:{style}}, "
             f"{100 * self.confidence:g}% interval [{self.interval[0]:{style}}, "

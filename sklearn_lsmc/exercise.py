@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from ._estimate import Estimate, from_sources
@@ -61,6 +62,11 @@ class LongstaffSchwartzPolicy(BaseEstimator):
     >>> round(policy.price(*put.sample_paths(50_000, random_state=1)).value, 1)
     4.5
     """
+
+    # The paths are the data, and not metadata for scikit-learn to route.
+    __metadata_request__fit = __metadata_request__predict = dict.fromkeys(
+        ("states", "payoffs"), UNUSED
+    )
 
     def __init__(self, estimator: Any = None) -> None:
         self.estimator = estimator

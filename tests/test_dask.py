@@ -7,6 +7,7 @@ import contextlib
 import logging
 import os
 
+import dask
 import joblib
 import pytest
 from distributed import Client, LocalCluster
@@ -18,6 +19,7 @@ from sklearn_lsmc.estimation import bootstrap_risk, nested_risk
 from sklearn_lsmc.simulators import BermudanOptionSimulator, HestonSimulator, PutSimulator
 
 VAR = ValueAtRisk(0.95, "lower")
+BERMUDAN = BermudanOptionSimulator(n_dates=4)
 X, Y = PutSimulator().sample(20_000, random_state=0)
 
 
@@ -31,6 +33,8 @@ def client():
     # Two BLAS threads in each worker would oversubscribe, unless the tasks hold them back.
     env = {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
     with (
+        # Or the cluster retires a worker that is down again 15 seconds after its first death.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(n_workers=2, threads_per_worker=1, env=env, **options) as cluster,
         Client(cluster) as client,
     ):
@@ -38,7 +42,7 @@ def client():
 
 
 def on_cluster(client, job):
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     with joblib.parallel_config("dask"):
         return job(-1)
 
@@ -101,9 +105,7 @@ def test_numbers_equal_a_serial_run_though_a_worker_dies(client, name, tmp_path)
     "job",
     [
         lambda n: HestonSimulator().sample(50_000, random_state=0, n_jobs=n)[1],
-        lambda n: BermudanOptionSimulator(n_dates=4).sample_paths(9_000, random_state=0, n_jobs=n)[
-            1
-        ],
+        lambda n: BERMUDAN.sample_paths(9_000, random_state=0, n_jobs=n)[1],
         lambda n: (
             AutoLSMCRegressor(cv=2, random_state=0, n_jobs=n).fit(X[:3_000], Y[:3_000]).predict(X)
         ),
