@@ -4,7 +4,7 @@ Chen, Sit and Wong: the lasso
 
 A call on the worst of ten stocks has 286 cubic terms, and 10,000 noisy paths cannot determine them
 all. Their noise widens the proxy's distribution and overstates VaR. The lasso drops most terms, but
-shrinks the rest and understates it. Refitting the chosen terms corrects that.
+shrinks the rest and understates it. Refitting the chosen terms corrects most of that.
 """
 
 import matplotlib.pyplot as plt

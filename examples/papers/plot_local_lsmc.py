@@ -4,6 +4,8 @@ Hainaut and Akbaraly: local LSMC
 
 A butterfly's value is flat on both sides and peaked in between, which no low polynomial can be.
 The paper compares plain and local LSMC along the spot, at a low, a middle and a high volatility.
+Spot and volatility move against each other, so almost no path has both high. Every proxy goes wrong
+in that corner.
 """
 
 import matplotlib.pyplot as plt

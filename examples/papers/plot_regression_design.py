@@ -43,7 +43,7 @@ by_terms.set(xlabel="Terms", title="200 points, base 2")
 bases = [2, 3, 5, 7, 11, 13, 17, 19, 23]
 means = [np.mean([excess(van_der_corput(n, b), 3) for n in range(500, 5_000, 47)]) for b in bases]
 by_base.plot(bases, means, "o-")
-by_base.set(xlabel="Base", title="3 terms, mean of 500 to 5,000 points", ylim=0, xticks=bases)
+by_base.set(xlabel="Base", title="3 terms, 500 to 5,000 points", ylim=0, xticks=bases)
 plt.show()
 
 # %%

@@ -29,7 +29,7 @@ basis = OrthonormalBasisTransformer(4, family="legendre", bounds=bounds, q_norm=
 proxy = make_pipeline(basis, LSMCRegressor(degree=1)).fit(X, y)
 print(len(basis.powers_), "terms, such as", basis.get_feature_names_out()[5])
 print(f"Condition number: {gram_condition_number(basis.transform(X)):.3f}")
-print(f"For raw monomials: {gram_condition_number(PolynomialFeatures(2).fit_transform(X)):.0e}")
+print(f"For a raw quadratic: {gram_condition_number(PolynomialFeatures(2).fit_transform(X)):.0e}")
 
 # %%
 # The figure is read off real-world scenarios, never off the design.
@@ -39,7 +39,7 @@ var = ValueAtRisk(0.995)
 print(f"99.5% VaR: {var(proxy.predict(scenarios)):.2f}")
 print(f"From exact values: {var(simulator.exact_value(scenarios)):.2f}")
 
-_, axes = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
+_, axes = plt.subplots(1, 2, figsize=(11, 3.6), layout="constrained")
 for factor, ax in zip(["log_fund", "short_rate"], axes, strict=True):
     ProxySliceDisplay.from_estimator(proxy, X, factor, exact=simulator.exact_value, ax=ax)
 plt.show()

@@ -50,7 +50,8 @@ proxy.history_
 # %%
 # Validate
 # --------
-# This is the step that shows a proxy's bias. For a liability, look at the highest band.
+# This is the step that shows a proxy's bias. For a liability, look at the highest band. Here the
+# proxy is too low there, so the capital below is likely too low as well.
 
 X_check = pd.read_csv(folder / "validation.csv")
 values, std_error = X_check.pop("liability"), X_check.pop("std_error")
