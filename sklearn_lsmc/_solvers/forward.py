@@ -19,8 +19,8 @@ Term = tuple[int, ...]
 
 #: A batch prepares this many terms, plus this share of the terms chosen so far.
 _BATCH, _BATCH_SHARE = 16, 0.25
-#: It leaves out terms that promise less than this share of the gain they need.
-_HOPELESS = 0.85
+#: Beyond its first few, it leaves out terms that promise under this share of the gain they need.
+_FEWEST, _HOPELESS = 6, 0.85
 #: Gains within this share of the best are ties, which go to the lowest term.
 _TIE = 1e-7
 #: A residual sum of squares below this share of the total is rounding.
@@ -171,8 +171,8 @@ class ForwardSelection:
         expected: list[Term] = []
         remaining = self.max_terms - len(self.chosen)
         size = min(_BATCH + _BATCH_SHARE * len(present), 2 * remaining)
-        hopeless = _HOPELESS * self.needed * self.rss
-        while first or (heap and len(expected) < size and -heap[0][0] > hopeless):
+        hopeless, fewest = _HOPELESS * self.needed * self.rss, min(size, _FEWEST)
+        while first or (heap and len(expected) < (size if -heap[0][0] > hopeless else fewest)):
             term = first.pop() if first else heapq.heappop(heap)[1]
             if term not in self.prepared:
                 expected.append(term)

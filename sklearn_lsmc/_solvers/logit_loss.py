@@ -15,11 +15,11 @@ _SAFE_LOGIT = 600.0
 _SAFE_SINGLE_LOGIT = 12.0
 #: Single precision resolves no curvature below this share of the rows' total weight.
 _LEAST_SINGLE_CURVATURE = 1e-5
-#: Designs of up to this many bytes are kept between passes; larger ones are rebuilt.
-_CACHED_BYTES = 2**26
+#: This much of the design is kept between passes; the rest is rebuilt.
+_CACHED_BYTES = 250_000_000
 
-#: Yields blocks of a design: a row a term, the constant first.
-Blocks = Callable[[], Iterator[Array]]
+#: Yields blocks of a design from a given row on: a row a term, the constant first.
+Blocks = Callable[[int], Iterator[Array]]
 
 
 class Point(NamedTuple):
@@ -92,14 +92,16 @@ class LogitLoss:
 
     def _blocks(self, exact: bool = False) -> Iterator[tuple[Array, slice]]:
         dtype = np.dtype(np.float32 if self.single else np.float64)
-        size = self.n_rows * self.shape[1] * dtype.itemsize
-        keep = self._reused and not self._cache and size <= _CACHED_BYTES
+        room = self._reused * _CACHED_BYTES // (self.shape[1] * dtype.itemsize)
         self._reused, start = True, 0
-        for block in self._cache or self.design():
+        for block in self._cache:
+            yield block, slice(start, start := start + block.shape[1])
+        for block in self.design(start) if start < self.n_rows else ():
             rows = slice(start, start := start + block.shape[1])
-            if keep:
-                self._cache.append(block.astype(dtype))
-            yield (block if exact else block.astype(dtype, copy=False)), rows
+            kept = block.astype(dtype, copy=start <= room)
+            if start <= room:
+                self._cache.append(kept)
+            yield (block if exact else kept), rows
 
     def __call__(self, flat: Array, curvature: bool = False) -> Point:
         """Return the loss, its gradient and, if asked, its Hessian."""

@@ -1,6 +1,5 @@
 """Multinomial logit by Newton's method, from blocks of the design."""
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -147,7 +146,7 @@ def fit_multinomial(
     def loss_of(stride: int) -> LogitLoss:
         rows = slice(None, None, stride)
         return LogitLoss(
-            functools.partial(design, rows),
+            lambda start: design(slice(start * stride, None, stride)),
             labels[rows],
             None if weights is None else weights[rows],
             shape,

@@ -80,11 +80,11 @@ def test_single_precision_leaves_no_trace(case, butterfly, rng, monkeypatch):
     assert_allclose(mixed, double, atol=1e-4)
 
 
-def test_first_order_solver_and_uncached_design_reach_the_same_gate(butterfly, monkeypatch):
+def test_first_order_solver_and_partly_cached_design_reach_the_same_gate(butterfly, monkeypatch):
     X, y, _ = butterfly
     expected = Local(shrink_gate=False).fit(X, y).predict(X)
     monkeypatch.setattr(multinomial, "_DENSE_COEFFICIENTS", 0)
-    monkeypatch.setattr(logit_loss, "_CACHED_BYTES", 0)
+    monkeypatch.setattr(logit_loss, "_CACHED_BYTES", 600_000)
     assert rmse(Local().fit(X, y).predict(X) - expected) < 1e-3
 
 
