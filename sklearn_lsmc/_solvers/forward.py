@@ -19,8 +19,8 @@ Term = tuple[int, ...]
 
 #: A batch prepares this many terms, plus this share of the terms chosen so far.
 _BATCH, _BATCH_SHARE = 16, 0.25
-#: Beyond its first few, it leaves out terms that promise under this share of the gain they need.
-_FEWEST, _HOPELESS = 6, 0.85
+#: It leaves out terms that promise less than this share of the gain they need.
+_HOPELESS = 0.85
 #: Gains within this share of the best are ties, which go to the lowest term.
 _TIE = 1e-7
 #: A residual sum of squares below this share of the total is rounding.
@@ -38,7 +38,10 @@ class Design(Protocol):
     counts: Array | None
 
     def blocks(self, terms: list[Term]) -> Iterator[Array]:
-        """Yield blocks with a row for each of the sorted terms, and then the response."""
+        """Yield blocks with a row for each term, and then the response.
+
+        The terms may come in any order, and include all that divide them.
+        """
 
     def column(self, term: Term) -> Array:
         """Return one term at every row."""
@@ -104,9 +107,8 @@ class ForwardSelection:
     def residuals(self) -> Array:
         """Return the weighted residuals of the terms chosen so far."""
         terms = [self.pool[i] for i in self.active.terms]
-        order = sorted(range(len(terms)), key=terms.__getitem__)
-        mix = np.append(-self.active.coefficients()[0, order], 1.0)
-        return np.concatenate([mix @ block for block in self.design.blocks(sorted(terms))])
+        mix = np.append(-self.active.coefficients()[0], 1.0)
+        return np.concatenate([mix @ block for block in self.design.blocks(terms)])
 
     def _children(self, term: Term) -> list[Term]:
         if sum(term) >= self.max_degree:
@@ -171,8 +173,8 @@ class ForwardSelection:
         expected: list[Term] = []
         remaining = self.max_terms - len(self.chosen)
         size = min(_BATCH + _BATCH_SHARE * len(present), 2 * remaining)
-        hopeless, fewest = _HOPELESS * self.needed * self.rss, min(size, _FEWEST)
-        while first or (heap and len(expected) < (size if -heap[0][0] > hopeless else fewest)):
+        hopeless = _HOPELESS * self.needed * self.rss
+        while first or (heap and len(expected) < size and -heap[0][0] > hopeless):
             term = first.pop() if first else heapq.heappop(heap)[1]
             if term not in self.prepared:
                 expected.append(term)
@@ -186,26 +188,32 @@ class ForwardSelection:
         known = len(self.pool)
         self.index.update((term, known + i) for i, term in enumerate(unseen))
         self.pool += unseen
-        ordered = sorted(self.pool)
-        place = {term: i for i, term in enumerate(ordered)}
-        wanted = [place[term] for term in terms]
-        new = [*(place[term] for term in unseen), -1]
-        old = [*(place[term] for term in self.prepared), -1]
-        rows = np.zeros((len(terms), len(ordered) + 1))
-        columns, squares = np.zeros((len(old), len(new))), np.zeros(len(new))
+        # In this order the prepared, the wanted and the unseen terms are each one run of rows.
+        terms = sorted(terms, key=self.index.__getitem__)
+        ordered = list(dict.fromkeys([*self.prepared, *terms, *unseen, *self.pool]))
+        n_old = len(self.prepared)
+        first_new = n_old + sum(self.index[term] < known for term in terms)
+        wanted, new = slice(n_old, n_old + len(terms)), slice(first_new, first_new + len(unseen))
+        rows = np.zeros((len(terms), len(ordered) - n_old))
+        cross = np.zeros((n_old, len(unseen)))
+        squares, correlations = np.zeros((2, len(unseen)))
         for block in self.design.blocks(ordered):
-            fresh = block[new]
-            rows += block[wanted] @ block.T
-            columns += block[old] @ fresh.T
-            squares += np.vecdot(fresh, fresh)
-        if not known:
-            self.total = self.rss = float(squares[-1])
-        cross = columns[:-1, :-1]
+            rows += block[wanted] @ block[n_old:-1].T
+            cross += block[:n_old] @ block[new].T
+            squares += np.vecdot(block[new], block[new])
+            correlations += block[new] @ block[-1]
+            if not known:
+                self.total = self.rss = self.total + float(block[-1] @ block[-1])
+        positions = np.array([self.index[term] for term in ordered])
+        order = np.argsort(positions[new])
+        cross, squares = cross[:, order], squares[order]
         active_rows = [self.prepared[self.pool[i]] for i in self.active.terms]
-        self.left = np.append(self.left, squares[:-1] - self.active.widen(cross[active_rows]))
-        self.squares = np.append(self.squares, squares[:-1])
-        self.correlations = np.append(self.correlations, columns[-1, :-1])
-        self.gram = np.block([[self.gram, cross], [rows[:, [place[term] for term in self.pool]]]])
+        self.left = np.append(self.left, squares - self.active.widen(cross[active_rows]))
+        self.squares = np.append(self.squares, squares)
+        self.correlations = np.append(self.correlations, correlations[order])
+        gram = np.hstack([self.gram, cross])
+        added = np.hstack([gram[:, positions[wanted]].T, rows])
+        self.gram = np.vstack([gram, added[:, np.argsort(positions)]])
         for term in terms:
             self.prepared[term] = len(self.prepared)
 

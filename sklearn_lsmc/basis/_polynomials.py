@@ -1,7 +1,7 @@
 """Products of one-factor polynomials, evaluated by recurrence in cache-sized blocks."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from itertools import groupby
 from typing import Any
@@ -85,8 +85,7 @@ class PolynomialBasis:
             for k in range(self.powers.max())
         ]
 
-    @unbuffered
-    def tabulate(self, X: Array) -> list[Array]:
+    def _tabulate(self, X: Array) -> list[Array]:
         """Return each factor's polynomials from degree one up, each of shape (factors, rows)."""
         u = np.subtract(X.T, self.origin[:, None], order="C")
         if self.rotation is not None:
@@ -101,13 +100,16 @@ class PolynomialBasis:
             table.append(polynomial)
         return table
 
+    @unbuffered
     def evaluate(self, X: Array, out: Array | None = None, scale: Array | float = 1.0) -> Array:
         """Return the terms times ``scale``, a row a term."""
         out = np.empty((len(self), len(X))) if out is None else out
         if self._is_ladder and isinstance(scale, float):
             return self._climb(X[:, 0], out, scale)
-        table = self.tabulate(X)
-        return self.assemble(lambda factor, degree: table[degree - 1][factor], out, scale)
+        table, out[0] = self._tabulate(X), scale
+        for run, parents, degree, factor in self._plan:
+            np.multiply(out[parents], table[degree - 1][factor], out=out[run])
+        return out
 
     @functools.cached_property
     def _is_ladder(self) -> bool:
@@ -124,16 +126,6 @@ class PolynomialBasis:
             if k:
                 polynomial *= out[k]
                 polynomial -= carry * (first if k == 1 else out[k - 1])
-        return out
-
-    @unbuffered
-    def assemble(
-        self, polynomial: Callable[[int, int], Array], out: Array, scale: Array | float
-    ) -> Array:
-        """Fill ``out`` with the terms, given each ``polynomial(factor, degree)`` at the rows."""
-        out[0] = scale
-        for run, parents, degree, factor in self._plan:
-            np.multiply(out[parents], polynomial(factor, degree), out=out[run])
         return out
 
     def blocks(self, X: Array) -> Iterator[tuple[slice, Array]]:

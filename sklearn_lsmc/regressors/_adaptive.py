@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -158,13 +157,23 @@ class _Design:
         self._response = self._root * (shifted - np.average(shifted, weights=weights))
 
     def blocks(self, terms: list[Term]) -> Iterator[Array]:
-        basis = self.marginals.basis(np.array(terms, dtype=np.intp))
-        size = block_rows(len(terms))
+        place = {term: i for i, term in enumerate(terms)}
+        constant, *others = sorted(terms)
+        # Each term is a polynomial in its first factor times a term that sorts before it.
+        plan = []
+        for term in others:
+            factor = next(j for j, degree in enumerate(term) if degree)
+            rest = (*term[:factor], 0, *term[factor + 1 :])
+            plan.append((place[term], place[rest], self._polynomial(factor, term[factor])))
+        size = 2 * block_rows(len(terms))  # One call a term needs longer rows to pay.
         buffer = np.empty((len(terms) + 1, size))
         for rows in row_blocks(len(self.y), size):
             block = buffer[:, : rows.stop - rows.start]
-            block[-1] = self._response[rows]
-            yield basis.assemble(partial(self._polynomial, rows=rows), block, self._root[rows])
+            block[place[constant]], block[-1] = self._root[rows], self._response[rows]
+            lines = list(block)
+            for target, source, polynomial in plan:
+                np.multiply(lines[source], polynomial[rows], lines[target])
+            yield block
 
     def column(self, term: Term) -> Array:
         column = self._root
@@ -173,9 +182,9 @@ class _Design:
                 column = column * self._polynomial(factor, degree)
         return column
 
-    def _polynomial(self, factor: int, degree: int, rows: slice = slice(None)) -> Array:
+    def _polynomial(self, factor: int, degree: int) -> Array:
         if (factor, degree) not in self._polynomials:
             one, basis = [factor], self.marginals.basis(np.array([[0], [degree]]))
             basis = replace(basis, origin=basis.origin[one], a=basis.a[:, one], b=basis.b[:, one])
             self._polynomials[factor, degree] = basis.combine(self.X[:, one], np.array([0.0, 1.0]))
-        return self._polynomials[factor, degree][rows]
+        return self._polynomials[factor, degree]
