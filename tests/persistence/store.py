@@ -51,7 +51,7 @@ def apply(model, X):
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / "stored" / sys.argv[1]
-    folder.mkdir()
+    folder.mkdir(parents=True)
     models, X = fitted_models()
     for name, model in models.items():
         save_proxy(model, folder / f"{name}.json")
