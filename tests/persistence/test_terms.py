@@ -77,7 +77,12 @@ def test_lost_digits_warn_and_a_center_restores_them(rng):
 def test_what_is_no_polynomial_is_named(butterfly):
     X, y = butterfly[0][:300] / [100, 1], butterfly[1][:300]
     for model, message in [
-        (lsmc.ResponseClusteredRegressor(classifier=LogisticRegression()), "LogisticRegression"),
+        (
+            lsmc.ResponseClusteredRegressor(
+                classifier=LogisticRegression(solver="newton-cholesky")
+            ),
+            "LogisticRegression",
+        ),
         (make_pipeline(StandardScaler(), lsmc.LSMCRegressor()), "StandardScaler"),
         (make_pipeline(lsmc.OrthonormalBasisTransformer(), lsmc.LSMCRegressor()), "degree=1"),
     ]:
