@@ -36,7 +36,10 @@ jobs = {
     "predict local": lambda n: local.predict(X[:n]),
 }
 with threadpool_limits(1):
-    times = {name: seconds(*(partial(job, n) for n in SIZES)) for name, job in jobs.items()}
+    # The budget gives even the largest predictions a dozen calls to take the median of.
+    times = {
+        name: seconds(*(partial(job, n) for n in SIZES), budget=20) for name, job in jobs.items()
+    }
 table = pd.DataFrame(times, index=SIZES).T
 growth = {"first step": table[10**6] / table[10**5], "second step": table[10**7] / table[10**6]}
 show("Seconds on one thread, and their growth", table.assign(**growth))

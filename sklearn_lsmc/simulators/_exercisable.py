@@ -21,7 +21,7 @@ from ._shocks import ShockBlock, paths_at_once, shock_blocks
 _PATHS, _POLICY, _TODAY = 2, 3, 4
 _PATHS_FOR_TODAY = 2**17
 #: Whole paths stay in cache only in smaller blocks than cash flows do.
-_WHOLE_PATHS = 2**11
+_WHOLE_PATHS = 2**12
 
 
 class ExercisableProduct(Product):
