@@ -58,8 +58,8 @@ class LongstaffSchwartzPolicy(BaseEstimator):
     --------
     >>> from sklearn_lsmc.simulators import BermudanOptionSimulator
     >>> put = BermudanOptionSimulator("put", spot=36)
-    >>> policy = LongstaffSchwartzPolicy().fit(*put.sample_paths(20_000, random_state=0))
-    >>> round(policy.price(*put.sample_paths(50_000, random_state=1)).value, 1)
+    >>> policy = LongstaffSchwartzPolicy().fit(*put.sample_paths(100_000, random_state=0))
+    >>> round(policy.price(*put.sample_paths(100_000, random_state=1)).value, 1)
     4.5
     """
 
