@@ -28,7 +28,11 @@ def test_a_good_proxy_beats_an_overfitted_tree_and_a_line(butterfly, tail):
     scorer = RiskMeasureScorer(ExpectedShortfall(0.99, tail))
     good, tree, line = (
         cross_val_score(model, *butterfly[:2], scoring=scorer).mean()
-        for model in (ResponseClusteredRegressor(), DecisionTreeRegressor(), LSMCRegressor(1))
+        for model in (
+            ResponseClusteredRegressor(),
+            DecisionTreeRegressor(random_state=0),
+            LSMCRegressor(1),
+        )
     )
     assert good > line > tree
 

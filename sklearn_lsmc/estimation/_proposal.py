@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, ndtri, softmax
+from scipy.special import ndtri, softmax
 
 from .._solvers.matrices import first_axis_along
 from .._typing import Array
@@ -57,7 +57,7 @@ class Proposal:
         for share, mean, root in zip(self.shares, self.means, self.roots, strict=True):
             e = (z - mean) @ np.linalg.inv(root).T
             logs.append(math.log(share) - np.linalg.slogdet(root)[1] - np.vecdot(e, e) / 2)
-        return np.exp(-np.vecdot(z, z) / 2 - logsumexp(logs, axis=0))
+        return np.exp(-np.vecdot(z, z) / 2 - np.logaddexp.reduce(logs))
 
 
 def fit_proposal(z: Array, weights: Array, payoff: Array) -> Proposal:

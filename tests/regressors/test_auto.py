@@ -59,7 +59,7 @@ def test_candidates_suit_the_size_of_sorted_data(n, n_features, rng):
 
 def test_bad_candidates_are_named(butterfly):
     X, y, _ = butterfly
-    tree = DecisionTreeRegressor()
+    tree = DecisionTreeRegressor(random_state=0)
     with pytest.raises(ValueError, match="distinct names; see 'a'"):
         AutoLSMCRegressor(estimators=[("a", tree), ("a", tree)]).fit(X, y)
     with pytest.raises(ValueError, match="estimators=KNeighbors.* takes no sample_weight"):

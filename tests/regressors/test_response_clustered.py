@@ -118,7 +118,7 @@ def test_small_clusters_get_a_lower_degree_and_few_values_fewer_clusters(rng):
 @pytest.mark.parametrize(
     "part",
     [
-        {"classifier": HistGradientBoostingClassifier(max_depth=2, max_iter=40)},
+        {"classifier": HistGradientBoostingClassifier(max_depth=2, max_iter=40, random_state=0)},
         {"classifier": polynomial(1, MLPClassifier(16, max_iter=40, random_state=0))},
         {"local_estimator": KNeighborsRegressor(50)},
         {"clusterer": GaussianMixture(3, random_state=0)},
