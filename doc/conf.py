@@ -33,6 +33,8 @@ sphinx_gallery_conf = {
     "abort_on_example_error": True,
 }
 
+toc_object_entries_show_parents = "hide"
+
 html_theme = "pydata_sphinx_theme"
 html_title = "sklearn_lsmc"
 html_show_sourcelink = False
