@@ -84,12 +84,13 @@ class ForwardSelection:
         self.gram = np.empty((0, 0))
         self.squares, self.left, self.correlations = np.empty((3, 0))
         self.total = self.rss = 0.0
+        # The share of the residual sum of squares that a term must remove; run sets it.
+        self.needed = 0.0
         self._prepare([self.constant], [self.constant, *self._children(self.constant)])
 
     def run(self, penalty: float, tol: float = 0.0) -> list[Step]:
         """Add terms while ``n log(RSS / n) + penalty * n_terms`` falls, and Ha's rule allows."""
         n, steps = self.design.mass, []
-        # The share of the residual sum of squares that a term must remove.
         self.needed = max(-math.expm1(-penalty / n), 1 - (1 - tol) ** 2)
         queue = [self.constant]
         while queue:

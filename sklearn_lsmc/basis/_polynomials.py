@@ -101,12 +101,12 @@ class PolynomialBasis:
         return table
 
     @unbuffered
-    def evaluate(self, X: Array, out: Array | None = None, scale: Array | float = 1.0) -> Array:
-        """Return the terms times ``scale``, a row a term."""
+    def evaluate(self, X: Array, out: Array | None = None, scale: Array | None = None) -> Array:
+        """Return the terms, times ``scale`` if given, a row a term."""
         out = np.empty((len(self), len(X))) if out is None else out
-        if self._is_ladder and isinstance(scale, float):
-            return self._climb(X[:, 0], out, scale)
-        table, out[0] = self._tabulate(X), scale
+        if self._is_ladder and scale is None:
+            return self._climb(X[:, 0], out)
+        table, out[0] = self._tabulate(X), 1.0 if scale is None else scale
         for run, parents, degree, factor in self._plan:
             np.multiply(out[parents], table[degree - 1][factor], out=out[run])
         return out
@@ -116,16 +116,16 @@ class PolynomialBasis:
         """Whether the terms are one factor's polynomials, in order."""
         return self.rotation is None and np.array_equal(self.powers.T, [range(len(self))])
 
-    def _climb(self, x: Array, out: Array, first: float) -> Array:
+    def _climb(self, x: Array, out: Array) -> Array:
         """Run the recurrence within ``out``, which saves a third of the time."""
-        u, out[0] = x - self.origin[0], first
+        u, out[0] = x - self.origin[0], 1.0
         for k, step in enumerate(self._steps):
             shift, scale, carry = (part.item() for part in step)
             polynomial = np.subtract(u, shift, out=out[k + 1])
-            polynomial *= scale if k else scale * first
+            polynomial *= scale
             if k:
                 polynomial *= out[k]
-                polynomial -= carry * (first if k == 1 else out[k - 1])
+                polynomial -= carry if k == 1 else carry * out[k - 1]
         return out
 
     def blocks(self, X: Array) -> Iterator[tuple[slice, Array]]:
@@ -156,7 +156,7 @@ class PolynomialBasis:
             rows = part if subset is None else subset[part]
             factors = X[part] if subset is None else take_rows(X, subset[part])
             out = buffer[height * part.start * keep :][: height * len(factors)].reshape(height, -1)
-            self.evaluate(factors, out, 1.0 if weights is None else np.sqrt(weights[rows]))
+            self.evaluate(factors, out, None if weights is None else np.sqrt(weights[rows]))
             np.subtract(y[rows], y_origin, out=out[-1])
             if weights is not None:
                 out[-1] *= out[0]
