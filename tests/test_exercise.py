@@ -46,7 +46,9 @@ def test_any_regressor_learns_the_rule(estimator):
     fitting, fresh = (put.sample_paths(20_000, random_state=seed) for seed in (0, 1))
     policy = pickle.loads(pickle.dumps(clone(Policy(estimator)).fit(*fitting)))
     expected = Policy().fit(*fitting).price(*fresh)
-    assert policy.price(*fresh).value == pytest.approx(expected.value, abs=0.05)
+    # Trees place the exercise boundary in steps, which loses more value.
+    tolerance = 0.05 if isinstance(estimator, HistGradientBoostingRegressor) else 0.025
+    assert policy.price(*fresh).value == pytest.approx(expected.value, abs=tolerance)
     assert expected.value > fresh[1][:, -1].mean() + 0.4
     assert "fitting paths" not in repr(expected)
 

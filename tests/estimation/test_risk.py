@@ -85,11 +85,8 @@ def test_bootstrap(measure):
     assert_calibrated(runs, closed_form(measure))
 
 
-@pytest.mark.parametrize(
-    ("measure", "sampler"),
-    [*((m, "sobol") for m in MEASURES), *((m, "random") for m in MEASURES[1::3])],
-    ids=repr,
-)
+@every_measure
+@pytest.mark.parametrize("sampler", ["random", "sobol"])
 def test_importance(measure, sampler):
     options = {"n_samples": 2_048, "sampler": sampler}
     runs = [importance_risk(value, Normal(), measure, random_state=s, **options) for s in range(20)]

@@ -25,7 +25,7 @@ def test_weights_are_the_best_blend_of_out_of_fold_predictions(rng):
     proxy = AutoLSMCRegressor(estimators=models, cv=cv).fit(X, y)
     a, b = (cross_val_predict(model, X, y, cv=cv) for model in models.values())
     share = minimize_scalar(lambda w: np.mean((w * a + (1 - w) * b - y) ** 2), bounds=(0, 1)).x
-    assert_allclose(proxy.weights_, [share, 1 - share], atol=0.01)
+    assert_allclose(proxy.weights_, [share, 1 - share], atol=0.005)
     assert proxy.leaderboard_.loc["line", "mse"] == pytest.approx(np.mean((a - y) ** 2))
     refits = [model.fit(X, y).predict(X) for model in models.values()]
     assert_allclose(proxy.predict(X), proxy.weights_ @ refits)
