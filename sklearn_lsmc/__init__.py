@@ -1,5 +1,7 @@
 """Least-squares Monte Carlo proxies and capital figures as scikit-learn estimators."""
 
+from ._moved import keep_old_paths
+from ._version import __version__ as __version__
 from .basis import OrthonormalBasisTransformer, SingularBasisTransformer
 from .exercise import LongstaffSchwartzPolicy
 from .measures import ExceedanceProbability, ExpectedExcess, ExpectedShortfall, ValueAtRisk
@@ -14,7 +16,7 @@ from .regressors import (
 )
 from .scoring import RiskMeasureScorer
 
-__version__ = "0.1.0"
+keep_old_paths()
 
 __all__ = [
     "AdaptiveLSMCRegressor",

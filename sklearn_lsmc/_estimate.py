@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 from scipy import stats
 
+from ._storable import Stamped
+
 
 @dataclass(frozen=True, repr=False)
-class Estimate:
+class Estimate(Stamped):
     """A figure, its error, and what that error does and does not cover.
 
     Attributes

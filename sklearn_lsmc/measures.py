@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ._storable import Stamped
 from ._typing import Array, Data, Tail
 from ._validation.data import check_values, check_weights, warn_if_misaligned
 from ._validation.parameters import check_choice, check_number, check_probability
@@ -29,21 +30,41 @@ _RANK_TOLERANCE = 1e-13
 
 
 class RiskMeasure(ABC):
-    """The common type of the four measures, for annotations and ``isinstance``.
+    """What the scorer, the two-pass regressor and the estimators of risk need of a measure.
 
-    It is not meant for subclassing: the estimators of risk rely on its private methods.
+    A measure of your own has the attribute ``tail``, and defines :meth:`tail_start` and
+    :meth:`figure`.
+
+    Attributes
+    ----------
+    tail : {"upper", "lower"}
+        Whether large or small values are bad.
+    averages_tail : bool, default=True
+        Whether the figure depends on the whole tail, or only on the scenarios at its start.
+    bounds : tuple of float, default=(-inf, inf)
+        The figures that are possible. Intervals are kept within them.
 
     Examples
     --------
-    >>> isinstance(ValueAtRisk(), RiskMeasure)
-    True
+    The mean of the values between two quantiles, a range VaR:
+
+    >>> class RangeVaR(RiskMeasure):
+    ...     tail = "upper"
+    ...
+    ...     def tail_start(self, values, weights=None, total=None):
+    ...         return ValueAtRisk(0.9).figure(values, weights, total)
+    ...
+    ...     def figure(self, values, weights=None, total=None):
+    ...         wide = ExpectedShortfall(0.9).figure(values, weights, total)
+    ...         narrow = ExpectedShortfall(0.95).figure(values, weights, total)
+    ...         return 2 * wide - narrow
+    >>> round(RangeVaR()(range(1, 101)), 6)
+    93.0
     """
 
     tail: Tail
-    #: Whether the figure depends on the whole tail, or only on where the tail starts.
-    _averages_tail: ClassVar[bool]
-    #: The figures that are possible.
-    _range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+    averages_tail: ClassVar[bool] = True
+    bounds: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
 
     def __call__(self, values: Data, sample_weight: Data = None) -> float:
         """Compute the figure.
@@ -64,40 +85,79 @@ class RiskMeasure(ABC):
         values = check_values(values)
         weights = check_weights(sample_weight, len(values))
         self._warn_if_thin(len(values) if weights is None else weights.sum())
-        return self._figure(values, weights)
+        return self.figure(values, weights)
 
     @property
-    def _sign(self) -> float:
+    def sign(self) -> float:
         """The factor that turns values into losses, which are bad when large."""
         return 1.0 if self.tail == "upper" else -1.0
+
+    @abstractmethod
+    def figure(
+        self, values: Array, weights: Array | None = None, total: float | None = None
+    ) -> float:
+        """Compute the figure from arrays that are already checked.
+
+        Parameters
+        ----------
+        values : ndarray of shape (n_scenarios,)
+            The value in each scenario.
+        weights : ndarray of shape (n_scenarios,), default=None
+            Each scenario's mass.
+        total : float, default=None
+            The mass of the whole law; None is that of the sample. Importance sampling knows it
+            exactly, so sum weights from the tail, and do not normalise them.
+
+        Returns
+        -------
+        float
+            The figure.
+        """
+
+    @abstractmethod
+    def tail_start(
+        self, values: Array, weights: Array | None = None, total: float | None = None
+    ) -> float:
+        """Return the value at which the scenarios that decide the figure begin.
+
+        Parameters
+        ----------
+        values, weights, total
+            As in :meth:`figure`.
+
+        Returns
+        -------
+        float
+            A value: a quantile, or a threshold.
+        """
 
     def _warn_if_thin(self, n_scenarios: float) -> None:  # noqa: B027
         """Warn if so few scenarios cannot reach the tail."""
 
-    def _figure(self, values: Array, weights: Array | None = None, total: float = 0.0) -> float:
-        """Compute the figure from checked arrays.
 
-        ``total`` is the mass of the whole law, by default that of the sample. Importance
-        sampling knows it exactly, and so sums weights from the tail without normalising them.
-        """
-        losses = self._sign * values
+class _TailMeasure(Stamped, RiskMeasure):
+    """A figure that follows from the tail's start and the mean excess, or the mass, beyond it."""
+
+    def figure(
+        self, values: Array, weights: Array | None = None, total: float | None = None
+    ) -> float:
+        """Compute the figure from arrays that are already checked."""
         total = total or (len(values) if weights is None else float(weights.sum()))
-        cut = self._cut(losses, weights, total)
-        excess = np.maximum(losses - cut, 0.0) if self._averages_tail else losses > cut
+        start = self.tail_start(values, weights, total)
+        distance = self.sign * (values - start)
+        excess = np.maximum(distance, 0.0) if self.averages_tail else distance > 0
         beyond = excess.sum() if weights is None else excess @ weights
-        return self._from_tail(cut, float(beyond) / total) + 0.0  # Never a negative zero.
+        return self._from_tail(start, float(beyond) / total) + 0.0  # Never a negative zero.
 
     @abstractmethod
-    def _cut(self, losses: Array, weights: Array | None = None, total: float = 0.0) -> float:
-        """Return the loss at which the tail starts."""
-
-    @abstractmethod
-    def _from_tail(self, cut: float, beyond: float) -> float:
-        """Return the figure, given the cut and the mean excess over it (or its probability)."""
+    def _from_tail(self, start: float, beyond: float) -> float:
+        """Return the figure, given the start and the mean excess over it (or its probability)."""
 
 
 @dataclass(frozen=True)
-class _LevelMeasure(RiskMeasure):
+class LevelMeasure(_TailMeasure):
+    """A measure whose tail has a given probability."""
+
     level: float = 0.995
     tail: Tail = "upper"
 
@@ -114,7 +174,13 @@ class _LevelMeasure(RiskMeasure):
                 f"{math.ceil(1 / share):,} scenarios, and preferably a hundred times that."
             )
 
-    def _cut(self, losses: Array, weights: Array | None = None, total: float = 0.0) -> float:
+    def tail_start(
+        self, values: Array, weights: Array | None = None, total: float | None = None
+    ) -> float:
+        """Return the quantile."""
+        return self.sign * self._upper_quantile(self.sign * values, weights, total)
+
+    def _upper_quantile(self, losses: Array, weights: Array | None, total: float | None) -> float:
         share = 1 - self.level + _RANK_TOLERANCE
         if weights is None:
             rank = max(len(losses) - 1 - int(share * len(losses)), 0)
@@ -127,7 +193,9 @@ class _LevelMeasure(RiskMeasure):
 
 
 @dataclass(frozen=True)
-class _ThresholdMeasure(RiskMeasure):
+class ThresholdMeasure(_TailMeasure):
+    """A measure whose tail starts at a given value."""
+
     threshold: float
     tail: Tail = "upper"
 
@@ -135,15 +203,18 @@ class _ThresholdMeasure(RiskMeasure):
         object.__setattr__(self, "threshold", check_number(self.threshold, "threshold"))
         check_choice(self.tail, "tail", ("upper", "lower"))
 
-    def _cut(self, losses: Array, weights: Array | None = None, total: float = 0.0) -> float:
-        return self._sign * self.threshold
+    def tail_start(
+        self, values: Array, weights: Array | None = None, total: float | None = None
+    ) -> float:
+        """Return the threshold."""
+        return self.threshold
 
-    def _from_tail(self, cut: float, beyond: float) -> float:
+    def _from_tail(self, start: float, beyond: float) -> float:
         return beyond
 
 
 @dataclass(frozen=True)
-class ValueAtRisk(_LevelMeasure):
+class ValueAtRisk(LevelMeasure):
     """The smallest value whose distribution function reaches ``level``.
 
     For the lower tail it is minus the upper figure of ``-values``: a low value, not a loss.
@@ -163,14 +234,14 @@ class ValueAtRisk(_LevelMeasure):
     6.0
     """
 
-    _averages_tail = False
+    averages_tail = False
 
-    def _from_tail(self, cut: float, beyond: float) -> float:
-        return self._sign * cut
+    def _from_tail(self, start: float, beyond: float) -> float:
+        return start
 
 
 @dataclass(frozen=True)
-class ExpectedShortfall(_LevelMeasure):
+class ExpectedShortfall(LevelMeasure):
     """The mean of the worst ``1 - level`` of the values, a fractional scenario included.
 
     Parameters
@@ -186,14 +257,14 @@ class ExpectedShortfall(_LevelMeasure):
     3.8
     """
 
-    _averages_tail = True
+    averages_tail = True
 
-    def _from_tail(self, cut: float, beyond: float) -> float:
-        return self._sign * (cut + beyond / (1 - self.level))
+    def _from_tail(self, start: float, beyond: float) -> float:
+        return start + self.sign * beyond / (1 - self.level)
 
 
 @dataclass(frozen=True)
-class ExceedanceProbability(_ThresholdMeasure):
+class ExceedanceProbability(ThresholdMeasure):
     """The probability that the value lies strictly beyond ``threshold``.
 
     Parameters
@@ -209,12 +280,12 @@ class ExceedanceProbability(_ThresholdMeasure):
     0.25
     """
 
-    _averages_tail = False
-    _range = (0.0, 1.0)
+    averages_tail = False
+    bounds = (0.0, 1.0)
 
 
 @dataclass(frozen=True)
-class ExpectedExcess(_ThresholdMeasure):
+class ExpectedExcess(ThresholdMeasure):
     """The mean, over all scenarios, of the distance beyond ``threshold``.
 
     Parameters
@@ -230,16 +301,17 @@ class ExpectedExcess(_ThresholdMeasure):
     0.75
     """
 
-    _averages_tail = True
-    _range = (0.0, math.inf)
+    averages_tail = True
+    bounds = (0.0, math.inf)
 
 
-def _check_measure(measure: Any, default: RiskMeasure | None = None) -> RiskMeasure:
+def check_measure(measure: Any, default: RiskMeasure | None = None) -> RiskMeasure:
     """Return ``measure``, or ``default`` for None; refuse anything that is not a measure."""
     measure = default if measure is None else measure
     if not isinstance(measure, RiskMeasure):
         raise ValueError(
-            "measure must be a ValueAtRisk, ExpectedShortfall, ExceedanceProbability or "
-            f"ExpectedExcess object, such as ValueAtRisk(0.995); got {measure!r}."
+            "measure must be a ValueAtRisk, ExpectedShortfall, ExceedanceProbability, "
+            f"ExpectedExcess or other RiskMeasure, such as ValueAtRisk(0.995); got {measure!r}."
         )
+    check_choice(getattr(measure, "tail", None), "The measure's tail", ("upper", "lower"))
     return measure

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from ._storable import Stamped
 from ._typing import Array, Data
 from ._validation.data import check_lengths, check_values, check_weights, drop_unweighted
 from .basis._families import Marginals
 from .basis._terms import count_terms, list_terms
-from .measures import RiskMeasure, ValueAtRisk, _check_measure
-from .regressors._base import fit_polynomial
+from .measures import RiskMeasure, ValueAtRisk, check_measure
+from .regressors._least_squares import fit_polynomial
 
 __all__ = ["RiskMeasureScorer"]
 
@@ -25,7 +26,7 @@ _BODY_WEIGHT = 0.1
 _PILOT_ROWS_PER_TERM, _PILOT_TERMS = 20, 500
 
 
-class RiskMeasureScorer:
+class RiskMeasureScorer(Stamped):
     """Score a proxy by how well it serves a risk figure. Greater is better.
 
     With a reference, the score is minus the absolute error of the figure. Without one, it is
@@ -58,7 +59,7 @@ class RiskMeasureScorer:
         *,
         reference: tuple[Data, Data] | Callable[[Data], Data] | None = None,
     ) -> None:
-        self.measure = _check_measure(measure, ValueAtRisk())
+        self.measure = check_measure(measure, ValueAtRisk())
         if reference is not None and not callable(reference):
             if not isinstance(reference, tuple | list) or len(reference) != 2:
                 raise ValueError(
@@ -99,7 +100,7 @@ class RiskMeasureScorer:
         weights = check_weights(sample_weight, len(y))
         if self.reference is not None:
             return -abs(self.measure(predicted, weights) - self.measure(y, weights))
-        predicted, y = self.measure._sign * predicted, self.measure._sign * y
+        predicted, y = self.measure.sign * predicted, self.measure.sign * y
         cut = _pilot_cut(X, y, weights)
         over, predicted_over = np.maximum(y - cut, 0), np.maximum(predicted - cut, 0)
         error = y - predicted
@@ -157,4 +158,4 @@ def _pilot_cut(X: Data, losses: Array, weights: Array | None) -> float:
     degree = 2 if count_terms(marginals.caps, 2) <= most_terms else 1
     basis = marginals.basis(list_terms(marginals.caps, degree))
     coef, _ = fit_polynomial(basis, factors, losses, weights)
-    return _CUT._figure(basis.combine(factors, coef), weights)
+    return _CUT.figure(basis.combine(factors, coef), weights)

@@ -7,6 +7,8 @@ from .._typing import Array
 #: A term with less than this share of its square left, after projection on the active ones,
 #: is redundant as far as a Gram matrix can tell.
 DEPENDENT = 1e-11
+#: There is room for this many active terms at first, and it doubles when they fill it.
+_FIRST_CAPACITY = 32
 
 
 class ActiveSet:
@@ -21,9 +23,9 @@ class ActiveSet:
         self.explained = np.zeros((n_responses, n_terms))
         # A row a combination: its inner products with all terms and with the responses, and
         # its coefficients on the active terms.
-        self._products = np.zeros((32, n_terms))
-        self._targets = np.zeros((32, n_responses))
-        self._mixing = np.zeros((32, 32))
+        self._products = np.zeros((_FIRST_CAPACITY, n_terms))
+        self._targets = np.zeros((_FIRST_CAPACITY, n_responses))
+        self._mixing = np.zeros((_FIRST_CAPACITY, _FIRST_CAPACITY))
 
     def coefficients(self) -> Array:
         """Return each response's least-squares coefficients on the active terms."""
@@ -45,7 +47,8 @@ class ActiveSet:
             self._targets = np.pad(self._targets, ((0, k), (0, 0)))
             self._mixing = np.pad(self._mixing, (0, k))
         scale = left**-0.5
-        products = self._products[k] = (gram_row - overlap @ self._products[:k]) * scale
+        products = (gram_row - overlap @ self._products[:k]) * scale
+        self._products[k] = products
         self._targets[k] = (targets - self.explained[:, term]) * scale
         self._mixing[k, :k] = (overlap @ self._mixing[:k, :k]) * -scale
         self._mixing[k, k] = scale

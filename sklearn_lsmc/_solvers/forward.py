@@ -71,18 +71,26 @@ class ForwardSelection:
     """One run of the selection, from the constant."""
 
     def __init__(self, design: Design, max_terms: int, max_degree: int) -> None:
-        self.design, self.max_terms, self.max_degree = design, max_terms, max_degree
+        self.design = design
+        self.max_terms = max_terms
+        self.max_degree = max_degree
         self.constant = (0,) * len(design.caps)
         self.active = ActiveSet(0, 1)
         self.chosen: set[Term] = set()
         self.candidates = {self.constant}
+        # Each term's children, with their parents, as far as they have been asked for.
         self.family: dict[Term, list[tuple[Term, list[Term]]]] = {}
         # The pool holds every term whose inner products with the prepared terms are known.
         self.pool: list[Term] = []
         self.index: dict[Term, int] = {}
+        # A prepared term has a row of the Gram matrix, which has a column a term of the pool.
         self.prepared: dict[Term, int] = {}
         self.gram = np.empty((0, 0))
-        self.squares, self.left, self.correlations = np.empty((3, 0))
+        # For each term of the pool: its squared norm, what is left of that after projection on
+        # the chosen terms, and its inner product with the response.
+        self.squares = np.empty(0)
+        self.left = np.empty(0)
+        self.correlations = np.empty(0)
         self.total = self.rss = 0.0
         # The share of the residual sum of squares that a term must remove; run sets it.
         self.needed = 0.0
@@ -90,7 +98,8 @@ class ForwardSelection:
 
     def run(self, penalty: float, tol: float = 0.0) -> list[Step]:
         """Add terms while ``n log(RSS / n) + penalty * n_terms`` falls, and Ha's rule allows."""
-        n, steps = self.design.mass, []
+        n = self.design.mass
+        steps = []
         self.needed = max(-math.expm1(-penalty / n), 1 - (1 - tol) ** 2)
         queue = [self.constant]
         while queue:
@@ -117,6 +126,7 @@ class ForwardSelection:
         return [_moved(term, j, 1) for j, cap in enumerate(self.design.caps) if term[j] < cap]
 
     def _unlocked(self, term: Term, present: set[Term]) -> list[Term]:
+        """Return the children of a term whose parents are all present."""
         if term not in self.family:
             self.family[term] = [(child, _parents(child)) for child in self._children(term)]
         return [child for child, parents in self.family[term] if present.issuperset(parents)]
@@ -133,6 +143,7 @@ class ForwardSelection:
         )
 
     def _best(self) -> tuple[Term, float]:
+        """Return the candidate of greatest gain, and that gain."""
         if not self.candidates:
             return self.constant, 0.0
         if not self.candidates <= self.index.keys():
@@ -140,9 +151,11 @@ class ForwardSelection:
         positions = np.array([self.index[term] for term in self.candidates])
         gains = self._gains()[positions]
         tied = positions[gains >= gains.max() * (1 - _TIE)]
-        return min((self.pool[i] for i in tied), key=_simplest_first), float(gains.max())
+        simplest = min((self.pool[i] for i in tied), key=_simplest_first)
+        return simplest, float(gains.max())
 
     def _add(self, term: Term) -> bool:
+        """Choose a candidate unless it is redundant; return whether it went in."""
         if term not in self.prepared:
             self._rehearse([term])
         i = self.index[term]
@@ -159,10 +172,12 @@ class ForwardSelection:
 
     def _rehearse(self, first: list[Term]) -> None:
         """Guess the next steps by holding the residuals fixed, and prepare for them."""
-        residuals, gains = self.residuals(), self._gains()
+        residuals = self.residuals()
+        gains = self._gains()
         unseen = [term for term in first if term not in self.index]
 
         def entry(term: Term) -> tuple[float, Term]:
+            """Return a term's place in the heap, greatest gain first; note it if unseen."""
             if term in self.index:
                 return -gains[self.index[term]], term
             unseen.append(term)
@@ -194,7 +209,8 @@ class ForwardSelection:
         ordered = list(dict.fromkeys([*self.prepared, *terms, *unseen, *self.pool]))
         n_old = len(self.prepared)
         first_new = n_old + sum(self.index[term] < known for term in terms)
-        wanted, new = slice(n_old, n_old + len(terms)), slice(first_new, first_new + len(unseen))
+        wanted = slice(n_old, n_old + len(terms))
+        new = slice(first_new, first_new + len(unseen))
         rows = np.zeros((len(terms), len(ordered) - n_old))
         cross = np.zeros((n_old, len(unseen)))
         squares, correlations = np.zeros((2, len(unseen)))
@@ -204,26 +220,28 @@ class ForwardSelection:
             squares += np.vecdot(block[new], block[new])
             correlations += block[new] @ block[-1]
             if not known:
-                self.total = self.rss = self.total + float(block[-1] @ block[-1])
+                self.total += float(block[-1] @ block[-1])
+                self.rss = self.total
         positions = np.array([self.index[term] for term in ordered])
         order = np.argsort(positions[new])
-        cross, squares = cross[:, order], squares[order]
-        active_rows = [self.prepared[self.pool[i]] for i in self.active.terms]
-        self.left = np.append(self.left, squares - self.active.widen(cross[active_rows]))
-        self.squares = np.append(self.squares, squares)
-        self.correlations = np.append(self.correlations, correlations[order])
-        gram = np.hstack([self.gram, cross])
-        added = np.hstack([gram[:, positions[wanted]].T, rows])
-        self.gram = np.vstack([gram, added[:, np.argsort(positions)]])
+        self._widen(cross[:, order], squares[order], correlations[order])
+        # By symmetry, the products with terms prepared earlier are already in their rows.
+        added = np.hstack([self.gram[:, positions[wanted]].T, rows])
+        self.gram = np.vstack([self.gram, added[:, np.argsort(positions)]])
         for term in terms:
             self.prepared[term] = len(self.prepared)
 
-    def _look_ahead(self) -> list[Term]:
-        """Find a term that clearly matters though a divisor does not; list it after those.
+    def _widen(self, cross: Array, squares: Array, correlations: Array) -> None:
+        """Record new terms' products with the prepared terms, themselves and the response."""
+        active_rows = [self.prepared[self.pool[i]] for i in self.active.terms]
+        projected = self.active.widen(cross[active_rows])
+        self.left = np.append(self.left, squares - projected)
+        self.squares = np.append(self.squares, squares)
+        self.correlations = np.append(self.correlations, correlations)
+        self.gram = np.hstack([self.gram, cross])
 
-        Without this, a value that is symmetric in a factor would get a flat proxy: the square
-        waits for a linear term that is never worth adding.
-        """
+    def _just_beyond(self) -> dict[Term, list[Term]]:
+        """Return terms that wait for one or two candidates, each with those candidates."""
         independent = self._independent()
         candidates = {term for term in self.candidates if independent[self.index[term]]}
         reachable = self.chosen | candidates
@@ -235,8 +253,19 @@ class ForwardSelection:
                     beyond[child] = missing
             if len(beyond) >= _LOOK_AHEAD:
                 break
-        residuals, counts = self.residuals(), self.design.counts
-        best, most = [], 0.0
+        return beyond
+
+    def _look_ahead(self) -> list[Term]:
+        """Find a term that clearly matters though a divisor does not; list it after those.
+
+        Without this, a value that is symmetric in a factor would get a flat proxy: the square
+        waits for a linear term that is never worth adding.
+        """
+        beyond = self._just_beyond()
+        residuals = self.residuals()
+        counts = self.design.counts
+        best = []
+        best_share = 0.0
         for term, missing in beyond.items():
             column = self.design.column(term)
             scores = column * residuals
@@ -244,7 +273,8 @@ class ForwardSelection:
             # White's variance, so that noisy corners do not pass for structure.
             variance = scores @ (scores if counts is None else scores / counts)
             share = overlap / max((column @ column) * self.rss, 1e-300)
-            worthwhile = share > max(self.needed * (len(missing) + 1), most * (1 + _TIE))
+            worthwhile = share > max(self.needed * (len(missing) + 1), best_share * (1 + _TIE))
             if worthwhile and overlap > _SIGNIFICANT * variance:
-                best, most = [*sorted(missing, key=_simplest_first), term], share
+                best = [*sorted(missing, key=_simplest_first), term]
+                best_share = share
         return best

@@ -46,8 +46,10 @@ def self_product(block: Array) -> Array:
         for i, row in enumerate(block):
             product[i, i:] = product[i:, i] = block[i:] @ row
         return product
+    # Leaving out a row keeps NumPy from choosing the symmetric product.
     np.matmul(block[1:], block.T, out=product[1:])
-    product[0, 1:], product[0, 0] = product[1:, 0], np.einsum("i,i", block[0], block[0])
+    product[0, 1:] = product[1:, 0]
+    product[0, 0] = np.einsum("i,i", block[0], block[0])
     return product
 
 
@@ -59,20 +61,28 @@ def pair_indices(n: int) -> tuple[Array, Array]:
 
 def weighted_products(block: Array, weights: Array) -> Array:
     """Return ``(block * w) @ block.T`` for each row ``w`` of weights that are not negative."""
-    height, width = block.shape
-    if height >= _FEWEST_SYMMETRIC_ROWS:
+    if len(block) >= _FEWEST_SYMMETRIC_ROWS:
         return np.array([self_product(block * np.sqrt(w)) for w in weights])
     if len(weights) < _FEWEST_SHARING_WEIGHTS:
         return np.array([(block * w) @ block.T for w in weights])
+    return _products_from_pairs(block, weights)
+
+
+def _products_from_pairs(block: Array, weights: Array) -> Array:
+    """Multiply each pair of rows once, and sum the result under every set of weights."""
+    height, width = block.shape
     first, second = pair_indices(height)
     sums = np.zeros((len(first), len(weights)))
     buffer = np.empty((len(first), min(width, _PAIR_COLUMNS)), block.dtype)
     for start in range(0, width, _PAIR_COLUMNS):
-        part, stop = block[:, start : start + _PAIR_COLUMNS], 0
+        columns = slice(start, start + _PAIR_COLUMNS)
+        part = block[:, columns]
         pairs = buffer[:, : part.shape[1]]
-        for i in range(1, height + 1):
-            np.multiply(part[:i], part[i - 1], out=pairs[stop : (stop := stop + i)])
-        sums += pairs @ weights[:, start : start + _PAIR_COLUMNS].T
+        filled = 0
+        for count, row in enumerate(part, start=1):
+            np.multiply(part[:count], row, out=pairs[filled : filled + count])
+            filled += count
+        sums += pairs @ weights[:, columns].T
     products = np.empty((len(weights), height, height))
     products[:, first, second] = products[:, second, first] = sums.T
     return products

@@ -32,13 +32,20 @@ def kmeans_intervals(values: Array, weights: Array | None, n_clusters: int) -> t
         candidates = _first_candidates(values, starts_value, n_clusters)
         cuts = sums.best_cuts([candidates] * (n_clusters - 1))
         cuts = _refine(sums, cuts, n // (_GRID * _WINDOW) + 1)
+    return _intervals(values, cuts)
+
+
+def _intervals(values: Array, cuts: Array) -> tuple[Array, Array]:
+    """Turn cuts of the sorted values into the borders between intervals, and their ranges."""
     # Tied values belong together, wherever rounding left a cut among them.
     cuts = np.unique(np.searchsorted(values, values[cuts]))
     cuts = cuts[cuts > 0]
-    lows, highs = values[np.append(0, cuts)], values[np.append(cuts, n) - 1]
+    lows = values[np.append(0, cuts)]
+    highs = values[np.append(cuts, len(values)) - 1]
     # A value equal to a border lies below it, so the midpoint must not round upwards.
     middle = highs[:-1] + (lows[1:] - highs[:-1]) / 2
-    return np.where(middle < lows[1:], middle, highs[:-1]), np.column_stack([lows, highs])
+    borders = np.where(middle < lows[1:], middle, highs[:-1])
+    return borders, np.column_stack([lows, highs])
 
 
 class _PrefixSums:
@@ -56,23 +63,30 @@ class _PrefixSums:
 
     def gain(self, starts: Array, stops: Array) -> Array:
         """Return the inertia that a cluster removes, for each start and stop."""
-        low, high = (starts, stops) if self.mass is None else (self.mass[starts], self.mass[stops])
-        mass = high - low[:, None]
+        if self.mass is None:
+            mass = stops - starts[:, None]
+        else:
+            mass = self.mass[stops] - self.mass[starts][:, None]
         moment = self.moment[stops] - self.moment[starts][:, None]
         return np.divide(moment**2, mass, out=np.full(mass.shape, -np.inf), where=mass > 0)
 
     def best_cuts(self, candidates: list[Array]) -> Array:
         """Pick one cut from each set of candidates so that the total gain is greatest."""
         stages = [np.array([0]), *candidates, np.array([self.n])]
-        best, choices, gain = np.zeros(1), [], np.empty(0)
+        best = np.zeros(1)
+        gain = np.empty(0)
+        choices = []
         for k in range(1, len(stages)):
-            if not (k > 1 and stages[k - 2] is stages[k - 1] is stages[k]):
+            same_gain_as_before = k > 1 and stages[k - 2] is stages[k - 1] is stages[k]
+            if not same_gain_as_before:
                 gain = self.gain(stages[k - 1], stages[k])
             totals = best[:, None] + gain
             choices.append(totals.argmax(axis=0))
             best = totals.max(axis=0)
-        cuts, position = [], 0
-        for stage, choice in zip(stages[-2:0:-1], choices[:0:-1], strict=True):
+        # Each choice is the best position in the stage before, so the cuts come out last first.
+        cuts = []
+        position = 0
+        for stage, choice in zip(reversed(candidates), reversed(choices[1:]), strict=True):
             position = choice[position]
             cuts.append(stage[position])
         return np.array(cuts[::-1])
@@ -80,7 +94,8 @@ class _PrefixSums:
 
 def _first_candidates(values: Array, starts_value: Array, n_clusters: int) -> Array:
     """Spread cuts by value, by rank and, for heavy tails, geometrically from both ends."""
-    n, size = len(values), max(_GRID, 8 * n_clusters)
+    n = len(values)
+    size = max(_GRID, 8 * n_clusters)
     by_value = np.searchsorted(values, np.linspace(values[0], values[-1], size))
     from_end = (n ** np.linspace(0, 1, size // 3, endpoint=False)).astype(np.intp)
     by_rank = np.concatenate([np.arange(1, size) * n // size, from_end, n - from_end])
@@ -96,8 +111,10 @@ def _refine(sums: _PrefixSums, cuts: Array, step: int) -> Array:
     offsets = np.arange(-_WINDOW, _WINDOW + 1)
     offsets = offsets[np.argsort(np.abs(offsets), kind="stable")]  # On a tie, stay put.
     while True:
-        moved = sums.best_cuts(list(np.clip(cuts[:, None] + step * offsets, 1, sums.n - 1)))
-        reach, cuts = np.abs(moved - cuts).max(), moved
+        windows = np.clip(cuts[:, None] + step * offsets, 1, sums.n - 1)
+        moved = sums.best_cuts(list(windows))
+        reach = np.abs(moved - cuts).max()
+        cuts = moved
         if step == 1 and reach == 0:
             return cuts
         if reach < step * _WINDOW:

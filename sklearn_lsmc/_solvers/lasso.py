@@ -45,7 +45,9 @@ class FoldGrams:
         n_terms: int,
         splits: list[tuple[Array, Array]],
     ) -> None:
-        self.blocks, self.n_terms, self.n_splits = blocks, n_terms, len(splits)
+        self.blocks = blocks
+        self.n_terms = n_terms
+        self.n_splits = len(splits)
         self.parts = [test for _, test in splits]
         self.tests_cover_all = bool(splits) and _is_partition(self.parts, n_rows)
         # A training part that is everything but its test part needs no sums of its own.
@@ -78,14 +80,22 @@ class FoldGrams:
     def training_row(self, split: int | None, term: int, urgency: Array | None = None) -> Array:
         """Return a row for a training part, or for all the data; build urgent ones with it."""
         if term not in self.rows and urgency is not None:
-            urgency = np.append(urgency, 0.0)
-            urgency[list(self.rows)], urgency[term] = -np.inf, np.inf
-            size = min(max(len(self.rows) // 2, _SMALLEST_BATCH), len(urgency) - len(self.rows))
-            self._build(np.sort(np.argsort(-urgency)[:size]))
+            self._build(self._batch(term, urgency))
         rows = self.rows[term]
         if split is None:
             return rows[-1]
-        return rows[self.own_part[split]] if split in self.own_part else rows[-1] - rows[split]
+        if split in self.own_part:
+            return rows[self.own_part[split]]
+        return rows[-1] - rows[split]
+
+    def _batch(self, term: int, urgency: Array) -> Array:
+        """Return ``term`` and the most urgent others whose rows are not yet built."""
+        urgency = np.append(urgency, 0.0)  # The response has a row too.
+        urgency[list(self.rows)] = -np.inf
+        urgency[term] = np.inf
+        n_unbuilt = len(urgency) - len(self.rows)
+        size = min(max(len(self.rows) // 2, _SMALLEST_BATCH), n_unbuilt)
+        return np.sort(np.argsort(-urgency)[:size])
 
     def test_errors(self, split: int, fits: list[tuple[Array, Array]]) -> Array:
         """Return the summed squared test error of each pair of terms and coefficients."""
@@ -110,7 +120,8 @@ class LassoPath:
     """
 
     def __init__(self, grams: FoldGrams, split: int | None = None) -> None:
-        self.grams, self.split = grams, split
+        self.grams = grams
+        self.split = split
         self.correlations = grams.training_row(split, grams.n_terms)[:-1]
         constant = grams.training_row(split, 0)[:-1]
         self.mass = constant[0]
@@ -124,31 +135,48 @@ class LassoPath:
 
     def advance(self, alpha: float) -> Solution:
         """Go down to the penalty ``alpha``, on scikit-learn's scale."""
-        target, active = max(alpha * self.mass, self.floor), self.active
+        target = max(alpha * self.mass, self.floor)
         just_added = -1
         while True:
-            terms, (refitted, drift) = np.array(active.terms), active.coefficients()
-            left = self.correlations - active.explained[0]
-            size = np.abs(left) * self.free
-            # The penalties at which each free term would enter, and each active one would leave.
-            room = 1 - np.sign(left) * active.explained[1]
-            enters = np.where(size > self.floor, size / np.maximum(room, _ROUNDING), 0.0)
+            terms = np.array(self.active.terms)
+            refitted, drift = self.active.coefficients()
+            left = self.correlations - self.active.explained[0]
+            enters = self._entry_levels(left)
+            # An active term leaves at the level where its coefficient crosses zero.
             crossing = (refitted * self.signs[terms] < 0) & (terms != just_added)
             leaves = np.divide(refitted, drift, out=np.zeros(len(terms)), where=crossing)
-            term, position = int(enters.argmax()), int(leaves.argmax())
+            term = int(enters.argmax())
+            position = int(leaves.argmax())
             level = min(max(enters[term], leaves[position]), self.level)
             if level <= target * (1 + _ROUNDING):
                 return Solution(terms, refitted - target * drift, refitted)
             self.level = level
             if leaves[position] > enters[term]:
-                self.signs[terms[position]], just_added = 0.0, -1
-                active.drop(position)
-                self.free[1:] = self.signs[1:] == 0  # Redundant terms may be so no longer.
-                continue
-            row = self.grams.training_row(self.split, term, enters)[:-1]
-            sign, self.free[term] = np.sign(left[term]), False
-            if active.add(term, row, np.array([self.correlations[term], sign])) is not None:
-                self.signs[term], just_added = sign, term
+                self._drop(position)
+                just_added = -1
+            elif self._add(term, np.sign(left[term]), urgency=enters):
+                just_added = term
+
+    def _entry_levels(self, left: Array) -> Array:
+        """Return the level at which each free term would enter, given its correlation left."""
+        size = np.abs(left)
+        room = 1 - np.sign(left) * self.active.explained[1]
+        can_enter = self.free & (size > self.floor)
+        return np.where(can_enter, size / np.maximum(room, _ROUNDING), 0.0)
+
+    def _add(self, term: int, sign: float, urgency: Array) -> bool:
+        """Activate a term unless it is redundant; return whether it went in."""
+        row = self.grams.training_row(self.split, term, urgency)[:-1]
+        self.free[term] = False
+        if self.active.add(term, row, np.array([self.correlations[term], sign])) is None:
+            return False
+        self.signs[term] = sign
+        return True
+
+    def _drop(self, position: int) -> None:
+        self.signs[self.active.terms[position]] = 0.0
+        self.active.drop(position)
+        self.free[1:] = self.signs[1:] == 0  # Redundant terms may be so no longer.
 
 
 class Search(NamedTuple):
@@ -174,7 +202,9 @@ def search_penalty(grams: FoldGrams, relax: bool) -> Search:
             fits = [(s.terms, s.refitted if relax else s.shrunk) for s in solutions]
             error += grams.test_errors(split, fits) / mass
             size += [len(s.terms) / len(paths) for s in solutions]
-        errors, sizes = np.append(errors, np.maximum(error, 0.0)), np.append(sizes, size)
+        errors = np.append(errors, np.maximum(error, 0.0))
+        sizes = np.append(sizes, size)
+        # Of the penalties that tie for the least error, the first keeps the fewest terms.
         best = int(np.argmax(errors <= errors.min() + _ROUNDING * errors[0]))
         grown = sizes[-1] >= _GROWTH * sizes[best] + _EXTRA_TERMS
         truncated = sizes[-1] > _limits.SELECTED_TERMS.most

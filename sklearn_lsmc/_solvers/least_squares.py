@@ -63,7 +63,8 @@ class Factor(NamedTuple):
         kept = values > _RANK_TOLERANCE * self.singular_values[0]
         gain = values[kept] / (values[kept] ** 2 + ridge)
         slopes = (gain * (target[1:] @ left[:, kept])) @ right[kept]
-        return np.r_[(target[0] - triangle[0, 1:] @ slopes) / triangle[0, 0], slopes]
+        intercept = (target[0] - triangle[0, 1:] @ slopes) / triangle[0, 0]
+        return np.r_[intercept, slopes]
 
 
 def gram_matrix(blocks: Iterable[Array], size: int) -> Array:
@@ -91,12 +92,26 @@ def factorise(
         gram, magnification = known or (gram_matrix(blocks(), n_terms + 1), 1.0)
         if len(rows):
             gram += rows.T @ rows
-        spectrum = np.linalg.eigvalsh(gram[:-1, :-1])[::-1]
-        if spectrum[-1] * _GRAM_CONDITION > spectrum[0] * magnification:
-            lower = np.linalg.cholesky(gram[:-1, :-1])
-            target = dtrsv(lower.T, gram[-1, :-1], trans=1)
-            return Factor(lower.T, target, np.sqrt(spectrum))
-    pending = [rows]
+        factor = _by_cholesky(gram, magnification)
+        if factor is not None:
+            return factor
+    return _by_qr(blocks, rows, n_terms)
+
+
+def _by_cholesky(gram: Array, magnification: float) -> Factor | None:
+    """Factorise the normal equations, or return None if they would lose too many digits."""
+    spectrum = np.linalg.eigvalsh(gram[:-1, :-1])[::-1]
+    well_conditioned = spectrum[-1] * _GRAM_CONDITION > spectrum[0] * magnification
+    if not well_conditioned:
+        return None
+    lower = np.linalg.cholesky(gram[:-1, :-1])
+    target = dtrsv(lower.T, gram[-1, :-1], trans=1)
+    return Factor(lower.T, target, np.sqrt(spectrum))
+
+
+def _by_qr(blocks: Blocks, earlier: Array, n_terms: int) -> Factor:
+    """Fold the blocks into one triangle, a few at a time."""
+    pending = [earlier]
     for block in blocks():
         pending.append(block.T.copy())
         # Waiting for a tall stack keeps the cost of redoing the triangle small.

@@ -70,14 +70,17 @@ class LogitLoss:
         ridge: float,
         single: bool,
     ) -> None:
-        self.design, self.weights, self.shape, self.single = design, weights, shape, single
+        self.design = design
+        self.weights = weights
+        self.shape = shape
+        self.single = single
         self.n_rows = len(labels)
         self.mass = len(labels) if weights is None else weights.sum()
         # Penalising deviations from the mean logit treats every class alike.
         self.contrast = np.eye(shape[0]) - 1 / (shape[0] + 1)
         self.ridges = np.full(shape[1], ridge)
         self._cache: list[Array] = []
-        self._reused = True
+        self._caching = True
         # The labels enter only through these sums, so no later pass needs them.
         self.observed = np.zeros(shape)
         classes = np.arange(1, shape[0] + 1, dtype=labels.dtype)[:, None]
@@ -87,30 +90,46 @@ class LogitLoss:
 
     def refine(self) -> None:
         """Work in double precision from now on."""
-        if self.single:  # One pass often suffices, so the design is kept only from the second.
-            self.single, self._cache, self._reused = False, [], False
+        if self.single:
+            self.single = False
+            self._cache = []
+            # One pass often suffices, so the design is kept only from the second.
+            self._caching = False
 
     def _blocks(self, exact: bool = False) -> Iterator[tuple[Array, slice]]:
+        """Yield each block with its rows: first those in the cache, then the rest, built anew.
+
+        With ``exact``, new blocks come in double precision, whatever the cache holds.
+        """
         dtype = np.dtype(np.float32 if self.single else np.float64)
-        room = self._reused * _CACHED_BYTES // (self.shape[1] * dtype.itemsize)
-        self._reused, start = True, 0
+        bytes_per_row = self.shape[1] * dtype.itemsize
+        room = _CACHED_BYTES // bytes_per_row if self._caching else 0
+        self._caching = True
+        done = 0
         for block in self._cache:
-            yield block, slice(start, start := start + block.shape[1])
-        for block in self.design(start) if start < self.n_rows else ():
-            rows = slice(start, start := start + block.shape[1])
-            kept = block.astype(dtype, copy=start <= room)
-            if start <= room:
-                self._cache.append(kept)
-            yield (block if exact else kept), rows
+            rows = slice(done, done + block.shape[1])
+            done = rows.stop
+            yield block, rows
+        if done >= self.n_rows:
+            return
+        for block in self.design(done):
+            rows = slice(done, done + block.shape[1])
+            done = rows.stop
+            fits_in_cache = done <= room
+            converted = block.astype(dtype, copy=fits_in_cache)
+            if fits_in_cache:
+                self._cache.append(converted)
+            yield (block if exact else converted), rows
 
     def __call__(self, flat: Array, curvature: bool = False) -> Point:
         """Return the loss, its gradient and, if asked, its Hessian."""
-        coef, (n_logits, n_terms) = flat.reshape(self.shape), self.shape
+        n_logits, n_terms = self.shape
+        coef = flat.reshape(self.shape)
         shrink = self.contrast @ coef * self.ridges
         loss = float(np.vdot(coef, shrink / 2 - self.observed))
         gradient = shrink - self.observed
-        first, second = pair_indices(n_logits)
-        pairs = np.zeros((len(first) * curvature, n_terms, n_terms))
+        n_pairs = n_logits * (n_logits + 1) // 2 if curvature else 0
+        pairs = np.zeros((n_pairs, n_terms, n_terms))
         for block, rows in self._blocks():
             probabilities, log_total = _normalise(coef.astype(block.dtype, copy=False) @ block)
             weighted = probabilities
@@ -125,23 +144,34 @@ class LogitLoss:
         scale = abs(loss) + np.vdot(np.abs(coef), np.abs(self.observed))
         rounding = float(scale) * (3e-7 if self.single else 1e-13)
         if not curvature:
-            return Point(loss, gradient.ravel(), rounding, pairs, pairs)
-        hessian: Array = np.empty((n_logits, n_terms, n_logits, n_terms))
-        pairs[first != second] *= -1
-        hessian[first, :, second] = hessian[second, :, first] = pairs
-        terms = np.arange(n_terms)
-        hessian[:, terms, :, terms] += np.multiply.outer(self.ridges, self.contrast)
-        hessian = hessian.reshape(len(flat), -1)
+            return Point(loss, gradient.ravel(), rounding, hessian=pairs, inverse=pairs)
+        hessian = self._hessian(pairs)
         inverse = invert(hessian)
-        if self.single and not np.abs(inverse).max() * self.mass * _LEAST_SINGLE_CURVATURE < 1:
+        if self.single and not self._single_resolves(inverse):
             self.refine()
             return self(flat, curvature)
         return Point(loss, gradient.ravel(), rounding, hessian, inverse)
 
+    def _hessian(self, pairs: Array) -> Array:
+        """Assemble the Hessian from the unsigned block of each pair of classes, and the ridges."""
+        n_logits, n_terms = self.shape
+        first, second = pair_indices(n_logits)
+        pairs[first != second] *= -1
+        hessian = np.empty((n_logits, n_terms, n_logits, n_terms))
+        hessian[first, :, second] = hessian[second, :, first] = pairs
+        terms = np.arange(n_terms)
+        hessian[:, terms, :, terms] += np.multiply.outer(self.ridges, self.contrast)
+        return hessian.reshape(n_logits * n_terms, -1)
+
+    def _single_resolves(self, inverse: Array) -> bool:
+        """Tell from the inverse Hessian whether single precision sees the least curvature."""
+        return np.abs(inverse).max() * self.mass * _LEAST_SINGLE_CURVATURE < 1
+
 
 def _normalise(logits: Array) -> tuple[Array, Array]:
     """Return the probabilities of all classes but the first, and the log of the normaliser."""
-    single, peak = logits.dtype == np.float32, None
+    single = logits.dtype == np.float32
+    peak = None
     if logits.max() > (_SAFE_SINGLE_LOGIT if single else _SAFE_LOGIT):
         peak = logits.max(axis=0, initial=0.0)
         logits -= peak
@@ -152,7 +182,9 @@ def _normalise(logits: Array) -> tuple[Array, Array]:
     total += 1.0 if peak is None else np.exp(-peak)
     odds *= 1 / total
     log_total = np.log(total, out=total)
-    return odds, log_total if peak is None else log_total + peak
+    if peak is not None:
+        log_total = log_total + peak
+    return odds, log_total
 
 
 def _covariances(probabilities: Array, weighted: Array) -> Array:

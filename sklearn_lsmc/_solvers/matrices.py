@@ -17,7 +17,8 @@ def principal_root(covariance: Array) -> Array:
 def fix_signs(vectors: Array) -> Array:
     """Make each column's first sizeable entry positive, whichever sign LAPACK chose."""
     sizeable = np.abs(vectors) > 0.3 * np.abs(vectors).max(axis=0)
-    return vectors * np.sign(vectors[sizeable.argmax(axis=0), np.arange(vectors.shape[1])])
+    leading = vectors[sizeable.argmax(axis=0), np.arange(vectors.shape[1])]
+    return vectors * np.sign(leading)
 
 
 def correlation_power(correlation: Array, power: float) -> Array:

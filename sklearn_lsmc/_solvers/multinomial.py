@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._typing import Array
 from .._warnings import warn
 from .kernels import unbuffered
-from .logit_loss import LogitLoss, invert
+from .logit_loss import LogitLoss, Point, invert
 
 #: Penalty on the summed log-likelihood: it only matters where clusters are separable.
 _RIDGE = 1e-4
@@ -52,7 +52,9 @@ class _Fit(NamedTuple):
 
 def _newton(objective: LogitLoss, start: _Fit, tolerance: float) -> _Fit:
     """Take Newton steps, with BFGS updates until a fresh Hessian is worth its cost."""
-    coef, previous, passes = start.coef, np.inf, 0
+    coef = start.coef
+    previous_decrement = np.inf
+    passes = 0  # Over the data, since the last Hessian.
     here = objective(coef, curvature=start.inverse is None)
     inverse = here.inverse if start.inverse is None else start.inverse
     hessian_cost = len(coef) / _COEFFICIENTS_PER_PASS
@@ -60,36 +62,67 @@ def _newton(objective: LogitLoss, start: _Fit, tolerance: float) -> _Fit:
         step = -inverse @ here.gradient
         decrement = -float(here.gradient @ step)
         if abs(decrement) < tolerance:
-            return _Fit(coef + step, inverse, True)
-        if stalled := objective.single and iteration == _MAX_SINGLE_STEPS:
+            return _Fit(coef + step, inverse, converged=True)
+        stalled = objective.single and iteration == _MAX_SINGLE_STEPS
+        if stalled:
             objective.refine()
-        slow = passes > hessian_cost and decrement > previous / 4
-        if stalled or (passes and (decrement < 0 or slow)):
+        uphill = decrement < 0
+        slow = passes > hessian_cost and decrement > previous_decrement / 4
+        if stalled or (passes > 0 and (uphill or slow)):
             here = objective(coef, curvature=True)
-            inverse, passes = here.inverse, 0
+            inverse = here.inverse
+            passes = 0
             continue
-        while (trial := objective(coef + step)).loss > (
-            here.loss + _ARMIJO * (here.gradient @ step) + here.rounding + trial.rounding
-        ) and step.any():
-            step, passes = step / 3, passes + 1
-        change = trial.gradient - here.gradient
-        if (bend := step @ change) > 0:
-            pulled = inverse @ change
-            half = np.outer(step, (1 + change @ pulled / bend) * step / 2 - pulled) / bend
-            inverse += half + half.T
-        coef, here, previous, passes = coef + step, trial, decrement, passes + 1
+        step, trial, n_trials = _backtrack(objective, coef, here, step)
+        _update_inverse(inverse, step, trial.gradient - here.gradient)
+        coef = coef + step
+        here = trial
+        previous_decrement = decrement
+        passes += n_trials
     return _Fit(coef, inverse)
 
 
+def _backtrack(
+    objective: LogitLoss, coef: Array, here: Point, step: Array
+) -> tuple[Array, Point, int]:
+    """Shorten a step until it gains enough; return it, its end, and the number of trials."""
+    n_trials = 0
+    while True:
+        trial = objective(coef + step)
+        n_trials += 1
+        allowed = here.loss + _ARMIJO * (here.gradient @ step) + here.rounding + trial.rounding
+        too_long = trial.loss > allowed
+        if not too_long or not step.any():
+            return step, trial, n_trials
+        step = step / 3
+
+
+def _update_inverse(inverse: Array, step: Array, gradient_change: Array) -> None:
+    """Apply the BFGS update in place, unless it would leave the matrix indefinite."""
+    bend = step @ gradient_change
+    if bend > 0:
+        pulled = inverse @ gradient_change
+        stretch = 1 + gradient_change @ pulled / bend
+        half = np.outer(step, stretch * step / 2 - pulled) / bend
+        inverse += half + half.T
+
+
 def _first_order(objective: LogitLoss, start: _Fit, tolerance: float) -> _Fit:
+    """Minimise by L-BFGS, which needs no Hessian."""
+
+    def loss_and_gradient(flat: Array) -> tuple[float, Array]:
+        point = objective(flat)
+        return point.loss, point.gradient
+
     result = minimize(
-        lambda flat: objective(flat)[:2],
+        loss_and_gradient,
         start.coef,
         jac=True,
         method="L-BFGS-B",
         options={"maxiter": _MAX_FIRST_ORDER_STEPS, "ftol": 1e-6 * tolerance, "maxcor": 30},
     )
-    return _Fit(result.x, None, result.status != 1)
+    out_of_steps = result.status == 1
+    return _Fit(result.x, converged=not out_of_steps)
 
 
 def _shrink(objective: LogitLoss, fit: _Fit, first_term: int) -> _Fit:
@@ -99,22 +132,35 @@ def _shrink(objective: LogitLoss, fit: _Fit, first_term: int) -> _Fit:
     its effective number of coefficients over their squared size. Well-determined terms are
     all but untouched, and the noise in the others no longer decides the tails.
     """
-    (n_logits, n_terms), contrast = objective.shape, objective.contrast
-    _, gradient, _, hessian, _ = objective(fit.coef, curvature=True)
-    pull, terms = hessian @ fit.coef - gradient, np.arange(n_terms)
-    ridges = (terms >= first_term).astype(float)
+    n_logits, n_terms = objective.shape
+    contrast = objective.contrast
+    here = objective(fit.coef, curvature=True)
+    hessian = here.hessian
+    pull = hessian @ fit.coef - here.gradient
+    terms = np.arange(n_terms)
+    ridges = np.where(terms >= first_term, 1.0, 0.0)
     for update in range(_EVIDENCE_UPDATES + 1):
-        penalised = hessian.reshape(2 * objective.shape).copy()
+        penalised = hessian.reshape(n_logits, n_terms, n_logits, n_terms).copy()
         penalised[:, terms, :, terms] += np.multiply.outer(ridges, contrast)
         inverse = invert(penalised.reshape(hessian.shape))
         coef = (inverse @ pull).reshape(objective.shape)
         if update < _EVIDENCE_UPDATES:
             spread = np.einsum("kl,ktlt->t", contrast, inverse.reshape(penalised.shape))
             size = (coef * (contrast @ coef)).sum(axis=0)
-            effective = np.maximum(n_logits - ridges * spread, 0.0) * (terms >= first_term)
+            effective = np.maximum(n_logits - ridges * spread, 0.0)
+            effective[:first_term] = 0.0
             ridges = effective / (size + n_logits / objective.mass)
     objective.ridges += ridges
     return _Fit(coef.ravel(), inverse)
+
+
+def _widest_stride(n_rows: int, n_coefficients: int) -> int:
+    """Return the stride of the smallest subsample that is worth a warm start, or one."""
+    fewest = max(_WARM_ROWS, _WARM_ROWS_PER_COEFFICIENT * n_coefficients)
+    stride = 1
+    while n_rows >= fewest * stride * _STRIDE:
+        stride *= _STRIDE
+    return stride
 
 
 @unbuffered
@@ -137,11 +183,8 @@ def fit_multinomial(
     counts = np.bincount(labels, weights, n_classes)
     plain = np.zeros(shape)
     plain[:, 0] = np.log(counts[1:] / counts[0])
-    fewest = max(_WARM_ROWS, _WARM_ROWS_PER_COEFFICIENT * plain.size)
-    stride = 1
-    while len(labels) >= fewest * stride * _STRIDE:
-        stride *= _STRIDE
-    solve = _newton if plain.size <= _DENSE_COEFFICIENTS else _first_order
+    dense = plain.size <= _DENSE_COEFFICIENTS
+    solve = _newton if dense else _first_order
 
     def loss_of(stride: int) -> LogitLoss:
         rows = slice(None, None, stride)
@@ -151,17 +194,20 @@ def fit_multinomial(
             None if weights is None else weights[rows],
             shape,
             ridge=_RIDGE if stride == 1 else _WARM_RIDGE,
-            single=solve is _newton and len(labels) >= _SINGLE_ROWS * stride,
+            single=dense and len(labels) >= _SINGLE_ROWS * stride,
         )
 
     fit = _Fit(plain.ravel())
+    stride = _widest_stride(len(labels), plain.size)
     while stride > 1:
         fit = solve(loss_of(stride), fit, _ROUGH_TOLERANCE)
+        # The next sample is larger by the stride, and so is its Hessian.
         fit = _Fit(fit.coef, None if fit.inverse is None else fit.inverse / _STRIDE)
         stride //= _STRIDE
     objective = loss_of(1)
-    if solve is _newton and shrink_from < n_terms:
-        fit = _shrink(objective, solve(objective, fit, _ROUGH_TOLERANCE), shrink_from)
+    if dense and shrink_from < n_terms:
+        fit = solve(objective, fit, _ROUGH_TOLERANCE)
+        fit = _shrink(objective, fit, shrink_from)
     if objective.single:
         fit = solve(objective, fit, _SINGLE_TOLERANCE)
         objective.refine()

@@ -20,5 +20,7 @@ def convex_weights(error_products: Array, n_rows: float, variance: float) -> Arr
     ridge = _SHRINKAGE / n_rows + _TIE_BREAK * max(variance / scale, 1.0)
     root = (vectors * np.sqrt(np.maximum(values, 0.0) + ridge)).T
     # The objective is homogeneous, so penalising the sum changes the solution's length only.
-    weights, _ = nnls(np.vstack([root, np.ones(size)]), np.append(np.zeros(size), 1.0))
+    system = np.vstack([root, np.ones(size)])
+    target = np.append(np.zeros(size), 1.0)
+    weights, _ = nnls(system, target)
     return weights / weights.sum()

@@ -89,13 +89,26 @@ def best_of(estimator: Any) -> Any:
     return estimator
 
 
+def steps_of(pipeline: Pipeline) -> list[Any]:
+    """Return the steps of a Pipeline that do something."""
+    return [step for _, step in pipeline.steps if step not in (None, "passthrough")]
+
+
+def first_step(estimator: Any) -> Any:
+    """Return the estimator that receives the raw factors, inside any searches and Pipelines."""
+    estimator = best_of(estimator)
+    if isinstance(estimator, Pipeline) and (steps := steps_of(estimator)):
+        return first_step(steps[0])
+    return estimator
+
+
 def stages(estimator: Any, X: Data) -> Iterator[tuple[Any, Data]]:
     """Yield each fitted step inside searches and Pipelines, with ``X`` as it receives it."""
     estimator = best_of(estimator)
     if not isinstance(estimator, Pipeline):
         yield estimator, X
         return
-    steps = [step for _, step in estimator.steps if step not in (None, "passthrough")]
+    steps = steps_of(estimator)
     for step in steps:
         yield from stages(step, X)
         if step is not steps[-1]:

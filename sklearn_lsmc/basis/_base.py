@@ -1,22 +1,25 @@
 """What the basis transformers share."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _limits
+from .._formula import Node, Take
+from .._storable import Saveable
 from .._typing import Array, Data
 from .._validation.data import validate_factors
 from ._polynomials import PolynomialBasis
 
 
-class BasisTransformer(TransformerMixin, BaseEstimator):
+class BasisTransformer(Saveable, TransformerMixin, BaseEstimator):
     """Evaluates the last ``len(powers_)`` terms of a fitted basis."""
 
     _basis: PolynomialBasis
     powers_: Array
+    _saved: ClassVar[tuple[str, ...]] = ("_basis", "powers_")
 
     def transform(self, X: Data) -> Array:
         """Evaluate the terms.
@@ -56,6 +59,11 @@ class BasisTransformer(TransformerMixin, BaseEstimator):
         # The mixin's method is the public route to scikit-learn's checks on input names.
         names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return np.asarray(self._name_terms(list(names)), dtype=object)
+
+    def to_formula(self, inputs: Node) -> Node:
+        """Return the terms of ``inputs``, as arithmetic."""
+        terms = self._basis.to_formula(inputs)
+        return Take(terms, np.arange(terms.size - len(self.powers_), terms.size))
 
     def _name_terms(self, names: list[str]) -> list[str]:
         raise NotImplementedError

@@ -70,7 +70,8 @@ def required_scenarios(
     >>> required_scenarios(1, 2, condition_number=2.0, discrepancy_constant=1.0)
     744
     """
-    s, degree = check_integer(n_features, "n_features"), check_degree(degree)
+    s = check_integer(n_features, "n_features")
+    degree = check_degree(degree)
     theta = check_number(condition_number, "condition_number", above=1)
     constant = check_number(discrepancy_constant, "discrepancy_constant", above=0)
     n_terms = math.comb(s + degree, degree)
@@ -90,7 +91,10 @@ def required_scenarios(
         low, high = high, high * high
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if holds(middle) else (middle, high)
+        if holds(middle):
+            high = middle
+        else:
+            low = middle
     return max(high, n_terms)
 
 
@@ -100,13 +104,7 @@ def _variation(n_features: int, degree: int) -> float:
     For a product of one-factor functions it is ``prod(V_j + |f_j(1)|) - prod(|f_j(1)|)``.
     """
     size = degree + 1
-    at_one, total = np.empty((2, size, size))
-    for i in range(size):
-        for j in range(i + 1):
-            product = Legendre.basis(i) * Legendre.basis(j) * math.sqrt((2 * i + 1) * (2 * j + 1))
-            turns = np.sort(np.r_[-1.0, product.deriv().roots().real.clip(-1, 1), 1.0])
-            at_one[i, j] = at_one[j, i] = product(1.0)
-            total[i, j] = total[j, i] = product(1.0) + np.abs(np.diff(product(turns))).sum()
+    at_one, total = _one_factor_products(size)
     # For each pair of degrees spent, keep the products that no other beats on both counts.
     fronts: dict[tuple[int, int], Array] = {(0, 0): np.ones((1, 2))}
     for _ in range(min(n_features, 2 * degree)):
@@ -120,6 +118,22 @@ def _variation(n_features: int, degree: int) -> float:
     return max(float((front[:, 0] - front[:, 1]).max()) for front in fronts.values())
 
 
+def _one_factor_products(size: int) -> tuple[Array, Array]:
+    """Return ``f(1)`` and ``V + f(1)`` for each product f of two Legendre polynomials."""
+    at_one, total = np.empty((2, size, size))
+    for i in range(size):
+        for j in range(i + 1):
+            product = Legendre.basis(i) * Legendre.basis(j) * math.sqrt((2 * i + 1) * (2 * j + 1))
+            stationary = product.deriv().roots().real.clip(-1, 1)
+            turns = np.sort(np.r_[-1.0, stationary, 1.0])
+            variation = np.abs(np.diff(product(turns))).sum()
+            at_one[i, j] = at_one[j, i] = product(1.0)
+            total[i, j] = total[j, i] = product(1.0) + variation
+    return at_one, total
+
+
 def _undominated(pairs: Array) -> Array:
+    """Keep the pairs that no other beats with a larger first entry and a smaller second."""
     pairs = pairs[np.argsort(-pairs[:, 0])]
-    return pairs[np.r_[True, pairs[1:, 1] < np.minimum.accumulate(pairs[:-1, 1])]]
+    least_so_far = np.minimum.accumulate(pairs[:-1, 1])
+    return pairs[np.r_[True, pairs[1:, 1] < least_so_far]]

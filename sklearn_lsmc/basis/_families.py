@@ -48,7 +48,8 @@ class Marginals:
             u -= origin[:, None]
             mass = u.shape[1] if weights is None else weights[rows].sum()
             share = 1 / mass if weights is None else weights[rows] / mass
-            parts.append(cls(origin, *_stieltjes(u, share, degree), low, high, float(mass)))
+            a, b = _stieltjes(u, share, degree)
+            parts.append(cls(origin, a, b, low, high, float(mass)))
         return parts[0] if len(parts) == 1 else cls._merge(parts)
 
     @classmethod
@@ -57,7 +58,8 @@ class Marginals:
         nodes, vectors = np.linalg.eigh(np.stack([jacobi(part.a, part.b) for part in parts]))
         masses = np.array([part.mass for part in parts])
         shares = vectors[:, :, 0] ** 2 * (masses / masses.sum())[:, None, None]
-        a, b = _stieltjes(np.hstack(list(nodes)), np.hstack(list(shares)), len(parts[0].a) - 1)
+        degree = len(parts[0].a) - 1
+        a, b = _stieltjes(np.hstack(list(nodes)), np.hstack(list(shares)), degree)
         low = np.min([part.low for part in parts], axis=0)
         high = np.max([part.high for part in parts], axis=0)
         return cls(parts[0].origin, a, b, low, high, float(masses.sum()))
@@ -94,8 +96,8 @@ def classical_basis(family: str, location: Array, scale: Array, powers: Array) -
     """
     k = np.arange(max(powers.max(), 1) + 1.0)[:, None]
     a, b = {
-        "hermite": (0 * k, np.sqrt(k)),
-        "legendre": (0 * k + 0.5, k / np.sqrt(np.abs(16 * k**2 - 4))),
+        "hermite": (np.zeros_like(k), np.sqrt(k)),
+        "legendre": (np.full_like(k, 0.5), k / np.sqrt(np.abs(16 * k**2 - 4))),
         "laguerre": (2 * k + 1, -k),
     }[family]
     return PolynomialBasis(location, a * scale, b * scale, powers)
@@ -105,7 +107,8 @@ def classical_basis(family: str, location: Array, scale: Array, powers: Array) -
 def _stieltjes(u: Array, share: Array | float, degree: int) -> tuple[Array, Array]:
     """Return the recurrence for points ``u``, a row a factor, with probabilities ``share``."""
     a, b = np.zeros((2, degree + 1, len(u)))
-    current, before = np.empty_like(u), None
+    before = None
+    current = np.empty_like(u)
     current[:] = np.sqrt(share)
     for k in range(degree + 1):
         raised = u * current
@@ -118,7 +121,9 @@ def _stieltjes(u: Array, share: Array | float, degree: int) -> tuple[Array, Arra
             raised -= before
         norm = np.sqrt(np.vecdot(raised, raised))
         alive = norm > _VANISHED * (np.abs(a[k] - a[0]) + b[k])
-        b[k + 1] = norm * alive
-        raised *= (alive / np.where(alive, norm, 1.0))[:, None]
+        # A factor whose polynomial has vanished gets zeros from here on.
+        b[k + 1] = np.where(alive, norm, 0.0)
+        inverse_norm = np.divide(1.0, norm, out=np.zeros(len(u)), where=alive)
+        raised *= inverse_norm[:, None]
         before, current = current, raised
     return a, b

@@ -7,7 +7,9 @@ terms and 27,132 distinct products. Each product is summed once here, as the pro
 
 import functools
 import math
+from collections.abc import Iterable
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -30,6 +32,19 @@ class _Monomials(PolynomialBasis):
         return [step] * self.powers.max()
 
 
+class _Products(NamedTuple):
+    """Pairs of monomials that give each product of at least the basis's degree just once.
+
+    For factor j, the monomials in ``heads[j]`` end in it. They are paired with those from
+    ``tails[j]`` on, which have the full degree and no earlier factor.
+    """
+
+    heads: list[Array]
+    tails: Array
+    #: The number of monomials below the full degree, which come first.
+    n_lower: int
+
+
 def gram_from_moments(
     basis: PolynomialBasis, X: Array, y: Array, weights: Array | None, y_origin: float
 ) -> tuple[Array, float] | None:
@@ -38,51 +53,99 @@ def gram_from_moments(
     The basis must be empirical, in the order of ``list_terms``. The result is None where the
     direct product is the better way.
     """
-    powers, degree = basis.powers, int(basis.powers.max())
+    powers = basis.powers
+    degree = int(powers.max())
     n_terms, n_features = powers.shape
     full = n_terms == math.comb(n_features + degree, degree)
-    if not full or degree < 2 or not _FEWEST_TERMS <= n_terms <= len(X) / _FEWEST_ROWS_PER_TERM:
+    worthwhile = _FEWEST_TERMS <= n_terms <= len(X) / _FEWEST_ROWS_PER_TERM
+    if not full or degree < 2 or not worthwhile:
         return None
-    identity, shift = np.eye(degree + 1), np.eye(degree + 1, k=-1)
-    times_u = basis.a[0, :, None, None] * identity + basis.b[1, :, None, None] * shift
-    expanded = basis.expand(times_u, basis.origin)
-    # Each monomial's coefficients in the orthonormal family give its root mean square.
-    sizes = np.linalg.norm(np.linalg.inv(expanded), axis=2)
-    growth = np.einsum("jab,jb->ja", np.abs(expanded), sizes)
-    magnification = float(growth[np.arange(n_features), powers].prod(axis=1).max() ** 2)
+    expanded = _in_monomials(basis, degree)
+    magnification = _magnification(expanded, powers)
     if not magnification <= _MOST_MAGNIFICATION:
         return None
 
-    used, top = powers > 0, int(np.searchsorted(powers.sum(axis=1), degree))
-    last = np.where(used.any(axis=1), n_features - 1 - used[:, ::-1].argmax(axis=1), 0)
-    by_last = np.argsort(last, kind="stable")
-    edges = np.searchsorted(last[by_last], np.arange(n_features + 1))
-    heads = [by_last[start:stop] for start, stop in pairwise(edges)]
-    tails = top + np.searchsorted(used[top:].argmax(axis=1), np.arange(n_features))
-    sums = [np.zeros((len(h), n_terms - t)) for h, t in zip(heads, tails, strict=True)]
-    with_ends = np.zeros((2, n_terms + 1))
+    products = _distinct_products(powers, degree)
     monomials = _Monomials(basis.origin, basis.a, basis.b, powers)
-    for block in monomials.regression_blocks(X, y, weights, y_origin):
-        with_ends += block[[0, -1]] @ block.T
-        for total, head, tail in zip(sums, heads, tails, strict=True):
-            total += block[head] @ block[tail:-1].T
+    blocks = monomials.regression_blocks(X, y, weights, y_origin)
+    moments, with_response = _sum_products(blocks, products, n_terms)
+    monomial_gram = _spread(moments, products, powers)
+    if monomial_gram is None:
+        return None
 
+    convert = csr_array(basis.conversion(expanded, powers))
+    gram = np.empty((n_terms + 1, n_terms + 1))
+    gram[:-1, :-1] = convert @ (convert @ monomial_gram).T
+    gram[-1, :-1] = gram[:-1, -1] = convert @ with_response[:-1]
+    gram[-1, -1] = with_response[-1]
+    return gram, magnification
+
+
+def _in_monomials(basis: PolynomialBasis, degree: int) -> Array:
+    """Return each factor's polynomials in powers of the standardised factor."""
+    identity = np.eye(degree + 1)
+    shift = np.eye(degree + 1, k=-1)
+    times_u = basis.a[0, :, None, None] * identity + basis.b[1, :, None, None] * shift
+    return basis.expand(times_u, basis.origin)
+
+
+def _magnification(expanded: Array, powers: Array) -> float:
+    """Return the most that converting from monomials magnifies a Gram entry's rounding."""
+    # Each monomial's coefficients in the orthonormal family give its root mean square.
+    sizes = np.linalg.norm(np.linalg.inv(expanded), axis=2)
+    growth = np.einsum("jab,jb->ja", np.abs(expanded), sizes)
+    by_term = growth[np.arange(powers.shape[1]), powers].prod(axis=1)
+    return float(by_term.max() ** 2)
+
+
+def _distinct_products(powers: Array, degree: int) -> _Products:
+    n_features = powers.shape[1]
+    used = powers > 0
+    n_lower = int(np.searchsorted(powers.sum(axis=1), degree))
+    # The constant goes with the first factor, whose tail is every monomial of full degree.
+    last_factor = np.where(used.any(axis=1), n_features - 1 - used[:, ::-1].argmax(axis=1), 0)
+    by_last = np.argsort(last_factor, kind="stable")
+    edges = np.searchsorted(last_factor[by_last], np.arange(n_features + 1))
+    heads = [by_last[start:stop] for start, stop in pairwise(edges)]
+    first_factor = used[n_lower:].argmax(axis=1)
+    tails = n_lower + np.searchsorted(first_factor, np.arange(n_features))
+    return _Products(heads, tails, n_lower)
+
+
+def _sum_products(
+    blocks: Iterable[Array], products: _Products, n_terms: int
+) -> tuple[Array, Array]:
+    """Return the moments, lower monomials first, and every row's product with the response."""
+    groups = list(zip(products.heads, products.tails, strict=True))
+    sums = [np.zeros((len(head), n_terms - tail)) for head, tail in groups]
+    with_ends = np.zeros((2, n_terms + 1))
+    for block in blocks:
+        with_ends += block[[0, -1]] @ block.T
+        for total, (head, tail) in zip(sums, groups, strict=True):
+            total += block[head] @ block[tail:-1].T
+    with_constant, with_response = with_ends
+    higher = [total.ravel() for total in sums]
+    return np.concatenate([with_constant[: products.n_lower], *higher]), with_response
+
+
+def _spread(moments: Array, products: _Products, powers: Array) -> Array | None:
+    """Look up the moment of each pair of monomials; return None if two share a key."""
+    n_terms, n_features = powers.shape
     # Keys add when monomials multiply; the factors' own are arbitrary, and checked for clashes.
     factor_keys = np.random.default_rng(0).integers(2**64, size=n_features, dtype=np.uint64)
     keys = powers.astype(np.uint64) @ factor_keys
-    parts = [np.add.outer(keys[h], keys[t:]).ravel() for h, t in zip(heads, tails, strict=True)]
-    known = np.concatenate([keys[:top], *parts])
-    order = np.argsort(known)
-    known = known[order]
-    if (known[1:] == known[:-1]).any():
+    higher = [
+        np.add.outer(keys[head], keys[tail:]).ravel()
+        for head, tail in zip(products.heads, products.tails, strict=True)
+    ]
+    moment_keys = np.concatenate([keys[: products.n_lower], *higher])
+    order = np.argsort(moment_keys)
+    moment_keys, moments = moment_keys[order], moments[order]
+    if (moment_keys[1:] == moment_keys[:-1]).any():
         return None
-    moments = np.concatenate([with_ends[0, :top], *(total.ravel() for total in sums)])[order]
-    gram, by_key = np.empty((n_terms + 1, n_terms + 1)), np.argsort(keys)
+    gram = np.empty((n_terms, n_terms))
+    by_key = np.argsort(keys)  # Searching for keys in order is faster.
     sorted_keys = keys[by_key]
-    for row, key in zip(gram, keys, strict=False):
-        row[by_key] = moments[np.searchsorted(known, sorted_keys + key)]
-    convert = csr_array(basis.conversion(expanded, powers))
-    gram[:-1, :-1] = convert @ (convert @ gram[:-1, :-1]).T
-    gram[-1, :-1] = gram[:-1, -1] = convert @ with_ends[1, :-1]
-    gram[-1, -1] = with_ends[1, -1]
-    return gram, magnification
+    for row, key in zip(gram, keys, strict=True):
+        row[by_key] = moments[np.searchsorted(moment_keys, sorted_keys + key)]
+    return gram

@@ -64,6 +64,8 @@ class OrthonormalBasisTransformer(BasisTransformer):
     ['1', 'Le1(x0)', 'Le1(x1)', 'Le2(x0)', 'Le1(x0) Le1(x1)', 'Le2(x1)']
     """
 
+    _saved = ("_quantiles",)
+
     def __init__(
         self,
         degree: int = 2,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._formula import Node, Terms
 from .._parallel import row_blocks
 from .._solvers.kernels import unbuffered
 from .._typing import Array
@@ -47,6 +48,15 @@ class PolynomialBasis:
 
     def __len__(self) -> int:
         return len(self.powers)
+
+    def to_formula(self, inputs: Node) -> Terms:
+        """Return the terms of ``inputs``, as a node of a formula."""
+        return Terms(inputs, self.origin, self.a, self.b, self.powers, self.rotation)
+
+    @classmethod
+    def from_formula(cls, terms: Terms) -> "PolynomialBasis":
+        """Return the basis that a node of a formula describes."""
+        return cls(terms.origin, terms.a, terms.b, terms.powers, terms.rotation)
 
     def with_terms(self, powers: Array) -> "PolynomialBasis":
         """Return other terms in the same polynomials."""
@@ -106,7 +116,8 @@ class PolynomialBasis:
         out = np.empty((len(self), len(X))) if out is None else out
         if self._is_ladder and scale is None:
             return self._climb(X[:, 0], out)
-        table, out[0] = self._tabulate(X), 1.0 if scale is None else scale
+        table = self._tabulate(X)
+        out[0] = 1.0 if scale is None else scale
         for run, parents, degree, factor in self._plan:
             np.multiply(out[parents], table[degree - 1][factor], out=out[run])
         return out
@@ -118,7 +129,8 @@ class PolynomialBasis:
 
     def _climb(self, x: Array, out: Array) -> Array:
         """Run the recurrence within ``out``, which saves a third of the time."""
-        u, out[0] = x - self.origin[0], 1.0
+        u = x - self.origin[0]
+        out[0] = 1.0
         for k, step in enumerate(self._steps):
             shift, scale, carry = (part.item() for part in step)
             polynomial = np.subtract(u, shift, out=out[k + 1])
@@ -155,7 +167,8 @@ class PolynomialBasis:
         for part in row_blocks(n_rows, size):
             rows = part if subset is None else subset[part]
             factors = X[part] if subset is None else take_rows(X, subset[part])
-            out = buffer[height * part.start * keep :][: height * len(factors)].reshape(height, -1)
+            start = height * part.start if keep else 0
+            out = buffer[start : start + height * len(factors)].reshape(height, -1)
             self.evaluate(factors, out, None if weights is None else np.sqrt(weights[rows]))
             np.subtract(y[rows], y_origin, out=out[-1])
             if weights is not None:

@@ -58,6 +58,8 @@ class SingularBasisTransformer(BasisTransformer):
     ['1', 'He1(canonical0)', 'He1(canonical1)', 'He2(canonical0)']
     """
 
+    _saved = ("correlations_", "singular_values_")
+
     def __init__(
         self, n_terms: int, *, mean: Data, cov: Data, terminal_cov: Data, cross_cov: Data
     ) -> None:

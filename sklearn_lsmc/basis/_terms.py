@@ -24,13 +24,17 @@ def check_degree(degree: object, name: str = "degree") -> int:
 @functools.lru_cache(maxsize=256)
 def _count(caps: tuple[int, ...], degree: int, q_norm: float, max_interaction: int | None) -> int:
     budget = degree**q_norm + _NORM_SLACK
+    # Terms are tallied by the budget they use and, if that is limited, their number of factors.
     counts = Counter({(0.0, 0): 1})
     for cap in caps:
         for (cost, width), count in list(counts.items()):
-            if width != max_interaction:
-                for power in range(1, cap + 1):
-                    if (total := round(cost + power**q_norm, 11)) <= budget:
-                        counts[total, 0 if max_interaction is None else width + 1] += count
+            if width == max_interaction:
+                continue
+            new_width = 0 if max_interaction is None else width + 1
+            for power in range(1, cap + 1):
+                new_cost = round(cost + power**q_norm, 11)
+                if new_cost <= budget:
+                    counts[new_cost, new_width] += count
     return counts.total()
 
 
@@ -57,7 +61,9 @@ def list_terms(
     _limits.CELLS.check(count * len(caps), subject, remedy)
     budget = degree**q_norm + _NORM_SLACK
     powers = np.zeros((count, len(caps)), dtype=np.intp)
-    cost, width, filled = np.zeros(count), np.zeros(count, dtype=np.intp), 1
+    cost = np.zeros(count)
+    width = np.zeros(count, dtype=np.intp)
+    filled = 1  # The first row is the constant.
     widest = len(caps) if max_interaction is None else max_interaction
     # Going through the factors backwards lists the terms in reverse lexicographic order.
     for factor in reversed(range(len(caps))):
@@ -65,10 +71,12 @@ def list_terms(
         for power in range(1, min(caps[factor], degree) + 1):
             fits = (cost[:known] + power**q_norm <= budget) & (width[:known] < widest)
             parents = np.flatnonzero(fits)
-            new = slice(filled, filled := filled + len(parents))
+            new = slice(filled, filled + len(parents))
+            filled = new.stop
             powers[new] = powers[parents]
             powers[new, factor] = power
-            cost[new], width[new] = cost[parents] + power**q_norm, width[parents] + 1
+            cost[new] = cost[parents] + power**q_norm
+            width[new] = width[parents] + 1
     powers = powers[::-1]
     return powers[np.argsort(powers.sum(axis=1), kind="stable")]
 

@@ -19,6 +19,7 @@ from .._validation.data import (
 from .._validation.learners import predicted_values, stages
 from .._validation.parameters import check_integer, check_numbers
 from ..regressors import FeatureClusteredRegressor, ResponseClusteredRegressor
+from ..regressors._base import count_parameters
 
 
 def goodness_of_fit(
@@ -60,11 +61,11 @@ def goodness_of_fit(
     result = pd.Series(np.nan, ["r2", "r2_local", "mse", "validation_mse"])
     result["r2"] = r2_score(y, predicted)
     if isinstance(model, ResponseClusteredRegressor):
-        own = model.predict_local(factors)[np.arange(len(y)), model._assign(y)]
+        own = model.predict_local(factors)[np.arange(len(y)), model.cluster_of(y)]
         result["r2_local"] = r2_score(y, own)
     elif isinstance(model, FeatureClusteredRegressor):
         result["r2_local"] = result["r2"]
-    if (freedom := len(y) - _count_parameters(model)) > 0:
+    if (freedom := len(y) - count_parameters(model)) > 0:
         result["mse"] = np.square(y - predicted).sum() / freedom
     if validation is not None:
         if not isinstance(validation, tuple | list) or len(validation) != 2:
@@ -75,24 +76,6 @@ def goodness_of_fit(
         check_lengths(**{"validation X": predicted, "validation values": values})
         result["validation_mse"] = np.square(values - predicted).mean()
     return result
-
-
-def _count_parameters(model: Any) -> int:
-    if isinstance(model, ResponseClusteredRegressor | FeatureClusteredRegressor):
-        parts = [
-            getattr(model, "classifier_", None),
-            *(getattr(model, "local_estimators_", None) or []),
-        ]
-        count = sum(map(_count_parameters, parts))
-        if (gate := getattr(model, "_gate_coef", None)) is not None:
-            count += gate[1:].size
-        degrees = () if model.local_degrees_ is None else model.local_degrees_
-        return count + sum(len(model._basis.up_to(degree)) for degree in degrees)
-    if hasattr(model, "steps"):
-        return _count_parameters(model[-1])
-    if hasattr(model, "powers_"):
-        return model.rank_
-    return sum(int(np.count_nonzero(getattr(model, part, 0))) for part in ("coef_", "intercept_"))
 
 
 def quantile_grid(

@@ -133,12 +133,7 @@ def validation_report(
     warn_if_misaligned(X=X, values=values, std_error=std_error)
     accurate = check_values(values)
     if std_error is not None:
-        scalar = np.ndim(std_error) == 0
-        std_error = check_values(
-            np.full(len(accurate), std_error) if scalar else std_error, "std_error"
-        )
-        if std_error.min() < 0:
-            raise ValueError(f"std_error must not be negative; row {std_error.argmin()} is.")
+        std_error = _check_std_error(std_error, len(accurate))
     predicted = predicted_values(estimator, X, "estimator")
     check_lengths(X=predicted, values=accurate, std_error=std_error)
 
@@ -149,22 +144,48 @@ def validation_report(
     if std_error is not None:
         rows["std_error"] = std_error
         rows["z"] = (predicted - accurate) / np.where(std_error > 0, std_error, np.nan)
-    cuts = np.unique(np.r_[0.0, check_numbers(bands, "bands", None, minimum=0, maximum=1), 1.0])
+    rows["band"] = _assign_bands(accurate, bands)
+    flags, outside = _outside(estimator, X, X_fit)
+    rows["outside"] = flags
+    return ValidationReport(
+        summary=pd.Series(_statistics(rows)),
+        bands=_band_table(rows),
+        scenarios=rows,
+        outside=outside,
+        kl_divergence=_divergence(accurate, predicted),
+    )
+
+
+def _check_std_error(std_error: Data, n_rows: int) -> Array:
+    """Return a standard error for each row, given one for all or one for each."""
+    if np.ndim(std_error) == 0:
+        std_error = np.full(n_rows, std_error)
+    checked = check_values(std_error, "std_error")
+    if checked.min() < 0:
+        raise ValueError(f"std_error must not be negative; row {checked.argmin()} is.")
+    return checked
+
+
+def _assign_bands(accurate: Array, bands: Data) -> pd.Categorical:
+    """Label each value with the quantiles that it lies between."""
+    levels = check_numbers(bands, "bands", None, minimum=0, maximum=1)
+    cuts = np.unique(np.r_[0.0, levels, 1.0])
     labels = [f"{100 * a:g}-{100 * b:g}%" for a, b in pairwise(cuts)]
     codes = np.searchsorted(np.quantile(accurate, cuts[1:-1]), accurate)
-    rows["band"] = pd.Categorical.from_codes(codes.tolist(), pd.Index(labels))
+    return pd.Categorical.from_codes(codes.tolist(), pd.Index(labels))
+
+
+def _band_table(rows: pd.DataFrame) -> pd.DataFrame:
     by_band = {
         band: {**_statistics(part), "lowest": part["value"].min(), "highest": part["value"].max()}
         for band, part in rows.groupby("band", observed=True)
     }
-    rows["outside"], outside = _outside(estimator, X, X_fit)
-    table = pd.DataFrame.from_dict(by_band, orient="index").rename_axis("band")
-    divergence = _divergence(accurate, predicted)
-    return ValidationReport(pd.Series(_statistics(rows)), table, rows, outside, divergence)
+    return pd.DataFrame.from_dict(by_band, orient="index").rename_axis("band")
 
 
 def _statistics(rows: pd.DataFrame) -> dict[str, float]:
-    error, n = rows["error"], len(rows)
+    error = rows["error"]
+    n = len(rows)
     spread = error.std() / math.sqrt(n)
     # Errors within the rounding of the values are no evidence of anything.
     t = abs(error.mean()) / max(spread, 1e-12 * rows["value"].abs().max(), 1e-300)
@@ -186,7 +207,8 @@ def _divergence(accurate: Array, predicted: Array) -> float:
     n_bins = min(max(math.isqrt(len(accurate)), 2), _MOST_BINS)
     levels = np.unique(accurate)
     # Edges lie between distinct values, so that rounding cannot move a prediction across one.
-    below = np.searchsorted(levels, np.quantile(accurate, np.arange(1, n_bins) / n_bins), "right")
+    quantiles = np.quantile(accurate, np.arange(1, n_bins) / n_bins)
+    below = np.searchsorted(levels, quantiles, side="right")
     below = np.unique(below[below < len(levels)])
     edges = (levels[below - 1] + levels[below]) / 2
     # Half a scenario in every bin keeps an empty one from making the divergence infinite.
@@ -197,17 +219,23 @@ def _divergence(accurate: Array, predicted: Array) -> float:
     return float(stats.entropy(p, q))
 
 
+def _fitted_range(estimator: Any, X: Data, X_fit: Data) -> tuple[Data, Array, Array] | None:
+    """Return the factors as the proxy sees them, and their fitted bounds; None if unknown."""
+    if X_fit is not None:
+        fitted = check_factors(X_fit, column_names(X), "X_fit")
+        return X, fitted.min(axis=0), fitted.max(axis=0)
+    for step, given in stages(estimator, X):
+        if hasattr(step, "data_min_"):
+            return given, step.data_min_, step.data_max_
+    return None
+
+
 def _outside(estimator: Any, X: Data, X_fit: Data) -> tuple[Any, pd.DataFrame | None]:
     """Flag the scenarios outside the fitted range, and count them by factor."""
-    if X_fit is not None:
-        fitted, given = check_factors(X_fit, column_names(X), "X_fit"), X
-        low, high = fitted.min(axis=0), fitted.max(axis=0)
-    else:
-        ranged = ((step, Z) for step, Z in stages(estimator, X) if hasattr(step, "data_min_"))
-        step, given = next(ranged, (None, None))
-        if step is None:
-            return pd.array([pd.NA] * len(X), dtype="boolean"), None
-        low, high = step.data_min_, step.data_max_
+    fitted_range = _fitted_range(estimator, X, X_fit)
+    if fitted_range is None:
+        return pd.array([pd.NA] * len(X), dtype="boolean"), None
+    given, low, high = fitted_range
     factors = check_factors(given)
     if factors.shape[1] != len(low):
         raise ValueError(f"X_fit has {len(low)} columns, and X has {factors.shape[1]}.")
@@ -221,5 +249,6 @@ def _outside(estimator: Any, X: Data, X_fit: Data) -> tuple[Any, pd.DataFrame | 
         },
         index=column_names(given) or [f"x{j}" for j in range(len(low))],
     )
-    flags = pd.array((below | above).any(axis=1), dtype="boolean")
-    return flags, table[(below | above).any(axis=0)]
+    outside = below | above
+    flags = pd.array(outside.any(axis=1), dtype="boolean")
+    return flags, table[outside.any(axis=0)]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from .._typing import Array, Data, Tail
 from .._validation.data import check_lengths, check_values
@@ -80,15 +81,11 @@ class ValidationDisplay:
         self
             The display.
         """
-        ax, rows = get_axes(ax), self.report.scenarios
+        ax = get_axes(ax)
+        rows = self.report.scenarios
         outside = rows["outside"].fillna(False).to_numpy(bool)
-        groups = ("inside the fitted range", "oC0", ~outside), ("outside it", "sC3", outside)
-        for label, style, chosen in groups:
-            if len(part := rows[chosen]):
-                bars = 2 * part["std_error"] if "std_error" in part else None
-                ax.errorbar(
-                    part["value"], part["error"], bars, fmt=style, ms=3, lw=0.7, label=label
-                )
+        _draw_errors(ax, rows[~outside], style="oC0", label="inside the fitted range")
+        _draw_errors(ax, rows[outside], style="sC3", label="outside it")
         ax.axhline(0, color="k", lw=0.8)
         suffix = " (bars: 2 standard errors)" if "std_error" in rows else ""
         ax.set(xlabel="Accurate value", ylabel=f"Proxy minus value{suffix}")
@@ -166,7 +163,8 @@ class RiskProfileDisplay:
         """
         predicted = predicted_values(estimator, X, "estimator")
         if levels is None:
-            levels = 1 - np.geomspace(0.2, np.clip(_FEWEST_IN_TAIL / len(predicted), 1e-4, 0.1), 40)
+            thinnest_tail = np.clip(_FEWEST_IN_TAIL / len(predicted), 1e-4, 0.1)
+            levels = 1 - np.geomspace(0.2, thinnest_tail, 40)
         levels = np.sort(check_numbers(levels, "levels"))
 
         def profile(values: Array) -> Array:
@@ -195,19 +193,32 @@ class RiskProfileDisplay:
             The display.
         """
         ax = get_axes(ax)
-        for name, figures, style in (
-            ("exact", self.exact, {"color": "k"}),
-            (label, self.figures, {}),
-        ):
-            if figures is not None:
-                (line,) = ax.plot(self.levels, figures[0], label=f"VaR, {name}", **style)
-                ax.plot(self.levels, figures[1], "--", color=line.get_color(), label=f"ES, {name}")
+        if self.exact is not None:
+            _draw_profile(ax, self.levels, self.exact, "exact", color="k")
+        _draw_profile(ax, self.levels, self.figures, label)
         ax.set(xscale="logit", xlabel="Level", ylabel="Value")
-        ticks = np.array([0.5, 0.8, 0.9, 0.95, 0.99, 0.995, 0.999, 0.9999, 0.99999])
-        ticks = ticks[(ticks > self.levels[0] - 1e-9) & (ticks < self.levels[-1] + 1e-9)]
-        ticks = ticks if len(ticks) > 1 else self.levels[[0, -1]]
+        ticks = _level_ticks(self.levels)
         ax.set_xticks(ticks, [f"{100 * tick:g}%" for tick in ticks])
         ax.set_xticks([], minor=True)
         ax.legend()
         self.ax_, self.figure_ = ax, ax.figure
         return self
+
+
+def _draw_errors(ax: Any, rows: pd.DataFrame, style: str, label: str) -> None:
+    if len(rows):
+        bars = 2 * rows["std_error"] if "std_error" in rows else None
+        ax.errorbar(rows["value"], rows["error"], bars, fmt=style, ms=3, lw=0.7, label=label)
+
+
+def _draw_profile(ax: Any, levels: Array, figures: Array, name: str, **style: Any) -> None:
+    """Draw VaR as a line, and expected shortfall dashed in the same colour."""
+    (line,) = ax.plot(levels, figures[0], label=f"VaR, {name}", **style)
+    ax.plot(levels, figures[1], "--", color=line.get_color(), label=f"ES, {name}")
+
+
+def _level_ticks(levels: Array) -> Array:
+    """Return the customary levels within the range, or its ends if there are too few."""
+    ticks = np.array([0.5, 0.8, 0.9, 0.95, 0.99, 0.995, 0.999, 0.9999, 0.99999])
+    ticks = ticks[(ticks > levels[0] - 1e-9) & (ticks < levels[-1] + 1e-9)]
+    return ticks if len(ticks) > 1 else levels[[0, -1]]

@@ -221,14 +221,15 @@ class ClusterDisplay:
         *_, (model, points) = stages(estimator, points)
         if not isinstance(model, ResponseClusteredRegressor):
             raise ValueError(f"estimator must be a ResponseClusteredRegressor; got {model!r}.")
-        parts, sample = (model.predict_local(points), model.predict_cluster_proba(points)), None
+        local, probabilities = model.predict_local(points), model.predict_cluster_proba(points)
+        sample = None
         if y is not None:
             y = check_values(y, "y")
             check_lengths(X=column, y=y)
             shown = np.flatnonzero((column >= grid[0]) & (column <= grid[-1]))
             shown = shown[:: len(shown) // _MOST_DOTS | 1]  # An even stride would skew Sobol rows.
-            sample = column[shown], y[shown], model._assign(y[shown])
-        return cls(grid, *parts, name, sample).plot(ax)
+            sample = column[shown], y[shown], model.cluster_of(y[shown])
+        return cls(grid, local, probabilities, name, sample).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.

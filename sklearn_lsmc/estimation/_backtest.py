@@ -73,7 +73,7 @@ def backtest(
             "measure must be a ValueAtRisk or an ExceedanceProbability, as a count of "
             f"exceedances cannot test a tail average; got {measure!r}."
         )
-    n, count = len(values), int((measure._sign * (values - threshold) > 0).sum())
+    n, count = len(values), int((measure.sign * (values - threshold) > 0).sum())
     rate = count / n
     divergence = special.rel_entr(rate, expected) + special.rel_entr(1 - rate, 1 - expected)
     statistic = max(2 * n * float(divergence), 0.0)

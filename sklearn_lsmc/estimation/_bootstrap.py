@@ -11,8 +11,8 @@ from .._typing import Array, Data, Seed
 from .._validation.data import check_lengths, check_values, check_weights, warn_if_misaligned
 from .._validation.learners import check_learner, fit_clone
 from .._validation.parameters import check_integer, check_probability
-from ..measures import RiskMeasure, _check_measure
-from ._common import scenario_error
+from ..measures import RiskMeasure, check_measure
+from ._scenario_error import scenario_error
 
 
 def bootstrap_risk(
@@ -79,7 +79,7 @@ def bootstrap_risk(
     >>> estimate.shares["regression"] > 0.9
     True
     """
-    measure, confidence = _check_measure(measure), check_probability(confidence, "confidence")
+    measure, confidence = check_measure(measure), check_probability(confidence, "confidence")
     n_resamples = check_integer(n_resamples, "n_resamples", 2)
     if estimator is None:
         raise ValueError("estimator must be a scikit-learn regressor; got None.")
@@ -92,17 +92,18 @@ def bootstrap_risk(
     with single_thread():
         values = _fit_and_predict(estimator, X, y, weights, scenarios)
     from_scenarios = scenario_error(measure, values, "Use more scenarios.")
-    shared, tasks = (estimator, X, y, weights, scenarios, measure, seed), zip(range(n_resamples))
+    shared = estimator, X, y, weights, scenarios, measure, seed
+    tasks = ((index,) for index in range(n_resamples))
     figures = run_tasks(
         _refit, shared, tasks, n_resamples, n_jobs=n_jobs, verbose=verbose, label="Refits"
     )
     return from_sources(
-        measure._figure(values),
+        measure.figure(values),
         {"regression": float(np.std(list(figures), ddof=1)), "scenarios": from_scenarios},
         "the proxy's bias",
         confidence,
         degrees_of_freedom=n_resamples - 1,
-        possible=measure._range,
+        possible=measure.bounds,
     )
 
 
@@ -128,4 +129,4 @@ def _refit(
     rows = np.sort(stream(seed, index).integers(len(y), size=len(y)))
     factors = X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
     weights = None if weights is None else weights[rows]
-    return measure._figure(_fit_and_predict(estimator, factors, y[rows], weights, scenarios))
+    return measure.figure(_fit_and_predict(estimator, factors, y[rows], weights, scenarios))

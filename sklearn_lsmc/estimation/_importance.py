@@ -9,14 +9,16 @@ import numpy as np
 from .. import _limits
 from .._estimate import Estimate, from_sources
 from .._parallel import root_seed, row_blocks, stream
+from .._simulation.model import checked_outer
+from .._simulation.shocks import paths_at_once
+from .._simulation.simulator import Simulator
 from .._typing import Array, Sampler, Seed
 from .._validation.parameters import check_integer, check_probability
 from ..basis._sobol import cell_centres, next_cells, sobol_engine, warn_if_unbalanced
-from ..measures import RiskMeasure, _check_measure, _LevelMeasure
-from ..simulators import Simulator
-from ..simulators._shocks import paths_at_once
-from ._common import check_simulator, proxy_values, warn_if_few
+from ..measures import RiskMeasure, ThresholdMeasure, check_measure
+from ._calls import check_simulator, proxy_values
 from ._proposal import Proposal, fit_proposal
+from ._scenario_error import warn_if_few
 
 #: The error bar is the spread of this many independent batches, or Sobol scrambles.
 _BATCHES = 32
@@ -77,7 +79,7 @@ def importance_risk(
     0.00088
     """
     check_simulator(simulator, sampler)
-    measure, confidence = _check_measure(measure), check_probability(confidence, "confidence")
+    measure, confidence = check_measure(measure), check_probability(confidence, "confidence")
     n_samples = check_integer(n_samples, "n_samples", 8 * _BATCHES)
     _limits.CELLS.check(2 * n_samples, "The sample", "Lower n_samples.")
     if sampler == "sobol":
@@ -91,22 +93,23 @@ def importance_risk(
         start = done = edges[batch]
         size, rng = int(edges[batch + 1] - start), stream(seed, 1, batch)
         for u in _uniforms(size, simulator.n_outer_shocks, sampler, rng):
-            z, rows = proposal.draw(u), slice(done, done := done + len(u))
+            z = proposal.draw(u)
+            rows = slice(done, done + len(u))
+            done += len(u)
             weights[rows] = proposal.weights(z)
-            values[rows] = proxy_values(proxy, simulator, simulator._outer(z))
-        figures.append(measure._figure(values[start:done], weights[start:done], size))
+            values[rows] = proxy_values(proxy, simulator, checked_outer(simulator, z))
+        figures.append(measure.figure(values[start:done], weights[start:done], size))
 
-    losses = measure._sign * values
-    in_tail = weights[_beyond(measure, losses, measure._cut(losses, weights, n_samples))]
+    in_tail = weights[_in_tail(measure, values, measure.tail_start(values, weights, n_samples))]
     effective = float(in_tail.sum() ** 2 / max(in_tail @ in_tail, 1e-300))
     warn_if_few(int(effective), "The proxy may never get there; check the threshold and the tail.")
     return from_sources(
-        measure._figure(values, weights, n_samples),
+        measure.figure(values, weights, n_samples),
         {"scenarios": float(np.std(figures, ddof=1)) / math.sqrt(_BATCHES)},
         "the proxy's own error",
         confidence,
         degrees_of_freedom=_BATCHES - 1,
-        possible=measure._range,
+        possible=measure.bounds,
         effective_sample_size=effective,
     )
 
@@ -122,9 +125,10 @@ def _uniforms(n: int, n_shocks: int, sampler: str, rng: np.random.Generator) -> 
         )
 
 
-def _beyond(measure: RiskMeasure, losses: Array, cut: float) -> Array:
+def _in_tail(measure: RiskMeasure, values: Array, start: float) -> Array:
     """Mark the tail. A quantile's own scenarios belong to it, which matters on a plateau."""
-    return losses >= cut if isinstance(measure, _LevelMeasure) else losses > cut
+    distance = measure.sign * (values - start)
+    return distance > 0 if isinstance(measure, ThresholdMeasure) else distance >= 0
 
 
 def _climb(
@@ -138,14 +142,16 @@ def _climb(
     for _ in range(_MOST_LEVELS):
         z = proposal.draw(rng.random((size, n_shocks)))
         weights = proposal.weights(z)
-        losses = measure._sign * proxy_values(proxy, simulator, simulator._outer(z.copy()))
-        cut, elite = measure._cut(losses, weights, size), float(np.quantile(losses, 1 - _ELITE))
+        values = proxy_values(proxy, simulator, checked_outer(simulator, z.copy()))
+        losses = measure.sign * values
+        cut = measure.sign * measure.tail_start(values, weights, size)
+        elite = float(np.quantile(losses, 1 - _ELITE))
         level = min(cut, elite)
         tail = losses > level
         if tail.sum() < _FEWEST_ELITE:  # The proxy is flat from this level on, or nearly so.
             tail = losses >= level
         payoff = np.ones(tail.sum())
-        if cut <= elite and measure._averages_tail and (losses[tail] > cut).all():
+        if cut <= elite and measure.averages_tail and (losses[tail] > cut).all():
             payoff = losses[tail] - cut
         proposal = fit_proposal(z[tail], weights[tail], payoff)
         if cut <= elite:

@@ -3,11 +3,12 @@
 from typing import Literal
 
 from .._estimate import Estimate, from_sources
+from .._simulation.simulator import Simulator
 from .._typing import Seed
 from .._validation.parameters import check_integer, check_probability, is_keyword
-from ..measures import RiskMeasure, _check_measure
-from ..simulators import Simulator
-from ._common import check_simulator, scenario_error
+from ..measures import RiskMeasure, check_measure
+from ._calls import check_simulator
+from ._scenario_error import scenario_error
 
 
 def nested_risk(
@@ -59,7 +60,7 @@ def nested_risk(
     10000
     """
     check_simulator(simulator)
-    measure, confidence = _check_measure(measure), check_probability(confidence, "confidence")
+    measure, confidence = check_measure(measure), check_probability(confidence, "confidence")
     budget = check_integer(budget, "budget", 2)
     automatic = is_keyword(n_inner, "n_inner", "auto")
     paths = round(budget ** (1 / 3)) if automatic else check_integer(n_inner, "n_inner")
@@ -71,10 +72,10 @@ def nested_risk(
         budget // paths, n_inner=paths, random_state=random_state, n_jobs=n_jobs, verbose=verbose
     )
     return from_sources(
-        measure._figure(values),
+        measure.figure(values),
         {"scenarios": scenario_error(measure, values, "Raise budget, or lower n_inner.")},
         f"the bias from the noise of {paths:,} inner paths",
         confidence,
-        possible=measure._range,
+        possible=measure.bounds,
         effective_sample_size=len(values),
     )

@@ -48,7 +48,8 @@ class Proposal:
         within = (u[:, 0] - edges[component]) / self.shares[component]
         z = ndtri(np.column_stack([within, u[:, 1:]]).clip(1e-15, 1 - 1e-15))
         for k, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
-            z[component == k] = mean + z[component == k] @ root.T
+            rows = component == k
+            z[rows] = mean + z[rows] @ root.T
         return z
 
     def weights(self, z: Array) -> Array:
@@ -56,7 +57,8 @@ class Proposal:
         logs = []
         for share, mean, root in zip(self.shares, self.means, self.roots, strict=True):
             e = (z - mean) @ np.linalg.inv(root).T
-            logs.append(math.log(share) - np.linalg.slogdet(root)[1] - np.vecdot(e, e) / 2)
+            _, log_determinant = np.linalg.slogdet(root)
+            logs.append(math.log(share) - log_determinant - np.vecdot(e, e) / 2)
         return np.exp(-np.vecdot(z, z) / 2 - np.logaddexp.reduce(logs))
 
 
@@ -96,40 +98,52 @@ def _split_widest(z: Array, mass: Array, members: Array) -> Array:
     values, vectors = np.linalg.eigh(np.array(covariances))
     widest = int(values[:, -1].argmax())
     side = (z - means[widest]) @ vectors[widest, :, -1] > 0
-    members = np.column_stack([members, members[:, widest] * side])
-    members[:, widest] *= ~side
+    split_off = np.where(side, members[:, widest], 0.0)
+    members = np.column_stack([members, split_off])
+    members[side, widest] = 0.0
     for _ in range(_CLUSTERING_STEPS):
         sizes = np.maximum(mass @ members, 1e-300)
         centres = (members.T * mass) @ z / sizes[:, None]
-        members = softmax(z @ centres.T - np.vecdot(centres, centres) / 2 + np.log(sizes), axis=1)
+        logits = z @ centres.T - np.vecdot(centres, centres) / 2 + np.log(sizes)
+        members = softmax(logits, axis=1)
     return members
 
 
+def _fit_gaussian(z: Array, mass: Array) -> tuple[Array, Array, Array]:
+    """Return a cluster's mean, its axes, the first along the mean, and the variance on each."""
+    n_shocks = z.shape[1]
+    mean, covariance = _moments(z, mass)
+    axes = first_axis_along(mean) if mean.any() else np.eye(n_shocks)
+    turned = axes.T @ covariance @ axes
+    # Across the shift, variances within the Marchenko-Pastur range of noise count as one.
+    values, vectors = np.linalg.eigh(turned[1:, 1:])
+    noise = 1.2 * math.sqrt(n_shocks / _effective_size(mass))
+    beyond_noise = np.abs(np.sqrt(np.abs(values)) - 1) > noise
+    values = np.where(beyond_noise, values, 1.0)
+    order = np.argsort(-values, kind="stable")
+    axes[:, 1:] = axes[:, 1:] @ vectors[:, order]
+    return mean, axes, np.r_[turned[0, 0], values[order]]
+
+
 def _from_members(z: Array, mass: Array, members: Array, sharp_share: float) -> Proposal:
-    size, means, roots = z.shape[1], [], []
+    """Mix the nominal law with a Gaussian for each column of memberships, and any sharp twins."""
+    means, roots = [], []
     for column in members.T:
-        mean, covariance = _moments(z, mass * column)
-        axes = first_axis_along(mean) if mean.any() else np.eye(size)
-        turned = axes.T @ covariance @ axes
-        # Across the shift, variances within the Marchenko-Pastur range of noise count as one.
-        values, vectors = np.linalg.eigh(turned[1:, 1:])
-        noise = 1.2 * math.sqrt(size / _effective_size(mass * column))
-        values = np.where(np.abs(np.sqrt(np.abs(values)) - 1) > noise, values, 1.0)
-        order = np.argsort(-values, kind="stable")
-        axes[:, 1:] = axes[:, 1:] @ vectors[:, order]
-        variances = np.maximum(np.r_[turned[0, 0], values[order]], _SMALLEST_VARIANCE)
+        mean, axes, fitted_variances = _fit_gaussian(z, mass * column)
+        variances = np.maximum(fitted_variances, _SMALLEST_VARIANCE)
         means.append(mean)
         roots.append(axes * np.sqrt(variances))
         if sharp_share:
-            variances[0] = max(turned[0, 0], _SHARPEST_VARIANCE)
+            variances[0] = max(fitted_variances[0], _SHARPEST_VARIANCE)
             means.append(mean)
             roots.append(axes * np.sqrt(variances))
     shares = np.maximum(mass @ members, _SMALLEST_SHARE)
     if sharp_share:
         shares = np.outer(shares, [1 - sharp_share, sharp_share]).ravel()
     leading = roots[int(shares.argmax())]
+    nominal_root = leading / np.linalg.norm(leading, axis=0)
     return Proposal(
-        np.append(shares / shares.sum() * (1 - _NOMINAL_SHARE), _NOMINAL_SHARE),
-        np.array([*means, np.zeros(size)]),
-        np.array([*roots, leading / np.linalg.norm(leading, axis=0)]),
+        shares=np.append(shares / shares.sum() * (1 - _NOMINAL_SHARE), _NOMINAL_SHARE),
+        means=np.array([*means, np.zeros(z.shape[1])]),
+        roots=np.array([*roots, nominal_root]),
     )

@@ -8,14 +8,15 @@ import numpy as np
 
 from .._estimate import Estimate, from_sources
 from .._parallel import root_seed, stream
+from .._simulation.sampling import draw_values
+from .._simulation.simulator import Simulator
 from .._typing import Array, Data, Sampler, Seed
 from .._validation.parameters import check_integer, check_probability
 from .._warnings import warn
-from ..measures import RiskMeasure, _check_measure
+from ..measures import RiskMeasure, check_measure
 from ..regressors import AdaptiveLSMCRegressor
-from ..simulators import Simulator
-from ..simulators._sampling import draw_values
-from ._common import check_simulator, proxy_values, scenario_error
+from ._calls import check_simulator, proxy_values
+from ._scenario_error import scenario_error
 
 #: The band that is re-ranked starts at this many times the tail, and widens by this factor...
 _WIDENING = 3
@@ -54,8 +55,15 @@ class _Valuer:
             rows = self.rng.choice(rows, paths // 2, replace=False)
         # Two independent halves show the noise, for Sobol paths as for random ones.
         twice, n_inner = self.X[rows].repeat(2, axis=0), paths // (2 * len(rows))
-        options = self.sampler, root_seed(self.rng), None, self.n_jobs, self.verbose
-        blocks = draw_values(self.simulator, twice, n_inner, False, *options)
+        blocks = draw_values(
+            self.simulator,
+            twice,
+            n_inner,
+            sampler=self.sampler,
+            seed=root_seed(self.rng),
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+        )
         halves = self.sign * np.concatenate([mean for _, (mean, _) in blocks]).reshape(-1, 2)
         noise = float(np.mean(np.diff(halves) ** 2)) / 4
         return _Residuals(rows, halves.mean(axis=1) - losses[rows], noise)
@@ -121,15 +129,15 @@ def refined_risk(
     True
     """
     check_simulator(simulator, sampler)
-    measure, confidence = _check_measure(measure), check_probability(confidence, "confidence")
+    measure, confidence = check_measure(measure), check_probability(confidence, "confidence")
     budget = check_integer(budget, "budget", _SMALLEST_BUDGET)
-    X, sign = simulator._check_scenarios(scenarios), measure._sign
+    X, sign = simulator.as_scenarios(scenarios), measure.sign
     valuer = _Valuer(simulator, X, sign, sampler, stream(root_seed(random_state)), n_jobs, verbose)
     losses = sign * proxy_values(proxy, simulator, X)
     losses, spent = _rerank(valuer, measure, losses, int(_ROUND_SHARE * budget))
 
     worst_first, n_tail = np.argsort(-losses, kind="stable"), _tail_size(measure, losses)
-    if measure._averages_tail:
+    if measure.averages_tail:
         deciding = worst_first[: max(n_tail, _SMALLEST_SET)]
     else:
         reach = max(int(_WINDOW * min(n_tail, len(X) - n_tail)), _SMALLEST_SET // 2)
@@ -139,7 +147,7 @@ def refined_risk(
 
     def effect(shift: float) -> float:
         """Return how far the figure moves when all losses move this far."""
-        up, down = (measure._figure(sign * (losses + step)) for step in (2 * shift, -2 * shift))
+        up, down = (measure.figure(sign * (losses + step)) for step in (2 * shift, -2 * shift))
         return abs(up - down) / 4
 
     count = len(left.rows)
@@ -154,12 +162,16 @@ def refined_risk(
         "scenarios": scenario_error(measure, sign * losses, "Use more scenarios."),
     }
     omits = "bad scenarios that the proxy ranks as harmless"
-    figure = measure._figure(sign * losses)
-    return from_sources(figure, sources, omits, confidence, possible=measure._range)
+    figure = measure.figure(sign * losses)
+    return from_sources(figure, sources, omits, confidence, possible=measure.bounds)
+
+
+def _cut(measure: RiskMeasure, losses: Array) -> float:
+    return measure.sign * measure.tail_start(measure.sign * losses)
 
 
 def _tail_size(measure: RiskMeasure, losses: Array) -> int:
-    return int((losses > measure._cut(losses)).sum())
+    return int((losses > _cut(measure, losses)).sum())
 
 
 def _rerank(valuer: _Valuer, measure: RiskMeasure, losses: Array, paths: int) -> tuple[Array, int]:
@@ -169,7 +181,7 @@ def _rerank(valuer: _Valuer, measure: RiskMeasure, losses: Array, paths: int) ->
     for done in range(1, _MOST_ROUNDS + 1):
         band = worst_first[:size]
         corrected = _correct(valuer.X, losses, band, valuer.residuals(band, losses, paths))
-        in_tail = corrected[worst_first] >= measure._cut(corrected)
+        in_tail = corrected[worst_first] >= _cut(measure, corrected)
         if size >= len(losses) or in_tail[size // 2 :].sum() <= _INTRUDERS * in_tail.sum():
             return corrected, done * paths
         size = _WIDENING * max(size, int(in_tail.sum()))

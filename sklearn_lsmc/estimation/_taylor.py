@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._parallel import by_blocks, integer_seed
+from .._simulation.simulator import Simulator
 from .._typing import Array, Data, Seed
 from .._validation.data import check_factors, check_lengths, check_values, column_names
 from .._validation.parameters import check_integer, check_numbers
-from ..simulators import Simulator
 
 #: The default bump, as a share of each factor's value; absolute where that is zero.
 _RELATIVE_STEP = 0.01

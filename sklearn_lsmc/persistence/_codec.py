@@ -11,12 +11,13 @@ from sklearn import config_context
 from sklearn.pipeline import Pipeline
 
 from .. import _limits
+from .._storable import Saveable
 from .._validation.data import as_fitted, check_factors
 from .._validation.learners import best_of
 from .._warnings import warn
 from ..basis._base import BasisTransformer
 from ..basis._polynomials import PolynomialBasis
-from ._schema import CLASSES, STATE
+from ._schema import CLASSES
 
 _DTYPES = {"float64": np.float64, "int64": np.int64, "int32": np.int32, "bool": np.bool_}
 #: Parameters that matter only to a refit, so that an unsavable one need not stop a save.
@@ -70,10 +71,9 @@ def _encode_object(value: Any, where: str, depth: int) -> dict[str, Any]:
             if name not in _DISPENSABLE:
                 raise
             warn(f"{where}.{name} cannot be saved, so a refit will use its default.")
-    if cls in STATE and hasattr(value, "data_min_"):
+    if isinstance(value, Saveable) and hasattr(value, "data_min_"):
         node["state"] = {
-            name.strip("_"): encode(getattr(value, name), f"{where}.{name}", depth)
-            for name in STATE[cls]
+            name: encode(item, f"{where}.{name}", depth) for name, item in value.get_state().items()
         }
         if hasattr(value, "feature_names_in_"):
             node["feature_names"] = list(value.feature_names_in_)
@@ -114,8 +114,7 @@ def _decode_object(node: dict[str, Any], depth: int) -> Any:
     if isinstance(value, PolynomialBasis):
         _check_basis(value)
     if "state" in node:
-        for name in STATE[cls]:
-            setattr(value, name, decode(node["state"][name.strip("_")], depth))
+        value.set_state({name: decode(item, depth) for name, item in node["state"].items()})
         if "feature_names" in node:
             value.feature_names_in_ = np.array(list(map(str, node["feature_names"])), dtype=object)
         if "output" in node:

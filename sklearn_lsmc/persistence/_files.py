@@ -3,23 +3,22 @@
 import hashlib
 import json
 import os
-import secrets
-import shutil
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .. import _limits
+from .._atomic import write_atomically
+from .._storable import Saveable
 from .._typing import Array
 from .._validation.data import as_fitted
-from .._validation.learners import best_of
+from .._validation.learners import best_of, first_step
+from .._version import __version__
 from .._warnings import warn
 from ._codec import decode, encode
-from ._schema import FORMAT, FORMAT_VERSION, STATE
+from ._schema import FORMAT, FORMAT_VERSION
 
 #: A file holds the proxy's results at this many points, which loading must reproduce...
 _N_PROBES = 4
@@ -52,8 +51,8 @@ def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
         raise TypeError("The estimator comes first: save_proxy(estimator, path).")
     estimator = best_of(estimator)
     node = encode(estimator)
-    first = _first_step(estimator)
-    if first is None:
+    first = first_step(estimator)
+    if not isinstance(first, Saveable):
         raise ValueError(f"estimator must be a regressor or a transformer; got {estimator!r}.")
     check_is_fitted(first)
     shares = np.linspace(0.3, 0.7, _N_PROBES)[:, None]
@@ -62,13 +61,13 @@ def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "written_by": f"sklearn_lsmc {_version()}",
+        "written_by": f"sklearn_lsmc {__version__}",
         "sha256": _checksum(content),
     }
     text = json.dumps(header | content, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
     data = text.encode() + b"\n"
     _limits.FILE_BYTES.check(len(data), "This proxy", "Store it with joblib or skops instead.")
-    _replace(Path(path).resolve(), data)
+    write_atomically(path, data)
 
 
 def load_proxy(path: str | os.PathLike[str]) -> Any:
@@ -123,30 +122,14 @@ def load_proxy(path: str | os.PathLike[str]) -> Any:
     return estimator
 
 
-def _version() -> str:
-    try:
-        return metadata.version("sklearn-lsmc")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
-
-
 def _checksum(content: dict[str, Any]) -> str:
     canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(canonical.encode()).hexdigest()
 
 
-def _first_step(estimator: Any) -> Any:
-    """Return the estimator of ours that receives the raw factors, if there is one."""
-    estimator = best_of(estimator)
-    if isinstance(estimator, Pipeline):
-        firsts = (_first_step(step) for _, step in estimator.steps)
-        return next((first for first in firsts if first is not None), None)
-    return estimator if type(estimator) in STATE else None
-
-
 def _apply(estimator: Any, points: Array) -> Array:
     method = estimator.predict if hasattr(estimator, "predict") else estimator.transform
-    return np.asarray(method(as_fitted(_first_step(estimator), points)))
+    return np.asarray(method(as_fitted(first_step(estimator), points)))
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -167,19 +150,3 @@ def _read(path: Path) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path} is JSON, but not a proxy file: its format is not {FORMAT!r}.")
     return document
-
-
-def _replace(path: Path, data: bytes) -> None:
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist.")
-    temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with temporary.open("xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, temporary)
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)

@@ -1,34 +1,22 @@
 """A proxy as a table of monomials."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._typing import Array, Data
+from .._formula import Factors, NoFormulaError, formula_of
+from .._typing import Data
 from .._validation.data import factor_names
-from .._validation.learners import best_of
+from .._validation.learners import best_of, first_step
 from .._validation.parameters import check_numbers
 from .._warnings import warn
-from ..basis._base import BasisTransformer
-from ..basis._polynomials import PolynomialBasis
-from ..basis._terms import list_terms
-from ..regressors import (
-    AutoLSMCRegressor,
-    FeatureClusteredRegressor,
-    ResponseClusteredRegressor,
-    WeightedTwoPassRegressor,
-)
-from ..regressors._base import PolynomialRegressor
+from ._monomials import monomials
+from ._parts import parts_of
 
 #: A table warns if evaluating it may keep fewer digits than this.
 _DIGITS = 8
-
-#: A polynomial's place in the model, its basis and its coefficients.
-_Part = tuple[dict[str, Any], PolynomialBasis, Array]
 
 
 def polynomial_terms(estimator: Any, *, center: Data = None) -> pd.DataFrame:
@@ -71,10 +59,14 @@ def polynomial_terms(estimator: Any, *, center: Data = None) -> pd.DataFrame:
     """
     estimator = best_of(estimator)
     check_is_fitted(estimator)
-    parts, first = list(_parts(estimator)), estimator
-    while isinstance(first, Pipeline):
-        first = best_of(first[0])
+    first = first_step(estimator)
     names = factor_names(first)
+    try:
+        parts = parts_of(formula_of(estimator, Factors(len(names))))
+    except NoFormulaError as error:
+        raise ValueError(
+            f"{estimator!r} cannot be written as polynomials in the raw risk factors: {error}."
+        ) from None
     if "coefficient" in names:
         raise ValueError("A factor is named 'coefficient', as a column of the table is; rename it.")
     if isinstance(center, pd.Series | dict) and hasattr(first, "feature_names_in_"):
@@ -86,7 +78,7 @@ def polynomial_terms(estimator: Any, *, center: Data = None) -> pd.DataFrame:
 
     tables, places, worst = [], [], 0.0
     for place, basis, coef in parts:
-        powers, raw = _monomials(basis, coef, center)
+        powers, raw = monomials(basis, coef, center)
         rounding = np.finfo(float).eps * np.abs(raw) @ (reach**powers).prod(axis=1)
         worst = max(worst, rounding / (np.linalg.norm(coef) or 1.0))
         tables.append(pd.DataFrame(powers, columns=names).assign(coefficient=raw))
@@ -99,93 +91,3 @@ def polynomial_terms(estimator: Any, *, center: Data = None) -> pd.DataFrame:
         )
     table = pd.concat(tables, ignore_index=True)
     return table.set_axis(pd.MultiIndex.from_frame(pd.DataFrame(places))) if places[0] else table
-
-
-def _parts(model: Any) -> Iterator[_Part]:
-    model = best_of(model)
-    if isinstance(model, PolynomialRegressor):
-        yield {}, model._basis, model.coef_
-    elif isinstance(model, WeightedTwoPassRegressor):
-        yield from _parts(model.estimator_)
-    elif isinstance(model, ResponseClusteredRegressor):
-        if model._gate_coef is None or model._local_coef is None:
-            raise _not_polynomial(
-                model.classifier if model._gate_coef is None else model.local_estimator
-            )
-        yield from _by_cluster("gate", model._basis, model._gate_coef)
-        yield from _by_cluster("local", model._basis, model._local_coef)
-        if model.clip:
-            yield from _by_cluster("lower", model._basis, model.cluster_ranges_[:, :1])
-            yield from _by_cluster("upper", model._basis, model.cluster_ranges_[:, 1:])
-    elif isinstance(model, FeatureClusteredRegressor):
-        yield from _by_cluster("local", model._basis, model._local_coef)
-        (constants, slopes), size = model._scores(), model.n_features_in_
-        recurrence = np.zeros((2, size)), np.outer([0.0, 1.0], model._scale)
-        linear = PolynomialBasis(model._mean, *recurrence, list_terms([1] * size, 1))
-        yield from _by_cluster("score", linear, np.column_stack([constants, slopes * model._scale]))
-    elif isinstance(model, AutoLSMCRegressor):
-        for (name, member), weight in zip(model.estimators_.items(), model.weights_, strict=True):
-            if member is not None:
-                parts = list(_parts(member))
-                plain = {"model": name, "part": "polynomial", "cluster": 0}
-                if "model" in parts[0][0]:
-                    raise _not_polynomial(member)
-                yield from ((plain | place, basis, coef) for place, basis, coef in parts)
-                yield plain | {"part": "weight"}, parts[0][1], np.array([weight])
-    elif isinstance(model, Pipeline) and len(model) == 1:
-        yield from _parts(model[0])
-    elif isinstance(model, Pipeline) and len(model) == 2 and isinstance(model[0], BasisTransformer):
-        for place, basis, coef in _parts(model[1]):
-            powers, slopes = _monomials(basis, coef, np.zeros(len(basis.origin)))
-            if powers.sum(axis=1).max() > 1:
-                raise ValueError("After a basis transformer, the regressor must have degree=1.")
-            inner = model[0]._basis
-            combined = np.pad(slopes @ powers, (len(inner) - powers.shape[1], 0))
-            combined[0] += slopes[0]
-            yield place, inner, combined
-    else:
-        raise _not_polynomial(model)
-
-
-def _not_polynomial(model: Any) -> ValueError:
-    return ValueError(f"{model!r} cannot be written as polynomials in the raw risk factors.")
-
-
-def _by_cluster(part: str, basis: PolynomialBasis, coef: Array) -> Iterator[_Part]:
-    return (({"part": part, "cluster": k}, basis, row) for k, row in enumerate(coef))
-
-
-def _monomials(basis: PolynomialBasis, coef: Array, center: Array) -> tuple[Array, Array]:
-    """Return the exponents and coefficients in ``x - center`` of the basis's first terms."""
-    powers, used = basis.powers[: len(coef)], np.flatnonzero(np.r_[1.0, coef[1:]])
-    size = powers.max() + 1
-    times_x = np.broadcast_to(np.eye(size, k=-1), (len(center), size, size))
-    terms = basis.with_terms(powers[used])
-    expanded = terms.expand(times_x, center if basis.rotation is None else basis.origin)
-    raw = coef[used] @ terms.conversion(expanded, powers)
-    if basis.rotation is not None:
-        powers, raw = _substitute(
-            powers, raw, basis.rotation, basis.rotation @ (center - basis.origin)
-        )
-    kept = np.flatnonzero(np.r_[1.0, raw[1:]])
-    return powers[kept], raw[kept]
-
-
-def _substitute(powers: Array, coef: Array, matrix: Array, offset: Array) -> tuple[Array, Array]:
-    """Rewrite a polynomial in ``u = offset + matrix @ x`` as one in x."""
-    degree, unit = int(powers.sum(axis=1).max()), np.eye(len(offset), dtype=np.intp)
-    full = list_terms([degree] * len(offset), degree, remedy="Use whiten=False.")
-    index = {tuple(term): i for i, term in enumerate(full)}
-    lower = full[full.sum(axis=1) < degree]
-    raised = np.array(
-        [[index[tuple(term + step)] for term in lower] for step in unit], dtype=np.intp
-    )
-    expanded = {tuple(powers[0]): np.eye(1, len(full))[0]}
-    for term in powers[1:]:
-        j = np.flatnonzero(term)[0]
-        parent = expanded[tuple(term - unit[j])]
-        moved = np.bincount(
-            raised.ravel(), np.outer(matrix[j], parent[: len(lower)]).ravel(), len(full)
-        )
-        expanded[tuple(term)] = offset[j] * parent + moved
-    return full, coef @ np.array(list(expanded.values()))

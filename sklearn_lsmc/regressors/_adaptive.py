@@ -1,23 +1,21 @@
 """Adaptive forward selection, the method that life insurers use."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._parallel import row_blocks
-from .._solvers.forward import ForwardSelection, Term
-from .._typing import Array, Data
+from .._solvers.forward import ForwardSelection
+from .._typing import Data
 from .._validation.data import as_counts, drop_unweighted, factor_names, validate_sample
 from .._validation.parameters import check_choice, check_flag, check_integer, check_number
 from ..basis._families import Marginals
-from ..basis._polynomials import block_rows
 from ..basis._terms import check_degree, name_terms
-from ._base import PolynomialRegressor, fit_polynomial
+from ._base import PolynomialRegressor
+from ._least_squares import fit_polynomial
+from ._selection_design import SelectionDesign
 from ._variance import NOISE_FREE, precisions
 
 #: No model has more terms than half the rows: the criteria mean nothing near saturation.
@@ -71,6 +69,8 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
     ['1', 'P1(x3)', 'P2(x3)']
     """
 
+    _saved = ("_history",)
+
     def __init__(
         self,
         *,
@@ -115,7 +115,7 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         marginals = Marginals.of(X, counts, max(max_degree, 2))
         max_terms = min(max_terms, int(marginals.mass / _ROWS_PER_TERM + 1e-9))
         bic = math.log(marginals.mass)
-        design, weights = _Design(marginals, X, y, counts), counts
+        design, weights = SelectionDesign(marginals, X, y, counts), counts
         if self.variance_model:
             pilot = ForwardSelection(design, min(max_terms, _PILOT_TERMS), max_degree)
             steps = pilot.run(bic)
@@ -128,7 +128,8 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         steps = selection.run(2.0 if self.criterion == "aic" else bic, tol)
 
         basis = marginals.basis(np.array([step.term for step in steps], dtype=np.intp))
-        self._set_polynomial(basis, *fit_polynomial(basis, X, y, weights))
+        coef, factor = fit_polynomial(basis, X, y, weights)
+        self._set_polynomial(basis, coef, factor)
         self._history = np.array([(step.criterion, step.residual_std) for step in steps])
         self.data_min_, self.data_max_ = marginals.low, marginals.high
         return self
@@ -139,52 +140,3 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         history = pd.DataFrame(self._history, columns=["criterion", "residual_std"])
         history.insert(0, "term", name_terms(self.powers_, factor_names(self)))
         return history.rename_axis("step")
-
-
-class _Design:
-    """The sample, as the selection sees it."""
-
-    def __init__(self, marginals: Marginals, X: Array, y: Array, counts: Array | None) -> None:
-        self.marginals, self.X, self.y = marginals, X, y
-        self.caps, self.mass, self.counts = marginals.caps, marginals.mass, counts
-        self._polynomials: dict[tuple[int, int], Array] = {}
-        self.reweigh(counts)
-
-    def reweigh(self, weights: Array | None) -> None:
-        self._root = np.ones(len(self.y)) if weights is None else np.sqrt(weights)
-        # Centring on a data point first makes a constant response exactly zero.
-        shifted = self.y - self.y[0]
-        self._response = self._root * (shifted - np.average(shifted, weights=weights))
-
-    def blocks(self, terms: list[Term]) -> Iterator[Array]:
-        place = {term: i for i, term in enumerate(terms)}
-        constant, *others = sorted(terms)
-        # Each term is a polynomial in its first factor times a term that sorts before it.
-        plan = []
-        for term in others:
-            factor = next(j for j, degree in enumerate(term) if degree)
-            rest = (*term[:factor], 0, *term[factor + 1 :])
-            plan.append((place[term], place[rest], self._polynomial(factor, term[factor])))
-        size = 2 * block_rows(len(terms))  # One call a term needs longer rows to pay.
-        buffer = np.empty((len(terms) + 1, size))
-        for rows in row_blocks(len(self.y), size):
-            block = buffer[:, : rows.stop - rows.start]
-            block[place[constant]], block[-1] = self._root[rows], self._response[rows]
-            lines = list(block)
-            for target, source, polynomial in plan:
-                np.multiply(lines[source], polynomial[rows], lines[target])
-            yield block
-
-    def column(self, term: Term) -> Array:
-        column = self._root
-        for factor, degree in enumerate(term):
-            if degree:
-                column = column * self._polynomial(factor, degree)
-        return column
-
-    def _polynomial(self, factor: int, degree: int) -> Array:
-        if (factor, degree) not in self._polynomials:
-            one, basis = [factor], self.marginals.basis(np.array([[0], [degree]]))
-            basis = replace(basis, origin=basis.origin[one], a=basis.a[:, one], b=basis.b[:, one])
-            self._polynomials[factor, degree] = basis.combine(self.X[:, one], np.array([0.0, 1.0]))
-        return self._polynomials[factor, degree]

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.model_selection import PredefinedSplit
 
+from .._formula import Blend, Node, formula_of
 from .._parallel import by_blocks, root_seed, run_tasks, stream
 from .._solvers.stacking import convex_weights
 from .._typing import Array, Data, Seed
@@ -17,7 +17,6 @@ from .._validation.data import (
     as_fitted,
     check_values,
     drop_unweighted,
-    validate_factors,
     validate_sample,
 )
 from .._validation.learners import check_learner, check_splits, fit_clone
@@ -25,6 +24,7 @@ from .._validation.parameters import check_flag, check_integer
 from ..basis._families import Marginals
 from ..basis._terms import count_terms
 from ._adaptive import AdaptiveLSMCRegressor
+from ._base import ProxyRegressor
 from ._lsmc import LSMCRegressor
 from ._response_clustered import ResponseClusteredRegressor
 from ._variance import NOISE_FREE, precisions
@@ -43,7 +43,7 @@ _RUNS = 64
 _PREDICTED_ROWS = 2**17
 
 
-class AutoLSMCRegressor(RegressorMixin, BaseEstimator):
+class AutoLSMCRegressor(ProxyRegressor):
     """The proxy to try first: a cross-validated blend of several models.
 
     Each candidate predicts the rows it was not fitted to. The non-negative weights, summing to
@@ -85,6 +85,8 @@ class AutoLSMCRegressor(RegressorMixin, BaseEstimator):
     >>> proxy.leaderboard_.columns.tolist(), round(float(proxy.weights_.sum()), 9)
     (['mse', 'weight'], 1.0)
     """
+
+    _saved = ("estimators_", "weights_", "_errors")
 
     def __init__(
         self,
@@ -165,20 +167,15 @@ class AutoLSMCRegressor(RegressorMixin, BaseEstimator):
         board = pd.DataFrame({"mse": self._errors, "weight": self.weights_}, list(self.estimators_))
         return board.rename_axis("candidate").sort_values("mse", kind="stable")
 
-    def predict(self, X: Data) -> Array:
-        """Evaluate the proxy.
+    def evaluate(self, X: Array) -> Array:
+        """Return the value in each row of an array that is already checked."""
+        return by_blocks(self._blend, X, _PREDICTED_ROWS)
 
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            The value in each scenario.
-        """
-        return by_blocks(self._blend, validate_factors(self, X, reset=False), _PREDICTED_ROWS)
+    def to_formula(self, inputs: Node) -> Node:
+        """Return the weighted sum of the refitted candidates."""
+        kept = {name: model for name, model in self.estimators_.items() if model is not None}
+        members = tuple(formula_of(model, inputs) for model in kept.values())
+        return Blend(tuple(kept), self.weights_[self.weights_ > 0], members)
 
     def _blend(self, X: Array) -> Array:
         members = zip(self.weights_, self.estimators_.values(), strict=True)

@@ -1,21 +1,22 @@
-"""What the polynomial regressors share."""
+"""What the regressors share."""
 
-import functools
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 
+from .._formula import Node, linear
 from .._solvers.least_squares import Factor, factorise
+from .._storable import Saveable
 from .._typing import Array, Data
 from .._validation.data import validate_factors
 from ..basis._polynomials import PolynomialBasis
 
-#: A local polynomial needs this many rows a term, or its degree is lowered.
-_LOCAL_ROWS_PER_TERM = 2
 
-
-class PolynomialRegressor(RegressorMixin, BaseEstimator):
-    """A proxy that is one polynomial."""
+class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
+    """A regressor of ours. It defines ``fit``, ``evaluate``, ``to_formula`` and ``_saved``."""
 
     def predict(self, X: Data) -> Array:
         """Evaluate the proxy.
@@ -30,38 +31,59 @@ class PolynomialRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples,)
             The value in each scenario.
         """
-        X = validate_factors(self, X, reset=False)
+        return self.evaluate(validate_factors(self, X, reset=False))
+
+    def evaluate(self, X: Array) -> Array:
+        """Return the value in each row of an array that is already checked."""
+        raise NotImplementedError
+
+    def to_formula(self, inputs: Node) -> Node:
+        """Return the fitted function of ``inputs``, as arithmetic."""
+        raise NotImplementedError
+
+
+class PolynomialRegressor(ProxyRegressor):
+    """A proxy that is one polynomial."""
+
+    _saved: ClassVar[tuple[str, ...]] = ("_basis", "coef_", "powers_", "rank_", "condition_number_")
+
+    def evaluate(self, X: Array) -> Array:
+        """Return the value in each row of an array that is already checked."""
         return self._basis.combine(X, self.coef_)
+
+    def to_formula(self, inputs: Node) -> Node:
+        """Return the terms times the coefficients."""
+        return linear(self._basis.to_formula(inputs), self.coef_)
+
+    def sandwich_error(self, X: Array, residuals: Array, counts: Array | None) -> float:
+        """Return the root mean squared standard error of the fit, over its fitting rows.
+
+        That is the root of ``trace(inv(A) B) / n``, for A = sum(t t') and B = sum(e^2 t t').
+        """
+        n_terms = len(self.coef_)
+        # The constant, the terms that have a coefficient, and the row of the response.
+        used = np.r_[0, 1 + np.flatnonzero(self.coef_[1:]), n_terms]
+
+        def blocks(weights: Array | None = counts) -> Iterator[Array]:
+            every = self._basis.regression_blocks(X, residuals, weights)
+            return every if len(used) > n_terms else (block[used] for block in every)
+
+        root = factorise(blocks, len(X), len(used) - 1).inverse_root()
+        scaled = blocks(residuals**2 if counts is None else residuals**2 * counts)
+        trace = sum(np.square(root @ block[:-1]).sum() for block in scaled)
+        return math.sqrt(trace / (len(X) if counts is None else counts.sum()))
 
     def _set_polynomial(self, basis: PolynomialBasis, coef: Array, factor: Factor) -> None:
         self._basis, self.coef_, self.powers_ = basis, coef, basis.powers
         self.rank_, self.condition_number_ = factor.rank, factor.condition_number
 
 
-def fit_polynomial(
-    basis: PolynomialBasis, X: Array, y: Array, weights: Array | None, subset: Array | None = None
-) -> tuple[Array, Factor]:
-    """Fit all the terms by least squares, to the rows in ``subset`` or to all."""
-    # Measuring from a typical response keeps the digits of responses far from zero.
-    y_origin = float(np.mean(y[:64] if subset is None else y[subset[:64]]))
-    blocks = functools.partial(basis.regression_blocks, X, y, weights, y_origin, subset)
-    factor = factorise(blocks, len(X if subset is None else subset), len(basis))
-    coef = factor.solve()
-    coef[0] += y_origin
-    return coef, factor
-
-
-def fit_local_polynomials(
-    basis: PolynomialBasis, degree: int, X: Array, y: Array, weights: Array | None, labels: Array
-) -> tuple[Array, Array]:
-    """Fit a polynomial to each cluster; return their coefficients and their degrees."""
-    sizes = np.bincount(labels, weights)
-    n_terms = np.searchsorted(basis.powers.sum(axis=1), np.arange(degree + 1), side="right")
-    supported = np.searchsorted(_LOCAL_ROWS_PER_TERM * n_terms, sizes * (1 + 1e-12), side="right")
-    degrees = np.maximum(supported - 1, 0)
-    bases = {d: basis.up_to(d) for d in set(degrees.tolist())}
-    coef = np.zeros((len(sizes), n_terms[-1]))
-    for k, d in enumerate(degrees):
-        members = np.flatnonzero(labels == k)
-        coef[k, : n_terms[d]] = fit_polynomial(bases[d], X, y, weights, members)[0]
-    return coef, degrees
+def count_parameters(model: Any) -> int:
+    """Return how many coefficients a fitted model has; none where that is not known."""
+    if hasattr(model, "count_coefficients"):
+        return model.count_coefficients()
+    if hasattr(model, "steps"):
+        return count_parameters(model[-1])
+    if hasattr(model, "powers_"):
+        return model.rank_
+    return sum(int(np.count_nonzero(getattr(model, part, 0))) for part in ("coef_", "intercept_"))

@@ -3,23 +3,24 @@
 from typing import Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.cluster import KMeans
 
 from .. import _limits
+from .._formula import Node, Pick, linear
 from .._parallel import integer_seed, row_blocks
 from .._typing import Array, Data, Seed
-from .._validation.data import as_counts, drop_unweighted, validate_factors, validate_sample
+from .._validation.data import as_counts, drop_unweighted, validate_sample
 from .._validation.parameters import check_integer
 from ..basis._families import Marginals
 from ..basis._polynomials import block_rows
 from ..basis._terms import check_degree, list_terms
-from ._base import fit_local_polynomials
+from ._base import ProxyRegressor
+from ._least_squares import count_local_terms, fit_local_polynomials
 
 _RESTARTS = 10
 
 
-class FeatureClusteredRegressor(RegressorMixin, BaseEstimator):
+class FeatureClusteredRegressor(ProxyRegressor):
     """One polynomial for each k-means cluster of the standardised risk factors.
 
     This is Hainaut and Akbaraly's X-LLSMC, which they study and advise against: it jumps at the
@@ -51,6 +52,16 @@ class FeatureClusteredRegressor(RegressorMixin, BaseEstimator):
     >>> FeatureClusteredRegressor(2).fit(X, abs(X[:, 0])).predict([[-2], [3]]).round(1)
     array([2., 3.])
     """
+
+    _saved = (
+        "_basis",
+        "_local_coef",
+        "_mean",
+        "_scale",
+        "cluster_centers_",
+        "labels_",
+        "local_degrees_",
+    )
 
     def __init__(self, n_clusters: int = 4, *, degree: int = 1, random_state: Seed = None) -> None:
         self.n_clusters = n_clusters
@@ -101,25 +112,23 @@ class FeatureClusteredRegressor(RegressorMixin, BaseEstimator):
         self.data_min_, self.data_max_ = marginals.low, marginals.high
         return self
 
-    def predict(self, X: Data) -> Array:
-        """Evaluate the proxy.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            The value in each scenario.
-        """
-        X = validate_factors(self, X, reset=False)
+    def evaluate(self, X: Array) -> Array:
+        """Return the value in each row of an array that is already checked."""
         values = np.empty(len(X))
         for rows, terms in self._basis.blocks(X):
             local = self._local_coef @ terms
             values[rows] = local[self._assign(X[rows]), np.arange(local.shape[1])]
         return values
+
+    def to_formula(self, inputs: Node) -> Node:
+        """Return the polynomial of the nearest centre."""
+        constants, slopes = self._scores()
+        scores = linear(inputs, slopes, bias=constants, origin=self._mean)
+        return Pick(scores, linear(self._basis.to_formula(inputs), self._local_coef))
+
+    def count_coefficients(self) -> int:
+        """Return how many coefficients the polynomials have together."""
+        return count_local_terms(self._basis, self.local_degrees_)
 
     def _scores(self) -> tuple[Array, Array]:
         """Return linear scores in ``x - mean``, of which the nearest centre has the highest."""
@@ -127,7 +136,8 @@ class FeatureClusteredRegressor(RegressorMixin, BaseEstimator):
         return -np.vecdot(centres, centres) / 2, centres / self._scale
 
     def _assign(self, X: Array) -> Array:
-        (constants, slopes), labels = self._scores(), np.empty(len(X), dtype=np.int32)
+        constants, slopes = self._scores()
+        labels = np.empty(len(X), dtype=np.int32)
         for rows in row_blocks(len(X), block_rows(len(constants) + X.shape[1])):
             labels[rows] = (constants + (X[rows] - self._mean) @ slopes.T).argmax(axis=1)
         return labels

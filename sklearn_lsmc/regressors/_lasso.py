@@ -60,6 +60,8 @@ class LassoLSMCRegressor(PolynomialRegressor):
     (286, 3)
     """
 
+    _saved = ("alpha_", "alphas_", "cv_errors_")
+
     def __init__(
         self,
         degree: int = 3,
@@ -107,8 +109,9 @@ class LassoLSMCRegressor(PolynomialRegressor):
         grams = FoldGrams(blocks, len(X), len(basis), splits)
         self.alphas_, self.cv_errors_ = np.empty((2, 0))
         if searched:
-            self.alphas_, self.cv_errors_, alpha, truncated = search_penalty(grams, self.relax)
-            if truncated:
+            search = search_penalty(grams, self.relax)
+            self.alphas_, self.cv_errors_, alpha = search.alphas, search.errors, search.alpha
+            if search.truncated:
                 warn(
                     f"The search for alpha stopped at {_limits.SELECTED_TERMS.most:,} selected "
                     "terms, and a smaller penalty may be better. Lower degree, or give alpha."

@@ -17,6 +17,11 @@ from ..basis._polynomials import PolynomialBasis
 from ..basis._terms import check_degree, list_terms
 from ._base import PolynomialRegressor
 
+#: ``fit_evaluate`` fits its basis to about this many rows...
+_BASIS_ROWS = 2_000
+#: ...and keeps the design if it has at most this many numbers (32 MB).
+_KEPT_CELLS = 2**22
+
 
 @dataclass(frozen=True, eq=False)
 class _Seen:
@@ -135,12 +140,35 @@ class LSMCRegressor(PolynomialRegressor):
         self._add_rows(X, y, sample_weight, seen)
         return self
 
+    def fit_evaluate(self, X: Array, y: Array) -> Array:
+        """Fit checked arrays without a penalty, and return the fitted values.
+
+        This is for the many small fits of a backward induction. It costs half as much as ``fit``
+        and ``predict``, as one design serves both, in a basis that is orthonormal for some rows.
+        """
+        stride = len(X) // _BASIS_ROWS | 1  # An even stride would skew Sobol rows.
+        marginals = Marginals.of(X[::stride], None, self.degree)
+        if min(marginals.caps) < self.degree:  # The other rows may hold further distinct values.
+            marginals = Marginals.of(X, None, self.degree)
+        basis = marginals.basis(list_terms(marginals.caps, self.degree))
+        y_origin = float(y[0])
+        blocks = functools.partial(basis.regression_blocks, X, y, None, y_origin)
+        kept = list(blocks(keep=True)) if len(X) * len(basis) <= _KEPT_CELLS else None
+        factor = factorise(lambda: kept or blocks(), len(X), len(basis))
+        coef = factor.solve()
+        fitted = np.concatenate([coef @ block[:-1] for block in kept or blocks()]) + y_origin
+        coef[0] += y_origin
+        self._set_polynomial(basis, coef, factor)
+        self.n_features_in_ = X.shape[1]
+        self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
+        return fitted
+
     def _add_rows(self, X: Data, y: Data, sample_weight: Data, seen: _Seen | None) -> None:
         degree = check_degree(self.degree)
         ridge = check_number(self.ridge, "ridge", minimum=0)
         check_choice(self.family, "family", FAMILIES)
-        sample = validate_sample(self, X, y, sample_weight, reset=seen is None)
-        X, y, weights = drop_unweighted(*sample)
+        X, y, weights = validate_sample(self, X, y, sample_weight, reset=seen is None)
+        X, y, weights = drop_unweighted(X, y, weights)
 
         marginals = Marginals.of(X, weights, degree, None if seen is None else seen.marginals)
         basis = marginals.basis(list_terms(marginals.caps, degree))

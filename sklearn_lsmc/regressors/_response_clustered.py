@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any, Literal, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
 
 from .. import _limits
+from .._formula import Clip, Join, Mixture, Node, NoFormulaError, formula_of, linear
 from .._parallel import row_blocks
 from .._solvers.kmeans import kmeans_intervals
 from .._solvers.logit_loss import softmax
@@ -23,7 +23,8 @@ from .._validation.learners import check_learner, fit_clone
 from .._validation.parameters import check_flag, check_integer, is_keyword
 from ..basis._families import Marginals
 from ..basis._terms import check_degree, count_terms, list_terms
-from ._base import fit_local_polynomials
+from ._base import ProxyRegressor, count_parameters
+from ._least_squares import count_local_terms, fit_local_polynomials
 
 #: ``gate_degree="auto"`` is the highest degree up to this one...
 _AUTO_GATE_DEGREE = 3
@@ -33,7 +34,7 @@ _GATE_ROWS_PER_TERM = 100
 _LEARNER_ROWS = 65_536
 
 
-class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
+class ResponseClusteredRegressor(ProxyRegressor):
     """A smooth mixture of polynomials, one for each band of the response.
 
     The responses are split into intervals by k-means. A polynomial is fitted within each, and
@@ -95,6 +96,22 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
     True
     """
 
+    _saved = (
+        "_basis",
+        "_gate_coef",
+        "_local_coef",
+        "cluster_ranges_",
+        "n_clusters_",
+        "thresholds_",
+        "labels_",
+        "gate_degree_",
+        "local_degrees_",
+        "local_estimators_",
+        "classifier_",
+        "clusterer_",
+        "_clusterer_labels",
+    )
+
     def __init__(
         self,
         n_clusters: int = 3,
@@ -149,26 +166,14 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
 
         labels = self.labels_ = self._fit_clusters(y, weights)
         if all_weights is not None and len(y) < len(all_y):
-            self.labels_ = self._assign(all_y)
+            self.labels_ = self.cluster_of(all_y)
             self.labels_[all_weights > 0] = labels
         self._fit_local(X, y, weights, labels, degree)
         self._fit_gate(X, weights, labels, gate_degree)
         return self
 
-    def predict(self, X: Data) -> Array:
-        """Evaluate the proxy.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            The value in each scenario.
-        """
-        X = validate_factors(self, X, reset=False)
+    def evaluate(self, X: Array) -> Array:
+        """Return the value in each row of an array that is already checked."""
         values = np.empty(len(X))
         for rows, probabilities, local in self._parts(X):
             local *= probabilities
@@ -207,6 +212,30 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
         """
         return self._by_cluster(X, 1)
 
+    def to_formula(self, inputs: Node) -> Node:
+        """Return the local models, mixed by the gate."""
+        if self._gate_coef is None:
+            raise NoFormulaError(f"{self.classifier!r} cannot be written as a formula")
+        terms = self._basis.to_formula(inputs)
+        local: Node
+        if self._local_coef is None:
+            local = Join(tuple(formula_of(each, inputs) for each in self.local_estimators_ or []))
+        else:
+            local = linear(terms, self._local_coef)
+        if self.clip:
+            local = Clip(local, self.cluster_ranges_[:, 0], self.cluster_ranges_[:, 1])
+        return Mixture(linear(terms, self._gate_coef), local)
+
+    def count_coefficients(self) -> int:
+        """Return how many free coefficients the gate and the local models have together."""
+        learners = [self.classifier_, *(self.local_estimators_ or [])]
+        count = sum(map(count_parameters, learners))
+        if self._gate_coef is not None:
+            count += self._gate_coef[1:].size
+        if self.local_degrees_ is not None:
+            count += count_local_terms(self._basis, self.local_degrees_)
+        return count
+
     def _by_cluster(self, X: Data, part: int) -> Array:
         X = validate_factors(self, X, reset=False)
         result = np.empty((len(X), self.n_clusters_))
@@ -227,7 +256,11 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
         degree, gate_degree = check_degree(self.degree), _AUTO_GATE_DEGREE
         if not is_keyword(self.gate_degree, "gate_degree", "auto"):
             gate_degree = check_degree(self.gate_degree, "gate_degree")
-        return degree * (self.local_estimator is None), gate_degree * (self.classifier is None)
+        if self.local_estimator is not None:
+            degree = 0
+        if self.classifier is not None:
+            gate_degree = 0
+        return degree, gate_degree
 
     def _fit_clusters(self, y: Array, weights: Array | None) -> Array:
         self.clusterer_: Any = None
@@ -235,7 +268,7 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
         if self.clusterer is None:
             self.thresholds_, self.cluster_ranges_ = kmeans_intervals(y, weights, self.n_clusters)
             self.n_clusters_ = len(self.cluster_ranges_)
-            return self._assign(y)
+            return self.cluster_of(y)
         self.clusterer_, found = fit_clone(
             self.clusterer, "clusterer", y[:, None], None, weights, "fit_predict"
         )
@@ -251,7 +284,7 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
         self.n_clusters_, self._clusterer_labels = len(names), names[order]
         return labels
 
-    def _assign(self, y: Array) -> Array:
+    def cluster_of(self, y: Array) -> Array:
         """Return the cluster of each response."""
         if np.isnan(self.thresholds_).any():
             if hasattr(self.clusterer_, "predict"):
@@ -278,9 +311,12 @@ class ResponseClusteredRegressor(RegressorMixin, BaseEstimator):
         self.local_estimators_ = []
         for k in range(self.n_clusters_):
             rows = labels == k
-            sample = as_fitted(self, X[rows]), y[rows], None if weights is None else weights[rows]
+            factors = as_fitted(self, X[rows])
+            counts = None if weights is None else weights[rows]
             try:
-                fitted, _ = fit_clone(self.local_estimator, "local_estimator", *sample)
+                fitted, _ = fit_clone(
+                    self.local_estimator, "local_estimator", factors, y[rows], counts
+                )
             except ValueError as error:
                 error.add_note(f"While fitting local_estimator to cluster {k} ({rows.sum()} rows).")
                 raise

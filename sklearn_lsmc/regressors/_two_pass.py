@@ -1,16 +1,14 @@
 """Two-pass weighted regression (Broadie, Du and Moallemi, 2011)."""
 
 import math
-from collections.abc import Iterator
 from typing import Any, Literal, Self
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, softmax
-from sklearn.base import BaseEstimator, RegressorMixin
 
+from .._formula import Node, formula_of
 from .._parallel import root_seed, stream
-from .._solvers.least_squares import factorise
 from .._typing import Array, Data
 from .._validation.data import (
     as_counts,
@@ -18,14 +16,13 @@ from .._validation.data import (
     check_factors,
     check_values,
     drop_unweighted,
-    validate_factors,
     validate_sample,
 )
 from .._validation.learners import check_learner, fit_clone, stages, weight_keywords
 from .._validation.parameters import check_number, is_keyword
 from .._warnings import warn
-from ..measures import ExceedanceProbability, ExpectedShortfall, RiskMeasure, _check_measure
-from ._base import PolynomialRegressor
+from ..measures import ExceedanceProbability, ExpectedShortfall, RiskMeasure, check_measure
+from ._base import PolynomialRegressor, ProxyRegressor
 from ._lsmc import LSMCRegressor
 
 #: The weights change over this many standard errors of the first pass. Much narrower, and the
@@ -38,7 +35,7 @@ _HALVINGS = 3
 _DELEGATED = "coef_", "powers_", "rank_", "condition_number_"
 
 
-class WeightedTwoPassRegressor(RegressorMixin, BaseEstimator):
+class WeightedTwoPassRegressor(ProxyRegressor):
     """A proxy refitted with weights on the scenarios that decide a risk figure.
 
     A first, ordinary fit locates the tail. For expected shortfall and expected excess the second
@@ -81,6 +78,8 @@ class WeightedTwoPassRegressor(RegressorMixin, BaseEstimator):
     0.8
     """
 
+    _saved = ("estimator_", "first_pass_", "threshold_", "gamma_")
+
     def __init__(
         self,
         measure: RiskMeasure | None = None,
@@ -111,7 +110,7 @@ class WeightedTwoPassRegressor(RegressorMixin, BaseEstimator):
         self
             The fitted regressor.
         """
-        measure = _check_measure(self.measure, ExpectedShortfall(0.9))
+        measure = check_measure(self.measure, ExpectedShortfall(0.9))
         automatic = is_keyword(self.gamma, "gamma", "auto")
         gamma = 0.0 if automatic else check_number(self.gamma, "gamma", above=0)
         check_learner(self.estimator, "estimator", "predict")
@@ -124,14 +123,14 @@ class WeightedTwoPassRegressor(RegressorMixin, BaseEstimator):
 
         first, _ = fit_clone(model, "estimator", as_fitted(self, X), y, counts)
         fitted = check_values(first.predict(as_fitted(self, X)), "The first pass's prediction")
-        cut = measure._cut(measure._sign * fitted, counts)
+        threshold = measure.tail_start(fitted, counts)
         root_n = math.sqrt(len(y) if counts is None else counts.sum())
         if automatic:
             gamma = _WIDTH * root_n * self._standard_error(model, first, X, y, fitted, counts)
         self.first_pass_ = self.estimator_ = first
-        self.threshold_, self.gamma_ = measure._sign * cut, gamma
+        self.threshold_, self.gamma_ = threshold, gamma
 
-        beyond = measure._sign * fitted - cut
+        beyond = measure.sign * (fitted - threshold)
         if beyond.max() < 0 or beyond.min() > 0:
             warn(
                 f"No prediction reaches the threshold {self.threshold_:g}: the first pass runs "
@@ -141,30 +140,22 @@ class WeightedTwoPassRegressor(RegressorMixin, BaseEstimator):
         elif gamma > 1e-9 * root_n * np.ptp(y) > 0:  # An exact first pass needs no second.
             beyond *= root_n / gamma
             if isinstance(measure, ExceedanceProbability):
-                beyond -= _crossing(beyond, measure._sign * y - cut, counts)
-            weights = _FLOOR + (
-                ndtr(beyond) if measure._averages_tail else np.exp(-(beyond**2) / 2)
-            )
-            weights = weights if counts is None else weights * counts
+                beyond -= _crossing(beyond, measure.sign * (y - threshold), counts)
+            relevance = ndtr(beyond) if measure.averages_tail else np.exp(-(beyond**2) / 2)
+            weights = _FLOOR + relevance
+            if counts is not None:
+                weights *= counts
             weights *= root_n**2 / weights.sum()
             self.estimator_, _ = fit_clone(model, "estimator", as_fitted(self, X), y, weights)
         return self
 
-    def predict(self, X: Data) -> Array:
-        """Evaluate the proxy.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            The value in each scenario.
-        """
-        X = validate_factors(self, X, reset=False)
+    def evaluate(self, X: Array) -> Array:
+        """Return the value in each row of an array that is already checked."""
         return self.estimator_.predict(as_fitted(self, X))
+
+    def to_formula(self, inputs: Node) -> Node:
+        """Return the second pass."""
+        return formula_of(self.estimator_, inputs)
 
     def __getattr__(self, name: str) -> Any:
         if name in _DELEGATED and "estimator_" in vars(self):
@@ -177,14 +168,14 @@ class WeightedTwoPassRegressor(RegressorMixin, BaseEstimator):
         """Return the root mean squared standard error of the first pass's predictions."""
         *_, (last, factors) = stages(first, as_fitted(self, X))
         if isinstance(last, PolynomialRegressor):
-            return _sandwich_error(last, check_factors(factors), y - fitted, counts)
+            return last.sandwich_error(check_factors(factors), y - fitted, counts)
         # Two halves' fits differ by twice the standard error of the fit to all rows.
         rng, gaps = stream(root_seed(0)), []
         for _ in range(_HALVINGS):
             halves = []
             for rows in map(np.sort, np.array_split(rng.permutation(len(y)), 2)):
-                sample = as_fitted(self, X[rows]), y[rows], None if counts is None else counts[rows]
-                half, _ = fit_clone(model, "estimator", *sample)
+                weights = None if counts is None else counts[rows]
+                half, _ = fit_clone(model, "estimator", as_fitted(self, X[rows]), y[rows], weights)
                 halves.append(np.ravel(half.predict(as_fitted(self, X))))
             gaps.append(np.average((halves[0] - halves[1]) ** 2, weights=counts))
         return math.sqrt(np.mean(gaps)) / 2
@@ -208,19 +199,3 @@ def _crossing(beyond: Array, excess: Array, counts: Array | None) -> float:
             return float(brentq(local_mean, near, far, xtol=0.01))
         near = far
     return 0.0
-
-
-def _sandwich_error(
-    polynomial: PolynomialRegressor, X: Array, residuals: Array, counts: Array | None
-) -> float:
-    """Return the root of ``trace(inv(A) B) / n``, for A = sum(t t') and B = sum(e^2 t t')."""
-    used = np.flatnonzero(np.r_[1.0, polynomial.coef_[1:], 1.0])
-
-    def blocks(weights: Array | None = counts) -> Iterator[Array]:
-        every = polynomial._basis.regression_blocks(X, residuals, weights)
-        return every if len(used) > len(polynomial.coef_) else (block[used] for block in every)
-
-    root = factorise(blocks, len(X), len(used) - 1).inverse_root()
-    scaled = blocks(residuals**2 if counts is None else residuals**2 * counts)
-    trace = sum(np.square(root @ block[:-1]).sum() for block in scaled)
-    return math.sqrt(trace / (len(X) if counts is None else counts.sum()))

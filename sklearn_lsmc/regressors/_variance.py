@@ -7,7 +7,7 @@ import numpy as np
 from .._typing import Array
 from ..basis._families import Marginals
 from ..basis._terms import count_terms, list_terms
-from ._base import fit_polynomial
+from ._least_squares import fit_polynomial
 
 #: Residuals below this share of the response's deviation leave no variance to model.
 NOISE_FREE = 1e-5

@@ -1,7 +1,7 @@
 """Products that turn shocks into scenarios and noisy values, for studies and benchmarks."""
 
+from .._simulation.simulator import Simulator
 from ._barrier import HedgedBarrierSimulator
-from ._base import Simulator
 from ._bermudan import BermudanOptionSimulator
 from ._endowment import ParticipatingEndowmentSimulator
 from ._gmib import GMIBSimulator

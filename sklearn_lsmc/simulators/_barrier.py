@@ -104,7 +104,7 @@ class HedgedBarrierSimulator(Product):
 
     def exact_value(self, X: Data) -> Array:
         """Return the book's value in each scenario."""
-        X = self._check_scenarios(X)
+        X = self.as_scenarios(X)
         return by_blocks(lambda X: (self._options(X) + self.hedge * X).sum(axis=1), X)
 
     def hinge_features(self, X: Data) -> Array:
@@ -120,7 +120,7 @@ class HedgedBarrierSimulator(Product):
         ndarray of shape (n, 4 * n_assets)
             The spots, their squares, their heights above the barrier, and those squared.
         """
-        X = self._check_scenarios(X)
+        X = self.as_scenarios(X)
         height = np.maximum(X - self.barrier, 0.0)
         return np.hstack([X, X**2, height, height**2])
 

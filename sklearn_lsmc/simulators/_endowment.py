@@ -115,7 +115,7 @@ class ParticipatingEndowmentSimulator(Product):
 
     def exact_value(self, X: Data) -> Array:
         """Return the value in each scenario, by Black's formula under the endowment measure."""
-        return by_blocks(lambda X: self._value(X, self.horizon), self._check_scenarios(X))
+        return by_blocks(lambda X: self._value(X, self.horizon), self.as_scenarios(X))
 
     def _law(self, X: Array, start: float) -> tuple[Array, Array, Array]:
         """Return the means and covariance of the final log index and the integral of r + mu."""

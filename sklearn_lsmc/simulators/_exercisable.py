@@ -8,14 +8,16 @@ import numpy as np
 
 from .. import _limits
 from .._parallel import root_seed, row_blocks, run_tasks, single_thread
+from .._simulation.model import check_definition
+from .._simulation.shocks import ShockBlock, paths_at_once, shock_blocks
 from .._solvers.kernels import unbuffered
 from .._typing import Array, Sampler, Seed
 from .._validation.learners import check_learner
 from .._validation.parameters import check_integer, check_number
 from ..basis._sobol import warn_if_unbalanced
 from ..exercise import LongstaffSchwartzPolicy
+from ..exercise._rule import follow_rule
 from ._product import Product
-from ._shocks import ShockBlock, paths_at_once, shock_blocks
 
 #: Streams of their own, so that no seed of the user's repeats the paths of another job.
 _PATHS, _POLICY, _TODAY = 2, 3, 4
@@ -93,7 +95,9 @@ class ExercisableProduct(Product):
         n_shocks, seed = self._n_path_shocks(0.0), root_seed(self.policy_seed)
         blocks = row_blocks(_PATHS_FOR_TODAY, paths_at_once(n_shocks))
         recipes = shock_blocks(blocks, n_shocks, "sobol", seed, _TODAY, np.arange(n_shocks))
-        flows = [self._cash_flows(*_draw_paths(self, shocks, False)) for shocks in recipes]
+        flows = [
+            self._cash_flows(*self._draw_paths(shocks, from_horizon=False)) for shocks in recipes
+        ]
         return float(np.concatenate(flows).mean())
 
     def inner(self, X: Array, z: Array) -> Array:
@@ -125,17 +129,20 @@ class ExercisableProduct(Product):
         payoffs : ndarray of shape (n, n_dates)
             What exercising pays, discounted to time 0.
         """
-        self._check_definition(sampler)
+        check_definition(self, sampler)
         n = check_integer(n, "n")
         if sampler == "sobol":
             warn_if_unbalanced(n)
         return self._sample_paths(n, sampler, root_seed(random_state), _PATHS, n_jobs, verbose)
 
-    def _prepare(self) -> None:
+    def prepare_for_workers(self) -> None:
+        """Fit the policy, so that no worker has to."""
         _ = self.policy
 
     def _cash_flows(self, states: Array, payoffs: Array) -> Array:
-        return self.policy._follow(states.transpose(2, 0, 1), payoffs.T)[1]
+        return follow_rule(
+            self.policy.continuation_models_, states.transpose(2, 0, 1), payoffs.T
+        ).cash
 
     def _sample_paths(
         self,
@@ -155,7 +162,7 @@ class ExercisableProduct(Product):
         recipes = shock_blocks(blocks, n_shocks, sampler, seed, stage, np.arange(n_shocks))
         tasks = ((shocks, stage == _POLICY) for shocks in recipes)
         results = run_tasks(
-            _draw_paths, (self,), tasks, len(blocks), n_jobs=n_jobs, verbose=verbose, label="Paths"
+            self._draw_paths, (), tasks, len(blocks), n_jobs=n_jobs, verbose=verbose, label="Paths"
         )
         # Each date lies together in memory, which is how the policy reads them.
         states, payoffs = np.empty((n_dates, n_states, n)), np.empty((n_dates, n))
@@ -163,13 +170,10 @@ class ExercisableProduct(Product):
             states[..., rows], payoffs[:, rows] = result
         return states.transpose(2, 0, 1), payoffs.T
 
-
-@unbuffered
-def _draw_paths(
-    product: ExercisableProduct, shocks: ShockBlock, from_horizon: bool
-) -> tuple[Array, Array]:
-    z = shocks.draw()
-    if not from_horizon:
-        return product._paths_from_today(z, shocks.sobol)
-    inner, outer = np.split(z, [product.n_inner_shocks], axis=1)
-    return product._paths(product._policy_starts(outer), product.horizon, inner)
+    @unbuffered
+    def _draw_paths(self, shocks: ShockBlock, from_horizon: bool) -> tuple[Array, Array]:
+        z = shocks.draw()
+        if not from_horizon:
+            return self._paths_from_today(z, shocks.sobol)
+        inner, outer = np.split(z, [self.n_inner_shocks], axis=1)
+        return self._paths(self._policy_starts(outer), self.horizon, inner)

@@ -120,7 +120,7 @@ class GMIBSimulator(Product):
     def exact_value(self, X: Data) -> Array:
         """Return the value in each scenario: Black's formula, averaged over rate and mortality."""
         span = self.maturity - self.horizon
-        return by_blocks(lambda X: self._value(X, span), self._check_scenarios(X), _PRICED_ROWS)
+        return by_blocks(lambda X: self._value(X, span), self.as_scenarios(X), _PRICED_ROWS)
 
     def moments(self) -> dict[str, Array]:
         """Return the joint moments of the states at the horizon and at maturity.

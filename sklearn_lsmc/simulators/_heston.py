@@ -134,7 +134,7 @@ class HestonSimulator(Product):
 
     def exact_value(self, X: Data) -> Array:
         """Return the price in each scenario, to about 1e-10 of the strikes."""
-        X, span = self._check_scenarios(X), self.maturity - self.horizon
+        X, span = self.as_scenarios(X), self.maturity - self.horizon
         return by_blocks(lambda X: self._price(X[:, 0], X[:, 1] ** 2, span), X)
 
     @functools.cached_property

@@ -70,7 +70,7 @@ class PutSimulator(Product):
     def exact_value(self, X: Data) -> Array:
         """Return the Black-Scholes price in each scenario."""
         span = self.maturity - self.horizon
-        return by_blocks(lambda X: self._price(X[:, 0], span), self._check_scenarios(X))
+        return by_blocks(lambda X: self._price(X[:, 0], span), self.as_scenarios(X))
 
     def _price(self, spot: Array | float, span: float) -> Array:
         return black_put(spot, self.strike * math.exp(-self.rate * span), self.volatility**2 * span)

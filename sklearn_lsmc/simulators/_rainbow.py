@@ -169,7 +169,7 @@ class RainbowSimulator(Product):
         std_error : ndarray of shape (n,)
             Only if ``return_std`` is set.
         """
-        performance = np.log(self._check_scenarios(X) / self.spot)
+        performance = np.log(self.as_scenarios(X) / self.spot)
         prices = self._integrate(performance, self.maturity - self.horizon, self.n_points)
         values, errors = prices.mean(axis=1), prices.std(axis=1, ddof=1) / math.sqrt(_SCRAMBLES)
         return (values, errors) if return_std else values

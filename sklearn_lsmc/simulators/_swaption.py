@@ -170,7 +170,7 @@ class SwaptionSimulator(ExercisableProduct):
         ndarray of shape (n, n_features)
             Three powers of the underlying swap's value, and the bonds that mature during it.
         """
-        X = self._check_scenarios(X)
+        X = self.as_scenarios(X)
         bonds = bond_prices(X.T) / self._discount_to_horizon(X)
         return self._hand_picked(bonds, self.first_exercise).T
 

@@ -52,10 +52,14 @@ class ForwardRateModel:
 
     def covariances(self, starts: Array, ends: Array) -> Array:
         """Return the covariance of the log forwards over each span, which lies within a year."""
-        (a, b, c, d), fixings = self.shape, np.arange(len(self.forwards))[:, None]
-        starts, halves = starts[:, None, None], (ends - starts)[:, None, None] / 2
+        a, b, c, d = self.shape
+        # The axes are the span, the forward and the quadrature node.
+        fixings = np.arange(len(self.forwards))[:, None]
+        halves = (ends - starts)[:, None, None] / 2
+        starts = starts[:, None, None]
         left = np.maximum(fixings - starts - halves * (_NODES + 1), 0.0)
-        volatility = ((a * left + d) * np.exp(-b * left) + c) * (fixings > starts + halves)
+        not_yet_fixed = fixings > starts + halves
+        volatility = np.where(not_yet_fixed, (a * left + d) * np.exp(-b * left) + c, 0.0)
         volatility *= self.multipliers[:, None]
         correlation = np.exp(-self.decorrelation * np.abs(fixings - fixings.T))
         return correlation * ((volatility * _WEIGHTS * halves) @ volatility.mT)
@@ -67,17 +71,20 @@ class ForwardRateModel:
 
     def caplet_volatilities(self) -> Array:
         """Return Black's volatility for each forward from 1 on."""
-        return np.sqrt(np.diag(self._accumulated()[-1])[1:] / np.arange(1, len(self.forwards)))
+        variances = np.diag(self._accumulated()[-1])[1:]
+        expiries = np.arange(1, len(self.forwards))
+        return np.sqrt(variances / expiries)
 
     def swaption_volatilities(self, swaps: list[tuple[int, int]]) -> Array:
         """Return Rebonato's approximation for each (expiry, tenor)."""
-        accumulated, volatilities = self._accumulated(), []
+        accumulated = self._accumulated()
         coupons = bond_prices(self.forwards)[1:] * self.forwards
+        variances = []
         for expiry, tenor in swaps:
             span = slice(expiry, expiry + tenor)
             shares = coupons[span] / coupons[span].sum()
-            volatilities.append(shares @ accumulated[expiry - 1, span, span] @ shares / expiry)
-        return np.sqrt(volatilities)
+            variances.append(shares @ accumulated[expiry - 1, span, span] @ shares / expiry)
+        return np.sqrt(variances)
 
     def calibrated(
         self, caplets: Array, swaps: list[tuple[int, int]], swaptions: Array
@@ -101,7 +108,8 @@ class ForwardRateModel:
             drift = (model.multipliers - 1) * _MULTIPLIER_COST / 0.1
             return np.r_[model.swaption_volatilities(swaps) - swaptions, drift]
 
-        level, bounds = caplets.mean(), ([-np.inf, 1e-4, 1e-6, 1e-6, 0.0], np.inf)
+        level = caplets.mean()
+        bounds = ([-np.inf, 1e-4, 1e-6, 1e-6, 0.0], np.inf)
         starts = ([level / 2, decay, level, level, 0.1] for decay in (0.2, 0.6, 1.5))
         fits = (
             least_squares(residuals, s, bounds=bounds, gtol=1e-14, max_nfev=100) for s in starts
@@ -112,15 +120,25 @@ class ForwardRateModel:
         """Plan the steps of a span, dealing out shocks by the variance they drive."""
         grid = np.arange(math.ceil(end * per_year)) / per_year
         times = np.r_[start, grid[(grid > start + 1e-9) & (grid < end - 1e-9)], end]
-        parts = []
-        for after, whole in zip(times[1:], self.covariances(times[:-1], times[1:]), strict=True):
-            first = math.ceil(after - 1e-9)
-            covariance = whole[first:, first:]
-            parts.append((float(after), first, principal_root(covariance), covariance))
-        variances = [np.square(root).sum(axis=0) for _, _, root, _ in parts]
-        ranks = np.argsort(np.argsort(-np.concatenate(variances), kind="stable"))
-        columns = np.split(ranks, np.cumsum([len(each) for each in variances])[:-1])
-        return [Step(p[0], p[1], own, p[2], p[3]) for p, own in zip(parts, columns, strict=True)]
+        ends = times[1:]
+        firsts = [math.ceil(time - 1e-9) for time in ends]
+        wholes = self.covariances(times[:-1], ends)
+        covariances = [whole[first:, first:] for whole, first in zip(wholes, firsts, strict=True)]
+        roots = [principal_root(covariance) for covariance in covariances]
+        columns = _deal_shocks(roots)
+        return [
+            Step(float(ends[k]), firsts[k], columns[k], roots[k], covariances[k])
+            for k in range(len(ends))
+        ]
+
+
+def _deal_shocks(roots: list[Array]) -> list[Array]:
+    """Rank the columns of all roots by falling variance; return each root's ranks."""
+    variances = [np.square(root).sum(axis=0) for root in roots]
+    order = np.argsort(-np.concatenate(variances), kind="stable")
+    ranks = np.argsort(order)
+    stops = np.cumsum([len(each) for each in variances])
+    return np.split(ranks, stops[:-1])
 
 
 def evolve(forwards: Array, steps: list[Step], z: Array) -> Iterator[float]:
@@ -130,7 +148,8 @@ def evolve(forwards: Array, steps: list[Step], z: Array) -> Iterator[float]:
     """
     shocks = np.ascontiguousarray(z.T)
     for step in steps:
-        moving, pull = forwards[step.first :], np.tril(step.covariance)
+        moving = forwards[step.first :]
+        pull = np.tril(step.covariance)
         before = pull @ (moving / (1 + moving))
         exponent = step.root @ shocks[step.columns]
         exponent += before - np.diag(step.covariance)[:, None] / 2

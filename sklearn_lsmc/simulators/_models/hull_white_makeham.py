@@ -15,7 +15,10 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 
 
 def _rule(start: float, end: float) -> tuple[Array, Array]:
-    return start + (end - start) * (_NODES + 1) / 2, _WEIGHTS * (end - start) / 2
+    """Return the Gauss-Legendre nodes and weights of a span."""
+    nodes = start + (end - start) * (_NODES + 1) / 2
+    weights = _WEIGHTS * (end - start) / 2
+    return nodes, weights
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,9 @@ class HullWhiteMakeham:
         """Return the forward rate and Makeham's force."""
         level, slope, hump, scale = self.forward_curve
         forward = level + (slope + hump * t / scale) * np.exp(-t / scale)
-        return np.array(
-            [forward, self.makeham[0] + self.makeham[1] * self.makeham[2] ** (self.age + t)]
-        )
+        accidents, ageing, growth = self.makeham
+        force = accidents + ageing * growth ** (self.age + t)
+        return np.array([forward, force])
 
     def memory(self, span: Array | float) -> Array:
         """Return the integral, over a span, of a unit deviation of the rate and of mortality."""
@@ -51,19 +54,20 @@ class HullWhiteMakeham:
         """
         t, weights = _rule(start, end)
         base, growth = self.mortality_volatility
-        sigma = np.array(
-            [np.full_like(t, self.rate_volatility), base * np.exp(growth * (self.age + t))]
-        )
+        mortality_volatility = base * np.exp(growth * (self.age + t))
+        sigma = np.array([np.full_like(t, self.rate_volatility), mortality_volatility])
         levels = sigma * np.exp(-np.outer(self.reversions, end - t))
-        kernels = np.vstack(
-            [np.full_like(t, self.volatility), levels, sigma * self.memory(end - t)]
-        )
+        integrals = sigma * self.memory(end - t)
+        kernels = np.vstack([np.full_like(t, self.volatility), levels, integrals])
+        # The Brownian motion behind each quantity.
         drivers = [0, 1, 2, 1, 2]
         return (kernels * weights) @ kernels.T * self.correlation[np.ix_(drivers, drivers)]
 
     def trend(self, t: float) -> Array:
         """Return the expected rate and mortality: the curves, plus their convexity."""
-        return self._curves(np.asarray(t)) + self.covariance(0, t)[[1, 2], [3, 4]]
+        # The convexity of each is its covariance with its own integral.
+        convexity = self.covariance(0, t)[[1, 2], [3, 4]]
+        return self._curves(np.asarray(t)) + convexity
 
     def integrated_trend(self, start: float, end: float) -> Array:
         """Return the integrals of the trend."""

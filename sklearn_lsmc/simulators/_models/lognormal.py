@@ -26,7 +26,8 @@ def down_and_out_call(
     spot: Array, strike: float, barrier: float, rate: float, volatility: float, span: float
 ) -> Array:
     """Return the undiscounted value of a call that dies at a barrier below its strike."""
-    growth, variance = math.exp(rate * span), volatility**2 * span
+    growth = math.exp(rate * span)
+    variance = volatility**2 * span
     spot = np.maximum(spot, barrier)
     image = (barrier / spot) ** (2 * rate / volatility**2 - 1)
     knocked_in = image * black_call(barrier**2 / spot * growth, strike, variance)

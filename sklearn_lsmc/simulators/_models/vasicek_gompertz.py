@@ -47,7 +47,8 @@ class VasicekGompertz:
         """Return Br and Bm, and the constants in the logs of the bond and of survival."""
         alpha, sigma = self.rate_reversion, self.rate_volatility
         kappa, psi = self.mortality_growth, self.mortality_volatility
-        br, bm = -np.expm1(-alpha * span) / alpha, np.expm1(kappa * span) / kappa
+        br = -np.expm1(-alpha * span) / alpha
+        bm = np.expm1(kappa * span) / kappa
         long_rate = self._pricing_rate - sigma**2 / (2 * alpha**2)
         bond = long_rate * (br - span) - (sigma * br) ** 2 / (4 * alpha)
         survival = psi**2 * (span - bm) / (2 * kappa**2) + (psi * bm) ** 2 / (4 * kappa)
@@ -56,7 +57,7 @@ class VasicekGompertz:
     def log_endowments(self, spans: Array) -> tuple[Array, Array]:
         """Return c and L such that a pure endowment is worth ``exp(c - state @ L)``."""
         br, bm, bond, survival = self._affine(spans)
-        return bond + survival, np.array([0 * br, br, bm])
+        return bond + survival, np.array([np.zeros_like(br), br, bm])
 
     def real_world(self, span: float) -> Transition:
         """Return the real-world transition."""

@@ -9,10 +9,11 @@ import pandas as pd
 from .._parallel import root_seed
 from .._typing import Array, Data, Sampler, Seed
 from .._validation.data import check_factors, check_values
-from .._validation.parameters import check_choice, check_flag, check_integer
+from .._validation.parameters import check_flag, check_integer
 from ..basis._sobol import warn_if_unbalanced
-from ._sampling import INNER, draw_scenarios, draw_values
-from ._shocks import sobol_dimensions
+from .model import check_definition, scenario_frame
+from .sampling import INNER, draw_scenarios, draw_values
+from .shocks import sobol_dimensions
 
 
 class Simulator(ABC):
@@ -149,14 +150,25 @@ class Simulator(ABC):
         n_inner = check_integer(n_inner, "n_inner")
         check_flag(antithetic, "antithetic")
         seed = root_seed(random_state)
-        X = draw_scenarios(self, n, sampler, seed, n_jobs, verbose)
+        X = draw_scenarios(self, n, sampler=sampler, seed=seed, n_jobs=n_jobs, verbose=verbose)
         y = np.empty(len(X))
         dimensions = sobol_dimensions(self.n_outer_shocks, self.n_inner_shocks)[INNER]
-        for rows, (mean, _) in draw_values(
-            self, X, n_inner, antithetic, sampler, seed, dimensions, n_jobs, verbose
-        ):
+        blocks = draw_values(
+            self,
+            X,
+            n_inner,
+            sampler=sampler,
+            seed=seed,
+            antithetic=antithetic,
+            dimensions=dimensions,
+            n_jobs=n_jobs,
+            verbose=verbose,
+        )
+        for rows, (mean, _) in blocks:
             y[rows] = mean
-        return (self._frame(X), pd.Series(y, name="value", copy=False)) if as_frame else (X, y)
+        if as_frame:
+            return scenario_frame(self, X), pd.Series(y, name="value", copy=False)
+        return X, y
 
     def sample_scenarios(
         self,
@@ -184,8 +196,9 @@ class Simulator(ABC):
         ndarray or DataFrame of shape (n, n_features)
             The scenarios.
         """
-        X = draw_scenarios(self, n, sampler, root_seed(random_state), n_jobs, verbose)
-        return self._frame(X) if as_frame else X
+        seed = root_seed(random_state)
+        X = draw_scenarios(self, n, sampler=sampler, seed=seed, n_jobs=n_jobs, verbose=verbose)
+        return scenario_frame(self, X) if as_frame else X
 
     def sample_values(
         self,
@@ -223,17 +236,25 @@ class Simulator(ABC):
         std_error : ndarray of shape (n,)
             Only if ``return_std`` is set.
         """
-        self._check_definition(sampler)
-        X, n_inner = self._check_scenarios(X), check_integer(n_inner, "n_inner")
+        check_definition(self, sampler)
+        X, n_inner = self.as_scenarios(X), check_integer(n_inner, "n_inner")
         check_flag(antithetic, "antithetic")
         if return_std and n_inner < 2:
             raise ValueError("return_std needs n_inner of at least 2; got 1.")
         if sampler == "sobol":
             warn_if_unbalanced(n_inner, "n_inner")
         values, errors = np.empty(len(X)), np.empty(len(X) if return_std else 0)
-        for rows, (mean, squares) in draw_values(
-            self, X, n_inner, antithetic, sampler, root_seed(random_state), None, n_jobs, verbose
-        ):
+        blocks = draw_values(
+            self,
+            X,
+            n_inner,
+            sampler=sampler,
+            seed=root_seed(random_state),
+            antithetic=antithetic,
+            n_jobs=n_jobs,
+            verbose=verbose,
+        )
+        for rows, (mean, squares) in blocks:
             values[rows] = mean
             if return_std:
                 errors[rows] = np.sqrt(squares / (n_inner * (n_inner - 1)))
@@ -252,57 +273,27 @@ class Simulator(ABC):
         float or ndarray of shape (n,)
             ``initial_value - values`` if the lower tail hurts, and otherwise the reverse.
         """
-        self._check_definition()
+        check_definition(self)
         if not hasattr(type(self), "initial_value") and "initial_value" not in vars(self):
             raise ValueError(f"to_loss needs initial_value, which {type(self).__name__} lacks.")
         values = check_values([values])[0] if np.ndim(values) == 0 else check_values(values)
         change = values - self.initial_value
         return change if self.tail == "upper" else -change
 
-    def _prepare(self) -> None:  # noqa: B027
+    def prepare_for_workers(self) -> None:  # noqa: B027
         """Do once, before the simulator is sent to workers, what every inner path needs."""
 
-    def _check_definition(self, sampler: str = "random") -> None:
-        for name in ("feature_names", "n_outer_shocks", "n_inner_shocks", "tail"):
-            if not hasattr(self, name):
-                raise TypeError(f"{type(self).__name__} must define the attribute {name}.")
-        if isinstance(self.feature_names, str):
-            raise TypeError(f"feature_names must be a tuple, such as ({self.feature_names!r},).")
-        check_integer(self.n_outer_shocks, "n_outer_shocks")
-        check_integer(self.n_inner_shocks, "n_inner_shocks", 0)
-        check_choice(self.tail, "tail", ("upper", "lower"))
-        check_choice(sampler, "sampler", ("random", "sobol"))
+    def as_scenarios(self, X: Data) -> Array:
+        """Check scenarios, as an :meth:`exact_value` of your own may want to.
 
-    def _check_scenarios(self, X: Data) -> Array:
-        X = check_factors(X, self.feature_names)
-        for name, column in zip(self.feature_names, X.T, strict=True):
-            bound = self._lower_bound(name)
-            if bound and (bad := column <= 0 if bound == "above" else column < 0).any():
-                raise ValueError(
-                    f"Column {name!r} of X must be {bound} zero; row {bad.argmax()} holds "
-                    f"{column[bad.argmax()]:g}."
-                )
-        return X
+        Parameters
+        ----------
+        X : array-like of shape (n, n_features)
+            The scenarios. A data frame must have the columns ``feature_names``.
 
-    def _lower_bound(self, name: str) -> str | None:
-        """Say whether a factor must be "above" zero, "at least" zero, or neither."""
-        return None
-
-    def _frame(self, X: Array) -> pd.DataFrame:
-        return pd.DataFrame(X, columns=list(self.feature_names), copy=False)
-
-    def _checked(self, method: str, shape: tuple[int, ...], *arguments: Array) -> Array:
-        """Call ``outer`` or ``inner``, and refuse a result that is misshapen or not finite."""
-        result = np.asarray(getattr(self, method)(*arguments), dtype=np.float64)
-        name = f"{type(self).__name__}.{method}"
-        if result.shape != shape:
-            raise ValueError(f"{name} must return shape {shape}; got {result.shape}.")
-        if not np.isfinite(result).all():
-            raise ValueError(f"{name} returned NaN or infinity; check its parameters and inputs.")
-        return result
-
-    def _outer(self, z: Array) -> Array:
-        return self._checked("outer", (len(z), len(self.feature_names)), z)
-
-    def _inner(self, X: Array, z: Array) -> Array:
-        return self._checked("inner", (len(z),), X, z)
+        Returns
+        -------
+        ndarray of shape (n, n_features)
+            Finite numbers in double precision.
+        """
+        return check_factors(X, self.feature_names)

@@ -1,6 +1,5 @@
 """Early exercise by backward induction (Longstaff and Schwartz, 2001)."""
 
-import functools
 import math
 import zlib
 from typing import Any, Self
@@ -11,30 +10,24 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from ._estimate import Estimate, from_sources
-from ._solvers.least_squares import factorise
-from ._typing import Array, Data
-from ._validation.data import check_values
-from ._validation.learners import check_learner, fit_clone
-from ._validation.parameters import check_probability
-from .basis._families import Marginals
-from .basis._polynomials import take_rows
-from .basis._terms import check_degree, list_terms
-from .regressors import LSMCRegressor
-
-__all__ = ["LongstaffSchwartzPolicy"]
+from .._estimate import Estimate, from_sources
+from .._storable import Stamped
+from .._typing import Array, Data
+from .._validation.learners import check_learner, fit_clone
+from .._validation.parameters import check_probability
+from ..basis._polynomials import take_rows
+from ..basis._terms import check_degree
+from ..regressors import LSMCRegressor
+from ._rule import check_paths, follow_rule, holding_value
 
 #: With fewer paths in the money than this, and fewer than half of all, a date is never exercised.
 _FEWEST_PATHS = 20
 #: The built-in polynomial has the highest degree up to this that leaves this many paths a term,
 #: and no more than this many terms.
 _DEGREE, _PATHS_PER_TERM, _MOST_TERMS = 3, 30, 300
-#: Its basis is fitted to about this many rows, and its design kept if it has at most this many
-#: numbers (32 MB).
-_BASIS_ROWS, _KEPT_CELLS = 2_000, 2**22
 
 
-class LongstaffSchwartzPolicy(BaseEstimator):
+class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
     """An exercise rule learned from simulated paths.
 
     Going backwards through the dates, the cash flow from holding on is regressed on the state,
@@ -88,7 +81,7 @@ class LongstaffSchwartzPolicy(BaseEstimator):
             The fitted policy.
         """
         check_learner(self.estimator, "estimator", "predict")
-        states, payoffs = _check_paths(states, payoffs)
+        states, payoffs = check_paths(states, payoffs)
         n_paths, n_dates, self.n_features_in_ = states.shape
         models: list[Any] = [None] * n_dates
         cash = np.maximum(payoffs[:, -1], 0.0)
@@ -102,10 +95,10 @@ class LongstaffSchwartzPolicy(BaseEstimator):
             if model is None:
                 continue
             if self.estimator is None:
-                holding = _fit_built_in(model, X, cash.take(rows))
+                holding = model.fit_evaluate(X, cash.take(rows))
             else:
                 model, _ = fit_clone(model, "estimator", X, cash.take(rows), None)
-                holding = _continuation(model, X)
+                holding = holding_value(model, X)
             stop = np.flatnonzero(now > holding)
             rows, models[date] = rows.take(stop), model
             cash[rows], dates[rows] = now.take(stop), date
@@ -127,7 +120,8 @@ class LongstaffSchwartzPolicy(BaseEstimator):
         ndarray of int, of shape (n_paths,)
             The index of the date, or -1 for never.
         """
-        return self._follow(*self._check_new(states, payoffs))[0]
+        states, payoffs = self._check_new(states, payoffs)
+        return follow_rule(self.continuation_models_, states, payoffs).dates
 
     def cash_flows(self, states: Data, payoffs: Data) -> Array:
         """Return what each path receives under the rule.
@@ -142,7 +136,8 @@ class LongstaffSchwartzPolicy(BaseEstimator):
         ndarray of shape (n_paths,)
             The payoff at exercise, discounted to time 0; zero for never.
         """
-        return self._follow(*self._check_new(states, payoffs))[1]
+        states, payoffs = self._check_new(states, payoffs)
+        return follow_rule(self.continuation_models_, states, payoffs).cash
 
     def price(self, states: Data, payoffs: Data, *, confidence: float = 0.95) -> Estimate:
         """Return the mean cash flow, with its standard error.
@@ -164,7 +159,7 @@ class LongstaffSchwartzPolicy(BaseEstimator):
         """
         confidence = check_probability(confidence, "confidence")
         states, payoffs = self._check_new(states, payoffs)
-        cash = self._follow(states, payoffs)[1]
+        cash = follow_rule(self.continuation_models_, states, payoffs).cash
         error = float(cash.std(ddof=1)) / math.sqrt(len(cash)) if len(cash) > 1 else math.inf
         omits = "the loss from an imperfect rule"
         if _fingerprint(payoffs) == self._fingerprint:
@@ -206,7 +201,7 @@ class LongstaffSchwartzPolicy(BaseEstimator):
 
     def _check_new(self, states: Data, payoffs: Data) -> tuple[Array, Array]:
         check_is_fitted(self)
-        states, payoffs = _check_paths(states, payoffs)
+        states, payoffs = check_paths(states, payoffs)
         if states.shape[1:] != (len(self.continuation_models_), self.n_features_in_):
             raise ValueError(
                 f"The policy was fitted on {len(self.continuation_models_)} dates and "
@@ -215,67 +210,6 @@ class LongstaffSchwartzPolicy(BaseEstimator):
             )
         return states, payoffs
 
-    def _follow(self, states: Array, payoffs: Array) -> tuple[Array, Array]:
-        """Return each path's exercise date and cash flow."""
-        dates, cash = np.full(len(payoffs), -1), np.zeros(len(payoffs))
-        alive, last = np.ones(len(payoffs), dtype=bool), payoffs.shape[1] - 1
-        for date, model in enumerate(self.continuation_models_):
-            rows = np.flatnonzero(alive & (payoffs[:, date] > 0))
-            if date < last:
-                if model is None or not len(rows):
-                    continue
-                holding = _continuation(model, take_rows(states[:, date], rows))
-                rows = rows[take_rows(payoffs[:, date], rows) > holding]
-            dates[rows], cash[rows], alive[rows] = date, take_rows(payoffs[:, date], rows), False
-        return dates, cash
-
-
-def _fit_built_in(model: LSMCRegressor, X: Array, y: Array) -> Array:
-    """Fit the polynomial in a basis that is orthonormal for some of the rows; return the fit.
-
-    The result is that of ``model.fit`` at half the cost, as one design serves twice.
-    """
-    marginals = Marginals.of(X[:: len(X) // _BASIS_ROWS | 1], None, model.degree)
-    if min(marginals.caps) < model.degree:  # The other rows may hold further distinct values.
-        marginals = Marginals.of(X, None, model.degree)
-    basis, y_origin = marginals.basis(list_terms(marginals.caps, model.degree)), float(y[0])
-    blocks = functools.partial(basis.regression_blocks, X, y, None, y_origin)
-    kept = list(blocks(keep=True)) if len(X) * len(basis) <= _KEPT_CELLS else None
-    factor = factorise(lambda: kept or blocks(), len(X), len(basis))
-    coef = factor.solve()
-    fitted = np.concatenate([coef @ block[:-1] for block in kept or blocks()]) + y_origin
-    coef[0] += y_origin
-    model._set_polynomial(basis, coef, factor)
-    model.n_features_in_ = X.shape[1]
-    model.data_min_, model.data_max_ = X.min(axis=0), X.max(axis=0)
-    return fitted
-
-
-def _continuation(model: Any, X: Array) -> Array:
-    if type(model) is LSMCRegressor:  # The paths were checked once, for all dates.
-        return model._basis.combine(X, model.coef_)
-    return check_values(model.predict(X), "The estimator's prediction")
-
 
 def _fingerprint(payoffs: Array) -> int:
     return zlib.crc32(payoffs.sum(axis=0).astype(np.float32).tobytes())
-
-
-def _check_paths(states: Data, payoffs: Data) -> tuple[Array, Array]:
-    arrays = []
-    for name, given in (("states", states), ("payoffs", payoffs)):
-        try:
-            array = np.asarray(given, dtype=np.float64)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
-        if not np.isfinite(array.sum()) and (bad := ~np.isfinite(array)).any():
-            where = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))
-            raise ValueError(f"{name} contains NaN or infinity, first at index {where}.")
-        arrays.append(array)
-    states, payoffs = arrays
-    if payoffs.ndim != 2 or states.ndim > 3 or states.shape[:2] != payoffs.shape or not states.size:
-        raise ValueError(
-            "states must have shape (n_paths, n_dates, n_features) and payoffs (n_paths, n_dates); "
-            f"got {states.shape} and {payoffs.shape}."
-        )
-    return np.atleast_3d(states), payoffs

@@ -1,9 +1,6 @@
 """Running a simulator's two functions in seeded blocks, on any number of workers."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,24 +9,23 @@ from .._parallel import row_blocks, run_tasks
 from .._typing import Array
 from .._validation.parameters import check_integer
 from ..basis._sobol import warn_if_unbalanced
-from ._shocks import ShockBlock, paths_at_once, shock_blocks, sobol_dimensions
-
-if TYPE_CHECKING:
-    from ._base import Simulator
+from .model import Model, check_definition, checked_inner, checked_outer
+from .shocks import ShockBlock, paths_at_once, shock_blocks, sobol_dimensions
 
 OUTER, INNER = 0, 1
 
 
 def draw_scenarios(
-    simulator: Simulator,
+    simulator: Model,
     n: int,
+    *,
     sampler: str,
     seed: np.random.SeedSequence,
     n_jobs: int | None,
     verbose: bool,
 ) -> Array:
     """Return ``n`` real-world scenarios."""
-    simulator._check_definition(sampler)
+    check_definition(simulator, sampler)
     n = check_integer(n, "n")
     _limits.CELLS.check(n * len(simulator.feature_names), "The sample", "Draw it in batches.")
     if sampler == "sobol":
@@ -54,18 +50,19 @@ def draw_scenarios(
 
 
 def draw_values(
-    simulator: Simulator,
+    simulator: Model,
     X: Array,
     n_inner: int,
-    antithetic: bool,
+    *,
     sampler: str,
     seed: np.random.SeedSequence,
-    dimensions: Array | None,
-    n_jobs: int | None,
-    verbose: bool,
+    antithetic: bool = False,
+    dimensions: Array | None = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
 ) -> Iterator[tuple[slice, tuple[Array, Array]]]:
     """Yield slices of the rows, with their paths' means and summed squared deviations."""
-    simulator._prepare()
+    simulator.prepare_for_workers()
     at_once = paths_at_once(simulator.n_inner_shocks)
     # A task with many paths a row takes several chunks, which spreads its set-up cost.
     blocks = row_blocks(len(X), max(at_once * min(n_inner, 8) // n_inner, 1))
@@ -85,21 +82,23 @@ def draw_values(
     return zip(blocks, results, strict=True)
 
 
-def _scenario_block(simulator: Simulator, shocks: ShockBlock) -> Array:
-    return simulator._outer(shocks.draw())
+def _scenario_block(simulator: Model, shocks: ShockBlock) -> Array:
+    return checked_outer(simulator, shocks.draw())
 
 
 def _value_block(
-    simulator: Simulator, X: Array, shocks: ShockBlock, n_inner: int, antithetic: bool
+    simulator: Model, X: Array, shocks: ShockBlock, n_inner: int, antithetic: bool
 ) -> tuple[Array, Array]:
     mean, squares, done = np.zeros(len(X)), np.zeros(len(X)), 0
     for z in shocks.draw_paths(n_inner):
         size = z.shape[1]
         z = z.reshape(len(X) * size, z.shape[2])
         # Each call gets arrays of its own, which a product is free to overwrite.
-        mirrored = simulator._inner(X.repeat(size, axis=0), -z) if antithetic else None
-        flows = simulator._inner(X.repeat(size, axis=0), z)
-        flows = (flows if mirrored is None else (flows + mirrored) / 2).reshape(len(X), size)
+        mirrored = checked_inner(simulator, X.repeat(size, axis=0), -z) if antithetic else None
+        flows = checked_inner(simulator, X.repeat(size, axis=0), z)
+        if mirrored is not None:
+            flows = (flows + mirrored) / 2
+        flows = flows.reshape(len(X), size)
         if n_inner == 1:
             return flows[:, 0], np.empty(0)
         # Chan's update merges the chunk's mean and squared deviations without cancellation.

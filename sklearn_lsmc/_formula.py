@@ -1,0 +1,163 @@
+"""A fitted function as a small tree of arithmetic, which estimators build and exports walk.
+
+Every node stands for a vector of numbers that one scenario determines. A proxy's root has size
+one. A node may feed several others, and is then computed once.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+
+from ._typing import Array
+from ._validation.learners import best_of, steps_of
+
+
+class Node:
+    """A vector of ``size`` numbers."""
+
+    @property
+    def size(self) -> int:
+        """The length of the vector."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Factors(Node):
+    """The raw risk factors."""
+
+    count: int
+
+    @property
+    def size(self) -> int:
+        """One number a factor."""
+        return self.count
+
+
+@dataclass(frozen=True, eq=False)
+class Terms(Node):
+    """Products of one polynomial a factor, by the recurrence of ``basis.PolynomialBasis``."""
+
+    source: Node
+    origin: Array
+    a: Array
+    b: Array
+    powers: Array
+    rotation: Array | None = None
+
+    @property
+    def size(self) -> int:
+        """One number a row of ``powers``."""
+        return len(self.powers)
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Node):
+    """``bias + weights @ (source - origin)``."""
+
+    source: Node
+    weights: Array
+    bias: Array
+    origin: Array
+
+    @property
+    def size(self) -> int:
+        """One number a row of ``weights``."""
+        return len(self.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Take(Node):
+    """Some entries of ``source``, in the given order."""
+
+    source: Node
+    positions: Array
+
+    @property
+    def size(self) -> int:
+        """One number a position."""
+        return len(self.positions)
+
+
+@dataclass(frozen=True, eq=False)
+class Join(Node):
+    """Several vectors, end to end."""
+
+    parts: tuple[Node, ...]
+
+    @property
+    def size(self) -> int:
+        """The parts' sizes together."""
+        return sum(part.size for part in self.parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Clip(Node):
+    """Each entry of ``source``, kept between its own two bounds."""
+
+    source: Node
+    lower: Array
+    upper: Array
+
+    @property
+    def size(self) -> int:
+        """That of the source."""
+        return self.source.size
+
+
+class Scalar(Node):
+    """A node of one number."""
+
+    @property
+    def size(self) -> int:
+        """One."""
+        return 1
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture(Scalar):
+    """``softmax(logits) @ values``."""
+
+    logits: Node
+    values: Node
+
+
+@dataclass(frozen=True, eq=False)
+class Pick(Scalar):
+    """The entry of ``values`` whose score is highest; on a tie, the first."""
+
+    scores: Node
+    values: Node
+
+
+@dataclass(frozen=True, eq=False)
+class Blend(Scalar):
+    """The weighted sum of named models."""
+
+    names: tuple[str, ...]
+    weights: Array
+    members: tuple[Node, ...]
+
+
+def linear(source: Node, weights: Array, bias: Any = 0.0, origin: Any = 0.0) -> Linear:
+    """Combine the first entries of ``source`` by a row of weights, or by each of several."""
+    weights = np.atleast_2d(weights)
+    weights = np.pad(weights, ((0, 0), (0, source.size - weights.shape[1])))
+    return Linear(source, weights, np.zeros(len(weights)) + bias, np.zeros(source.size) + origin)
+
+
+class NoFormulaError(ValueError):
+    """A model that cannot be written as arithmetic."""
+
+
+def formula_of(estimator: Any, inputs: Node) -> Node:
+    """Return what a fitted estimator, Pipeline or search makes of ``inputs``."""
+    estimator = best_of(estimator)
+    if isinstance(estimator, Pipeline):
+        for step in steps_of(estimator):
+            inputs = formula_of(step, inputs)
+        return inputs
+    if not hasattr(estimator, "to_formula"):
+        raise NoFormulaError(f"{estimator!r} cannot be written as a formula")
+    return estimator.to_formula(inputs)

@@ -1,0 +1,16 @@
+"""The private modules that older pickles name, and that have moved since."""
+
+import importlib
+import sys
+
+#: Each old module, and the one that now holds its classes.
+_MOVED = {
+    "simulators._base": "_simulation.simulator",
+    "simulators._shocks": "_simulation.shocks",
+}
+
+
+def keep_old_paths() -> None:
+    """Let pickle find each moved module under its old name."""
+    for old, new in _MOVED.items():
+        sys.modules[f"{__package__}.{old}"] = importlib.import_module(f"{__package__}.{new}")

@@ -1,0 +1,76 @@
+"""What sampling needs of a simulator, and checked calls of its two functions."""
+
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from .._validation.parameters import check_choice, check_integer
+
+
+class Model(Protocol):
+    """The part of a ``Simulator`` that its author writes."""
+
+    @property
+    def feature_names(self) -> Any:
+        """The names of the risk factors."""
+
+    @property
+    def n_outer_shocks(self) -> Any:
+        """The shocks of one scenario."""
+
+    @property
+    def n_inner_shocks(self) -> Any:
+        """The shocks of one inner path."""
+
+    @property
+    def tail(self) -> Any:
+        """Whether large or small values are bad."""
+
+    def outer(self, z: Array) -> Array:
+        """Turn shocks into scenarios."""
+
+    def inner(self, X: Array, z: Array) -> Array:
+        """Turn scenarios and shocks into cash flows."""
+
+    def prepare_for_workers(self) -> None:
+        """Do once what every inner path needs."""
+
+
+def check_definition(model: Model, sampler: str = "random") -> None:
+    """Refuse a simulator that lacks an attribute, or a sampler that does not exist."""
+    for name in ("feature_names", "n_outer_shocks", "n_inner_shocks", "tail"):
+        if not hasattr(model, name):
+            raise TypeError(f"{type(model).__name__} must define the attribute {name}.")
+    if isinstance(model.feature_names, str):
+        raise TypeError(f"feature_names must be a tuple, such as ({model.feature_names!r},).")
+    check_integer(model.n_outer_shocks, "n_outer_shocks")
+    check_integer(model.n_inner_shocks, "n_inner_shocks", 0)
+    check_choice(model.tail, "tail", ("upper", "lower"))
+    check_choice(sampler, "sampler", ("random", "sobol"))
+
+
+def scenario_frame(model: Model, X: Array) -> pd.DataFrame:
+    """Give scenarios the names of the simulator's factors."""
+    return pd.DataFrame(X, columns=list(model.feature_names), copy=False)
+
+
+def checked_outer(model: Model, z: Array) -> Array:
+    """Call ``outer``, and refuse a result that is misshapen or not finite."""
+    shape = len(z), len(model.feature_names)
+    return _checked(model.outer(z), shape, f"{type(model).__name__}.outer")
+
+
+def checked_inner(model: Model, X: Array, z: Array) -> Array:
+    """Call ``inner``, and refuse a result that is misshapen or not finite."""
+    return _checked(model.inner(X, z), (len(z),), f"{type(model).__name__}.inner")
+
+
+def _checked(returned: Any, shape: tuple[int, ...], name: str) -> Array:
+    result = np.asarray(returned, dtype=np.float64)
+    if result.shape != shape:
+        raise ValueError(f"{name} must return shape {shape}; got {result.shape}.")
+    if not np.isfinite(result).all():
+        raise ValueError(f"{name} returned NaN or infinity; check its parameters and inputs.")
+    return result

@@ -1,0 +1,67 @@
+"""What lets an object be stored now, and opened by any later release."""
+
+import inspect
+import re
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from ._typing import Array
+from ._version import __version__
+from ._warnings import warn
+
+_STAMP = "_sklearn_lsmc_version"
+
+
+def _release_number(version: str) -> list[int]:
+    return [int(part) for part in re.findall(r"\d+", version)[:3]]
+
+
+class Stamped:
+    """Records the release in a pickle, and brings an older pickle up to date."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), _STAMP: __version__}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        written_by = state.pop(_STAMP, "0.1.0")  # The only release that left no stamp.
+        if _release_number(written_by) > _release_number(__version__):
+            warn(
+                f"This {type(self).__name__} was pickled by sklearn_lsmc {written_by}, and this is "
+                f"{__version__}. Its results may be wrong; upgrade sklearn_lsmc."
+            )
+        if written_by != __version__:
+            state = self._parameter_defaults() | state
+        vars(self).update(state)
+
+    @classmethod
+    def _parameter_defaults(cls) -> dict[str, Any]:
+        """Return the defaults, which stand in for parameters that are newer than a pickle."""
+        parameters = inspect.signature(cls).parameters.values()
+        # A user's subclass may keep a parameter under another name, or in a property.
+        is_ours = cls.__module__.startswith(f"{__package__}.")
+        return {p.name: p.default for p in parameters if is_ours and p.default is not p.empty}
+
+
+class Saveable(Stamped):
+    """An estimator that states what a proxy file holds of it, besides its parameters."""
+
+    #: The fitted attributes that a class adds to those of its bases. A file spells them without
+    #: their outer underscores.
+    _saved: ClassVar[tuple[str, ...]] = ("n_features_in_", "data_min_", "data_max_")
+
+    data_min_: Array
+    data_max_: Array
+
+    @classmethod
+    def _all_saved(cls) -> list[str]:
+        return [name for base in reversed(cls.__mro__) for name in vars(base).get("_saved", ())]
+
+    def get_state(self) -> dict[str, Any]:
+        """Return the fitted state, by the names that it has in a proxy file."""
+        return {name.strip("_"): getattr(self, name) for name in self._all_saved()}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Take the fitted state from a proxy file. A missing entry raises a KeyError."""
+        for name in self._all_saved():
+            setattr(self, name, state[name.strip("_")])

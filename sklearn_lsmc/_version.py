@@ -1,0 +1,3 @@
+"""The release, which saved files and pickles record."""
+
+__version__ = "0.2.0"

@@ -1,0 +1,113 @@
+"""The polynomials in a formula, each with its place in the model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._formula import (
+    Blend,
+    Clip,
+    Factors,
+    Linear,
+    Mixture,
+    Node,
+    NoFormulaError,
+    Pick,
+    Take,
+    Terms,
+)
+from .._typing import Array
+from ..basis._polynomials import PolynomialBasis
+from ..basis._terms import list_terms
+from ._monomials import monomials
+
+
+class Part(NamedTuple):
+    """One polynomial in the raw factors: coefficients on the first terms of a basis."""
+
+    place: dict[str, Any]
+    basis: PolynomialBasis
+    coef: Array
+
+
+def parts_of(node: Node) -> list[Part]:
+    """List the polynomials that make up a proxy's formula."""
+    match node:
+        case Mixture(logits, Clip(values, lower, upper)):
+            parts = _by_cluster("gate", logits) + _by_cluster("local", values)
+            for name, bounds in (("lower", lower), ("upper", upper)):
+                parts += _placed(name, parts[0].basis, bounds[:, None])
+            return parts
+        case Mixture(logits, values):
+            return _by_cluster("gate", logits) + _by_cluster("local", values)
+        case Pick(scores, values):
+            return _by_cluster("local", values) + _by_cluster("score", scores)
+        case Blend(names, weights, members):
+            entries = zip(names, weights, members, strict=True)
+            return [
+                part for name, weight, member in entries for part in _member(name, weight, member)
+            ]
+    basis, coef = _polynomials(node)
+    if len(coef) != 1:
+        raise NoFormulaError("it has several outputs")
+    return [Part({}, basis, coef[0])]
+
+
+def _member(name: str, weight: float, member: Node) -> list[Part]:
+    if isinstance(member, Blend):
+        raise NoFormulaError("it holds a blend within a blend")
+    plain = {"model": name, "part": "polynomial", "cluster": 0}
+    parts = [Part(plain | part.place, part.basis, part.coef) for part in parts_of(member)]
+    return [*parts, Part(plain | {"part": "weight"}, parts[0].basis, np.array([weight]))]
+
+
+def _by_cluster(name: str, node: Node) -> list[Part]:
+    basis, coef = _polynomials(node)
+    return _placed(name, basis, coef)
+
+
+def _placed(name: str, basis: PolynomialBasis, coef: Array) -> list[Part]:
+    return [Part({"part": name, "cluster": k}, basis, row) for k, row in enumerate(coef)]
+
+
+def _polynomials(node: Node) -> tuple[PolynomialBasis, Array]:
+    """Return a basis in the raw factors, and each entry's coefficients on it."""
+    match node:
+        case Linear(source, weights, bias, origin):
+            return _affine(source, weights, bias, origin)
+    raise NoFormulaError("it holds other arithmetic, or a learner of its own for each cluster")
+
+
+def _affine(
+    source: Node, weights: Array, bias: Array, origin: Array
+) -> tuple[PolynomialBasis, Array]:
+    """Return ``bias + weights @ (source - origin)`` as polynomials in the raw factors."""
+    match source:
+        case Factors(count):
+            a, b = np.zeros((2, count)), np.outer([0.0, 1.0], np.ones(count))
+            basis = PolynomialBasis(origin, a, b, list_terms([1] * count, 1))
+            return basis, np.column_stack([bias, weights])
+        case Terms(source=Factors()):
+            coef = weights.copy()
+            coef[:, 0] += bias - weights @ origin
+            return PolynomialBasis.from_formula(source), coef
+        case Terms(source=inner):
+            constants, slopes = _straight_lines(PolynomialBasis.from_formula(source), weights)
+            return _affine(inner, slopes, bias - weights @ origin + constants, np.zeros(inner.size))
+        case Take(inner, positions):
+            spread = np.zeros((len(weights), inner.size))
+            np.add.at(spread.T, positions, weights.T)
+            return _affine(inner, spread, bias - weights @ origin, np.zeros(inner.size))
+    raise NoFormulaError("it holds other arithmetic")
+
+
+def _straight_lines(basis: PolynomialBasis, coef: Array) -> tuple[Array, Array]:
+    """Return the constants and the slopes of polynomials that must be of degree one."""
+    constants, slopes = [], []
+    for row in coef:
+        powers, raw = monomials(basis, row, np.zeros(len(basis.origin)))
+        if powers.sum(axis=1).max() > 1:
+            raise NoFormulaError("after a basis transformer, the regressor must have degree=1")
+        constants.append(raw[0])
+        slopes.append(raw @ powers)
+    return np.array(constants), np.array(slopes)

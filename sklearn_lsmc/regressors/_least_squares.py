@@ -1,0 +1,46 @@
+"""Least-squares fits of a polynomial basis, to all rows or to each cluster of them."""
+
+import functools
+
+import numpy as np
+
+from .._solvers.least_squares import Factor, factorise
+from .._typing import Array
+from ..basis._polynomials import PolynomialBasis
+
+#: A local polynomial needs this many rows a term, or its degree is lowered.
+_LOCAL_ROWS_PER_TERM = 2
+
+
+def fit_polynomial(
+    basis: PolynomialBasis, X: Array, y: Array, weights: Array | None, subset: Array | None = None
+) -> tuple[Array, Factor]:
+    """Fit all the terms by least squares, to the rows in ``subset`` or to all."""
+    # Measuring from a typical response keeps the digits of responses far from zero.
+    y_origin = float(np.mean(y[:64] if subset is None else y[subset[:64]]))
+    blocks = functools.partial(basis.regression_blocks, X, y, weights, y_origin, subset)
+    factor = factorise(blocks, len(X if subset is None else subset), len(basis))
+    coef = factor.solve()
+    coef[0] += y_origin
+    return coef, factor
+
+
+def fit_local_polynomials(
+    basis: PolynomialBasis, degree: int, X: Array, y: Array, weights: Array | None, labels: Array
+) -> tuple[Array, Array]:
+    """Fit a polynomial to each cluster; return their coefficients and their degrees."""
+    sizes = np.bincount(labels, weights)
+    n_terms = np.searchsorted(basis.powers.sum(axis=1), np.arange(degree + 1), side="right")
+    supported = np.searchsorted(_LOCAL_ROWS_PER_TERM * n_terms, sizes * (1 + 1e-12), side="right")
+    degrees = np.maximum(supported - 1, 0)
+    bases = {d: basis.up_to(d) for d in set(degrees.tolist())}
+    coef = np.zeros((len(sizes), n_terms[-1]))
+    for k, d in enumerate(degrees):
+        members = np.flatnonzero(labels == k)
+        coef[k, : n_terms[d]] = fit_polynomial(bases[d], X, y, weights, members)[0]
+    return coef, degrees
+
+
+def count_local_terms(basis: PolynomialBasis, degrees: Array) -> int:
+    """Return how many coefficients the clusters' polynomials have together."""
+    return sum(len(basis.up_to(degree)) for degree in degrees)
