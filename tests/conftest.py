@@ -1,8 +1,18 @@
+import os
+import runpy
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 from sklearn_lsmc.simulators import HestonSimulator
+
+
+def pytest_xdist_setupnodes():
+    """Start each worker with one thread, as the workers already fill the cores."""
+    for library in ("OMP", "OPENBLAS", "MKL"):
+        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 
 @pytest.fixture
@@ -19,6 +29,14 @@ def butterfly():
     for array in arrays:
         array.flags.writeable = False
     return arrays
+
+
+@pytest.fixture(scope="session")
+def fitted_models():
+    """One of each estimator by name, and a few scenarios. Tests share them, so change none."""
+    return runpy.run_path(str(Path(__file__).parent / "persistence" / "store.py"))[
+        "fitted_models"
+    ]()
 
 
 @pytest.fixture

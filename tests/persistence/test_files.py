@@ -2,6 +2,7 @@ import json
 import os
 import pickle
 import runpy
+import stat
 import sys
 from pathlib import Path
 
@@ -31,8 +32,8 @@ def path(tmp_path):
     return path
 
 
-def test_every_estimator_comes_back_whole(tmp_path):
-    models, points = STORE["fitted_models"]()
+def test_every_estimator_comes_back_whole(fitted_models, tmp_path):
+    models, points = fitted_models
     exported = {name for name in lsmc.__all__ if name.endswith(("Regressor", "Transformer"))}
     assert exported <= {type(model).__name__ for model in models.values()}
     for model in models.values():
@@ -98,6 +99,42 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         save_proxy(lsmc.LSMCRegressor(1).fit(X, Y), path)
     assert (list(path.parent.iterdir()), path.read_bytes()) == ([path], before)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Other systems have no such modes.")
+@pytest.mark.parametrize("mode", [0o600, 0o664], ids=oct)
+def test_a_save_keeps_the_files_mode(path, mode):
+    path.chmod(mode)
+    save_proxy(lsmc.LSMCRegressor(1).fit(X, Y), path)
+    assert (stat.S_IMODE(path.stat().st_mode), load_proxy(path).degree) == (mode, 1)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Links need privileges on other systems.")
+def test_a_save_through_a_link_keeps_the_link(path):
+    link = path.with_name("latest.json")
+    link.symlink_to(path)
+    save_proxy(lsmc.LSMCRegressor(1).fit(X, Y), link)
+    assert (link.is_symlink(), load_proxy(path).degree) == (True, 1)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_loading_warns_if_results_have_changed_by_more_than_rounding(path, unit, monkeypatch):
+    save_proxy(lsmc.LSMCRegressor().fit(X, unit * Y), path)
+    predict = lsmc.LSMCRegressor.predict
+
+    def load_with_last_result_times(factor):
+        def changed(self, X):
+            values = predict(self, X)
+            values[-1] *= factor
+            return values
+
+        monkeypatch.setattr(lsmc.LSMCRegressor, "predict", changed)
+        return load_proxy(path)
+
+    load_with_last_result_times(1 + 1e-10)
+    for factor in (1 + 1e-6, 1 - 1e-6, np.nan):
+        with pytest.warns(UserWarning, match="results up to .* from those it gave when saved"):
+            assert load_with_last_result_times(factor).degree == 2
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

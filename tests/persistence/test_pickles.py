@@ -1,3 +1,4 @@
+import copy
 import json
 import pickle
 import runpy
@@ -5,7 +6,12 @@ import sys
 from pathlib import Path
 
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sklearn_lsmc as lsmc
+from sklearn_lsmc import _storable
+from sklearn_lsmc.estimation import nested_risk
+from sklearn_lsmc.simulators import PutSimulator
 
 HERE = Path(__file__).parent
 STORE = runpy.run_path(str(HERE / "store_objects.py"))
@@ -19,3 +25,80 @@ def test_what_earlier_releases_pickled_gives_the_same_results(path):
         pytest.skip("A class pickled by value holds Python 3.11's byte code.")
     expected = json.loads((path.parent / "expected").read_text())[path.stem]
     assert_allclose(STORE["results"](pickle.loads(path.read_bytes())), expected, rtol=1e-9)
+
+
+@pytest.fixture
+def release(monkeypatch):
+    """Return a function that makes the library take itself for another release."""
+    return lambda version: monkeypatch.setattr(_storable, "__version__", version)
+
+
+@pytest.fixture(scope="module")
+def objects(fitted_models):
+    models = [model for model in fitted_models[0].values() if not hasattr(model, "steps")]
+    return [
+        *models,
+        lsmc.LongstaffSchwartzPolicy(),
+        lsmc.RiskMeasureScorer(),
+        lsmc.ValueAtRisk(),
+        lsmc.ExpectedExcess(1.0),
+        PutSimulator(),
+        nested_risk(PutSimulator(), lsmc.ValueAtRisk(0.5), 1_000, random_state=0),
+    ]
+
+
+def test_a_pickle_carries_the_release_and_the_object_does_not(objects):
+    for item in objects:
+        assert item.__getstate__()["_sklearn_lsmc_version"] == lsmc.__version__
+        assert "_sklearn_lsmc_version" not in vars(item)
+        assert vars(pickle.loads(pickle.dumps(item))).keys() == vars(item).keys()
+
+
+def test_a_pickle_from_a_newer_release_warns(objects, release):
+    for item in objects:
+        release("1.10.0")
+        pickled = pickle.dumps(item)
+        release("1.9.0")
+        with pytest.warns(UserWarning, match="by sklearn_lsmc 1.10.0, and this is 1.9.0") as caught:
+            pickle.loads(pickled)
+        assert f"This {type(item).__name__} was pickled" in str(caught[-1].message)
+
+
+def test_a_newer_patch_release_warns_too(release):
+    release("1.9.1")
+    pickled = pickle.dumps(lsmc.ValueAtRisk(0.9))
+    release("1.9.0")
+    with pytest.warns(UserWarning, match="upgrade sklearn_lsmc"):
+        assert pickle.loads(pickled) == lsmc.ValueAtRisk(0.9)
+
+
+@pytest.mark.parametrize("written_by", ["0.20.0", "1.9.0", "1.10.0.dev3", "1.10.0rc1"])
+def test_an_older_pickle_gets_defaults_for_the_parameters_it_lacks(written_by, release):
+    X = [[0.0], [1.0], [2.0]]
+    model = lsmc.LSMCRegressor(1, family="legendre").fit(X, [1, 3, 4])
+    older = copy.copy(model)
+    del older.ridge
+    release(written_by)
+    pickled = pickle.dumps(older)
+    release("1.10.0")
+    loaded = pickle.loads(pickled)
+    assert loaded.get_params() == {"degree": 1, "family": "legendre", "ridge": 0.0}
+    assert_array_equal(loaded.predict(X), model.predict(X))
+
+
+def test_a_pickle_without_a_stamp_counts_as_older(release):
+    release("0.2.0")
+    model = object.__new__(lsmc.LSMCRegressor)
+    model.__setstate__({"degree": 5})
+    assert vars(model) == vars(lsmc.LSMCRegressor(5))
+
+
+def test_a_users_subclass_gets_no_attributes_that_it_never_had(release):
+    class Renaming(lsmc.LSMCRegressor):
+        def __init__(self, order=3):
+            super().__init__(order)
+
+    release("0.2.0")
+    model = object.__new__(Renaming)
+    model.__setstate__(vars(Renaming(5)))
+    assert vars(model) == vars(Renaming(5))
