@@ -5,14 +5,16 @@ Classes are defined inside functions, so that they travel to the workers by valu
 
 import contextlib
 import logging
+import multiprocessing
 import os
 
 import dask
 import joblib
 import pytest
 from distributed import Client, LocalCluster
+from distributed.utils import get_mp_context
 from numpy.testing import assert_array_equal
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklearn_lsmc import AutoLSMCRegressor, LSMCRegressor, ValueAtRisk
 from sklearn_lsmc.estimation import bootstrap_risk, nested_risk
@@ -21,6 +23,10 @@ from sklearn_lsmc.simulators import BermudanOptionSimulator, HestonSimulator, Pu
 VAR = ValueAtRisk(0.95, "lower")
 BERMUDAN = BermudanOptionSimulator(n_dates=4)
 X, Y = PutSimulator().sample(20_000, random_state=0)
+START = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
+
+# One cluster serves all of these tests.
+pytestmark = pytest.mark.xdist_group("dask")
 
 
 @pytest.fixture(scope="module")
@@ -30,15 +36,19 @@ def client():
         "dashboard_address": "127.0.0.1:0",
         "silence_logs": logging.CRITICAL,
     }
-    # Two BLAS threads in each worker would oversubscribe, unless the tasks hold them back.
-    env = {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
-    with (
+    settings = {
         # Or the cluster retires a worker that is down again 15 seconds after its first death.
-        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
-        LocalCluster(n_workers=2, threads_per_worker=1, env=env, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        yield client
+        "distributed.deploy.lost-worker-timeout": "1h",
+        "distributed.worker.multiprocessing-method": START,
+    }
+    with dask.config.set(settings):
+        # A worker that replaces a dead one then need not import everything again.
+        get_mp_context().set_forkserver_preload(["distributed", "sklearn_lsmc.estimation"])
+        with (
+            LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+            Client(cluster) as client,
+        ):
+            yield client
 
 
 def on_cluster(client, job):
@@ -134,6 +144,14 @@ def test_large_arrays_are_sent_once_and_tasks_keep_to_one_thread(client, monkeyp
             assert {pool["num_threads"] for pool in threadpool_info()} == {1}
             return super().fit(X, y)
 
+    def allow_two_threads():
+        threadpool_limits(2, user_api="blas")
+
+    # Two BLAS threads in each worker would oversubscribe, unless the tasks hold them back. A task
+    # sets them, as threadpoolctl ignores a change from any thread but the one that set a limit.
+    client.wait_for_workers(2, timeout=60)
+    for worker in client.nthreads():
+        client.submit(allow_two_threads, workers=[worker], pure=False).result()
     scenarios = X + 1
     on_cluster(
         client, lambda n: bootstrap_risk(Watchful(), X, Y, scenarios, VAR, n_resamples=40, n_jobs=n)
