@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from sklearn_lsmc import LassoLSMCRegressor, LSMCRegressor, ResponseClusteredRegressor
@@ -84,3 +85,23 @@ def test_bad_paths_are_named():
     states[7, 2, 1] = np.nan
     with pytest.raises(ValueError, match=r"states contains NaN .* \(7, 2, 1\)"):
         Policy().fit(states, payoffs)
+
+
+def test_a_tie_is_held():
+    states = np.ones((3, 2))
+    policy = Policy(DummyRegressor(strategy="constant", constant=1.0)).fit(states, states)
+    assert policy.exercise_probability_.tolist() == [0, 1]
+    assert policy.predict(states, [[0.5, 1], [1, 1], [1.5, 1]]).tolist() == [1, 1, 0]
+
+
+def test_a_negative_payoff_is_never_taken(rng):
+    states, payoffs = rng.normal(size=(2, 500, 3))
+    signed, floored = (Policy().fit(states, p) for p in (payoffs, np.maximum(payoffs, 0)))
+    assert_array_equal(signed.exercise_probability_, floored.exercise_probability_)
+
+
+def test_a_given_polynomial_keeps_its_other_parameters(rng):
+    states, payoffs = rng.uniform(size=(2, 100, 2))
+    given = LSMCRegressor(3, family="legendre", ridge=50)
+    model = Policy(given).fit(states, payoffs).continuation_models_[0]
+    assert_allclose(model.coef_, clone(given).fit(states[:, :1], payoffs[:, 1]).coef_)

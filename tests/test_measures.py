@@ -95,3 +95,17 @@ def test_measures_are_immutable_values(measure):
     assert {measure} == {pickle.loads(pickle.dumps(measure))}
     with pytest.raises(dataclasses.FrozenInstanceError):
         measure.tail = "lower"
+
+
+def test_a_tail_is_thin_by_its_weight_and_not_its_rows():
+    assert ValueAtRisk(0.995)(range(50), np.full(50, 5)) == 49
+
+
+@pytest.mark.parametrize("measure", MEASURES, ids=repr)
+def test_given_the_total_mass_only_the_tail_is_needed(measure, rng):
+    values, weights = rng.normal(size=500), rng.uniform(1, 2, 500)
+    worse = (
+        measure.sign * values > 0 if hasattr(measure, "level") else measure.sign * (values - 1) > 0
+    )
+    figure = measure.figure(values[worse], weights[worse], weights.sum())
+    assert figure == pytest.approx(measure(values, weights))

@@ -93,3 +93,10 @@ def test_bad_arguments():
         RiskMeasureScorer(reference=(np.eye(3), [1, 2]))
     with pytest.raises(ValueError, match="pair"):
         RiskMeasureScorer(reference=np.ones(3))
+
+
+def test_a_reference_function_is_compared_under_the_weights():
+    X = np.arange(1.0, 11)[:, None]
+    scorer = RiskMeasureScorer(ValueAtRisk(0.5), reference=np.ravel)
+    # Most of the weight is on the last row, so the medians are 30 and 10.
+    assert scorer(Fixed(3 * X[:, 0]), X, X[:, 0], sample_weight=[1] * 9 + [20]) == -20

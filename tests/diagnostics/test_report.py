@@ -106,3 +106,23 @@ def test_column_names_stay_text_in_a_notebook():
 def test_lengths_must_agree():
     with pytest.raises(ValueError, match="values has 129, std_error has 500"):
         validation_report(np.ravel, np.ones((129, 1)), np.ones(129), std_error=np.ones(500))
+
+
+def test_one_factor_out_of_range_flags_a_scenario():
+    X = np.array([[0, 1], [2, 0.5], [0.5, -1], [2, 2]])
+    report = validation_report(lambda X: X[:, 0], X, np.zeros(4), X_fit=[[0, 0], [1, 1]])
+    assert report.scenarios["outside"].tolist() == [False, True, True, True]
+    assert report.outside[["below", "above"]].to_numpy().tolist() == [[0, 2], [1, 1]]
+
+
+def test_divergence_is_weighted_by_the_accurate_values():
+    accurate, predicted = (np.arange(1_000) >= 500) * 1.0, (np.arange(1_000) >= 900) * 1.0
+    report = validation_report(np.ravel, predicted[:, None], accurate)
+    expected = 0.5 * np.log(0.5 / 0.9) + 0.5 * np.log(0.5 / 0.1)  # The reverse is 0.37.
+    assert report.kl_divergence == pytest.approx(expected, rel=0.01)
+
+
+def test_a_value_without_error_has_no_z_score():
+    report = validation_report(np.ravel, np.ones((3, 1)), np.zeros(3), std_error=[0, 1, 1])
+    assert report.scenarios["z"].isna().tolist() == [True, False, False]
+    assert report.summary[["rms_z", "share_beyond_2"]].tolist() == [1, 0]

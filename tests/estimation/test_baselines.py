@@ -20,6 +20,12 @@ def test_taylor_proxy_matches_analytic_derivatives():
         proxy(pd.DataFrame({"b": [1.0], "a": [1.0]}))
 
 
+def test_the_default_step_is_a_hundredth_of_a_factor_or_absolute_at_zero():
+    # The central difference of x**3 is 3 x**2 + step**2.
+    proxy = taylor_proxy(lambda X: (X**3).sum(axis=1), [0.0, -5.0])
+    assert_allclose(proxy.gradient, [0.01**2, 75 + 0.05**2])
+
+
 def test_simulated_greeks_use_common_random_numbers():
     simulator, center = HestonSimulator("bull_trap"), [100, 0.14]
     exact = taylor_proxy(simulator.exact_value, center)

@@ -3,6 +3,8 @@
 Every bound is tight enough to fail if an error or an interval is a fifth too narrow.
 """
 
+import statistics
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -146,6 +148,50 @@ def test_bootstrap_refits_keep_each_rows_weight(rng):
     # The rows that count lie on a line, so every refit finds that line.
     assert estimate.value == pytest.approx(np.sort(X[:, 0])[359])
     assert estimate.sources["regression"] < 1e-12
+
+
+def test_bootstrap_refits_see_ordered_rows_and_give_their_sample_deviation(rng):
+    seen = []
+
+    class Recording(LSMCRegressor):
+        def fit(self, X, y):
+            seen.append((X[:, 0], y))
+            return super().fit(X, y)
+
+    X, y = np.arange(200.0)[:, None], rng.normal(size=200)
+    estimate = bootstrap_risk(Recording(0), X, y, X, UPPER[0], n_resamples=3, random_state=0)
+    refits = seen[1:]
+    # In order, a row's copies share a fold of any inner cross-validation.
+    assert all((np.diff(rows) >= 0).all() for rows, _ in refits)
+    # A constant proxy's figure is the mean response.
+    means = [responses.mean() for _, responses in refits]
+    assert estimate.sources["regression"] == pytest.approx(statistics.stdev(means))
+
+
+@pytest.mark.parametrize("threshold", [-9.0, 9.0])
+@pytest.mark.filterwarnings("ignore:Only 0 scenarios")
+def test_the_interval_of_a_probability_stays_between_zero_and_one(threshold):
+    measure, (X, y) = (
+        ExceedanceProbability(threshold),
+        Normal(noise=0.1).sample(200, random_state=0),
+    )
+    for estimate in (
+        nested_risk(Normal(), measure, 1_000, random_state=0),
+        bootstrap_risk(LSMCRegressor(1), X, y, X, measure, n_resamples=3, random_state=0),
+    ):
+        low, high = estimate.interval
+        assert 0 <= low <= estimate.value <= high <= 1
+        assert low < high
+
+
+def test_a_quantile_on_a_plateau_is_certain_and_no_thin_tail():
+    class Capped(Normal):
+        def inner(self, X, z):
+            return np.minimum(X[:, 0], 0.5)
+
+    estimate = nested_risk(Capped(), UPPER[0], 1_000, n_inner=1, random_state=0)
+    assert (estimate.interval, estimate.shares) == ((0.5, 0.5), {"scenarios": 0})
+    assert "0.5 +/- 0," in repr(estimate)
 
 
 def importance_error(measure, draws):

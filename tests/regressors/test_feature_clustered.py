@@ -22,3 +22,16 @@ def test_agrees_with_scikit_learn_parts(butterfly):
 def test_few_distinct_scenarios_give_few_clusters():
     proxy = FeatureClusteredRegressor(5).fit([[0], [0], [1], [1]], [1, 3, 5, 7])
     assert_allclose(proxy.predict([[0], [1]]), [2, 6])
+
+
+def test_weights_pull_the_centres():
+    X = [[0], [1], [10], [11]]
+    proxy = FeatureClusteredRegressor(2, random_state=0).fit(X, [0, 1, 2, 3], [3, 1, 1, 9])
+    assert_allclose(np.sort(proxy.cluster_centers_[:, 0]), [0.25, 10.9])
+
+
+def test_weights_count_towards_a_clusters_degree():
+    X, y = [[0], [1], [10], [11]], [0, 1, 5, 3]
+    proxy = FeatureClusteredRegressor(2, random_state=0)
+    assert_allclose(proxy.fit(X, y).predict(X), [0.5, 0.5, 4, 4])
+    assert_allclose(proxy.fit(X, y, [2] * 4).predict(X), y, atol=1e-9)

@@ -169,3 +169,9 @@ def test_nested_parameters_are_searched(butterfly):
 def test_unfit_parts_are_named(butterfly, part, message):
     with pytest.raises(ValueError, match=message):
         Local(**part).fit(*butterfly[:2], sample_weight=np.ones(10_000))
+
+
+def test_responses_one_float_apart_get_their_own_clusters():
+    steps = np.arange(30) // 10
+    proxy = Local(3).fit(steps[:, None], 1 + np.finfo(float).eps * steps)
+    assert_array_equal(proxy.labels_, steps)

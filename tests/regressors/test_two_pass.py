@@ -69,3 +69,21 @@ def test_an_unreachable_threshold_keeps_the_first_pass(sample):
 def test_a_learner_without_weights_is_named(sample):
     with pytest.raises(ValueError, match="estimator=KNeighborsRegressor.* takes no sample_weight"):
         TwoPass(estimator=KNeighborsRegressor()).fit(*sample)
+
+
+def test_refitting_halves_finds_the_formulas_gamma_on_average(rng):
+    ratios = []
+    for _ in range(10):
+        X, y = rng.normal(size=(1_000, 5)), rng.normal(size=1_000)
+        foreign = TwoPass(estimator=LinearRegression()).fit(X, y)
+        ratios.append(foreign.gamma_ / TwoPass(degree=1).fit(X, y).gamma_)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.15)
+
+
+def test_weights_act_as_repeated_rows(sample):
+    X, y = (part[:2_000] for part in sample)
+    weights = np.where(X[:, 0] > 1, 4, 1)
+    weighted = TwoPass().fit(X, y, weights)
+    repeated = TwoPass().fit(X.repeat(weights, axis=0), y.repeat(weights))
+    assert weighted.threshold_ == pytest.approx(repeated.threshold_)
+    assert_allclose(weighted.predict(X), repeated.predict(X))

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.special import ndtr
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklearn_lsmc.basis import sobol_design
 from sklearn_lsmc.simulators import HestonSimulator, Simulator
@@ -33,6 +34,21 @@ def test_a_seed_gives_the_same_numbers_for_any_workers(sampler, backend):
     assert_array_equal(y, y2)
     assert_array_equal(X, simulator.sample_scenarios(2**16, **options))
     assert len(np.unique(X[:, 0])) == len(X)
+
+
+def test_a_task_keeps_to_one_thread_and_gives_the_others_back():
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    class Watchful(Sum):
+        def inner(self, X, z):
+            assert blas_threads() <= {1}
+            return super().inner(X, z)
+
+    with threadpool_limits(2):
+        before = blas_threads()
+        Watchful().sample(4)
+        assert blas_threads() == before
 
 
 def test_sobol_is_one_sequence_across_blocks_and_stages():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import ndtri
 
 from sklearn_lsmc import ExceedanceProbability, ExpectedExcess, ExpectedShortfall, ValueAtRisk
@@ -118,3 +119,10 @@ def test_endowment_matches_an_euler_scheme(rng):
     flows = np.exp(log_spot + integrals[0]).clip(100, 180) * np.exp(-integrals.sum(axis=0))
     pairs = flows.reshape(2, -1).mean(axis=0)
     assert abs(pairs.mean() - simulator.initial_value) < 3.5 * pairs.std() / np.sqrt(n / 2) < 0.7
+
+
+def test_the_puts_cash_flows_integrate_to_its_price():
+    put = PutSimulator(rate=0.1, maturity=2.0)
+    z = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
+    flows = put.inner(np.full_like(z, 90.0), z)
+    assert flows.mean() == pytest.approx(put.exact_value([[90.0]])[0], rel=1e-4)
