@@ -1,4 +1,8 @@
-"""Fit times of the term selectors against scikit-learn's LassoCV on the same cubic terms."""
+"""Fit times of the term selectors against scikit-learn's LassoCV on the same cubic terms.
+
+With many more rows than terms, ``precompute=True`` speeds up LassoCV's last fit, so the insurer
+data is timed against both that and the default.
+"""
 
 import os
 from functools import partial
@@ -20,7 +24,10 @@ cases = {
     for strike in (1.0, 0.9)
 }
 if "INSURER_DATA" in os.environ:
-    cases["adaptive, insurer"] = AdaptiveLSMCRegressor(), LassoCV(cv=5), insurer("train")
+    for precompute in ("auto", True):
+        peer = LassoCV(cv=5, precompute=precompute)
+        name = f"adaptive, insurer, precompute={precompute}"
+        cases[name] = AdaptiveLSMCRegressor(), peer, insurer("train")
 
 rows = {}
 for name, (ours, peer, sample) in cases.items():

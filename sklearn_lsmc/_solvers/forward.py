@@ -3,6 +3,9 @@
 The selection is exact: each step adds the candidate that lowers the residual sum of squares
 most. What makes it fast is that inner products are built in large batches, for the terms that
 a cheap rehearsal expects to be chosen next. A wrong guess costs only another batch.
+
+A design may start in single precision. Where that cannot resolve the gains, the selection starts
+again in double precision.
 """
 
 import heapq
@@ -17,14 +20,17 @@ from .active_set import DEPENDENT, ActiveSet
 
 Term = tuple[int, ...]
 
-#: A batch prepares this many terms, plus this share of the terms chosen so far.
-_BATCH, _BATCH_SHARE = 16, 0.25
+#: A batch prepares this many terms, plus this many for each term chosen so far.
+_BATCH, _BATCH_SHARE = 24, 2.0
 #: It leaves out terms that promise less than this share of the gain they need.
-_HOPELESS = 0.85
+_HOPELESS = 0.65
 #: Gains within this share of the best are ties, which go to the lowest term.
 _TIE = 1e-7
 #: A residual sum of squares below this share of the total is rounding.
 _EXACT_FIT = 1e-12
+#: Single precision serves while this share of the response, and of every term that is not
+#: chosen, is left after projection on the chosen terms. Gains then keep about four digits.
+_SINGLE_RESOLVES = 1e-3
 #: When no candidate helps, this many terms just beyond them are tested, and one counts if its
 #: squared t statistic exceeds this: five standard errors, so noise all but never does.
 _LOOK_AHEAD, _SIGNIFICANT = 600, 25.0
@@ -36,6 +42,11 @@ class Design(Protocol):
     caps: list[int]
     mass: float
     counts: Array | None
+    #: Whether blocks and columns come in single precision.
+    single: bool
+
+    def refine(self) -> None:
+        """Work in double precision from now on."""
 
     def blocks(self, terms: list[Term]) -> Iterator[Array]:
         """Yield blocks with a row for each term, and then the response.
@@ -56,7 +67,9 @@ class Step(NamedTuple):
 
 
 def _moved(term: Term, factor: int, by: int) -> Term:
-    return (*term[:factor], term[factor] + by, *term[factor + 1 :])
+    powers = list(term)
+    powers[factor] += by
+    return tuple(powers)
 
 
 def _parents(term: Term) -> list[Term]:
@@ -67,6 +80,11 @@ def _simplest_first(term: Term) -> tuple[int, list[int]]:
     return sum(term), [-power for power in term]
 
 
+def _plain_gain(column: Array, residuals: Array) -> float:
+    """Return a term's gain without its projection on the chosen terms, which can only raise it."""
+    return float(column @ residuals) ** 2 / max(float(column @ column), 1e-300)
+
+
 class ForwardSelection:
     """One run of the selection, from the constant."""
 
@@ -75,11 +93,14 @@ class ForwardSelection:
         self.max_terms = max_terms
         self.max_degree = max_degree
         self.constant = (0,) * len(design.caps)
+        self._start()
+
+    def _start(self) -> None:
         self.active = ActiveSet(0, 1)
         self.chosen: set[Term] = set()
         self.candidates = {self.constant}
-        # Each term's children, with their parents, as far as they have been asked for.
-        self.family: dict[Term, list[tuple[Term, list[Term]]]] = {}
+        # Each term's children, as far as they have been asked for.
+        self.family: dict[Term, list[Term]] = {}
         # The pool holds every term whose inner products with the prepared terms are known.
         self.pool: list[Term] = []
         self.index: dict[Term, int] = {}
@@ -108,6 +129,10 @@ class ForwardSelection:
                 variance = max(self.rss, _EXACT_FIT * self.total, np.finfo(float).tiny) / n
                 criterion = n * math.log(variance) + penalty * len(self.chosen)
                 steps.append(Step(term, criterion, math.sqrt(variance)))
+            if self.design.single and not self._single_resolves():
+                self.design.refine()
+                self._start()
+                return self.run(penalty, tol)
             if queue or len(self.chosen) >= self.max_terms or self.rss <= _EXACT_FIT * self.total:
                 continue
             best, gain = self._best()
@@ -118,7 +143,13 @@ class ForwardSelection:
         """Return the weighted residuals of the terms chosen so far."""
         terms = [self.pool[i] for i in self.active.terms]
         mix = np.append(-self.active.coefficients()[0], 1.0)
-        return np.concatenate([mix @ block for block in self.design.blocks(terms)])
+        blocks = self.design.blocks(terms)
+        return np.concatenate([mix.astype(block.dtype) @ block for block in blocks])
+
+    def _single_resolves(self) -> bool:
+        resolved = self.left > _SINGLE_RESOLVES * self.squares
+        resolved[self.active.terms] = True
+        return bool(resolved.all() and self.rss > _SINGLE_RESOLVES * self.total)
 
     def _children(self, term: Term) -> list[Term]:
         if sum(term) >= self.max_degree:
@@ -126,10 +157,19 @@ class ForwardSelection:
         return [_moved(term, j, 1) for j, cap in enumerate(self.design.caps) if term[j] < cap]
 
     def _unlocked(self, term: Term, present: set[Term]) -> list[Term]:
-        """Return the children of a term whose parents are all present."""
+        """Return the children of a present term whose other parents are all present too."""
         if term not in self.family:
-            self.family[term] = [(child, _parents(child)) for child in self._children(term)]
-        return [child for child, parents in self.family[term] if present.issuperset(parents)]
+            self.family[term] = self._children(term)
+        # Most children fail on the first parent that is tried, so the others are never built.
+        used = [factor for factor, power in enumerate(term) if power]
+        unlocked = []
+        for child in self.family[term]:
+            for factor in used:
+                if _moved(child, factor, -1) not in present:
+                    break
+            else:
+                unlocked.append(child)
+        return unlocked
 
     def _independent(self) -> Array:
         # The margin keeps the active set from refusing a term that passes here.
@@ -182,7 +222,7 @@ class ForwardSelection:
                 return -gains[self.index[term]], term
             unseen.append(term)
             column = self.design.column(term)
-            return -((column @ residuals) ** 2) / max(column @ column, 1e-300), term
+            return -_plain_gain(column, residuals), term
 
         heap = sorted(entry(term) for term in self.candidates.difference(first))
         present = set(self.chosen)
@@ -268,13 +308,13 @@ class ForwardSelection:
         best_share = 0.0
         for term, missing in beyond.items():
             column = self.design.column(term)
-            scores = column * residuals
-            overlap = scores.sum() ** 2
+            share = _plain_gain(column, residuals) / self.rss
+            if not share > max(self.needed * (len(missing) + 1), best_share * (1 + _TIE)):
+                continue
             # White's variance, so that noisy corners do not pass for structure.
+            scores = np.multiply(column, residuals, dtype=np.float64)
             variance = scores @ (scores if counts is None else scores / counts)
-            share = overlap / max((column @ column) * self.rss, 1e-300)
-            worthwhile = share > max(self.needed * (len(missing) + 1), best_share * (1 + _TIE))
-            if worthwhile and overlap > _SIGNIFICANT * variance:
+            if scores.sum() ** 2 > _SIGNIFICANT * variance:
                 best = [*sorted(missing, key=_simplest_first), term]
                 best_share = share
         return best

@@ -22,6 +22,9 @@ from ._variance import NOISE_FREE, precisions
 _ROWS_PER_TERM = 2
 #: The fit whose residuals train the variance model needs only the terms that matter most.
 _PILOT_TERMS = 30
+#: From this many rows and factors, the terms are selected in single precision where it serves.
+#: They are always fitted in double precision.
+_SINGLE_ROWS, _SINGLE_FACTORS = 10_000, 6
 
 
 class AdaptiveLSMCRegressor(PolynomialRegressor):
@@ -115,13 +118,14 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         marginals = Marginals.of(X, counts, max(max_degree, 2))
         max_terms = min(max_terms, int(marginals.mass / _ROWS_PER_TERM + 1e-9))
         bic = math.log(marginals.mass)
-        design, weights = SelectionDesign(marginals, X, y, counts), counts
+        single = len(X) >= _SINGLE_ROWS and X.shape[1] >= _SINGLE_FACTORS
+        design, weights = SelectionDesign(marginals, X, y, counts, single), counts
         if self.variance_model:
             pilot = ForwardSelection(design, min(max_terms, _PILOT_TERMS), max_degree)
             steps = pilot.run(bic)
             if steps[-1].residual_std > NOISE_FREE * steps[0].residual_std > 1e-150:
                 repeats = 1.0 if counts is None else counts
-                squares = pilot.residuals() ** 2 / repeats
+                squares = pilot.residuals().astype(np.float64) ** 2 / repeats
                 weights = repeats * precisions(marginals, X, squares, counts)
                 design.reweigh(weights)
         selection = ForwardSelection(design, max_terms, max_degree)

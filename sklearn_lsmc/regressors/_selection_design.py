@@ -11,22 +11,45 @@ from .._typing import Array
 from ..basis._families import Marginals
 from ..basis._polynomials import block_rows
 
+#: Single precision takes weights and responses of sizes between one over this and this.
+_SINGLE_RANGE = 1e8
+
 
 class SelectionDesign:
-    """The sample, as the selection sees it."""
+    """The sample, as the selection sees it.
 
-    def __init__(self, marginals: Marginals, X: Array, y: Array, counts: Array | None) -> None:
+    With ``single`` it works in single precision, which is twice as fast, until ``refine`` is
+    called or the data is too large or too small for that.
+    """
+
+    def __init__(
+        self, marginals: Marginals, X: Array, y: Array, counts: Array | None, single: bool = False
+    ) -> None:
         self.marginals, self.X, self.y = marginals, X, y
         self.caps, self.mass, self.counts = marginals.caps, marginals.mass, counts
+        self.single = single
         self._polynomials: dict[tuple[int, int], Array] = {}
         self.reweigh(counts)
 
     def reweigh(self, weights: Array | None) -> None:
         """Scale the rows by the roots of these weights from now on."""
-        self._root = np.ones(len(self.y)) if weights is None else np.sqrt(weights)
+        self._weights = weights
+        root = np.ones(len(self.y)) if weights is None else np.sqrt(weights)
         # Centring on a data point first makes a constant response exactly zero.
         shifted = self.y - self.y[0]
-        self._response = self._root * (shifted - np.average(shifted, weights=weights))
+        response = root * (shifted - np.average(shifted, weights=weights))
+        sizes = root.max(), np.abs(response).max()
+        if self.single and not 1 / _SINGLE_RANGE < min(sizes) <= max(sizes) < _SINGLE_RANGE:
+            self.refine()
+            return
+        dtype = np.float32 if self.single else np.float64
+        self._root, self._response = root.astype(dtype), response.astype(dtype)
+
+    def refine(self) -> None:
+        """Work in double precision from now on."""
+        self.single = False
+        self._polynomials.clear()
+        self.reweigh(self._weights)
 
     def blocks(self, terms: list[Term]) -> Iterator[Array]:
         """Yield blocks with a row for each term, and then the response."""
@@ -39,7 +62,7 @@ class SelectionDesign:
             rest = (*term[:factor], 0, *term[factor + 1 :])
             plan.append((place[term], place[rest], self._polynomial(factor, term[factor])))
         size = 2 * block_rows(len(terms))  # One call a term needs longer rows to pay.
-        buffer = np.empty((len(terms) + 1, size))
+        buffer = np.empty((len(terms) + 1, size), self._root.dtype)
         for rows in row_blocks(len(self.y), size):
             block = buffer[:, : rows.stop - rows.start]
             block[place[constant]], block[-1] = self._root[rows], self._response[rows]
@@ -60,5 +83,6 @@ class SelectionDesign:
         if (factor, degree) not in self._polynomials:
             one, basis = [factor], self.marginals.basis(np.array([[0], [degree]]))
             basis = replace(basis, origin=basis.origin[one], a=basis.a[:, one], b=basis.b[:, one])
-            self._polynomials[factor, degree] = basis.combine(self.X[:, one], np.array([0.0, 1.0]))
+            values = basis.combine(self.X[:, one], np.array([0.0, 1.0]))
+            self._polynomials[factor, degree] = values.astype(self._root.dtype, copy=False)
         return self._polynomials[factor, degree]
