@@ -25,6 +25,11 @@ _MAX_STEPS, _MAX_SINGLE_STEPS = 2_000, 50
 _ARMIJO = 1e-4
 #: A subsample, or a fit that is yet to be shrunk, need only come within its sampling error.
 _ROUGH_TOLERANCE = 0.3
+#: A gate of this many coefficients all but separates the clusters in the tails. Left without a
+#: ridge, it takes hundreds of steps to a far optimum, only to be shrunk back from there...
+_MANY_COEFFICIENTS = 150
+#: ...so the terms that are to be shrunk have this ridge until their evidence is known.
+_FIRST_RIDGE = 1.0
 #: Further updates change the ridges of negligible terms only.
 _EVIDENCE_UPDATES = 5
 #: A Hessian costs as much as one gradient for every this many coefficients.
@@ -103,8 +108,8 @@ def _update_inverse(inverse: Array, step: Array, gradient_change: Array) -> None
     if bend > 0:
         pulled = inverse @ gradient_change
         stretch = 1 + gradient_change @ pulled / bend
-        half = np.outer(step, stretch * step / 2 - pulled) / bend
-        inverse += half + half.T
+        pair = np.array([step, (stretch * step / 2 - pulled) / bend])
+        inverse += pair.T @ pair[::-1].copy()
 
 
 def _first_order(objective: LogitLoss, start: _Fit, tolerance: float) -> _Fit:
@@ -126,12 +131,15 @@ def _first_order(objective: LogitLoss, start: _Fit, tolerance: float) -> _Fit:
 
 
 def _shrink(objective: LogitLoss, fit: _Fit, first_term: int) -> _Fit:
-    """Give each term from ``first_term`` on the ridge that its own evidence calls for.
+    """Fit roughly, then give each term from ``first_term`` on the ridge its evidence calls for.
 
     These are MacKay's updates on the likelihood's quadratic approximation: a term's ridge is
     its effective number of coefficients over their squared size. Well-determined terms are
     all but untouched, and the noise in the others no longer decides the tails.
     """
+    first_ridge = _FIRST_RIDGE if len(fit.coef) >= _MANY_COEFFICIENTS else 0.0
+    objective.ridges[first_term:] += first_ridge
+    fit = _newton(objective, fit, _ROUGH_TOLERANCE)
     n_logits, n_terms = objective.shape
     contrast = objective.contrast
     here = objective(fit.coef, curvature=True)
@@ -139,9 +147,10 @@ def _shrink(objective: LogitLoss, fit: _Fit, first_term: int) -> _Fit:
     pull = hessian @ fit.coef - here.gradient
     terms = np.arange(n_terms)
     ridges = np.where(terms >= first_term, 1.0, 0.0)
+    held = first_ridge * ridges  # The Hessian has these already.
     for update in range(_EVIDENCE_UPDATES + 1):
         penalised = hessian.reshape(n_logits, n_terms, n_logits, n_terms).copy()
-        penalised[:, terms, :, terms] += np.multiply.outer(ridges, contrast)
+        penalised[:, terms, :, terms] += np.multiply.outer(ridges - held, contrast)
         inverse = invert(penalised.reshape(hessian.shape))
         coef = (inverse @ pull).reshape(objective.shape)
         if update < _EVIDENCE_UPDATES:
@@ -150,7 +159,7 @@ def _shrink(objective: LogitLoss, fit: _Fit, first_term: int) -> _Fit:
             effective = np.maximum(n_logits - ridges * spread, 0.0)
             effective[:first_term] = 0.0
             ridges = effective / (size + n_logits / objective.mass)
-    objective.ridges += ridges
+    objective.ridges += ridges - held
     return _Fit(coef.ravel(), inverse)
 
 
@@ -206,7 +215,6 @@ def fit_multinomial(
         stride //= _STRIDE
     objective = loss_of(1)
     if dense and shrink_from < n_terms:
-        fit = solve(objective, fit, _ROUGH_TOLERANCE)
         fit = _shrink(objective, fit, shrink_from)
     if objective.single:
         fit = solve(objective, fit, _SINGLE_TOLERANCE)
