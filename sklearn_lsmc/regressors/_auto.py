@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -24,13 +24,26 @@ from .._validation.parameters import check_flag, check_integer
 from ..basis._families import Marginals
 from ..basis._terms import count_terms
 from ._adaptive import AdaptiveLSMCRegressor
-from ._base import ProxyRegressor
+from ._base import PolynomialRegressor, ProxyRegressor
+from ._corridor import (
+    Corridor,
+    choose_corridor,
+    confine,
+    confined_formulas,
+    fit_corridors,
+    pinned_ends,
+)
 from ._lsmc import LSMCRegressor
 from ._response_clustered import ResponseClusteredRegressor
 from ._variance import NOISE_FREE, precisions
 
-#: Local candidates as (n_clusters, gate_degree, degree), the most flexible first.
-_LOCAL_SHAPES = [(6, 5, 1), (4, 5, 2), (3, 3, 2), (2, 3, 3), (6, 2, 2), (3, 2, 2), (6, 1, 2)]
+#: The two most flexible local candidates, as (n_clusters, degree), take the first gate degree...
+_GROWING_SHAPES = [(6, 1), (4, 2)]
+#: ...whose Hessian needs at most this many multiplications a row, for each row there is. They
+#: thus grow one at a time, and the time of a fit has no large jump.
+_GATE_BUDGETS = {5: 2.9, 4: 4.5, 3: 4.5}
+#: The others as (n_clusters, gate_degree, degree), the most flexible first.
+_LOCAL_SHAPES = [(3, 3, 2), (2, 3, 3), (6, 2, 2), (3, 2, 2), (6, 1, 2)]
 _LOCAL_SHAPES += [(3, 2, 1), (6, 1, 1), (3, 1, 1), (2, 1, 1)]
 _MOST_LOCAL = 5
 #: A local candidate needs this many rows for each coefficient, and for each term of its gate...
@@ -42,20 +55,42 @@ _MOST_WORK = 3e10
 _RUNS = 64
 _PREDICTED_ROWS = 2**17
 
+Split = tuple[Array, Array]
+
+
+class _Sample(NamedTuple):
+    """The checked data, with the names of the factors if they have any."""
+
+    X: Array
+    y: Array
+    weights: Array | None
+    names: Array | None
+
+    def rows(self, rows: Array | slice) -> tuple[Array, Array, Array | None]:
+        """Return the factors, responses and weights of those of these rows that have weight."""
+        weights = None if self.weights is None else self.weights[rows]
+        return drop_unweighted(self.X[rows], self.y[rows], weights)
+
 
 class AutoLSMCRegressor(ProxyRegressor):
-    """The proxy to try first: a cross-validated blend of several models.
+    """A cross-validated blend of several models.
 
     Each candidate predicts the rows it was not fitted to. The non-negative weights, summing to
     one, whose blend of those predictions has the least squared error are then applied to the
     candidates refitted on all rows. In that error, a row counts in inverse proportion to the
     standard deviation of the noise around it.
 
+    No default candidate runs wild where there is no data. Local models stay within the range of
+    ``y``, and a polynomial stays as close to its own quadratic trend as the fitting rows do.
+    Where the held-out rows clearly show that the value outgrows that trend, the polynomial is
+    left free; where the data shows that it levels off at both ends, it too stays within the range.
+
     Parameters
     ----------
     estimators : list or dict of regressors, default=None
         Your own candidates, as a list, a list of (name, regressor) or a dict. None takes
         adaptive polynomials and as many local models as the rows and factors support.
+        Your own are used as they are, and their parameters are set as ``name__parameter``.
     cv : int, splitter or iterable of splits, default=5
         The folds. An integer deals short runs of consecutive rows to the folds at random.
     n_jobs : int, default=None
@@ -73,7 +108,8 @@ class AutoLSMCRegressor(ProxyRegressor):
     weights_ : ndarray of shape (n_candidates,)
         The weights, in the order of the candidates.
     estimators_ : dict
-        The refitted candidates by name, in that order; None for those of zero weight.
+        The refitted candidates by name, in that order; None for those of zero weight. On its own,
+        a polynomial is not confined.
     data_min_, data_max_ : ndarray of shape (n_features,)
         The range of the fitting data.
 
@@ -86,7 +122,7 @@ class AutoLSMCRegressor(ProxyRegressor):
     (['mse', 'weight'], 1.0)
     """
 
-    _saved = ("estimators_", "weights_", "_errors")
+    _saved = ("estimators_", "weights_", "_errors", "_corridors")
 
     def __init__(
         self,
@@ -125,41 +161,120 @@ class AutoLSMCRegressor(ProxyRegressor):
         if not isinstance(self.verbose, numbers.Integral):
             check_flag(self.verbose, "verbose")
         X, y, weights = validate_sample(self, X, y, sample_weight)
-        weights = as_counts(weights)
-        factors, responses, counts = drop_unweighted(X, y, weights)
+        sample = _Sample(X, y, as_counts(weights), getattr(self, "feature_names_in_", None))
+        factors, responses, counts = sample.rows(slice(None))
         marginals = Marginals.of(factors, counts, 4)
         candidates = _sized_to(marginals) if self.estimators is None else _named(self.estimators)
-        cv, rng = self.cv, stream(root_seed(self.random_state))
-        if isinstance(cv, numbers.Integral):
-            cv = _deal_folds(len(X), check_integer(cv, "cv", 2), rng)
-        splits = check_splits(cv, X, y, groups, weights)
 
-        sample = X, y, weights, getattr(self, "feature_names_in_", None)
-        options: dict[str, Any] = {"n_jobs": self.n_jobs, "verbose": self.verbose}
-        tasks = [(model, *split) for model in candidates.values() for split in splits]
-        held_out = run_tasks(_test_errors, sample, tasks, len(tasks), label="Candidates", **options)
-        errors = np.concatenate(list(held_out)).reshape(len(candidates), -1)
+        splits = self._split(sample, groups)
         tested = np.concatenate([test for _, test in splits])
-        share = np.ones(len(tested)) if weights is None else weights[tested]
-        mse = np.average(errors**2, axis=1, weights=share)
-        variance = float(np.cov(responses, ddof=0, aweights=counts))
-        if mse.min() > NOISE_FREE**2 * variance > 0:
-            # Full inverse variances would hand the choice to regions without noise, however
-            # large the errors elsewhere; their root is the compromise.
-            share = (
-                share * precisions(marginals, X[tested], errors[mse.argmin()] ** 2, share) ** 0.5
-            )
-        products = (errors * share) @ errors.T / share.sum()
-        self.weights_ = convex_weights(products, marginals.mass, variance)
+        share = np.ones(len(tested)) if sample.weights is None else sample.weights[tested]
+        held_out = self._cross_validate(candidates, sample, splits)
+        pinned = pinned_ends(factors, responses)
+        choices = [choose_corridor(options, share, pinned) for options in held_out]
+        errors = held_out[np.arange(len(candidates)), choices]
 
-        kept = [name for name, weight in zip(candidates, self.weights_, strict=True) if weight > 0]
-        refits = [(candidates[name], slice(None)) for name in kept]
-        fitted = run_tasks(_fit_rows, sample, refits, len(refits), label="Refits", **options)
-        self.estimators_: dict[str, Any] = dict.fromkeys(candidates)
-        self.estimators_.update(zip(kept, fitted, strict=True))
-        self._errors = mse
+        self._errors = np.average(errors**2, axis=1, weights=share)
+        self.weights_ = _blend_weights(errors, share, X[tested], sample, marginals)
+        self._refit(candidates, sample, choices)
         self.data_min_, self.data_max_ = marginals.low, marginals.high
         return self
+
+    def _split(self, sample: _Sample, groups: Data) -> list[Split]:
+        cv, rng = self.cv, stream(root_seed(self.random_state))
+        if isinstance(cv, numbers.Integral):
+            cv = _deal_folds(len(sample.X), check_integer(cv, "cv", 2), rng)
+        return check_splits(cv, sample.X, sample.y, groups, sample.weights)
+
+    def _run(self, task: Any, sample: _Sample, arguments: list[Any], label: str) -> list[Any]:
+        options: dict[str, Any] = {"n_jobs": self.n_jobs, "verbose": self.verbose, "label": label}
+        return list(run_tasks(task, tuple(sample), arguments, len(arguments), **options))
+
+    def _confines(self, candidate: Any) -> bool:
+        return self.estimators is None and isinstance(candidate, PolynomialRegressor)
+
+    def _cross_validate(
+        self, candidates: dict[str, Any], sample: _Sample, splits: list[Split]
+    ) -> Array:
+        """Return the held-out errors, by candidate, choice of corridor and tested row."""
+        models = candidates.values()
+        tasks = [(model, self._confines(model), *split) for model in models for split in splits]
+        errors = np.hstack(self._run(_test_errors, sample, tasks, "Candidates"))
+        return np.array(np.hsplit(errors, len(candidates)))
+
+    def _refit(self, candidates: dict[str, Any], sample: _Sample, choices: list[int]) -> None:
+        """Fit the candidates that have weight to all rows, each with its chosen corridor."""
+        entries = zip(candidates, choices, self.weights_, strict=True)
+        kept = {name: choice for name, choice, weight in entries if weight > 0}
+        tasks = [(candidates[name], self._confines(candidates[name]), slice(None)) for name in kept]
+        fitted = self._run(_fit_rows, sample, tasks, "Refits")
+        self.estimators_: dict[str, Any] = dict.fromkeys(candidates)
+        self._corridors: dict[str, Corridor] = {}
+        for (name, choice), (model, corridors) in zip(kept.items(), fitted, strict=True):
+            self.estimators_[name] = model
+            if corridors[choice] is not None:
+                self._corridors[name] = corridors[choice]
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to include each named candidate, and its parameters as ``name__parameter``.
+
+        Returns
+        -------
+        dict
+            The values by name.
+        """
+        params = super().get_params(deep)
+        if deep:
+            for name, model in self._addressable().items():
+                params[name] = model
+                params.update({f"{name}__{k}": v for k, v in model.get_params().items()})
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, replace named candidates, or set theirs.
+
+        Parameters
+        ----------
+        **params : dict
+            Values by the names that ``get_params`` gives.
+
+        Returns
+        -------
+        self
+            The regressor.
+        """
+        self.estimators = params.pop("estimators", self.estimators)
+        replaced = {name: params.pop(name) for name in self._addressable() if name in params}
+        if replaced:
+            self.estimators = _with_replaced(self.estimators, replaced)
+        return super().set_params(**params)
+
+    def _addressable(self) -> dict[str, Any]:
+        """Return the candidates whose names can serve as parameters. Only fit refuses bad ones."""
+        entries = self.estimators
+        if isinstance(entries, Mapping):
+            entries = list(entries.items())
+        if not isinstance(entries, list | tuple):
+            return {}
+        own = super().get_params(deep=False)
+        return {
+            name: model
+            for name, model in filter(_is_pair, entries)
+            if isinstance(name, str) and "__" not in name and name not in own
+            if hasattr(model, "get_params") and not isinstance(model, type)
+        }
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Take the fitted state from a proxy file. Those of release 0.1.0 have no corridors."""
+        super().set_state({"corridors": {}, **state})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_corridors": {}, **state} if "weights_" in state else state)
 
     @property
     def leaderboard_(self) -> pd.DataFrame:
@@ -173,15 +288,42 @@ class AutoLSMCRegressor(ProxyRegressor):
 
     def to_formula(self, inputs: Node) -> Node:
         """Return the weighted sum of the refitted candidates."""
-        kept = {name: model for name, model in self.estimators_.items() if model is not None}
-        members = tuple(formula_of(model, inputs) for model in kept.values())
-        return Blend(tuple(kept), self.weights_[self.weights_ > 0], members)
+        parts: list[tuple[str, float, Node]] = []
+        for name, weight, model in self._members():
+            if name in self._corridors:
+                trend, departure = confined_formulas(model, self._corridors[name], inputs)
+                parts += [(name, weight, trend), (f"{name}, departure", weight, departure)]
+            else:
+                parts.append((name, weight, formula_of(model, inputs)))
+        names, weights, members = zip(*parts, strict=True)
+        return Blend(names, np.array(weights), members)
+
+    def _members(self) -> list[tuple[str, float, Any]]:
+        """Return the name, weight and fitted model of each candidate that has weight."""
+        entries = zip(self.estimators_.items(), self.weights_, strict=True)
+        return [(name, weight, model) for (name, model), weight in entries if weight > 0]
 
     def _blend(self, X: Array) -> Array:
-        members = zip(self.weights_, self.estimators_.values(), strict=True)
-        factors = as_fitted(self, X)
-        parts = [w * np.ravel(model.predict(factors)) for w, model in members if w > 0]
-        return np.sum(parts, axis=0)
+        factors, total = as_fitted(self, X), np.zeros(len(X))
+        for name, weight, model in self._members():
+            values = np.ravel(model.predict(factors))
+            total += weight * confine(model, self._corridors.get(name), X, values)
+        return total
+
+
+def _blend_weights(
+    errors: Array, share: Array, X_tested: Array, sample: _Sample, marginals: Marginals
+) -> Array:
+    """Return the convex weights whose blend of the held-out errors is least."""
+    _, responses, counts = sample.rows(slice(None))
+    variance = float(np.cov(responses, ddof=0, aweights=counts))
+    mse = np.average(errors**2, axis=1, weights=share)
+    if mse.min() > NOISE_FREE**2 * variance > 0:
+        # Full inverse variances would hand the choice to regions without noise, however
+        # large the errors elsewhere; their root is the compromise.
+        share = share * precisions(marginals, X_tested, errors[mse.argmin()] ** 2, share) ** 0.5
+    products = (errors * share) @ errors.T / share.sum()
+    return convex_weights(products, marginals.mass, variance)
 
 
 def _deal_folds(n_rows: int, n_folds: int, rng: np.random.Generator) -> PredefinedSplit:
@@ -200,15 +342,43 @@ def _sized_to(marginals: Marginals) -> dict[str, Any]:
     }
     if n >= _ROWS_PER_COEFFICIENT * count_terms(caps, 1):
         candidates["linear"] = LSMCRegressor(1)
-    local = {}
-    for k, gate_degree, degree in _LOCAL_SHAPES:
+    for k, gate_degree, degree in _local_shapes(n, caps):
+        model = ResponseClusteredRegressor(k, gate_degree=gate_degree, degree=degree)
+        candidates[f"local {k}-{gate_degree}-{degree}"] = model
+    return candidates
+
+
+def _local_shapes(n: float, caps: list[int]) -> list[tuple[int, int, int]]:
+    """Return the most flexible shapes of local models that ``n`` rows support."""
+
+    def gate_work(k: int, gate_degree: int) -> float:
+        return k * (k - 1) / 2 * count_terms(caps, gate_degree) ** 2
+
+    def supported(k: int, gate_degree: int, degree: int) -> bool:
         gate, terms = count_terms(caps, gate_degree), count_terms(caps, degree)
-        work = n * max(k * (k - 1) / 2 * gate**2, terms**2)
         rows = max(_ROWS_PER_COEFFICIENT * ((k - 1) * gate + k * terms), _ROWS_PER_GATE_TERM * gate)
-        if n >= rows and work <= _MOST_WORK:
-            model = ResponseClusteredRegressor(k, gate_degree=gate_degree, degree=degree)
-            local[f"local {k}-{gate_degree}-{degree}"] = model
-    return candidates | dict(list(local.items())[:_MOST_LOCAL])
+        return n >= rows and n * max(gate_work(k, gate_degree), terms**2) <= _MOST_WORK
+
+    shapes = []
+    for k, degree in _GROWING_SHAPES:
+        affordable = [g for g, budget in _GATE_BUDGETS.items() if gate_work(k, g) <= budget * n]
+        shapes += [(k, g, degree) for g in affordable if supported(k, g, degree)][:1]
+    shapes += [shape for shape in _LOCAL_SHAPES if supported(*shape)]
+    return shapes[:_MOST_LOCAL]
+
+
+def _is_pair(entry: Any) -> bool:
+    return isinstance(entry, tuple | list) and len(entry) == 2
+
+
+def _with_replaced(estimators: Any, replaced: dict[str, Any]) -> Any:
+    """Return a copy of the candidates, in which those of these names are replaced."""
+    if isinstance(estimators, Mapping):
+        return {**estimators, **replaced}
+    return [
+        (entry[0], replaced.get(entry[0], entry[1])) if _is_pair(entry) else entry
+        for entry in estimators
+    ]
 
 
 def _named(estimators: Any) -> dict[str, Any]:
@@ -217,8 +387,7 @@ def _named(estimators: Any) -> dict[str, Any]:
         raise ValueError(f"estimators must be a list or dict of regressors; got {estimators!r}.")
     named: dict[str, Any] = {}
     for index, entry in enumerate(entries):
-        paired = isinstance(entry, tuple | list) and len(entry) == 2
-        name, model = entry if paired else (f"{index}: {type(entry).__name__}", entry)
+        name, model = entry if _is_pair(entry) else (f"{index}: {type(entry).__name__}", entry)
         if name in named or model is None:
             raise ValueError(f"estimators must be regressors with distinct names; see {name!r}.")
         check_learner(model, f"estimators[{index}]", "predict")
@@ -231,10 +400,18 @@ def _table(X: Array, names: Array | None) -> Data:
 
 
 def _fit_rows(
-    X: Array, y: Array, weights: Array | None, names: Array | None, model: Any, rows: Array | slice
-) -> Any:
-    X, y, weights = drop_unweighted(X[rows], y[rows], None if weights is None else weights[rows])
-    return fit_clone(model, "estimators", _table(X, names), y, weights)[0]
+    X: Array,
+    y: Array,
+    weights: Array | None,
+    names: Array | None,
+    model: Any,
+    confined: bool,
+    rows: Array | slice,
+) -> tuple[Any, list[Corridor | None]]:
+    """Fit a clone of the model to these rows, and a corridor or None for each choice."""
+    X, y, weights = _Sample(X, y, weights, names).rows(rows)
+    fitted = fit_clone(model, "estimators", _table(X, names), y, weights)[0]
+    return fitted, fit_corridors(fitted, X, y, weights) if confined else [None, None, None]
 
 
 def _test_errors(
@@ -243,8 +420,11 @@ def _test_errors(
     weights: Array | None,
     names: Array | None,
     model: Any,
+    confined: bool,
     train: Array,
     test: Array,
 ) -> Array:
-    predicted = _fit_rows(X, y, weights, names, model, train).predict(_table(X[test], names))
-    return check_values(predicted, f"The prediction of {model!r}") - y[test]
+    """Return the errors on the test rows, a row for each choice of corridor."""
+    fitted, corridors = _fit_rows(X, y, weights, names, model, confined, train)
+    values = check_values(fitted.predict(_table(X[test], names)), f"The prediction of {model!r}")
+    return np.array([confine(fitted, each, X[test], values) for each in corridors]) - y[test]
