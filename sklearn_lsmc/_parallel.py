@@ -78,6 +78,7 @@ def single_thread() -> Iterator[None]:
     pools = _thread_pools()
     with _lock:
         _blas_limits.append(None if _blas_limits else pools.select(user_api="blas").limit(limits=1))
+        _give_up_control(pools)
     try:
         with pools.select(user_api="openmp").limit(limits=1):
             yield
@@ -85,6 +86,16 @@ def single_thread() -> Iterator[None]:
         with _lock:
             if (limit := _blas_limits.pop()) is not None:
                 limit.restore_original_limits()
+                _give_up_control(pools)
+
+
+def _give_up_control(pools: ThreadpoolController) -> None:
+    """Let other threads set OpenBLAS's limit.
+
+    From threadpoolctl 3.8, the thread that set it keeps control until it leaves a ``with`` block.
+    """
+    with pools.select(user_api="openmp").limit(limits=None):
+        pass
 
 
 def _run_task(function: Callable[..., T], task: tuple[Any, ...], *shared: Any) -> T:
