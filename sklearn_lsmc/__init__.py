@@ -8,10 +8,13 @@ from .measures import ExceedanceProbability, ExpectedExcess, ExpectedShortfall, 
 from .regressors import (
     AdaptiveLSMCRegressor,
     AutoLSMCRegressor,
+    BayesianLSMCRegressor,
     FeatureClusteredRegressor,
     LassoLSMCRegressor,
     LSMCRegressor,
+    NeuralLSMCRegressor,
     ResponseClusteredRegressor,
+    SplineLSMCRegressor,
     WeightedTwoPassRegressor,
 )
 from .scoring import RiskMeasureScorer
@@ -21,6 +24,7 @@ keep_old_paths()
 __all__ = [
     "AdaptiveLSMCRegressor",
     "AutoLSMCRegressor",
+    "BayesianLSMCRegressor",
     "ExceedanceProbability",
     "ExpectedExcess",
     "ExpectedShortfall",
@@ -28,10 +32,12 @@ __all__ = [
     "LSMCRegressor",
     "LassoLSMCRegressor",
     "LongstaffSchwartzPolicy",
+    "NeuralLSMCRegressor",
     "OrthonormalBasisTransformer",
     "ResponseClusteredRegressor",
     "RiskMeasureScorer",
     "SingularBasisTransformer",
+    "SplineLSMCRegressor",
     "ValueAtRisk",
     "WeightedTwoPassRegressor",
 ]

@@ -5,7 +5,7 @@ one. A node may feed several others, and is then computed once.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from sklearn.pipeline import Pipeline
@@ -106,6 +106,35 @@ class Clip(Node):
         return self.source.size
 
 
+@dataclass(frozen=True, eq=False)
+class Map(Node):
+    """A function of each entry of ``source``.
+
+    ``"ramp"`` is ``(a + sqrt(a^2 + 1)) / 2``, and ``"step"`` is ``a / sqrt(a^2 + 1)``.
+    """
+
+    source: Node
+    function: Literal["abs", "ramp", "step"]
+
+    @property
+    def size(self) -> int:
+        """That of the source."""
+        return self.source.size
+
+
+@dataclass(frozen=True, eq=False)
+class Product(Node):
+    """Two vectors, multiplied entry by entry."""
+
+    left: Node
+    right: Node
+
+    @property
+    def size(self) -> int:
+        """That of either."""
+        return self.left.size
+
+
 class Scalar(Node):
     """A node of one number."""
 
@@ -129,6 +158,14 @@ class Pick(Scalar):
 
     scores: Node
     values: Node
+
+
+@dataclass(frozen=True, eq=False)
+class Fence(Scalar):
+    """``source``, kept within the range of ``others`` widened by its own width on either side."""
+
+    source: Node
+    others: Node
 
 
 @dataclass(frozen=True, eq=False)

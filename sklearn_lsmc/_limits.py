@@ -23,6 +23,10 @@ DEGREE = Limit(50, "degrees in one factor", "Higher powers carry no digits in th
 SOLVED_TERMS = Limit(10_000, "terms in one regression", "Their Gram matrix takes 800 MB.")
 BASIS_TERMS = Limit(100_000, "terms in one basis", "One block of rows then takes 200 MB.")
 SELECTED_TERMS = Limit(2_000, "selected terms", "Their candidates' cross products take 1 GB.")
+POSTERIOR_TERMS = Limit(
+    2_000, "coefficients in one network or spline", "Their covariance takes 50 MB of a proxy file."
+)
+BLENDED_FACTORS = Limit(199, "factors in a Bayesian blend", "Its spline then reaches that limit.")
 CLUSTERS = Limit(100, "clusters", "The gate grows with the square of their number.")
 CELLS = Limit(10**9, "numbers in one array", "Such a design, sample or path set takes 8 GB.")
 SOBOL_DIMENSIONS = Limit(21_201, "Sobol dimensions", "SciPy has direction numbers for no more.")

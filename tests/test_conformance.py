@@ -34,6 +34,7 @@ PARAMETERS = {
     "AdaptiveLSMCRegressor": {"max_terms": 20},
     "AutoLSMCRegressor": {"cv": 2},
     "LassoLSMCRegressor": {"cv": 3},
+    "NeuralLSMCRegressor": {"n_networks": 2, "max_iter": 15},
 }
 
 

@@ -78,6 +78,25 @@ def clip(node: formula.Clip, x):
 
 
 @compute.register
+def mapped(node: formula.Map, x):
+    a = value(node.source, x)
+    length = np.hypot(a, 1)
+    return {"abs": np.abs(a), "ramp": (a + length) / 2, "step": a / length}[node.function]
+
+
+@compute.register
+def product(node: formula.Product, x):
+    return value(node.left, x) * value(node.right, x)
+
+
+@compute.register
+def fence(node: formula.Fence, x):
+    others = value(node.others, x)
+    width = np.ptp(others)
+    return np.clip(value(node.source, x), others.min() - width, others.max() + width)
+
+
+@compute.register
 def mixture(node: formula.Mixture, x):
     return softmax(value(node.logits, x)) @ value(node.values, x)
 

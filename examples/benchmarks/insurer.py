@@ -17,6 +17,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn_lsmc import (
     AdaptiveLSMCRegressor,
     AutoLSMCRegressor,
+    BayesianLSMCRegressor,
     LassoLSMCRegressor,
     ResponseClusteredRegressor,
     RiskMeasureScorer,
@@ -47,6 +48,7 @@ models = {
     "adaptive": AdaptiveLSMCRegressor(),
     "local, K=6, degrees 2": ResponseClusteredRegressor(6, degree=2, gate_degree=2),
     "local, grid search": search,
+    **{f"Bayesian, seed {seed}": BayesianLSMCRegressor(random_state=seed) for seed in range(3)},
     **{f"auto, seed {seed}": AutoLSMCRegressor(random_state=seed) for seed in range(3)},
 }
 rows = {}

@@ -108,20 +108,22 @@ def warn_if_misaligned(**named: Data) -> None:
             )
 
 
-def check_raw_weights(sample_weight: Data, n_rows: int) -> Array | None:
+def check_raw_weights(
+    sample_weight: Data, n_rows: int, name: str = "sample_weight"
+) -> Array | None:
     """Return finite, non-negative weights, one a row, at the scale they were given."""
     if sample_weight is None:
         return None
     if np.isscalar(sample_weight):
         sample_weight = np.full(n_rows, sample_weight)
-    weights = check_values(sample_weight, "sample_weight")
+    weights = check_values(sample_weight, name)
     if len(weights) != n_rows:
-        raise ValueError(f"sample_weight has {len(weights):,} entries for {n_rows:,} rows.")
+        raise ValueError(f"{name} has {len(weights):,} entries for {n_rows:,} rows.")
     if weights.min() < 0:
         row = int((weights < 0).argmax())
-        raise ValueError(f"sample_weight must not be negative; row {row} holds {weights[row]:g}.")
+        raise ValueError(f"{name} must not be negative; row {row} holds {weights[row]:g}.")
     if not weights.any():
-        raise ValueError("sample_weight is zero in every row; at least one must be positive.")
+        raise ValueError(f"{name} is zero in every row; at least one must be positive.")
     return weights
 
 
@@ -136,6 +138,20 @@ def as_counts(weights: Array | None) -> Array | None:
 def check_weights(sample_weight: Data, n_rows: int) -> Array | None:
     """Return checked weights as repeat counts."""
     return as_counts(check_raw_weights(sample_weight, n_rows))
+
+
+def check_scenario_weight(scenario_weight: Data, scenarios: Data) -> Array | None:
+    """Return a weight a scenario. A Series is paired with a data frame by its labels."""
+    if isinstance(scenario_weight, pd.Series) and isinstance(scenarios, pd.DataFrame):
+        labels = scenario_weight.index
+        if not labels.equals(scenarios.index):
+            if not labels.is_unique or set(labels) != set(scenarios.index):
+                raise ValueError(
+                    "scenario_weight and scenarios have different index labels. To pair them by "
+                    "position, pass scenario_weight.to_numpy()."
+                )
+            scenario_weight = scenario_weight.loc[scenarios.index]
+    return as_counts(check_raw_weights(scenario_weight, len(scenarios), "scenario_weight"))
 
 
 def drop_unweighted(X: Array, y: Array, weights: Array | None) -> tuple[Array, Array, Array | None]:

@@ -15,6 +15,9 @@ from .._typing import Array, Data
 from .data import check_lengths, check_values
 from .parameters import check_integer
 
+#: At most this many drawn values (128 MB) are held at a time.
+_MOST_DRAWN = 2**24
+
 
 def check_learner(learner: Any, name: str, method: str) -> None:
     """Refuse a plugged-in estimator that cannot be cloned and fitted, or lacks ``method``."""
@@ -123,3 +126,29 @@ def predicted_values(proxy: Any, X: Data, name: str = "proxy") -> Array:
     values = check_values(function(X), f"The result of {name}")
     check_lengths(**{"X": X, f"the result of {name}": values})
     return values
+
+
+def last_stage(estimator: Any, X: Data) -> tuple[Any, Data]:
+    """Return the estimator that makes the prediction, and ``X`` as it receives it."""
+    *_, last = stages(estimator, X)
+    return last
+
+
+def posterior_draws(
+    proxy: Any, X: Data, n_samples: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Yield draws from the ``sample_y`` of a proxy or of its last step, made in batches."""
+    last, inputs = last_stage(proxy, X)
+    if not hasattr(last, "sample_y"):
+        raise ValueError(
+            f"The proxy must have a sample_y method, as BayesianLSMCRegressor does; {last!r} "
+            "has none."
+        )
+    at_once = max(_MOST_DRAWN // len(X), 1)
+    for done in range(0, n_samples, at_once):
+        shape = len(X), min(at_once, n_samples - done)
+        draws = last.sample_y(inputs, n_samples=shape[1], random_state=int(rng.integers(2**31)))
+        draws = np.asarray(draws, dtype=np.float64)
+        if draws.shape != shape or not np.isfinite(draws).all():
+            raise ValueError(f"sample_y must return finite values of shape {shape}.")
+        yield from draws.T

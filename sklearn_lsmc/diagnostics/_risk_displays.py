@@ -11,6 +11,7 @@ from .._validation.data import check_lengths, check_values
 from .._validation.learners import predicted_values
 from .._validation.parameters import check_numbers
 from ..measures import ExpectedShortfall, ValueAtRisk
+from ._bands import draw_band, posterior_band
 from ._plotting import get_axes
 from ._report import ValidationReport, validation_report
 
@@ -107,6 +108,8 @@ class RiskProfileDisplay:
         The proxy's VaR and expected shortfall.
     exact : ndarray of shape (2, n_levels), default=None
         The same from exact values.
+    band : ndarray of shape (2, 2, n_levels), default=None
+        The lower and upper ends of the figures' 95% bands, for any proxy that has ``sample_y``.
 
     Attributes
     ----------
@@ -124,6 +127,7 @@ class RiskProfileDisplay:
     levels: Array
     figures: Array
     exact: Array | None = None
+    band: Array | None = None
 
     @classmethod
     def from_estimator(
@@ -174,7 +178,11 @@ class RiskProfileDisplay:
         if exact is not None:
             exact = check_values(exact(X) if callable(exact) else exact, "exact")
             check_lengths(X=predicted, exact=exact)
-        display = cls(levels, profile(predicted), None if exact is None else profile(exact))
+        figures = profile(predicted)
+        band = posterior_band(estimator, X, lambda draw: _quick_profile(draw, levels, tail))
+        if band is not None:  # Draws are rougher than the truth, so their tails err outward.
+            band = np.array([np.minimum(band[0], figures), np.maximum(band[1], figures)])
+        display = cls(levels, figures, None if exact is None else profile(exact), band)
         return display.plot(ax, label=label)
 
     def plot(self, ax: Any = None, *, label: str = "proxy") -> Self:
@@ -195,7 +203,10 @@ class RiskProfileDisplay:
         ax = get_axes(ax)
         if self.exact is not None:
             _draw_profile(ax, self.levels, self.exact, "exact", color="k")
-        _draw_profile(ax, self.levels, self.figures, label)
+        line = _draw_profile(ax, self.levels, self.figures, label)
+        if self.band is not None:
+            draw_band(ax, self.levels, self.band[:, 0], line, "95% bands")
+            draw_band(ax, self.levels, self.band[:, 1], line, None)
         ax.set(xscale="logit", xlabel="Level", ylabel="Value")
         ticks = _level_ticks(self.levels)
         ax.set_xticks(ticks, [f"{100 * tick:g}%" for tick in ticks])
@@ -211,10 +222,18 @@ def _draw_errors(ax: Any, rows: pd.DataFrame, style: str, label: str) -> None:
         ax.errorbar(rows["value"], rows["error"], bars, fmt=style, ms=3, lw=0.7, label=label)
 
 
-def _draw_profile(ax: Any, levels: Array, figures: Array, name: str, **style: Any) -> None:
+def _draw_profile(ax: Any, levels: Array, figures: Array, name: str, **style: Any) -> Any:
     """Draw VaR as a line, and expected shortfall dashed in the same colour."""
     (line,) = ax.plot(levels, figures[0], label=f"VaR, {name}", **style)
     ax.plot(levels, figures[1], "--", color=line.get_color(), label=f"ES, {name}")
+    return line
+
+
+def _quick_profile(values: Array, levels: Array, tail: Tail) -> Array:
+    """Return VaR and expected shortfall at every level from one sort, to the nearest scenario."""
+    worst_first = np.sort(values)[::-1] if tail == "upper" else np.sort(values)
+    ranks = ((1 - levels) * len(values)).astype(int).clip(max=len(values) - 1)
+    return np.array([worst_first[ranks], np.cumsum(worst_first)[ranks] / (ranks + 1)])
 
 
 def _level_ticks(levels: Array) -> Array:

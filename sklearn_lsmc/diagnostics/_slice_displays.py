@@ -13,6 +13,7 @@ from .._validation.data import check_factors, check_lengths, check_values, colum
 from .._validation.learners import predicted_values, stages
 from .._validation.parameters import check_integer, check_number
 from ..regressors import ResponseClusteredRegressor
+from ._bands import draw_band, posterior_band
 from ._plotting import get_axes, literal
 
 #: A slice covers the factor's range but for this share at each end.
@@ -62,6 +63,8 @@ class ProxySliceDisplay:
         The exact values there.
     feature_name : str, default=""
         The factor's name.
+    band : ndarray of shape (2, n_points), default=None
+        The ends of the proxy's 95% band, which is drawn for any proxy that has ``sample_y``.
 
     Attributes
     ----------
@@ -82,6 +85,7 @@ class ProxySliceDisplay:
     predicted: Array
     exact: Array | None = None
     feature_name: str = ""
+    band: Array | None = None
 
     @classmethod
     def from_estimator(
@@ -124,8 +128,9 @@ class ProxySliceDisplay:
         """
         grid, name, points, _ = _slice(X, feature, at, n_points)
         values = None if exact is None else predicted_values(exact, points, "exact")
-        display = cls(grid, predicted_values(estimator, points, "estimator"), values, name)
-        return display.plot(ax, **line_options)
+        predicted = predicted_values(estimator, points, "estimator")
+        band = posterior_band(estimator, points, lambda draw: draw)
+        return cls(grid, predicted, values, name, band).plot(ax, **line_options)
 
     def plot(self, ax: Any = None, **line_options: Any) -> Self:
         """Draw the display.
@@ -146,6 +151,8 @@ class ProxySliceDisplay:
         if self.exact is not None:
             ax.plot(self.grid, self.exact, "k--", label="exact", zorder=3)
         (self.line_,) = ax.plot(self.grid, self.predicted, **{"label": "proxy", **line_options})
+        if self.band is not None:
+            draw_band(ax, self.grid, self.band, self.line_, "95% band")
         ax.set(xlabel=literal(self.feature_name), ylabel="Value")
         ax.legend()
         self.ax_, self.figure_ = ax, ax.figure

@@ -5,6 +5,7 @@ from ._backtest import backtest
 from ._bootstrap import bootstrap_risk
 from ._importance import importance_risk
 from ._nested import nested_risk
+from ._posterior import posterior_risk
 from ._refined import refined_risk
 from ._taylor import taylor_proxy
 
@@ -14,6 +15,7 @@ __all__ = [
     "bootstrap_risk",
     "importance_risk",
     "nested_risk",
+    "posterior_risk",
     "refined_risk",
     "taylor_proxy",
 ]

@@ -33,36 +33,63 @@ def warn_if_few(n_beyond: int, remedy: str) -> None:
         )
 
 
-def scenario_error(measure: RiskMeasure, values: Array, remedy: str) -> float:
-    """Return the standard error of a figure that comes from these being independent draws."""
+def scenario_error(
+    measure: RiskMeasure, values: Array, remedy: str, weights: Array | None = None
+) -> float:
+    """Return the standard error of a figure that comes from these being independent draws.
+
+    Weighted scenarios are taken to be drawn from another law, and weighted back.
+    """
     n = len(values)
-    excess = np.maximum(measure.sign * (values - measure.tail_start(values)), 0.0)
+    excess = np.maximum(measure.sign * (values - measure.tail_start(values, weights)), 0.0)
     n_beyond = int(np.count_nonzero(excess))
     if isinstance(measure, LevelMeasure):  # On a plateau, none need lie strictly beyond.
         n_beyond = int((1 - measure.level) * n + 1e-9)
+        if weights is not None:
+            worst_first = np.argsort(-measure.sign * values)
+            mass = np.cumsum(weights[worst_first]) / weights.sum()
+            n_beyond = int(np.count_nonzero(mass <= 1 - measure.level + 1e-12))
     warn_if_few(n_beyond, remedy)
     if isinstance(measure, ValueAtRisk):
-        return _quantile_error(measure.sign * values, measure.level)
+        return _quantile_error(measure.sign * values, measure.level, weights)
     if isinstance(measure, ExceedanceProbability):
+        if weights is not None and 0 < n_beyond < n:
+            return _error_of_mean(excess > 0, weights)
         # Agresti and Coull's adjustment: seeing no exceedance is not knowing there is none.
         share = (n_beyond + 2) / (n + 4)
         return math.sqrt(share * (1 - share) / n)
-    of_mean_excess = float(excess.std()) / math.sqrt(max(n - 1, 1))
     if isinstance(measure, ExpectedExcess):
-        return of_mean_excess
+        return _error_of_mean(excess, weights)
     if isinstance(measure, ExpectedShortfall):
-        return of_mean_excess / (1 - measure.level)
-    return _resampled_error(measure, values)
+        return _error_of_mean(excess, weights) / (1 - measure.level)
+    return _resampled_error(measure, values, weights)
 
 
-def _quantile_error(losses: Array, level: float) -> float:
+def _error_of_mean(values: Array, weights: Array | None) -> float:
+    if weights is None:
+        return float(values.std()) / math.sqrt(max(len(values) - 1, 1))
+    deviations = values - np.average(values, weights=weights)
+    return float(np.linalg.norm(weights * deviations) / weights.sum())
+
+
+def _quantile_error(losses: Array, level: float, weights: Array | None) -> float:
+    def quantiles(levels: Array | float) -> Array:
+        if weights is None:
+            return np.quantile(losses, levels)
+        return np.quantile(losses, levels, weights=weights, method="inverted_cdf")
+
     spread = math.sqrt(level * (1 - level) / len(losses))
+    if weights is not None:
+        spread = _error_of_mean(losses >= quantiles(level), weights) or spread
     levels = np.clip([level - _SPAN * spread, level + _SPAN * spread], 0, 1)
-    slope = np.ptp(np.quantile(losses, levels)) / np.ptp(levels)
+    slope = np.ptp(quantiles(levels)) / np.ptp(levels)
     return float(slope * spread)
 
 
-def _resampled_error(measure: RiskMeasure, values: Array) -> float:
+def _resampled_error(measure: RiskMeasure, values: Array, weights: Array | None) -> float:
     rng, n = stream(root_seed(0)), len(values)
-    figures = [measure.figure(values[rng.integers(n, size=n)]) for _ in range(_RESAMPLES)]
+    resamples = (rng.integers(n, size=n) for _ in range(_RESAMPLES))
+    figures = [
+        measure.figure(values[i], None if weights is None else weights[i]) for i in resamples
+    ]
     return float(np.std(figures, ddof=1))

@@ -2,18 +2,24 @@
 
 from ._adaptive import AdaptiveLSMCRegressor
 from ._auto import AutoLSMCRegressor
+from ._bayesian import BayesianLSMCRegressor
 from ._feature_clustered import FeatureClusteredRegressor
 from ._lasso import LassoLSMCRegressor
 from ._lsmc import LSMCRegressor
+from ._neural import NeuralLSMCRegressor
 from ._response_clustered import ResponseClusteredRegressor
+from ._spline import SplineLSMCRegressor
 from ._two_pass import WeightedTwoPassRegressor
 
 __all__ = [
     "AdaptiveLSMCRegressor",
     "AutoLSMCRegressor",
+    "BayesianLSMCRegressor",
     "FeatureClusteredRegressor",
     "LSMCRegressor",
     "LassoLSMCRegressor",
+    "NeuralLSMCRegressor",
     "ResponseClusteredRegressor",
+    "SplineLSMCRegressor",
     "WeightedTwoPassRegressor",
 ]

@@ -1,0 +1,115 @@
+"""An additive linear spline with pairwise products, whose ridges are set by the evidence.
+
+Inputs have a row a factor and then a row of ones.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array
+from . import evidence
+
+#: Rounds of the evidence rule, and then passes that give each hinge a ridge of its own.
+_ROUNDS, _PASSES = 12, 3
+_SEVERITY = 1.3
+#: The groups of terms. Each factor's hinges are a group of their own.
+_LINEAR, _SQUARES, _PRODUCTS, _CONSTANT, _FIRST_HINGES = range(5)
+#: A group of this many polynomial terms may have a common part.
+_FEWEST_TO_POOL = 4
+
+
+@dataclass(frozen=True, eq=False)
+class SplineBasis:
+    """The inputs, products of pairs of factors, and hinges ``|factor - knot|``.
+
+    In a product each factor is held within its fitted range, so nothing grows faster than a line.
+    """
+
+    pairs: Array
+    hinged: Array
+    knots: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def for_sample(cls, inputs: Array, n_knots: int, interactions: bool) -> "SplineBasis":
+        """Place half of each factor's knots at its quantiles, and space the rest evenly."""
+        factors = inputs[:-1]
+        by_factor = [_place_knots(values, n_knots) for values in factors]
+        sizes = np.array([len(knots) for knots in by_factor], dtype=np.int64)
+        curved = np.flatnonzero(sizes)
+        pairs = np.array([curved, curved])
+        if interactions:
+            pairs = np.hstack([pairs, np.triu_indices(len(factors), 1)])
+        hinged = np.repeat(np.arange(len(factors)), sizes)
+        knots = np.concatenate([np.empty(0), *by_factor])
+        return cls(pairs, hinged, knots, factors.min(axis=1), factors.max(axis=1))
+
+    def features(self, inputs: Array) -> Array:
+        """Return a row a term."""
+        first_hinge = len(inputs) + self.pairs.shape[1]
+        terms = np.empty((first_hinge + len(self.knots), inputs.shape[1]))
+        held = inputs[:-1].clip(self.low[:, None], self.high[:, None])
+        terms[: len(inputs)] = inputs
+        np.multiply(held[self.pairs[0]], held[self.pairs[1]], out=terms[len(inputs) : first_hinge])
+        hinges = terms[first_hinge:]
+        np.subtract(inputs[self.hinged], self.knots[:, None], out=hinges)
+        np.abs(hinges, out=hinges)
+        return terms
+
+    def groups(self) -> Array:
+        """Return each term's group, within which terms share a ridge."""
+        linear = np.full(len(self.low), _LINEAR)
+        products = np.where(self.pairs[0] == self.pairs[1], _SQUARES, _PRODUCTS)
+        return np.concatenate([linear, [_CONSTANT], products, _FIRST_HINGES + self.hinged])
+
+
+def _place_knots(values: Array, n_knots: int) -> Array:
+    distinct = np.unique(values)
+    if len(distinct) <= n_knots + 2:
+        return distinct[1:-1]
+    n_quantiles = (n_knots + 1) // 2
+    quantiles = np.quantile(distinct, (np.arange(n_quantiles) + 0.5) / n_quantiles)
+    even = np.linspace(distinct[0], distinct[-1], n_knots - n_quantiles + 2)[1:-1]
+    return np.sort(np.concatenate([quantiles, even]))
+
+
+def pooling_matrix(basis: SplineBasis) -> Array:
+    """Return a row for each group that may have a common part, with ones at its terms.
+
+    In a book of similar positions the slopes are alike, and so are the curvatures. With the
+    group's sum as one more term, each coefficient is shrunk toward the others, and not to zero.
+    """
+    members = basis.groups() == np.array([[_LINEAR], [_SQUARES], [_PRODUCTS]])
+    return members[members.sum(axis=1) >= _FEWEST_TO_POOL].astype(float)
+
+
+def fit_spline(
+    groups: Array, gram: Array, moments: Array, total: float, n_rows: int
+) -> tuple[Array, Array]:
+    """Return the coefficients and their ridges, from products of the terms and response.
+
+    Terms beyond those of ``groups`` are the common parts, each in a group of its own.
+    """
+    n_common = len(gram) - len(groups)
+    is_hinge = np.append(groups >= _FIRST_HINGES, np.zeros(n_common, bool))
+    groups = np.append(groups, groups.max() + 1 + np.arange(n_common))
+    shared = ridges = np.where(groups == _LINEAR, 1.0, 100.0)
+    precision = evidence.noise_precision(total, n_rows, 0.0)
+    for done in range(_ROUNDS + _PASSES + 1):
+        ridges[groups == _CONSTANT] = evidence.FREE
+        root = evidence.posterior_root(gram, precision, ridges)
+        coef = root.T @ (root @ moments) * precision
+        if done == _ROUNDS + _PASSES:
+            break
+        determined = evidence.determined_shares(root, ridges)
+        rss = total - coef @ (2 * moments - gram @ coef)
+        precision = evidence.noise_precision(rss, n_rows, determined.sum())
+        if done < _ROUNDS:
+            shared = ridges = evidence.shared_ridges(determined, coef, groups, _SEVERITY)
+        else:
+            # A hinge that the data insists on is set free, and the rest stiffen: kinks stay sharp.
+            second_moments = coef**2 + np.square(root).sum(axis=0)
+            ridges = np.where(is_hinge, 2 / (second_moments + 1 / shared), shared)
+    return coef, ridges

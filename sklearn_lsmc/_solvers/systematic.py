@@ -1,0 +1,13 @@
+"""Systematic sampling: each item is picked as nearly as often as its chance says."""
+
+import numpy as np
+
+from .._typing import Array
+
+
+def systematic_counts(chances: Array, n_picks: int, rng: np.random.Generator) -> Array:
+    """Return how often each item is picked; ``chances`` need not sum to one."""
+    cumulative = np.cumsum(chances)
+    marks = (rng.random() + np.arange(n_picks)) * (cumulative[-1] / n_picks)
+    picks = np.searchsorted(cumulative, marks, side="right").clip(max=len(chances) - 1)
+    return np.bincount(picks, minlength=len(chances))

@@ -1,0 +1,25 @@
+"""Error bands of the proxies that can draw from their posterior."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._parallel import root_seed, stream
+from .._typing import Array, Data
+from .._validation.learners import last_stage, posterior_draws
+
+_N_DRAWS = 200
+
+
+def posterior_band(proxy: Any, X: Data, summary: Callable[[Array], Array]) -> Array | None:
+    """Return the 2.5% and 97.5% points of a summary of each draw; None without ``sample_y``."""
+    if not hasattr(last_stage(proxy, X)[0], "sample_y"):
+        return None
+    draws = posterior_draws(proxy, X, _N_DRAWS, stream(root_seed(0)))
+    return np.quantile([summary(draw) for draw in draws], [0.025, 0.975], axis=0)
+
+
+def draw_band(ax: Any, grid: Array, band: Array, line: Any, label: str | None) -> None:
+    """Shade a band in the colour of its line."""
+    ax.fill_between(grid, *band, color=line.get_color(), alpha=0.18, linewidth=0, label=label)

@@ -1,0 +1,173 @@
+"""A blend of networks, a spline and a polynomial that knows its own error."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from .. import _limits
+from .._parallel import root_seed, run_tasks
+from .._solvers.stacking import convex_weights
+from .._typing import Array, Seed
+from ._posterior.base import PosteriorRegressor, check_run_options
+from ._posterior.fitting import (
+    Fit,
+    auto_knots,
+    auto_units,
+    fit_additive,
+    fit_network,
+    fit_selected,
+    plan_networks,
+)
+from ._posterior.members import Member, NetworkMember
+from ._posterior.sample import Sample
+
+_N_NETWORKS, _N_STEPS = 4, 40
+#: Beyond this many factors the spline has no products of pairs.
+_MOST_PAIRED = 40
+#: The weights move this far toward equal ones: members that the bulk of the data cannot tell
+#: apart may still differ in the tail.
+_EVENING = 0.2
+#: A member whose sum of squares is this many times the noise above the best has half a share.
+_PLAUSIBLE_EXCESS = 100
+#: With fewer rows, no polynomial is selected.
+_FEWEST_TO_SELECT = 20
+
+
+class BayesianLSMCRegressor(PosteriorRegressor):
+    """The proxy to try first: a blend of networks, a spline and a polynomial, with an error bar.
+
+    Rows count by the inverse of their noise. The members are weighted by their leave-one-out
+    errors. A draw from the posterior comes from one member, chosen by weight, so the error bar
+    is wide where they disagree: unlike a bootstrap, it sees most of the proxy's bias.
+
+    Parameters
+    ----------
+    warm_start : bool, default=False
+        Whether a refit continues from the last fit's networks, which takes fewer steps.
+    n_jobs : int, default=None
+        The number of joblib workers. Each member is fitted on one thread.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the networks' starting weights.
+    verbose : bool, default=False
+        Whether to show a progress bar.
+
+    Attributes
+    ----------
+    leaderboard_ : DataFrame
+        A row a member, the best first: its leave-one-out ``mse`` and its ``weight``. The noise
+        in ``y`` is part of every ``mse``, so small differences matter.
+    weights_ : ndarray of shape (n_members,)
+        The weights of the networks, the spline and the polynomial, in that order.
+    data_min_, data_max_ : ndarray of shape (n_features,)
+        The range of the fitting data.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc.simulators import PutSimulator
+    >>> simulator = PutSimulator()
+    >>> proxy = BayesianLSMCRegressor(random_state=0).fit(*simulator.sample(2_000, random_state=0))
+    >>> value, error = proxy.predict([[100.0]], return_std=True)
+    >>> bool(abs(value - simulator.exact_value([[100.0]])) < 3 * error)
+    True
+    """
+
+    _saved = ("_errors",)
+
+    def __init__(
+        self,
+        *,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool = False,
+    ) -> None:
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @property
+    def leaderboard_(self) -> pd.DataFrame:
+        # Built on demand, so that a pickle does not depend on the version of pandas.
+        names = [
+            f"network {k + 1}" if isinstance(member, NetworkMember) else member.kind
+            for k, member in enumerate(self._members)
+        ]
+        mse = self._scaling.y_scale**2 * self._errors
+        board = pd.DataFrame({"mse": mse, "weight": self.weights_}, names)
+        return board.rename_axis("member").sort_values("mse", kind="stable")
+
+    def _check_parameters(self) -> None:
+        check_run_options(self)
+
+    def _fit_members(
+        self, sample: Sample, earlier: list[NetworkMember]
+    ) -> tuple[list[Member], Array]:
+        n_rows, n_factors = len(sample.y), sample.n_factors
+        _limits.BLENDED_FACTORS.check(n_factors, "The blend", "Use AdaptiveLSMCRegressor.")
+        n_units, seed = auto_units(n_rows, n_factors), root_seed(self.random_state)
+        plans = plan_networks(sample, _N_NETWORKS, n_units, _N_STEPS, earlier, seed)
+        spline = partial(
+            fit_additive,
+            n_knots=auto_knots(n_rows, n_factors),
+            interactions=n_factors <= _MOST_PAIRED,
+        )
+        pilots = self._run(
+            [partial(fit_network, plan=plans[0].shortened()), spline], sample, "Noise"
+        )
+        sample = sample.reweighed(_best_weights(pilots, sample) @ _residuals(pilots))
+
+        jobs: list[Callable[[Sample], Fit]] = [partial(fit_network, plan=plan) for plan in plans]
+        jobs.append(spline)
+        if n_factors and n_rows >= _FEWEST_TO_SELECT:
+            jobs.append(fit_selected)
+        fits = self._run(jobs, sample, "Members")
+        self._errors = _residuals(fits) ** 2 @ sample.counts / n_rows
+        weights = (1 - _EVENING) * _best_weights(fits, sample) + _EVENING * _plausible_weights(
+            fits, sample
+        )
+        return [fit.member for fit in fits], weights
+
+    def _run(self, jobs: list[Callable[[Sample], Fit]], sample: Sample, label: str) -> list[Fit]:
+        tasks = [(job,) for job in jobs]
+        return list(
+            run_tasks(
+                _call,
+                (sample,),
+                tasks,
+                len(tasks),
+                n_jobs=self.n_jobs,
+                verbose=self.verbose,
+                label=label,
+            )
+        )
+
+
+def _call(sample: Sample, job: Callable[[Sample], Fit]) -> Fit:
+    return job(sample)
+
+
+def _residuals(fits: list[Fit]) -> Array:
+    return np.array([fit.residuals for fit in fits])
+
+
+def _error_products(fits: list[Fit], sample: Sample) -> Array:
+    """Return M such that ``w @ M @ w`` estimates the error out of sample, for convex weights."""
+    residuals, n_rows = _residuals(fits), len(sample.y)
+    products = (residuals * sample.weights) @ residuals.T / n_rows
+    hidden = np.array([fit.optimism for fit in fits]) * products.diagonal().min() / n_rows
+    return products + (hidden[:, None] + hidden) / 2
+
+
+def _best_weights(fits: list[Fit], sample: Sample) -> Array:
+    return convex_weights(_error_products(fits, sample), len(sample.y), 1e-3)
+
+
+def _plausible_weights(fits: list[Fit], sample: Sample) -> Array:
+    """Return weights that are about equal, but for members that fit far worse than the best."""
+    errors = _error_products(fits, sample).diagonal() + 1e-20
+    excess = len(sample.y) * (errors / errors.min() - 1)
+    weights = 1 / (1 + excess / _PLAUSIBLE_EXCESS)
+    return weights / weights.sum()

@@ -1,0 +1,109 @@
+"""Small networks that know their own error."""
+
+from typing import Literal
+
+import numpy as np
+
+from .._parallel import root_seed, run_tasks
+from .._typing import Array, Seed
+from .._validation.parameters import check_integer, is_keyword
+from ._posterior.base import PosteriorRegressor, check_run_options
+from ._posterior.fitting import auto_units, fit_network, plan_networks
+from ._posterior.members import Member, NetworkMember
+from ._posterior.sample import Sample
+
+
+class NeuralLSMCRegressor(PosteriorRegressor):
+    """The mean of a few small networks, each fitted by second-order steps.
+
+    Each has one hidden layer and a linear skip connection, and sets its own weight decay, factor
+    by factor. Rows count by the inverse of their noise. Outside the fitted range the proxy grows
+    at most linearly.
+
+    Parameters
+    ----------
+    n_units : int or "auto", default="auto"
+        The hidden units of one network. ``"auto"`` is 14 to 32, and fewer for few rows or over
+        14 factors.
+    n_networks : int, default=4
+        The number of networks. Their disagreement is part of the error bar.
+    max_iter : int, default=40
+        The most Levenberg-Marquardt steps of each. A warm start takes half as many.
+    warm_start : bool, default=False
+        Whether a refit continues from the last fit's networks, which takes fewer steps.
+    n_jobs : int, default=None
+        The number of joblib workers. Each network is fitted on one thread.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the networks' starting weights.
+    verbose : bool, default=False
+        Whether to show a progress bar.
+
+    Attributes
+    ----------
+    n_units_ : int
+        The hidden units of one network.
+    n_iter_ : int
+        The most steps that any was allowed.
+    data_min_, data_max_ : ndarray of shape (n_features,)
+        The range of the fitting data.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(2_000, 2))
+    >>> y = X.max(axis=1) + rng.normal(0, 0.3, 2_000)
+    >>> proxy = NeuralLSMCRegressor(random_state=0).fit(X, y)
+    >>> value, error = proxy.predict([[1.0, -1.0]], return_std=True)
+    >>> bool(abs(value[0] - 1) < 3 * error[0] < 0.2)
+    True
+    """
+
+    _saved = ("n_units_", "n_iter_")
+
+    def __init__(
+        self,
+        n_units: int | Literal["auto"] = "auto",
+        *,
+        n_networks: int = 4,
+        max_iter: int = 40,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_units = n_units
+        self.n_networks = n_networks
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _check_parameters(self) -> None:
+        if not is_keyword(self.n_units, "n_units", "auto"):
+            check_integer(self.n_units, "n_units")
+        check_integer(self.n_networks, "n_networks")
+        check_integer(self.max_iter, "max_iter")
+        check_run_options(self)
+
+    def _fit_members(
+        self, sample: Sample, earlier: list[NetworkMember]
+    ) -> tuple[list[Member], Array]:
+        n_units = self.n_units
+        if n_units == "auto":
+            n_units = auto_units(len(sample.y), sample.n_factors)
+        seed = root_seed(self.random_state)
+        plans = plan_networks(sample, self.n_networks, n_units, self.max_iter, earlier, seed)
+        pilot = fit_network(sample, plans[0].shortened())
+        fits = run_tasks(
+            fit_network,
+            (sample.reweighed(pilot.residuals),),
+            [(plan,) for plan in plans],
+            len(plans),
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+            label="Networks",
+        )
+        members = [fit.member for fit in fits]
+        self.n_units_, self.n_iter_ = n_units, max(plan.n_steps for plan in plans)
+        return members, np.full(len(members), 1 / len(members))

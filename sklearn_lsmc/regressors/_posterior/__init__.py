@@ -1,0 +1,1 @@
+"""What the regressors that know their own error share."""

@@ -1,0 +1,196 @@
+"""A proxy that is a weighted set of members, each with a posterior."""
+
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ..._formula import Clip, Fence, Join, Node, linear
+from ..._limits import CELLS
+from ..._parallel import root_seed, row_blocks, single_thread, stream
+from ..._solvers.systematic import systematic_counts
+from ..._typing import Array, Data, Seed
+from ..._validation.data import as_counts, drop_unweighted, validate_factors, validate_sample
+from ..._validation.parameters import check_flag, check_integer
+from .._base import ProxyRegressor
+from .fitting import BLOCK
+from .members import Member, NetworkMember, PolynomialMember, member_from_state
+from .sample import Sample, Scaling, merge_copies
+
+
+class PosteriorRegressor(ProxyRegressor):
+    """A subclass defines ``_check_parameters`` and ``_fit_members``."""
+
+    _saved: ClassVar[tuple[str, ...]] = ("weights_",)
+
+    weights_: Array
+    _scaling: Scaling
+    _members: list[Member]
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Fit the proxy, its noise and its error.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+        y : array-like of shape (n_samples,)
+            Noisy values.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many paths each value is the mean of. Only the ratios matter.
+
+        Returns
+        -------
+        self
+            The fitted regressor.
+        """
+        self._check_parameters()
+        X, y, counts = validate_sample(self, X, y, sample_weight)
+        X, y, counts = merge_copies(*drop_unweighted(X, y, as_counts(counts)))
+        scaling = Scaling.of(X, y)
+        earlier = self._networks_to_continue(scaling)
+        with single_thread():
+            members, weights = self._fit_members(Sample.of(scaling, X, y, counts), earlier)
+        self._scaling, self._members, self.weights_ = scaling, members, weights
+        self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
+        return self
+
+    def predict(self, X: Data, return_std: bool = False) -> Any:
+        """Evaluate the proxy.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+        return_std : bool, default=False
+            Whether to return each value's standard error too.
+
+        Returns
+        -------
+        values : ndarray of shape (n_samples,)
+            The value in each scenario.
+        std_error : ndarray of shape (n_samples,)
+            The error of the fitted value, without the noise of ``y``. Only if asked for.
+        """
+        check_flag(return_std, "return_std")
+        X = validate_factors(self, X, reset=False)
+        return (self.evaluate(X), self._std_errors(X)) if return_std else self.evaluate(X)
+
+    def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = None) -> Array:
+        """Draw value functions that the data leaves plausible.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Raw risk factors.
+        n_samples : int, default=1
+            The number of functions.
+        random_state : int, RandomState or Generator, default=None
+            Seeds them. An integer gives the same functions for any ``X``.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_samples)
+            A column a function, without the noise of ``y``.
+        """
+        X, n_samples = validate_factors(self, X, reset=False), check_integer(n_samples, "n_samples")
+        CELLS.check(len(X) * n_samples, "The sample", "Lower n_samples, or pass fewer rows.")
+        rng = stream(root_seed(random_state))
+        n_draws = systematic_counts(self.weights_, n_samples, rng)
+        columns = np.split(rng.permutation(n_samples), np.cumsum(n_draws)[:-1])
+        steps = [
+            rng.standard_normal((count, len(member.coef))) @ member.root
+            for count, member in zip(n_draws, self._members, strict=True)
+        ]
+        draws = np.empty((len(X), n_samples))
+        for rows, inputs, values in self._blocks(X):
+            block = np.empty((n_samples, inputs.shape[1]))
+            for k in np.flatnonzero(n_draws):
+                block[columns[k]] = values[k] + steps[k] @ self._members[k].features(inputs)
+            draws[rows] = self._scaling.y_center + self._scaling.y_scale * block.T
+        return draws
+
+    def evaluate(self, X: Array) -> Array:
+        """Return the value in each row of an array that is already checked."""
+        blend = np.empty(len(X))
+        for rows, _, values in self._blocks(X):
+            blend[rows] = self.weights_ @ values
+        return self._scaling.y_center + self._scaling.y_scale * blend
+
+    def to_formula(self, inputs: Node) -> Node:
+        """Return the weighted sum of the members, between raw units."""
+        scaling = self._scaling
+        origin = np.zeros(inputs.size)
+        origin[scaling.varying] = scaling.center
+        to_standard = np.eye(inputs.size)[scaling.varying] / scaling.scale[:, None]
+        factors = linear(inputs, to_standard, origin=origin)
+        parts = [member.to_formula(factors) for member in self._members]
+        if self._has_polynomial():
+            parts[-1] = Fence(parts[-1], Join(tuple(parts[:-1])))
+        floor, cap = (np.full(len(parts), bound) for bound in (scaling.floor, scaling.cap))
+        values = Clip(Join(tuple(parts)), floor, cap)
+        return linear(values, scaling.y_scale * self.weights_, scaling.y_center)
+
+    def count_coefficients(self) -> int:
+        """Return the members' weighted mean number of coefficients that the data determines."""
+        return round(float(self.weights_ @ [member.n_determined for member in self._members]))
+
+    def get_state(self) -> dict[str, Any]:
+        """Return the fitted state, by the names that it has in a proxy file."""
+        members = [member.get_state() for member in self._members]
+        return super().get_state() | {"scaling": vars(self._scaling), "members": members}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Take the fitted state from a proxy file."""
+        super().set_state(state)
+        self._scaling = Scaling(**state["scaling"])
+        self._members = [member_from_state(member) for member in state["members"]]
+
+    def _check_parameters(self) -> None:
+        raise NotImplementedError
+
+    def _fit_members(
+        self, sample: Sample, earlier: list[NetworkMember]
+    ) -> tuple[list[Member], Array]:
+        """Return the members, any polynomial last, and their weights."""
+        raise NotImplementedError
+
+    def _networks_to_continue(self, scaling: Scaling) -> list[NetworkMember]:
+        """Return the last fit's networks in the new units, if this is a warm start."""
+        if not getattr(self, "warm_start", False) or not hasattr(self, "_members"):
+            return []
+        if not np.array_equal(scaling.varying, self._scaling.varying) or not self._scaling.y_scale:
+            return []
+        networks = [member for member in self._members if isinstance(member, NetworkMember)]
+        return [network.rescaled(self._scaling, scaling) for network in networks]
+
+    def _has_polynomial(self) -> bool:
+        return isinstance(self._members[-1], PolynomialMember)
+
+    def _blocks(self, X: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield slices of the rows, with their inputs and each member's values."""
+        for rows in row_blocks(len(X), BLOCK):
+            inputs = self._scaling.inputs(X[rows])
+            values = np.array([member.values(inputs) for member in self._members])
+            if self._has_polynomial():
+                # A polynomial runs away where it has no data, and the others do not.
+                low, high = values[:-1].min(axis=0), values[:-1].max(axis=0)
+                values[-1] = values[-1].clip(2 * low - high, 2 * high - low)
+            yield rows, inputs, values.clip(self._scaling.floor, self._scaling.cap)
+
+    def _std_errors(self, X: Array) -> Array:
+        """Return the deviation of the draws: within members, and between them."""
+        variances = np.empty(len(X))
+        for rows, inputs, values in self._blocks(X):
+            within = np.array([member.variances(inputs) for member in self._members])
+            between = (values - self.weights_ @ values) ** 2
+            variances[rows] = self.weights_ @ (within + between)
+        return self._scaling.y_scale * np.sqrt(variances)
+
+
+def check_run_options(estimator: Any) -> None:
+    """Check the parameters that the regressors with networks share."""
+    check_flag(estimator.warm_start, "warm_start")
+    if not isinstance(estimator.verbose, numbers.Integral):
+        check_flag(estimator.verbose, "verbose")

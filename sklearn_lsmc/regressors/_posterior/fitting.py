@@ -1,0 +1,185 @@
+"""Fitting each kind of member, with its leave-one-out residuals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import _limits
+from ..._parallel import row_blocks, stream
+from ..._solvers import evidence, marquardt, network
+from ..._solvers.forward import ForwardSelection
+from ..._solvers.spline import SplineBasis, fit_spline, pooling_matrix
+from ..._typing import Array
+from ...basis._families import Marginals
+from .._selection_design import SelectionDesign
+from .members import Member, NetworkMember, PolynomialMember, SplineMember
+from .sample import Sample
+
+BLOCK = 1_024
+#: Automatic sizes: the knots of all factors together, and the parameters of one network.
+_ALL_KNOTS, _MOST_AUTO_PARAMETERS = 240, 520
+_MOST_TERMS, _MOST_DEGREE = 150, 8
+_MOST_LEVERAGE = 0.95
+#: The ridges are estimates, and smooth away what the data cannot quite resolve. The error bar is
+#: that of ridges this many times looser.
+_LOOSENING = 4.0
+_UNKNOWN = np.empty((0, 0))
+
+
+class Fit(NamedTuple):
+    """A member, and each row's residual as if the row had been left out.
+
+    Leaving a row out does not undo the search for terms or directions that it took part in.
+    ``optimism`` is what that hides of the weighted sum of squares, in units of the noise.
+    """
+
+    member: Member
+    residuals: Array
+    optimism: float = 0.0
+
+
+def auto_units(n_rows: int, n_factors: int) -> int:
+    """Return a number of units that grows with the factors, as far as rows and time allow."""
+    wanted = min(max(14, round(2.5 * n_factors)), 32)
+    affordable = min(_MOST_AUTO_PARAMETERS, n_rows // 4) // (n_factors + 2)
+    return max(min(wanted, affordable), 3)
+
+
+def auto_knots(n_rows: int, n_factors: int) -> int:
+    """Return the knots a factor: fewer where there are many factors or few rows."""
+    return max(min(max(_ALL_KNOTS // max(n_factors, 1), 8), 60, n_rows // 4), 2)
+
+
+@dataclass(frozen=True)
+class NetworkPlan:
+    """How an ensemble's ``index``-th network is to be trained."""
+
+    index: int
+    n_units: int
+    n_steps: int
+    start: NetworkMember | None
+    seed: np.random.SeedSequence
+
+    def shortened(self) -> "NetworkPlan":
+        """Return the plan of a first fit, which only has to show the noise."""
+        return replace(self, n_steps=(self.n_steps + 1) // 2)
+
+
+def plan_networks(
+    sample: Sample,
+    n_networks: int,
+    n_units: int,
+    n_steps: int,
+    earlier: list[NetworkMember],
+    seed: np.random.SeedSequence,
+) -> list[NetworkPlan]:
+    """Plan an ensemble, which continues from the earlier networks that have the right size."""
+    _limits.POSTERIOR_TERMS.check(
+        network.count_parameters(n_units, sample.n_factors),
+        f"A network of {n_units} units on {sample.n_factors} factors",
+        "Lower n_units, or use fewer factors.",
+    )
+    plans = [NetworkPlan(index, n_units, n_steps, None, seed) for index in range(n_networks)]
+    for index, start in enumerate(earlier[:n_networks]):
+        if start.n_units == n_units:
+            plans[index] = replace(plans[index].shortened(), start=start)
+    return plans
+
+
+def fit_network(sample: Sample, plan: NetworkPlan) -> Fit:
+    """Train one network."""
+    rng = stream(plan.seed, plan.index)
+    if plan.start is None:
+        state = marquardt.random_start(sample.inputs, plan.n_units, plan.index, rng)
+    else:
+        state = marquardt.Training(plan.start.network, plan.start.ridges)
+    state = marquardt.train(state, sample.inputs, sample.y, sample.weights, plan.n_steps, rng)
+    fitted = state.network
+    member = NetworkMember(
+        fitted.parameters, _UNKNOWN, 0.0, state.ridges, fitted.n_units, fitted.bounded
+    )
+    gram, _ = _products(member.features, sample)
+    fit = _with_posterior(member, sample, gram, state.ridges)
+    return fit._replace(optimism=min(0.05 * sample.n_factors, 0.6) * fit.member.n_determined)
+
+
+def fit_additive(sample: Sample, n_knots: int, interactions: bool) -> Fit:
+    """Fit the spline."""
+    d = sample.n_factors
+    _limits.POSTERIOR_TERMS.check(
+        1 + d * (n_knots + 2) + interactions * d * (d - 1) // 2,
+        f"A spline of {n_knots} knots on {d} factors",
+        "Lower n_knots, set interactions=False, or use fewer factors.",
+    )
+    basis = SplineBasis.for_sample(sample.inputs, n_knots, interactions)
+    gram, moments = _products(basis.features, sample)
+    extend = np.vstack([np.eye(len(gram)), pooling_matrix(basis)])
+    gram, moments = extend @ gram @ extend.T, extend @ moments
+    total = float(sample.weights @ sample.y**2)
+    coef, ridges = fit_spline(basis.groups(), gram, moments, total, len(sample.y))
+    member = SplineMember(coef @ extend, _UNKNOWN, 0.0, **vars(basis))
+    fit = _with_posterior(member, sample, gram, ridges, extend)
+    return fit._replace(optimism=0.3 * fit.member.n_determined)
+
+
+def fit_selected(sample: Sample) -> Fit:
+    """Fit a polynomial whose terms are chosen by forward selection under BIC."""
+    X, n_rows = sample.inputs[:-1].T, len(sample.y)
+    marginals = Marginals.of(X, None, _MOST_DEGREE)
+    design = SelectionDesign(marginals, X, sample.y, None)
+    design.reweigh(sample.weights)
+    selection = ForwardSelection(design, min(_MOST_TERMS, n_rows // 2), _MOST_DEGREE)
+    steps = selection.run(np.log(n_rows))
+    basis = marginals.basis(np.array([step.term for step in steps], dtype=np.int64))
+    gram, moments = _products(lambda inputs: basis.evaluate(inputs[:-1].T), sample)
+    ridges = np.full(len(basis), 1e-10)
+    root = evidence.posterior_root(gram, 1.0, ridges)
+    member = PolynomialMember(root.T @ (root @ moments), root, 0.0, basis, np.inf)
+    fitted, residuals, _ = _with_posterior(member, sample, gram, ridges)
+    widest = float(_by_blocks(fitted.variances, sample).max()) ** 0.5
+    member = replace(member, root=fitted.root, n_determined=fitted.n_determined, widest=widest)
+    return Fit(member, residuals, optimism=len(basis))
+
+
+def _by_blocks(function: Callable[[Array], Array], sample: Sample) -> Array:
+    blocks = row_blocks(len(sample.y), BLOCK)
+    return np.concatenate([function(sample.inputs[:, rows]) for rows in blocks])
+
+
+def _products(features: Callable[[Array], Array], sample: Sample) -> tuple[Array, Array]:
+    """Return the weighted products of the features with each other, and with the response."""
+    gram, moments = np.zeros(()), np.zeros(())
+    for rows in row_blocks(len(sample.y), BLOCK):
+        root_weights = np.sqrt(sample.weights[rows])
+        block = features(sample.inputs[:, rows])
+        block *= root_weights
+        gram = gram + block @ block.T
+        moments = moments + block @ (root_weights * sample.y[rows])
+    return gram, moments
+
+
+def _with_posterior(
+    member: Member, sample: Sample, gram: Array, ridges: Array, extend: Array | None = None
+) -> Fit:
+    """Give a member its covariance, at the level of noise that its own residuals show.
+
+    ``gram`` and ``ridges`` are those of the terms ``extend @ features``, if that is given.
+    """
+
+    def with_root(root: Array) -> Member:
+        if extend is not None:
+            root = np.asarray(np.linalg.qr(root @ extend, mode="r"))
+        return replace(member, root=np.ascontiguousarray(root), n_determined=n_determined)
+
+    residuals = sample.y - _by_blocks(member.values, sample)
+    rss = float(sample.weights @ residuals**2)
+    n_determined = 0.0
+    for _ in range(2):
+        precision = evidence.noise_precision(rss, len(residuals), n_determined)
+        root = evidence.posterior_root(gram, precision, ridges)
+        n_determined = float(evidence.determined_shares(root, ridges).sum())
+    leverages = precision * sample.weights * _by_blocks(with_root(root).variances, sample)
+    wider = evidence.posterior_root(gram, precision, ridges / _LOOSENING)
+    return Fit(with_root(wider), residuals / (1 - np.minimum(leverages, _MOST_LEVERAGE)))

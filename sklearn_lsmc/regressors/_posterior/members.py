@@ -1,0 +1,154 @@
+"""Fitted functions with a Gaussian posterior, in standard units.
+
+A draw from one is its fit, plus its features times a normal step. For a network the features are
+its derivatives in the parameters, which is Laplace's approximation.
+"""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..._formula import Clip, Join, Map, Node, Product, Take, linear
+from ..._solvers.network import Network
+from ..._solvers.spline import SplineBasis
+from ..._typing import Array
+from ...basis._polynomials import PolynomialBasis
+from .sample import Scaling
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """Coefficients, R such that their covariance is ``R.T @ R``, and how many the data sets."""
+
+    kind: ClassVar[str]
+
+    coef: Array
+    root: Array
+    n_determined: float
+
+    def features(self, inputs: Array) -> Array:
+        """Return the value's derivative in each coefficient, a row a coefficient."""
+        raise NotImplementedError
+
+    def values(self, inputs: Array) -> Array:
+        """Return the fit at each column of ``inputs``."""
+        return self.coef @ self.features(inputs)
+
+    def variances(self, inputs: Array) -> Array:
+        """Return the posterior variance of the fit."""
+        whitened = self.root @ self.features(inputs)
+        return np.einsum("ij,ij->j", whitened, whitened)
+
+    def to_formula(self, factors: Node) -> Node:
+        """Return the fit as arithmetic on the standardised factors."""
+        raise NotImplementedError
+
+    def get_state(self) -> dict[str, Any]:
+        """Return the member as names, numbers and arrays."""
+        return {"kind": self.kind} | {each.name: getattr(self, each.name) for each in fields(self)}
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkMember(Member):
+    """A network of one hidden layer."""
+
+    kind = "network"
+
+    ridges: Array
+    n_units: int
+    bounded: bool
+
+    @property
+    def network(self) -> Network:
+        """The function."""
+        return Network(self.coef, self.n_units, self.bounded)
+
+    def features(self, inputs: Array) -> Array:
+        """Return the Jacobian."""
+        return self.network.features(inputs)
+
+    def values(self, inputs: Array) -> Array:
+        """Return the network's output."""
+        return self.network.values(inputs)
+
+    def rescaled(self, old: Scaling, new: Scaling) -> "NetworkMember":
+        """Return the same function in other units, as the start of a fit."""
+        old_from_new = np.diag(np.append(new.scale / old.scale, 1.0))
+        old_from_new[:-1, -1] = (new.center - old.center) / old.scale
+        hidden, output, skip = self.network.split()
+        gain = old.y_scale / (new.y_scale or old.y_scale)
+        skip = gain * skip @ old_from_new
+        skip[-1] += (old.y_center - new.y_center) / (new.y_scale or old.y_scale)
+        coef = np.concatenate([(hidden @ old_from_new).ravel(), gain * output, skip])
+        return replace(self, coef=coef)
+
+    def to_formula(self, factors: Node) -> Node:
+        """Return the hidden layer and the skip connection."""
+        hidden, output, skip = self.network.split()
+        sums = linear(factors, hidden[:, :-1], hidden[:, -1])
+        units = Map(sums, "step" if self.bounded else "ramp")
+        return linear(Join((units, factors)), np.append(output, skip[:-1]), skip[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class SplineMember(Member):
+    """An additive spline with products of pairs."""
+
+    kind = "spline"
+
+    pairs: Array
+    hinged: Array
+    knots: Array
+    low: Array
+    high: Array
+
+    def features(self, inputs: Array) -> Array:
+        """Return the terms."""
+        basis = SplineBasis(self.pairs, self.hinged, self.knots, self.low, self.high)
+        return basis.features(inputs)
+
+    def to_formula(self, factors: Node) -> Node:
+        """Return the terms times the coefficients."""
+        held = Clip(factors, self.low, self.high)
+        products = Product(Take(held, self.pairs[0]), Take(held, self.pairs[1]))
+        hinges = Map(linear(factors, np.eye(factors.size)[self.hinged], -self.knots), "abs")
+        constant = self.coef[factors.size]
+        return linear(
+            Join((factors, products, hinges)), np.delete(self.coef, factors.size), constant
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PolynomialMember(Member):
+    """A polynomial of selected terms."""
+
+    kind = "polynomial"
+
+    basis: PolynomialBasis
+    #: The largest standard error at any fitting row.
+    widest: float
+
+    def features(self, inputs: Array) -> Array:
+        """Return the terms, scaled down where the error would run away with them."""
+        terms = self.basis.evaluate(inputs[:-1].T)
+        errors = np.linalg.norm(self.root @ terms, axis=0)
+        return terms / np.maximum(errors / self.widest, 1.0)
+
+    def values(self, inputs: Array) -> Array:
+        """Return the polynomial."""
+        return self.basis.combine(inputs[:-1].T, self.coef)
+
+    def to_formula(self, factors: Node) -> Node:
+        """Return the terms times the coefficients."""
+        return linear(self.basis.to_formula(factors), self.coef)
+
+
+def member_from_state(state: dict[str, Any]) -> Member:
+    """Rebuild a member from what its ``get_state`` returned."""
+    kinds = {cls.kind: cls for cls in (NetworkMember, SplineMember, PolynomialMember)}
+    cls = kinds[state["kind"]]
+    member = cls(**{each.name: state[each.name] for each in fields(cls)})
+    if member.root.shape != (len(member.coef),) * 2:
+        raise ValueError("a member's covariance does not match its coefficients")
+    return member

@@ -1,0 +1,105 @@
+"""The fitting data in standard units."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._solvers.noise import relative_variances
+from ..._typing import Array
+
+#: An extreme response is a bound on the value if this share of the rows, and this many, have it.
+_BOUND_SHARE, _BOUND_ROWS = 0.05, 20
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Standard units for the factors that vary, and for the response."""
+
+    varying: Array
+    center: Array
+    scale: Array
+    y_center: float
+    y_scale: float
+    #: The standardised values that the response rests on from above and below, or infinities.
+    floor: float
+    cap: float
+
+    @classmethod
+    def of(cls, X: Array, y: Array) -> "Scaling":
+        """Measure a sample. A constant response has the scale zero."""
+        varying = np.flatnonzero(X.max(axis=0) > X.min(axis=0))
+        moments = np.array([_mean_and_deviation(X[:, j]) for j in varying]).reshape(-1, 2)
+        y_center, y_scale = _mean_and_deviation(y)
+        standard = (y - y_center) / (y_scale or 1.0)
+        floor, cap = -_ceiling(-standard), _ceiling(standard)
+        center, scale = moments.T.copy()
+        return cls(varying, center, scale, y_center, y_scale, floor, cap)
+
+    def inputs(self, X: Array) -> Array:
+        """Return a row for each standardised factor, and then a row of ones."""
+        inputs = np.ones((len(self.varying) + 1, len(X)))
+        for row, column in enumerate(self.varying):
+            inputs[row] = (X[:, column] - self.center[row]) / self.scale[row]
+        return inputs
+
+    def response(self, y: Array) -> Array:
+        """Return standardised values."""
+        return (y - self.y_center) / (self.y_scale or 1.0)
+
+
+def _ceiling(y: Array) -> float:
+    """Return the largest value if many rows have exactly that, as a capped payoff's do."""
+    n_at_top = np.count_nonzero(y == y.max())
+    return float(y.max()) if n_at_top >= max(_BOUND_SHARE * len(y), _BOUND_ROWS) else np.inf
+
+
+def _mean_and_deviation(values: Array) -> tuple[float, float]:
+    # Measuring from a data point, in units of the range, neither cancels nor overflows.
+    width = float(np.ptp(values))
+    shifted = (values - values[0]) / (width or 1.0)
+    return float(values[0] + width * shifted.mean()), width * float(shifted.std())
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Standardised rows. ``counts`` are their paths and ``weights`` their precisions: mean one."""
+
+    inputs: Array
+    y: Array
+    counts: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, scaling: Scaling, X: Array, y: Array, counts: Array) -> "Sample":
+        """Standardise rows, taking the noise of a path to be the same everywhere."""
+        counts = counts / counts.mean()
+        return cls(scaling.inputs(X), scaling.response(y), counts, counts)
+
+    @property
+    def n_factors(self) -> int:
+        """The number of factors that vary."""
+        return len(self.inputs) - 1
+
+    def reweighed(self, residuals: Array) -> "Sample":
+        """Return the sample weighted by the noise that a first fit's residuals show."""
+        squares = self.counts * residuals**2
+        weights = self.counts / relative_variances(self.inputs[:-1], self.y - residuals, squares)
+        return replace(self, weights=weights / weights.mean())
+
+
+def merge_copies(X: Array, y: Array, counts: Array | None) -> tuple[Array, Array, Array]:
+    """Turn rows that repeat one scenario and one value into a single row of their total weight.
+
+    Copies then say nothing about the noise, and repeating a row is the same as weighting it.
+    Rows of one scenario whose values differ are real replicates, and stay apart.
+    """
+    counts = np.ones(len(y)) if counts is None else counts
+    if any(len(np.unique(column)) == len(y) for column in X.T):
+        return X, y, counts
+    _, first, scenario = np.unique(X, axis=0, return_index=True, return_inverse=True)
+    scenario = scenario.ravel()
+    has_replicates = np.bincount(scenario, y != y[first][scenario]) > 0
+    target = np.where(has_replicates[scenario], np.arange(len(y)), first[scenario])
+    totals = np.bincount(target, counts, len(y))
+    kept = totals > 0
+    return X[kept], y[kept], totals[kept]
