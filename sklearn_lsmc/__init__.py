@@ -18,6 +18,7 @@ from .regressors import (
     WeightedTwoPassRegressor,
 )
 from .scoring import RiskMeasureScorer
+from .study import RiskStudy
 
 keep_old_paths()
 
@@ -36,6 +37,7 @@ __all__ = [
     "OrthonormalBasisTransformer",
     "ResponseClusteredRegressor",
     "RiskMeasureScorer",
+    "RiskStudy",
     "SingularBasisTransformer",
     "SplineLSMCRegressor",
     "ValueAtRisk",

@@ -4,7 +4,7 @@ import functools
 import numbers
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -130,7 +130,7 @@ def _on_workers(
     tasks: list[tuple[Any, ...]],
     n_jobs: int | None,
 ) -> Iterator[T]:
-    """Run the tasks, sending again those whose inputs were lost with a worker.
+    """Run the tasks, sending again those that were lost with a worker.
 
     Shared values are direct arguments, where Dask's backend finds large ones and sends them once.
     A task's own values stay packed and travel with it, so the scheduler can always rerun it.
@@ -148,6 +148,6 @@ def _on_workers(
                 done += 1
                 yield result
             return
-        except CancelledError:
+        except (CancelledError, BrokenExecutor):
             if attempt == _ATTEMPTS:
                 raise

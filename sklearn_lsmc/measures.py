@@ -5,6 +5,7 @@ that small ones are (assets, own funds). Figures are in the units of the values.
 """
 
 import math
+import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -315,3 +316,14 @@ def check_measure(measure: Any, default: RiskMeasure | None = None) -> RiskMeasu
         )
     check_choice(getattr(measure, "tail", None), "The measure's tail", ("upper", "lower"))
     return measure
+
+
+def describe(measure: RiskMeasure) -> str:
+    """Name a figure in words, such as "99.5% value at risk"."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", type(measure).__name__)
+    if isinstance(measure, LevelMeasure):
+        return f"{100 * measure.level:g}% {words.lower()}"
+    if isinstance(measure, ThresholdMeasure):
+        side = "above" if measure.tail == "upper" else "below"
+        return f"{words.lower()} {side} {measure.threshold:,.6g}"
+    return words

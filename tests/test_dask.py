@@ -16,7 +16,13 @@ from distributed.utils import get_mp_context
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sklearn_lsmc import AutoLSMCRegressor, LSMCRegressor, ValueAtRisk
+from sklearn_lsmc import (
+    AutoLSMCRegressor,
+    LSMCRegressor,
+    RiskStudy,
+    SplineLSMCRegressor,
+    ValueAtRisk,
+)
 from sklearn_lsmc.estimation import bootstrap_risk, nested_risk
 from sklearn_lsmc.simulators import BermudanOptionSimulator, HestonSimulator, PutSimulator
 
@@ -91,6 +97,10 @@ def jobs(tick=lambda: None):
             AutoLSMCRegressor(estimators=models, n_jobs=n_jobs, random_state=0).fit(X, Y).predict(X)
         )
 
+    def study(n_jobs):
+        options = {"n_rounds": 2, "estimator": SplineLSMCRegressor(), "random_state": 0}
+        return figures(RiskStudy(X[:2_000], VAR, 4_000, **options).run(Put(), n_jobs=n_jobs))
+
     def figures(estimate):
         return estimate.value, estimate.std_error
 
@@ -101,6 +111,7 @@ def jobs(tick=lambda: None):
             bootstrap_risk(Polynomial(), X, Y, X, VAR, n_resamples=20, random_state=0, n_jobs=n)
         ),
         "auto": auto,
+        "study": study,
     }
 
 

@@ -138,3 +138,103 @@ BOOKS = {
 def capital(measure, values):
     """The distance from the mean value to the figure, in which errors are stated."""
     return abs(measure(values) - values.mean())
+
+
+class Straddle(StockBook):
+    """Feng and Song (2025). The 99% point of its value is 48.9136."""
+
+    volatilities, drift, rate, horizon, left, tail = [0.3], 0.05, 0.02, 0.25, 1.75, "upper"
+
+    def payoff(self, spots):
+        return np.abs(spots[:, 0] - 110)
+
+    def exact_value(self, X):
+        return (self.call(np.asarray(X), 110) + self.put(np.asarray(X), 110))[:, 0]
+
+
+class SavingsContract(Simulator):
+    """The loss of own funds in Boumezoued and others (2025). Its 99.5% point is 252.7587."""
+
+    feature_names, tail, n_outer_shocks, n_inner_shocks = ("log_return",), "upper", 1, 9
+    rate, sigma, share, leaving = 0.05, 0.15, 0.85, 0.02
+
+    def outer(self, z):
+        return 0.08 - self.sigma**2 / 2 + self.sigma * z
+
+    def year(self, assets, reserve, log_return, leaving):
+        reserve = reserve * (1 + np.maximum(self.share * log_return, 0))
+        return assets * np.exp(log_return) - leaving * reserve, (1 - leaving) * reserve
+
+    def inner(self, X, z):
+        state = self.year(1_000.0, 1_000.0, X[:, 0], self.leaving)
+        for year, shocks in enumerate(z.T, start=2):
+            log_return = self.rate - self.sigma**2 / 2 + self.sigma * shocks
+            state = self.year(*state, log_return, 1.0 if year == 10 else self.leaving)
+        return self.own_funds(1_000, 1_000, 10) - np.exp(-9 * self.rate) * state[0]
+
+    def own_funds(self, assets, reserve, n_years):
+        d = (self.rate - self.sigma**2 / 2) / self.sigma
+        credit = self.share * self.sigma * (d * ndtr(d) + np.exp(-(d**2) / 2) / np.sqrt(2 * np.pi))
+        years = np.arange(1, n_years + 1)
+        paid = (1 - self.leaving) ** (years - 1) * np.where(years == n_years, 1, self.leaving)
+        return assets - reserve * (paid @ ((1 + credit) * np.exp(-self.rate)) ** years)
+
+    def exact_value(self, X):
+        assets, reserve = self.year(1_000.0, 1_000.0, np.asarray(X)[:, 0], self.leaving)
+        return self.own_funds(1_000, 1_000, 10) - assets - reserve * self.own_funds(0, 1, 9)
+
+
+class JointDigitals(StockBook):
+    """Ten paid if two independent stocks both end low, and six if a third ends in a corridor."""
+
+    volatilities, correlation, horizon, left, tail = [0.25, 0.2, 0.3], 0.0, 0.5, 0.05, "upper"
+
+    def payoff(self, spots):
+        both_low = (spots[:, 0] < 85) & (spots[:, 1] < 88)
+        return 10.0 * both_low + 6.0 * ((spots[:, 2] > 105) & (spots[:, 2] < 120))
+
+    def exact_value(self, X):
+        def above(strike):
+            return ndtr(self.d2(np.asarray(X), strike)).T
+
+        both_low = (1 - above(85)[0]) * (1 - above(88)[1])
+        return self.discount * (10 * both_low + 6 * (above(105)[2] - above(120)[2]))
+
+
+class Exchanges(StockBook):
+    """Short options to exchange one stock for another, on three pairs, half hedged."""
+
+    volatilities, horizon, left, tail = [0.2, 0.3, 0.25, 0.35, 0.15, 0.4], 0.5, 0.25, "lower"
+
+    def payoff(self, spots):
+        gaps = spots[:, ::2] - spots[:, 1::2]
+        return (gaps / 2 - np.maximum(gaps, 0)).sum(axis=1)
+
+    def exact_value(self, X):
+        a, b = np.asarray(X)[:, ::2], np.asarray(X)[:, 1::2]
+        s, t = self.spread[::2], self.spread[1::2]
+        spread = np.sqrt(s**2 + t**2 - 2 * self.correlation * s * t)
+        d = np.log(a / b) / spread + spread / 2
+        return ((a - b) / 2 - a * ndtr(d) + b * ndtr(d - spread)).sum(axis=1)
+
+
+class Pocket(StockBook):
+    """A mild long position, and a short butterfly whose loss lies far from the other's."""
+
+    volatilities, horizon, left, tail = [0.2, 0.25], 1.0, 0.01, "lower"
+
+    def payoff(self, spots):
+        return 0.1 * spots[:, 0] - 2 * np.maximum(6 - np.abs(spots[:, 1] - 140), 0)
+
+    def exact_value(self, X):
+        X = np.asarray(X)
+        butterfly = self.call(X, 134) - 2 * self.call(X, 140) + self.call(X, 146)
+        return 0.1 * X[:, 0] - 2 * butterfly[:, 1]
+
+
+#: Books that were made up after the methods had been tuned.
+FRESH_BOOKS = {
+    "joint digitals": _with_level(JointDigitals()),
+    "exchanges": _with_level(Exchanges()),
+    "pocket": _with_level(Pocket()),
+}

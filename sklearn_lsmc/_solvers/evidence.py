@@ -42,7 +42,7 @@ def determined_shares(root: Array, ridges: Array) -> Array:
     return np.clip(1 - ridges * np.square(root).sum(axis=0), 0.0, 1.0)
 
 
-def shared_ridges(determined: Array, coef: Array, groups: Array, severity: float) -> Array:
+def shared_ridges(determined: Array, coef: Array, groups: Array, severity: Array | float) -> Array:
     """Return a ridge a coefficient: its group's determined count over its sum of squares.
 
     A ``severity`` above one prunes the groups that explain little more than noise would.

@@ -12,7 +12,8 @@ from . import evidence
 
 #: Rounds of the evidence rule, and then passes that give each hinge a ridge of its own.
 _ROUNDS, _PASSES = 12, 3
-_SEVERITY = 1.3
+#: Groups are pruned readily, but for the common parts: they are few, and count most in the tail.
+_SEVERITY, _COMMON_SEVERITY = 1.3, 0.4
 #: The groups of terms. Each factor's hinges are a group of their own.
 _LINEAR, _SQUARES, _PRODUCTS, _CONSTANT, _FIRST_HINGES = range(5)
 #: A group of this many polynomial terms may have a common part.
@@ -95,6 +96,8 @@ def fit_spline(
     n_common = len(gram) - len(groups)
     is_hinge = np.append(groups >= _FIRST_HINGES, np.zeros(n_common, bool))
     groups = np.append(groups, groups.max() + 1 + np.arange(n_common))
+    severity = np.full(groups.max() + 1, _SEVERITY)
+    severity[len(severity) - n_common :] = _COMMON_SEVERITY
     shared = ridges = np.where(groups == _LINEAR, 1.0, 100.0)
     precision = evidence.noise_precision(total, n_rows, 0.0)
     for done in range(_ROUNDS + _PASSES + 1):
@@ -107,7 +110,7 @@ def fit_spline(
         rss = total - coef @ (2 * moments - gram @ coef)
         precision = evidence.noise_precision(rss, n_rows, determined.sum())
         if done < _ROUNDS:
-            shared = ridges = evidence.shared_ridges(determined, coef, groups, _SEVERITY)
+            shared = ridges = evidence.shared_ridges(determined, coef, groups, severity)
         else:
             # A hinge that the data insists on is set free, and the rest stiffen: kinks stay sharp.
             second_moments = coef**2 + np.square(root).sum(axis=0)

@@ -22,9 +22,11 @@ from ._schema import CLASSES
 _DTYPES = {"float64": np.float64, "int64": np.int64, "int32": np.int32, "bool": np.bool_}
 #: Parameters that matter only to a refit, so that an unsavable one need not stop a save.
 _DISPENSABLE = ("cv", "random_state")
+#: What decoding or using a malformed value may raise.
+MALFORMED = ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError
 
 
-class _ForeignError(ValueError):
+class ForeignError(ValueError):
     """A value of a type that the format does not hold."""
 
 
@@ -50,7 +52,7 @@ def encode(value: Any, where: str = "estimator", depth: int = 0) -> Any:
         return {"dtype": dtype, "shape": list(array.shape), "array": data}
     if CLASSES.get(type(value).__name__) is type(value):
         return _encode_object(value, where, depth + 1)
-    raise _ForeignError(
+    raise ForeignError(
         f"{where} is a {type(value).__module__}.{type(value).__qualname__}, which a proxy file "
         "cannot hold. Store this model with joblib or skops instead."
     )
@@ -67,7 +69,7 @@ def _encode_object(value: Any, where: str, depth: int) -> dict[str, Any]:
     for name in _parameter_names(cls):
         try:
             node["parameters"][name] = encode(getattr(value, name), f"{where}.{name}", depth)
-        except _ForeignError:
+        except ForeignError:
             if name not in _DISPENSABLE:
                 raise
             warn(f"{where}.{name} cannot be saved, so a refit will use its default.")

@@ -17,14 +17,13 @@ from .._validation.data import as_fitted
 from .._validation.learners import best_of, first_step
 from .._version import __version__
 from .._warnings import warn
-from ._codec import decode, encode
+from ._codec import MALFORMED, decode, encode
 from ._schema import FORMAT, FORMAT_VERSION
 
 #: A file holds the proxy's results at this many points, which loading must reproduce...
 _N_PROBES = 4
 #: ...to this share of the largest. Other processors round differently.
 _PROBE_TOLERANCE = 1e-8
-_MALFORMED = ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError
 
 
 def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
@@ -114,7 +113,7 @@ def load_proxy(path: str | os.PathLike[str]) -> Any:
             raise ValueError(f"it must hold {_N_PROBES} probes")
         with np.errstate(all="raise", under="ignore"):
             gap = np.abs(_apply(estimator, points) - expected).max()
-    except _MALFORMED as error:
+    except MALFORMED as error:
         cause = f"the entry {error} is missing or unknown" if type(error) is KeyError else error
         raise ValueError(f"{path} is damaged: {cause}") from error
     if not gap <= _PROBE_TOLERANCE * np.abs(expected).max():

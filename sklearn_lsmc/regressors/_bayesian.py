@@ -24,6 +24,8 @@ from ._posterior.members import Member, NetworkMember
 from ._posterior.sample import Sample
 
 _N_NETWORKS, _N_STEPS = 4, 40
+#: A network has this many parameters for each that the data determines, or is small anyway.
+_ROOM, _SMALL_NETWORK = 2.5, 200
 #: Beyond this many factors the spline has no products of pairs.
 _MOST_PAIRED = 40
 #: The weights move this far toward equal ones: members that the bulk of the data cannot tell
@@ -108,6 +110,7 @@ class BayesianLSMCRegressor(PosteriorRegressor):
         n_rows, n_factors = len(sample.y), sample.n_factors
         _limits.BLENDED_FACTORS.check(n_factors, "The blend", "Use AdaptiveLSMCRegressor.")
         n_units, seed = auto_units(n_rows, n_factors), root_seed(self.random_state)
+        n_units = earlier[0].n_units if earlier else n_units
         plans = plan_networks(sample, _N_NETWORKS, n_units, _N_STEPS, earlier, seed)
         spline = partial(
             fit_additive,
@@ -119,6 +122,8 @@ class BayesianLSMCRegressor(PosteriorRegressor):
         )
         sample = sample.reweighed(_best_weights(pilots, sample) @ _residuals(pilots))
 
+        n_units = _units_needed(sample, n_units, pilots[0].member.n_determined)
+        plans = plan_networks(sample, _N_NETWORKS, n_units, _N_STEPS, earlier, seed)
         jobs: list[Callable[[Sample], Fit]] = [partial(fit_network, plan=plan) for plan in plans]
         jobs.append(spline)
         if n_factors and n_rows >= _FEWEST_TO_SELECT:
@@ -143,6 +148,17 @@ class BayesianLSMCRegressor(PosteriorRegressor):
                 label=label,
             )
         )
+
+
+def _units_needed(sample: Sample, n_units: int, n_determined: float) -> int:
+    """Resize the networks if the first one used far less, or more, than it had to spare.
+
+    On many factors and noisy rows, most of a large network is idle and only takes time.
+    """
+    most = auto_units(len(sample.y), sample.n_factors)
+    fewest = min(most, max(_SMALL_NETWORK // (sample.n_factors + 2), 3))
+    wanted = int(np.clip(_ROOM * n_determined / (sample.n_factors + 2), fewest, most))
+    return n_units if 0.75 * wanted <= n_units <= 1.5 * wanted else wanted
 
 
 def _call(sample: Sample, job: Callable[[Sample], Fit]) -> Fit:

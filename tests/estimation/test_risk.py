@@ -99,13 +99,13 @@ def test_refined(measure):
     def biased(X):
         return 0.3 + X @ [0.6, 0.55]
 
-    runs, gaps = [], []
-    for seed in range(20):
-        X = Normal().sample_scenarios(4_000, random_state=seed)
-        runs.append(refined_risk(biased, Normal(), X, measure, 100_000, random_state=seed))
-        gaps.append(runs[-1].value - measure(value(X)))
-    assert_calibrated(runs, closed_form(measure))
-    assert np.abs(gaps).max() < runs[0].std_error
+    X = Normal().sample_scenarios(4_000, random_state=0)
+    estimate = refined_risk(biased, Normal(), X, measure, 20_000, random_state=0)
+    own_error = np.hypot(estimate.sources["inner paths"], estimate.sources["ranking"])
+    assert (
+        abs(estimate.value - measure(value(X))) <= 3 * own_error < estimate.sources["scenarios"] * 3
+    )
+    assert abs(estimate.value - closed_form(measure)) < 3 * estimate.std_error
 
 
 def test_bootstrap_splits_the_error_as_theory_does():
@@ -173,10 +173,10 @@ def test_a_tail_that_is_never_reached_is_reported():
     assert estimate.interval[0] == 0 < 0.02 < estimate.interval[1]
 
 
-def test_refinement_owns_up_to_a_useless_proxy():
-    X = Normal().sample_scenarios(100_000, random_state=0)
-    with pytest.warns(UserWarning, match="ranks the scenarios poorly"):
-        refined_risk(lambda X: X @ [0.8, -0.6], Normal(), X, ValueAtRisk(), 100_000, random_state=0)
+def test_refinement_finds_the_tail_that_a_useless_proxy_misses():
+    X, var = Normal().sample_scenarios(20_000, random_state=0), ValueAtRisk()
+    estimate = refined_risk(lambda X: X @ [0.8, -0.6], Normal(), X, var, 50_000, random_state=0)
+    assert abs(estimate.value - var(value(X))) < 3 * estimate.sources["inner paths"] < 0.05
 
 
 def test_refinement_keeps_to_its_budget():

@@ -108,6 +108,7 @@ class PosteriorRegressor(ProxyRegressor):
             block = np.empty((n_samples, inputs.shape[1]))
             for k in np.flatnonzero(n_draws):
                 block[columns[k]] = values[k] + steps[k] @ self._members[k].features(inputs)
+            block.clip(self._scaling.floor, self._scaling.cap, out=block)
             draws[rows] = self._scaling.y_center + self._scaling.y_scale * block.T
         return draws
 

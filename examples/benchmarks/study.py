@@ -1,0 +1,70 @@
+"""The errors of studies and of ``refined_risk``, and how often their intervals hold.
+
+Each run has 65,536 paths and scenarios of its own. Its error is against the exact figure on those
+scenarios, so its interval is the one without the source "scenarios". Errors of VaR and ES are in
+percent of capital, and the others in percent of the figure.
+"""
+
+import math
+
+import numpy as np
+import pandas as pd
+from _books import BOOKS, FRESH_BOOKS, capital
+from _common import rmse, show
+from joblib import Parallel, delayed
+
+import sklearn_lsmc as lsmc
+from sklearn_lsmc.estimation import refined_risk
+
+BUDGET = 65_536
+EVERY_BOOK = BOOKS | FRESH_BOOKS
+
+
+def one_run(method, book, kind, seed):
+    simulator, var = EVERY_BOOK[book]
+    scenarios = simulator.sample_scenarios(40_000, random_state=1_000 + seed)
+    exact = simulator.exact_value(scenarios)
+    measure = {
+        "VaR": var,
+        "ES": lsmc.ExpectedShortfall(var.level, var.tail),
+        "probability": lsmc.ExceedanceProbability(var(exact), var.tail),
+        "excess": lsmc.ExpectedExcess(var(exact), var.tail),
+    }[kind]
+    percent = (capital(var, exact) if kind in ("VaR", "ES") else measure(exact)) / 100
+    if method == "refined":
+        proxy = lsmc.AdaptiveLSMCRegressor().fit(*simulator.sample(BUDGET // 4, random_state=seed))
+        budget = 3 * BUDGET // 4
+        estimate = refined_risk(proxy, simulator, scenarios, measure, budget, random_state=seed)
+    else:
+        study = lsmc.RiskStudy(scenarios, measure, BUDGET, random_state=seed)
+        estimate = study.run(simulator, sampler=method)
+    error = (estimate.value - measure(exact)) / percent
+    own = [part for name, part in estimate.sources.items() if name != "scenarios"]
+    std_error = math.hypot(*own) / percent
+    holds = abs(error) <= 1.96 * std_error
+    return {"book": book, "kind": kind, "error": error, "std_error": std_error, "holds": holds}
+
+
+def report(method, books, seeds_by_kind):
+    """Each figure has seeds of its own, so that the runs are independent."""
+    jobs = [
+        delayed(one_run)(method, book, kind, 100 * (k + 1) + seed)
+        for book in books
+        for k, (kind, n_seeds) in enumerate(seeds_by_kind.items())
+        for seed in range(n_seeds)
+    ]
+    runs = pd.DataFrame(Parallel(2)(jobs))
+    cells = runs.groupby(["book", "kind"], sort=False).agg({"error": rmse, "std_error": "mean"})
+    ratios = cells["std_error"] / cells["error"]
+    table = cells["error"].unstack(sort=False).add_prefix("RMSE, ")
+    table["holds"] = runs.groupby("book")["holds"].mean()
+    table["standard error / RMSE"] = ratios.groupby("book").mean()
+    show(f"Method: {method}", table)
+    print(f"{runs.holds.mean():.1%} of {len(runs)} intervals hold; ratio {np.mean(ratios):.2f}")
+
+
+OTHERS = "ES", "probability", "excess"
+report("random", BOOKS, {"VaR": 20, **dict.fromkeys(OTHERS, 6)})
+report("random", FRESH_BOOKS, {"VaR": 8, **dict.fromkeys(OTHERS, 4)})
+report("sobol", BOOKS, {"VaR": 12})
+report("refined", EVERY_BOOK, dict.fromkeys(("VaR", *OTHERS), 7))

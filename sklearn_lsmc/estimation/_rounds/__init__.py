@@ -1,0 +1,1 @@
+"""Rounds of valuations toward one figure: what studies and ``refined_risk`` share."""

@@ -1,0 +1,86 @@
+"""Each scenario's chance of being valued in a round."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..._parallel import by_blocks
+from ..._typing import Array
+from ...measures import RiskMeasure
+from .outlook import Outlook
+
+#: The first round spreads over about one in this many scenarios, the most remote, and over all.
+_REMOTE = 500
+#: Later rounds give this share to the scenarios that decide the figure. The rest looks for losses
+#: that the proxy has missed.
+_FOCUS = 0.85
+#: A scenario may decide the figure if it is within about this many errors of the tail's start...
+_WIDTH = 2.0
+#: ...and so may the nearest few, however sure the proxy is.
+_FEWEST_DECIDING = 10
+
+
+def first_chances(scenarios: Array, masses: Array) -> Array:
+    """Return chances for a round that does not know where the tail is."""
+    remote = _by_rank(_remoteness(scenarios), masses, 1 / _REMOTE)
+    return (_unit(masses) + remote) / 2
+
+
+def ranked_chances(measure: RiskMeasure, values: Array, start: float, masses: Array) -> Array:
+    """Return chances that fall slowly from the worst of ``values`` to the best."""
+    losses = measure.sign * values
+    tail = masses[losses >= measure.sign * start].sum() / masses.sum()
+    return _by_rank(losses, masses, 2 * max(tail, _FEWEST_DECIDING / len(values)))
+
+
+def relevance(measure: RiskMeasure, outlook: Outlook, weights: Array | None) -> Array:
+    """Return how much each scenario's value bears on the figure, from zero to one."""
+    start = measure.tail_start(outlook.values, weights)
+    beyond = measure.sign * (outlook.values - start)
+    nearest = min(_FEWEST_DECIDING, len(beyond) - 1)
+    least_width = np.partition(np.abs(beyond), nearest)[nearest]
+    widths = np.maximum(_WIDTH * outlook.errors, max(least_width, 1e-150))
+    z = np.clip(beyond / widths, -30, 30)
+    return ndtr(z) if measure.averages_tail else np.exp(-(z**2) / 2)
+
+
+def later_chances(measure: RiskMeasure, outlook: Outlook, weights: Array | None) -> Array:
+    """Return chances for a round that has a proxy to go by."""
+    masses = np.ones(len(outlook.values)) if weights is None else weights
+    deciding = _unit(masses * relevance(measure, outlook, weights))
+    feared = outlook.values + measure.sign * outlook.errors
+    exploring = ranked_chances(measure, feared, measure.tail_start(feared, weights), masses)
+    return _FOCUS * deciding + (1 - _FOCUS) * exploring
+
+
+def without_repeats(chances: Array, n_picks: int) -> Array:
+    """Cap the chances, so that as few of ``n_picks`` as possible fall on the same scenario."""
+    for _ in range(50):
+        chances = np.minimum(chances, chances.sum() / n_picks)
+    return chances
+
+
+def _unit(chances: Array) -> Array:
+    return chances / chances.sum()
+
+
+def _by_rank(scores: Array, masses: Array, offset: float) -> Array:
+    """Return chances of one over (the share of the mass that scores higher, plus ``offset``)."""
+    order = np.argsort(-scores, kind="stable")
+    chances = np.empty(len(scores))
+    chances[order] = masses[order] / (np.cumsum(masses[order]) / masses.sum() + offset)
+    return _unit(chances)
+
+
+def _remoteness(scenarios: Array) -> Array:
+    """Return squared Mahalanobis distances from the mean scenario."""
+    some = scenarios[:: len(scenarios) // 2**16 | 1]
+    center, scale = some.mean(axis=0), some.std(axis=0)
+    scale[np.ptp(some, axis=0) == 0] = np.inf
+    standard = (some - center) / scale
+    inverse = np.linalg.pinv(standard.T @ standard / len(some), rcond=1e-8, hermitian=True)
+
+    def distances(X: Array) -> Array:
+        z = (X - center) / scale
+        return np.vecdot(z @ inverse, z)
+
+    return by_blocks(distances, scenarios)

@@ -1,0 +1,48 @@
+"""Testing what a proxy predicted against the round of results that followed."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._typing import Array, Data
+from ..._validation.learners import posterior_draws, predicted_values
+
+_N_DRAWS = 60
+#: A proxy that no round has tested has few rows in the tail, and tends to be too sure there.
+_UNTESTED = 1.3
+
+
+class Check(NamedTuple):
+    """How results compared with their predictions, in units of the error that was claimed.
+
+    ``bias`` is their mean difference, and ``surprise`` how far the refit moved the predictions.
+    """
+
+    bias: float = math.nan
+    surprise: float = math.nan
+
+
+def check_round(
+    before: Any, after: Any, X: Data, values: Array, shares: Array, rng: np.random.Generator
+) -> Check:
+    """Compare the proxy from ``before`` with new values, each counting by its share."""
+    predicted = predicted_values(before, X)
+    moves = np.array([draw - predicted for draw in posterior_draws(before, X, _N_DRAWS, rng)])
+    residuals = values - predicted
+    mean = float(shares @ residuals)
+    # A difference this small is rounding, as when the proxy is exact.
+    rounding = (1e-6 * np.ptp(values) + 1e-12 * np.abs(values).max()) ** 2 + 1e-300
+    noise = np.sum((shares * (residuals - mean)) ** 2)
+    bias = mean / math.sqrt(noise + np.mean((moves @ shares) ** 2) + rounding)
+    moved = shares @ (predicted_values(after, X) - predicted) ** 2
+    return Check(bias, math.sqrt(moved / (np.mean(moves**2 @ shares) + rounding)))
+
+
+def widening(checks: list[Check]) -> float:
+    """Return the factor by which past errors exceeded their claims; later rounds count more."""
+    made = np.array([check for check in checks if not math.isnan(check.bias)])
+    if not len(made):
+        return _UNTESTED
+    mean_squares = np.average(made**2, axis=0, weights=2.0 ** np.arange(len(made)))
+    return math.sqrt(max(1.0, *mean_squares))

@@ -1,0 +1,92 @@
+"""Fitting the proxy to every valuation so far."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from ..._typing import Array, Data
+from ..._validation.learners import fit_clone, weight_keywords
+from ...regressors import AdaptiveLSMCRegressor, BayesianLSMCRegressor
+from .records import Added, Pooled, Runs
+
+#: A value with a stated error counts as at most this many paths.
+_MOST_PATHS = 1e5
+#: The fit sees this many bits of the values' range. A file that rounds away later digits then
+#: gives the same study.
+_BITS = 26
+
+
+def with_names(X: Array, names: list[str] | None) -> Data:
+    """Return the factors as the proxy receives them."""
+    return X if names is None else pd.DataFrame(X, columns=names, copy=False)
+
+
+def fit_proxy(
+    estimator: Any,
+    earlier: Any,
+    scenarios: Array,
+    names: list[str] | None,
+    runs: Runs,
+    added: Added,
+    seed: int,
+) -> Any:
+    """Fit ``estimator``; for None, a Bayesian blend that continues from the ``earlier`` one."""
+    takes_weights = estimator is None or weight_keywords(estimator)
+    told, pooled = runs.told(), Pooled.of(runs)
+    # Without weights, runs stay apart: they have about the same number of paths each.
+    valued = pooled if takes_weights else told
+    X = with_names(np.vstack([added.X, scenarios[valued.scenario]]), names)
+    y = _rounded(np.concatenate([added.value, valued.value]))
+    paths = np.append(_added_paths(added, scenarios, told), pooled.paths) if takes_weights else None
+    if estimator is None:
+        proxy = BayesianLSMCRegressor() if earlier is None else copy.deepcopy(earlier)
+        proxy.set_params(warm_start=True, random_state=seed).fit(X, y, paths)
+        return proxy.set_params(warm_start=False)
+    estimator = clone(estimator)
+    unseeded = [
+        name
+        for name, value in estimator.get_params().items()
+        if name.split("__")[-1] == "random_state" and value is None
+    ]
+    return fit_clone(
+        estimator.set_params(**dict.fromkeys(unseeded, seed)), "estimator", X, y, paths
+    )[0]
+
+
+def _rounded(values: Array) -> Array:
+    width = np.ptp(values)
+    if width <= 1e-13 * np.abs(values).max():
+        return np.full(len(values), values[0])
+    step = 2.0 ** (np.floor(np.log2(1.1 * width)) - _BITS)
+    return np.round(values / step) * step
+
+
+def _added_paths(added: Added, scenarios: Array, told: Runs) -> Array:
+    """Return what each added value is worth in paths.
+
+    A count of paths is used where there is one. Weights from sample errors would be biased, as a
+    skewed payoff's mean and error are high together.
+    """
+    paths = added.n_inner.astype(float)
+    by_error = (added.n_inner == 1) & ~np.isnan(added.std_error)
+    if not by_error.any():
+        return paths
+    variances = added.std_error[by_error] ** 2
+    others = Added(scenarios[told.scenario], told.value, told.n_inner, told.std_error)
+    others = others.extended(added.take(~by_error))
+    of_a_path = _path_variance(others) if len(others) > 1 else variances.mean()
+    if of_a_path > 0:
+        paths[by_error] = of_a_path / np.maximum(variances, of_a_path / _MOST_PATHS)
+    return paths
+
+
+def _path_variance(valued: Added) -> float:
+    stated = valued.std_error**2 * valued.n_inner
+    if not np.isnan(stated).all():
+        return float(np.nanmean(stated))
+    rough = AdaptiveLSMCRegressor(criterion="bic", max_terms=50, variance_model=False)
+    residuals = valued.value - rough.fit(valued.X, valued.value, valued.n_inner).predict(valued.X)
+    return float(np.mean(valued.n_inner * residuals**2))

@@ -1,0 +1,100 @@
+"""What a proxy and the valuations together say about the scenarios and the figure."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._parallel import row_blocks
+from ..._typing import Array
+from ..._validation.learners import posterior_draws, predicted_values
+from ...measures import RiskMeasure
+from .fitting import with_names
+from .own_values import OwnValues
+from .records import Runs
+
+#: A few draws everywhere show which scenarios may be in the tail; only those get many.
+_FEW_DRAWS, _MANY_DRAWS = 12, 120
+_REACH = 5.0
+_BLOCK = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """Each scenario's value and error, and the figure of those values and of each draw."""
+
+    values: Array
+    errors: Array
+    of_mean: float
+    of_draws: Array
+
+    @property
+    def half_gap(self) -> float:
+        """Half the way from the mean's figure, which understates the tail, to the draws'."""
+        return float((self.of_draws - self.of_mean).mean()) / 2
+
+    @property
+    def figure(self) -> float:
+        """The best estimate."""
+        return self.of_mean + self.half_gap
+
+    @property
+    def spread(self) -> float:
+        """The deviation of the figure over the draws."""
+        return float((self.of_draws - self.of_mean).std(ddof=1))
+
+    @property
+    def error(self) -> float:
+        """The standard error of the figure."""
+        return math.hypot(self.spread, self.half_gap)
+
+
+def survey(
+    proxy: Any,
+    scenarios: Array,
+    names: list[str] | None,
+    weights: Array | None,
+    measure: RiskMeasure,
+    runs: Runs,
+    rng: np.random.Generator,
+) -> Outlook:
+    """Apply the proxy and its draws to the scenarios."""
+    values, errors = np.empty((2, len(scenarios)))
+    for rows in row_blocks(len(scenarios), _BLOCK):
+        values[rows], errors[rows] = _rough_look(proxy, with_names(scenarios[rows], names), rng)
+    near = _may_be_in_tail(measure, values, errors, weights)
+    own = OwnValues.of(runs, near, values[near], errors[near])
+
+    # The other scenarios count only by their mass, so their most harmless one stands for them all.
+    masses = np.ones(len(values)) if weights is None else weights
+    lumped_masses = np.append(masses[near], np.delete(masses, near).sum())
+    harmless = measure.sign * np.min(measure.sign * values)
+
+    figures, squares = [], np.zeros(len(near))
+    values[near] = own.mean(values[near])
+    for draw in posterior_draws(proxy, with_names(scenarios[near], names), _MANY_DRAWS, rng):
+        drawn = own.draw(draw, rng)
+        figures.append(measure.figure(np.append(drawn, harmless), lumped_masses))
+        squares += (drawn - values[near]) ** 2
+    errors[near] = np.sqrt(squares / _MANY_DRAWS)
+    return Outlook(values, errors, measure.figure(values, weights), np.array(figures))
+
+
+def _rough_look(proxy: Any, X: Any, rng: np.random.Generator) -> tuple[Array, Array]:
+    if hasattr(proxy, "kernel_"):  # A Gaussian process's draws cost the cube of the rows.
+        return proxy.predict(X, return_std=True)
+    values = predicted_values(proxy, X)
+    squares = sum((draw - values) ** 2 for draw in posterior_draws(proxy, X, _FEW_DRAWS, rng))
+    return values, np.sqrt(squares / _FEW_DRAWS)
+
+
+def _may_be_in_tail(
+    measure: RiskMeasure, values: Array, errors: Array, weights: Array | None
+) -> Array:
+    losses = measure.sign * values
+    mildest_start = measure.sign * measure.tail_start(values - 2 * measure.sign * errors, weights)
+    near = losses + _REACH * errors >= mildest_start
+    n_worst = min(2 * int(np.sum(losses >= mildest_start)) + 50, len(values))
+    near[np.argpartition(-losses, n_worst - 1)[:n_worst]] = True
+    return np.flatnonzero(near)

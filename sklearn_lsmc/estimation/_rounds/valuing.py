@@ -1,0 +1,25 @@
+"""Valuing the pending runs with a simulator."""
+
+import numpy as np
+
+from ..._simulation.model import Model
+from ..._simulation.sampling import draw_values
+from ..._typing import Array
+from .records import Runs
+
+
+def pending_parts(runs: Runs, n_parts: int = 16) -> list[Array]:
+    """Split the pending runs into parts. A resumed round has the same parts as an unbroken one."""
+    in_round = np.flatnonzero(runs.round == runs.round[-1])
+    parts = (
+        rows[runs.is_pending[rows]]
+        for rows in np.array_split(in_round, min(n_parts, len(in_round)))
+    )
+    return [rows for rows in parts if len(rows)]
+
+
+def simulate(simulator: Model, sampler: str, X: Array, n_inner: int, seeds: Array) -> Array:
+    """Return the mean of ``n_inner`` paths in each scenario, independently from row to row."""
+    seed = np.random.SeedSequence(seeds.tolist())
+    blocks = draw_values(simulator, X, n_inner, sampler=sampler, seed=seed)
+    return np.concatenate([mean for _, (mean, _) in blocks])

@@ -1,0 +1,113 @@
+"""How a study's figure settled, and where its paths went."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..diagnostics._plotting import get_axes
+from ..measures import describe
+from ._study import RiskStudy
+
+
+@dataclass(eq=False, repr=False)
+class StudyDisplay:
+    """A study's figure round by round, and each round's paths by the rank of their scenarios.
+
+    Parameters
+    ----------
+    history : DataFrame
+        The study's ``history_``.
+    runs : DataFrame
+        A row a run: its ``round``, its ``n_inner``, and as ``worse`` the share of the scenarios
+        that are at least as bad as its own.
+    tail_share : float
+        The share of the scenarios that lie in the tail.
+    label : str, default="Figure"
+        The figure's name.
+
+    Attributes
+    ----------
+    ax_, figure_
+        The two matplotlib axes, and their figure.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import ValueAtRisk
+    >>> from sklearn_lsmc.simulators import PutSimulator
+    >>> put = PutSimulator()
+    >>> study = RiskStudy(put.sample_scenarios(5_000), ValueAtRisk(0.99, "lower"), 2_000)
+    >>> estimate = study.run(put)
+    >>> display = StudyDisplay.from_study(study)
+    """
+
+    history: pd.DataFrame
+    runs: pd.DataFrame
+    tail_share: float
+    label: str = "Figure"
+
+    @classmethod
+    def from_study(cls, study: RiskStudy, *, ax: Any = None) -> Self:
+        """Draw a study that has finished a round.
+
+        Parameters
+        ----------
+        study : RiskStudy
+            The study.
+        ax : two matplotlib axes, default=None
+            Where to draw; None makes a figure.
+
+        Returns
+        -------
+        StudyDisplay
+            The drawn display.
+        """
+        history = study.history_
+        if history.empty:
+            raise ValueError("The study has not finished a round, so there is nothing to draw.")
+        values, weights = study.values_, study.scenario_weight
+        masses = np.ones(len(values)) if weights is None else weights
+        losses = study.measure.sign * values
+        worst_first = np.argsort(-losses)
+        worse = np.empty(len(values))
+        worse[worst_first] = np.cumsum(masses[worst_first]) / masses.sum()
+        start = study.measure.sign * study.measure.tail_start(values, weights)
+        runs = study.runs_.dropna(subset="value")
+        runs = runs[["round", "n_inner"]].assign(worse=worse[runs["scenario"]])
+        tail_share = float(masses[losses >= start].sum() / masses.sum())
+        return cls(history, runs, tail_share, describe(study.measure)).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : two matplotlib axes, default=None
+            Where to draw; None makes a figure.
+
+        Returns
+        -------
+        self
+            The display.
+        """
+        axes, history = get_axes(ax, 2), self.history
+        margins = 1.96 * history["std_error"]
+        axes[0].errorbar(history.index, history["figure"], margins, fmt="o-", capsize=4)
+        axes[0].set(title="The figure, within the proxy's 95% error", xlabel="Round")
+        axes[0].set_ylabel(self.label)
+        axes[0].set_xticks(history.index)
+
+        edges: Array = np.geomspace(min(self.runs["worse"].min(), 0.01), 1 + 1e-9, 40)
+        for number, runs in self.runs.groupby("round"):
+            paths, _ = np.histogram(runs["worse"], edges, weights=runs["n_inner"])
+            axes[1].stairs(paths, edges, label=f"round {number}")
+        if self.tail_share:
+            axes[1].axvline(self.tail_share, color="k", ls=":", label="tail's start")
+        axes[1].set(title="Where the paths went", xscale="log", ylabel="Paths in each band")
+        axes[1].set_xlabel("Share of scenarios at least as bad")
+        axes[1].xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+        axes[1].legend(fontsize="small")
+        self.ax_, self.figure_ = axes, axes[0].figure
+        return self

@@ -1,0 +1,136 @@
+"""Reading a model's results, and matching them to the runs that were asked for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array, Data
+from .._validation.data import check_values
+from .._warnings import warn
+from ..estimation._rounds.records import Runs, Table
+
+#: Two values of a run are the same if they agree as far as a spreadsheet's digits go.
+_SAME = 1e-12
+_MOST_LISTED = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Results(Table):
+    """A row a result. ``rows`` are positions among the runs; what was not given is NaN."""
+
+    rows: Array
+    value: Array
+    std_error: Array
+    n_inner: Array
+
+
+def list_runs(rows: Array) -> str:
+    """Name the runs at these positions, for a message."""
+    numbers = np.unique(rows).astype(np.int64) + 1
+    listed = ", ".join(map(str, numbers[:_MOST_LISTED]))
+    if len(numbers) > _MOST_LISTED:
+        listed += f" and {len(numbers) - _MOST_LISTED:,} more"
+    return f"run {listed}" if len(numbers) == 1 else f"runs {listed}"
+
+
+def new_results(results: Data, runs: Runs) -> Results:
+    """Return the results that are finished and not yet known, or raise without a trace."""
+    frame = _as_frame(results)
+    rows = _positions(frame, len(runs))
+    read = Results(rows, *(_numbers(frame, name) for name in ("value", "std_error", "n_inner")))
+    _check_columns(read, _numbers(frame, "seed"), runs)
+    n_inner = np.where(np.isnan(read.n_inner), runs.n_inner[rows], read.n_inner).astype(np.int64)
+    is_finished = np.isfinite(read.value)
+    is_withdrawn = ~is_finished & (n_inner == 0) & runs.is_pending[rows]
+    if (paths_missing := is_finished & (n_inner == 0)).any():
+        raise ValueError(
+            f"The results give a value for {list_runs(rows[paths_missing])}, which had no paths. "
+            "A withdrawn run can be given as new data, with add."
+        )
+    read = Results(rows, np.where(is_finished, read.value, np.nan), read.std_error, n_inner)
+    return _without_repeats(read.take(is_finished | is_withdrawn), runs)
+
+
+def _as_frame(results: Any) -> pd.DataFrame:
+    if isinstance(results, pd.Series):
+        return results.to_frame("value")
+    if not isinstance(results, pd.DataFrame):
+        if not hasattr(results, "columns"):
+            raise ValueError(
+                "results must be a Series indexed by run, or a data frame with the columns run "
+                f"and value; got {type(results).__name__}. For values in the order of the request, "
+                "pass pd.Series(values, index=request.index)."
+            )
+        names = getattr(results, "column_names", results.columns)
+        results = pd.DataFrame({name: np.asarray(results[name]) for name in names})
+    results = results.rename(columns=lambda name: name.strip() if isinstance(name, str) else name)
+    results = results.dropna(how="all") if "run" in results else results  # A sheet's blank lines.
+    names = list(results.columns)
+    for name in ("run", "value", "std_error", "n_inner", "seed"):
+        if names.count(name) > 1 or f"{name}.1" in names:
+            raise ValueError(f"results has more than one column named {name!r}.")
+    if "value" not in names:
+        hint = " Read the file with sep=';'." if any(";" in str(name) for name in names) else ""
+        raise ValueError(f"results must have a column named 'value'; got {names}.{hint}")
+    return results
+
+
+def _numbers(frame: pd.DataFrame, name: str) -> Array:
+    """Return a column as floats, with NaN where it is blank or absent."""
+    numbers = np.full(len(frame), np.nan)
+    if name not in frame:
+        return numbers
+    column = frame[name]
+    is_given = ~(column.isna() | column.isin([np.inf, -np.inf])).to_numpy()
+    if is_given.any():
+        filled = column.where(is_given, column[is_given].iloc[0])
+        numbers[is_given] = check_values(filled, f"Column {name!r} of results")[is_given]
+    return numbers
+
+
+def _positions(frame: pd.DataFrame, n_runs: int) -> Array:
+    if not len(frame):
+        raise ValueError("results has no rows.")
+    has_column = "run" in frame
+    numbers = check_values(frame["run"] if has_column else frame.index, "The run column of results")
+    is_known = (numbers == np.round(numbers)) & (numbers >= 1) & (numbers <= n_runs)
+    if not is_known.all():
+        hint = "" if has_column else " Without a column named run, the index is taken for it."
+        asked = f"runs 1 to {n_runs:,}" if n_runs else "no run yet"
+        raise ValueError(
+            f"results has the unknown run {numbers[~is_known][0]:.15g}; this study has asked for "
+            f"{asked}.{hint}"
+        )
+    return numbers.astype(np.int64) - 1
+
+
+def _check_columns(read: Results, seeds: Array, runs: Runs) -> None:
+    faults = {
+        "a negative std_error": read.std_error < 0,
+        "an n_inner that is not a whole number of paths": (read.n_inner < 0)
+        | (read.n_inner % 1 > 0)
+        | (read.n_inner > 2**53),
+        "another seed than the request, so it may belong to another study": ~np.isnan(seeds)
+        & (seeds != runs.seed[read.rows]),
+    }
+    for fault, is_faulty in faults.items():
+        if is_faulty.any():
+            raise ValueError(f"For {list_runs(read.rows[is_faulty])}, results has {fault}.")
+
+
+def _without_repeats(read: Results, runs: Runs) -> Results:
+    _, first, group = np.unique(read.rows, return_index=True, return_inverse=True)
+    is_new = np.isin(np.arange(len(read.rows)), first) & runs.is_pending[read.rows]
+    known = np.where(runs.is_told[read.rows], runs.value[read.rows], read.value[first][group])
+    agrees = np.isclose(read.value, known, rtol=_SAME, atol=0, equal_nan=True)
+    if (clashes := ~is_new & (~agrees | (runs.n_inner[read.rows] == 0))).any():
+        i = int(clashes.argmax())
+        raise ValueError(
+            f"A second, different value was given for {list_runs(read.rows[clashes])}: "
+            f"{read.value[i]:.12g} after {known[i]:.12g}. Nothing was recorded."
+        )
+    if not is_new.all():
+        warn(f"Already told with the same value, and ignored: {list_runs(read.rows[~is_new])}.")
+    return read.take(is_new)

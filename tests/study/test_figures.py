@@ -1,0 +1,111 @@
+"""A study's figures against exact ones."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF
+
+from sklearn_lsmc import (
+    ExceedanceProbability,
+    ExpectedExcess,
+    ExpectedShortfall,
+    RiskStudy,
+    ValueAtRisk,
+)
+
+MEASURES = [
+    measure
+    for tail, threshold in (("upper", 15.0), ("lower", 6.6))
+    for measure in (
+        ValueAtRisk(0.98, tail),
+        ExpectedShortfall(0.98, tail),
+        ExceedanceProbability(threshold, tail),
+        ExpectedExcess(threshold, tail),
+    )
+]
+
+
+def standard_score(estimate, exact):
+    return (estimate.value - exact) / estimate.sources["proxy"]
+
+
+def test_intervals_are_calibrated_over_measures_tails_and_weights(book, rng):
+    exact, scores = book.exact(book.scenarios), []
+    for seed in range(120):
+        measure = MEASURES[seed % 8]
+        weights = rng.uniform(0.2, 2, len(exact)) if seed % 3 == 0 else None
+        study = book.study(measure=measure, scenario_weight=weights, random_state=seed)
+        while not study.done:
+            request = study.ask()
+            study.tell(book.exact(request) + rng.normal(0, request["n_inner"] ** -0.5))
+        scores.append(standard_score(study.estimate(), measure(exact, weights)))
+    # On so easy a book the error bars are a little wide. A fifth narrower would fail.
+    assert 0.65 < np.sqrt(np.mean(np.square(scores))) < 0.93
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [lambda v: v, lambda v: 0 * v + 7, lambda v: np.minimum(v, 14), lambda v: np.floor(v / 2)],
+    ids=["smooth", "constant", "flat tail", "steps"],
+)
+def test_a_model_without_noise_gets_the_exact_figure(book, shape):
+    study = book.study(estimator=None)
+    estimate = study.run(lambda r: pd.DataFrame({"value": shape(book.exact(r)), "std_error": 0}))
+    assert estimate.value == pytest.approx(
+        book.measure(shape(book.exact(book.scenarios))), abs=1e-6
+    )
+    assert estimate.sources["proxy"] < 1e-3
+
+
+def test_scenarios_with_many_paths_each_correct_a_proxy_that_cannot_follow_them(book, rng):
+    scenarios = book.scenarios[:200]
+
+    def rough(X):
+        return X["equity"] + 0.5 * np.sin(500 * X["Zins (10J)"])
+
+    measure = ExpectedShortfall(0.9)
+    study = book.study(100_000, scenarios=scenarios, measure=measure)
+    estimate = study.run(lambda r: rough(r) + rng.normal(0, r["n_inner"] ** -0.5))
+    assert abs(estimate.value - measure(rough(scenarios))) < 3 * estimate.sources["proxy"] < 0.15
+
+
+def test_a_fitting_set_gives_a_figure_and_steers_the_first_round(book, rng):
+    X = pd.DataFrame(rng.uniform(-4, 4, (2_000, 2)), columns=book.scenarios.columns)
+    study = book.study().add(X.iloc[:, ::-1], book.exact(X) + rng.normal(size=len(X)))
+    exact = book.exact(book.scenarios)
+    assert abs(standard_score(study.estimate(), book.measure(exact))) < 3
+    assert abs(standard_score(study.estimate(MEASURES[5]), MEASURES[5](exact))) < 3
+    assert (study.spent_, len(study.history_)) == (0, 0)
+    assert np.mean(book.exact(study.ask()) > exact.quantile(0.9)) > 0.25
+    before = study.estimate().sources["proxy"]
+    tail = book.scenarios[exact > exact.quantile(0.95)]
+    study.add(tail, book.exact(tail) + rng.normal(0, 0.05, len(tail)), std_error=0.05)
+    assert study.estimate().sources["proxy"] < before / 5
+    with pytest.raises(ValueError, match="X has 2,000, values has 2"):
+        study.add(X, [1, 2])
+    with pytest.warns(UserWarning, match="opposite sign"):
+        study.add(X, -book.exact(X))
+
+
+def test_a_small_budget_and_a_factor_of_two_values_give_a_wide_interval(rng):
+    X = np.column_stack([rng.normal(size=3_000), rng.integers(2, size=3_000)])
+    study = RiskStudy(X, ValueAtRisk(0.99), 200, random_state=0)
+    estimate = study.run(lambda r: r["x0"] + r["x1"] + rng.normal(0, 3, len(r)))
+    assert estimate.interval[0] < ValueAtRisk(0.99)(X.sum(axis=1)) < estimate.interval[1]
+    assert estimate.std_error > 0.2
+
+
+def test_a_gaussian_process_serves_as_the_proxy(book, tmp_path):
+    process = GaussianProcessRegressor(RBF(3.0), alpha=0.03, normalize_y=True, optimizer=None)
+    study = book.study(1_500, scenarios=book.scenarios[:1_000], estimator=process)
+    study.tell(book.model(study.ask()))
+    with pytest.warns(UserWarning, match="cannot hold this estimator"):
+        study.save(tmp_path / "study")
+    with pytest.raises(ValueError, match="without its estimator, a GaussianProcessRegressor"):
+        RiskStudy.load(tmp_path / "study")
+    estimate = RiskStudy.load(tmp_path / "study", estimator=process).run(book.model)
+    assert estimate == study.run(book.model)
+    assert estimate.value == pytest.approx(
+        book.measure(book.exact(book.scenarios[:1_000])), abs=0.2
+    )

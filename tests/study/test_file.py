@@ -1,0 +1,59 @@
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_lsmc import RiskStudy
+from sklearn_lsmc.simulators import GMIBSimulator
+
+FOLDERS = sorted(Path(__file__).parent.glob("stored/*"))
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_what_earlier_releases_stored_opens_and_goes_on(folder):
+    expected = json.loads((folder / "expected").read_text())
+    pickled = pickle.loads((folder / "study.pkl").read_bytes())
+    for study in (pickled, RiskStudy.load(folder / "study.zip")):
+        assert study.ask().reset_index().to_dict("list") == expected["request"]
+        assert_allclose(
+            study.history_[list(expected["history"])], pd.DataFrame(expected["history"])
+        )
+        predicted = study.proxy_.predict(pd.DataFrame(expected["scenarios"]))
+        assert_allclose(predicted, expected["predicted"], rtol=1e-10)
+    before = study.estimate()
+    assert before.value == pytest.approx(expected["history"]["figure"][-1], rel=0.01)
+    assert before.interval[0] < study.run(GMIBSimulator()).value < before.interval[1]
+
+
+def rewritten(path, compression=zipfile.ZIP_STORED, **changes):
+    with zipfile.ZipFile(path) as archive:
+        entries = {name: archive.read(name) for name in archive.namelist()}
+    entries["study.json"] = json.dumps(json.loads(entries["study.json"]) | changes)
+    with zipfile.ZipFile(path, "w", compression) as archive:
+        for name, data in entries.items():
+            archive.writestr(name, data)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-100]), "truncated or damaged"),
+        (lambda path: path.write_bytes(path.read_bytes().replace(b"3000", b"4000", 1)), "CRC"),
+        (lambda path: path.write_text("{}"), "not a study file"),
+        (lambda path: rewritten(path, format_version=99), "newer format version 99"),
+        (lambda path: rewritten(path, zipfile.ZIP_DEFLATED), "compressed"),
+        (lambda path: rewritten(path, measure={"class": "os.system"}), "not allowed"),
+        (lambda path: rewritten(path, names=["one"]), "names do not match"),
+        (lambda path: rewritten(path, n_settled=10**6), "contradict"),
+    ],
+)
+def test_a_spoilt_file_is_refused_with_the_cause(book, spoil, message, tmp_path):
+    study = book.study()
+    study.tell(book.model(study.ask())).save(tmp_path / "study")
+    spoil(tmp_path / "study")
+    with pytest.raises(ValueError, match=message):
+        RiskStudy.load(tmp_path / "study")

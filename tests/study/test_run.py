@@ -1,0 +1,79 @@
+"""Running a Python model: workers, checkpoints and failures."""
+
+import os
+
+import numpy as np
+import pytest
+
+from sklearn_lsmc import RiskStudy, ValueAtRisk
+from sklearn_lsmc.simulators import PutSimulator
+
+
+def test_sobol_paths_give_a_smaller_error_that_still_holds(book, capsys):
+    put, var = PutSimulator(), ValueAtRisk(0.98, "lower")
+    scenarios = put.sample_scenarios(4_000, as_frame=True, random_state=0)
+    errors = {}
+    for sampler in ("random", "sobol"):
+        study = book.study(60_000, scenarios=scenarios, measure=var)
+        estimate = study.run(put, sampler=sampler, verbose=True)
+        errors[sampler] = estimate.sources["proxy"]
+        assert abs(estimate.value - var(put.exact_value(scenarios))) < 3 * errors[sampler]
+    assert errors["sobol"] < errors["random"] / 2
+    assert "Round 3 of 3" in capsys.readouterr().err
+
+
+def test_a_tolerance_stops_early_and_the_study_can_go_on(book):
+    study = book.study(6_000, n_rounds=5)
+    assert study.run(book.model, tolerance=0.2).sources["proxy"] < 0.2
+    assert (len(study.history_), study.done) == (2, False)
+    assert study.run(book.model) == book.study(6_000, n_rounds=5).run(book.model)
+
+
+def test_a_failure_in_round_three_loses_nothing(book, tmp_path):
+    valued = []
+
+    def model(request, fails=False):
+        if fails and 450 in request.index:
+            raise RuntimeError("The licence expired.")
+        valued.extend(request.index)
+        return book.model(request).to_numpy()
+
+    with pytest.raises(RuntimeError, match="licence"):
+        book.study().run(lambda request: model(request, True), checkpoint=tmp_path / "study")
+    stored = RiskStudy.load(tmp_path / "study")
+    assert (len(stored.history_), stored.runs_["value"].count()) == (2, len(valued))
+    resumed = book.study().run(model, checkpoint=tmp_path / "study")
+    assert valued == list(range(1, len(valued) + 1))
+    assert resumed == book.study().run(book.model)
+    with pytest.raises(ValueError, match="holds another study"):
+        book.study(random_state=1).run(model, checkpoint=tmp_path / "study")
+
+
+def test_workers_give_the_same_figure_though_one_dies(book, tmp_path):
+    parent, marker = os.getpid(), tmp_path / "died"
+
+    def plain(request):
+        return request["equity"] + np.sin(request["seed"])
+
+    def fragile(request):
+        if os.getpid() != parent and 300 in request.index and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return plain(request)
+
+    assert book.study().run(fragile, n_jobs=2) == book.study().run(plain)
+    assert marker.exists()
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (lambda request: [1.0], "one value for each"),
+        (lambda request: request["equity"].mask(request.index == 7), "no finite value for run 7"),
+        (PutSimulator(), "must have the columns"),
+        (PutSimulator, "model must be"),
+    ],
+)
+def test_bad_models_are_named(book, model, message):
+    with pytest.raises(ValueError, match=message):
+        book.study().run(model)
