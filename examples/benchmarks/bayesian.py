@@ -10,7 +10,6 @@ from _books import BOOKS, Digitals, capital
 from _common import rmse, show, timed
 from joblib import Parallel, delayed
 from scipy.stats import gmean
-from threadpoolctl import threadpool_limits
 
 import sklearn_lsmc as lsmc
 from sklearn_lsmc.estimation import posterior_risk
@@ -31,7 +30,6 @@ def models(seed):
     }
 
 
-@threadpool_limits.wrap(1)
 def one_run(book, seed):
     simulator, measure = BOOKS[book]
     scenarios = simulator.sample_scenarios(40_000, random_state=1_000)

@@ -24,6 +24,8 @@ from ._posterior.members import Member, NetworkMember
 from ._posterior.sample import Sample
 
 _N_NETWORKS, _N_STEPS = 4, 40
+#: Many rows resolve detail that takes more steps to fit.
+_MANY_ROWS, _MORE_STEPS = 20_000, 56
 #: A network has this many parameters for each that the data determines, or is small anyway.
 _ROOM, _SMALL_NETWORK = 2.5, 200
 #: Beyond this many factors the spline has no products of pairs.
@@ -123,7 +125,8 @@ class BayesianLSMCRegressor(PosteriorRegressor):
         sample = sample.reweighed(_best_weights(pilots, sample) @ _residuals(pilots))
 
         n_units = _units_needed(sample, n_units, pilots[0].member.n_determined)
-        plans = plan_networks(sample, _N_NETWORKS, n_units, _N_STEPS, earlier, seed)
+        n_steps = _N_STEPS if n_rows <= _MANY_ROWS else _MORE_STEPS
+        plans = plan_networks(sample, _N_NETWORKS, n_units, n_steps, earlier, seed)
         jobs: list[Callable[[Sample], Fit]] = [partial(fit_network, plan=plan) for plan in plans]
         jobs.append(spline)
         if n_factors and n_rows >= _FEWEST_TO_SELECT:
