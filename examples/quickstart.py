@@ -1,4 +1,4 @@
-"""From a scenario file to a Solvency II capital figure (SCR), with a model that only knows files."""
+"""From a scenario file to a Solvency II capital figure (SCR), by files alone."""
 
 import tempfile
 from pathlib import Path

@@ -2,6 +2,7 @@
 
 from ._moved import keep_old_paths
 from ._version import __version__ as __version__
+from ._warnings import DataWarning, ExtrapolationWarning
 from .basis import OrthonormalBasisTransformer, SingularBasisTransformer
 from .exercise import LongstaffSchwartzPolicy
 from .measures import ExceedanceProbability, ExpectedExcess, ExpectedShortfall, ValueAtRisk
@@ -26,9 +27,11 @@ __all__ = [
     "AdaptiveLSMCRegressor",
     "AutoLSMCRegressor",
     "BayesianLSMCRegressor",
+    "DataWarning",
     "ExceedanceProbability",
     "ExpectedExcess",
     "ExpectedShortfall",
+    "ExtrapolationWarning",
     "FeatureClusteredRegressor",
     "LSMCRegressor",
     "LassoLSMCRegressor",

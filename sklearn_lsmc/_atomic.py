@@ -11,6 +11,9 @@ def write_atomically(target: str | os.PathLike[str], data: bytes) -> None:
     path = Path(target).resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist.")
+    # Replacing a file needs only the folder's permission, so the file's own is checked here.
+    if path.exists() and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
+        raise PermissionError(f"{path} is read-only.")
     temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with temporary.open("xb") as file:

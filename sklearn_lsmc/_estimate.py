@@ -1,7 +1,8 @@
 """A figure with its error bar."""
 
 import math
-from dataclasses import dataclass
+import numbers
+from dataclasses import dataclass, replace
 
 from scipy import stats
 
@@ -11,6 +12,8 @@ from ._storable import Stamped
 @dataclass(frozen=True, repr=False)
 class Estimate(Stamped):
     """A figure, its error, and what that error does and does not cover.
+
+    Adding a number, or multiplying by one, moves the interval too. A format applies to the value.
 
     Attributes
     ----------
@@ -51,6 +54,47 @@ class Estimate(Stamped):
 
     def __float__(self) -> float:
         return self.value
+
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else repr(self)
+
+    def __round__(self, ndigits: int | None = None) -> float:
+        return round(self.value, ndigits)
+
+    def __add__(self, other: float) -> "Estimate":
+        return self._moved(1.0, other)
+
+    def __sub__(self, other: float) -> "Estimate":
+        return self._moved(1.0, -other)
+
+    def __rsub__(self, other: float) -> "Estimate":
+        return self._moved(-1.0, other)
+
+    def __mul__(self, other: float) -> "Estimate":
+        return self._moved(other, 0.0)
+
+    def __truediv__(self, other: float) -> "Estimate":
+        return self._moved(1 / other, 0.0)
+
+    def __neg__(self) -> "Estimate":
+        return self._moved(-1.0, 0.0)
+
+    __radd__, __rmul__ = __add__, __mul__
+    __array_ufunc__ = None  # So that a NumPy number on the left also leaves the work to us.
+
+    def _moved(self, factor: float, shift: float) -> "Estimate":
+        """Return ``factor * self + shift``. Two estimates do not combine: they may be dependent."""
+        if not isinstance(factor, numbers.Real) or not isinstance(shift, numbers.Real):
+            return NotImplemented
+        factor, shift = float(factor), float(shift)
+        low, high = sorted(factor * end + shift for end in self.interval)
+        return replace(
+            self,
+            value=factor * self.value + shift,
+            std_error=abs(factor) * self.std_error,
+            interval=(low, high),
+            sources={name: abs(factor) * error for name, error in self.sources.items()},
+        )
 
     def __repr__(self) -> str:
         style = ".6g"

@@ -3,6 +3,7 @@
 import functools
 import numbers
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 from ._typing import Array, Seed
+from ._warnings import inner_step
 
 T = TypeVar("T")
 
@@ -100,7 +102,7 @@ def _give_up_control(pools: ThreadpoolController) -> None:
 
 def _run_task(function: Callable[..., T], task: tuple[Any, ...], *shared: Any) -> T:
     # One thread a task keeps sums in one order, and workers from oversubscribing the cores.
-    with single_thread():
+    with single_thread(), inner_step():
         return function(*shared, *task)
 
 
@@ -120,14 +122,14 @@ def run_tasks(
     if n_tasks == 1 or effective_n_jobs(n_jobs) == 1:
         results: Iterable[T] = (_run_task(function, task, *shared) for task in tasks)
     else:
-        results = _on_workers(function, shared, list(tasks), n_jobs)
+        results = _on_workers(function, shared, iter(tasks), n_jobs)
     yield from tqdm(results, total=n_tasks, desc=label) if verbose else results
 
 
 def _on_workers(
     function: Callable[..., T],
     shared: tuple[Any, ...],
-    tasks: list[tuple[Any, ...]],
+    tasks: Iterator[tuple[Any, ...]],
     n_jobs: int | None,
 ) -> Iterator[T]:
     """Run the tasks, sending again those that were lost with a worker.
@@ -135,17 +137,24 @@ def _on_workers(
     Shared values are direct arguments, where Dask's backend finds large ones and sends them once.
     A task's own values stay packed and travel with it, so the scheduler can always rerun it.
     """
-    done = 0
+    unfinished: deque[tuple[Any, ...]] = deque()
+
+    def calls() -> Iterator[Any]:
+        """Yield the lost tasks, and then make new ones only as the workers need them."""
+        for task in list(unfinished):
+            yield delayed(_run_task)(function, task, *shared)
+        for task in tasks:
+            unfinished.append(task)
+            yield delayed(_run_task)(function, task, *shared)
+
     for attempt in range(1, _ATTEMPTS + 1):
         try:
             parallel = Parallel(n_jobs=n_jobs, return_as="generator")
         except ValueError:  # The backend can only return a whole list.
             parallel = Parallel(n_jobs=n_jobs)
         try:
-            for result in parallel(
-                delayed(_run_task)(function, task, *shared) for task in tasks[done:]
-            ):
-                done += 1
+            for result in parallel(calls()):
+                unfinished.popleft()
                 yield result
             return
         except (CancelledError, BrokenExecutor):

@@ -85,7 +85,11 @@ class RiskMeasure(ABC):
         warn_if_misaligned(values=values, sample_weight=sample_weight)
         values = check_values(values)
         weights = check_weights(sample_weight, len(values))
-        self._warn_if_thin(len(values) if weights is None else weights.sum())
+        if weights is None:
+            self._warn_if_thin(len(values))
+        else:  # A worst scenario that is lighter than one count stands for that many more.
+            worst = np.argmax(np.where(weights > 0, self.sign * values, -np.inf))
+            self._warn_if_thin(weights.sum() / min(weights[worst], 1.0))
         return self.figure(values, weights)
 
     @property
@@ -165,6 +169,11 @@ class LevelMeasure(_TailMeasure):
     def __post_init__(self) -> None:
         object.__setattr__(self, "level", check_probability(self.level, "level"))
         check_choice(self.tail, "tail", ("upper", "lower"))
+        if self.level < 0.5:
+            warn(
+                f"A level of {self.level:g} gives a figure among the best outcomes. The level is "
+                f"close to one for both tails: you may mean {1 - self.level:g}."
+            )
 
     def _warn_if_thin(self, n_scenarios: float) -> None:
         share = 1 - self.level + _RANK_TOLERANCE
@@ -188,7 +197,7 @@ class LevelMeasure(_TailMeasure):
             return float(np.partition(losses, rank)[rank])
         losses, weights = losses[weights > 0], weights[weights > 0]
         worst_first = np.argsort(-losses)
-        mass = np.cumsum(weights[worst_first], dtype=np.longdouble)
+        mass = _accurate_cumsum(weights[worst_first])
         n_beyond = int(np.searchsorted(mass, share * (total or mass[-1]), side="right"))
         return float(losses[worst_first[min(n_beyond, len(losses) - 1)]])
 
@@ -304,6 +313,18 @@ class ExpectedExcess(ThresholdMeasure):
 
     averages_tail = True
     bounds = (0.0, math.inf)
+
+
+def _accurate_cumsum(weights: Array) -> Array:
+    """Return running sums whose rounding does not grow with their length, on any processor."""
+    grid = 2.0 ** (math.frexp(weights.sum())[1] - 52)
+    coarse = np.round(weights / grid) * grid  # Sums of these are exact.
+    return np.cumsum(coarse) + np.cumsum(weights - coarse)
+
+
+def in_tail(measure: RiskMeasure, values: Array, weights: Array | None = None) -> Array:
+    """Mark the scenarios at the tail's start and beyond it."""
+    return measure.sign * (values - measure.tail_start(values, weights)) >= 0
 
 
 def check_measure(measure: Any, default: RiskMeasure | None = None) -> RiskMeasure:

@@ -162,6 +162,7 @@ def test_redundant_factors(regressor, sample, rng):
 @every_regressor
 @pytest.mark.filterwarnings("ignore:No prediction reaches")
 @pytest.mark.parametrize("kind", ["mostly zero", "two values", "constant", "outlier"])
+@pytest.mark.filterwarnings("ignore:y is 1000000 in row 5")
 def test_degenerate_responses(regressor, sample, kind):
     X, y = sample
     y = {

@@ -127,6 +127,7 @@ def test_every_kind_of_node_has_a_function():
 
 # Scenarios five times as far out leave the fitted range, where clipping matters.
 @pytest.mark.parametrize("stretch", [1, 5])
+@pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
 def test_every_estimator_equals_its_formula(fitted_models, stretch):
     models, X = fitted_models
     for name, model in models.items():
@@ -155,6 +156,7 @@ def sample(rng):
     ],
     ids=lambda model: type(model).__name__,
 )
+@pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
 def test_other_settings_equal_their_formulas(model, sample):
     X, y = sample
     assert_formula_agrees(model.fit(X, y), X[:20] + 0.1)

@@ -40,6 +40,7 @@ def test_known_figures(measure, values, expected):
 
 
 @pytest.mark.parametrize("n", [100, 300, 1_000, 4_700, 100_000])
+@pytest.mark.filterwarnings("ignore:A level of")
 def test_rank_is_that_of_exact_arithmetic(n):
     values = np.arange(1.0, n + 1)
     for percent in range(1, 100, 1 if n < 10_000 else 14):

@@ -1,12 +1,11 @@
 """On the GMIB: how often the bootstrap's interval covers."""
 
-import numpy as np
 import pandas as pd
-from _common import SEEDS, rmse, show
+from _common import show
 from joblib import Parallel, delayed
 
-from sklearn_lsmc import ExpectedShortfall, LSMCRegressor, ValueAtRisk
-from sklearn_lsmc.estimation import bootstrap_risk, refined_risk
+from sklearn_lsmc import LSMCRegressor, ValueAtRisk
+from sklearn_lsmc.estimation import bootstrap_risk
 from sklearn_lsmc.simulators import GMIBSimulator
 
 simulator, parallel = GMIBSimulator(), Parallel(n_jobs=-1)

@@ -6,12 +6,40 @@ from .._typing import Array
 
 #: Eigenvalues of a correlation matrix below this are exact dependencies, up to rounding.
 _NULL_EIGENVALUE = 1e-12
+#: Eigenvalues this close, as a share of their size, are one repeated eigenvalue.
+_TIE = 1e-10
 
 
 def principal_root(covariance: Array) -> Array:
     """Return ``L`` with ``L @ L.T == covariance``, its columns by falling variance."""
     values, vectors = np.linalg.eigh(covariance)
-    return fix_signs(vectors[:, ::-1]) * np.sqrt(np.maximum(values[::-1], 0.0))
+    values, vectors = np.maximum(values[::-1], 0.0), vectors[:, ::-1].copy()
+    for tied in _ties(values):
+        vectors[:, tied] = _standard_basis(vectors[:, tied])
+    return fix_signs(vectors) * np.sqrt(values)
+
+
+def _ties(values: Array) -> list[Array]:
+    """Return the runs of falling, positive values that are equal up to rounding."""
+    kept = np.flatnonzero(values > _NULL_EIGENVALUE * values.max(initial=0.0))
+    breaks = np.flatnonzero(-np.diff(values[kept]) > _TIE * values[kept[1:]]) + 1
+    return [run for run in np.split(kept, breaks) if len(run) > 1]
+
+
+def _standard_basis(vectors: Array) -> Array:
+    """Return a basis of the columns' span that does not depend on which one LAPACK chose.
+
+    The unit vectors are projected on the span and orthogonalised, from the last to the first.
+    """
+    projector, basis = vectors @ vectors.T, []
+    for _ in range(vectors.shape[1]):
+        lengths = projector.diagonal()
+        pivot = np.flatnonzero(lengths > 0.0123 * lengths.max())[
+            -1
+        ]  # No simple ratio ties with it.
+        basis.append(projector[pivot] / np.sqrt(lengths[pivot]))
+        projector = projector - np.outer(basis[-1], basis[-1])
+    return np.array(basis).T
 
 
 def fix_signs(vectors: Array) -> Array:

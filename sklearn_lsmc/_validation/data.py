@@ -9,7 +9,11 @@ import pandas as pd
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from .._typing import Array, Data
-from .._warnings import warn
+from .._warnings import DataWarning, ExtrapolationWarning, is_inner_step, warn
+from .frames import as_table, frame_library, plain
+from .frames import column_names as column_names
+from .region import Region, column_ranges
+from .screening import id_findings, marker_findings
 
 _TEXT_CAUSES = {
     r"\s*[-+]?[\d.,]+\s*%\s*": "Strip the percent sign and divide by 100.",
@@ -18,11 +22,6 @@ _TEXT_CAUSES = {
         "decimal=',' or thousands=','."
     ),
 }
-
-
-def column_names(X: Data) -> list[Any] | None:
-    """Return the column labels of a data frame, or None for anything else."""
-    return list(X.columns) if hasattr(X, "columns") else None
 
 
 def _place(name: str, data: Data, column: int) -> str:
@@ -53,6 +52,18 @@ def _refuse_text(data: Data, name: str) -> None:
                     ) from None
 
 
+def _without_dates(X: Data, name: str) -> Data:
+    """Refuse dates and durations, which NumPy would turn into large numbers."""
+    dtypes = list(X.dtypes) if isinstance(X, pd.DataFrame) else [getattr(X, "dtype", None)]
+    for column, dtype in enumerate(dtypes):
+        if getattr(dtype, "kind", None) in ("m", "M"):
+            raise ValueError(
+                f"{_place(name, X, column)} is not numeric: it holds dates or durations. Convert "
+                "it to numbers, or drop it."
+            )
+    return X
+
+
 def _refuse_non_finite(array: Array, original: Data, name: str) -> None:
     # A sum takes one pass and no memory; only a suspect one needs a look at the cells.
     with np.errstate(over="ignore", invalid="ignore"):
@@ -70,6 +81,7 @@ def _refuse_non_finite(array: Array, original: Data, name: str) -> None:
 
 def check_values(values: Data, name: str = "values") -> Array:
     """Return one finite float64 number a row."""
+    values = plain(values)
     try:
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
@@ -101,7 +113,8 @@ def warn_if_misaligned(**named: Data) -> None:
     indexed = [(k, v.index) for k, v in named.items() if isinstance(v, pd.Series | pd.DataFrame)]
     for name, index in indexed[1:]:
         first_name, first = indexed[0]
-        if len(index) == len(first) and not index.equals(first) and index.isin(first).all():
+        is_alike = len(index) == len(first) and index.nlevels == first.nlevels
+        if is_alike and not index.equals(first) and index.isin(first).all():
             warn(
                 f"{first_name} and {name} have the same index labels in another order. Rows are "
                 f"paired by position; to pair them by label, pass {name}.loc[{first_name}.index]."
@@ -164,6 +177,7 @@ def drop_unweighted(X: Array, y: Array, weights: Array | None) -> tuple[Array, A
 
 def check_factors(X: Data, names: Sequence[str] | None = None, name: str = "X") -> Array:
     """Return a finite float64 matrix, whose columns must be ``names`` if those are given."""
+    X = _without_dates(plain(X), name)
     labels = column_names(X)
     named = labels is not None and any(isinstance(label, str) for label in labels)
     if names is not None and named and labels != list(names):
@@ -181,51 +195,93 @@ def check_factors(X: Data, names: Sequence[str] | None = None, name: str = "X") 
     return array
 
 
-def validate_factors(estimator: Any, X: Data, *, reset: bool) -> Array:
-    """Check ``X`` for an estimator: record its columns on ``reset``, else compare them."""
+def validate_factors(estimator: Any, X: Data, *, reset: bool, judged: bool = True) -> Array:
+    """Check ``X`` for an estimator: record its columns on ``reset``, else compare them.
+
+    If ``X`` is ``judged``, a warning says where it leaves the region of the estimator's fit.
+    """
     if not reset:
         check_is_fitted(estimator)
+    elif library := frame_library(X):
+        estimator.frame_library_ = library
+    else:
+        vars(estimator).pop("frame_library_", None)
+    X = _without_dates(plain(X), "X")
+    array = _as_fitted_array(estimator, X, reset)
+    region = vars(estimator).get("region_")
+    if reset or region is None or not judged or is_inner_step():
+        _refuse_non_finite(array, X, "X")
+        return array
+    ranges = np.array(column_ranges(array))
+    if not np.isfinite(ranges).all():
+        _refuse_non_finite(array, X, "X")
+    if complaint := region.complaint(array, ranges, factor_names(estimator)):
+        warn(
+            f"The proxy is extrapolated: {complaint}. Its values there can be far off. Fit on "
+            "scenarios that cover these.",
+            ExtrapolationWarning,
+        )
+    return array
+
+
+def _as_fitted_array(estimator: Any, X: Data, reset: bool) -> Array:
     # A plain array needs none of scikit-learn's checks, which cost as much as 4,000 predictions.
-    plain = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and X.size > 0
-    if plain and not hasattr(estimator, "feature_names_in_"):
+    is_plain = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and X.size > 0
+    if is_plain and not hasattr(estimator, "feature_names_in_"):
         if reset:
             estimator.n_features_in_ = X.shape[1]
         if X.shape[1] == estimator.n_features_in_:
-            _refuse_non_finite(X, X, "X")
             return X
     try:
-        array = validate_data(estimator, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
+        return validate_data(estimator, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
     except (TypeError, ValueError) as error:
         labels, fitted = column_names(X), list(getattr(estimator, "feature_names_in_", []))
         if not reset and labels and fitted and labels != fitted:
             raise ValueError(f"{error}Fitted on {fitted}; got {labels}.") from None
         _refuse_text(X, "X")
         raise
-    _refuse_non_finite(array, X, "X")
-    return array
 
 
 def validate_sample(
     estimator: Any, X: Data, y: Data, sample_weight: Data, *, reset: bool = True
 ) -> tuple[Array, Array, Array | None]:
-    """Check a regressor's fitting data. The weights keep the scale they were given."""
+    """Check and screen a regressor's fitting data, and record its region.
+
+    The weights keep the scale they were given.
+    """
     if y is None:
         raise ValueError(
             f"{type(estimator).__name__} requires y to be passed, but the target y is None."
         )
     warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
-    factors = validate_factors(estimator, X, reset=reset)
+    factors = validate_factors(estimator, X, reset=reset, judged=False)
     responses = check_values(y, "y")
     if column_names(y) is None and np.asarray(y).ndim == 2:
         column_or_1d(y, warn=True)  # scikit-learn's convention for a column vector
     check_lengths(X=factors, y=responses)
-    return factors, responses, check_raw_weights(sample_weight, len(factors))
+    weights = check_raw_weights(sample_weight, len(factors))
+    if not is_inner_step():
+        warn_if_suspect(factors, responses, weights, column_names(X))
+    region = Region.of(drop_unweighted(factors, responses, weights)[0])
+    if not reset:  # Rows from before a region was recorded leave it unknown.
+        earlier = vars(estimator).get("region_")
+        region = earlier and earlier.merged(region)
+    estimator.region_ = region
+    return factors, responses, weights
+
+
+def warn_if_suspect(X: Array, y: Array, weights: Array | None, names: list[Any] | None) -> None:
+    """Warn of failed runs' markers and of id columns, among the rows that count."""
+    X, y, kept = drop_unweighted(X, y, weights)
+    positions = None if weights is None or kept is weights else np.flatnonzero(weights)
+    for finding in (*marker_findings(y, "y", positions), *id_findings(X, names, y)):
+        warn(finding.message, DataWarning)
 
 
 def as_fitted(estimator: Any, X: Array) -> Data:
-    """Give checked factors the column names that ``estimator`` was fitted with, if any."""
+    """Return checked factors in the kind of table that ``estimator`` was fitted on, if any."""
     names = getattr(estimator, "feature_names_in_", None)
-    return X if names is None else pd.DataFrame(X, columns=names, copy=False)
+    return as_table(X, names, getattr(estimator, "frame_library_", None))
 
 
 def factor_names(estimator: Any) -> list[str]:

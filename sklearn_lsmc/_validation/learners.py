@@ -12,6 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from .._typing import Array, Data
+from .._warnings import inner_step
 from .data import check_lengths, check_values
 from .parameters import check_integer
 
@@ -41,11 +42,37 @@ def weight_keywords(learner: Any) -> list[str]:
         return [f"{name}__{key}" for name, step in learner.steps for key in weight_keywords(step)]
     if hasattr(learner, "fit") and has_fit_parameter(learner, "sample_weight"):
         return ["sample_weight"]
+    if isinstance(members := getattr(learner, "estimators", None), list):  # Voting and stacking
+        parts = [member for _, member in members if member != "drop"]
+        if (final := getattr(learner, "final_estimator", None)) is not None:
+            parts.append(final)
+        takes_them = all(weight_keywords(part) == ["sample_weight"] for part in parts)
+        return ["sample_weight"] if takes_them else []
     # Searches and TransformedTargetRegressor pass their keywords on to what they wrap.
     wrapped = getattr(learner, "estimator", getattr(learner, "regressor", None))
     return [] if wrapped is None else weight_keywords(wrapped)
 
 
+def seeded_clone(learner: Any, seed: int) -> Any:
+    """Return a clone in which every part that has no seed gets this one."""
+    learner = clone(learner)
+    unseeded = [
+        name
+        for name, value in learner.get_params().items()
+        if name.rpartition("__")[2] == "random_state" and value is None
+    ]
+    return learner.set_params(**dict.fromkeys(unseeded, seed))
+
+
+def routing_for_splitter(request: Any, cv: Any) -> Any:
+    """Make a fit's metadata request ask for ``groups`` if its splitter does."""
+    if hasattr(cv, "get_metadata_routing") and request.fit.requests.get("groups") is None:
+        wanted = cv.get_metadata_routing().split.requests.get("groups")
+        request.fit.add_request(param="groups", alias=wanted)
+    return request
+
+
+@inner_step()
 def fit_clone(
     learner: Any, name: str, X: Data, y: Array | None, weights: Array | None, method: str = "fit"
 ) -> tuple[Any, Any]:
@@ -128,6 +155,12 @@ def predicted_values(proxy: Any, X: Data, name: str = "proxy") -> Array:
     return values
 
 
+def quiet_values(proxy: Any, X: Data, name: str = "proxy") -> Array:
+    """Return ``predicted_values``, for a caller that judges the extrapolation itself."""
+    with inner_step():
+        return predicted_values(proxy, X, name)
+
+
 def last_stage(estimator: Any, X: Data) -> tuple[Any, Data]:
     """Return the estimator that makes the prediction, and ``X`` as it receives it."""
     *_, last = stages(estimator, X)
@@ -147,7 +180,9 @@ def posterior_draws(
     at_once = max(_MOST_DRAWN // len(X), 1)
     for done in range(0, n_samples, at_once):
         shape = len(X), min(at_once, n_samples - done)
-        draws = last.sample_y(inputs, n_samples=shape[1], random_state=int(rng.integers(2**31)))
+        seed = int(rng.integers(2**31))
+        with inner_step():
+            draws = last.sample_y(inputs, n_samples=shape[1], random_state=seed)
         draws = np.asarray(draws, dtype=np.float64)
         if draws.shape != shape or not np.isfinite(draws).all():
             raise ValueError(f"sample_y must return finite values of shape {shape}.")

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
+from .frames import plain
+from .labels import in_order
 
 #: Rounding that a typed or estimated matrix may carry and still count as valid.
 _MATRIX_TOLERANCE = 1e-8
@@ -69,7 +71,7 @@ def is_keyword(value: Any, name: str, keyword: str) -> bool:
 
 def _as_floats(value: Any, name: str) -> Array:
     try:
-        return np.array(value, dtype=np.float64)
+        return np.array(plain(value), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers only; got {value!r}.") from error
 
@@ -99,7 +101,7 @@ def check_matrix(value: Any, name: str, shape: tuple[int, int]) -> Array:
 
 def check_covariance(value: Any, name: str, size: int) -> Array:
     """Return a symmetric, positive semi-definite matrix."""
-    matrix = check_matrix(value, name, (size, size))
+    matrix = check_matrix(in_order(value, None, name), name, (size, size))
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale[scale == 0] = 1.0
     scaled = matrix / np.outer(scale, scale)

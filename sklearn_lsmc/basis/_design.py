@@ -11,6 +11,7 @@ from .. import _limits
 from .._parallel import root_seed, stream
 from .._solvers.matrices import correlation_power
 from .._typing import Array, Data, Seed
+from .._validation.labels import in_order
 from .._validation.parameters import check_correlation, check_flag, check_integer, check_matrix
 from ._sobol import cell_centres, next_cells, sobol_engine, warn_if_unbalanced
 
@@ -35,7 +36,8 @@ def sobol_design(
     marginals : sequence or mapping of SciPy frozen distributions, default=None
         Each factor's law.
     correlation : array-like of shape (n_features, n_features) or float, default=None
-        The correlation matrix of a Gaussian copula that joins the factors.
+        The correlation matrix of a Gaussian copula that joins the factors. A data frame is
+        paired with a mapping by label.
     scramble : bool, default=True
         Whether to randomise the points. Unscrambled points are moved up by half their
         spacing, so that none lies on the boundary.
@@ -58,26 +60,29 @@ def sobol_design(
         raise ValueError("Give exactly one of bounds and marginals.")
     given: Any = marginals if bounds is None else bounds
     entries = list(given.values() if isinstance(given, Mapping) else given)
+    names = list(given) if isinstance(given, Mapping) else None
     if not entries:
         raise ValueError("bounds or marginals must describe at least one factor.")
     if bounds is not None:
         low, high = check_bounds(entries, len(entries))
-    elif not all(hasattr(law, "ppf") for law in entries):
+    elif not all(hasattr(law, "ppf") or hasattr(law, "icdf") for law in entries):
         raise ValueError(
             f"marginals must be SciPy frozen distributions, such as norm(0, 1); got {marginals!r}."
         )
     points = unit_design(n, len(entries), random_state, scramble)
     if correlation is not None:
+        correlation = in_order(correlation, names, "correlation")
         matrix = check_correlation(correlation, "correlation", len(entries))
         edge = np.finfo(float).eps
         points = ndtr(ndtri(points) @ correlation_power(matrix, 0.5)).clip(edge, 1 - edge)
     if bounds is not None:
         design = low + (high - low) * points
     else:
-        design = np.column_stack([law.ppf(u) for law, u in zip(entries, points.T, strict=True)])
+        inverses = [law.ppf if hasattr(law, "ppf") else law.icdf for law in entries]
+        design = np.column_stack([f(u) for f, u in zip(inverses, points.T, strict=True)])
         if not (finite := np.isfinite(design).all(axis=0)).all():
             raise ValueError(f"marginals[{finite.argmin()}] gives NaN; check its parameters.")
-    return pd.DataFrame(design, columns=list(given)) if isinstance(given, Mapping) else design
+    return design if names is None else pd.DataFrame(design, columns=names)
 
 
 def unit_design(n: int, n_features: int, random_state: Seed, scramble: bool = True) -> Array:

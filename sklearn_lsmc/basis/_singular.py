@@ -11,6 +11,7 @@ from .. import _limits
 from .._solvers.matrices import fix_signs, whitening
 from .._typing import Array, Data
 from .._validation.data import validate_factors
+from .._validation.labels import along, in_order, labels_of
 from .._validation.parameters import check_covariance, check_integer, check_matrix, check_numbers
 from ._base import BasisTransformer
 from ._families import classical_basis
@@ -93,7 +94,10 @@ class SingularBasisTransformer(BasisTransformer):
             for given in (self.cov, self.terminal_cov, self.cross_cov)
         ]
         cov, terminal, cross = matrices
-        mean = check_numbers(self.mean, "mean", size)
+        names = getattr(self, "feature_names_in_", labels_of(cov) or labels_of(self.mean))
+        cov, cross = in_order(cov, names, "cov"), along(cross, 0, names, "cross_cov")
+        cross = along(cross, 1, labels_of(terminal), "cross_cov's columns")
+        mean = check_numbers(in_order(self.mean, names, "mean"), "mean", size)
         covariance = check_covariance(cov, "cov", size)
         white = whitening(covariance)
         n_terminal = len(np.atleast_1d(terminal))

@@ -18,7 +18,7 @@ from .._validation.data import (
     column_names,
     warn_if_misaligned,
 )
-from .._validation.learners import predicted_values, stages
+from .._validation.learners import quiet_values, stages
 from .._validation.parameters import check_numbers
 
 _MOST_BINS = 50
@@ -134,7 +134,7 @@ def validation_report(
     accurate = check_values(values)
     if std_error is not None:
         std_error = _check_std_error(std_error, len(accurate))
-    predicted = predicted_values(estimator, X, "estimator")
+    predicted = quiet_values(estimator, X, "estimator")
     check_lengths(X=predicted, values=accurate, std_error=std_error)
 
     rows = pd.DataFrame(

@@ -8,9 +8,10 @@ import pandas as pd
 
 from .._typing import Array, Data, Tail
 from .._validation.data import check_lengths, check_values
-from .._validation.learners import predicted_values
+from .._validation.extrapolation import warn_if_tail_is_extrapolated
+from .._validation.learners import quiet_values
 from .._validation.parameters import check_numbers
-from ..measures import ExpectedShortfall, ValueAtRisk
+from ..measures import ExpectedShortfall, ValueAtRisk, in_tail
 from ._bands import draw_band, posterior_band
 from ._plotting import get_axes
 from ._report import ValidationReport, validation_report
@@ -165,7 +166,7 @@ class RiskProfileDisplay:
         RiskProfileDisplay
             The drawn display.
         """
-        predicted = predicted_values(estimator, X, "estimator")
+        predicted = quiet_values(estimator, X, "estimator")
         if levels is None:
             thinnest_tail = np.clip(_FEWEST_IN_TAIL / len(predicted), 1e-4, 0.1)
             levels = 1 - np.geomspace(0.2, thinnest_tail, 40)
@@ -179,6 +180,8 @@ class RiskProfileDisplay:
             exact = check_values(exact(X) if callable(exact) else exact, "exact")
             check_lengths(X=predicted, exact=exact)
         figures = profile(predicted)
+        outermost = in_tail(ValueAtRisk(min(levels[-1], 0.995), tail), predicted)
+        warn_if_tail_is_extrapolated(estimator, X, outermost)
         band = posterior_band(estimator, X, lambda draw: _quick_profile(draw, levels, tail))
         if band is not None:  # Draws are rougher than the truth, so their tails err outward.
             band = np.array([np.minimum(band[0], figures), np.maximum(band[1], figures)])

@@ -3,15 +3,26 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from sklearn.frozen import FrozenEstimator
 
 from .._estimate import Estimate, from_sources
 from .._parallel import root_seed, run_tasks, single_thread, stream
 from .._typing import Array, Data, Seed
-from .._validation.data import check_lengths, check_values, check_weights, warn_if_misaligned
-from .._validation.learners import check_learner, fit_clone
+from .._validation.data import (
+    check_factors,
+    check_lengths,
+    check_scenario_weight,
+    check_values,
+    check_weights,
+    column_names,
+    warn_if_misaligned,
+    warn_if_suspect,
+)
+from .._validation.extrapolation import warn_if_tail_is_extrapolated
+from .._validation.frames import plain, select_rows
+from .._validation.learners import check_learner, fit_clone, quiet_values, seeded_clone
 from .._validation.parameters import check_integer, check_probability
-from ..measures import RiskMeasure, check_measure
+from ..measures import RiskMeasure, check_measure, in_tail
 from ._scenario_error import scenario_error
 
 
@@ -28,6 +39,7 @@ def bootstrap_risk(
     random_state: Seed = None,
     n_jobs: int | None = None,
     verbose: bool = False,
+    scenario_weight: Data = None,
 ) -> Estimate:
     """Estimate a figure from a proxy, with the errors of the regression and of the scenarios.
 
@@ -40,7 +52,7 @@ def bootstrap_risk(
     Parameters
     ----------
     estimator : regressor
-        Any scikit-learn regressor. It is cloned.
+        Any scikit-learn regressor. It is cloned, and gets a seed if it has none.
     X : array-like of shape (n_samples, n_features)
         The fitting scenarios.
     y : array-like of shape (n_samples,)
@@ -61,6 +73,8 @@ def bootstrap_risk(
         The number of joblib workers.
     verbose : bool, default=False
         Whether to show a progress bar.
+    scenario_weight : array-like of shape (n_scenarios,), default=None
+        Each scenario's probability, at any scale.
 
     Returns
     -------
@@ -84,21 +98,27 @@ def bootstrap_risk(
     if estimator is None:
         raise ValueError("estimator must be a scikit-learn regressor; got None.")
     check_learner(estimator, "estimator", "predict")
+    _refuse_frozen(estimator)
     warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
-    X, y = X if hasattr(X, "columns") else np.asarray(X), check_values(y, "y")
+    X, y = X if hasattr(X, "columns") else np.asarray(plain(X)), check_values(y, "y")
     check_lengths(X=X, y=y)
     weights, seed = check_weights(sample_weight, len(y)), root_seed(random_state)
+    masses = check_scenario_weight(scenario_weight, scenarios)
+    _screen(X, y, weights)
+    estimator = seeded_clone(estimator, int(seed.generate_state(1)[0]))
 
     with single_thread():
-        values = _fit_and_predict(estimator, X, y, weights, scenarios)
-    from_scenarios = scenario_error(measure, values, "Use more scenarios.")
-    shared = estimator, X, y, weights, scenarios, measure, seed
+        fitted, _ = fit_clone(estimator, "estimator", X, y, weights)
+        values = quiet_values(fitted, scenarios, "estimator")
+    warn_if_tail_is_extrapolated(fitted, scenarios, in_tail(measure, values, masses), masses)
+    from_scenarios = scenario_error(measure, values, "Use more scenarios.", masses)
+    shared = estimator, X, y, weights, scenarios, masses, measure, seed
     tasks = ((index,) for index in range(n_resamples))
     figures = run_tasks(
         _refit, shared, tasks, n_resamples, n_jobs=n_jobs, verbose=verbose, label="Refits"
     )
     return from_sources(
-        measure.figure(values),
+        measure.figure(values, masses),
         {"regression": float(np.std(list(figures), ddof=1)), "scenarios": from_scenarios},
         "the proxy's bias",
         confidence,
@@ -107,11 +127,22 @@ def bootstrap_risk(
     )
 
 
-def _fit_and_predict(
-    estimator: Any, X: Data, y: Array, weights: Array | None, scenarios: Data
-) -> Array:
-    fitted, _ = fit_clone(estimator, "estimator", X, y, weights)
-    return check_values(fitted.predict(scenarios), "The prediction")
+def _refuse_frozen(estimator: Any) -> None:
+    while hasattr(estimator, "steps") and not isinstance(estimator, FrozenEstimator):
+        estimator = estimator.steps[-1][1]
+    if isinstance(estimator, FrozenEstimator):
+        raise ValueError(
+            "A FrozenEstimator cannot be refitted, so the bootstrap would see no regression "
+            "error. Pass the estimator that it wraps."
+        )
+
+
+def _screen(X: Data, y: Array, weights: Array | None) -> None:
+    try:
+        factors = check_factors(X)
+    except (TypeError, ValueError):  # Another library's estimator may take text or blanks.
+        factors = np.empty((len(y), 0))
+    warn_if_suspect(factors, y, weights, column_names(X))
 
 
 def _refit(
@@ -120,6 +151,7 @@ def _refit(
     y: Array,
     weights: Array | None,
     scenarios: Data,
+    masses: Array | None,
     measure: RiskMeasure,
     seed: np.random.SeedSequence,
     index: int,
@@ -127,6 +159,6 @@ def _refit(
     # In order, a row's copies are neighbours, and so share a fold in any inner cross-validation
     # that does not shuffle.
     rows = np.sort(stream(seed, index).integers(len(y), size=len(y)))
-    factors = X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
     weights = None if weights is None else weights[rows]
-    return measure.figure(_fit_and_predict(estimator, factors, y[rows], weights, scenarios))
+    fitted, _ = fit_clone(estimator, "estimator", select_rows(X, rows), y[rows], weights)
+    return measure.figure(quiet_values(fitted, scenarios, "estimator"), masses)

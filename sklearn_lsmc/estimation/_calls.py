@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from .._simulation.model import check_definition, scenario_frame
+from .._simulation.model import check_definition
 from .._simulation.simulator import Simulator
-from .._typing import Array
-from .._validation.learners import predicted_values
+from .._typing import Array, Data
+from .._validation.frames import as_table
+from .._validation.learners import quiet_values
 
 
 def check_simulator(simulator: Any, sampler: str = "random") -> None:
@@ -15,7 +16,14 @@ def check_simulator(simulator: Any, sampler: str = "random") -> None:
     check_definition(simulator, sampler)
 
 
+def as_proxy_takes(proxy: Any, simulator: Simulator, X: Array) -> Data:
+    """Return scenarios as a data frame if the proxy was fitted on one."""
+    owner = getattr(proxy, "__self__", proxy)
+    if not hasattr(owner, "feature_names_in_"):
+        return X
+    return as_table(X, list(simulator.feature_names), getattr(owner, "frame_library_", None))
+
+
 def proxy_values(proxy: Any, simulator: Simulator, X: Array) -> Array:
-    """Evaluate an estimator or a function; it gets a data frame if it was fitted on one."""
-    named = any(hasattr(o, "feature_names_in_") for o in (proxy, getattr(proxy, "__self__", None)))
-    return predicted_values(proxy, scenario_frame(simulator, X) if named else X)
+    """Evaluate an estimator or a function, leaving any extrapolation for the caller to judge."""
+    return quiet_values(proxy, as_proxy_takes(proxy, simulator, X))

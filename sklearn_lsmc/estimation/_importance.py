@@ -13,10 +13,11 @@ from .._simulation.model import checked_outer
 from .._simulation.shocks import paths_at_once
 from .._simulation.simulator import Simulator
 from .._typing import Array, Sampler, Seed
+from .._validation.extrapolation import warn_if_tail_is_extrapolated
 from .._validation.parameters import check_integer, check_probability
 from ..basis._sobol import cell_centres, next_cells, sobol_engine, warn_if_unbalanced
 from ..measures import RiskMeasure, ThresholdMeasure, check_measure
-from ._calls import check_simulator, proxy_values
+from ._calls import as_proxy_takes, check_simulator, proxy_values
 from ._proposal import Proposal, fit_proposal
 from ._scenario_error import warn_if_few
 
@@ -89,6 +90,7 @@ def importance_risk(
 
     values, weights = np.empty((2, n_samples))
     figures, edges = [], np.arange(_BATCHES + 1) * n_samples // _BATCHES
+    first_batch = []
     for batch in range(_BATCHES):
         start = done = edges[batch]
         size, rng = int(edges[batch + 1] - start), stream(seed, 1, batch)
@@ -97,10 +99,16 @@ def importance_risk(
             rows = slice(done, done + len(u))
             done += len(u)
             weights[rows] = proposal.weights(z)
-            values[rows] = proxy_values(proxy, simulator, checked_outer(simulator, z))
+            X = checked_outer(simulator, z)
+            values[rows] = proxy_values(proxy, simulator, X)
+            if batch == 0:
+                first_batch.append(X)
         figures.append(measure.figure(values[start:done], weights[start:done], size))
 
-    in_tail = weights[_in_tail(measure, values, measure.tail_start(values, weights, n_samples))]
+    is_in_tail = _in_tail(measure, values, measure.tail_start(values, weights, n_samples))
+    some = as_proxy_takes(proxy, simulator, np.vstack(first_batch))
+    warn_if_tail_is_extrapolated(proxy, some, is_in_tail[: edges[1]], weights[: edges[1]])
+    in_tail = weights[is_in_tail]
     effective = float(in_tail.sum() ** 2 / max(in_tail @ in_tail, 1e-300))
     warn_if_few(int(effective), "The proxy may never get there; check the threshold and the tail.")
     return from_sources(

@@ -9,9 +9,10 @@ from .._estimate import Estimate, from_sources
 from .._parallel import root_seed, stream
 from .._typing import Array, Data, Seed
 from .._validation.data import check_scenario_weight
-from .._validation.learners import posterior_draws, predicted_values
+from .._validation.extrapolation import warn_if_tail_is_extrapolated
+from .._validation.learners import posterior_draws, quiet_values
 from .._validation.parameters import check_integer, check_probability
-from ..measures import RiskMeasure, check_measure
+from ..measures import RiskMeasure, check_measure, in_tail
 from ._scenario_error import scenario_error
 
 
@@ -68,8 +69,9 @@ def posterior_risk(
     measure, confidence = check_measure(measure), check_probability(confidence, "confidence")
     n_samples = check_integer(n_samples, "n_samples", 2)
     rng = stream(root_seed(random_state))
-    values = predicted_values(proxy, scenarios)
+    values = quiet_values(proxy, scenarios)
     weights = check_scenario_weight(scenario_weight, scenarios)
+    warn_if_tail_is_extrapolated(proxy, scenarios, in_tail(measure, values, weights), weights)
     draws = posterior_draws(proxy, scenarios, n_samples, rng)
     figures = [measure.figure(draw, weights) for draw in draws]
     figure, error = midpoint(measure.figure(values, weights), np.array(figures))

@@ -11,6 +11,7 @@ from .._parallel import by_blocks, integer_seed
 from .._simulation.simulator import Simulator
 from .._typing import Array, Data, Seed
 from .._validation.data import check_factors, check_lengths, check_values, column_names
+from .._validation.labels import in_order
 from .._validation.parameters import check_integer, check_numbers
 
 #: The default bump, as a share of each factor's value; absolute where that is zero.
@@ -97,7 +98,7 @@ def taylor_proxy(
     size = point.shape[1]
     steps = _RELATIVE_STEP * np.where(point[0] == 0, 1.0, np.abs(point[0]))
     if step is not None:
-        steps = check_numbers(step, "step", size, above=0)
+        steps = check_numbers(in_order(step, names, "step"), "step", size, above=0)
 
     unit = np.diag(steps)
     pairs = list(itertools.combinations(range(size), 2)) if order == 2 else []

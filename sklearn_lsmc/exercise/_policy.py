@@ -15,6 +15,7 @@ from .._storable import Stamped
 from .._typing import Array, Data
 from .._validation.learners import check_learner, fit_clone
 from .._validation.parameters import check_probability
+from .._warnings import DataWarning, warn
 from ..basis._polynomials import take_rows
 from ..basis._terms import check_degree
 from ..regressors import LSMCRegressor
@@ -84,6 +85,12 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
         states, payoffs = check_paths(states, payoffs)
         n_paths, n_dates, self.n_features_in_ = states.shape
         models: list[Any] = [None] * n_dates
+        if payoffs[:, -1].max() <= 0 and payoffs.max() <= 0 > payoffs.min():
+            warn(
+                "No payoff is positive, so nothing is ever exercised and the price is zero. "
+                "Payoffs are what the holder receives: check their sign.",
+                DataWarning,
+            )
         cash = np.maximum(payoffs[:, -1], 0.0)
         dates = np.where(cash > 0, n_dates - 1, n_dates)
         for date in reversed(range(n_dates - 1)):

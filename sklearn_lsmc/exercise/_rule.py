@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._typing import Array, Data
-from .._validation.data import check_values
+from .._validation.frames import plain
+from .._validation.learners import quiet_values
 from ..basis._polynomials import take_rows
 from ..regressors import LSMCRegressor
 
@@ -21,7 +22,7 @@ def holding_value(model: Any, X: Array) -> Array:
     """Return a continuation model's estimate in states that are already checked."""
     if type(model) is LSMCRegressor:
         return model.evaluate(X)
-    return check_values(model.predict(X), "The estimator's prediction")
+    return quiet_values(model, X, "the estimator")
 
 
 def follow_rule(models: list[Any], states: Array, payoffs: Array) -> Exercises:
@@ -47,7 +48,7 @@ def check_paths(states: Data, payoffs: Data) -> tuple[Array, Array]:
     arrays = []
     for name, given in (("states", states), ("payoffs", payoffs)):
         try:
-            array = np.asarray(given, dtype=np.float64)
+            array = np.asarray(plain(given), dtype=np.float64)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
         if not np.isfinite(array.sum()) and (bad := ~np.isfinite(array)).any():

@@ -1,6 +1,5 @@
 """Proxy files: versioned JSON that holds numbers and names, never code."""
 
-import hashlib
 import json
 import os
 from pathlib import Path
@@ -16,7 +15,8 @@ from .._typing import Array
 from .._validation.data import as_fitted
 from .._validation.learners import best_of, first_step
 from .._version import __version__
-from .._warnings import warn
+from .._warnings import inner_step, warn
+from ._checksum import checksum, verified
 from ._codec import MALFORMED, decode, encode
 from ._schema import FORMAT, FORMAT_VERSION
 
@@ -61,9 +61,9 @@ def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": f"sklearn_lsmc {__version__}",
-        "sha256": _checksum(content),
+        "sha256": checksum(content),
     }
-    text = json.dumps(header | content, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+    text = json.dumps(header | content, separators=(",", ":"), allow_nan=False)
     data = text.encode() + b"\n"
     _limits.FILE_BYTES.check(len(data), "This proxy", "Store it with joblib or skops instead.")
     write_atomically(path, data)
@@ -106,9 +106,9 @@ def load_proxy(path: str | os.PathLike[str]) -> Any:
         )
     try:
         content = {name: document[name] for name in ("estimator", "probes")}
+        decode(content["estimator"])  # A fault of structure has a better message than a checksum.
+        content = verified(content, version, document["sha256"])
         estimator, (points, expected) = decode(content["estimator"]), decode(content["probes"])
-        if _checksum(content) != document["sha256"]:
-            raise ValueError("its checksum does not match, so it has changed since it was saved")
         if len(points) != _N_PROBES:
             raise ValueError(f"it must hold {_N_PROBES} probes")
         with np.errstate(all="raise", under="ignore"):
@@ -121,24 +121,29 @@ def load_proxy(path: str | os.PathLike[str]) -> Any:
     return estimator
 
 
-def _checksum(content: dict[str, Any]) -> str:
-    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(canonical.encode()).hexdigest()
-
-
 def _apply(estimator: Any, points: Array) -> Array:
     method = estimator.predict if hasattr(estimator, "predict") else estimator.transform
-    return np.asarray(method(as_fitted(first_step(estimator), points)))
+    with inner_step():
+        return np.asarray(method(as_fitted(first_step(estimator), points)))
+
+
+def _parse(data: bytearray) -> Any:
+    try:
+        return json.loads(data)
+    except UnicodeDecodeError:  # Saved again on Windows. The checksum confirms the guess.
+        return json.loads(data.decode("cp1252"))
 
 
 def _read(path: Path) -> dict[str, Any]:
     limit, remedy = _limits.FILE_BYTES, "It is too large to be a proxy file."
     limit.check(path.stat().st_size, str(path), remedy)
     with path.open("rb") as file:
-        data = file.read(limit.most + 1)
-    limit.check(len(data), str(path), remedy)  # A pipe or a device has no size in advance.
+        data = bytearray()
+        while chunk := file.read(2**20):  # A pipe or a device has no size in advance.
+            data += chunk
+            limit.check(len(data), str(path), remedy)
     try:
-        document = json.loads(data)
+        document = _parse(data)
     except RecursionError:
         raise ValueError(f"{path} is nested too deeply to be a proxy file.") from None
     except ValueError as error:

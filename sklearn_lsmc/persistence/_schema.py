@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 from .. import basis, measures, regressors
 from ..basis._polynomials import PolynomialBasis
 
-FORMAT, FORMAT_VERSION = "sklearn_lsmc.proxy", 1
+FORMAT, FORMAT_VERSION = "sklearn_lsmc.proxy", 2
 
 _EXPORTED = [getattr(each, name) for each in (basis, measures, regressors) for name in each.__all__]
 _OWN = [item for item in _EXPORTED if inspect.isclass(item) and not inspect.isabstract(item)]

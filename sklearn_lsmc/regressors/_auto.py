@@ -1,7 +1,8 @@
 """A stack of adaptive and local proxies, sized to the data."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from sklearn.model_selection import PredefinedSplit
 
 from .._formula import Blend, Node, formula_of
-from .._parallel import by_blocks, root_seed, run_tasks, stream
+from .._parallel import by_blocks, integer_seed, root_seed, run_tasks, stream
 from .._solvers.stacking import convex_weights
 from .._typing import Array, Data, Seed
 from .._validation.data import (
@@ -19,7 +20,14 @@ from .._validation.data import (
     drop_unweighted,
     validate_sample,
 )
-from .._validation.learners import check_learner, check_splits, fit_clone
+from .._validation.frames import as_table
+from .._validation.learners import (
+    check_learner,
+    check_splits,
+    fit_clone,
+    routing_for_splitter,
+    seeded_clone,
+)
 from .._validation.parameters import check_flag, check_integer
 from ..basis._families import Marginals
 from ..basis._terms import count_terms
@@ -59,12 +67,12 @@ Split = tuple[Array, Array]
 
 
 class _Sample(NamedTuple):
-    """The checked data, with the names of the factors if they have any."""
+    """The checked data, and what turns rows of it into the user's kind of table."""
 
     X: Array
     y: Array
     weights: Array | None
-    names: Array | None
+    table: Callable[[Array], Data]
 
     def rows(self, rows: Array | slice) -> tuple[Array, Array, Array | None]:
         """Return the factors, responses and weights of those of these rows that have weight."""
@@ -96,7 +104,7 @@ class AutoLSMCRegressor(ProxyRegressor):
     n_jobs : int, default=None
         The number of joblib workers. Each fit runs on one thread.
     random_state : int, RandomState or Generator, default=None
-        Seeds the folds.
+        Seeds the folds, and your own candidates where they have no seed.
     verbose : bool, default=False
         Whether to show a progress bar.
 
@@ -161,10 +169,12 @@ class AutoLSMCRegressor(ProxyRegressor):
         if not isinstance(self.verbose, numbers.Integral):
             check_flag(self.verbose, "verbose")
         X, y, weights = validate_sample(self, X, y, sample_weight)
-        sample = _Sample(X, y, as_counts(weights), getattr(self, "feature_names_in_", None))
+        names, library = (vars(self).get(key) for key in ("feature_names_in_", "frame_library_"))
+        table = partial(as_table, names=names, library=library)
+        sample = _Sample(X, y, as_counts(weights), table)
         factors, responses, counts = sample.rows(slice(None))
         marginals = Marginals.of(factors, counts, 4)
-        candidates = _sized_to(marginals) if self.estimators is None else _named(self.estimators)
+        candidates = _sized_to(marginals) if self.estimators is None else self._own_candidates()
 
         splits = self._split(sample, groups)
         tested = np.concatenate([test for _, test in splits])
@@ -180,6 +190,10 @@ class AutoLSMCRegressor(ProxyRegressor):
         self.data_min_, self.data_max_ = marginals.low, marginals.high
         return self
 
+    def get_metadata_routing(self) -> Any:
+        """Return the metadata requests, in which ``fit`` asks for what the splitter needs."""
+        return routing_for_splitter(super().get_metadata_routing(), self.cv)
+
     def _split(self, sample: _Sample, groups: Data) -> list[Split]:
         cv, rng = self.cv, stream(root_seed(self.random_state))
         if isinstance(cv, numbers.Integral):
@@ -189,6 +203,13 @@ class AutoLSMCRegressor(ProxyRegressor):
     def _run(self, task: Any, sample: _Sample, arguments: list[Any], label: str) -> list[Any]:
         options: dict[str, Any] = {"n_jobs": self.n_jobs, "verbose": self.verbose, "label": label}
         return list(run_tasks(task, tuple(sample), arguments, len(arguments), **options))
+
+    def _own_candidates(self) -> dict[str, Any]:
+        named = _named(self.estimators)
+        if self.random_state is None:
+            return named
+        seed = integer_seed(self.random_state)
+        return {name: seeded_clone(model, seed) for name, model in named.items()}
 
     def _confines(self, candidate: Any) -> bool:
         return self.estimators is None and isinstance(candidate, PolynomialRegressor)
@@ -395,22 +416,18 @@ def _named(estimators: Any) -> dict[str, Any]:
     return named
 
 
-def _table(X: Array, names: Array | None) -> Data:
-    return X if names is None else pd.DataFrame(X, columns=names)
-
-
 def _fit_rows(
     X: Array,
     y: Array,
     weights: Array | None,
-    names: Array | None,
+    table: Callable[[Array], Data],
     model: Any,
     confined: bool,
     rows: Array | slice,
 ) -> tuple[Any, list[Corridor | None]]:
     """Fit a clone of the model to these rows, and a corridor or None for each choice."""
-    X, y, weights = _Sample(X, y, weights, names).rows(rows)
-    fitted = fit_clone(model, "estimators", _table(X, names), y, weights)[0]
+    X, y, weights = _Sample(X, y, weights, table).rows(rows)
+    fitted = fit_clone(model, "estimators", table(X), y, weights)[0]
     return fitted, fit_corridors(fitted, X, y, weights) if confined else [None, None, None]
 
 
@@ -418,13 +435,13 @@ def _test_errors(
     X: Array,
     y: Array,
     weights: Array | None,
-    names: Array | None,
+    table: Callable[[Array], Data],
     model: Any,
     confined: bool,
     train: Array,
     test: Array,
 ) -> Array:
     """Return the errors on the test rows, a row for each choice of corridor."""
-    fitted, corridors = _fit_rows(X, y, weights, names, model, confined, train)
-    values = check_values(fitted.predict(_table(X[test], names)), f"The prediction of {model!r}")
+    fitted, corridors = _fit_rows(X, y, weights, table, model, confined, train)
+    values = check_values(fitted.predict(table(X[test])), f"The prediction of {model!r}")
     return np.array([confine(fitted, each, X[test], values) for each in corridors]) - y[test]

@@ -1,7 +1,7 @@
 """What the regressors share."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,11 +12,19 @@ from .._solvers.least_squares import Factor, factorise
 from .._storable import Saveable
 from .._typing import Array, Data
 from .._validation.data import validate_factors
+from .._validation.region import Region
+from .._warnings import inner_step
 from ..basis._polynomials import PolynomialBasis
+
+#: Beyond this many rows, files and pickles leave ``labels_`` out, so that they stop growing.
+_MOST_STORED_LABELS = 10_000
 
 
 class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
     """A regressor of ours. It defines ``fit``, ``evaluate``, ``to_formula`` and ``_saved``."""
+
+    #: Where it was fitted. Proxies from release 0.1.0 do not know.
+    region_: Region | None
 
     def predict(self, X: Data) -> Array:
         """Evaluate the proxy.
@@ -31,7 +39,9 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples,)
             The value in each scenario.
         """
-        return self.evaluate(validate_factors(self, X, reset=False))
+        X = validate_factors(self, X, reset=False)
+        with inner_step():
+            return self.evaluate(X)
 
     def evaluate(self, X: Array) -> Array:
         """Return the value in each row of an array that is already checked."""
@@ -40,6 +50,26 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
     def to_formula(self, inputs: Node) -> Node:
         """Return the fitted function of ``inputs``, as arithmetic."""
         raise NotImplementedError
+
+    def get_state(self) -> dict[str, Any]:
+        """Return the fitted state, by the names that it has in a proxy file."""
+        region = vars(self).get("region_")
+        return _without_long_labels(super().get_state()) | {"region": region and vars(region)}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Take the fitted state from a proxy file."""
+        super().set_state(state)
+        self.region_ = None if state.get("region") is None else Region(**state["region"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _without_long_labels(super().__getstate__())
+
+
+def _without_long_labels(state: dict[str, Any]) -> dict[str, Any]:
+    for name in ("labels", "labels_"):
+        if np.size(state.get(name, ())) > _MOST_STORED_LABELS:
+            state[name] = None
+    return state
 
 
 class PolynomialRegressor(ProxyRegressor):

@@ -40,7 +40,7 @@ class FeatureClusteredRegressor(ProxyRegressor):
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
         The centres, in raw units.
     labels_ : ndarray of shape (n_samples,)
-        The cluster of each fitting row.
+        The cluster of each fitting row. Files and pickles hold None for over 10,000 rows.
     local_degrees_ : ndarray of shape (n_clusters,)
         The degree of each polynomial.
     data_min_, data_max_ : ndarray of shape (n_features,)
@@ -49,8 +49,8 @@ class FeatureClusteredRegressor(ProxyRegressor):
     Examples
     --------
     >>> X = np.linspace(-1, 1, 100)[:, None]
-    >>> FeatureClusteredRegressor(2).fit(X, abs(X[:, 0])).predict([[-2], [3]]).round(1)
-    array([2., 3.])
+    >>> FeatureClusteredRegressor(2).fit(X, abs(X[:, 0])).predict([[-0.5], [0.9]]).round(1)
+    array([0.5, 0.9])
     """
 
     _saved = (

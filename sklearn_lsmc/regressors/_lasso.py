@@ -10,7 +10,7 @@ from .._solvers.lasso import FoldGrams, LassoPath, search_penalty
 from .._solvers.least_squares import factorise
 from .._typing import Data
 from .._validation.data import as_counts, drop_unweighted, validate_sample
-from .._validation.learners import check_splits
+from .._validation.learners import check_splits, routing_for_splitter
 from .._validation.parameters import check_flag, check_number, is_keyword
 from .._warnings import warn
 from ..basis._families import Marginals
@@ -126,3 +126,7 @@ class LassoLSMCRegressor(PolynomialRegressor):
         self._set_polynomial(basis, coef, factor)
         self.alpha_, self.data_min_, self.data_max_ = alpha, marginals.low, marginals.high
         return self
+
+    def get_metadata_routing(self) -> Any:
+        """Return the metadata requests, in which ``fit`` asks for what the splitter needs."""
+        return routing_for_splitter(super().get_metadata_routing(), self.cv)

@@ -21,6 +21,7 @@ from .._validation.data import (
 )
 from .._validation.learners import check_learner, fit_clone
 from .._validation.parameters import check_flag, check_integer, is_keyword
+from .._warnings import inner_step
 from ..basis._families import Marginals
 from ..basis._terms import check_degree, count_terms, list_terms
 from ._base import ProxyRegressor, count_parameters
@@ -73,7 +74,7 @@ class ResponseClusteredRegressor(ProxyRegressor):
     thresholds_ : ndarray of shape (n_clusters - 1,)
         The borders between them; NaN where a given clusterer's clusters overlap.
     labels_ : ndarray of shape (n_samples,)
-        The cluster of each fitting row.
+        The cluster of each fitting row. Files and pickles hold None for over 10,000 rows.
     cluster_ranges_ : ndarray of shape (n_clusters, 2)
         The lowest and highest response in each cluster.
     local_degrees_ : ndarray of shape (n_clusters,) or None
@@ -239,8 +240,9 @@ class ResponseClusteredRegressor(ProxyRegressor):
     def _by_cluster(self, X: Data, part: int) -> Array:
         X = validate_factors(self, X, reset=False)
         result = np.empty((len(X), self.n_clusters_))
-        for rows, *parts in self._parts(X):
-            result[rows] = parts[part].T
+        with inner_step():
+            for rows, *parts in self._parts(X):
+                result[rows] = parts[part].T
         return result
 
     def _check_parameters(self) -> tuple[int, int]:

@@ -14,11 +14,10 @@ from .._validation.data import (
     as_counts,
     as_fitted,
     check_factors,
-    check_values,
     drop_unweighted,
     validate_sample,
 )
-from .._validation.learners import check_learner, fit_clone, stages, weight_keywords
+from .._validation.learners import check_learner, fit_clone, quiet_values, stages, weight_keywords
 from .._validation.parameters import check_number, is_keyword
 from .._warnings import warn
 from ..measures import ExceedanceProbability, ExpectedShortfall, RiskMeasure, check_measure
@@ -122,7 +121,7 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
 
         first, _ = fit_clone(model, "estimator", as_fitted(self, X), y, counts)
-        fitted = check_values(first.predict(as_fitted(self, X)), "The first pass's prediction")
+        fitted = quiet_values(first, as_fitted(self, X), "the first pass")
         threshold = measure.tail_start(fitted, counts)
         root_n = math.sqrt(len(y) if counts is None else counts.sum())
         if automatic:
@@ -176,7 +175,7 @@ class WeightedTwoPassRegressor(ProxyRegressor):
             for rows in map(np.sort, np.array_split(rng.permutation(len(y)), 2)):
                 weights = None if counts is None else counts[rows]
                 half, _ = fit_clone(model, "estimator", as_fitted(self, X[rows]), y[rows], weights)
-                halves.append(np.ravel(half.predict(as_fitted(self, X))))
+                halves.append(quiet_values(half, as_fitted(self, X)))
             gaps.append(np.average((halves[0] - halves[1]) ** 2, weights=counts))
         return math.sqrt(np.mean(gaps)) / 2
 

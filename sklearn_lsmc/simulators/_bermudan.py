@@ -107,6 +107,7 @@ class BermudanOptionSimulator(ExercisableProduct):
 
     def __post_init__(self) -> None:
         check_choice(self.payoff, "payoff", _DEFAULTS)
+        self._pair_by_label("spot dividend volatility drift correlation")
         n_assets = np.size(self.spot) if np.ndim(self.spot) else 1 + (self.payoff == "max_call")
         defaults = dict(zip(_SETTINGS, _DEFAULTS[self.payoff], strict=True), n_assets=n_assets)
         for name, default in defaults.items():

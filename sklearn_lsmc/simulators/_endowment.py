@@ -73,6 +73,7 @@ class ParticipatingEndowmentSimulator(Product):
     n_outer_shocks, n_inner_shocks = 3, 2
 
     def __post_init__(self) -> None:
+        self._pair_by_label("correlation", self.feature_names)
         self._check("spot floor volatility rate_reversion mortality_reversion", above=0)
         self._check("cap", minimum=self.floor)
         self._check("rate_volatility age", minimum=0)

@@ -1,8 +1,11 @@
 """What the built-in simulators share."""
 
+from typing import Any
+
 from .._simulation.simulator import Simulator
 from .._storable import Stamped
 from .._typing import Array, Data
+from .._validation.labels import in_order, labels_of
 from .._validation.parameters import check_number
 
 
@@ -13,6 +16,22 @@ class Product(Stamped, Simulator):
         """Check that each of the space-separated parameters is a number within the bounds."""
         for name in names.split():
             check_number(getattr(self, name), name, **bounds)
+
+    def _pair_by_label(self, parameters: str, names: Any = None) -> None:
+        """Put the labelled ones of the space-separated parameters in one order.
+
+        That is the order of ``names``, or of the spots' names, or else of the first of them.
+        """
+        given = {name: getattr(self, name) for name in parameters.split()}
+        first = next(filter(None, map(labels_of, given.values())), None)
+        if first is None:
+            return
+        if names is None:
+            own = spot_names(len(first))
+            names = own if set(own) == set(first) else first
+        for name, value in given.items():
+            if labels_of(value) is not None:
+                object.__setattr__(self, name, in_order(value, names, name).to_numpy())
 
     def as_scenarios(self, X: Data) -> Array:
         """Check scenarios: prices and forward rates are positive, and no volatility negative."""

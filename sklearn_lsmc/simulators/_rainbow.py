@@ -96,6 +96,7 @@ class RainbowSimulator(Product):
     tail = "lower"
 
     def __post_init__(self) -> None:
+        self._pair_by_label("spot volatility drift correlation")
         n_assets = len(check_numbers(self.spot, "spot", above=0))
         check_numbers(self.drift, "drift", n_assets)
         self._check("strike notional", above=0)

@@ -14,11 +14,12 @@ from .. import _limits
 from .._atomic import write_atomically
 from .._typing import Array
 from .._validation.data import check_factors, check_raw_weights
+from .._validation.frames import as_table
+from .._validation.learners import posterior_draws
 from .._validation.parameters import check_integer
 from .._version import __version__
 from .._warnings import warn
 from ..estimation._rounds.campaign import Campaign, Round
-from ..estimation._rounds.fitting import with_names
 from ..estimation._rounds.records import Added, Runs
 from ..measures import check_measure
 from ..persistence._codec import MALFORMED, ForeignError, decode, encode
@@ -77,7 +78,8 @@ def read_study(path: str | os.PathLike[str], measure: Any, estimator: Any) -> Ca
                 header = _read_header(archive)
                 given = {"measure": measure, "estimator": estimator}
                 parts = {name: _stored_or_given(header, name, part) for name, part in given.items()}
-                return _campaign(archive, header, **parts)
+                with np.errstate(all="raise", under="ignore"):
+                    return _campaign(archive, header, **parts)
         except _Unreadable as error:
             raise ValueError(f"{path} {error}") from None
         except (*MALFORMED, zipfile.BadZipFile, EOFError, RuntimeError, OSError) as error:
@@ -94,8 +96,11 @@ def _dtype(name: str) -> str:
 
 
 def _read_entry(archive: zipfile.ZipFile, name: str) -> bytes:
-    if archive.getinfo(name).compress_type != zipfile.ZIP_STORED:
+    entry = archive.getinfo(name)
+    if entry.compress_type != zipfile.ZIP_STORED:
         raise ValueError("it is compressed, and could unpack to any size")
+    if max(entry.compress_size, entry.file_size) > os.path.getsize(str(archive.filename)):
+        raise ValueError("an entry is larger than the file")
     return archive.read(name)
 
 
@@ -183,4 +188,5 @@ def _check_consistent(campaign: Campaign) -> None:
     if not is_sound:
         raise ValueError("its runs contradict each other")
     if campaign.settled is not None:
-        campaign.settled.sample_y(with_names(campaign.scenarios[:1], names), random_state=0)
+        first = as_table(campaign.scenarios[:1], names)
+        next(posterior_draws(campaign.settled, first, 1, np.random.default_rng(0)))

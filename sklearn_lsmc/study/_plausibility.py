@@ -1,4 +1,4 @@
-"""Catching results whose sign or units differ from those of earlier ones."""
+"""Catching results with another sign or other units than earlier ones, and failed runs' markers."""
 
 import math
 from typing import Any
@@ -7,9 +7,12 @@ import numpy as np
 
 from .._parallel import root_seed, stream
 from .._typing import Array, Data
-from .._validation.learners import posterior_draws, predicted_values
+from .._validation.frames import as_table
+from .._validation.learners import posterior_draws, quiet_values
+from .._validation.screening import describe_marker, find_markers
+from .._warnings import DataWarning, warn
 from ..estimation._rounds.campaign import Campaign
-from ..estimation._rounds.fitting import with_names
+from ._results import list_runs
 
 #: Results contradict the proxy if their scale is off by this many standard errors...
 _SIGNIFICANT = 6.0
@@ -23,18 +26,33 @@ def contradiction(campaign: Campaign, X: Array, values: Array) -> str | None:
     if campaign.settled is None:
         return None
     is_finished = ~np.isnan(values)
+    is_finished &= ~np.isin(values, find_markers(values[is_finished]))
     earlier = np.append(campaign.runs.told().value, campaign.added.value)
-    factors = with_names(X[is_finished], campaign.names)
+    factors = as_table(X[is_finished], campaign.names)
     relation = _relation(campaign.settled, factors, values[is_finished], earlier)
     if relation is None:
         return None
     return f"These values {relation} the earlier ones imply. Check their sign and their units."
 
 
+def warn_of_markers(campaign: Campaign, rows: Array) -> None:
+    """Warn if any of the runs at these positions has a value like a failed run's marker."""
+    values = campaign.runs.told().value
+    markers = find_markers(values)
+    for marker in markers:
+        if len(marked := rows[campaign.runs.value[rows] == marker]):
+            warn(
+                f"The value of {list_runs(marked)} is {marker:.10g}. "
+                f"{describe_marker(marker, values, markers)} It is recorded; to correct or "
+                "withdraw it, use tell with replace=True.",
+                DataWarning,
+            )
+
+
 def _relation(proxy: Any, X: Data, values: Array, earlier: Array) -> str | None:
     if len(values) < _FEWEST_ROWS or not values.any() or not earlier.any():
         return None
-    predicted = predicted_values(proxy, X)
+    predicted = quiet_values(proxy, X)
     size = _size(values)
     if size > _WRONG_SIZE * np.abs(earlier).max():
         return f"are about {size / _size(earlier):,.0f} times as large as"

@@ -8,12 +8,13 @@ import pandas as pd
 
 from .._typing import Array, Data
 from .._validation.data import check_values
+from .._validation.frames import plain
+from .._validation.screening import list_numbers
 from .._warnings import warn
 from ..estimation._rounds.records import Runs, Table
 
 #: Two values of a run are the same if they agree as far as a spreadsheet's digits go.
 _SAME = 1e-12
-_MOST_LISTED = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,43 +29,38 @@ class Results(Table):
 
 def list_runs(rows: Array) -> str:
     """Name the runs at these positions, for a message."""
-    numbers = np.unique(rows).astype(np.int64) + 1
-    listed = ", ".join(map(str, numbers[:_MOST_LISTED]))
-    if len(numbers) > _MOST_LISTED:
-        listed += f" and {len(numbers) - _MOST_LISTED:,} more"
-    return f"run {listed}" if len(numbers) == 1 else f"runs {listed}"
+    return list_numbers(np.unique(rows) + 1, "run")
 
 
-def new_results(results: Data, runs: Runs) -> Results:
-    """Return the results that are finished and not yet known, or raise without a trace."""
+def new_results(results: Data, runs: Runs, replace: bool = False) -> Results:
+    """Return the results that are finished and not yet known, or that ``replace`` known ones."""
     frame = _as_frame(results)
     rows = _positions(frame, len(runs))
     read = Results(rows, *(_numbers(frame, name) for name in ("value", "std_error", "n_inner")))
     _check_columns(read, _numbers(frame, "seed"), runs)
     n_inner = np.where(np.isnan(read.n_inner), runs.n_inner[rows], read.n_inner).astype(np.int64)
     is_finished = np.isfinite(read.value)
-    is_withdrawn = ~is_finished & (n_inner == 0) & runs.is_pending[rows]
+    is_open = runs.is_pending | replace
+    is_withdrawn = ~is_finished & (n_inner == 0) & is_open[rows]
     if (paths_missing := is_finished & (n_inner == 0)).any():
         raise ValueError(
             f"The results give a value for {list_runs(rows[paths_missing])}, which had no paths. "
             "A withdrawn run can be given as new data, with add."
         )
     read = Results(rows, np.where(is_finished, read.value, np.nan), read.std_error, n_inner)
-    return _without_repeats(read.take(is_finished | is_withdrawn), runs)
+    return _without_repeats(read.take(is_finished | is_withdrawn), runs, is_open)
 
 
 def _as_frame(results: Any) -> pd.DataFrame:
     if isinstance(results, pd.Series):
         return results.to_frame("value")
+    results = plain(results)
     if not isinstance(results, pd.DataFrame):
-        if not hasattr(results, "columns"):
-            raise ValueError(
-                "results must be a Series indexed by run, or a data frame with the columns run "
-                f"and value; got {type(results).__name__}. For values in the order of the request, "
-                "pass pd.Series(values, index=request.index)."
-            )
-        names = getattr(results, "column_names", results.columns)
-        results = pd.DataFrame({name: np.asarray(results[name]) for name in names})
+        raise ValueError(
+            "results must be a Series indexed by run, or a data frame with the columns run and "
+            f"value; got {type(results).__name__}. For values in the order of the request, pass "
+            "pd.Series(values, index=request.index)."
+        )
     results = results.rename(columns=lambda name: name.strip() if isinstance(name, str) else name)
     results = results.dropna(how="all") if "run" in results else results  # A sheet's blank lines.
     names = list(results.columns)
@@ -120,16 +116,17 @@ def _check_columns(read: Results, seeds: Array, runs: Runs) -> None:
             raise ValueError(f"For {list_runs(read.rows[is_faulty])}, results has {fault}.")
 
 
-def _without_repeats(read: Results, runs: Runs) -> Results:
+def _without_repeats(read: Results, runs: Runs, is_open: Array) -> Results:
     _, first, group = np.unique(read.rows, return_index=True, return_inverse=True)
-    is_new = np.isin(np.arange(len(read.rows)), first) & runs.is_pending[read.rows]
-    known = np.where(runs.is_told[read.rows], runs.value[read.rows], read.value[first][group])
+    is_new = np.isin(np.arange(len(read.rows)), first) & is_open[read.rows]
+    known = np.where(is_open[read.rows], read.value[first][group], runs.value[read.rows])
     agrees = np.isclose(read.value, known, rtol=_SAME, atol=0, equal_nan=True)
-    if (clashes := ~is_new & (~agrees | (runs.n_inner[read.rows] == 0))).any():
+    if (clashes := ~is_new & ~agrees).any():
         i = int(clashes.argmax())
         raise ValueError(
             f"A second, different value was given for {list_runs(read.rows[clashes])}: "
-            f"{read.value[i]:.12g} after {known[i]:.12g}. Nothing was recorded."
+            f"{read.value[i]:.12g} after {known[i]:.12g}. Nothing was recorded. To "
+            "correct an earlier result, pass replace=True."
         )
     if not is_new.all():
         warn(f"Already told with the same value, and ignored: {list_runs(read.rows[~is_new])}.")

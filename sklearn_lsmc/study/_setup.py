@@ -15,8 +15,11 @@ from .._validation.data import (
     column_names,
     warn_if_misaligned,
 )
+from .._validation.frames import plain
 from .._validation.learners import check_learner
 from .._validation.parameters import check_integer
+from .._validation.screening import id_findings
+from .._warnings import DataWarning, warn
 from ..estimation._rounds.campaign import Campaign
 from ..estimation._rounds.records import Added, Runs
 from ..measures import LevelMeasure, RiskMeasure, check_measure
@@ -41,6 +44,8 @@ def new_campaign(
     """Return a campaign before its first round, refusing settings that cannot give a figure."""
     X = np.array(check_factors(scenarios, name="scenarios"), order="C")
     names = _factor_names(scenarios)
+    for finding in id_findings(X, names, None):
+        warn(finding.message, DataWarning)
     weights = check_scenario_weight(scenario_weight, scenarios)
     check_reaches_tail(check_measure(measure), len(X), weights)
     _check_estimator(estimator, X.shape[1])
@@ -82,7 +87,7 @@ def checked_valuations(
     warn_if_misaligned(X=X, values=values, n_inner=n_inner, std_error=std_error)
     names, given = campaign.names, column_names(X)
     if names is not None and given is not None and sorted(map(str, given)) == sorted(names):
-        X = X[names]
+        X = plain(X)[names]
     factors = check_factors(X, names)
     if factors.shape[1] != campaign.scenarios.shape[1]:
         raise ValueError(

@@ -14,6 +14,8 @@ from .._simulation.model import check_definition
 from .._simulation.simulator import Simulator
 from .._storable import Stamped
 from .._typing import Array, Data, Sampler, Seed
+from .._validation.extrapolation import warn_if_tail_is_extrapolated
+from .._validation.frames import as_table
 from .._validation.parameters import (
     check_choice,
     check_flag,
@@ -21,14 +23,14 @@ from .._validation.parameters import (
     check_number,
     check_probability,
 )
-from .._warnings import warn
-from ..estimation._rounds.fitting import with_names
+from .._validation.screening import marker_findings
+from .._warnings import DataWarning, warn
 from ..estimation._rounds.valuing import pending_parts
 from ..estimation._scenario_error import scenario_error
-from ..measures import RiskMeasure, check_measure
+from ..measures import RiskMeasure, check_measure, in_tail
 from . import _tables
 from ._file import read_study, write_study
-from ._plausibility import contradiction
+from ._plausibility import contradiction, warn_of_markers
 from ._results import Results, list_runs, new_results
 from ._running import Checkpoint, value_parts
 from ._setup import check_reaches_tail, checked_valuations, new_campaign
@@ -182,7 +184,7 @@ class RiskStudy(Stamped):
             self._campaign.open_round()
         return _tables.request(self._campaign, np.flatnonzero(self._campaign.runs.is_pending))
 
-    def tell(self, results: Data, *, check: bool = True) -> Self:
+    def tell(self, results: Data, *, check: bool = True, replace: bool = False) -> Self:
         """Record results, in any order and in any number of parts.
 
         Bad input raises a ValueError and changes nothing. Runs that are missing or NaN are asked
@@ -195,6 +197,9 @@ class RiskStudy(Stamped):
             and optionally ``std_error`` and the ``n_inner`` that was really used.
         check : bool, default=True
             Whether to refuse results whose sign or units contradict the earlier ones.
+        replace : bool, default=False
+            Whether these results correct earlier ones. The figures of past rounds that they
+            affect become NaN in ``history_``.
 
         Returns
         -------
@@ -202,11 +207,13 @@ class RiskStudy(Stamped):
             The study.
         """
         check_flag(check, "check")
-        new = new_results(results, self._campaign.runs)
+        check_flag(replace, "replace")
+        new = new_results(results, self._campaign.runs, replace)
         X = self._campaign.scenarios[self._campaign.runs.scenario[new.rows]]
-        if check and (doubt := contradiction(self._campaign, X, new.value)):
+        if check and not replace and (doubt := contradiction(self._campaign, X, new.value)):
             raise ValueError(f"{doubt} Nothing was recorded; if they are right, pass check=False.")
         self._record(new)
+        warn_of_markers(self._campaign, new.rows)
         if len(waiting := np.flatnonzero(self._campaign.runs.is_pending)):
             warn(
                 f"The round has no value yet for {list_runs(waiting)}: missing or NaN. The other "
@@ -237,7 +244,9 @@ class RiskStudy(Stamped):
         """
         new = checked_valuations(self._campaign, X, values, n_inner, std_error)
         if doubt := contradiction(self._campaign, new.X, new.value):
-            warn(f"{doubt} They are added all the same.")
+            warn(f"{doubt} They are added all the same.", DataWarning)
+        for finding in marker_findings(new.value, "values"):
+            warn(finding.message, DataWarning)
         self._campaign.added = self._campaign.added.extended(new)
         return self
 
@@ -288,7 +297,7 @@ class RiskStudy(Stamped):
         )
         if isinstance(model, Simulator):
             check_definition(model)
-            model.as_scenarios(with_names(self._campaign.scenarios, self._campaign.names))
+            model.as_scenarios(as_table(self._campaign.scenarios, self._campaign.names))
         elif isinstance(model, type) or not callable(model):
             raise ValueError(
                 f"model must be a Simulator or a function of a request; got {model!r}."
@@ -308,6 +317,9 @@ class RiskStudy(Stamped):
                     self._record(new_results(results, campaign.runs))
                     file.save(campaign, when_due=True)
                 self._require_whole_round()
+                warn_of_markers(
+                    campaign, np.flatnonzero(campaign.runs.round > len(campaign.rounds))
+                )
                 self._close_round()
                 file.save(campaign, when_due=True)
         finally:
@@ -336,6 +348,10 @@ class RiskStudy(Stamped):
         check_reaches_tail(measure, len(campaign.scenarios), campaign.weights)
         self._require_valuations()
         outlook = campaign.outlook(measure)
+        if not campaign.rounds:  # Later rounds value the tail's own scenarios.
+            tail = in_tail(measure, outlook.values, campaign.weights)
+            scenarios = as_table(campaign.scenarios, campaign.names)
+            warn_if_tail_is_extrapolated(self.proxy_, scenarios, tail, campaign.weights)
         remedy = "Use more scenarios."
         sources = {
             "proxy": outlook.error * campaign.widening(),
@@ -390,13 +406,13 @@ class RiskStudy(Stamped):
     def _close_round(self) -> None:
         self._campaign.close_round_if_complete()
         if self._campaign.runs.may_share_paths():
-            warn(_SHARED_PATHS)
+            warn(_SHARED_PATHS, DataWarning)
 
     def _is_within(self, tolerance: float) -> bool:
         campaign = self._campaign
         if len(campaign.rounds) < 2 or campaign.is_open:
             return False
-        return campaign.rounds[-1].error * campaign.widening() <= tolerance
+        return campaign.outlook().error * campaign.widening() <= tolerance
 
     def _require_valuations(self) -> None:
         if not self._campaign.n_valued:

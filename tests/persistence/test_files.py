@@ -17,7 +17,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sklearn_lsmc as lsmc
-from sklearn_lsmc.persistence import _files, load_proxy, save_proxy
+from sklearn_lsmc.persistence import _checksum, load_proxy, save_proxy
 
 HERE = Path(__file__).parent
 STORE = runpy.run_path(str(HERE / "store.py"))
@@ -153,8 +153,8 @@ def test_a_reformatted_file_loads(path, encoding):
         (lambda data: b"a,b\n1,2", "not JSON"),
         (lambda data: pickle.dumps(1), "looks like a pickle"),
         (
-            lambda data: data.replace(b'"format_version":1', b'"format_version":2'),
-            "newer format version 2",
+            lambda data: data.replace(b'"format_version":2', b'"format_version":3'),
+            "newer format version 3",
         ),
         (lambda data: data.replace(b'"ridge":0.0', b'"ridge":1.0'), "checksum"),
         (lambda data: data.replace(b'"coef"', b'"feoc"'), "'coef' is missing"),
@@ -195,7 +195,7 @@ def test_an_oversized_file_is_not_read(path):
 def test_an_inconsistent_file_is_refused_even_with_a_right_checksum(path, entry):
     document = json.loads(path.read_text())
     document["estimator"]["state"].update(entry)
-    document["sha256"] = _files._checksum({key: document[key] for key in ("estimator", "probes")})
+    document["sha256"] = _checksum.checksum({key: document[key] for key in ("estimator", "probes")})
     path.write_text(json.dumps(document))
     with pytest.raises(ValueError, match="is damaged"):
         load_proxy(path)

@@ -39,6 +39,7 @@ def fitted():
     return {f: AutoLSMCRegressor(random_state=0).fit(X, f(X, rng)) for f in (digitals, wavy_bowl)}
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
 def test_a_bounded_book_stays_bounded(fitted):
     far = spots(5_000, 2, spread=0.5)
     members = [m for m in fitted[digitals].estimators_.values() if m is not None]
@@ -47,12 +48,14 @@ def test_a_bounded_book_stays_bounded(fitted):
     assert -1e-9 <= values.min() <= values.max() <= 19 + 1e-9
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
 def test_the_trend_goes_on_and_the_wiggles_do_not(fitted):
     far = pd.DataFrame({"a": [4.0, 1.0], "b": [1.0, 1.0], "c": [1.0, 3.5]})
     assert_allclose(fitted[wavy_bowl].predict(far), [330, 30], atol=40)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
 def test_an_honest_power_extrapolates(degree, rng):
     X = rng.normal(size=(2_000, 2))
     proxy = AutoLSMCRegressor(random_state=0).fit(X, X[:, 0] ** degree + rng.normal(0, 0.05, 2_000))
@@ -84,6 +87,7 @@ def from_table(table, X):
 
 
 @pytest.mark.parametrize("book", [digitals, wavy_bowl])
+@pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
 def test_tables_files_and_pickles_keep_the_corridors(book, fitted, tmp_path):
     proxy, far = fitted[book], spots(300, 2, spread=0.5)
     values = proxy.predict(far)
@@ -94,6 +98,7 @@ def test_tables_files_and_pickles_keep_the_corridors(book, fitted, tmp_path):
     assert_array_equal(pickle.loads(pickle.dumps(proxy)).predict(far), values)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
 def test_a_state_without_corridors_is_the_plain_blend(fitted):
     proxy, far = pickle.loads(pickle.dumps(fitted[digitals])), spots(300, 2, spread=0.5)
     proxy.set_state({k: v for k, v in proxy.get_state().items() if k != "corridors"})

@@ -79,6 +79,7 @@ def test_the_error_of_a_mean_of_many_paths_is_the_textbook_one(regressor, rng):
 
 
 @each
+@pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
 def test_no_noise_few_rows_and_far_scenarios(regressor, sample):
     X, _ = sample
     exact = clone(regressor).fit(X, value(X))
@@ -99,6 +100,7 @@ def test_the_spline_finds_a_step(rng):
     assert_allclose(fitted.predict([[0, 0.22, 0], [0, 0.38, 0]]), [0, 1], atol=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
 def test_a_payoff_that_rests_on_a_floor_is_never_valued_below_it(rng):
     X = rng.normal(size=(1_000, 1))
     y = np.maximum(X[:, 0] + rng.normal(0, 0.3, len(X)), 0)

@@ -53,6 +53,7 @@ def test_agrees_with_scikit_learn_parts(butterfly, k, gate_degree, degree, weigh
     assert_allclose(proxy.predict(X), (gate.predict_proba(X) * local).sum(axis=1), atol=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
 def test_defaults_are_close_to_exact_prices_and_never_negative(butterfly):
     X, y, exact = butterfly
     proxy = Local().fit(X, y)
@@ -107,6 +108,7 @@ def test_separable_clusters(n, rng):
     assert_allclose(Local(4).fit(X, X.sum(axis=1)).predict(X), X.sum(axis=1), atol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_lsmc.DataWarning")
 def test_small_clusters_get_a_lower_degree_and_few_values_fewer_clusters(rng):
     X, y = rng.normal(size=(500, 2)), np.append(rng.normal(size=499), 1e6)
     assert Local(degree=2).fit(X, y).local_degrees_.tolist() == [2, 2, 0]

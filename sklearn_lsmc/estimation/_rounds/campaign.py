@@ -8,10 +8,11 @@ import numpy as np
 from ..._parallel import single_thread, stream
 from ..._solvers.systematic import systematic_counts
 from ..._typing import Array
+from ..._validation.frames import as_table
 from ...measures import RiskMeasure
 from . import allocation
 from .checks import Check, check_round, widening
-from .fitting import fit_proxy, with_names
+from .fitting import fit_proxy
 from .outlook import Outlook, survey
 from .records import Added, Runs
 
@@ -137,7 +138,17 @@ class Campaign:
         changed = {name: getattr(self.runs, name).copy() for name in columns}
         for name, column in columns.items():
             changed[name][rows] = column
+        corrected = self.runs.round[rows][self.runs.is_told[rows]]
         self.runs = replace(self.runs, **changed)
+        if len(corrected):
+            self._forget_fits(int(corrected.min()))
+
+    def _forget_fits(self, first_round: int) -> None:
+        """Drop what was learnt from values that have been corrected, from this round on."""
+        self.__post_init__()
+        self.settled, self.n_settled = None, 0
+        for index in range(first_round - 1, len(self.rounds)):
+            self.rounds[index] = Round(*[np.nan] * len(Round._fields))
 
     def close_round_if_complete(self) -> None:
         """Refit, check the earlier proxy against the round's results, and note the figure."""
@@ -151,7 +162,7 @@ class Campaign:
         if self.settled is not None and len(latest) > 1:
             shares = allocation.relevance(self.measure, outlook, self.weights)[latest.scenario]
             shares += 1e-12
-            X = with_names(self.scenarios[latest.scenario], self.names)
+            X = as_table(self.scenarios[latest.scenario], self.names)
             rng = self._stream(_CHECKS, len(self.rounds))
             with single_thread():
                 check = check_round(

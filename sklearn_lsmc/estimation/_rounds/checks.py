@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._typing import Array, Data
-from ..._validation.learners import posterior_draws, predicted_values
+from ..._validation.learners import posterior_draws, quiet_values
 
 _N_DRAWS = 60
 #: A proxy that no round has tested has few rows in the tail, and tends to be too sure there.
@@ -27,7 +27,7 @@ def check_round(
     before: Any, after: Any, X: Data, values: Array, shares: Array, rng: np.random.Generator
 ) -> Check:
     """Compare the proxy from ``before`` with new values, each counting by its share."""
-    predicted = predicted_values(before, X)
+    predicted = quiet_values(before, X)
     moves = np.array([draw - predicted for draw in posterior_draws(before, X, _N_DRAWS, rng)])
     residuals = values - predicted
     mean = float(shares @ residuals)
@@ -35,7 +35,7 @@ def check_round(
     rounding = (1e-6 * np.ptp(values) + 1e-12 * np.abs(values).max()) ** 2 + 1e-300
     noise = np.sum((shares * (residuals - mean)) ** 2)
     bias = mean / math.sqrt(noise + np.mean((moves @ shares) ** 2) + rounding)
-    moved = shares @ (predicted_values(after, X) - predicted) ** 2
+    moved = shares @ (quiet_values(after, X) - predicted) ** 2
     return Check(bias, math.sqrt(moved / (np.mean(moves**2 @ shares) + rounding)))
 
 

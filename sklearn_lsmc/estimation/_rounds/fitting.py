@@ -4,11 +4,11 @@ import copy
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from sklearn.base import clone
 
-from ..._typing import Array, Data
-from ..._validation.learners import fit_clone, weight_keywords
+from ..._typing import Array
+from ..._validation.frames import as_table
+from ..._validation.learners import fit_clone, seeded_clone, weight_keywords
+from ..._warnings import inner_step
 from ...regressors import AdaptiveLSMCRegressor, BayesianLSMCRegressor
 from .records import Added, Pooled, Runs
 
@@ -17,11 +17,6 @@ _MOST_PATHS = 1e5
 #: The fit sees this many bits of the values' range. A file that rounds away later digits then
 #: gives the same study.
 _BITS = 26
-
-
-def with_names(X: Array, names: list[str] | None) -> Data:
-    """Return the factors as the proxy receives them."""
-    return X if names is None else pd.DataFrame(X, columns=names, copy=False)
 
 
 def fit_proxy(
@@ -38,22 +33,15 @@ def fit_proxy(
     told, pooled = runs.told(), Pooled.of(runs)
     # Without weights, runs stay apart: they have about the same number of paths each.
     valued = pooled if takes_weights else told
-    X = with_names(np.vstack([added.X, scenarios[valued.scenario]]), names)
+    X = as_table(np.vstack([added.X, scenarios[valued.scenario]]), names)
     y = _rounded(np.concatenate([added.value, valued.value]))
     paths = np.append(_added_paths(added, scenarios, told), pooled.paths) if takes_weights else None
     if estimator is None:
         proxy = BayesianLSMCRegressor() if earlier is None else copy.deepcopy(earlier)
-        proxy.set_params(warm_start=True, random_state=seed).fit(X, y, paths)
+        with inner_step():
+            proxy.set_params(warm_start=True, random_state=seed).fit(X, y, paths)
         return proxy.set_params(warm_start=False)
-    estimator = clone(estimator)
-    unseeded = [
-        name
-        for name, value in estimator.get_params().items()
-        if name.split("__")[-1] == "random_state" and value is None
-    ]
-    return fit_clone(
-        estimator.set_params(**dict.fromkeys(unseeded, seed)), "estimator", X, y, paths
-    )[0]
+    return fit_clone(seeded_clone(estimator, seed), "estimator", X, y, paths)[0]
 
 
 def _rounded(values: Array) -> Array:
@@ -83,6 +71,7 @@ def _added_paths(added: Added, scenarios: Array, told: Runs) -> Array:
     return paths
 
 
+@inner_step()
 def _path_variance(valued: Added) -> float:
     stated = valued.std_error**2 * valued.n_inner
     if not np.isnan(stated).all():

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..._parallel import row_blocks
 from ..._typing import Array
-from ..._validation.learners import posterior_draws, predicted_values
+from ..._validation.frames import as_table
+from ..._validation.learners import posterior_draws, quiet_values
 from ...measures import RiskMeasure
-from .fitting import with_names
 from .own_values import OwnValues
 from .records import Runs
 
@@ -62,7 +62,7 @@ def survey(
     """Apply the proxy and its draws to the scenarios."""
     values, errors = np.empty((2, len(scenarios)))
     for rows in row_blocks(len(scenarios), _BLOCK):
-        values[rows], errors[rows] = _rough_look(proxy, with_names(scenarios[rows], names), rng)
+        values[rows], errors[rows] = _rough_look(proxy, as_table(scenarios[rows], names), rng)
     near = _may_be_in_tail(measure, values, errors, weights)
     own = OwnValues.of(runs, near, values[near], errors[near])
 
@@ -73,7 +73,7 @@ def survey(
 
     figures, squares = [], np.zeros(len(near))
     values[near] = own.mean(values[near])
-    for draw in posterior_draws(proxy, with_names(scenarios[near], names), _MANY_DRAWS, rng):
+    for draw in posterior_draws(proxy, as_table(scenarios[near], names), _MANY_DRAWS, rng):
         drawn = own.draw(draw, rng)
         figures.append(measure.figure(np.append(drawn, harmless), lumped_masses))
         squares += (drawn - values[near]) ** 2
@@ -84,7 +84,7 @@ def survey(
 def _rough_look(proxy: Any, X: Any, rng: np.random.Generator) -> tuple[Array, Array]:
     if hasattr(proxy, "kernel_"):  # A Gaussian process's draws cost the cube of the rows.
         return proxy.predict(X, return_std=True)
-    values = predicted_values(proxy, X)
+    values = quiet_values(proxy, X)
     squares = sum((draw - values) ** 2 for draw in posterior_draws(proxy, X, _FEW_DRAWS, rng))
     return values, np.sqrt(squares / _FEW_DRAWS)
 

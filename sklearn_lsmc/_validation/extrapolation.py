@@ -1,0 +1,65 @@
+"""How much of a figure's tail lies where the proxy was not fitted."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._typing import Array, Data
+from .._warnings import ExtrapolationWarning, warn
+from .data import check_factors, factor_names
+from .frames import select_rows
+from .learners import last_stage
+from .region import Region
+
+#: It matters if this share of the tail is outside, or this share far outside.
+_OUTSIDE, _FAR_OUTSIDE = 0.15, 0.02
+
+
+class Coverage(NamedTuple):
+    """The share of some scenarios that is extrapolated, the cause, and whether it matters."""
+
+    share: float
+    cause: str
+    matters: bool
+
+
+def coverage(region: Region, X: Array, names: list[str], weights: Array | None = None) -> Coverage:
+    """Compare checked scenarios with a region."""
+    outside, off_ridge = region.outside(X), region.off_ridge(X)
+    inside = ~outside.any(axis=1)
+    share = float(np.average(~inside | off_ridge.any(axis=1), weights=weights))
+    far = float(np.average(region.far_outside(X).any(axis=1), weights=weights))
+    causes = [f"beyond the range of {names[j]!r}" for j in np.flatnonzero(outside.any(axis=0))[:4]]
+    if off_ridge[inside].any():
+        first, second = region.ridge_factors(int(off_ridge[inside].sum(axis=0).argmax()))
+        causes.append(f"off the ridge along which {names[first]!r} and {names[second]!r} moved")
+    return Coverage(share, ", or ".join(causes), share > _OUTSIDE or far > _FAR_OUTSIDE)
+
+
+def tail_coverage(
+    proxy: Any, scenarios: Data, in_tail: Array, weights: Array | None = None
+) -> Coverage | None:
+    """Return the coverage of the marked scenarios; None if the proxy's region is unknown."""
+    rows = np.flatnonzero(in_tail if weights is None else in_tail & (weights > 0))
+    if not len(rows):
+        return None
+    last, inputs = last_stage(getattr(proxy, "__self__", proxy), select_rows(scenarios, rows))
+    region = getattr(last, "region_", None)
+    if not isinstance(region, Region):
+        return None
+    masses = None if weights is None else weights[rows]
+    return coverage(region, check_factors(inputs), factor_names(last), masses)
+
+
+def warn_if_tail_is_extrapolated(
+    proxy: Any, scenarios: Data, in_tail: Array, weights: Array | None = None
+) -> None:
+    """Warn if a figure rests on scenarios that the proxy has not seen the like of."""
+    found = tail_coverage(proxy, scenarios, in_tail, weights)
+    if found is not None and found.matters:
+        warn(
+            f"{found.share:.0%} of the tail is extrapolated: it lies {found.cause} in the fitting "
+            "data. The figure can be far off, and its interval may not show it. Fit on scenarios "
+            "that cover the tail, or run a RiskStudy.",
+            ExtrapolationWarning,
+        )

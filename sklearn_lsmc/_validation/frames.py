@@ -1,0 +1,53 @@
+"""Tables from pandas, Polars and pyarrow, treated alike."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import narwhals.stable.v1 as nw
+import numpy as np
+import pandas as pd
+
+from .._typing import Array, Data
+
+
+def frame_library(X: Data) -> str | None:
+    """Name the library of a table that is not pandas'; None for anything else."""
+    if isinstance(X, np.ndarray | pd.DataFrame | list):
+        return None
+    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    return nw.get_native_namespace(frame).__name__ if isinstance(frame, nw.DataFrame) else None
+
+
+def column_names(X: Data) -> list[Any] | None:
+    """Return the column labels of a table, or None for anything else."""
+    if frame_library(X):
+        return nw.from_native(X, eager_only=True).columns
+    return list(X.columns) if hasattr(X, "columns") else None
+
+
+def plain(data: Data) -> Data:
+    """Return any table as pandas', and a masked array with NaN in its masked cells."""
+    if isinstance(data, np.ma.MaskedArray):
+        return np.where(data.mask, np.nan, data.data) if data.mask.any() else data.data
+    if not frame_library(data):
+        return data
+    frame = nw.from_native(data, eager_only=True)
+    return pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns}, copy=False)
+
+
+def as_table(X: Array, names: Sequence[str] | Array | None, library: Any = None) -> Data:
+    """Give checked factors their names, in a table of ``library`` or else of pandas."""
+    if names is None:
+        return X
+    if library is None:
+        return pd.DataFrame(X, columns=names, copy=False)
+    return nw.from_dict(dict(zip(names, X.T, strict=True)), backend=library).to_native()
+
+
+def select_rows(X: Data, rows: Array) -> Data:
+    """Return some rows of an array or of any table, by position."""
+    if isinstance(X, pd.DataFrame):
+        return X.iloc[rows]
+    if frame_library(X):
+        return nw.from_native(X, eager_only=True)[rows].to_native()
+    return np.asarray(X)[rows]

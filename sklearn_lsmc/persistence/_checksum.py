@@ -1,0 +1,54 @@
+"""The checksum of a proxy file, which survives tools that only respell its JSON."""
+
+import hashlib
+import json
+import unicodedata
+from typing import Any
+
+#: The entries of format 1 that hold a float, outside arrays.
+_FLOATS_OF_FORMAT_1 = {"ridge", "tol", "alpha", "gamma", "threshold", "condition_number", "q_norm"}
+
+
+def checksum(content: Any) -> str:
+    """Return the digest of the content, with every number written as a float."""
+    return _digest(_respelt(content, True, lambda text: text))
+
+
+def verified(content: Any, version: int, expected: str) -> Any:
+    """Return the content with its names as they were saved; raise if anything else has changed."""
+    for form in (None, "NFC", "NFD"):
+        restored = content if form is None else _respelt(content, False, _normaliser(form))
+        if version > 1 and checksum(restored) == expected:
+            return restored
+        if version == 1 and expected in (_digest(restored), _digest(_as_format_1(restored))):
+            return restored
+    raise ValueError("its checksum does not match, so it has changed since it was saved")
+
+
+def _digest(content: Any) -> str:
+    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(canonical.encode()).hexdigest()
+
+
+def _normaliser(form: Any) -> Any:
+    return lambda text: unicodedata.normalize(form, text)
+
+
+def _respelt(node: Any, as_floats: bool, respell: Any) -> Any:
+    if isinstance(node, dict):
+        return {key: _respelt(item, as_floats, respell) for key, item in node.items()}
+    if isinstance(node, list):
+        return [_respelt(item, as_floats, respell) for item in node]
+    if isinstance(node, str):
+        return respell(node)
+    return node + 0.0 if as_floats and type(node) in (int, float) else node
+
+
+def _as_format_1(node: Any, holds_floats: bool = False) -> Any:
+    """Give whole numbers back their decimal point, where format 1 had one."""
+    if isinstance(node, dict):
+        floats = _FLOATS_OF_FORMAT_1 | ({"array"} if node.get("dtype") == "float64" else set())
+        return {key: _as_format_1(item, key in floats) for key, item in node.items()}
+    if isinstance(node, list):
+        return [_as_format_1(item, holds_floats) for item in node]
+    return float(node) if holds_floats and type(node) is int else node
