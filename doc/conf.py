@@ -11,6 +11,7 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx.ext.mathjax",
+    "sphinx-mathjax-offline",  # The built manual holds MathJax, and needs no network.
     "numpydoc",
     "sphinx_gallery.gen_gallery",
 ]

@@ -3,11 +3,12 @@
 from ._moved import keep_old_paths
 from ._version import __version__ as __version__
 from ._warnings import DataWarning, ExtrapolationWarning
-from .basis import OrthonormalBasisTransformer, SingularBasisTransformer
+from .basis import HingeTransformer, OrthonormalBasisTransformer, SingularBasisTransformer
 from .exercise import LongstaffSchwartzPolicy
 from .measures import ExceedanceProbability, ExpectedExcess, ExpectedShortfall, ValueAtRisk
 from .regressors import (
     AdaptiveLSMCRegressor,
+    AnchoredRegressor,
     AutoLSMCRegressor,
     BayesianLSMCRegressor,
     FeatureClusteredRegressor,
@@ -25,6 +26,7 @@ keep_old_paths()
 
 __all__ = [
     "AdaptiveLSMCRegressor",
+    "AnchoredRegressor",
     "AutoLSMCRegressor",
     "BayesianLSMCRegressor",
     "DataWarning",
@@ -33,6 +35,7 @@ __all__ = [
     "ExpectedShortfall",
     "ExtrapolationWarning",
     "FeatureClusteredRegressor",
+    "HingeTransformer",
     "LSMCRegressor",
     "LassoLSMCRegressor",
     "LongstaffSchwartzPolicy",

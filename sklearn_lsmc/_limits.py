@@ -32,5 +32,7 @@ CELLS = Limit(10**9, "numbers in one array", "Such a design, sample or path set 
 SOBOL_DIMENSIONS = Limit(21_201, "Sobol dimensions", "SciPy has direction numbers for no more.")
 TIME_STEPS = Limit(4_096, "time steps", "The matrix that orders their shocks takes 130 MB.")
 FOURIER_NODES = Limit(2**22, "Fourier nodes", "Each Heston price then takes a second.")
+WORKBOOK_CELLS = Limit(2_000_000, "formulas in a workbook", "It then takes a minute to open.")
+WORKBOOK_FACTORS = Limit(150, "factors in a workbook", "A formula holds 8,192 characters.")
 FILE_BYTES = Limit(10**8, "bytes in a proxy file", "Reading more could exhaust memory.")
 FILE_DEPTH = Limit(32, "levels of nesting in a proxy file", "Real proxies need under half.")

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -40,6 +40,11 @@ def root_seed(random_state: Seed) -> np.random.SeedSequence:
 def integer_seed(random_state: Seed) -> int:
     """Return one integer, for a consumer that must be seeded the same way several times."""
     return int(root_seed(random_state).generate_state(1)[0])
+
+
+def entropy_of(random_state: Seed) -> int:
+    """Return an integer that, given as ``random_state``, has the same effect."""
+    return cast(int, root_seed(random_state).entropy)
 
 
 def stream(seed: np.random.SeedSequence, *key: int) -> np.random.Generator:

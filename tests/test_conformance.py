@@ -32,6 +32,8 @@ PARAMETERS = {
         "cross_cov": 1,
     },
     "AdaptiveLSMCRegressor": {"max_terms": 20},
+    "AnchoredRegressor": {"estimator": LSMCRegressor(1), "scenario": 0.0, "value": 0.0},
+    "HingeTransformer": {"knots": {0: [0.5]}},
     "AutoLSMCRegressor": {"cv": 2},
     "LassoLSMCRegressor": {"cv": 3},
     "NeuralLSMCRegressor": {"n_networks": 2, "max_iter": 15},
@@ -62,10 +64,12 @@ VARIANTS = [
     ResponseClusteredRegressor(clip=False, gate_degree=1),
     *(OrthonormalBasisTransformer(family=f) for f in ("legendre", "laguerre", "empirical")),
 ]
-every_regressor = pytest.mark.parametrize("regressor", [seeded(r) for r in REGRESSORS], ids=name)
+# An anchor is a fixed point in given units, so it has tests of its own.
+UNANCHORED = [seeded(r) for r in REGRESSORS if name(r) != "AnchoredRegressor"]
+every_regressor = pytest.mark.parametrize("regressor", UNANCHORED, ids=name)
 
 
-@pytest.mark.filterwarnings("ignore:.*rows cannot determine")
+@pytest.mark.filterwarnings("ignore:.*rows cannot determine", "ignore:The anchor moves")
 @estimator_checks.parametrize_with_checks(REGRESSORS + TRANSFORMERS + VARIANTS)
 def test_default_checks(estimator, check):
     check(estimator)

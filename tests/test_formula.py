@@ -14,8 +14,10 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
+from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import PowerTransformer, StandardScaler
+from sklearn.svm import SVR
 
 import sklearn_lsmc as lsmc
 from sklearn_lsmc import _formula as formula
@@ -150,6 +152,9 @@ def sample(rng):
         lsmc.FeatureClusteredRegressor(6, degree=2, random_state=0),
         lsmc.ResponseClusteredRegressor(degree=3, gate_degree=1, clip=False),
         lsmc.ResponseClusteredRegressor(1),
+        lsmc.ResponseClusteredRegressor(2, classifier=LogisticRegression()),
+        make_pipeline(StandardScaler(with_mean=False), Ridge()),
+        make_pipeline(StandardScaler(with_std=False), Ridge(fit_intercept=False)),
         lsmc.OrthonormalBasisTransformer(3, whiten=True),
         make_pipeline(lsmc.OrthonormalBasisTransformer(1), lsmc.LSMCRegressor(2)),
         GridSearchCV(lsmc.LSMCRegressor(), {"degree": [1, 2]}, cv=2),
@@ -165,9 +170,9 @@ def test_other_settings_equal_their_formulas(model, sample):
 @pytest.mark.parametrize(
     ("model", "culprit"),
     [
-        (make_pipeline(StandardScaler(), lsmc.LSMCRegressor()), "StandardScaler"),
-        (lsmc.ResponseClusteredRegressor(local_estimator=Ridge()), "Ridge"),
-        (lsmc.ResponseClusteredRegressor(classifier=LogisticRegression()), "LogisticRegression"),
+        (make_pipeline(PowerTransformer(), lsmc.LSMCRegressor()), "PowerTransformer"),
+        (lsmc.ResponseClusteredRegressor(local_estimator=SVR()), "SVR"),
+        (lsmc.ResponseClusteredRegressor(classifier=GaussianNB()), "GaussianNB"),
     ],
 )
 def test_a_foreign_learner_is_refused_by_name(model, culprit, sample):

@@ -1,9 +1,9 @@
 """
-From fitting files to capital and export
-========================================
+From files to capital, a report and a workbook
+==============================================
 
-The yearly routine: read the cash-flow model's output, fit a proxy, validate it, read off the
-capital figure with its error, and hand the proxy over.
+The yearly routine: read the cash-flow model's output, put more paths where they decide the figure,
+explain the figure, and hand it to the people who sign and use it.
 """
 
 # %%
@@ -15,22 +15,22 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pandas as pd
 
-from sklearn_lsmc import AdaptiveLSMCRegressor, ValueAtRisk
+from sklearn_lsmc import RiskStudy, ValueAtRisk
+from sklearn_lsmc.attribution import ContributionDisplay, critical_scenario
 from sklearn_lsmc.basis import sobol_design
-from sklearn_lsmc.diagnostics import ValidationDisplay, validation_report
-from sklearn_lsmc.estimation import bootstrap_risk
-from sklearn_lsmc.persistence import load_proxy, polynomial_terms, save_proxy
+from sklearn_lsmc.diagnostics import ValidationDisplay, screen_data, validation_report
+from sklearn_lsmc.persistence import export_workbook
 from sklearn_lsmc.simulators import GMIBSimulator
 
 workspace = tempfile.TemporaryDirectory()
 folder, model = Path(workspace.name), GMIBSimulator()
 
-box = {"log_fund": (4.0, 5.3), "short_rate": (-0.01, 0.05), "mortality": (0.010, 0.012)}
+box = {"log_fund": (3.7, 5.6), "short_rate": (-0.02, 0.06), "mortality": (0.0095, 0.0125)}
 design = sobol_design(32_768, box, random_state=0)
 noisy = model.sample_values(design, antithetic=True, random_state=0)
 design.assign(liability=noisy).to_csv(folder / "fitting.csv", index=False)
 
-chosen = model.sample_scenarios(128, sampler="sobol", as_frame=True, random_state=1)
+chosen = model.sample_scenarios(256, sampler="sobol", as_frame=True, random_state=1)
 accurate, errors = model.sample_values(chosen, n_inner=10_000, return_std=True, random_state=1)
 chosen.assign(liability=accurate, std_error=errors).to_csv(folder / "validation.csv", index=False)
 
@@ -38,43 +38,54 @@ real_world = model.sample_scenarios(50_000, as_frame=True, random_state=2)
 real_world.to_csv(folder / "real_world.csv", index=False)
 
 # %%
-# Fit
-# ---
-# Forward selection gives one polynomial, which a spreadsheet can evaluate.
+# A first figure
+# --------------
+# Screening finds nothing. The fitting set alone gives a figure with a wide interval.
 
 X = pd.read_csv(folder / "fitting.csv")
 y = X.pop("liability")
-proxy = AdaptiveLSMCRegressor().fit(X, y)
-proxy.history_
+scenarios = pd.read_csv(folder / "real_world.csv")
+print(len(screen_data(X, y, scenarios=scenarios)), "findings")
+
+var = ValueAtRisk(0.995)
+study = RiskStudy(scenarios, var, budget=500_000, n_rounds=3, random_state=0).add(X, y, n_inner=2)
+print(study.estimate())
 
 # %%
-# Validate
-# --------
-# This is the step that shows a proxy's bias. For a liability, look at the highest band. Here the
-# proxy is too low there, so the capital below is likely too low as well.
+# Three more runs of the model
+# ----------------------------
+
+while not study.done:
+    request = study.ask()
+    n_inner, seed = request[["n_inner", "seed"]].iloc[0]
+    values = model.sample_values(request[X.columns], n_inner=n_inner, random_state=seed)
+    study.tell(request.assign(value=values))
+print(study.estimate())
+
+# %%
+# Validate and explain
+# --------------------
+# For a liability, look at the highest band.
 
 X_check = pd.read_csv(folder / "validation.csv")
 values, std_error = X_check.pop("liability"), X_check.pop("std_error")
-report = validation_report(proxy, X_check, values, std_error=std_error)
-print(report)
-ValidationDisplay(report).plot()
+errors = validation_report(study.proxy_, X_check, values, std_error=std_error)
+print(errors)
+print(critical_scenario(study.proxy_, scenarios, var))
+
+_, axes = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+ValidationDisplay(errors).plot(axes[0])
+ContributionDisplay.from_estimator(study.proxy_, scenarios, var, ax=axes[1])
 plt.show()
-
-# %%
-# The capital figure
-# ------------------
-
-scenarios = pd.read_csv(folder / "real_world.csv")
-var = bootstrap_risk(proxy, X, y, scenarios, ValueAtRisk(0.995), n_resamples=50, random_state=0)
-print(var)
-print(f"Capital: {var.value - model.initial_value:.1f}")
 
 # %%
 # Hand over
 # ---------
-# The file gives the same numbers in Python, and the table gives them anywhere else.
+# The report goes to whoever signs the figure, and the workbook to colleagues who work in Excel.
 
-save_proxy(proxy, folder / "proxy.json")
-print((load_proxy(folder / "proxy.json").predict(scenarios) == proxy.predict(scenarios)).all())
+validation = X_check, values, std_error
+study.report(folder / "capital.html", validation=validation, title="Annuity guarantee: SCR")
+export_workbook(study.proxy_, folder / "proxy.xlsx", scenarios=scenarios[:50])
+for name in ("capital.html", "proxy.xlsx"):
+    print(f"{name}: {(folder / name).stat().st_size / 1e3:.0f} kB")
 workspace.cleanup()
-polynomial_terms(proxy)

@@ -10,7 +10,7 @@ again in double precision.
 
 import heapq
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -88,7 +88,14 @@ def _plain_gain(column: Array, residuals: Array) -> float:
 class ForwardSelection:
     """One run of the selection, from the constant."""
 
-    def __init__(self, design: Design, max_terms: int, max_degree: int) -> None:
+    def __init__(
+        self,
+        design: Design,
+        max_terms: int,
+        max_degree: int,
+        allows: Callable[[Term], bool] | None = None,
+    ) -> None:
+        self.allows = allows
         self.design = design
         self.max_terms = max_terms
         self.max_degree = max_degree
@@ -117,12 +124,15 @@ class ForwardSelection:
         self.needed = 0.0
         self._prepare([self.constant], [self.constant, *self._children(self.constant)])
 
-    def run(self, penalty: float, tol: float = 0.0) -> list[Step]:
-        """Add terms while ``n log(RSS / n) + penalty * n_terms`` falls, and Ha's rule allows."""
+    def run(self, penalty: float, tol: float = 0.0, forced: Sequence[Term] = ()) -> list[Step]:
+        """Add terms while ``n log(RSS / n) + penalty * n_terms`` falls, and Ha's rule allows.
+
+        The ``forced`` terms come first, each after all that divide it.
+        """
         n = self.design.mass
         steps = []
         self.needed = max(-math.expm1(-penalty / n), 1 - (1 - tol) ** 2)
-        queue = [self.constant]
+        queue = [self.constant, *forced]
         while queue:
             term = queue.pop(0)
             if term in self.candidates and self._add(term):
@@ -132,7 +142,7 @@ class ForwardSelection:
             if self.design.single and not self._single_resolves():
                 self.design.refine()
                 self._start()
-                return self.run(penalty, tol)
+                return self.run(penalty, tol, forced)
             if queue or len(self.chosen) >= self.max_terms or self.rss <= _EXACT_FIT * self.total:
                 continue
             best, gain = self._best()
@@ -154,7 +164,8 @@ class ForwardSelection:
     def _children(self, term: Term) -> list[Term]:
         if sum(term) >= self.max_degree:
             return []
-        return [_moved(term, j, 1) for j, cap in enumerate(self.design.caps) if term[j] < cap]
+        children = [_moved(term, j, 1) for j, cap in enumerate(self.design.caps) if term[j] < cap]
+        return children if self.allows is None else list(filter(self.allows, children))
 
     def _unlocked(self, term: Term, present: set[Term]) -> list[Term]:
         """Return the children of a present term whose other parents are all present too."""

@@ -1,5 +1,6 @@
 """Pairing labelled vectors and matrices with factors by label, never by position."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -40,6 +41,15 @@ def along(value: Any, axis: int, names: Any, what: str) -> Any:
     if not labels.is_unique or set(labels) != set(names):
         raise ValueError(f"{what} must have the labels {list(names)}; got {list(labels)}.")
     return value.take(labels.get_indexer(list(names)), axis=axis)
+
+
+def position_of(factor: Any, names: list[Any], what: str) -> int:
+    """Return the position of a factor that is given by its name or by its position."""
+    if factor in names:
+        return names.index(factor)
+    if isinstance(factor, numbers.Integral) and 0 <= int(factor) < len(names):
+        return int(factor)
+    raise ValueError(f"{what} names the unknown factor {factor!r}; the factors are {names}.")
 
 
 def _is_labelled(axis: pd.Index) -> bool:

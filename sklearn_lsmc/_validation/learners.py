@@ -8,7 +8,9 @@ import numpy as np
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.model_selection import check_cv
-from sklearn.pipeline import Pipeline
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import MaxAbsScaler, RobustScaler, StandardScaler
 from sklearn.utils.validation import has_fit_parameter
 
 from .._typing import Array, Data
@@ -130,6 +132,23 @@ def first_step(estimator: Any) -> Any:
     if isinstance(estimator, Pipeline) and (steps := steps_of(estimator)):
         return first_step(steps[0])
     return estimator
+
+
+def fitted_range(estimator: Any) -> tuple[Array, Array] | None:
+    """Return the least and greatest raw factors that were fitted, if any step records them."""
+    estimator = best_of(estimator)
+    if isinstance(estimator, MultiOutputRegressor):
+        return fitted_range(estimator.estimators_[0])
+    if not isinstance(estimator, Pipeline):
+        return (
+            (estimator.data_min_, estimator.data_max_) if hasattr(estimator, "data_min_") else None
+        )
+    first, *rest = steps_of(estimator)
+    found = fitted_range(first)
+    if found is None and rest and isinstance(first, StandardScaler | RobustScaler | MaxAbsScaler):
+        scaled = fitted_range(make_pipeline(*rest))
+        return None if scaled is None else tuple(first.inverse_transform(np.array(scaled)))
+    return found
 
 
 def stages(estimator: Any, X: Data) -> Iterator[tuple[Any, Data]]:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._plotting import get_axes
 from .._typing import Array, Data, Tail
 from .._validation.data import check_lengths, check_values
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
@@ -13,7 +14,6 @@ from .._validation.learners import quiet_values
 from .._validation.parameters import check_numbers
 from ..measures import ExpectedShortfall, ValueAtRisk, in_tail
 from ._bands import draw_band, posterior_band
-from ._plotting import get_axes
 from ._report import ValidationReport, validation_report
 
 #: By default, levels run from 80% to 99.99%, or until this few scenarios are left in the tail.

@@ -1,15 +1,17 @@
 """Counting how often a figure is exceeded."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special, stats
 
 from .._estimate import Estimate
-from .._typing import Data
+from .._typing import Array, Data
 from .._validation.data import check_lengths, check_values, warn_if_misaligned
 from .._validation.parameters import check_number, check_probability
-from ..measures import ExceedanceProbability, RiskMeasure, ValueAtRisk
+from ..measures import ExceedanceProbability, ExpectedShortfall, RiskMeasure, ValueAtRisk
+from ._scenario_error import warn_if_few
 
 
 @dataclass(frozen=True)
@@ -26,27 +28,37 @@ class Backtest:
 
 
 def backtest(
-    estimate: Estimate | Data, realised: Data, measure: RiskMeasure, *, confidence: float = 0.95
+    estimate: Estimate | Data,
+    realised: Data,
+    measure: RiskMeasure,
+    *,
+    confidence: float = 0.95,
+    var: Estimate | Data = None,
 ) -> Backtest:
-    """Test whether a VaR, or an exceedance probability, is exceeded as often as it claims.
+    """Test a VaR or a probability by its exceedances, or an expected shortfall by their size.
 
     Parameters
     ----------
     estimate : float, Estimate or array-like of shape (n,)
-        The figure. A VaR may be given for each observation.
+        The figure. A VaR or an expected shortfall may be given for each observation.
     realised : array-like of shape (n,)
         Independent realised or accurate values. Noisy ones would overstate the rate.
-    measure : ValueAtRisk or ExceedanceProbability
+    measure : ValueAtRisk, ExceedanceProbability or ExpectedShortfall
         What the figure is.
     confidence : float, default=0.95
         The level of the interval.
+    var : float, Estimate or array-like of shape (n,), default=None
+        With an expected shortfall, the VaR at its level. None takes the realised one, which
+        suits a figure that is the same for every observation.
 
     Returns
     -------
     object
         With the attributes ``rate`` of strict exceedances, its Clopper-Pearson ``interval``,
         ``expected_rate``, ``n_exceedances``, ``n_observations``, and the ``statistic`` and
-        ``p_value`` of Kupiec's likelihood-ratio test.
+        ``p_value`` of Kupiec's likelihood-ratio test. For an expected shortfall, the exceedances
+        are those of the VaR, and ``statistic`` is a two-sided t statistic corrected for skewness:
+        it is positive where the realised shortfall is the worse. It needs ten exceedances or so.
 
     Examples
     --------
@@ -62,21 +74,45 @@ def backtest(
     if isinstance(measure, ExceedanceProbability):
         threshold = measure.threshold
         expected = check_number(figure, "estimate", minimum=0, maximum=1)
-    elif isinstance(measure, ValueAtRisk):
+    elif isinstance(measure, ValueAtRisk | ExpectedShortfall):
         expected = round(1 - measure.level, 15)
-        threshold = check_values(
-            np.full(len(values), figure) if np.ndim(figure) == 0 else figure, "estimate"
-        )
-        check_lengths(estimate=threshold, realised=values)
+        threshold = figure = _for_each(figure, values, "estimate")
+        if isinstance(measure, ExpectedShortfall):
+            realised_var = figure + measure.tail_start(values - figure)
+            threshold = realised_var if var is None else _for_each(var, values, "var")
     else:
         raise ValueError(
-            "measure must be a ValueAtRisk or an ExceedanceProbability, as a count of "
-            f"exceedances cannot test a tail average; got {measure!r}."
+            "measure must be a ValueAtRisk, an ExceedanceProbability or an ExpectedShortfall; "
+            f"got {measure!r}."
         )
+    if var is not None and not isinstance(measure, ExpectedShortfall):
+        raise ValueError("var goes only with an ExpectedShortfall; pass a VaR as estimate.")
     n, count = len(values), int((measure.sign * (values - threshold) > 0).sum())
     rate = count / n
     divergence = special.rel_entr(rate, expected) + special.rel_entr(1 - rate, 1 - expected)
     statistic = max(2 * n * float(divergence), 0.0)
     low, high = stats.binomtest(count, n).proportion_ci(confidence)
     p_value = float(stats.chi2.sf(statistic, 1))
+    if isinstance(measure, ExpectedShortfall):
+        # Each observation's own shortfall, whose mean is the figure (Rockafellar and Uryasev).
+        excess = np.maximum(measure.sign * (values - threshold), 0.0)
+        statistic = _skewed_t(measure.sign * (threshold - figure) + excess / expected)
+        p_value = float(2 * stats.norm.sf(abs(statistic)))
+        warn_if_few(count, "Use more observations, or a lower level.")
     return Backtest(rate, (float(low), float(high)), expected, count, n, statistic, p_value)
+
+
+def _for_each(figure: Estimate | Data, values: Array, name: str) -> Array:
+    figure = figure.value if isinstance(figure, Estimate) else figure
+    figures = check_values(np.full(len(values), figure) if np.ndim(figure) == 0 else figure, name)
+    check_lengths(**{name: figures, "realised": values})
+    return figures
+
+
+def _skewed_t(samples: Array) -> float:
+    """Return the t statistic of a zero mean, after Hall's transformation for skewness."""
+    n, mean, deviation = len(samples), float(samples.mean()), float(samples.std())
+    if deviation <= 1e-12 * abs(mean):
+        return math.copysign(math.inf, mean) if mean else 0.0
+    t, skew = mean / deviation, float(np.mean(((samples - mean) / deviation) ** 3))
+    return math.sqrt(n) * (t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / (6 * n))

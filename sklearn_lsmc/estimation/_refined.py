@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._estimate import Estimate, from_sources
-from .._parallel import root_seed, run_tasks
+from .._parallel import entropy_of, run_tasks
 from .._simulation.simulator import Simulator
 from .._typing import Array, Data, Sampler, Seed
 from .._validation.data import check_scenario_weight
@@ -96,7 +96,7 @@ def refined_risk(
         n_rounds=_N_ROUNDS,
         max_scenarios=_MOST_ROWS,
         estimator=None,
-        entropy=int(root_seed(random_state).generate_state(1, np.uint64)[0]),
+        entropy=entropy_of(random_state),
         runs=Runs.none(),
         added=Added.none(X.shape[1] + 1),
     )

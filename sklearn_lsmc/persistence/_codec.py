@@ -15,8 +15,8 @@ from .._storable import Saveable
 from .._validation.data import as_fitted, check_factors
 from .._validation.learners import best_of
 from .._warnings import warn
-from ..basis._base import BasisTransformer
 from ..basis._polynomials import PolynomialBasis
+from . import _borrowed
 from ._schema import CLASSES
 
 _DTYPES = {"float64": np.float64, "int64": np.int64, "int32": np.int32, "bool": np.bool_}
@@ -66,25 +66,33 @@ def _parameter_names(cls: type) -> list[str]:
 def _encode_object(value: Any, where: str, depth: int) -> dict[str, Any]:
     cls = type(value)
     node: dict[str, Any] = {"class": cls.__name__, "parameters": {}}
-    for name in _parameter_names(cls):
+    is_borrowed = cls in _borrowed.BORROWED
+    if is_borrowed:
+        parameters = _borrowed.changed_parameters(value)
+    else:
+        parameters = {name: getattr(value, name) for name in _parameter_names(cls)}
+    for name, parameter in parameters.items():
         try:
-            node["parameters"][name] = encode(getattr(value, name), f"{where}.{name}", depth)
+            node["parameters"][name] = encode(parameter, f"{where}.{name}", depth)
         except ForeignError:
             if name not in _DISPENSABLE:
                 raise
             warn(f"{where}.{name} cannot be saved, so a refit will use its default.")
-    if isinstance(value, Saveable) and hasattr(value, "data_min_"):
-        node["state"] = {
-            name: encode(item, f"{where}.{name}", depth) for name, item in value.get_state().items()
-        }
-        if hasattr(value, "feature_names_in_"):
-            node["feature_names"] = list(value.feature_names_in_)
-        if isinstance(value, BasisTransformer):
-            # scikit-learn has no public way to read what set_output chose, but to try it.
-            with config_context(transform_output="default"):
-                result = value.transform(as_fitted(value, value.data_min_[None]))
-            if not isinstance(result, np.ndarray):
-                node["output"] = type(result).__module__.partition(".")[0]
+    if is_borrowed and hasattr(value, "n_features_in_"):
+        state = _borrowed.get_state(value)
+    elif isinstance(value, Saveable) and hasattr(value, "data_min_"):
+        state = value.get_state()
+    else:
+        return node
+    node["state"] = {name: encode(item, f"{where}.{name}", depth) for name, item in state.items()}
+    if hasattr(value, "feature_names_in_"):
+        node["feature_names"] = list(value.feature_names_in_)
+    if hasattr(value, "transform"):
+        # scikit-learn has no public way to read what set_output chose, but to try it.
+        with config_context(transform_output="default"):
+            result = value.transform(as_fitted(value, np.zeros((1, value.n_features_in_))))
+        if not isinstance(result, np.ndarray):
+            node["output"] = type(result).__module__.partition(".")[0]
     return node
 
 
@@ -110,15 +118,22 @@ def _decode_object(node: dict[str, Any], depth: int) -> Any:
     cls = CLASSES.get(node["class"])
     if cls is None:
         raise ValueError(f"it names the class {str(node['class'])[:80]!r}, which is not allowed")
-    if unknown := node["parameters"].keys() - set(_parameter_names(cls)):
+    unknown = node["parameters"].keys() - set(_parameter_names(cls))
+    is_borrowed = cls in _borrowed.BORROWED  # Its parameters come and go with scikit-learn.
+    if unknown and not is_borrowed:
         raise ValueError(f"{cls.__name__} has no parameter {min(unknown)[:80]!r}")
-    value = cls(**{name: decode(item, depth) for name, item in node["parameters"].items()})
+    value = cls(**{k: decode(v, depth) for k, v in node["parameters"].items() if k not in unknown})
     if isinstance(value, PolynomialBasis):
         _check_basis(value)
     if "state" in node:
-        value.set_state({name: decode(item, depth) for name, item in node["state"].items()})
-        if "feature_names" in node:
-            value.feature_names_in_ = np.array(list(map(str, node["feature_names"])), dtype=object)
+        state = {name: decode(item, depth) for name, item in node["state"].items()}
+        names = list(map(str, node["feature_names"])) if "feature_names" in node else None
+        if is_borrowed:
+            _borrowed.set_state(value, state, names)
+        else:
+            value.set_state(state)
+        if names is not None:
+            value.feature_names_in_ = np.array(names, dtype=object)
         if "output" in node:
             if node["output"] not in ("pandas", "polars"):
                 raise ValueError("its output is neither 'pandas' nor 'polars'")

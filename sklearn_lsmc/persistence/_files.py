@@ -10,10 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _limits
 from .._atomic import write_atomically
-from .._storable import Saveable
 from .._typing import Array
 from .._validation.data import as_fitted
-from .._validation.learners import best_of, first_step
+from .._validation.learners import best_of, first_step, fitted_range
 from .._version import __version__
 from .._warnings import inner_step, warn
 from ._checksum import checksum, verified
@@ -34,8 +33,10 @@ def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
     Parameters
     ----------
     estimator : estimator
-        One of our regressors or transformers, a Pipeline of them, or a search, whose best
-        estimator is saved. One that holds a learner from another library is refused.
+        One of our regressors or transformers, a Pipeline, or a search, whose best estimator is
+        saved. From scikit-learn it may hold the four usual scalers, ``PolynomialFeatures``,
+        ``ColumnTransformer``, linear regressors, ``LogisticRegression`` and
+        ``MultiOutputRegressor``. Any other learner is refused.
     path : str or path
         The file.
 
@@ -51,11 +52,13 @@ def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
     estimator = best_of(estimator)
     node = encode(estimator)
     first = first_step(estimator)
-    if not isinstance(first, Saveable):
+    if not hasattr(first, "fit"):
         raise ValueError(f"estimator must be a regressor or a transformer; got {estimator!r}.")
     check_is_fitted(first)
     shares = np.linspace(0.3, 0.7, _N_PROBES)[:, None]
-    points = first.data_min_ + shares * (first.data_max_ - first.data_min_)
+    ones = np.ones(first.n_features_in_)
+    low, high = fitted_range(estimator) or (0 * ones, ones)
+    points = low + shares * (high - low)
     content = {"estimator": node, "probes": encode([points, _apply(estimator, points)])}
     header = {
         "format": FORMAT,

@@ -91,14 +91,29 @@ def _affine(
             coef = weights.copy()
             coef[:, 0] += bias - weights @ origin
             return PolynomialBasis.from_formula(source), coef
+        case Terms(source=Linear(source=Factors()) as scaler, rotation=None) if _only_scales(
+            scaler
+        ):
+            slopes = scaler.weights.diagonal()
+            raw_origin = scaler.origin + (source.origin - scaler.bias) / slopes
+            a, b = source.a / slopes, source.b / slopes
+            raw = Terms(scaler.source, raw_origin, a, b, source.powers)
+            return _affine(raw, weights, bias, origin)
         case Terms(source=inner):
             constants, slopes = _straight_lines(PolynomialBasis.from_formula(source), weights)
             return _affine(inner, slopes, bias - weights @ origin + constants, np.zeros(inner.size))
+        case Linear(inner, inner_weights, inner_bias, inner_origin):
+            constants = bias + weights @ (inner_bias - origin)
+            return _affine(inner, weights @ inner_weights, constants, inner_origin)
         case Take(inner, positions):
             spread = np.zeros((len(weights), inner.size))
             np.add.at(spread.T, positions, weights.T)
             return _affine(inner, spread, bias - weights @ origin, np.zeros(inner.size))
     raise NoFormulaError("it holds other arithmetic")
+
+
+def _only_scales(node: Linear) -> bool:
+    return np.array_equal(node.weights != 0, np.eye(node.source.size, dtype=bool))
 
 
 def _straight_lines(basis: PolynomialBasis, coef: Array) -> tuple[Array, Array]:

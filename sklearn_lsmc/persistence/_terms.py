@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._formula import Factors, NoFormulaError, formula_of
 from .._typing import Data
 from .._validation.data import factor_names
-from .._validation.learners import best_of, first_step
+from .._validation.learners import best_of, first_step, fitted_range
 from .._validation.parameters import check_numbers
 from .._warnings import warn
 from ._monomials import monomials
@@ -74,7 +74,7 @@ def polynomial_terms(estimator: Any, *, center: Data = None) -> pd.DataFrame:
             raise ValueError(f"center must name the factors {names}; got {list(center.keys())}.")
         center = [center[name] for name in names]
     center = check_numbers(0.0 if center is None else center, "center", len(names))
-    reach = np.maximum(np.abs(first.data_min_ - center), np.abs(first.data_max_ - center))
+    reach = np.abs(np.array(fitted_range(estimator) or [center + 1]) - center).max(axis=0)
 
     tables, places, worst = [], [], 0.0
     for place, basis, coef in parts:

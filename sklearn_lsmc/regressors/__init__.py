@@ -1,6 +1,7 @@
 """Proxy regressors. All take raw risk factors and ``sample_weight``."""
 
 from ._adaptive import AdaptiveLSMCRegressor
+from ._anchored import AnchoredRegressor
 from ._auto import AutoLSMCRegressor
 from ._bayesian import BayesianLSMCRegressor
 from ._feature_clustered import FeatureClusteredRegressor
@@ -13,6 +14,7 @@ from ._two_pass import WeightedTwoPassRegressor
 
 __all__ = [
     "AdaptiveLSMCRegressor",
+    "AnchoredRegressor",
     "AutoLSMCRegressor",
     "BayesianLSMCRegressor",
     "FeatureClusteredRegressor",

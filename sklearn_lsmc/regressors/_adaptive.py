@@ -1,7 +1,8 @@
 """Adaptive forward selection, the method that life insurers use."""
 
 import math
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,11 @@ from .._typing import Data
 from .._validation.data import as_counts, drop_unweighted, factor_names, validate_sample
 from .._validation.parameters import check_choice, check_flag, check_integer, check_number
 from ..basis._families import Marginals
-from ..basis._terms import check_degree, name_terms
+from ..basis._terms import name_terms
 from ._base import PolynomialRegressor
 from ._least_squares import fit_polynomial
 from ._selection_design import SelectionDesign
+from ._term_rules import TermRules
 from ._variance import NOISE_FREE, precisions
 
 #: No model has more terms than half the rows: the criteria mean nothing near saturation.
@@ -40,13 +42,21 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         BIC gives fewer terms.
     max_terms : int, default=300
         The most terms, the constant included. There are never more than half the rows.
-    max_degree : int, default=8
-        The highest total degree of a term.
+    max_degree : int or mapping, default=8
+        The highest total degree of a term. A mapping gives the highest power of some factors;
+        the others, and the total, then stay at 8, or at the mapping's highest for the total.
     variance_model : bool, default=True
         Whether to regress a first fit's log squared residuals on a low-order polynomial, and
         select and fit with inverse-variance weights.
     tol : float, default=0.0
         Ha's rule: stop when a term would lower the residual deviation by less than this share.
+    include : list of mappings, default=None
+        Terms that are always in, such as ``{"equity": 2, "rate": 1}``, with all that divide them.
+        A factor is given by name or position.
+    exclude : list of mappings, default=None
+        Terms that are never in, and neither are their multiples.
+    max_interaction : int, default=None
+        The most factors in one term.
 
     Attributes
     ----------
@@ -79,15 +89,21 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         *,
         criterion: str = "aic",
         max_terms: int = 300,
-        max_degree: int = 8,
+        max_degree: int | Mapping[Any, int] = 8,
         variance_model: bool = True,
         tol: float = 0.0,
+        include: Any = None,
+        exclude: Any = None,
+        max_interaction: int | None = None,
     ) -> None:
         self.criterion = criterion
         self.max_terms = max_terms
         self.max_degree = max_degree
         self.variance_model = variance_model
         self.tol = tol
+        self.include = include
+        self.exclude = exclude
+        self.max_interaction = max_interaction
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         """Select the terms and fit them.
@@ -109,14 +125,18 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         check_choice(self.criterion, "criterion", ("aic", "bic"))
         max_terms = check_integer(self.max_terms, "max_terms")
         _limits.SELECTED_TERMS.check(max_terms, "The selection", "Lower max_terms.")
-        max_degree = check_degree(self.max_degree, "max_degree")
         check_flag(self.variance_model, "variance_model")
         tol = check_number(self.tol, "tol", minimum=0, maximum=1)
         X, y, counts = validate_sample(self, X, y, sample_weight)
         X, y, counts = drop_unweighted(X, y, as_counts(counts))
+        rules = TermRules.of(
+            factor_names(self), self.max_degree, self.max_interaction, self.include, self.exclude
+        )
+        max_degree, allows = rules.max_degree, rules.allows if rules.restricts else None
 
         marginals = Marginals.of(X, counts, max(max_degree, 2))
         max_terms = min(max_terms, int(marginals.mass / _ROWS_PER_TERM + 1e-9))
+        forced = rules.forced(marginals.caps, max_terms)
         bic = math.log(marginals.mass)
         single = len(X) >= _SINGLE_ROWS and X.shape[1] >= _SINGLE_FACTORS
         design, weights = SelectionDesign(marginals, X, y, counts, single), counts
@@ -128,8 +148,12 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
                 squares = pilot.residuals().astype(np.float64) ** 2 / repeats
                 weights = repeats * precisions(marginals, X, squares, counts)
                 design.reweigh(weights)
-        selection = ForwardSelection(design, max_terms, max_degree)
-        steps = selection.run(2.0 if self.criterion == "aic" else bic, tol)
+        selection = ForwardSelection(design, max_terms, max_degree, allows)
+        steps = selection.run(2.0 if self.criterion == "aic" else bic, tol, forced)
+        if missing := set(forced) - selection.chosen:
+            raise ValueError(
+                f"include needs the powers {min(missing)}, which other terms duplicate."
+            )
 
         basis = marginals.basis(np.array([step.term for step in steps], dtype=np.intp))
         coef, factor = fit_polynomial(basis, X, y, weights)

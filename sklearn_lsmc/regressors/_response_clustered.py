@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from .. import _limits
-from .._formula import Clip, Join, Mixture, Node, NoFormulaError, formula_of, linear
+from .._formula import Clip, Join, Mixture, Node, formula_of, linear, logits_of
 from .._parallel import row_blocks
 from .._solvers.kmeans import kmeans_intervals
 from .._solvers.logit_loss import softmax
@@ -215,8 +215,6 @@ class ResponseClusteredRegressor(ProxyRegressor):
 
     def to_formula(self, inputs: Node) -> Node:
         """Return the local models, mixed by the gate."""
-        if self._gate_coef is None:
-            raise NoFormulaError(f"{self.classifier!r} cannot be written as a formula")
         terms = self._basis.to_formula(inputs)
         local: Node
         if self._local_coef is None:
@@ -225,6 +223,8 @@ class ResponseClusteredRegressor(ProxyRegressor):
             local = linear(terms, self._local_coef)
         if self.clip:
             local = Clip(local, self.cluster_ranges_[:, 0], self.cluster_ranges_[:, 1])
+        if self._gate_coef is None:
+            return Mixture(logits_of(self.classifier_, inputs), local)
         return Mixture(linear(terms, self._gate_coef), local)
 
     def count_coefficients(self) -> int:

@@ -6,10 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._plotting import get_axes
 from .._typing import Array
-from ..diagnostics._plotting import get_axes
 from ..measures import describe
-from ._study import RiskStudy
 
 
 @dataclass(eq=False, repr=False)
@@ -35,7 +34,7 @@ class StudyDisplay:
 
     Examples
     --------
-    >>> from sklearn_lsmc import ValueAtRisk
+    >>> from sklearn_lsmc import RiskStudy, ValueAtRisk
     >>> from sklearn_lsmc.simulators import PutSimulator
     >>> put = PutSimulator()
     >>> study = RiskStudy(put.sample_scenarios(5_000), ValueAtRisk(0.99, "lower"), 2_000)
@@ -49,7 +48,7 @@ class StudyDisplay:
     label: str = "Figure"
 
     @classmethod
-    def from_study(cls, study: RiskStudy, *, ax: Any = None) -> Self:
+    def from_study(cls, study: Any, *, ax: Any = None) -> Self:
         """Draw a study that has finished a round.
 
         Parameters

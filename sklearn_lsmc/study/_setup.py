@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import _limits
-from .._parallel import root_seed
+from .._parallel import entropy_of
 from .._typing import Array, Data, Seed
 from .._validation.data import (
     check_factors,
@@ -64,7 +64,7 @@ def new_campaign(
         n_rounds=n_rounds,
         max_scenarios=check_integer(max_scenarios, "max_scenarios", fewest_rows),
         estimator=estimator,
-        entropy=int(root_seed(random_state).generate_state(1, np.uint64)[0]),
+        entropy=entropy_of(random_state),
         runs=Runs.none(),
         added=Added.none(X.shape[1]),
     )

@@ -29,8 +29,10 @@ from ..estimation._rounds.valuing import pending_parts
 from ..estimation._scenario_error import scenario_error
 from ..measures import RiskMeasure, check_measure, in_tail
 from . import _tables
+from ._display import StudyDisplay
 from ._file import read_study, write_study
 from ._plausibility import contradiction, warn_of_markers
+from ._report import write_study_report
 from ._results import Results, list_runs, new_results
 from ._running import Checkpoint, value_parts
 from ._setup import check_reaches_tail, checked_valuations, new_campaign
@@ -361,6 +363,22 @@ class RiskStudy(Stamped):
         if campaign.runs.may_share_paths():
             omits += ", and the error of inner paths that all rows may share"
         return from_sources(outlook.figure, sources, omits, confidence, possible=measure.bounds)
+
+    def report(self, path: str | os.PathLike[str], **options: Any) -> None:
+        """Write one HTML file with the figure, its checks and the study's rounds.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        **options
+            ``validation``, ``base``, ``title``, ``groups`` and ``tolerance``, as in
+            :func:`~sklearn_lsmc.reporting.write_report`.
+        """
+        estimate = self.estimate()
+        write_study_report(
+            self._campaign, estimate, lambda ax: StudyDisplay.from_study(self, ax=ax), path, options
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the study to a file that every later release can read, in one step.

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sklearn_lsmc import ExceedanceProbability, ExpectedShortfall, ValueAtRisk
+from sklearn_lsmc import ExceedanceProbability, ExpectedExcess, ValueAtRisk
 from sklearn_lsmc.estimation import backtest, taylor_proxy
 from sklearn_lsmc.simulators import HestonSimulator
 
@@ -50,6 +50,6 @@ def test_backtest_is_kupiecs_test(count):
 
 def test_backtest_refuses_what_it_cannot_test():
     with pytest.raises(ValueError, match="cannot test a tail average"):
-        backtest(1.0, [1, 2], ExpectedShortfall())
+        backtest(1.0, [1, 2], ExpectedExcess(1.0))
     with pytest.raises(ValueError, match="estimate has 3, realised has 2"):
         backtest([1, 2, 3], [1, 2], ValueAtRisk())

@@ -10,8 +10,17 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from sklearn.compose import ColumnTransformer
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import (
+    MaxAbsScaler,
+    MinMaxScaler,
+    PolynomialFeatures,
+    RobustScaler,
+    StandardScaler,
+)
 
 import sklearn_lsmc as lsmc
 from sklearn_lsmc.persistence import save_proxy
@@ -36,6 +45,25 @@ def fitted_models():
         "neural": lsmc.NeuralLSMCRegressor(4, n_networks=2, random_state=0),
         "spline": lsmc.SplineLSMCRegressor(6),
         "bayesian": lsmc.BayesianLSMCRegressor(random_state=0),
+        "anchored": lsmc.AnchoredRegressor(lsmc.LSMCRegressor(), X.mean().to_dict(), 94.0),
+        "hinges": lsmc.HingeTransformer({X.columns[0]: [4.5, 4.8]}),
+        "ruled": lsmc.AdaptiveLSMCRegressor(include=[{1: 2}], max_degree={0: 3}),
+        "scaled": make_pipeline(StandardScaler(), lsmc.LSMCRegressor()),
+        "scikit_learn": make_pipeline(
+            ColumnTransformer(
+                [
+                    ("first", make_pipeline(RobustScaler(), PolynomialFeatures(3)), [X.columns[0]]),
+                    ("second", MinMaxScaler(clip=True), slice(1, 2)),
+                ],
+                remainder="passthrough",
+            ),
+            MaxAbsScaler(),
+            Ridge(1e-3),
+        ),
+        "logistic_gate": lsmc.ResponseClusteredRegressor(
+            local_estimator=LinearRegression(),
+            classifier=make_pipeline(StandardScaler(), LogisticRegression()),
+        ),
         "hermite": basis(),
         "empirical": basis(family="empirical"),
         "singular": lsmc.SingularBasisTransformer(6, **simulator.moments()),

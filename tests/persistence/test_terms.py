@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import softmax
-from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
+from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import MinMaxScaler, PowerTransformer, StandardScaler
 
 import sklearn_lsmc as lsmc
 from sklearn_lsmc.persistence import polynomial_terms
@@ -77,14 +77,18 @@ def test_lost_digits_warn_and_a_center_restores_them(rng):
 def test_what_is_no_polynomial_is_named(butterfly):
     X, y = butterfly[0][:300] / [100, 1], butterfly[1][:300]
     for model, message in [
-        (
-            lsmc.ResponseClusteredRegressor(
-                classifier=LogisticRegression(solver="newton-cholesky")
-            ),
-            "LogisticRegression",
-        ),
-        (make_pipeline(StandardScaler(), lsmc.LSMCRegressor()), "StandardScaler"),
+        (lsmc.ResponseClusteredRegressor(classifier=GaussianNB()), "GaussianNB"),
+        (make_pipeline(PowerTransformer(), lsmc.LSMCRegressor()), "PowerTransformer"),
+        (lsmc.SplineLSMCRegressor(3), "other arithmetic"),
         (make_pipeline(lsmc.OrthonormalBasisTransformer(), lsmc.LSMCRegressor()), "degree=1"),
     ]:
         with pytest.raises(ValueError, match=message):
             polynomial_terms(model.fit(X, y))
+
+
+@pytest.mark.parametrize("scaler", [StandardScaler(), MinMaxScaler()])
+def test_a_scaler_in_front_changes_no_term(scaler, rng):
+    X = rng.normal(3, 2, (200, 2))
+    y = X[:, 0] ** 3 - X[:, 0] * X[:, 1] + rng.normal(size=200)
+    scaled = polynomial_terms(make_pipeline(scaler, lsmc.LSMCRegressor(3)).fit(X, y))
+    assert_allclose(scaled, polynomial_terms(lsmc.LSMCRegressor(3).fit(X, y)), atol=1e-9)

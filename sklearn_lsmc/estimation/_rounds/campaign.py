@@ -16,8 +16,8 @@ from .fitting import fit_proxy
 from .outlook import Outlook, survey
 from .records import Added, Runs
 
-#: The separate streams of random numbers.
-_PICKS, _FITS, _DRAWS, _CHECKS, _SEEDS = range(5)
+#: The separate streams of random numbers, apart from those of a simulator with the same seed.
+_PICKS, _FITS, _DRAWS, _CHECKS, _SEEDS = range(100, 105)
 #: Up to this many rows of a round repeat another row, to show whether the seeds matter.
 _TWINS = 8
 #: Sobol paths gain with their number in a row, so a round has only about this many rows a factor.

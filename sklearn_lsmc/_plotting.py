@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ._extras import require
+
 
 def get_axes(ax: Any, count: int = 1) -> Any:
     """Return the given axes, or new ones: one, or an array of ``count``."""
@@ -11,13 +13,7 @@ def get_axes(ax: Any, count: int = 1) -> Any:
         if np.size(ax) != count:
             raise ValueError(f"ax must hold {count} axes; got {np.size(ax)}.")
         return np.ravel(ax) if count > 1 else np.ravel(ax)[0]
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError(
-            "Displays need matplotlib. Install the plot extra, sklearn_lsmc[plot]: in a clone, "
-            'run pip install ".[plot]".'
-        ) from error
+    plt = require("matplotlib.pyplot", "plot")
     size = (6.4, 4.2) if count == 1 else (4.0 * count, 3.8)
     return plt.subplots(1, count, figsize=size, layout="constrained")[1]
 

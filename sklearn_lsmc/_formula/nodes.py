@@ -1,4 +1,4 @@
-"""A fitted function as a small tree of arithmetic, which estimators build and exports walk.
+"""The kinds of node in a formula.
 
 Every node stands for a vector of numbers that one scenario determines. A proxy's root has size
 one. A node may feed several others, and is then computed once.
@@ -8,10 +8,8 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from sklearn.pipeline import Pipeline
 
-from ._typing import Array
-from ._validation.learners import best_of, steps_of
+from .._typing import Array
 
 
 class Node:
@@ -186,15 +184,3 @@ def linear(source: Node, weights: Array, bias: Any = 0.0, origin: Any = 0.0) -> 
 
 class NoFormulaError(ValueError):
     """A model that cannot be written as arithmetic."""
-
-
-def formula_of(estimator: Any, inputs: Node) -> Node:
-    """Return what a fitted estimator, Pipeline or search makes of ``inputs``."""
-    estimator = best_of(estimator)
-    if isinstance(estimator, Pipeline):
-        for step in steps_of(estimator):
-            inputs = formula_of(step, inputs)
-        return inputs
-    if not hasattr(estimator, "to_formula"):
-        raise NoFormulaError(f"{estimator!r} cannot be written as a formula")
-    return estimator.to_formula(inputs)

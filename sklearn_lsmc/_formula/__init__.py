@@ -1,0 +1,42 @@
+"""A fitted function as a small tree of arithmetic, which estimators build and exports walk."""
+
+from .building import formula_of, logits_of
+from .nodes import (
+    Blend,
+    Clip,
+    Factors,
+    Fence,
+    Join,
+    Linear,
+    Map,
+    Mixture,
+    Node,
+    NoFormulaError,
+    Pick,
+    Product,
+    Scalar,
+    Take,
+    Terms,
+    linear,
+)
+
+__all__ = [
+    "Blend",
+    "Clip",
+    "Factors",
+    "Fence",
+    "Join",
+    "Linear",
+    "Map",
+    "Mixture",
+    "NoFormulaError",
+    "Node",
+    "Pick",
+    "Product",
+    "Scalar",
+    "Take",
+    "Terms",
+    "formula_of",
+    "linear",
+    "logits_of",
+]

@@ -1,0 +1,124 @@
+"""The formula of any fitted estimator: ours state their own, and scikit-learn's are listed here."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from sklearn import linear_model, preprocessing
+from sklearn.compose import ColumnTransformer
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.pipeline import Pipeline
+
+from .._typing import Array
+from .._validation.learners import best_of, steps_of
+from .nodes import Clip, Join, Node, NoFormulaError, Product, Take, linear
+
+SCALERS = tuple(
+    getattr(preprocessing, f"{kind}Scaler") for kind in ("Standard", "MinMax", "MaxAbs", "Robust")
+)
+_LINEAR_NAMES = """
+    LinearRegression Ridge RidgeCV Lasso LassoCV ElasticNet ElasticNetCV Lars LarsCV LassoLars
+    LassoLarsCV LassoLarsIC OrthogonalMatchingPursuit OrthogonalMatchingPursuitCV BayesianRidge
+    ARDRegression HuberRegressor QuantileRegressor TheilSenRegressor SGDRegressor
+"""
+LINEAR_REGRESSORS = tuple(getattr(linear_model, name) for name in _LINEAR_NAMES.split())
+
+
+def formula_of(estimator: Any, inputs: Node) -> Node:
+    """Return what a fitted estimator, Pipeline or search makes of ``inputs``."""
+    estimator = best_of(estimator)
+    kind = type(estimator)  # A subclass may compute something else.
+    if isinstance(estimator, Pipeline):
+        for step in steps_of(estimator):
+            inputs = formula_of(step, inputs)
+        return inputs
+    if hasattr(estimator, "to_formula"):
+        return estimator.to_formula(inputs)
+    if kind in LINEAR_REGRESSORS:
+        return linear(inputs, estimator.coef_, estimator.intercept_)
+    if kind in SCALERS:
+        return _scaled(estimator, inputs)
+    if kind is preprocessing.PolynomialFeatures:
+        return _monomials(estimator.powers_, inputs)
+    if kind is MultiOutputRegressor:
+        return Join(tuple(formula_of(each, inputs) for each in estimator.estimators_))
+    if kind is ColumnTransformer:
+        return Join(tuple(_on_columns(*part[1:], inputs) for part in column_parts(estimator)))
+    raise NoFormulaError(f"{estimator!r} cannot be written as a formula")
+
+
+def logits_of(classifier: Any, inputs: Node) -> Node:
+    """Return scores whose softmax is a fitted classifier's probabilities."""
+    classifier = best_of(classifier)
+    if isinstance(classifier, Pipeline):
+        *transformers, last = steps_of(classifier)
+        for step in transformers:
+            inputs = formula_of(step, inputs)
+        return logits_of(last, inputs)
+    is_logit = type(classifier) is linear_model.LogisticRegression
+    if is_logit and len(classifier.classes_) == 2:
+        coef = np.vstack([0 * classifier.coef_, classifier.coef_])
+        return linear(inputs, coef, np.append(0.0, classifier.intercept_))
+    if is_logit and classifier.solver != "liblinear":
+        return linear(inputs, classifier.coef_, classifier.intercept_)
+    raise NoFormulaError(f"{classifier!r} cannot be written as a formula")
+
+
+def column_parts(transformer: ColumnTransformer) -> list[tuple[str, Any, list[int]]]:
+    """Return the name, fitted step or "passthrough", and positions of each part with output."""
+    names = list(getattr(transformer, "feature_names_in_", []))
+    if transformer.transformer_weights:
+        raise NoFormulaError("a ColumnTransformer with transformer_weights is not supported")
+    parts = []
+    for name, step, columns in transformer.transformers_:
+        positions = _positions(columns, names, transformer.n_features_in_)
+        if type(step) is preprocessing.FunctionTransformer and step.func is None:
+            step = "passthrough"
+        if step != "drop" and positions:
+            parts.append((name, step, positions))
+    return parts
+
+
+def _positions(columns: Any, names: list[str], n_columns: int) -> list[int]:
+    if isinstance(columns, slice):
+        start, stop = columns.start, columns.stop
+        start = names.index(start) if isinstance(start, str) else start
+        stop = names.index(stop) + 1 if isinstance(stop, str) else stop
+        return list(range(n_columns)[start : stop : columns.step])
+    listed = [names.index(c) if isinstance(c, str) else c for c in np.ravel(columns).tolist()]
+    return np.arange(n_columns)[listed].tolist()
+
+
+def _on_columns(step: Any, positions: list[int], inputs: Node) -> Node:
+    chosen = Take(inputs, np.array(positions))
+    return chosen if step == "passthrough" else formula_of(step, chosen)
+
+
+def _scaled(scaler: Any, inputs: Node) -> Node:
+    ones = np.ones(inputs.size)
+    if isinstance(scaler, preprocessing.MinMaxScaler):
+        scaled, (low, high) = (
+            linear(inputs, np.diag(scaler.scale_), scaler.min_),
+            scaler.feature_range,
+        )
+    else:
+        center = (
+            scaler.mean_
+            if getattr(scaler, "with_mean", False)
+            else getattr(scaler, "center_", None)
+        )
+        scale = ones if scaler.scale_ is None else scaler.scale_
+        scaled = linear(inputs, np.diag(1 / scale), origin=0.0 if center is None else center)
+        low, high = -1.0, 1.0
+    return Clip(scaled, low * ones, high * ones) if getattr(scaler, "clip", False) else scaled
+
+
+def _monomials(powers: Array, inputs: Node) -> Node:
+    terms: list[Node] = []
+    for row in powers:
+        factors: list[Node] = [
+            Take(inputs, np.array([j])) for j in np.repeat(np.arange(len(row)), row)
+        ]
+        constant = linear(inputs, np.zeros(1), 1.0)
+        terms.append(functools.reduce(Product, factors) if factors else constant)
+    return Join(tuple(terms))

@@ -1,0 +1,14 @@
+"""Explain a proxy's figure: what drives it, and which scenario it stands for."""
+
+from ._contributions import allocate_capital, critical_scenario, risk_contributions
+from ._display import ContributionDisplay
+from ._sensitivity import sensitivities, sobol_indices
+
+__all__ = [
+    "ContributionDisplay",
+    "allocate_capital",
+    "critical_scenario",
+    "risk_contributions",
+    "sensitivities",
+    "sobol_indices",
+]

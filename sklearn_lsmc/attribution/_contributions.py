@@ -1,0 +1,204 @@
+"""Splitting a figure among risk factors or lines of business."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array, Data
+from .._validation.data import check_factors, check_scenario_weight
+from .._validation.extrapolation import warn_if_tail_is_extrapolated
+from .._validation.frames import column_names
+from .._validation.labels import position_of
+from ..measures import RiskMeasure, in_tail
+from ._deciding import deciding_weights
+from ._function import Function
+from ._shapley import shapley_values
+
+#: With only one factor moving, this many of its quantiles show which scenarios may be in the tail.
+_GRID = 2_048
+
+
+def risk_contributions(
+    proxy: Any,
+    scenarios: Data,
+    measure: RiskMeasure,
+    *,
+    base: Data = None,
+    groups: Mapping[Any, Any] | None = None,
+    scenario_weight: Data = None,
+) -> pd.DataFrame:
+    """Split a figure's distance from the base value among the risk factors.
+
+    In the scenarios that decide the figure, the change from ``base`` is split by Shapley values.
+    For a linear proxy this is the Euler allocation.
+
+    Parameters
+    ----------
+    proxy : estimator or callable
+        A fitted regressor, or a function of ``X``.
+    scenarios : array-like of shape (n_scenarios, n_features)
+        Real-world scenarios.
+    measure : ValueAtRisk or ExpectedShortfall
+        The figure.
+    base : array-like of shape (n_features,) or mapping, default=None
+        The scenario in which nothing has moved. None is the mean scenario.
+    groups : mapping, default=None
+        A name for each list of factors that move together. Other factors keep a row of their own.
+    scenario_weight : array-like of shape (n_scenarios,), default=None
+        Each scenario's probability, at any scale.
+
+    Returns
+    -------
+    DataFrame
+        A row a factor or group. ``contribution`` sums to the figure less the value at ``base``.
+        ``standalone`` is that same difference when only this row's factors move.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import ValueAtRisk
+    >>> X = np.random.default_rng(0).normal(size=(100_000, 2))
+    >>> risk_contributions(lambda X: X @ [3, 4], X, ValueAtRisk(0.9772)).round()
+            standalone  contribution
+    factor
+    x0             6.0           4.0
+    x1             8.0           6.0
+    """
+    function, X = Function.on(proxy, scenarios)
+    weights = check_scenario_weight(scenario_weight, scenarios)
+    origin = function.base(base, X, weights)
+    names, group_of = _grouping(groups, function.names)
+    rows, shares = _deciding_scenarios(function, X, measure, weights)
+    standalone = [
+        _figure_alone(function, X, measure, weights, origin, group_of == group)
+        for group in range(len(names))
+    ]
+    columns = {
+        "standalone": np.array(standalone) - function(origin[None]),
+        "contribution": shapley_values(function, X[rows], shares, origin, group_of),
+    }
+    return pd.DataFrame(columns, pd.Index(names, name="factor"))
+
+
+def critical_scenario(
+    proxy: Any, scenarios: Data, measure: RiskMeasure, *, scenario_weight: Data = None
+) -> pd.Series:
+    """Return the biting scenario, smoothed over those that decide the figure.
+
+    Where losses come from opposite directions, as a straddle's do, this mean lies between them,
+    and the proxy's value there is not the figure.
+
+    Parameters
+    ----------
+    proxy, scenarios, measure, scenario_weight
+        As in :func:`risk_contributions`.
+
+    Returns
+    -------
+    Series
+        A value for each factor.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import ValueAtRisk
+    >>> X = np.random.default_rng(0).normal(size=(100_000, 2))
+    >>> critical_scenario(lambda X: X @ [3, 4], X, ValueAtRisk(0.9772)).round(1).tolist()
+    [1.2, 1.6]
+    """
+    function, X = Function.on(proxy, scenarios)
+    weights = check_scenario_weight(scenario_weight, scenarios)
+    rows, shares = _deciding_scenarios(function, X, measure, weights)
+    return pd.Series(shares @ X[rows], function.names, name="critical scenario")
+
+
+def allocate_capital(
+    values_by_part: Data, measure: RiskMeasure, *, scenario_weight: Data = None
+) -> pd.Series:
+    """Split the figure of a total among its parts, by Euler's rule.
+
+    Parameters
+    ----------
+    values_by_part : array-like of shape (n_scenarios, n_parts) or mapping
+        Each line of business's value in each scenario, with the sign it has in the total.
+    measure, scenario_weight
+        As in :func:`risk_contributions`.
+
+    Returns
+    -------
+    Series
+        Each part's mean value in the scenarios that decide the figure. They sum to the figure.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import ExpectedShortfall
+    >>> parts = {"life": [0, 1, 5, 2], "motor": [0, 1, 1, 8]}
+    >>> allocate_capital(parts, ExpectedShortfall(0.5)).to_dict()
+    {'life': 3.5, 'motor': 4.5}
+    """
+    if isinstance(values_by_part, Mapping):
+        values_by_part = pd.DataFrame(dict(values_by_part))
+    parts = check_factors(values_by_part, name="values_by_part")
+    weights = check_scenario_weight(scenario_weight, values_by_part)
+    rows, shares = deciding_weights(measure, parts.sum(axis=1), weights)
+    return pd.Series(shares @ parts[rows], column_names(values_by_part), name="allocation")
+
+
+def _deciding_scenarios(
+    function: Function, X: Array, measure: RiskMeasure, weights: Array | None
+) -> tuple[Array, Array]:
+    values = function(X)
+    deciding = deciding_weights(measure, values, weights)
+    tail = in_tail(measure, values, weights)
+    warn_if_tail_is_extrapolated(function.proxy, function.table(X), tail, weights)
+    return deciding
+
+
+def _grouping(groups: Any, factors: list[Any]) -> tuple[list[Any], Array]:
+    """Return the names of the rows, and each factor's row."""
+    if not isinstance(groups, Mapping | None):
+        raise ValueError(f"groups must map a name to a list of factors; got {groups!r}.")
+    groups = groups or {}
+    names, group_of = list(groups), np.full(len(factors), -1)
+    for index, name in enumerate(names):
+        members = [groups[name]] if np.ndim(groups[name]) == 0 else list(groups[name])
+        if not members:
+            raise ValueError(f"The group {name!r} is empty.")
+        for member in members:
+            j = position_of(member, factors, "groups")
+            if group_of[j] >= 0:
+                raise ValueError(f"groups holds the factor {factors[j]!r} twice.")
+            group_of[j] = index
+    for j in np.flatnonzero(group_of < 0).tolist():
+        if factors[j] in names:
+            raise ValueError(
+                f"The group {factors[j]!r} has the name of a factor that is not in it."
+            )
+        group_of[j] = len(names)
+        names.append(factors[j])
+    return names, group_of
+
+
+def _figure_alone(
+    function: Function,
+    X: Array,
+    measure: RiskMeasure,
+    weights: Array | None,
+    origin: Array,
+    moves: Array,
+) -> float:
+    """Return the figure when only the marked factors move."""
+
+    def values_at(rows: Array | slice) -> Array:
+        return function(np.where(moves, X[rows], origin))
+
+    if moves.sum() > 1 or len(X) < 4 * _GRID:
+        return measure.figure(values_at(slice(None)), weights)
+    column = X[:, moves.argmax()]
+    order = np.argsort(column)
+    grid = order[np.linspace(0, len(X) - 1, _GRID).astype(int)]
+    values = np.interp(column, column[grid], values_at(grid))
+    n_exact = min(2 * int(in_tail(measure, values, weights).sum()) + _GRID, len(X))
+    worst = np.argpartition(-measure.sign * values, n_exact - 1)[:n_exact]
+    values[worst] = values_at(worst)
+    return measure.figure(values, weights)

@@ -1,0 +1,65 @@
+"""A proxy as a function of plain arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._parallel import by_blocks
+from .._typing import Array, Data
+from .._validation.data import check_factors
+from .._validation.frames import as_table, column_names, frame_library
+from .._validation.labels import in_order
+from .._validation.learners import quiet_values
+from .._validation.parameters import check_numbers
+
+
+@dataclass(frozen=True)
+class Function:
+    """Calls a proxy with the kind of table that it expects."""
+
+    proxy: Any
+    columns: list[Any] | None
+    library: str | None
+    names: list[Any]
+
+    @classmethod
+    def on(cls, proxy: Any, X: Data, name: str = "scenarios") -> tuple["Function", Array]:
+        """Return the function, and the checked scenarios."""
+        factors = check_factors(X, name=name)
+        return cls.of(proxy, column_names(X), factors.shape[1], frame_library(X)), factors
+
+    @classmethod
+    def of(
+        cls, proxy: Any, given: list[Any] | None, n_factors: int, library: str | None = None
+    ) -> "Function":
+        """Return the function of factors that the user has named, or has not."""
+        fitted = getattr(proxy, "feature_names_in_", None)
+        columns = list(fitted) if given is None and fitted is not None else given
+        names = columns or [f"x{j}" for j in range(n_factors)]
+        if hasattr(proxy, "n_features_in_") and fitted is None:
+            columns = None
+        return cls(proxy, columns, library, names)
+
+    def __call__(self, X: Array) -> Array:
+        """Return the value in each row."""
+        return by_blocks(self._values, X, 2**16)
+
+    def _values(self, X: Array) -> Array:
+        return quiet_values(self.proxy, self.table(X))
+
+    def table(self, X: Array) -> Data:
+        """Return rows as the proxy receives them."""
+        return as_table(X, self.columns, self.library)
+
+    def base(self, base: Data, X: Array, weights: Array | None) -> Array:
+        """Return the scenario in which nothing has moved; for None, the mean."""
+        if base is None:
+            return np.average(X, axis=0, weights=weights)
+        if isinstance(base, pd.DataFrame) and len(base) == 1:
+            base = base.iloc[0]
+        elif not isinstance(base, Mapping) and np.shape(base) == (1, X.shape[1]):
+            base = np.ravel(base)
+        return check_numbers(in_order(base, self.names, "base"), "base", X.shape[1])

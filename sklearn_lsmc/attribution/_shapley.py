@@ -1,0 +1,61 @@
+"""Shapley's split of each scenario's change from the base among groups of factors."""
+
+import math
+
+import numpy as np
+
+from .._parallel import root_seed, stream
+from .._typing import Array
+from ._function import Function
+
+#: Every coalition is valued if that takes no more rows than this. Otherwise orders are sampled,
+#: for about as many rows.
+_ROWS = 200_000
+
+
+def shapley_values(
+    function: Function, X: Array, shares: Array, base: Array, group_of: Array
+) -> Array:
+    """Return each group's value, averaged over the rows of ``X`` by ``shares``."""
+    n_groups = int(group_of.max()) + 1
+    if 2**n_groups * len(X) <= _ROWS:
+        return _over_coalitions(function, X, shares, base, group_of)
+    rng, total = stream(root_seed(0)), np.zeros(n_groups)
+    n_pairs = min(max(_ROWS // (2 * n_groups * len(X)), 1), 50)
+    for _ in range(n_pairs):
+        # Each scenario has an order of its own, and its reverse, which is exact for a quadratic.
+        orders = rng.permuted(np.tile(np.arange(n_groups), (len(X), 1)), axis=1)
+        for each in (orders, orders[:, ::-1]):
+            total += _along_orders(function, X, shares, base, group_of, each)
+    return total / (2 * n_pairs)
+
+
+def _over_coalitions(
+    function: Function, X: Array, shares: Array, base: Array, group_of: Array
+) -> Array:
+    n_groups = int(group_of.max()) + 1
+    coalitions = np.arange(2**n_groups)
+    has_moved = (coalitions[:, None] >> group_of) & 1 == 1
+    points = np.where(has_moved[:, None], X, base).reshape(-1, len(base))
+    worth = function(points).reshape(len(coalitions), len(X)) @ shares
+    by_size = 1 / np.array([n_groups * math.comb(n_groups - 1, size) for size in range(n_groups)])
+    values = np.empty(n_groups)
+    for group in range(n_groups):
+        without = coalitions[(coalitions >> group) & 1 == 0]
+        gains = worth[without | 1 << group] - worth[without]
+        values[group] = by_size[np.bitwise_count(without)] @ gains
+    return values
+
+
+def _along_orders(
+    function: Function, X: Array, shares: Array, base: Array, group_of: Array, orders: Array
+) -> Array:
+    n_groups = orders.shape[1]
+    values, points = np.zeros(n_groups), np.tile(base, (len(X), 1))
+    before = function(base[None])
+    for next_group in orders.T:
+        points = np.where(group_of == next_group[:, None], X, points)
+        after = function(points)
+        values += np.bincount(next_group, shares * (after - before), n_groups)
+        before = after
+    return values

@@ -1,0 +1,115 @@
+"""Kinks at places that the user knows."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from .._formula import Clip, Join, Node, Take, linear
+from .._storable import Saveable
+from .._typing import Array, Data
+from .._validation.data import factor_names, validate_factors
+from .._validation.labels import position_of
+from .._validation.parameters import check_numbers
+
+
+class HingeTransformer(Saveable, TransformerMixin, BaseEstimator):
+    """Keep the factors, and add ``max(factor - knot, 0)`` for each knot.
+
+    A linear regressor after it can then bend at a guarantee's strike or at a trigger.
+
+    Parameters
+    ----------
+    knots : mapping
+        For a factor's name or position, its knots in raw units.
+
+    Attributes
+    ----------
+    columns_, knots_ : ndarray of shape (n_hinges,)
+        Each hinge's factor and knot.
+    data_min_, data_max_ : ndarray of shape (n_features,)
+        The range of the fitting data.
+
+    Examples
+    --------
+    >>> HingeTransformer({0: [0.8, 1.0]}).fit_transform([[0.5], [1.5]])
+    array([[0.5, 0. , 0. ],
+           [1.5, 0.7, 0.5]])
+    """
+
+    _saved = ("columns_", "knots_")
+
+    def __init__(self, knots: Mapping[Any, Any]) -> None:
+        self.knots = knots
+
+    def fit(self, X: Data, y: Data = None) -> Self:
+        """Find the factors that have knots.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted transformer.
+        """
+        if not isinstance(self.knots, Mapping) or not self.knots:
+            raise ValueError(
+                f"knots must map factors to numbers, as in {{'equity': [0.8]}}; got {self.knots!r}."
+            )
+        X = validate_factors(self, X, reset=True)
+        columns, knots = [], []
+        for factor, places in self.knots.items():
+            checked = check_numbers(np.atleast_1d(places), f"knots[{factor!r}]").tolist()
+            columns += [position_of(factor, factor_names(self), "knots")] * len(checked)
+            knots += checked
+        self.columns_, self.knots_ = np.array(columns, np.int64), np.array(knots)
+        self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
+        return self
+
+    def transform(self, X: Data) -> Array:
+        """Append the hinges.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_features + n_hinges)
+            The factors, and then the hinges.
+        """
+        X = validate_factors(self, X, reset=False)
+        return np.hstack([X, np.maximum(X[:, self.columns_] - self.knots_, 0.0)])
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Name the columns, such as ``max(equity - 0.8, 0)``.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            The factors' names, where they were not given as columns.
+
+        Returns
+        -------
+        ndarray of str
+            A name a column.
+        """
+        check_is_fitted(self)
+        names = list(OneToOneFeatureMixin.get_feature_names_out(self, input_features))
+        for j, knot in zip(self.columns_, self.knots_, strict=True):
+            names.append(f"max({names[j]} {'+' if knot < 0 else '-'} {abs(knot):.12g}, 0)")
+        return np.asarray(names, dtype=object)
+
+    def to_formula(self, inputs: Node) -> Node:
+        """Return the factors and the hinges."""
+        size = len(self.knots_)
+        beyond = linear(Take(inputs, self.columns_), np.eye(size), origin=self.knots_)
+        return Join((inputs, Clip(beyond, np.zeros(size), np.full(size, np.inf))))

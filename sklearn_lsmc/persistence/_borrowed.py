@@ -1,0 +1,99 @@
+"""The fitted state of the scikit-learn classes that a proxy file may hold.
+
+Only public attributes are stored, so that a file outlives changes to scikit-learn's private ones.
+A class that needs those is fitted again on loading, to rows that play no part in the result.
+"""
+
+import inspect
+import math
+from typing import Any
+
+import numpy as np
+from sklearn.compose import ColumnTransformer
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LogisticRegression
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.preprocessing import PolynomialFeatures
+
+from .. import _limits
+from .._formula.building import LINEAR_REGRESSORS, SCALERS, column_parts
+from .._validation.frames import as_table
+from .._validation.parameters import check_integer
+from ..basis._terms import check_degree
+
+BORROWED = (
+    *SCALERS,
+    *LINEAR_REGRESSORS,
+    LogisticRegression,
+    PolynomialFeatures,
+    ColumnTransformer,
+    MultiOutputRegressor,
+)
+#: What predictions use, and the few other results that users read. None grows with the rows.
+_ATTRIBUTES = """
+    n_features_in mean var scale min data_min data_max data_range max_abs center n_samples_seen
+    coef intercept classes alpha l1_ratio lambda sigma X_offset X_scale estimators
+""".split()  # noqa: SIM905
+
+
+def changed_parameters(estimator: Any) -> dict[str, Any]:
+    """Return the parameters that differ from the defaults, which later versions may drop."""
+    parameters = estimator.get_params(deep=False)
+    if isinstance(estimator, ColumnTransformer):
+        return {
+            "transformers": [],
+            "verbose_feature_names_out": estimator.verbose_feature_names_out,
+        }
+    defaults = inspect.signature(type(estimator)).parameters
+    return {k: v for k, v in parameters.items() if repr(v) != repr(defaults[k].default)}
+
+
+def get_state(estimator: Any) -> dict[str, Any]:
+    """Return the fitted state."""
+    state = {
+        name: vars(estimator)[f"{name}_"] for name in _ATTRIBUTES if f"{name}_" in vars(estimator)
+    }
+    if isinstance(estimator, ColumnTransformer):
+        state["parts"] = column_parts(estimator)
+    return state
+
+
+def set_state(estimator: Any, state: dict[str, Any], names: list[str] | None) -> None:
+    """Give a new estimator a fitted state."""
+    n_features = check_integer(state["n_features_in"], "n_features_in")
+    _limits.BASIS_TERMS.check(n_features, "One of its steps", "")
+    rows = as_table(np.zeros((1, n_features)), names)
+    if isinstance(estimator, PolynomialFeatures):
+        degree = check_degree(int(np.max(estimator.degree)))
+        size = math.comb(n_features + degree, degree)
+        if estimator.interaction_only:
+            size = sum(math.comb(n_features, k) for k in range(degree + 1))
+        _limits.BASIS_TERMS.check(size, "Its PolynomialFeatures", "")
+        estimator.fit(rows)
+    elif isinstance(estimator, ColumnTransformer):
+        _assemble(estimator, state["parts"], rows, names)
+    for name in state.keys() & set(_ATTRIBUTES):
+        setattr(estimator, f"{name}_", state[name])
+
+
+def _assemble(
+    transformer: ColumnTransformer, parts: Any, rows: Any, names: list[str] | None
+) -> None:
+    """Fit a ColumnTransformer around steps that are already fitted."""
+
+    def frozen(step: Any) -> Any:
+        return step if isinstance(step, str) else FrozenEstimator(step)
+
+    listed = [(name, step, [names[j] for j in at] if names else at) for name, step, at in parts]
+    remainder = listed.pop()[1] if listed[-1][0] == "remainder" else "drop"
+    if remainder != "drop":  # Columns that were dropped by name must not join the remainder.
+        unused = set(range(rows.shape[1])).difference(*(at for _, _, at in parts))
+        listed += [("dropped columns", "drop", sorted(unused))] if unused else []
+    transformer.transformers = [(name, frozen(step), columns) for name, step, columns in listed]
+    transformer.remainder = frozen(remainder)
+    transformer.fit(rows)
+    transformer.transformers, transformer.remainder = listed, remainder
+    transformer.transformers_ = [
+        (name, step.estimator if isinstance(step, FrozenEstimator) else step, columns)
+        for name, step, columns in transformer.transformers_
+    ]

@@ -1,0 +1,150 @@
+"""A proxy as Python or C source."""
+
+import json
+import re
+from typing import Any
+
+from ..._validation.learners import best_of, fitted_range
+from ..._validation.parameters import check_choice
+from ..._version import __version__
+from .steps import Program, Ref, Value, spell
+
+_SHARED = {"times": "{} * {}", "over": "{} / {}"}
+_PYTHON = _SHARED | {
+    "min": "np.minimum({}, {})",
+    "max": "np.maximum({}, {})",
+    "abs": "np.abs({})",
+    "exp": "np.exp({})",
+    "ramp": "({0} + np.sqrt({0} * {0} + 1)) / 2",
+    "step": "{0} / np.sqrt({0} * {0} + 1)",
+    "above": "np.where({} > {}, {}, {})",
+}
+_C = _SHARED | {
+    # Unlike fmin and fmax, these keep a NaN in the value.
+    "min": "{0} > {1} ? {1} : {0}",
+    "max": "{0} < {1} ? {1} : {0}",
+    "abs": "fabs({})",
+    "exp": "exp({})",
+    "ramp": "({0} + sqrt({0} * {0} + 1)) / 2",
+    "step": "{0} / sqrt({0} * {0} + 1)",
+    "above": "{} > {} ? {} : {}",
+}
+_PYTHON_FILE = '''"""A proxy model, exported by sklearn_lsmc {version}."""
+
+import numpy as np
+
+#: The factors, in order. The proxy is not reliable outside their fitted ranges.
+FACTORS = [
+{factors}
+]
+HAS_NAMES = {is_named}
+
+
+def proxy(X):
+    """Return the value of each row of X. A data frame's columns are found by name."""
+    if HAS_NAMES and hasattr(X, "columns"):
+        X = X[FACTORS]
+    X = np.atleast_2d(np.asarray(X, dtype=np.float64))
+    if X.ndim != 2 or X.shape[1] != len(FACTORS):
+        raise ValueError(f"X must have the columns {{FACTORS}}; got shape {{X.shape}}.")
+    values = np.empty((len(X), {n_outputs}))
+    for start in range(0, len(X), 4096):
+        rows = slice(start, start + 4096)
+        for k, output in enumerate(_outputs(X[rows].T.copy())):
+            values[rows, k] = output
+    return {result}
+
+
+def _outputs(x):
+{body}
+'''
+
+
+def export_source(proxy: Any, language: str = "python") -> str:
+    """Write a proxy as source code that needs nothing of this library.
+
+    Parameters
+    ----------
+    proxy : estimator
+        Any fitted regressor that :func:`save_proxy` takes.
+    language : {"python", "c"}, default="python"
+        ``"python"`` gives ``def proxy(X)`` on NumPy alone. ``"c"`` gives ``double proxy(const
+        double *x)`` in C99, or for several outputs ``void proxy(const double *x, double *values)``.
+
+    Returns
+    -------
+    str
+        The source, in ASCII. It lists the factors and their fitted ranges, and does not warn
+        outside them.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import LSMCRegressor
+    >>> scope = {}
+    >>> exec(export_source(LSMCRegressor(1).fit([[0], [1]], [1, 3])), scope)
+    >>> scope["proxy"]([[0.5]]).round(8)
+    array([2.])
+    """
+    check_choice(language, "language", ("python", "c"))
+    program, ranges = Program.of(proxy), fitted_range(proxy)
+    notes = ["fitted range unknown"] * len(program.names)
+    if ranges is not None:
+        notes = [f"fitted from {low:.6g} to {high:.6g}" for low, high in zip(*ranges, strict=True)]
+    if language == "c":
+        return _as_c(program, notes)
+    return _as_python(program, notes, is_named=hasattr(best_of(proxy), "feature_names_in_"))
+
+
+def _statements(program: Program, templates: dict[str, str]) -> tuple[list[str], list[str]]:
+    """Return an assignment for each step, and the outputs."""
+    n_factors = len(program.names)
+
+    def name_of(value: Value) -> str:
+        if not isinstance(value, Ref):
+            return repr(value)
+        number = value.position - n_factors
+        return f"x[{value.position}]" if number < 0 else f"v{number}"
+
+    lines = [f"v{k} = {spell(step, templates, name_of)}" for k, step in enumerate(program.steps)]
+    return lines, [name_of(output) for output in program.outputs]
+
+
+def _as_python(program: Program, notes: list[str], is_named: bool) -> str:
+    lines, outputs = _statements(program, _PYTHON)
+    factors = [f"    {name!a},  # {note}" for name, note in zip(program.names, notes, strict=True)]
+    return _PYTHON_FILE.format(
+        version=__version__,
+        factors="\n".join(factors),
+        is_named=is_named,
+        n_outputs=len(outputs),
+        result="values[:, 0]" if len(outputs) == 1 else "values",
+        body="\n".join(f"    {line}" for line in [*lines, f"return [{', '.join(outputs)}]"]),
+    )
+
+
+def _as_c(program: Program, notes: list[str]) -> str:
+    lines, outputs = _statements(program, _C)
+    body = [f"const double {line};" for line in lines] or ["(void)x;"]
+    if len(outputs) == 1:
+        signature = "double proxy(const double *x)"
+        body.append(f"return {outputs[0]};")
+    else:
+        signature = "void proxy(const double *x, double *values)"
+        body += [f"values[{k}] = {output};" for k, output in enumerate(outputs)]
+    factors = zip(map(_in_c_comment, program.names), notes, strict=True)
+    head = [
+        f"/* A proxy model, exported by sklearn_lsmc {__version__}.",
+        " * It is not reliable outside the fitted ranges of its factors:",
+        *(f" *   x[{j}] is {name}, {note}" for j, (name, note) in enumerate(factors)),
+        " */",
+        "#include <math.h>",
+        "",
+        signature,
+        "{",
+    ]
+    return "\n".join([*head, *(f"    {line}" for line in body), "}", ""])
+
+
+def _in_c_comment(name: str) -> str:
+    """Quote a name on one line, escaping what could end a comment or form a trigraph."""
+    return re.sub(r"[*?]", lambda found: f"\\u{ord(found[0]):04x}", json.dumps(name))

@@ -1,0 +1,221 @@
+"""A formula as a list of simple steps, each of which gives one number."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from ... import _formula as formula
+from ..._typing import Array
+from ..._validation.data import factor_names
+from ..._validation.learners import best_of, first_step
+
+#: A longer sum is split, which keeps it within what spreadsheets and compilers take.
+_MOST_TERMS = 40
+
+
+class Ref(NamedTuple):
+    """The result of a step. The factors count as the first steps."""
+
+    position: int
+
+
+Value = Ref | float
+
+
+class Step(NamedTuple):
+    """An operation and its arguments. Those of a sum are a constant, then weights and values."""
+
+    operation: str
+    arguments: tuple[Value, ...]
+
+
+#: What each operation means. ``above`` gives its third argument if the first exceeds the second.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "sum": lambda start, *pairs: sum(map(np.multiply, pairs[::2], pairs[1::2]), start),
+    "times": np.multiply,
+    "over": np.divide,
+    "min": np.minimum,
+    "max": np.maximum,
+    "abs": np.abs,
+    "exp": np.exp,
+    "ramp": lambda a: (a + np.sqrt(a * a + 1)) / 2,
+    "step": lambda a: a / np.sqrt(a * a + 1),
+    "above": lambda a, b, yes, no: np.where(a > b, yes, no),
+}
+
+
+@dataclass(frozen=True)
+class Program:
+    """The factors' names, the steps that follow them, and which results are the outputs."""
+
+    names: list[str]
+    steps: list[Step]
+    outputs: list[Value]
+
+    @classmethod
+    def of(cls, proxy: Any) -> "Program":
+        """Flatten a fitted proxy, leaving out whatever has no weight."""
+        proxy = best_of(proxy)
+        if not hasattr(proxy, "predict"):
+            raise ValueError(f"proxy must be a fitted regressor; got {proxy!r}.")
+        check_is_fitted(proxy)
+        names = factor_names(first_step(proxy))
+        try:
+            root = formula.formula_of(proxy, formula.Factors(len(names)))
+        except formula.NoFormulaError as error:
+            raise ValueError(f"This proxy cannot be exported: {error}.") from None
+        builder = _Builder(len(names))
+        outputs = builder.entries(root)
+        return cls(names, builder.steps, outputs)
+
+    def run(self, X: Array) -> list[Array]:
+        """Return the factors' columns, and then each step's result in every row."""
+        results = list(X.T)
+        for operation, arguments in self.steps:
+            given = (results[a.position] if isinstance(a, Ref) else a for a in arguments)
+            results.append(OPERATIONS[operation](*given))
+        return results
+
+
+def spell(step: Step, templates: dict[str, str], name_of: Callable[[Ref], str]) -> str:
+    """Write a step in a language that has the usual signs for arithmetic."""
+    if step.operation != "sum":
+        words = (name_of(a) if isinstance(a, Ref) else f"({a!r})" for a in step.arguments)
+        return templates[step.operation].format(*words)
+    start, *pairs = step.arguments
+    text = repr(start) if start or not pairs else ""
+    for weight, value in zip(pairs[::2], pairs[1::2], strict=True):
+        assert isinstance(weight, float)
+        assert isinstance(value, Ref)
+        factor = "" if abs(weight) == 1 else f"{abs(weight)!r} * "
+        text += f" {'-' if weight < 0 else '+'} {factor}{name_of(value)}"
+    return text.strip().removeprefix("+ ")
+
+
+class _Builder:
+    def __init__(self, n_factors: int) -> None:
+        self.n_factors = n_factors
+        self.steps: list[Step] = []
+        self._refs: dict[Step, Ref] = {}
+        self._entries: dict[tuple[formula.Node, int], Value] = {}
+        self._polynomials: dict[tuple[formula.Node, int, int], Value] = {}
+
+    def entries(self, node: formula.Node) -> list[Value]:
+        return [self.entry(node, i) for i in range(node.size)]
+
+    def entry(self, node: formula.Node, i: int) -> Value:
+        if (node, i) not in self._entries:
+            self._entries[node, i] = self._build(node, i)
+        return self._entries[node, i]
+
+    def _build(self, node: formula.Node, i: int) -> Value:
+        match node:
+            case formula.Factors():
+                return Ref(i)
+            case formula.Take(source, positions):
+                return self.entry(source, int(positions[i]))
+            case formula.Join(parts):
+                for part in parts:
+                    if i < part.size:
+                        return self.entry(part, i)
+                    i -= part.size
+            case formula.Linear(source, weights, bias, origin):
+                used = np.flatnonzero(weights[i]).tolist()
+                shifted = [self._shifted(self.entry(source, j), origin[j]) for j in used]
+                return self._sum(weights[i, used], shifted, bias[i])
+            case formula.Terms(powers=powers):
+                used = np.flatnonzero(powers[i]).tolist()
+                return self._fold(
+                    "times", [self._polynomial(node, j, powers[i, j]) for j in used] or [1.0]
+                )
+            case formula.Map(source, function):
+                return self._do(function, self.entry(source, i))
+            case formula.Product(left, right):
+                return self._do("times", self.entry(left, i), self.entry(right, i))
+            case formula.Clip(source, lower, upper):
+                return self._clipped(self.entry(source, i), float(lower[i]), float(upper[i]))
+            case formula.Fence(source, others):
+                ends = [self._fold(end, self.entries(others)) for end in ("min", "max")]
+                low, high = self._sum([2, -1], ends), self._sum([-1, 2], ends)
+                return self._clipped(self.entry(source, 0), low, high)
+            case formula.Blend(_, weights, members):
+                return self._sum(weights, [self.entry(member, 0) for member in members])
+            case formula.Mixture(logits, values):
+                return self._mixture(self.entries(logits), self.entries(values))
+            case formula.Pick(scores, values):
+                return self._pick(self.entries(scores), self.entries(values))
+        raise TypeError(f"No export knows a {type(node).__name__}.")
+
+    def _do(self, operation: str, *arguments: Value) -> Value:
+        if not any(isinstance(argument, Ref) for argument in arguments):
+            return float(OPERATIONS[operation](*arguments))
+        step = Step(operation, arguments)
+        if step not in self._refs:
+            self._refs[step] = Ref(self.n_factors + len(self.steps))
+            self.steps.append(step)
+        return self._refs[step]
+
+    def _fold(self, operation: str, values: list[Value]) -> Value:
+        result = values[0]
+        for value in values[1:]:
+            result = self._do(operation, result, value)
+        return result
+
+    def _sum(self, weights: Any, values: Sequence[Value], constant: float = 0.0) -> Value:
+        start, pairs = float(constant), []
+        for weight, value in zip(map(float, weights), values, strict=True):
+            if not isinstance(value, Ref):
+                start += weight * value
+            elif weight:
+                pairs.append((weight, value))
+        if not start and len(pairs) == 1 and pairs[0][0] == 1:
+            return pairs[0][1]
+        while len(pairs) > _MOST_TERMS:
+            first, pairs = pairs[:_MOST_TERMS], pairs[_MOST_TERMS:]
+            subtotal = self._do("sum", 0.0, *(item for pair in first for item in pair))
+            assert isinstance(subtotal, Ref)
+            pairs.append((1.0, subtotal))
+        return self._do("sum", start, *(item for pair in pairs for item in pair))
+
+    def _shifted(self, value: Value, origin: float) -> Value:
+        return self._sum([1], [value], -origin)
+
+    def _clipped(self, value: Value, low: Value, high: Value) -> Value:
+        value = value if low == -math.inf else self._do("max", value, low)
+        return value if high == math.inf else self._do("min", value, high)
+
+    def _polynomial(self, terms: formula.Terms, j: int, degree: int) -> Value:
+        if degree <= 0 or terms.b[degree, j] == 0:
+            return float(degree == 0)
+        if (terms, j, degree) not in self._polynomials:
+            last, before = (self._polynomial(terms, j, degree - back) for back in (1, 2))
+            raised = self._shifted(self._variable(terms, j), terms.a[degree - 1, j])
+            raised = raised if degree == 1 else self._do("times", raised, last)
+            weights = np.array([1, -terms.b[degree - 1, j]]) / terms.b[degree, j]
+            self._polynomials[terms, j, degree] = self._sum(weights, [raised, before])
+        return self._polynomials[terms, j, degree]
+
+    def _variable(self, terms: formula.Terms, j: int) -> Value:
+        if terms.rotation is None:
+            return self._shifted(self.entry(terms.source, j), terms.origin[j])
+        shifted = list(map(self._shifted, self.entries(terms.source), terms.origin))
+        return self._sum(terms.rotation[j], shifted)
+
+    def _mixture(self, logits: list[Value], values: list[Value]) -> Value:
+        if len(values) == 1:
+            return values[0]
+        top, ones = self._fold("max", logits), np.ones(len(values))
+        odds = [self._do("exp", self._sum([1, -1], [logit, top])) for logit in logits]
+        parts = [self._do("times", *pair) for pair in zip(odds, values, strict=True)]
+        return self._do("over", self._sum(ones, parts), self._sum(ones, odds))
+
+    def _pick(self, scores: list[Value], values: list[Value]) -> Value:
+        best, picked = scores[0], values[0]
+        for k in range(1, len(scores)):
+            best = best if k == 1 else self._do("max", best, scores[k - 1])
+            picked = self._do("above", scores[k], best, values[k], picked)
+        return picked

@@ -1,0 +1,142 @@
+"""A proxy that reproduces one accurately valued scenario."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.metaestimators import available_if
+
+from .._formula import Node, formula_of, linear
+from .._parallel import root_seed, stream
+from .._typing import Array, Data, Seed
+from .._validation.data import as_fitted, factor_names, validate_factors, validate_sample
+from .._validation.labels import in_order
+from .._validation.learners import check_learner, fit_clone, posterior_draws, quiet_values
+from .._validation.parameters import check_integer, check_number, check_numbers
+from .._warnings import DataWarning, warn
+from ._base import ProxyRegressor, count_parameters
+
+#: A shift beyond this many deviations of ``y`` is no fitting error.
+_SUSPECT_SHIFT = 3.0
+
+
+def _has_draws(anchored: Any) -> bool:
+    last = anchored.estimator
+    while hasattr(last, "steps"):
+        last = last.steps[-1][1]
+    return hasattr(last, "sample_y")
+
+
+class AnchoredRegressor(ProxyRegressor):
+    """A regressor, shifted by a constant so that it gives the base balance sheet exactly.
+
+    Parameters
+    ----------
+    estimator : regressor
+        The proxy. It is cloned.
+    scenario : array-like of shape (n_features,), mapping or float
+        The base scenario. One number stands for every factor.
+    value : float
+        Its accurate value.
+
+    Attributes
+    ----------
+    estimator_ : regressor
+        The fitted clone.
+    scenario_ : ndarray of shape (n_features,)
+        The base scenario, in the order of the factors.
+    shift_ : float
+        What is added to its predictions: minus its error in the base scenario.
+    data_min_, data_max_ : ndarray of shape (n_features,)
+        The range of the fitting data.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import LSMCRegressor
+    >>> proxy = AnchoredRegressor(LSMCRegressor(1), [0.0], 1.0).fit([[-1], [1]], [0.2, 2.2])
+    >>> proxy.predict([[0], [1]]).round(8), round(proxy.shift_, 8)
+    (array([1., 2.]), -0.2)
+    """
+
+    _saved = ("estimator_", "scenario_", "shift_")
+
+    def __init__(self, estimator: Any, scenario: Data, value: float) -> None:
+        self.estimator = estimator
+        self.scenario = scenario
+        self.value = value
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Fit the regressor, and find its shift.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Raw risk factors.
+        y : array-like of shape (n_samples,)
+            Noisy values.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+            The fitted regressor.
+        """
+        check_learner("None" if self.estimator is None else self.estimator, "estimator", "predict")
+        value = check_number(self.value, "value")
+        X, y, weights = validate_sample(self, X, y, sample_weight)
+        scenario = self.scenario
+        if isinstance(scenario, pd.DataFrame) and len(scenario) == 1:
+            scenario = scenario.iloc[0]
+        scenario = in_order(scenario, factor_names(self), "scenario")
+        self.scenario_ = check_numbers(scenario, "scenario", X.shape[1])
+        self.estimator_, _ = fit_clone(self.estimator, "estimator", as_fitted(self, X), y, weights)
+        self.shift_ = value - float(self._unshifted(self.scenario_[None])[0])
+        self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
+        if abs(self.shift_) > _SUSPECT_SHIFT * y.std() > 0:
+            warn(
+                f"The anchor moves the proxy by {self.shift_:.4g}, where y has a deviation of "
+                f"{y.std():.4g}. Check the scenario, and the sign and units of its value.",
+                DataWarning,
+            )
+        return self
+
+    @available_if(_has_draws)
+    def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = None) -> Array:
+        """Draw value functions from the regressor's posterior, each through the anchor.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Raw risk factors.
+        n_samples : int, default=1
+            The number of functions.
+        random_state : int, RandomState or Generator, default=None
+            Seeds them.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_samples)
+            A column a function.
+        """
+        points = as_fitted(
+            self, np.vstack([self.scenario_, validate_factors(self, X, reset=False)])
+        )
+        n_samples, rng = check_integer(n_samples, "n_samples"), stream(root_seed(random_state))
+        draws = np.column_stack(list(posterior_draws(self.estimator_, points, n_samples, rng)))
+        return draws[1:] - draws[0] + self.value
+
+    def evaluate(self, X: Array) -> Array:
+        """Return the value in each row of an array that is already checked."""
+        return self._unshifted(X) + self.shift_
+
+    def to_formula(self, inputs: Node) -> Node:
+        """Return the regressor's formula plus the shift."""
+        return linear(formula_of(self.estimator_, inputs), np.ones(1), self.shift_)
+
+    def count_coefficients(self) -> int:
+        """Return how many coefficients the regressor has."""
+        return count_parameters(self.estimator_)
+
+    def _unshifted(self, X: Array) -> Array:
+        return quiet_values(self.estimator_, as_fitted(self, X), "estimator")

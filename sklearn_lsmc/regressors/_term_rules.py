@@ -1,0 +1,103 @@
+"""The terms that a user forces into an adaptive polynomial, or keeps out of it."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from .._solvers.forward import Term
+from .._validation.labels import position_of
+from .._validation.parameters import check_integer
+from ..basis._terms import check_degree
+
+_DEFAULT_DEGREE = 8
+
+
+@dataclass(frozen=True)
+class TermRules:
+    """The highest degree overall and by factor, the most factors in a term, and the lists."""
+
+    max_degree: int
+    by_factor: list[int]
+    max_interaction: int
+    include: list[Term]
+    exclude: list[Term]
+
+    @classmethod
+    def of(
+        cls, names: list[str], max_degree: Any, max_interaction: Any, include: Any, exclude: Any
+    ) -> "TermRules":
+        """Check an estimator's parameters against its factors."""
+        if isinstance(max_degree, Mapping):
+            by_factor = [_DEFAULT_DEGREE] * len(names)
+            for factor, degree in max_degree.items():
+                j = position_of(factor, names, "max_degree")
+                by_factor[j] = check_degree(degree, f"max_degree[{factor!r}]")
+        else:
+            by_factor = [check_degree(max_degree, "max_degree")] * len(names)
+        total = max(*by_factor, _DEFAULT_DEGREE if isinstance(max_degree, Mapping) else 0)
+        most = len(names) if max_interaction is None else max_interaction
+        rules = cls(
+            total,
+            by_factor,
+            check_integer(most, "max_interaction"),
+            _terms(include, names, "include"),
+            _terms(exclude, names, "exclude"),
+        )
+        for term in rules.include:
+            if not rules.allows(term):
+                spelt = {name: power for name, power in zip(names, term, strict=True) if power}
+                raise ValueError(
+                    f"include holds {spelt}, which exclude or a limit on terms rules out."
+                )
+        return rules
+
+    def allows(self, term: Term) -> bool:
+        """Tell whether a term may be chosen. A multiple of a forbidden one may not."""
+        return (
+            sum(term) <= self.max_degree
+            and all(map(int.__le__, term, self.by_factor))
+            and sum(map(bool, term)) <= self.max_interaction
+            and not any(all(map(int.__ge__, term, barred)) for barred in self.exclude)
+        )
+
+    @property
+    def restricts(self) -> bool:
+        """Whether more than the total degree limits the terms."""
+        limits_degrees = min(self.by_factor) < self.max_degree
+        return bool(self.exclude) or limits_degrees or self.max_interaction < len(self.by_factor)
+
+    def forced(self, caps: list[int], max_terms: int) -> list[Term]:
+        """Return the included terms and all that divide them, each after its divisors."""
+        terms: set[Term] = set()
+        for term in self.include:
+            if any(map(int.__gt__, term, caps)):
+                raise ValueError(f"include holds the powers {term}; a factor has too few values.")
+            if math.prod(power + 1 for power in term) <= max_terms:
+                terms.update(itertools.product(*(range(power + 1) for power in term)))
+            if term not in terms or len(terms) > max_terms:
+                raise ValueError(
+                    f"include, with its terms' divisors, needs more than the {max_terms:,} "
+                    "terms that max_terms and the rows allow."
+                )
+        return sorted(terms, key=lambda term: (sum(term), term))
+
+
+def _terms(given: Any, names: list[str], parameter: str) -> list[Term]:
+    entries = [] if given is None else [given] if isinstance(given, Mapping) else given
+    if not isinstance(entries, list | tuple) or not all(isinstance(e, Mapping) for e in entries):
+        raise ValueError(
+            f"{parameter} must list terms such as {{'equity': 2, 'rate': 1}}; got {given!r}."
+        )
+    terms = []
+    for entry in entries:
+        powers = [0] * len(names)
+        for factor, power in entry.items():
+            powers[position_of(factor, names, parameter)] = check_degree(
+                power, f"A power in {parameter}"
+            )
+        if not any(powers) and parameter == "exclude":
+            raise ValueError("exclude cannot hold the constant.")
+        terms.append(tuple(powers))
+    return terms

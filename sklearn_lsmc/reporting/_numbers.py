@@ -1,0 +1,15 @@
+"""Numbers as a reader wants to see them."""
+
+import math
+
+
+def amount(value: float, precision: float | None = None) -> str:
+    """Write a number to two digits of ``precision``, or else to three of its own."""
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else str(value)
+    unit = precision / 10 if precision and math.isfinite(precision) else abs(value) / 100
+    unit = max(unit, abs(value) * 1e-7)
+    decimals = max(-math.floor(math.log10(unit)), 0) if unit else 0
+    if decimals > 9 or abs(value) >= 1e15:
+        return f"{value:.3g}"
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}"
