@@ -24,6 +24,7 @@ from sklearn_lsmc import (
     ValueAtRisk,
 )
 from sklearn_lsmc.estimation import bootstrap_risk, nested_risk
+from sklearn_lsmc.exercise import price_bounds
 from sklearn_lsmc.simulators import BermudanOptionSimulator, HestonSimulator, PutSimulator
 
 VAR = ValueAtRisk(0.95, "lower")
@@ -126,12 +127,15 @@ def test_numbers_equal_a_serial_run_though_a_worker_dies(client, name, tmp_path)
     "job",
     [
         lambda n: HestonSimulator().sample(50_000, random_state=0, n_jobs=n)[1],
+        lambda n: (
+            price_bounds(BERMUDAN, n_paths=5_000, n_inner=4, random_state=0, n_jobs=n).interval
+        ),
         lambda n: BERMUDAN.sample_paths(9_000, random_state=0, n_jobs=n)[1],
         lambda n: (
             AutoLSMCRegressor(cv=2, random_state=0, n_jobs=n).fit(X[:3_000], Y[:3_000]).predict(X)
         ),
     ],
-    ids=["heston", "paths", "auto"],
+    ids=["heston", "bounds", "paths", "auto"],
 )
 def test_numbers_equal_a_serial_run(client, job):
     assert_array_equal(on_cluster(client, job), job(1))

@@ -1,4 +1,4 @@
-"""Early exercise: the put against QuantLib, and the max-call against published intervals."""
+"""Early exercise: the put against QuantLib."""
 
 import numpy as np
 import pandas as pd
@@ -7,15 +7,15 @@ from _common import rmse, show, timed
 from threadpoolctl import threadpool_limits
 
 from sklearn_lsmc import LongstaffSchwartzPolicy
+from sklearn_lsmc.exercise import price_bounds
 from sklearn_lsmc.simulators import BermudanOptionSimulator
 
-N, FINITE_DIFFERENCE = 100_000, 4.478
-ANDERSEN_BROADIE = {2: (13.892, 13.934), 5: (26.109, 26.292)}
+N, TREE = 100_000, 4.4778
 
 
-def ours(option, seed, n_fitting=N, n_pricing=N):
-    policy = LongstaffSchwartzPolicy().fit(*option.sample_paths(n_fitting, random_state=2 * seed))
-    estimate = policy.price(*option.sample_paths(n_pricing, random_state=2 * seed + 1))
+def ours(option, seed):
+    policy = LongstaffSchwartzPolicy().fit(*option.sample_paths(N, random_state=2 * seed))
+    estimate = policy.price(*option.sample_paths(N, random_state=2 * seed + 1))
     return estimate.value, estimate.std_error
 
 
@@ -55,16 +55,21 @@ for name, results in runs.items():
     values, errors, times = np.transpose(results)
     rows[name] = {
         "mean": values.mean(),
-        "RMSE": rmse(values - FINITE_DIFFERENCE),
+        "RMSE": rmse(values - TREE),
         "standard error": errors.mean(),
         "seconds": np.median(times),
     }
 show("The put, 20 seeds", pd.DataFrame(rows).T, 4)
 print(f"Ratio of times: {rows['QuantLib']['seconds'] / rows['sklearn_lsmc']['seconds']:.1f}")
 
-rows = {}
-for n_assets, (low, high) in ANDERSEN_BROADIE.items():
-    option = BermudanOptionSimulator("max_call", n_assets=n_assets)
-    (value, error), elapsed = timed(ours, option, 0, 300_000, 1_500_000)
-    rows[n_assets] = {"price": value, "error": error, "low": low, "high": high, "seconds": elapsed}
-show("The max-call", pd.DataFrame(rows).T.rename_axis("assets"), 5)
+with threadpool_limits(1):
+    quick = [
+        timed(price_bounds, BermudanOptionSimulator(), n_paths=8_192, n_inner=16, random_state=seed)
+        for seed in range(20)
+    ]
+error = np.mean([bounds.lower.std_error for bounds, _ in quick])
+actual = rmse([bounds.lower.value - TREE for bounds, _ in quick])
+our_seconds = np.median([seconds for _, seconds in quick])
+peer = rows["QuantLib"]["seconds"] * (rows["QuantLib"]["standard error"] / 0.001) ** 2
+print(f"price_bounds: standard error {error:.5f}, RMSE {actual:.5f}, {our_seconds:.2f} s")
+print(f"QuantLib at 0.001, by the square-root law: {peer:.0f} s, ratio {peer / our_seconds:.0f}")

@@ -14,11 +14,12 @@ from .._estimate import Estimate, from_sources
 from .._storable import Stamped
 from .._typing import Array, Data
 from .._validation.learners import check_learner, fit_clone
-from .._validation.parameters import check_probability
+from .._validation.parameters import check_number, check_probability
 from .._warnings import DataWarning, warn
 from ..basis._polynomials import take_rows
 from ..basis._terms import check_degree
 from ..regressors import LSMCRegressor
+from ._evidence import gains_from_early_exercise
 from ._rule import check_paths, follow_rule, holding_value
 
 #: With fewer paths in the money than this, and fewer than half of all, a date is never exercised.
@@ -35,11 +36,17 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
     over the paths in the money. A path exercises when its payoff is positive and beats that
     estimate. Dates with under 20 paths in the money are never exercised.
 
+    Where holding on is always right, such a rule still exercises on the regression's noise. So
+    from 1,000 paths on, it must beat holding to the end, or it never exercises early.
+
     Parameters
     ----------
     estimator : regressor, default=None
         Estimates the value of holding on. None is a cubic, lowered where the paths are few or
         the state is wide. An :class:`LSMCRegressor` is lowered only where it has too few paths.
+    min_evidence : float, default=3.0
+        The standard errors by which the rule must beat holding to the end, on the fitting paths.
+        1 suits Sobol paths, and 0 keeps any rule.
 
     Attributes
     ----------
@@ -62,8 +69,9 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
         ("states", "payoffs"), UNUSED
     )
 
-    def __init__(self, estimator: Any = None) -> None:
+    def __init__(self, estimator: Any = None, *, min_evidence: float = 3.0) -> None:
         self.estimator = estimator
+        self.min_evidence = min_evidence
 
     def fit(self, states: Data, payoffs: Data) -> Self:
         """Learn the rule.
@@ -82,6 +90,7 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
             The fitted policy.
         """
         check_learner(self.estimator, "estimator", "predict")
+        threshold = check_number(self.min_evidence, "min_evidence", minimum=0)
         states, payoffs = check_paths(states, payoffs)
         n_paths, n_dates, self.n_features_in_ = states.shape
         models: list[Any] = [None] * n_dates
@@ -109,6 +118,8 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
             stop = np.flatnonzero(now > holding)
             rows, models[date] = rows.take(stop), model
             cash[rows], dates[rows] = now.take(stop), date
+        if not gains_from_early_exercise(payoffs, dates, cash, threshold):
+            models, dates = [None] * n_dates, np.where(payoffs[:, -1] > 0, n_dates - 1, n_dates)
         self.continuation_models_ = models
         self.exercise_probability_ = np.bincount(dates, minlength=n_dates + 1)[:-1] / n_paths
         self._fingerprint = _fingerprint(payoffs)

@@ -18,9 +18,13 @@ from .._validation.parameters import (
     check_number,
     check_numbers,
 )
+from ..exercise import LongstaffSchwartzPolicy
+from ..exercise._rule import follow_rule
+from ._european import European, policy_above
 from ._exercisable import ExercisableProduct
 from ._models.brownian import principal_levels
 from ._product import spot_names
+from ._stopping import OptionProblem
 
 #: Longstaff and Schwartz's put, and Andersen and Broadie's max-call.
 _SETTINGS = "spot", "strike", "rate", "dividend", "volatility", "maturity", "n_dates"
@@ -50,8 +54,8 @@ class BermudanOptionSimulator(ExercisableProduct):
         A put on the mean of the spots, or a call on their maximum.
     spot : float or sequence of float, default=None
         The prices today: 36; 100.
-    strike : float, default=None
-        40; 100.
+    strike : float or sequence of float, default=None
+        One for all dates, or one for each: 40; 100.
     rate : float, default=None
         The riskless rate: 0.06; 0.05.
     dividend : float or sequence of float, default=None
@@ -78,6 +82,9 @@ class BermudanOptionSimulator(ExercisableProduct):
         The paths that the policy is fitted on.
     policy_seed : int, default=0
         Seeds those paths.
+    control : bool, default=False
+        Whether cash flows follow the rule of :func:`~sklearn_lsmc.exercise.price_bounds`, less its
+        martingale. A path then costs more, and has far less noise.
 
     Examples
     --------
@@ -102,6 +109,7 @@ class BermudanOptionSimulator(ExercisableProduct):
     estimator: Any = None
     policy_paths: int = 65_536
     policy_seed: int = 0
+    control: bool = False
 
     tail = "lower"
 
@@ -115,7 +123,8 @@ class BermudanOptionSimulator(ExercisableProduct):
                 object.__setattr__(self, name, default)
         check_integer(self.n_assets, "n_assets")
         _limits.TIME_STEPS.check(check_integer(self.n_dates, "n_dates"), "A path", "Lower n_dates.")
-        self._check("strike maturity", above=0)
+        self._check("maturity", above=0)
+        check_numbers(self.strike, "strike", self.n_dates, above=0)
         self._check("rate")
         check_numbers(self.spot, "spot", self.n_assets, above=0)
         check_numbers(self.volatility, "volatility", self.n_assets, minimum=0)
@@ -175,6 +184,53 @@ class BermudanOptionSimulator(ExercisableProduct):
         traits = pairs, self._each(self.volatility), self._each(self.dividend)
         return all(np.allclose(trait, trait[:1], rtol=0, atol=1e-12) for trait in traits)
 
+    @property
+    def _strikes(self) -> Array:
+        return np.broadcast_to(np.asarray(self.strike, dtype=np.float64), self.n_dates)
+
+    def _problem_from(self, start: float) -> OptionProblem:
+        return OptionProblem(
+            initial_state=self._today[0],
+            is_put=self.payoff == "put",
+            spans=np.diff(self.exercise_dates, prepend=start),
+            strikes=self._strikes,
+            discounts=np.exp(-self.rate * self.exercise_dates),
+            log_drift=self._log_drift,
+            root=self._root,
+            is_exchangeable=self._exchangeable,
+        )
+
+    def _european(self, time: float) -> European:
+        """Return the option on one stock that can be exercised only at maturity."""
+        left = max(self.maturity - time, 0.0)
+        return European(
+            is_put=self.payoff == "put",
+            strike=float(self._strikes[-1]),
+            growth=math.exp((self.rate - self._each(self.dividend)[0]) * left),
+            variance=float(self._each(self.volatility)[0] ** 2 * left),
+            discount=math.exp(-self.rate * self.maturity),
+        )
+
+    def _fit_policy(self, states: Array, payoffs: Array) -> LongstaffSchwartzPolicy:
+        """On one stock, regress only the premium over the European, which has a formula."""
+        if self.n_assets > 1 or self.estimator is not None:
+            return super()._fit_policy(states, payoffs)
+        europeans = [self._european(time) for time in self.exercise_dates]
+        return policy_above(europeans, states, payoffs)
+
+    def _value_today(self, states: Array, payoffs: Array) -> Array:
+        """On one stock, add the premium at exercise to the European's value."""
+        if self.n_assets > 1:
+            return super()._value_today(states, payoffs)
+        dates, cash = follow_rule(
+            self.policy.continuation_models_, states.transpose(2, 0, 1), payoffs.T
+        )
+        premiums = np.zeros(len(cash))
+        for date, time in enumerate(self.exercise_dates[:-1]):
+            rows = dates == date
+            premiums[rows] = cash[rows] - self._european(time).value(states[date, 0, rows])
+        return self._european(0.0).value(self._today[0]) + premiums
+
     def _n_path_shocks(self, start: float) -> int:
         return self.n_dates * self.n_assets
 
@@ -216,9 +272,11 @@ class BermudanOptionSimulator(ExercisableProduct):
     def _from_log_spots(self, logs: Array) -> tuple[Array, Array]:
         spots = np.exp(logs, out=logs)
         if self.payoff == "put":
-            payoffs = self.strike - (spots[:, 0] if self.n_assets == 1 else spots.mean(axis=1))
+            payoffs = self._strikes[:, None] - (
+                spots[:, 0] if self.n_assets == 1 else spots.mean(axis=1)
+            )
         else:
-            payoffs = spots.max(axis=1) - self.strike
+            payoffs = spots.max(axis=1) - self._strikes[:, None]
         np.maximum(payoffs, 0.0, out=payoffs)
         payoffs *= np.exp(-self.rate * self.exercise_dates)[:, None]
         if self.n_assets > 1 and self._exchangeable:

@@ -5,22 +5,29 @@ from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from .. import _limits
-from .._parallel import root_seed, row_blocks, run_tasks, single_thread
+from .._parallel import root_seed, row_blocks, run_tasks, single_thread, stream
 from .._simulation.model import check_definition
 from .._simulation.shocks import ShockBlock, paths_at_once, shock_blocks
 from .._solvers.kernels import unbuffered
 from .._typing import Array, Sampler, Seed
 from .._validation.learners import check_learner
-from .._validation.parameters import check_integer, check_number
+from .._validation.parameters import check_flag, check_integer, check_number
 from ..basis._sobol import warn_if_unbalanced
-from ..exercise import LongstaffSchwartzPolicy
+from ..exercise import LongstaffSchwartzPolicy, StoppingProblem
+from ..exercise._problem import Checked
 from ..exercise._rule import follow_rule
+from ..exercise._values import ValueFunction, draw_paths, inner_points
 from ._product import Product
 
 #: Streams of their own, so that no seed of the user's repeats the paths of another job.
-_PATHS, _POLICY, _TODAY = 2, 3, 4
+_PATHS, _POLICY, _TODAY, _CONTROL = 2, 3, 4, 5
+#: The policy is fitted on Sobol paths, whose gain over holding on has little noise.
+_EVIDENCE = 1.0
+_CONTROL_PATHS, _CONTROL_POINTS = 2**14, 16
+_GOLDEN = (5**0.5 - 1) / 2
 _PATHS_FOR_TODAY = 2**17
 #: Whole paths stay in cache only in smaller blocks than cash flows do.
 _WHOLE_PATHS = 2**12
@@ -34,6 +41,7 @@ class ExercisableProduct(Product):
         estimator: Any
         policy_paths: Any
         policy_seed: Any
+        control: Any
 
     @abstractmethod
     def _paths(self, X: Array, start: float, z: Array) -> tuple[Array, Array]:
@@ -52,6 +60,14 @@ class ExercisableProduct(Product):
     def _discount_to_horizon(self, X: Array) -> Array | float:
         """Return the discount factor from the horizon to time 0."""
 
+    @abstractmethod
+    def _problem_from(self, start: float) -> StoppingProblem:
+        """Return the product as a stopping problem, whose first step sets out at this time."""
+
+    def stopping_problem(self) -> StoppingProblem:
+        """Return the product as :func:`~sklearn_lsmc.exercise.price_bounds` sees it."""
+        return self._problem_from(0.0)
+
     def _paths_from_today(self, z: Array, ordered: bool) -> tuple[Array, Array]:
         """Return paths from today. Unless ``ordered``, no shock need matter more than another."""
         return self._paths(self._today.repeat(len(z), axis=0), 0.0, z)
@@ -65,6 +81,7 @@ class ExercisableProduct(Product):
 
     def _check_exercise(self, first_date: float) -> None:
         check_learner(self.estimator, "estimator", "predict")
+        check_flag(self.control, "control")
         check_integer(self.policy_paths, "policy_paths")
         check_integer(self.policy_seed, "policy_seed", 0)
         if check_number(self.horizon, "horizon", above=0) >= first_date:
@@ -78,16 +95,48 @@ class ExercisableProduct(Product):
     @property
     def n_inner_shocks(self) -> int:
         """The shocks of one path from the horizon to the last exercise date."""
-        return self._n_path_shocks(self.horizon)
+        if not self.control:
+            return self._n_path_shocks(self.horizon)
+        problem = self._problem_from(self.horizon)
+        return (problem.n_dates + 1) * problem.n_step_shocks
 
     @functools.cached_property
     def policy(self) -> LongstaffSchwartzPolicy:
         """The exercise rule that cash flows follow, fitted on first use to paths of its own."""
-        estimator = self._default_estimator() if self.estimator is None else self.estimator
         seed = root_seed(self.policy_seed)
         paths = self._sample_paths(self.policy_paths, "sobol", seed, _POLICY)
         with single_thread():
-            return LongstaffSchwartzPolicy(estimator).fit(*paths)
+            return self._fit_policy(*paths)
+
+    def _fit_policy(self, states: Array, payoffs: Array) -> LongstaffSchwartzPolicy:
+        estimator = self._default_estimator() if self.estimator is None else self.estimator
+        return LongstaffSchwartzPolicy(estimator, min_evidence=_EVIDENCE).fit(states, payoffs)
+
+    @functools.cached_property
+    def _control(self) -> tuple[ValueFunction, Array]:
+        """The value function, fitted from widely spread scenarios, and its inner points."""
+        problem = Checked(self._problem_from(self.horizon))
+        rng = stream(root_seed(self.policy_seed), _CONTROL)
+        z = rng.standard_normal((min(self.policy_paths, _CONTROL_PATHS), self.n_outer_shocks))
+        paths = draw_paths(problem, self._policy_starts(z), rng)
+        values = ValueFunction(problem).fit(paths, self.estimator, rng)
+        return values, inner_points(_CONTROL_POINTS, problem.n_shocks, rng)
+
+    def _controlled_flows(self, X: Array, z: Array) -> Array:
+        """Return payoff less martingale. A path's last shocks shift its inner points."""
+        values, points = self._control
+        *steps, last = np.split(z, values.problem.n_dates + 1, axis=1)
+        shifts = ndtr(last)
+
+        def draw(date: int) -> tuple[Array, Array]:
+            # Another shift at each date keeps the inner means' errors from adding up.
+            return steps[date], (shifts + date * _GOLDEN) % 1
+
+        return values.walk(X, draw, points, dual=False).lower
+
+    def _value_today(self, states: Array, payoffs: Array) -> Array:
+        """Return samples whose mean is the value today."""
+        return self._cash_flows(states, payoffs)
 
     @functools.cached_property
     def initial_value(self) -> float:
@@ -96,12 +145,14 @@ class ExercisableProduct(Product):
         blocks = row_blocks(_PATHS_FOR_TODAY, paths_at_once(n_shocks))
         recipes = shock_blocks(blocks, n_shocks, "sobol", seed, _TODAY, np.arange(n_shocks))
         flows = [
-            self._cash_flows(*self._draw_paths(shocks, from_horizon=False)) for shocks in recipes
+            self._value_today(*self._draw_paths(shocks, from_horizon=False)) for shocks in recipes
         ]
         return float(np.concatenate(flows).mean())
 
     def inner(self, X: Array, z: Array) -> Array:
         """Return the payoff where :attr:`policy` exercises, discounted to the horizon."""
+        if self.control:
+            return self._controlled_flows(X, z) / self._discount_to_horizon(X)
         return self._cash_flows(*self._paths(X, self.horizon, z)) / self._discount_to_horizon(X)
 
     def sample_paths(
@@ -137,7 +188,7 @@ class ExercisableProduct(Product):
 
     def prepare_for_workers(self) -> None:
         """Fit the policy, so that no worker has to."""
-        _ = self.policy
+        _ = self._control if self.control else self.policy
 
     def _cash_flows(self, states: Array, payoffs: Array) -> Array:
         return follow_rule(
@@ -157,7 +208,7 @@ class ExercisableProduct(Product):
         n_dates, n_states, _ = self._paths(self._today, 0.0, np.zeros((1, n_shocks)))[0].shape
         _limits.CELLS.check(n * n_dates * (n_states + 1), "The path set", "Draw fewer paths.")
         if stage == _POLICY:
-            n_shocks = self.n_inner_shocks + self.n_outer_shocks
+            n_shocks = self._n_path_shocks(self.horizon) + self.n_outer_shocks
         blocks = row_blocks(n, min(paths_at_once(n_shocks), _WHOLE_PATHS))
         recipes = shock_blocks(blocks, n_shocks, sampler, seed, stage, np.arange(n_shocks))
         tasks = ((shocks, stage == _POLICY) for shocks in recipes)
@@ -175,5 +226,5 @@ class ExercisableProduct(Product):
         z = shocks.draw()
         if not from_horizon:
             return self._paths_from_today(z, shocks.sobol)
-        inner, outer = np.split(z, [self.n_inner_shocks], axis=1)
+        inner, outer = np.split(z, [self._n_path_shocks(self.horizon)], axis=1)
         return self._paths(self._policy_starts(outer), self.horizon, inner)

@@ -15,6 +15,7 @@ from .._warnings import warn
 from ..regressors import LSMCRegressor
 from ._exercisable import ExercisableProduct
 from ._models.forward_rates import ForwardRateModel, Step, bond_prices, evolve
+from ._stopping import SwaptionProblem
 
 _FORWARDS = tuple(round(0.04 - 0.015 * math.exp(-year / 5), 5) for year in range(20))
 #: A calibration warns if it misses a swaption's volatility, or a multiplier one, by more.
@@ -67,6 +68,9 @@ class SwaptionSimulator(ExercisableProduct):
         The paths that the policy is fitted on.
     policy_seed : int, default=0
         Seeds those paths.
+    control : bool, default=False
+        Whether cash flows follow the rule of :func:`~sklearn_lsmc.exercise.price_bounds`, less its
+        martingale. A path then costs more, and has far less noise.
 
     Examples
     --------
@@ -92,6 +96,7 @@ class SwaptionSimulator(ExercisableProduct):
     estimator: Any = None
     policy_paths: int = 65_536
     policy_seed: int = 0
+    control: bool = False
 
     tail = "lower"
 
@@ -266,6 +271,10 @@ class SwaptionSimulator(ExercisableProduct):
 
     def _n_path_shocks(self, start: float) -> int:
         return sum(len(step.columns) for step in self._path_steps[start])
+
+    def _problem_from(self, start: float) -> SwaptionProblem:
+        steps = self._path_steps[start]
+        return SwaptionProblem.over(self._today[0], self.exercise_dates, steps, self._swap)
 
     def _default_estimator(self) -> Any:
         return LSMCRegressor(1) if self.states == "hand_picked" else None

@@ -1,0 +1,166 @@
+"""A lower and an upper bound on a price, from one martingale."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._estimate import Estimate, from_sources
+from .._parallel import root_seed, row_blocks, run_tasks, stream
+from .._storable import Stamped
+from .._typing import Array, Seed
+from .._validation.learners import check_learner
+from .._validation.parameters import check_integer, check_probability
+from .._warnings import DataWarning, warn
+from ._problem import Checked
+from ._values import ValueFunction, draw_paths, inner_points
+
+#: The regressions have at most this many paths, whose states take at most 256 MB.
+_MOST_FITTING_PATHS, _MOST_STORED = 2**16, 2**25
+_FEWEST_PATHS, _PATHS_A_TASK, _SHOWN_PATHS = 64, 2_048, 2_000
+_FITTING, _PRICING = 0, 1
+
+
+@dataclass(frozen=True)
+class PriceBounds(Stamped):
+    """The result of :func:`price_bounds`.
+
+    Attributes
+    ----------
+    lower, upper : Estimate
+        The value of the fitted rule, and the dual bound. Their gap measures the fit.
+    interval : tuple of float
+        From the low end of the one's interval to the high end of the other's. It holds the true
+        price with at least the chosen confidence.
+    levels, exercised : ndarray of shape (n_dates - 1, n_shown)
+        On some paths, the first feature at each date but the last, and whether the rule would
+        stop there.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc.simulators import BermudanOptionSimulator
+    >>> bounds = price_bounds(BermudanOptionSimulator(n_dates=4), n_paths=1_024, random_state=0)
+    >>> bounds.lower.value <= bounds.upper.value < bounds.interval[1]
+    True
+    """
+
+    lower: Estimate
+    upper: Estimate
+    interval: tuple[float, float]
+    levels: Array = field(repr=False, compare=False)
+    exercised: Array = field(repr=False, compare=False)
+
+
+def price_bounds(
+    problem: Any,
+    *,
+    n_paths: int = 16_384,
+    n_inner: int = 64,
+    estimator: Any = None,
+    confidence: float = 0.95,
+    random_state: Seed = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> PriceBounds:
+    """Bracket the price of a right to stop early.
+
+    A value function is fitted backward on one set of paths. On fresh ones its martingale is a
+    control variate for the lower bound, and gives the dual upper bound. Both hold however poor
+    the fit is; a poor fit only widens their gap.
+
+    Parameters
+    ----------
+    problem : StoppingProblem, BermudanOptionSimulator or SwaptionSimulator
+        What to price. There is no exercise before its first date.
+    n_paths : int, default=16384
+        The paths that price it. As many others, up to 65,536, fit the value function.
+    n_inner : int, default=64
+        The inner points at each step of each path, ideally a power of two. More lower the upper
+        bound.
+    estimator : regressor, default=None
+        The model of the value of holding on. None is a broken line in one feature, and for
+        several a cubic in the first five with broken lines.
+    confidence : float, default=0.95
+        The level of the intervals.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the paths.
+    n_jobs : int, default=None
+        The number of joblib workers for the pricing. The result does not depend on it.
+    verbose : bool, default=False
+        Whether to show progress bars.
+
+    Returns
+    -------
+    PriceBounds
+        With ``lower``, ``upper`` and ``interval``.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc.simulators import BermudanOptionSimulator
+    >>> bounds = price_bounds(BermudanOptionSimulator("max_call"), n_paths=2_048, random_state=0)
+    >>> bounds.interval[0] < 13.902 < bounds.interval[1]
+    True
+    """
+    is_built_in = hasattr(problem, "stopping_problem") and not isinstance(problem, type)
+    checked = Checked(problem.stopping_problem() if is_built_in else problem)
+    n_paths = check_integer(n_paths, "n_paths", _FEWEST_PATHS)
+    n_inner = check_integer(n_inner, "n_inner", 2)
+    check_learner(estimator, "estimator", "predict")
+    confidence, seed = check_probability(confidence, "confidence"), root_seed(random_state)
+
+    affordable = max(_MOST_STORED // (checked.n_dates * len(checked.initial_state)), _FEWEST_PATHS)
+    starts = np.tile(checked.initial_state, (min(n_paths, _MOST_FITTING_PATHS, affordable), 1))
+    rng = stream(seed, _FITTING)
+    paths = draw_paths(checked, starts, rng)
+    values = ValueFunction(checked).fit(paths, estimator, rng, verbose)
+
+    blocks = row_blocks(n_paths, _PATHS_A_TASK)
+    tasks = ((index, rows.stop - rows.start) for index, rows in enumerate(blocks))
+    shared = values, n_inner, seed
+    moments = run_tasks(
+        _price_block, shared, tasks, len(blocks), n_jobs=n_jobs, verbose=verbose, label="Paths"
+    )
+    lower, upper = _estimates(np.array(list(moments)), confidence)
+    if not upper.value and not upper.std_error:
+        warn(
+            "No exercise value is positive, so nothing is ever exercised and the price is zero. "
+            "They are what the holder receives: check their sign.",
+            DataWarning,
+        )
+    interval = lower.interval[0], upper.interval[1]
+    return PriceBounds(lower, upper, interval, *_decisions(values, paths))
+
+
+def _price_block(
+    values: ValueFunction, n_inner: int, seed: np.random.SeedSequence, index: int, size: int
+) -> Array:
+    """Return the size, the mean and the variance of each bound's samples on some fresh paths."""
+    rng, problem = stream(seed, _PRICING, index), values.problem
+    points, shape = inner_points(n_inner, problem.n_shocks, rng), (size, problem.n_shocks)
+    starts = np.tile(problem.initial_state, (size, 1))
+    walk = values.walk(
+        starts, lambda _: (rng.standard_normal(shape), rng.random(shape)), points, dual=True
+    )
+    return np.array([[size, samples.mean(), samples.var()] for samples in walk])
+
+
+def _estimates(moments: Array, confidence: float) -> list[Estimate]:
+    omissions = "the loss from an imperfect rule", "the excess from an imperfect martingale"
+    estimates = []
+    for (sizes, means, variances), omits in zip(moments.transpose(1, 2, 0), omissions, strict=True):
+        n, mean = sizes.sum(), float(np.average(means, weights=sizes))
+        error = math.sqrt(np.average(variances + (means - mean) ** 2, weights=sizes) / (n - 1))
+        estimates.append(
+            from_sources(mean, {"paths": error}, omits, confidence, degrees_of_freedom=n - 1)
+        )
+    return estimates
+
+
+def _decisions(values: ValueFunction, paths: list[Array]) -> tuple[Array, Array]:
+    levels, exercised = [], []
+    for date, states in enumerate(paths):
+        payoffs, holding = values.choices(date, states[:_SHOWN_PATHS])
+        levels.append(values.problem.features(date, states[:_SHOWN_PATHS])[:, 0])
+        exercised.append((payoffs > 0) & (payoffs >= holding))
+    return np.array(levels), np.array(exercised)
