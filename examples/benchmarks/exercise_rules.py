@@ -11,7 +11,7 @@ import pandas as pd
 from _common import show
 from _trees import tree_values
 from joblib import Parallel, delayed
-from scipy.special import ndtr
+from scipy import special
 
 from sklearn_lsmc import LongstaffSchwartzPolicy
 from sklearn_lsmc.simulators import BermudanOptionSimulator
@@ -22,7 +22,7 @@ def european_at(option, times, spots):
     forwards = spots * np.exp((option.rate - option.dividend) * left)
     spread = option.volatility * np.sqrt(left)
     d = np.log(forwards / option.strike) / spread + spread / 2
-    value = forwards * ndtr(sign * d) - option.strike * ndtr(sign * (d - spread))
+    value = forwards * special.ndtr(sign * d) - option.strike * special.ndtr(sign * (d - spread))
     return sign * value * np.exp(-option.rate * option.maturity)
 
 

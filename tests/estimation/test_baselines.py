@@ -49,7 +49,7 @@ def test_backtest_is_kupiecs_test(count):
 
 
 def test_backtest_refuses_what_it_cannot_test():
-    with pytest.raises(ValueError, match="cannot test a tail average"):
+    with pytest.raises(ValueError, match="measure must be a ValueAtRisk"):
         backtest(1.0, [1, 2], ExpectedExcess(1.0))
     with pytest.raises(ValueError, match="estimate has 3, realised has 2"):
         backtest([1, 2, 3], [1, 2], ValueAtRisk())

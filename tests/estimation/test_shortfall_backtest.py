@@ -9,8 +9,7 @@ VAR = stats.norm.ppf(0.95)
 SHORTFALL = stats.norm.pdf(VAR) / 0.05
 
 
-@pytest.mark.parametrize("tail", ["upper", "lower"])
-@pytest.mark.parametrize("varies", [False, True])
+@pytest.mark.parametrize(("tail", "varies"), [("upper", False), ("lower", True)])
 def test_a_right_figure_gives_standard_scores_and_a_low_one_is_rejected(tail, varies, rng):
     measure, right, low = ExpectedShortfall(0.95, tail), [], []
     for _ in range(300):

@@ -19,6 +19,9 @@ from sklearn_lsmc.regressors import ResponseClusteredRegressor
 from sklearn_lsmc.regressors._corridor import LEVEL, TREND, choose_corridor, pinned_ends
 from sklearn_lsmc.regressors._selection_design import SelectionDesign
 
+# One worker runs these tests, so that their slow fixtures are fitted once.
+pytestmark = pytest.mark.xdist_group("auto")
+
 
 def spots(n_rows, seed, spread=0.2):
     X = np.exp(spread * np.random.default_rng(seed).normal(size=(n_rows, 3)))

@@ -51,7 +51,7 @@ def test_a_sound_study_passes_and_shows_in_a_browser(X, rng, tmp_path, program):
     page = path.read_text("utf-8")
     assert list(verdicts(path).values()) == ["passed"] * 10
     figure, capital = (float(re.search(f'id="{n}">(.*?)<', page)[1]) for n in ("figure", "capital"))
-    assert figure == pytest.approx(estimate.value, abs=0.001)
+    assert figure == pytest.approx(estimate.value, abs=estimate.std_error / 10)
     assert capital == pytest.approx(10 - VAR(value(X)), abs=0.2)
     assert hashlib.sha256(X.to_numpy().tobytes()).hexdigest() in page
     assert "{{ 7 * 7 }} 利率" in page

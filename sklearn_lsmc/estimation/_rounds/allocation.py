@@ -11,8 +11,8 @@ from .outlook import Outlook
 #: The first round spreads over about one in this many scenarios, the most remote, and over all.
 _REMOTE = 500
 #: Later rounds give this share to the scenarios that decide the figure. The rest looks for losses
-#: that the proxy has missed.
-_FOCUS = 0.85
+#: that the proxy has missed, of which more factors hide more: the share falls from five to ten.
+_FOCUS, _FOCUS_FACTORS = (0.85, 0.7), (5, 10)
 #: A scenario may decide the figure if it is within about this many errors of the tail's start...
 _WIDTH = 2.0
 #: ...and so may the nearest few, however sure the proxy is.
@@ -43,13 +43,16 @@ def relevance(measure: RiskMeasure, outlook: Outlook, weights: Array | None) -> 
     return ndtr(z) if measure.averages_tail else np.exp(-(z**2) / 2)
 
 
-def later_chances(measure: RiskMeasure, outlook: Outlook, weights: Array | None) -> Array:
+def later_chances(
+    measure: RiskMeasure, outlook: Outlook, weights: Array | None, n_factors: int
+) -> Array:
     """Return chances for a round that has a proxy to go by."""
     masses = np.ones(len(outlook.values)) if weights is None else weights
     deciding = _unit(masses * relevance(measure, outlook, weights))
     feared = outlook.values + measure.sign * outlook.errors
     exploring = ranked_chances(measure, feared, measure.tail_start(feared, weights), masses)
-    return _FOCUS * deciding + (1 - _FOCUS) * exploring
+    focus = np.interp(n_factors, _FOCUS_FACTORS, _FOCUS)
+    return focus * deciding + (1 - focus) * exploring
 
 
 def without_repeats(chances: Array, n_picks: int) -> Array:

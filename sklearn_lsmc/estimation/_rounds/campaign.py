@@ -221,7 +221,9 @@ class Campaign:
                 return chances, np.argsort(hint, kind="stable")
             outlook = self.outlook()
             self.settled, self.n_settled = self.proxy(), self.n_valued
-            chances = allocation.later_chances(self.measure, outlook, self.weights)
+            chances = allocation.later_chances(
+                self.measure, outlook, self.weights, self.scenarios.shape[1]
+            )
         if self.runs.show_no_noise():  # A second run of a scenario would say nothing new.
             chances[self.runs.told().scenario] *= 1e-9
             chances = allocation.without_repeats(chances, n_rows)
