@@ -126,7 +126,7 @@ def test_a_study_names_a_marked_run_and_takes_its_correction(sample, rng):
     with warnings.catch_warnings(action="ignore"):  # So few scenarios leave a thin tail.
         estimate = study.run(lambda r: r.a + rng.normal(0, 0.1, len(r)))
     assert estimate.value == pytest.approx(VAR(X.a), abs=0.03)
-    assert study.history_["figure"].isna().tolist() == [True, False, False, False]
+    assert study.history_["figure"].iloc[0] == pytest.approx(VAR(X.a), abs=0.1)
     with pytest.warns(DataWarning, match="'ScenarioId' numbers"):
         RiskStudy(X.assign(ScenarioId=range(len(X))), VAR, 1_000)
 

@@ -53,7 +53,7 @@ memory = {
     "fit LSMCRegressor, 1e6 x 13, cubic": megabytes(partial(plain.fit, wide, response)),
     "fit ResponseClusteredRegressor, 1e7 x 2": megabytes(partial(local.fit, X, y)),
 }
-regressors = [getattr(lsmc, name)() for name in lsmc.__all__ if name.endswith("Regressor")]
+regressors = [getattr(lsmc, n)() for n in lsmc.regressors.__all__ if n != "AnchoredRegressor"]
 for model in [plain, *regressors]:
     memory[f"predict {model}, 1e6 x 13"] = megabytes(
         partial(model.fit(wide[:20_000], response[:20_000]).predict, wide)

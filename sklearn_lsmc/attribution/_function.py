@@ -10,7 +10,7 @@ import pandas as pd
 from .._parallel import by_blocks
 from .._typing import Array, Data
 from .._validation.data import check_factors
-from .._validation.frames import as_table, column_names, frame_library
+from .._validation.frames import as_table, column_names, frame_library, plain
 from .._validation.labels import in_order
 from .._validation.learners import quiet_values
 from .._validation.parameters import check_numbers
@@ -58,6 +58,7 @@ class Function:
         """Return the scenario in which nothing has moved; for None, the mean."""
         if base is None:
             return np.average(X, axis=0, weights=weights)
+        base = plain(base)
         if isinstance(base, pd.DataFrame) and len(base) == 1:
             base = base.iloc[0]
         elif not isinstance(base, Mapping) and np.shape(base) == (1, X.shape[1]):

@@ -39,7 +39,7 @@ _ATTRIBUTES = """
 def changed_parameters(estimator: Any) -> dict[str, Any]:
     """Return the parameters that differ from the defaults, which later versions may drop."""
     parameters = estimator.get_params(deep=False)
-    if isinstance(estimator, ColumnTransformer):
+    if isinstance(estimator, ColumnTransformer) and hasattr(estimator, "transformers_"):
         return {
             "transformers": [],
             "verbose_feature_names_out": estimator.verbose_feature_names_out,

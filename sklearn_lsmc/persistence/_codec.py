@@ -13,6 +13,7 @@ from sklearn.pipeline import Pipeline
 from .. import _limits
 from .._storable import Saveable
 from .._validation.data import as_fitted, check_factors
+from .._validation.labels import labels_of
 from .._validation.learners import best_of
 from .._warnings import warn
 from ..basis._polynomials import PolynomialBasis
@@ -38,11 +39,21 @@ def encode(value: Any, where: str = "estimator", depth: int = 0) -> Any:
         return value
     if isinstance(value, float):
         return value if math.isfinite(value) else {"float": repr(value)}
+    if isinstance(value, slice):
+        return {"slice": encode([value.start, value.stop, value.step], where, depth)}
     if isinstance(value, list | tuple):
         items = [encode(item, f"{where}[{i}]", depth + 1) for i, item in enumerate(value)]
         return items if isinstance(value, list) else {"tuple": items}
+    if isinstance(value, pd.Series) and labels_of(value):
+        value = value.to_dict()
     if isinstance(value, Mapping):
         return {"dict": [encode(list(pair), where, depth) for pair in value.items()]}
+    if isinstance(value, pd.DataFrame) and labels_of(value):
+        return {
+            "frame": encode(
+                [value.to_numpy(), list(value.index), list(value.columns)], where, depth
+            )
+        }
     if isinstance(value, np.ndarray | pd.Series | pd.DataFrame):
         array = np.asarray(value)
         dtype = array.dtype.name if array.dtype.name in _DTYPES else "float64"
@@ -109,6 +120,11 @@ def decode(node: Any, depth: int = 0) -> Any:
         return tuple(decode(node["tuple"], depth))
     if "dict" in node:
         return dict(decode(pair, depth) for pair in node["dict"])
+    if "slice" in node:
+        return slice(*decode(node["slice"], depth))
+    if "frame" in node:
+        cells, rows, columns = decode(node["frame"], depth)
+        return pd.DataFrame(cells, list(rows), list(columns))
     if "array" in node:
         return np.fromiter(node["array"], _DTYPES[node["dtype"]]).reshape(node["shape"])
     return _decode_object(node, depth + 1)

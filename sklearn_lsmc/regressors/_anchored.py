@@ -10,6 +10,7 @@ from .._formula import Node, formula_of, linear
 from .._parallel import root_seed, stream
 from .._typing import Array, Data, Seed
 from .._validation.data import as_fitted, factor_names, validate_factors, validate_sample
+from .._validation.frames import plain
 from .._validation.labels import in_order
 from .._validation.learners import check_learner, fit_clone, posterior_draws, quiet_values
 from .._validation.parameters import check_integer, check_number, check_numbers
@@ -85,7 +86,7 @@ class AnchoredRegressor(ProxyRegressor):
         check_learner("None" if self.estimator is None else self.estimator, "estimator", "predict")
         value = check_number(self.value, "value")
         X, y, weights = validate_sample(self, X, y, sample_weight)
-        scenario = self.scenario
+        scenario = plain(self.scenario)
         if isinstance(scenario, pd.DataFrame) and len(scenario) == 1:
             scenario = scenario.iloc[0]
         scenario = in_order(scenario, factor_names(self), "scenario")

@@ -125,7 +125,7 @@ def gather(request: Request) -> Evidence:
             values=values,
             base=base,
             base_value=float(function(base[None])[0]),
-            tail=in_tail(measure, values, weights),
+            tail=in_tail(measure, values, weights) & (True if weights is None else weights > 0),
             estimate=request.estimate or _own_estimate(proxy, table, measure, values, weights),
         )
         evidence.hashes["Real-world scenarios"] = _fingerprint(X, weights)

@@ -36,12 +36,17 @@ def write_study(campaign: Campaign, path: str | os.PathLike[str]) -> None:
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": f"sklearn_lsmc {__version__}",
-        **{name: getattr(campaign, name) for name in (*_COUNTS, "names", "n_settled")},
+        **{
+            name: getattr(campaign, name)
+            for name in (*_COUNTS, "names", "n_settled", "n_corrections")
+        },
         "entropy": str(campaign.entropy),
         "rounds": encode([list(each) for each in campaign.rounds]),
     }
     for name in ("measure", "estimator", "settled"):
         try:
+            if name == "estimator":
+                _require_refittable(campaign.estimator)
             header[name] = encode(getattr(campaign, name), name)
         except ForeignError:
             header[name] = {"omitted": type(getattr(campaign, name)).__name__}
@@ -65,6 +70,14 @@ def write_study(campaign: Campaign, path: str | os.PathLike[str]) -> None:
                 zipfile.ZipInfo(name), array.astype(_dtype(name), copy=False).tobytes()
             )
     write_atomically(path, data.getvalue())
+
+
+def _require_refittable(estimator: Any) -> None:
+    """Refuse an estimator of which a file would hold too little to fit it again."""
+    parts = [estimator, *(estimator.get_params().values() if estimator is not None else ())]
+    # An unfitted transformer does not show what set_output chose, and a search is not stored.
+    if any(hasattr(part, "transform") or hasattr(part, "scoring") for part in parts):
+        raise ForeignError
 
 
 def read_study(path: str | os.PathLike[str], measure: Any, estimator: Any) -> Campaign:
@@ -158,6 +171,7 @@ def _campaign(
         rounds=[Round(*map(float, each)) for each in decode(header["rounds"])],
         settled=None if _is_omitted(header["settled"]) else decode(header["settled"]),
         n_settled=check_integer(header["n_settled"], "n_settled", 0),
+        n_corrections=check_integer(header["n_corrections"], "n_corrections", 0),
     )
     _check_consistent(campaign)
     if _is_omitted(header["settled"]):

@@ -50,8 +50,10 @@ def warn_of_markers(campaign: Campaign, rows: Array) -> None:
 
 
 def _relation(proxy: Any, X: Data, values: Array, earlier: Array) -> str | None:
-    if len(values) < _FEWEST_ROWS or not values.any() or not earlier.any():
+    if len(values) < _FEWEST_ROWS or not earlier.any():
         return None
+    if not values.any():
+        return "are all zero, unlike what" if earlier.all() else None
     predicted = quiet_values(proxy, X)
     size = _size(values)
     if size > _WRONG_SIZE * np.abs(earlier).max():

@@ -47,6 +47,11 @@ def new_results(results: Data, runs: Runs, replace: bool = False) -> Results:
             f"The results give a value for {list_runs(rows[paths_missing])}, which had no paths. "
             "A withdrawn run can be given as new data, with add."
         )
+    if replace and (is_blank := ~is_finished & ~is_withdrawn & runs.is_told[rows]).any():
+        raise ValueError(
+            f"No value was given to replace that of {list_runs(rows[is_blank])}. To withdraw a "
+            "run, give it an n_inner of 0 as well."
+        )
     read = Results(rows, np.where(is_finished, read.value, np.nan), read.std_error, n_inner)
     return _without_repeats(read.take(is_finished | is_withdrawn), runs, is_open)
 

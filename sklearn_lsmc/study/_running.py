@@ -95,7 +95,7 @@ class Checkpoint:
         if self.path is None or not self.path.exists() or not self.path.stat().st_size:
             return campaign
         stored = read_study(self.path, campaign.measure, campaign.estimator)
-        behind, ahead = sorted([campaign, stored], key=lambda each: (each.n_valued, len(each.runs)))
+        behind, ahead = sorted([campaign, stored], key=_progress)
         if not _continues(ahead, behind):
             raise ValueError(
                 f"{self.path} holds another study, which this run would overwrite. Continue that "
@@ -113,6 +113,10 @@ class Checkpoint:
         self._next_save = 0.0 if took < _QUICK_SAVE else start + 3 * took
 
 
+def _progress(campaign: Campaign) -> tuple[int, int, int]:
+    return campaign.n_corrections, campaign.n_valued, len(campaign.runs)
+
+
 def _continues(ahead: Campaign, behind: Campaign) -> bool:
     """Return whether ``ahead`` has the settings of ``behind``, and all its valuations."""
 
@@ -124,10 +128,13 @@ def _continues(ahead: Campaign, behind: Campaign) -> bool:
     def starts_with(longer: Array, shorter: Array, rows: Any = ...) -> bool:
         return len(longer) >= len(shorter) and (longer[: len(shorter)] == shorter)[rows].all()
 
+    is_corrected = ahead.n_corrections > behind.n_corrections and len(ahead.runs) >= len(
+        behind.runs
+    )
     return (
         settings(ahead) == settings(behind)
         and np.array_equal(ahead.scenarios, behind.scenarios)
         and np.array_equal(ahead.masses, behind.masses)
-        and starts_with(ahead.runs.value, behind.runs.value, behind.runs.is_told)
+        and (is_corrected or starts_with(ahead.runs.value, behind.runs.value, behind.runs.is_told))
         and starts_with(ahead.added.value, behind.added.value)
     )

@@ -200,8 +200,7 @@ class RiskStudy(Stamped):
         check : bool, default=True
             Whether to refuse results whose sign or units contradict the earlier ones.
         replace : bool, default=False
-            Whether these results correct earlier ones. The figures of past rounds that they
-            affect become NaN in ``history_``.
+            Whether these results correct earlier ones. The finished rounds are then fitted again.
 
         Returns
         -------
@@ -319,6 +318,7 @@ class RiskStudy(Stamped):
                     self._record(new_results(results, campaign.runs))
                     file.save(campaign, when_due=True)
                 self._require_whole_round()
+                self._warn_if_contradicted()
                 warn_of_markers(
                     campaign, np.flatnonzero(campaign.runs.round > len(campaign.rounds))
                 )
@@ -401,8 +401,8 @@ class RiskStudy(Stamped):
         path : str or path
             The file.
         measure, estimator : default=None
-            Used only where the study has a class of your own or from another library, which a
-            file cannot hold.
+            Used only where a file cannot hold them: a class of your own or from another library,
+            a search, or a Pipeline with a transformer.
 
         Returns
         -------
@@ -425,6 +425,12 @@ class RiskStudy(Stamped):
         self._campaign.close_round_if_complete()
         if self._campaign.runs.may_share_paths():
             warn(_SHARED_PATHS, DataWarning)
+
+    def _warn_if_contradicted(self) -> None:
+        campaign = self._campaign
+        latest = campaign.runs.take(campaign.runs.round > len(campaign.rounds))
+        if doubt := contradiction(campaign, campaign.scenarios[latest.scenario], latest.value):
+            warn(f"{doubt} They are recorded; tell(..., replace=True) corrects them.", DataWarning)
 
     def _is_within(self, tolerance: float) -> bool:
         campaign = self._campaign

@@ -14,7 +14,7 @@ from sklearn_lsmc import (
     LSMCRegressor,
     SplineLSMCRegressor,
 )
-from sklearn_lsmc.persistence import polynomial_terms
+from sklearn_lsmc.persistence import load_proxy, polynomial_terms, save_proxy
 
 
 @pytest.fixture
@@ -78,3 +78,10 @@ def test_an_anchor_holds_for_the_proxy_and_its_draws(sample):
     with pytest.warns(DataWarning, match="sign and units"):
         plain = AnchoredRegressor(LSMCRegressor(), base, 2_500.0).fit(X, y)
     assert not hasattr(plain, "sample_y")
+
+
+def test_a_loaded_proxy_refits_with_its_labelled_anchor(sample, tmp_path):
+    X, y = sample
+    for base in (X.iloc[0, ::-1], X.iloc[:1, ::-1]):
+        save_proxy(AnchoredRegressor(LSMCRegressor(), base, 2.5).fit(X, y), tmp_path / "proxy")
+        assert_allclose(load_proxy(tmp_path / "proxy").fit(X, y).predict(X[:1]), 2.5)

@@ -105,6 +105,7 @@ def test_results_told_again_are_ignored(book):
         (lambda r, _: -r["value"], "opposite sign"),
         (lambda r, _: r["value"] / 1_000, "0.001 times as large"),
         (lambda r, _: r["value"] * 1_000, "times as large"),
+        (lambda r, _: 0 * r["value"], "all zero"),
         (lambda r, _: r[:0], "no rows"),
     ],
 )
@@ -163,3 +164,13 @@ def test_the_display_shows_each_round(book, scratch):
     display = StudyDisplay.from_study(study)
     assert display.tail_share == pytest.approx(0.02, abs=0.001)
     assert sum(step.get_data().values.sum() for step in display.ax_[1].patches) == study.spent_
+
+
+def test_a_correction_keeps_the_checks_of_the_rounds(book):
+    study, first = after_one_round(book)
+    study.tell(book.model(study.ask()) + 2, check=False)
+    widening = study.history_["widening"].iloc[-1]
+    study.tell(first[:1] + 0.01, replace=True)
+    assert study.history_["widening"].iloc[-1] == pytest.approx(widening, rel=0.05)
+    with pytest.raises(ValueError, match="n_inner of 0"):
+        study.tell(first[:1] * np.nan, replace=True)

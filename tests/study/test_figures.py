@@ -109,3 +109,17 @@ def test_a_gaussian_process_serves_as_the_proxy(book, tmp_path):
     assert estimate.value == pytest.approx(
         book.measure(book.exact(book.scenarios[:1_000])), abs=0.2
     )
+
+
+def test_noise_is_not_mistaken_for_exactness(book, rng):
+    """Single paths that report no error, and a payoff whose twins mostly agree by chance."""
+    study = book.study(600)
+    estimate = study.run(lambda r: pd.DataFrame({"value": book.model(r), "std_error": 0.0}))
+    assert estimate.value == book.study(600).run(book.model).value
+
+    def chance(X):
+        return 0.03 / (1 + np.exp(-X["equity"]))
+
+    study = book.study(3_000, max_scenarios=3_000, n_rounds=1)
+    study.run(lambda request: 1.0 * (rng.random(len(request)) < chance(request)))
+    assert study.values_.max() < 0.2

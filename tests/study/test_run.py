@@ -3,9 +3,10 @@
 import os
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from sklearn_lsmc import RiskStudy, ValueAtRisk
+from sklearn_lsmc import DataWarning, RiskStudy, ValueAtRisk
 from sklearn_lsmc.simulators import PutSimulator
 
 
@@ -77,3 +78,19 @@ def test_workers_give_the_same_figure_though_one_dies(book, tmp_path):
 def test_bad_models_are_named(book, model, message):
     with pytest.raises(ValueError, match=message):
         book.study().run(model)
+
+
+def test_a_checkpoint_does_not_undo_a_withdrawal(book, tmp_path):
+    study = book.study()
+    with pytest.warns(DataWarning, match="run 7 is -999"):
+        study.run(lambda r: book.model(r).mask(r.index == 7, -999), checkpoint=tmp_path / "study")
+    study.tell(pd.DataFrame({"run": [7], "value": np.nan, "n_inner": 0}), replace=True)
+    study.run(book.model, checkpoint=tmp_path / "study")
+    assert RiskStudy.load(tmp_path / "study").runs_["value"].min() > 0
+
+
+def test_a_model_that_changes_its_sign_is_noticed(book):
+    study = book.study(n_rounds=2)
+    study.tell(book.model(study.ask()))
+    with pytest.warns(DataWarning, match="opposite sign"):
+        study.run(lambda request: -book.model(request))

@@ -58,6 +58,8 @@ class Campaign:
     #: The proxy from which the last round was planned or with which it closed, and its rows.
     settled: Any = None
     n_settled: int = 0
+    #: How often results have been replaced or runs withdrawn.
+    n_corrections: int = 0
 
     def __post_init__(self) -> None:
         self._fitted: tuple[int, Any] = -1, None
@@ -140,15 +142,19 @@ class Campaign:
             changed[name][rows] = column
         corrected = self.runs.round[rows][self.runs.is_told[rows]]
         self.runs = replace(self.runs, **changed)
-        if len(corrected):
-            self._forget_fits(int(corrected.min()))
+        if len(corrected) or not n_inner.all():
+            self.n_corrections += 1
+            self.__post_init__()
+        if len(corrected) and corrected.min() <= len(self.rounds):
+            self._replay_rounds()
 
-    def _forget_fits(self, first_round: int) -> None:
-        """Drop what was learnt from values that have been corrected, from this round on."""
-        self.__post_init__()
-        self.settled, self.n_settled = None, 0
-        for index in range(first_round - 1, len(self.rounds)):
-            self.rounds[index] = Round(*[np.nan] * len(Round._fields))
+    def _replay_rounds(self) -> None:
+        """Close the finished rounds again, with the values as they are now."""
+        replay = replace(self, rounds=[], settled=None, n_settled=0)
+        for number in range(1, len(self.rounds) + 1):
+            replay.runs = self.runs.take(self.runs.round <= number)
+            replay.close_round_if_complete()
+        self.rounds, self.settled, self.n_settled = replay.rounds, replay.settled, replay.n_settled
 
     def close_round_if_complete(self) -> None:
         """Refit, check the earlier proxy against the round's results, and note the figure."""

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..._typing import Array
 
-#: Equal values of one scenario say something only from this many pairs on.
-_FEWEST_PAIRS = 4
+#: Equal values of one scenario are no chance in this many pairs whose value no other scenario
+#: has, or in this many besides those of the commonest value.
+_FEWEST_PAIRS, _MANY_PAIRS = 3, 200
 
 
 class Table:
@@ -65,26 +66,33 @@ class Runs(Table):
         same = (np.diff(told.scenario) == 0) & (np.diff(told.n_inner) == 0)
         return told.value[:-1][same], told.value[1:][same]
 
-    def show_no_noise(self) -> bool:
-        """Return whether the model says that it is exact, or gives equal values for any seed."""
+    def twins_agree(self) -> bool:
+        """Return whether no seed has yet made a difference."""
+        return np.allclose(*self.twins(), rtol=1e-12, atol=0)
+
+    def claim_no_noise(self) -> bool:
+        """Return whether every result came with a standard error of zero."""
         errors = self.told().std_error
-        if len(errors) and (errors == 0).all():
-            return True
-        first, second = self.twins()
-        return len(first) >= _FEWEST_PAIRS and np.allclose(first, second, rtol=1e-12, atol=0)
+        return len(errors) > 0 and bool((errors == 0).all())
+
+    def show_no_noise(self) -> bool:
+        """Return whether seeds make no difference, by the model's word or beyond chance."""
+        if not self.twins_agree():
+            return False
+        _, counts = np.unique(self.twins()[0], return_counts=True)
+        n_uncommon = counts.sum() - counts.max(initial=0)
+        return self.claim_no_noise() or n_uncommon >= _MANY_PAIRS or self._have_telling_twins()
 
     def may_share_paths(self) -> bool:
-        """Return whether seeds make no difference, to a model that has not said it is exact.
+        """Return whether seeds make no difference, to a model that has not said it is exact."""
+        return self.twins_agree() and not self.claim_no_noise() and self._have_telling_twins()
 
-        Twins of a payoff with a few possible values are often equal by chance, so only values
-        that no other scenario has are evidence.
-        """
+    def _have_telling_twins(self) -> bool:
+        """Twins of a payoff with few possible values are often equal by chance, and do not tell."""
         told = self.told()
-        if not self.show_no_noise() or (told.std_error == 0).all():
-            return False
         _, first_runs = np.unique(told.scenario, return_index=True)
         values, counts = np.unique(told.value[first_runs], return_counts=True)
-        return int(np.isin(values[counts == 1], self.twins()[0]).sum()) >= _FEWEST_PAIRS - 1
+        return int(np.isin(values[counts == 1], self.twins()[0]).sum()) >= _FEWEST_PAIRS
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +131,8 @@ class Pooled(Table):
         shifted = runs.value - runs.value[first][group]  # Equal values then pool exactly.
         shift = np.bincount(group, runs.n_inner * shifted) / paths
         squares = np.bincount(group, runs.n_inner * (shifted - shift[group]) ** 2)
-        stated = np.bincount(group, runs.n_inner * runs.std_error**2) / n_runs
+        # One path cannot show its own error, whatever the model reports for it.
+        errors = np.where(runs.n_inner > 1, runs.std_error, np.nan)
+        stated = np.bincount(group, runs.n_inner * errors**2) / n_runs
         variances = np.where(n_runs > 1, squares / np.maximum(n_runs - 1, 1), stated)
         return cls(scenarios, runs.value[first] + shift, paths, variances)
