@@ -86,7 +86,8 @@ if __name__ == "__main__":
     models, X = fitted_models()
     for name, model in models.items():
         save_proxy(model, folder / f"{name}.json")
-        (folder / f"{name}.pkl").write_bytes(pickle.dumps(model, protocol=5))
+        if name not in ("scaled", "scikit_learn", "logistic_gate"):  # Their pickles are not ours.
+            (folder / f"{name}.pkl").write_bytes(pickle.dumps(model, protocol=5))
     results = {name: apply(model, X).tolist() for name, model in models.items()}
     paths = BermudanOptionSimulator(n_dates=3).sample_paths(200, random_state=0)
     policy = lsmc.LongstaffSchwartzPolicy().fit(*paths)

@@ -52,8 +52,8 @@ def test_every_estimator_comes_back_whole(fitted_models, tmp_path):
 def test_what_earlier_releases_stored_still_opens(folder):
     expected = json.loads((folder / "expected").read_text())
     for name, results in expected["results"].items():
-        saved, pickled = folder / f"{name}.json", (folder / f"{name}.pkl").read_bytes()
-        for model in (load_proxy(saved), pickle.loads(pickled)):
+        pickled = [pickle.loads(path.read_bytes()) for path in folder.glob(f"{name}.pkl")]
+        for model in (load_proxy(folder / f"{name}.json"), *pickled):
             assert_allclose(apply(model, pd.DataFrame(expected["X"])), results, rtol=1e-10)
             assert all(hasattr(model, parameter) for parameter in model.get_params(deep=False))
     policy, paths, dates = pickle.loads((folder / "policy.pickle").read_bytes())
