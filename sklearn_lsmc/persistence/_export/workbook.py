@@ -99,6 +99,9 @@ class _Writer:
         self.last = self.first + self.n_factors - 1
         self.bold = book.add_format({"bold": True})
         self.head = book.add_format({"bold": True, "bottom": 1})
+        self.number_head = book.add_format({"bold": True, "bottom": 1, "align": "right"})
+        self.flag = book.add_format({"indent": 1})
+        self.flag_head = book.add_format({"bold": True, "bottom": 1, "indent": 1})
         self.typed = book.add_format({"bg_color": "#FFF8DC", "font_color": "#0000C0"})
         self.alarm = book.add_format({"font_color": "#B00020", "bold": True})
 
@@ -111,6 +114,7 @@ class _Writer:
     def _input(self, sheet: Any) -> None:
         sheet.set_column(0, 0, min(max(14, *map(len, self.program.names)) + 2, 60))
         sheet.set_column(1, 4, 23)
+        sheet.fit_to_pages(1, 0)
         sheet.write_string(0, 0, f"Proxy model, exported by sklearn_lsmc {__version__}", self.bold)
         sheet.write_string(1, 0, "Type a scenario into the shaded cells.")
         cells = f"B{self.first}:B{self.last}"
@@ -122,8 +126,11 @@ class _Writer:
         sheet.write_string(row, 0, "Range", self.bold)
         flag = self._flag([f"B{self.first + j}" for j in range(self.n_factors)])
         sheet.write_formula(row, 1, f"={flag}", None, self._flag_result(0))
-        for column, title in enumerate(["Factor", "Scenario", "Fitted from", "Fitted to", "Range"]):
-            sheet.write_string(self.first - 2, column, title, self.head)
+        sheet.write_string(self.first - 2, 0, "Factor", self.head)
+        sheet.write_row(
+            self.first - 2, 1, ["Scenario", "Fitted from", "Fitted to"], self.number_head
+        )
+        sheet.write_string(self.first - 2, 4, "Range", self.flag_head)
         for j, name in enumerate(self.program.names):
             row = self.first - 1 + j
             sheet.write_string(row, 0, name)
@@ -132,17 +139,20 @@ class _Writer:
                 sheet.write_row(row, 2, [float(end[j]) for end in self.ranges])
                 outside = self._outside(f"B{row + 1}", j)
                 sheet.write_formula(
-                    row, 4, f'=IF({outside}>0,"{_FLAGS[1]}","inside")', None, "inside"
+                    row, 4, f'=IF({outside}>0,"{_FLAGS[1]}","inside")', self.flag, "inside"
                 )
         self._mark_alarms(sheet, f"B1:E{self.last}")
 
     def _scenarios(self, sheet: Any) -> None:
-        titles = [*self.program.names, *self.labels, "Range"]
-        sheet.set_column(0, len(titles) - 2, 14)
-        sheet.set_column(len(titles) - 1, len(titles) - 1, 23)
+        titles = [*self.program.names, *self.labels]
+        flag_column = len(titles)
+        sheet.set_column(0, flag_column - 1, 14)
+        sheet.set_column(flag_column, flag_column, 25, self.flag)
         sheet.freeze_panes(1, 0)
+        sheet.fit_to_pages(1, 0)
         for column, title in enumerate(titles):
-            sheet.write_string(0, column, title, self.head)
+            sheet.write_string(0, column, title, self.number_head)
+        sheet.write_string(0, flag_column, "Range", self.flag_head)
         for row in range(1, len(self.X)):
             is_blank = np.isnan(self.X[row, 0])
             sheet.write_row(row, 0, [None if is_blank else x for x in self.X[row]], self.typed)
@@ -155,7 +165,7 @@ class _Writer:
                     f'=IF(COUNT({whole})={self.n_factors},{text},IF(COUNTA({whole})=0,"",NA()))'
                 )
                 sheet.write_formula(row, column, guarded, None, "" if is_blank else result)
-        last = _letters(len(titles) - 1)
+        last = _letters(flag_column)
         self._mark_alarms(sheet, f"{last}2:{last}{len(self.X)}")
 
     def _steps(self, sheet: Any, first: int) -> None:
