@@ -62,6 +62,7 @@ def test_references(butterfly):
 
 @pytest.mark.parametrize("routing", [False, True])
 @pytest.mark.parametrize("in_dict", [False, True])
+@pytest.mark.xdist_group("processes")
 def test_searches_pass_their_weights(butterfly, routing, in_dict, rng):
     X, y = butterfly[0][:600], butterfly[1][:600]
     weights, scorer = rng.integers(1, 5, 600), RiskMeasureScorer()

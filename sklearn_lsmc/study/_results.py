@@ -73,9 +73,17 @@ def _as_frame(results: Any) -> pd.DataFrame:
         if names.count(name) > 1 or f"{name}.1" in names:
             raise ValueError(f"results has more than one column named {name!r}.")
     if "value" not in names:
-        hint = " Read the file with sep=';'." if any(";" in str(name) for name in names) else ""
-        raise ValueError(f"results must have a column named 'value'; got {names}.{hint}")
+        raise ValueError(f"results must have a column named 'value'; got {names}.{_hint(names)}")
     return results
+
+
+def _hint(names: list[Any]) -> str:
+    """Say why the column of values may be missing."""
+    header = " ".join(map(str, names))
+    for separator in ";\t|":
+        if separator in header:
+            return f" Read the file with sep={separator!r}."
+    return " Names are case-sensitive." if "value" in header.lower().split() else ""
 
 
 def _numbers(frame: pd.DataFrame, name: str) -> Array:

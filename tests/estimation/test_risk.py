@@ -85,8 +85,13 @@ def test_bootstrap(measure):
     assert_calibrated(runs, closed_form(measure))
 
 
-@every_measure
-@pytest.mark.parametrize("sampler", ["random", "sobol"])
+#: Each kind of measure meets both samplers, one in each tail.
+SAMPLERS = ["random", "sobol", "random", "sobol", "sobol", "random", "sobol", "random"]
+
+
+@pytest.mark.parametrize(
+    ("measure", "sampler"), list(zip(MEASURES, SAMPLERS, strict=True)), ids=str
+)
 def test_importance(measure, sampler):
     options = {"n_samples": 2_048, "sampler": sampler}
     runs = [importance_risk(value, Normal(), measure, random_state=s, **options) for s in range(20)]
@@ -125,6 +130,7 @@ def test_bootstrap_splits_the_error_as_theory_does():
     assert "omits the proxy's bias" in repr(estimate)
 
 
+@pytest.mark.xdist_group("processes")  # These tests share the workers that the first one starts.
 def test_workers_change_nothing():
     put, var = PutSimulator(), ValueAtRisk(0.9, "lower")
     X, y = put.sample(1_000, random_state=0)

@@ -50,6 +50,7 @@ def test_the_errors_are_the_spread_over_runs():
     assert uppers[:, 0].std() == pytest.approx(uppers[:, 1].mean(), rel=0.13)
 
 
+@pytest.mark.xdist_group("processes")
 def test_several_assets_against_a_published_interval_on_any_workers(capsys):
     option = BermudanOptionSimulator("max_call", n_assets=5)
     bounds = price_bounds(option, n_paths=4_096, n_inner=32, random_state=0)

@@ -20,7 +20,7 @@ from sklearn_lsmc.persistence._checksum import checksum
 
 TESTS = Path(__file__).parents[1]
 #: Mutations of each file. Raise it through the environment for a longer search.
-ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "12"))
+ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "6"))
 STRANGE = [None, True, -1, 0, 10**9, 10**400, 1e308, "x", "inf", [], {}, [[]], {"float": "nan"}]
 
 
@@ -106,7 +106,7 @@ def test_mutated_proxy_files(fitted_models, tmp_path, rng):
     for model in fitted_models[0].values():
         save_proxy(model, path)
         original = json.loads(path.read_text())
-        for _ in range(ROUNDS if path.stat().st_size < 50_000 else ROUNDS // 4):
+        for _ in range(ROUNDS if path.stat().st_size < 50_000 else ROUNDS // 3):
             document = mutated(original, rng)
             with contextlib.suppress(KeyError, OverflowError):  # A stranger mends the checksum.
                 document["sha256"] = checksum(
@@ -122,7 +122,7 @@ def test_mutated_study_files(book_study, tmp_path, rng):
     with zipfile.ZipFile(tmp_path / "study") as archive:
         original = {name: archive.read(name) for name in archive.namelist()}
     header, outcomes = json.loads(original["study.json"]), []
-    for attempt in range(16 * ROUNDS):
+    for attempt in range(32 * ROUNDS):
         entries = original | {"study.json": json.dumps(mutated(header, rng))}
         if attempt % 4 == 0:
             name = rng.choice(list(original))

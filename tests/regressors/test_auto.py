@@ -40,6 +40,7 @@ def test_quiet_rows_count_for_more_than_noisy_ones(rng):
     assert abs(level - weighted) < abs(level - y.mean()) / 2
 
 
+@pytest.mark.xdist_group("processes")
 def test_workers_and_progress_change_nothing(butterfly, capsys):
     X, y = butterfly[0][:1_500], butterfly[1][:1_500]
     serial = AutoLSMCRegressor(random_state=1).fit(X, y)

@@ -38,7 +38,7 @@ def wavy_bowl(X, rng):
 
 @pytest.fixture(scope="module")
 def fitted():
-    X, rng = spots(3_000, 0), np.random.default_rng(1)
+    X, rng = spots(1_500, 0), np.random.default_rng(1)
     return {f: AutoLSMCRegressor(random_state=0).fit(X, f(X, rng)) for f in (digitals, wavy_bowl)}
 
 

@@ -118,6 +118,7 @@ def test_a_warm_start_continues_in_the_units_of_the_new_data(sample):
     assert errors[0] < 0.12 < 0.2 < errors[1]
 
 
+@pytest.mark.xdist_group("processes")
 def test_workers_and_progress_change_nothing(sample, capsys):
     serial = BayesianLSMCRegressor(random_state=0).fit(*sample)
     parallel = BayesianLSMCRegressor(n_jobs=2, verbose=True, random_state=0).fit(*sample)

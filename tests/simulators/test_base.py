@@ -25,6 +25,7 @@ class Sum(Simulator):
 
 @samplers
 @pytest.mark.parametrize("backend", ["loky", "threading"])
+@pytest.mark.xdist_group("processes")
 def test_a_seed_gives_the_same_numbers_for_any_workers(sampler, backend):
     simulator, options = HestonSimulator(), {"sampler": sampler, "random_state": 3}
     X, y = simulator.sample(2**16, n_inner=2, **options)

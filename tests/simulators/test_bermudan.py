@@ -83,6 +83,7 @@ def test_values_at_the_horizon_match_a_tree():
     )
 
 
+@pytest.mark.xdist_group("processes")
 def test_it_is_an_ordinary_simulator():
     option, var = Bermudan(n_dates=4, policy_paths=5_000), ValueAtRisk(0.95, "lower")
     X, y = option.sample(20_000, random_state=0)
