@@ -45,12 +45,22 @@ def one_run(method, book, kind, seed):
     return {"book": book, "kind": kind, "error": error, "std_error": std_error, "holds": holds}
 
 
+def path_noise(book):
+    """Return the error of a plain mean, had every path gone to the scenarios at the exact VaR."""
+    simulator, var = EVERY_BOOK[book]
+    scenarios = simulator.sample_scenarios(40_000, random_state=0)
+    exact = simulator.exact_value(scenarios)
+    nearest = scenarios[np.argsort(np.abs(exact - var(exact)))[:100]]
+    _, errors = simulator.sample_values(nearest, n_inner=10_000, return_std=True, random_state=0)
+    return 100 * rmse(errors) * math.sqrt(10_000 / BUDGET) / capital(var, exact)
+
+
 def report(method, books, seeds_by_kind):
-    """Each figure has seeds of its own, so that the runs are independent."""
+    """Each book and figure has seeds of its own, so that the runs are independent."""
     jobs = [
-        delayed(one_run)(method, book, kind, 100 * (k + 1) + seed)
+        delayed(one_run)(method, book, kind, 10_000 * list(EVERY_BOOK).index(book) + 100 * k + seed)
         for book in books
-        for k, (kind, n_seeds) in enumerate(seeds_by_kind.items())
+        for k, (kind, n_seeds) in enumerate(seeds_by_kind.items(), 1)
         for seed in range(n_seeds)
     ]
     runs = pd.DataFrame(Parallel(2)(jobs))
@@ -64,7 +74,8 @@ def report(method, books, seeds_by_kind):
 
 
 OTHERS = "ES", "probability", "excess"
-report("random", BOOKS, {"VaR": 20, **dict.fromkeys(OTHERS, 6)})
-report("random", FRESH_BOOKS, {"VaR": 8, **dict.fromkeys(OTHERS, 4)})
+show("The paths' own noise", pd.DataFrame({"VaR": {book: path_noise(book) for book in EVERY_BOOK}}))
+report("random", BOOKS, {"VaR": 50, **dict.fromkeys(OTHERS, 12)})
+report("random", FRESH_BOOKS, {"VaR": 16, **dict.fromkeys(OTHERS, 8)})
 report("sobol", BOOKS, {"VaR": 12})
 report("refined", EVERY_BOOK, dict.fromkeys(("VaR", *OTHERS), 7))
