@@ -22,7 +22,6 @@ from .._validation.data import (
 )
 from .._validation.frames import as_table
 from .._validation.learners import (
-    check_learner,
     check_splits,
     fit_clone,
     routing_for_splitter,
@@ -30,8 +29,7 @@ from .._validation.learners import (
 )
 from .._validation.parameters import check_flag, check_integer
 from ..basis._families import Marginals
-from ..basis._terms import count_terms
-from ._adaptive import AdaptiveLSMCRegressor
+from ._auto_candidates import addressable, default_candidates, named_candidates, with_replaced
 from ._base import PolynomialRegressor, ProxyRegressor
 from ._corridor import (
     Corridor,
@@ -41,23 +39,8 @@ from ._corridor import (
     fit_corridors,
     pinned_ends,
 )
-from ._lsmc import LSMCRegressor
-from ._response_clustered import ResponseClusteredRegressor
 from ._variance import NOISE_FREE, precisions
 
-#: The two most flexible local candidates, as (n_clusters, degree), take the first gate degree...
-_GROWING_SHAPES = [(6, 1), (4, 2)]
-#: ...whose Hessian needs at most this many multiplications a row, for each row there is. They
-#: thus grow one at a time, and the time of a fit has no large jump.
-_GATE_BUDGETS = {5: 2.9, 4: 4.5, 3: 4.5}
-#: The others as (n_clusters, gate_degree, degree), the most flexible first.
-_LOCAL_SHAPES = [(3, 3, 2), (2, 3, 3), (6, 2, 2), (3, 2, 2), (6, 1, 2)]
-_LOCAL_SHAPES += [(3, 2, 1), (6, 1, 1), (3, 1, 1), (2, 1, 1)]
-_MOST_LOCAL = 5
-#: A local candidate needs this many rows for each coefficient, and for each term of its gate...
-_ROWS_PER_COEFFICIENT, _ROWS_PER_GATE_TERM = 20, 75
-#: ...and at most this many multiplications for its gate's Hessian or for its local fits.
-_MOST_WORK = 3e10
 #: Folds are dealt in at least this many runs of consecutive rows. A run of a Sobol design is
 #: itself evenly spread, which random rows are not, and sorted data is still mixed well.
 _RUNS = 64
@@ -174,7 +157,7 @@ class AutoLSMCRegressor(ProxyRegressor):
         sample = _Sample(X, y, as_counts(weights), table)
         factors, responses, counts = sample.rows(slice(None))
         marginals = Marginals.of(factors, counts, 4)
-        candidates = _sized_to(marginals) if self.estimators is None else self._own_candidates()
+        candidates = self._candidates(marginals)
 
         splits = self._split(sample, groups)
         tested = np.concatenate([test for _, test in splits])
@@ -204,8 +187,10 @@ class AutoLSMCRegressor(ProxyRegressor):
         options: dict[str, Any] = {"n_jobs": self.n_jobs, "verbose": self.verbose, "label": label}
         return list(run_tasks(task, tuple(sample), arguments, len(arguments), **options))
 
-    def _own_candidates(self) -> dict[str, Any]:
-        named = _named(self.estimators)
+    def _candidates(self, marginals: Marginals) -> dict[str, Any]:
+        if self.estimators is None:
+            return default_candidates(marginals)
+        named = named_candidates(self.estimators)
         if self.random_state is None:
             return named
         seed = integer_seed(self.random_state)
@@ -272,23 +257,11 @@ class AutoLSMCRegressor(ProxyRegressor):
         self.estimators = params.pop("estimators", self.estimators)
         replaced = {name: params.pop(name) for name in self._addressable() if name in params}
         if replaced:
-            self.estimators = _with_replaced(self.estimators, replaced)
+            self.estimators = with_replaced(self.estimators, replaced)
         return super().set_params(**params)
 
     def _addressable(self) -> dict[str, Any]:
-        """Return the candidates whose names can serve as parameters. Only fit refuses bad ones."""
-        entries = self.estimators
-        if isinstance(entries, Mapping):
-            entries = list(entries.items())
-        if not isinstance(entries, list | tuple):
-            return {}
-        own = super().get_params(deep=False)
-        return {
-            name: model
-            for name, model in filter(_is_pair, entries)
-            if isinstance(name, str) and "__" not in name and name not in own
-            if hasattr(model, "get_params") and not isinstance(model, type)
-        }
+        return addressable(self.estimators, taken=super().get_params(deep=False))
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Take the fitted state from a proxy file. Those of release 0.1.0 have no corridors."""
@@ -352,68 +325,6 @@ def _deal_folds(n_rows: int, n_folds: int, rng: np.random.Generator) -> Predefin
         raise ValueError(f"cv={n_folds} needs that many rows; got n_samples={n_rows}.")
     runs = np.arange(n_rows) >> max((n_rows // max(_RUNS, n_folds)).bit_length() - 1, 0)
     return PredefinedSplit((rng.permutation(runs[-1] + 1) % n_folds)[runs])
-
-
-def _sized_to(marginals: Marginals) -> dict[str, Any]:
-    """Return the default candidates that these rows and factors support."""
-    n, caps = marginals.mass * (1 + 1e-12), marginals.caps
-    candidates: dict[str, Any] = {
-        "adaptive, AIC": AdaptiveLSMCRegressor(),
-        "adaptive, BIC": AdaptiveLSMCRegressor(criterion="bic"),
-    }
-    if n >= _ROWS_PER_COEFFICIENT * count_terms(caps, 1):
-        candidates["linear"] = LSMCRegressor(1)
-    for k, gate_degree, degree in _local_shapes(n, caps):
-        model = ResponseClusteredRegressor(k, gate_degree=gate_degree, degree=degree)
-        candidates[f"local {k}-{gate_degree}-{degree}"] = model
-    return candidates
-
-
-def _local_shapes(n: float, caps: list[int]) -> list[tuple[int, int, int]]:
-    """Return the most flexible shapes of local models that ``n`` rows support."""
-
-    def gate_work(k: int, gate_degree: int) -> float:
-        return k * (k - 1) / 2 * count_terms(caps, gate_degree) ** 2
-
-    def supported(k: int, gate_degree: int, degree: int) -> bool:
-        gate, terms = count_terms(caps, gate_degree), count_terms(caps, degree)
-        rows = max(_ROWS_PER_COEFFICIENT * ((k - 1) * gate + k * terms), _ROWS_PER_GATE_TERM * gate)
-        return n >= rows and n * max(gate_work(k, gate_degree), terms**2) <= _MOST_WORK
-
-    shapes = []
-    for k, degree in _GROWING_SHAPES:
-        affordable = [g for g, budget in _GATE_BUDGETS.items() if gate_work(k, g) <= budget * n]
-        shapes += [(k, g, degree) for g in affordable if supported(k, g, degree)][:1]
-    shapes += [shape for shape in _LOCAL_SHAPES if supported(*shape)]
-    return shapes[:_MOST_LOCAL]
-
-
-def _is_pair(entry: Any) -> bool:
-    return isinstance(entry, tuple | list) and len(entry) == 2
-
-
-def _with_replaced(estimators: Any, replaced: dict[str, Any]) -> Any:
-    """Return a copy of the candidates, in which those of these names are replaced."""
-    if isinstance(estimators, Mapping):
-        return {**estimators, **replaced}
-    return [
-        (entry[0], replaced.get(entry[0], entry[1])) if _is_pair(entry) else entry
-        for entry in estimators
-    ]
-
-
-def _named(estimators: Any) -> dict[str, Any]:
-    entries = list(estimators.items()) if isinstance(estimators, Mapping) else estimators
-    if not isinstance(entries, list | tuple) or not entries:
-        raise ValueError(f"estimators must be a list or dict of regressors; got {estimators!r}.")
-    named: dict[str, Any] = {}
-    for index, entry in enumerate(entries):
-        name, model = entry if _is_pair(entry) else (f"{index}: {type(entry).__name__}", entry)
-        if name in named or model is None:
-            raise ValueError(f"estimators must be regressors with distinct names; see {name!r}.")
-        check_learner(model, f"estimators[{index}]", "predict")
-        named[name] = model
-    return named
 
 
 def _fit_rows(

@@ -1,0 +1,101 @@
+"""The candidates of the stack: defaults that are sized to the data, or the user's own."""
+
+from collections.abc import Container, Mapping
+from typing import Any
+
+from .._validation.learners import check_learner
+from ..basis._families import Marginals
+from ..basis._terms import count_terms
+from ._adaptive import AdaptiveLSMCRegressor
+from ._lsmc import LSMCRegressor
+from ._response_clustered import ResponseClusteredRegressor
+
+#: The two most flexible local candidates, as (n_clusters, degree), take the first gate degree...
+_GROWING_SHAPES = [(6, 1), (4, 2)]
+#: ...whose Hessian needs at most this many multiplications a row, for each row there is. They
+#: thus grow one at a time, and the time of a fit has no large jump.
+_GATE_BUDGETS = {5: 2.9, 4: 4.5, 3: 4.5}
+#: The others as (n_clusters, gate_degree, degree), the most flexible first.
+_LOCAL_SHAPES = [(3, 3, 2), (2, 3, 3), (6, 2, 2), (3, 2, 2), (6, 1, 2)]
+_LOCAL_SHAPES += [(3, 2, 1), (6, 1, 1), (3, 1, 1), (2, 1, 1)]
+_MOST_LOCAL = 5
+#: A local candidate needs this many rows for each coefficient, and for each term of its gate...
+_ROWS_PER_COEFFICIENT, _ROWS_PER_GATE_TERM = 20, 75
+#: ...and at most this many multiplications for its gate's Hessian or for its local fits.
+_MOST_WORK = 3e10
+
+
+def default_candidates(marginals: Marginals) -> dict[str, Any]:
+    """Return the default candidates that these rows and factors support."""
+    n, caps = marginals.mass * (1 + 1e-12), marginals.caps
+    candidates: dict[str, Any] = {
+        "adaptive, AIC": AdaptiveLSMCRegressor(),
+        "adaptive, BIC": AdaptiveLSMCRegressor(criterion="bic"),
+    }
+    if n >= _ROWS_PER_COEFFICIENT * count_terms(caps, 1):
+        candidates["linear"] = LSMCRegressor(1)
+    for k, gate_degree, degree in _local_shapes(n, caps):
+        model = ResponseClusteredRegressor(k, gate_degree=gate_degree, degree=degree)
+        candidates[f"local {k}-{gate_degree}-{degree}"] = model
+    return candidates
+
+
+def _local_shapes(n: float, caps: list[int]) -> list[tuple[int, int, int]]:
+    """Return the most flexible shapes of local models that ``n`` rows support."""
+
+    def gate_work(k: int, gate_degree: int) -> float:
+        return k * (k - 1) / 2 * count_terms(caps, gate_degree) ** 2
+
+    def supported(k: int, gate_degree: int, degree: int) -> bool:
+        gate, terms = count_terms(caps, gate_degree), count_terms(caps, degree)
+        rows = max(_ROWS_PER_COEFFICIENT * ((k - 1) * gate + k * terms), _ROWS_PER_GATE_TERM * gate)
+        return n >= rows and n * max(gate_work(k, gate_degree), terms**2) <= _MOST_WORK
+
+    shapes = []
+    for k, degree in _GROWING_SHAPES:
+        affordable = [g for g, budget in _GATE_BUDGETS.items() if gate_work(k, g) <= budget * n]
+        shapes += [(k, g, degree) for g in affordable if supported(k, g, degree)][:1]
+    shapes += [shape for shape in _LOCAL_SHAPES if supported(*shape)]
+    return shapes[:_MOST_LOCAL]
+
+
+def _is_pair(entry: Any) -> bool:
+    return isinstance(entry, tuple | list) and len(entry) == 2
+
+
+def with_replaced(estimators: Any, replaced: dict[str, Any]) -> Any:
+    """Return a copy of the candidates, in which those of these names are replaced."""
+    if isinstance(estimators, Mapping):
+        return {**estimators, **replaced}
+    return [
+        (entry[0], replaced.get(entry[0], entry[1])) if _is_pair(entry) else entry
+        for entry in estimators
+    ]
+
+
+def named_candidates(estimators: Any) -> dict[str, Any]:
+    """Return the user's candidates by name, checked."""
+    entries = list(estimators.items()) if isinstance(estimators, Mapping) else estimators
+    if not isinstance(entries, list | tuple) or not entries:
+        raise ValueError(f"estimators must be a list or dict of regressors; got {estimators!r}.")
+    named: dict[str, Any] = {}
+    for index, entry in enumerate(entries):
+        name, model = entry if _is_pair(entry) else (f"{index}: {type(entry).__name__}", entry)
+        if name in named or model is None:
+            raise ValueError(f"estimators must be regressors with distinct names; see {name!r}.")
+        check_learner(model, f"estimators[{index}]", "predict")
+        named[name] = model
+    return named
+
+
+def addressable(estimators: Any, taken: Container[str]) -> dict[str, Any]:
+    """Return the candidates whose names can serve as parameters. Only fit refuses bad ones."""
+    entries = list(estimators.items()) if isinstance(estimators, Mapping) else estimators
+    if not isinstance(entries, list | tuple):
+        return {}
+    return {
+        name: model
+        for name, model in filter(_is_pair, entries)
+        if isinstance(name, str) and "__" not in name and name not in taken
+        if hasattr(model, "get_params") and not isinstance(model, type)
+    }
