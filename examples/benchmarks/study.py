@@ -16,13 +16,14 @@ from joblib import Parallel, delayed
 import sklearn_lsmc as lsmc
 from sklearn_lsmc.estimation import refined_risk
 
-BUDGET = 65_536
+BUDGET, N_SCENARIOS = 65_536, 40_000
 EVERY_BOOK = BOOKS | FRESH_BOOKS
+KINDS = "VaR", "ES", "probability", "excess"
 
 
 def one_run(method, book, kind, seed):
     simulator, var = EVERY_BOOK[book]
-    scenarios = simulator.sample_scenarios(40_000, random_state=1_000 + seed)
+    scenarios = simulator.sample_scenarios(N_SCENARIOS, random_state=1_000 + seed)
     exact = simulator.exact_value(scenarios)
     measure = {
         "VaR": var,
@@ -48,19 +49,25 @@ def one_run(method, book, kind, seed):
 def path_noise(book):
     """Return the error of a plain mean, had every path gone to the scenarios at the exact VaR."""
     simulator, var = EVERY_BOOK[book]
-    scenarios = simulator.sample_scenarios(40_000, random_state=0)
+    scenarios = simulator.sample_scenarios(N_SCENARIOS, random_state=0)
     exact = simulator.exact_value(scenarios)
     nearest = scenarios[np.argsort(np.abs(exact - var(exact)))[:100]]
-    _, errors = simulator.sample_values(nearest, n_inner=10_000, return_std=True, random_state=0)
-    return 100 * rmse(errors) * math.sqrt(10_000 / BUDGET) / capital(var, exact)
+    n_inner = 10_000
+    _, errors = simulator.sample_values(nearest, n_inner=n_inner, return_std=True, random_state=0)
+    of_a_path = rmse(errors) * math.sqrt(n_inner)
+    return 100 * of_a_path / math.sqrt(BUDGET) / capital(var, exact)
+
+
+def first_seed(book, kind):
+    """Each book and figure has seeds of its own, so that the runs are independent."""
+    return 10_000 * list(EVERY_BOOK).index(book) + 100 * (KINDS.index(kind) + 1)
 
 
 def report(method, books, seeds_by_kind):
-    """Each book and figure has seeds of its own, so that the runs are independent."""
     jobs = [
-        delayed(one_run)(method, book, kind, 10_000 * list(EVERY_BOOK).index(book) + 100 * k + seed)
+        delayed(one_run)(method, book, kind, first_seed(book, kind) + seed)
         for book in books
-        for k, (kind, n_seeds) in enumerate(seeds_by_kind.items(), 1)
+        for kind, n_seeds in seeds_by_kind.items()
         for seed in range(n_seeds)
     ]
     runs = pd.DataFrame(Parallel(2)(jobs))
@@ -73,9 +80,8 @@ def report(method, books, seeds_by_kind):
     print(f"{runs.holds.mean():.1%} of {len(runs)} intervals hold; ratio {np.mean(ratios):.2f}")
 
 
-OTHERS = "ES", "probability", "excess"
 show("The paths' own noise", pd.DataFrame({"VaR": {book: path_noise(book) for book in EVERY_BOOK}}))
-report("random", BOOKS, {"VaR": 50, **dict.fromkeys(OTHERS, 12)})
-report("random", FRESH_BOOKS, {"VaR": 16, **dict.fromkeys(OTHERS, 8)})
+report("random", BOOKS, dict.fromkeys(KINDS, 12) | {"VaR": 50})
+report("random", FRESH_BOOKS, dict.fromkeys(KINDS, 8) | {"VaR": 16})
 report("sobol", BOOKS, {"VaR": 12})
-report("refined", EVERY_BOOK, dict.fromkeys(("VaR", *OTHERS), 7))
+report("refined", EVERY_BOOK, dict.fromkeys(KINDS, 7))
