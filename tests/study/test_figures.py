@@ -96,6 +96,26 @@ def test_a_small_budget_and_a_factor_of_two_values_give_a_wide_interval(rng):
     assert estimate.std_error > 0.2
 
 
+def test_a_hundred_factors_on_a_small_budget_are_refused_or_get_a_wide_interval(rng):
+    X = rng.normal(size=(2_000, 100))
+    exact, var = X.sum(axis=1) / 10, ValueAtRisk(0.99)
+
+    def model(request):
+        return request.iloc[:, :100].sum(axis=1) / 10 + rng.normal(size=len(request))
+
+    with pytest.raises(ValueError, match="2 rounds on 100 factors need at least 432 paths"):
+        RiskStudy(X, var, 400, n_rounds=2)
+    estimate = RiskStudy(X, var, 500, n_rounds=2, random_state=0).run(model)
+    assert estimate.interval[0] < var(exact) < estimate.interval[1]
+    assert estimate.sources["proxy"] > 1 / np.sqrt(500)  # The noise of the mean of all paths.
+
+
+def test_a_hundred_scenarios_warn_of_their_thin_tail(book):
+    study = RiskStudy(book.scenarios[:100], ValueAtRisk(0.95), 400, n_rounds=2, random_state=0)
+    with pytest.warns(UserWarning, match="Only 5 scenarios lie in the tail"):
+        study.run(book.model)
+
+
 def test_a_gaussian_process_serves_as_the_proxy(book, tmp_path):
     process = GaussianProcessRegressor(RBF(3.0), alpha=0.03, normalize_y=True, optimizer=None)
     study = book.study(1_500, scenarios=book.scenarios[:1_000], estimator=process)
