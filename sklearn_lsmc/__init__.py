@@ -4,6 +4,7 @@ from ._utils.moved import keep_old_paths
 from ._utils.warnings import DataWarning, ExtrapolationWarning
 from ._version import __version__ as __version__
 from .basis import HingeTransformer, OrthonormalBasisTransformer, SingularBasisTransformer
+from .denoising import denoise
 from .exercise import LongstaffSchwartzPolicy
 from .measures import ExceedanceProbability, ExpectedExcess, ExpectedShortfall, ValueAtRisk
 from .regressors import (
@@ -48,4 +49,5 @@ __all__ = [
     "SplineLSMCRegressor",
     "ValueAtRisk",
     "WeightedTwoPassRegressor",
+    "denoise",
 ]

@@ -290,3 +290,62 @@ FRESH_BOOKS = {
     "second dip": _with_level(SecondDip(), 0.95),
     "far call": _with_level(FarCall(), 0.99),
 }
+
+
+class TwentyOptions(StockBook):
+    """Cheridito, Ery and Wüthrich (2020). The value has a mean of 94.344 and a VaR of 110.25."""
+
+    volatilities, drift = np.tile(np.arange(16, 26), 2) / 100, np.tile(np.arange(7, 17), 2) / 200
+    rate, horizon, left, tail = 0.01, 1 / 52, 1 / 3 - 1 / 52, "upper"
+    is_call = np.arange(20) < 10
+
+    def payoff(self, spots):
+        return np.maximum(np.where(self.is_call, spots - 100, 100 - spots), 0).sum(axis=1)
+
+    def exact_value(self, X):
+        X = np.asarray(X)
+        return np.where(self.is_call, self.call(X, 100), self.put(X, 100)).sum(axis=1)
+
+
+class WithProfitsFund(Simulator):
+    """The shareholders' cash flows from a with-profits fund over 30 years. It has no formula.
+
+    Each year has a shock to equities, to the short rate and to property. The bonus depends on the
+    fund's buffer, and policyholders lapse more when it falls behind the market's rate.
+    """
+
+    feature_names, tail, years = ("equity", "rate", "volatility", "lapse"), "lower", 30
+    n_outer_shocks, n_inner_shocks = 4, 3 * years
+
+    def outer(self, z):
+        return z
+
+    def inner(self, X, z):
+        return self.project(X, z)[0]
+
+    def project(self, X, z):
+        """Return each path's cash flow, and its martingale tests after 10, 20 and 30 years."""
+        assets, reserve = 110 * (0.7 + 0.3 * np.exp(0.18 * X[:, 0])), np.full(len(X), 100.0)
+        rate, volatility = 0.025 + 0.007 * X[:, 1], 0.18 * np.exp(0.2 * X[:, 2])
+        deflator, indices, value, tests = 1.0, np.ones((2, len(X))), 0.0, []
+        for year in range(self.years):
+            equity, move, estate = z[:, 3 * year : 3 * year + 3].T
+            excess = np.exp([volatility * equity - volatility**2 / 2, 0.1 * estate - 0.005])
+            bonds = np.exp(-0.03 * move - 0.03**2 / 2)
+            assets = assets * np.exp(rate) * (0.25 * excess[0] + 0.1 * excess[1] + 0.65 * bonds)
+            deflator, indices = deflator * np.exp(-rate), indices * excess
+            bonus = np.maximum(0.01, 0.25 * (assets / reserve - 1.08))
+            lapses = 0.04 * np.exp(0.25 * X[:, 3]) * (1 + np.clip(25 * (rate - bonus), -0.5, 2))
+            lapses = 1.0 if year == self.years - 1 else np.minimum(lapses, 0.5)
+            dividend, reserve = 0.1 * (bonus - 0.01) * reserve, reserve * (1 + bonus)
+            assets, reserve = assets - dividend - lapses * reserve, reserve * (1 - lapses)
+            injection = np.maximum(reserve - assets, 0)
+            assets, value = assets + injection, value + deflator * (dividend - injection)
+            rate = rate + 0.1 * (0.025 - rate) + 0.006 * move
+            if year % 10 == 9:
+                tests.extend(indices - 1)
+        return value + 0.1 * deflator * assets, np.column_stack(tests)
+
+
+#: Books with many shocks.
+LONG_BOOKS = {"twenty options": _with_level(TwentyOptions())}

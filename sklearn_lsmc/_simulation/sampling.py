@@ -1,6 +1,7 @@
 """Running a simulator's two functions in seeded blocks, on any number of workers."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from .._utils.parallel import row_blocks, run_tasks
 from .._utils.typing import Array
 from .._validation.parameters import check_integer
 from ..basis._sobol import warn_if_unbalanced
+from ..denoising._crossfit import cross_fit
+from ..denoising._sample import Sample
 from .model import Model, check_definition, checked_inner, checked_outer
 from .shocks import ShockBlock, paths_at_once, shock_blocks, sobol_dimensions
 
-OUTER, INNER = 0, 1
+OUTER, INNER, DENOISING = 0, 1, 2
 
 
 def draw_scenarios(
@@ -62,14 +65,7 @@ def draw_values(
     verbose: bool = False,
 ) -> Iterator[tuple[slice, tuple[Array, Array]]]:
     """Yield slices of the rows, with their paths' means and summed squared deviations."""
-    simulator.prepare_for_workers()
-    at_once = paths_at_once(simulator.n_inner_shocks)
-    # A task with many paths a row takes several chunks, which spreads its set-up cost.
-    blocks = row_blocks(len(X), max(at_once * min(n_inner, 8) // n_inner, 1))
-    recipes = shock_blocks(blocks, simulator.n_inner_shocks, sampler, seed, INNER, dimensions)
-    tasks = (
-        (X[rows], shocks, n_inner, antithetic) for rows, shocks in zip(blocks, recipes, strict=True)
-    )
+    blocks, tasks = _inner_tasks(simulator, X, n_inner, sampler, seed, antithetic, dimensions)
     results = run_tasks(
         _value_block,
         (simulator,),
@@ -80,6 +76,87 @@ def draw_values(
         label="Inner paths",
     )
     return zip(blocks, results, strict=True)
+
+
+def draw_paths(
+    simulator: Model,
+    X: Array,
+    n_inner: int,
+    *,
+    sampler: str,
+    seed: np.random.SeedSequence,
+    antithetic: bool = False,
+    dimensions: Array | None = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> tuple[Array, Array]:
+    """Return the paths that ``draw_values`` averages, with one row of them per scenario.
+
+    These are their cash flows, and their shocks along a third axis.
+    """
+    blocks, tasks = _inner_tasks(simulator, X, n_inner, sampler, seed, antithetic, dimensions)
+    results = run_tasks(
+        _path_block,
+        (simulator,),
+        tasks,
+        len(blocks),
+        n_jobs=n_jobs,
+        verbose=verbose,
+        label="Inner paths",
+    )
+    flows = np.empty((len(X), n_inner * (1 + antithetic)))
+    shocks = np.empty((*flows.shape, simulator.n_inner_shocks), np.float32)
+    for rows, paths in zip(blocks, results, strict=True):
+        flows[rows], shocks[rows] = paths
+    return flows, shocks
+
+
+def denoised_values(simulator: Model, X: Array, n_inner: int, **options: Any) -> Array:
+    """Return each scenario's mean over denoised paths. The options are those of ``draw_paths``."""
+    n_paths = len(X) * n_inner * (1 + options["antithetic"])
+    limits.CELLS.check(n_paths * simulator.n_inner_shocks, "Denoising", "Draw it in batches.")
+    flows, shocks = draw_paths(simulator, X, n_inner, **options)
+    scenario = np.arange(len(X)).repeat(flows.shape[1])
+    shocks = shocks.reshape(n_paths, -1)[:, : limits.SHOCKS.most]
+    is_balanced = options["antithetic"] or options["sampler"] == "sobol"
+    group = scenario if is_balanced else np.arange(n_paths)
+    sample = Sample(X, scenario, flows.ravel(), np.ones(n_paths), shocks, shocks[:, :0], group)
+    seed = np.random.SeedSequence(options["seed"].entropy, spawn_key=(DENOISING,))
+    denoised = cross_fit(sample, seed, n_jobs=options["n_jobs"], verbose=options["verbose"])
+    return denoised.values.reshape(flows.shape).mean(axis=1)
+
+
+def _inner_tasks(
+    simulator: Model,
+    X: Array,
+    n_inner: int,
+    sampler: str,
+    seed: np.random.SeedSequence,
+    antithetic: bool,
+    dimensions: Array | None,
+) -> tuple[list[slice], Iterator[tuple[Array, ShockBlock, int, bool]]]:
+    simulator.prepare_for_workers()
+    at_once = paths_at_once(simulator.n_inner_shocks)
+    # A task with many paths a row takes several chunks, which spreads its set-up cost.
+    blocks = row_blocks(len(X), max(at_once * min(n_inner, 8) // n_inner, 1))
+    recipes = shock_blocks(blocks, simulator.n_inner_shocks, sampler, seed, INNER, dimensions)
+    tasks = (
+        (X[rows], shocks, n_inner, antithetic) for rows, shocks in zip(blocks, recipes, strict=True)
+    )
+    return blocks, tasks
+
+
+def _path_block(
+    simulator: Model, X: Array, shocks: ShockBlock, n_inner: int, antithetic: bool
+) -> tuple[Array, Array]:
+    flows, kept = [], []
+    for drawn in shocks.draw_paths(n_inner):
+        for z in (-drawn, drawn) if antithetic else (drawn,):
+            kept.append(z.astype(np.float32))  # A copy, as the product may overwrite its input.
+            paths = z.reshape(len(X) * z.shape[1], z.shape[2])
+            values = checked_inner(simulator, X.repeat(z.shape[1], axis=0), paths)
+            flows.append(values.reshape(len(X), -1))
+    return np.hstack(flows), np.hstack(kept)
 
 
 def _scenario_block(simulator: Model, shocks: ShockBlock) -> Array:

@@ -12,7 +12,7 @@ from .._validation.data import check_factors, check_values
 from .._validation.parameters import check_flag, check_integer
 from ..basis._sobol import warn_if_unbalanced
 from .model import check_definition, scenario_frame
-from .sampling import INNER, draw_scenarios, draw_values
+from .sampling import INNER, denoised_values, draw_scenarios, draw_values
 from .shocks import sobol_dimensions
 
 
@@ -118,6 +118,7 @@ class Simulator(ABC):
         random_state: Seed = None,
         n_jobs: int | None = None,
         verbose: bool = False,
+        denoise: bool = False,
     ) -> tuple[Data, Data]:
         """Draw scenarios and a noisy value for each: the data that a proxy is fitted to.
 
@@ -139,6 +140,9 @@ class Simulator(ABC):
             The number of joblib workers.
         verbose : bool, default=False
             Whether to show a progress bar.
+        denoise : bool, default=False
+            Whether to subtract the noise that each path's shocks predict, as
+            :func:`~sklearn_lsmc.denoise` does. The paths are the same either way.
 
         Returns
         -------
@@ -149,23 +153,23 @@ class Simulator(ABC):
         """
         n_inner = check_integer(n_inner, "n_inner")
         check_flag(antithetic, "antithetic")
+        check_flag(denoise, "denoise")
         seed = root_seed(random_state)
         X = draw_scenarios(self, n, sampler=sampler, seed=seed, n_jobs=n_jobs, verbose=verbose)
-        y = np.empty(len(X))
-        dimensions = sobol_dimensions(self.n_outer_shocks, self.n_inner_shocks)[INNER]
-        blocks = draw_values(
-            self,
-            X,
-            n_inner,
-            sampler=sampler,
-            seed=seed,
-            antithetic=antithetic,
-            dimensions=dimensions,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        for rows, (mean, _) in blocks:
-            y[rows] = mean
+        options: dict[str, Any] = {
+            "sampler": sampler,
+            "seed": seed,
+            "antithetic": antithetic,
+            "dimensions": sobol_dimensions(self.n_outer_shocks, self.n_inner_shocks)[INNER],
+            "n_jobs": n_jobs,
+            "verbose": verbose,
+        }
+        if denoise and self.n_inner_shocks:
+            y = denoised_values(self, X, n_inner, **options)
+        else:
+            y = np.empty(len(X))
+            for rows, (mean, _) in draw_values(self, X, n_inner, **options):
+                y[rows] = mean
         if as_frame:
             return scenario_frame(self, X), pd.Series(y, name="value", copy=False)
         return X, y

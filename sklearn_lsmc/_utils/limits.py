@@ -28,6 +28,8 @@ POSTERIOR_TERMS = Limit(
 )
 BLENDED_FACTORS = Limit(199, "factors in a Bayesian blend", "Its spline then reaches that limit.")
 CLUSTERS = Limit(100, "clusters", "The gate grows with the square of their number.")
+SHOCKS = Limit(4_000, "shocks per path", "Their covariance matrix then takes a minute to factor.")
+CONTROLS = Limit(1_000, "controls", "Their regression then has as many terms as a fit has rows.")
 CELLS = Limit(10**9, "numbers in one array", "Such a design, sample or path set takes 8 GB.")
 SOBOL_DIMENSIONS = Limit(21_201, "Sobol dimensions", "SciPy has direction numbers for no more.")
 TIME_STEPS = Limit(4_096, "time steps", "The matrix that orders their shocks takes 130 MB.")

@@ -1,0 +1,213 @@
+"""Testing that shocks are independent standard normal numbers, and that controls have no mean.
+
+Each test asks whether a quantity that should average zero does so, judged by its totals over the
+independent groups of rows. Wrong shocks or controls would bias every denoised value in silence.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from .._utils.parallel import row_blocks
+from .._utils.typing import Array
+from ._groups import distinct_paths, totals
+from ._sample import Sample
+
+#: Clean input is refused about once in this many times, over all the tests of one kind together.
+_FALSE_REFUSALS = 1e6
+#: Regions are the scenarios beyond these shares of each factor, and of the value, on either side.
+_TAILS = 0.5, 0.1, 0.02, 0.004
+#: A skewed control's mean is usually too low, because its largest values are rare. The test allows
+#: for this many missing values as large as the largest that was seen.
+_MISSING_EXTREMES = 4.0
+#: A shock's share of rows below each of these points is compared with the normal distribution's.
+_POINTS = -2.5, -1.8, -1.0, -0.4, 0.4, 1.0, 1.8, 2.5
+#: No normal number in any sample is this large.
+_IMPOSSIBLE = 8.0
+#: The tests look at an even selection of this many numbers at most, which bounds their memory.
+_MOST_CELLS = 2**23
+#: The rough values that define regions come from at most this many factors.
+_MOST_FACTORS = 200
+#: Matched moments agree to this many digits after a file has rounded the shocks.
+_MATCHED = 1e-3
+
+
+class Names(NamedTuple):
+    """What to call each factor, shock and control in a message."""
+
+    factors: Sequence[str]
+    shocks: Sequence[str]
+    controls: Sequence[str]
+
+
+def shock_fault(sample: Sample, names: Names) -> str | None:
+    """Say what is wrong with the first shock that is not an independent standard normal number."""
+    if not sample.shocks.size:
+        return None
+    sample = _selection(sample, sample.shocks.shape[1])
+    # Paths that are reused say nothing new about the distribution.
+    distinct = distinct_paths(sample.shocks)
+    sample = sample.take(np.sort(np.unique(distinct, return_index=True)[1]))
+    fault = next(_shock_faults(sample, names), None)
+    return fault and (
+        f"{fault} Shocks must be the independent standard normal numbers that drove each path, "
+        "as they were drawn. Any others would bias the result."
+    )
+
+
+def control_fault(sample: Sample, names: Names) -> str | None:
+    """Say which control's mean is not zero, and where."""
+    if not sample.controls.size:
+        return None
+    sample = _selection(sample, sample.controls.shape[1])
+    weighted = sample.controls * sample.weights[:, None]
+    if (found := _region_with_a_mean(weighted, sample, names, is_skewed=True)) is None:
+        return None
+    column, place, is_inside = found
+    mean = weighted[is_inside, column].sum() / sample.weights[is_inside].sum()
+    return (
+        f"The control {names.controls[column]} has a mean of {mean:.3g} {place}, which is too far "
+        "from zero for chance. A control must have a mean of zero in every scenario, or it would "
+        "bias the result. Subtract a martingale test's starting value, and check that the model "
+        "does not leak and does not reuse one set of paths."
+    )
+
+
+def _selection(sample: Sample, n_columns: int) -> Sample:
+    """Return an even selection of whole groups, numbered from zero."""
+    n_columns += sample.scenarios.shape[1]
+    is_kept = sample.group % (len(sample) * n_columns // _MOST_CELLS + 1) == 0
+    sample = sample.take(np.flatnonzero(is_kept & (sample.weights > 0)))
+    return sample.regrouped(np.unique(sample.group, return_inverse=True)[1])
+
+
+def _limit(n_tests: int) -> float:
+    return float(-ndtri(1 / (2 * _FALSE_REFUSALS * max(n_tests, 1))))
+
+
+def _shock_faults(sample: Sample, names: Names) -> Iterator[str]:
+    shocks, n_rows = sample.shocks.astype(float), len(sample)
+    if n_rows < 2:
+        return
+    for j in np.flatnonzero(np.abs(shocks).max(axis=0) > _IMPOSSIBLE):
+        worst = shocks[np.abs(shocks[:, j]).argmax(), j]
+        yield f"The shock {names.shocks[j]} has the value {worst:.4g}, which is far too large."
+    # These errors are twice the variance of independent rows, as antithetic pairs can make them.
+    limit = _limit(shocks.shape[1] * (2 + len(_POINTS))) * math.sqrt(2 / n_rows)
+    means, squares = shocks.mean(axis=0), np.square(shocks).mean(axis=0)
+    lowest, is_matched = _allowance_for_matching(shocks, sample.group)
+    variance_gap = np.maximum(np.cbrt(squares) - 1, np.cbrt(lowest) - np.cbrt(squares))
+    for j in np.flatnonzero((np.abs(means) > limit) | (variance_gap > limit * math.sqrt(2) / 3)):
+        is_uniform = shocks[:, j].min() >= 0 and shocks[:, j].max() <= 1
+        yield (
+            f"The shock {names.shocks[j]} has a mean of {means[j]:.3g} and a standard deviation "
+            f"of {shocks[:, j].std():.3g}, instead of 0 and 1."
+            + is_uniform
+            * " It looks uniform; scipy.stats.norm.ppf makes such numbers normal."
+        )
+    for point in _POINTS:
+        shares, normal = (shocks < point * np.sqrt(squares)).mean(axis=0), ndtr(point)
+        # On this scale a share has the same error however small it is.
+        gaps = 2 * np.abs(np.arcsin(np.sqrt(shares)) - math.asin(math.sqrt(normal)))
+        for j in np.flatnonzero((gaps > 1.2 * limit) & ~is_matched):
+            yield (
+                f"The shock {names.shocks[j]} is not normal: {shares[j]:.2%} of it lies below "
+                f"{point:g}, instead of {normal:.2%}."
+            )
+    yield from _correlations(shocks, squares, names)
+    for what, values in {"mean": shocks, "variance": shocks**2 - squares}.items():
+        is_skewed = what == "variance"
+        if found := _region_with_a_mean(values, sample, names, is_skewed=is_skewed):
+            yield f"The shock {names.shocks[found[0]]} has another {what} {found[1]}."
+
+
+def _allowance_for_matching(shocks: Array, groups: Array) -> tuple[Array, Array]:
+    """Return each shock's lowest clean variance, and whether its moments are matched by group.
+
+    Centring the n paths of a group takes one part in n from their variance. Scaling them as well
+    leaves a distribution that is only close to normal.
+    """
+    sizes = np.bincount(groups)[:, None].clip(min=1)
+    sums, squares, cubes = (totals(shocks**power, groups) / sizes for power in (1, 2, 3))
+    has_several = sizes[:, 0] > 1
+    if not has_several.any():
+        return np.ones(shocks.shape[1]), np.zeros(shocks.shape[1], bool)
+    is_centred = np.median(np.abs(sums[has_several]), axis=0) < _MATCHED
+    is_antithetic = np.median(np.abs(cubes[has_several]), axis=0) < _MATCHED
+    spread = np.abs(squares[has_several] - np.median(squares[has_several], axis=0))
+    is_matched = is_centred & (np.median(spread, axis=0) < _MATCHED)
+    has_lost = is_centred & (is_matched | ~is_antithetic)
+    return np.where(has_lost, 1 - len(sizes) / len(shocks), 1.0), is_matched
+
+
+def _correlations(shocks: Array, squares: Array, names: Names) -> Iterator[str]:
+    n_rows, n_shocks = shocks.shape
+    sizes = np.sqrt(np.where(squares > 0, squares, np.inf))
+    correlations = np.triu(shocks.T @ shocks / n_rows / np.outer(sizes, sizes), 1)
+    i, j = np.unravel_index(np.abs(correlations).argmax(), correlations.shape)
+    if abs(correlations[i, j]) > _limit(n_shocks**2 // 2) * math.sqrt(2 / n_rows):
+        yield (
+            f"The shocks {names.shocks[i]} and {names.shocks[j]} have a correlation of "
+            f"{correlations[i, j]:.2f}."
+        )
+    # A slight correlation between all of many shocks shows only in the variance of their sum.
+    ratio = float(np.mean(np.square(shocks @ (1 / sizes)))) / max(np.sum(squares > 0), 1)
+    if n_shocks > 2 and abs(math.cbrt(ratio) - 1) > _limit(1) * 2 / 3 / math.sqrt(n_rows):
+        yield (
+            f"The shocks {names.shocks[0]} to {names.shocks[-1]} are correlated: the variance of "
+            f"their sum is {ratio:.2f} times what it should be."
+        )
+
+
+def _region_with_a_mean(
+    values: Array, sample: Sample, names: Names, *, is_skewed: bool
+) -> tuple[int, str, Array] | None:
+    """Return the column whose mean is most clearly not zero, the region, and the rows in it."""
+    by_group, sizes = totals(values, sample.group), np.bincount(sample.group)
+    X = totals(sample.X, sample.group) / sizes.clip(min=1)[:, None]
+    y = np.bincount(sample.group, sample.y) / sizes.clip(min=1)
+    drivers = np.column_stack([_rough_values(X, y), X])
+    labels = ["the value", *(f"the factor {name}" for name in names.factors)]
+    regions = [("over all rows", np.ones(len(X), bool))]
+    for label, driver in zip(labels, drivers.T, strict=True):
+        for low, high in np.quantile(driver, [_TAILS, np.subtract(1, _TAILS)]).T:
+            regions.append((f"where {label} is below {low:.4g}", driver < low))
+            regions.append((f"where {label} is above {high:.4g}", driver > high))
+
+    is_inside = np.array([rows for _, rows in regions])
+    sums, squares = np.zeros((2, len(regions), values.shape[1]))
+    for rows in row_blocks(len(X), 4_096):
+        part = is_inside[:, rows].astype(float)
+        sums += part @ by_group[rows]
+        squares += part @ by_group[rows] ** 2
+    errors, limit = np.sqrt(squares) + 1e-300, _limit(sums.size)
+    scores = np.abs(sums) / errors
+    for region, column in np.argwhere(scores > limit) if is_skewed else ():
+        opposite = -np.sign(sums[region, column]) * by_group[is_inside[region], column]
+        scores[region, column] -= (
+            _MISSING_EXTREMES * max(opposite.max(), 0) / errors[region, column]
+        )
+    if scores.max() <= limit:
+        return None
+    region, column = np.unravel_index(scores.argmax(), scores.shape)
+    region = 0 if scores[0, column] >= 0.9 * scores.max() else region
+    return int(column), regions[region][0], is_inside[region][sample.group]
+
+
+def _rough_values(X: Array, y: Array) -> Array:
+    """Return a simple fit to the other half of the rows, so that no row's own noise places it."""
+    X = X[:, np.ptp(X, axis=0) > 0][:, :_MOST_FACTORS]
+    standard = (X - X.mean(axis=0)) / X.std(axis=0)
+    terms, fitted = np.hstack([standard, np.abs(standard) - 0.8]), np.zeros(len(y))
+    for own, other in [
+        (slice(0, None, 2), slice(1, None, 2)),
+        (slice(1, None, 2), slice(0, None, 2)),
+    ]:
+        if len(y[other]):
+            gram = terms[other].T @ terms[other] + np.eye(terms.shape[1])
+            moments = (y[other] - y[other].mean()) @ terms[other]
+            fitted[own] = y[other].mean() + terms[own] @ np.linalg.solve(gram, moments)
+    return fitted

@@ -1,0 +1,79 @@
+"""Predicting noise from controls, with coefficients that vary smoothly over the scenarios."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._solvers import evidence
+from .._utils.parallel import row_blocks
+from .._utils.typing import Array
+from ._sample import Sample
+
+#: The regression has at most this many terms. Beyond that, the later factors get none.
+_MOST_TERMS = 1_200
+#: The ridges settle within this many applications of the evidence rule.
+_ROUNDS = 8
+_BLOCK = 2_048
+
+
+@dataclass(frozen=True, eq=False)
+class ControlTerms:
+    """Each control times a constant, and times a bounded function of the level and each factor.
+
+    The terms are linear in the controls, so they apply to a run's means as well as to one path.
+    """
+
+    center: Array
+    scale: Array
+    sizes: Array
+
+    @classmethod
+    def of(cls, sample: Sample, level: Array) -> "ControlTerms":
+        """Measure the level, the factors and the controls."""
+        n_varying = max(_MOST_TERMS // sample.controls.shape[1] - 1, 0)
+        drivers = np.column_stack([level, sample.X])[:, :n_varying]
+        scale = np.where(np.ptp(drivers, axis=0) > 0, drivers.std(axis=0), np.inf)
+        sizes = np.sqrt(np.average(sample.controls**2, axis=0, weights=sample.weights))
+        return cls(drivers.mean(axis=0), scale, np.where(sizes > 0, sizes, np.inf))
+
+    def factors(self, sample: Sample, level: Array) -> tuple[Array, Array]:
+        """Return the functions of the scenario, and the scaled controls that they multiply."""
+        drivers = np.column_stack([level, sample.X])[:, : len(self.center)]
+        bounded = 2 * np.tanh((drivers - self.center) / self.scale / 2)
+        return np.column_stack([np.ones(len(level)), bounded]), sample.controls / self.sizes
+
+
+@dataclass(frozen=True, eq=False)
+class ControlFit:
+    """A coefficient for each function of the scenario and each control."""
+
+    terms: ControlTerms
+    coef: Array
+
+    @classmethod
+    def of(cls, sample: Sample, level: Array, residuals: Array) -> "ControlFit":
+        """Regress the residuals on the terms. Each function of the scenario has its own ridge."""
+        terms = ControlTerms.of(sample, level)
+        functions, controls = terms.factors(sample, level)
+        roots = np.sqrt(sample.weights / sample.weights.mean())
+        unit = float(np.sqrt(np.mean((roots * residuals) ** 2))) or 1.0
+        y, gram, moments = roots * residuals / unit, np.zeros(()), np.zeros(())
+        for rows in row_blocks(len(y), _BLOCK):
+            design = np.einsum("i,ij,ik->ijk", roots[rows], functions[rows], controls[rows])
+            design = design.reshape(len(design), -1)
+            gram, moments = gram + design.T @ design, moments + y[rows] @ design
+        groups = np.arange(functions.shape[1]).repeat(controls.shape[1])
+        ridges, precision = np.where(groups == 0, 1.0, 100.0), 1.0
+        for _ in range(_ROUNDS):
+            root = evidence.posterior_root(gram, precision, ridges)
+            coef = precision * root.T @ (root @ moments)
+            determined = evidence.determined_shares(root, ridges)
+            rss = max(float(y @ y - coef @ (2 * moments - gram @ coef)), 0.0)
+            precision = evidence.noise_precision(rss, len(y), determined.sum())
+            ridges = evidence.shared_ridges(determined, coef, groups, 1.0)
+        return cls(terms, unit * coef.reshape(functions.shape[1], -1))
+
+    def noise(self, sample: Sample, level: Array) -> Array:
+        """Return the part of each row's noise that its controls explain."""
+        functions, controls = self.terms.factors(sample, level)
+        return np.vecdot(functions @ self.coef, controls)

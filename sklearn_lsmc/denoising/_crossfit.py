@@ -1,0 +1,180 @@
+"""Predicting each row's noise from a fit to other rows, so that subtracting it adds no bias."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils.parallel import row_blocks, run_tasks, stream
+from .._utils.typing import Array
+from ._controls import ControlFit
+from ._network import ShockNetwork
+from ._sample import Sample
+from ._training import fit_network
+
+#: A fit uses at most this many rows, and fewer if they would hold more than this many numbers.
+#: More would take longer, and leave about as much noise.
+_MOST_ROWS, _MOST_CELLS = 40_000, 8_000_000
+#: Of the groups that a fit may use, one in this many is held out to judge it.
+_HELD_OUT = 5
+#: With fewer groups than this, too few are held out to show whether a correction helps.
+FEWEST_GROUPS = 40
+#: A correction is used only as far as its slope exceeds this many standard errors.
+_SIGNIFICANT = 2.5
+#: The slope is set apart between these quantiles of the level. They are dense in the tails, where
+#: figures are read and where a payoff is often constant.
+_BANDS = [0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.995]
+#: A band's slope is expected to lie about this far from the overall one.
+_SLOPE_SPREAD = 0.5
+_BLOCK = 2**13
+
+
+class Denoised(NamedTuple):
+    """The values, the factor by which the variance of their noise fell, and a fitted network."""
+
+    values: Array
+    gain: float
+    network: ShockNetwork | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Predictor:
+    """The level of a row's scenario, and the row's noise."""
+
+    network: ShockNetwork
+    controls: ControlFit | None = None
+
+    def __call__(self, sample: Sample) -> tuple[Array, Array]:
+        level, noise = np.zeros((2, len(sample)))
+        for rows in row_blocks(len(sample), _BLOCK):
+            part = sample.take(rows)
+            scenarios, places = np.unique(part.scenario, return_inverse=True)
+            level[rows] = self.network.level(sample.scenarios[scenarios])[places]
+            if part.shocks.size:
+                noise[rows] = self.network.values(part.X, part.shocks) - level[rows]
+            if self.controls is not None:
+                noise[rows] += self.controls.noise(part, level[rows])
+        return level, noise
+
+
+def cross_fit(
+    sample: Sample,
+    seed: np.random.SeedSequence,
+    *,
+    earlier: Sample | None = None,
+    start: ShockNetwork | None = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> Denoised:
+    """Correct each half of the groups by a fit to the other half.
+
+    ``earlier`` holds more rows to learn from, and ``start`` is a network to continue from. Both
+    must be independent of the sample.
+    """
+    counted = np.unique(sample.group[sample.weights > 0])
+    if len(counted) < FEWEST_GROUPS or not np.ptp(sample.y):
+        return Denoised(sample.y.copy(), 1.0, start)
+    ranks = np.zeros(sample.group.max() + 1, int)
+    ranks[counted] = stream(seed, 2).permutation(len(counted))
+    ranks = ranks[sample.group]
+    tasks = [(*_parts(sample, ranks, half, earlier), start, stream(seed, half)) for half in (0, 1)]
+    fits = list(run_tasks(_fit, (), tasks, 2, n_jobs=n_jobs, verbose=verbose, label="Denoising"))
+
+    level, noise = np.empty((2, len(sample)))
+    for half, (predictor, edges, slopes) in enumerate(fits):
+        others = np.flatnonzero(ranks % 2 != half)
+        for block in row_blocks(len(others), _BLOCK):
+            rows = others[block]
+            level[rows], noise[rows] = predictor(sample.take(rows))
+            noise[rows] *= slopes[np.searchsorted(edges, level[rows])]
+    before, after = (_squares(sample, sample.y - level - each) for each in (0.0, noise))
+    gain = max(before / max(after, 1e-12 * before), 1.0) if before else 1.0
+    return Denoised(sample.y - noise, gain, fits[0][0].network)
+
+
+def _squares(sample: Sample, residuals: Array) -> float:
+    """Return the sum of squares of the groups' totals, which is what a regression suffers from."""
+    return float(np.square(np.bincount(sample.group, np.sqrt(sample.weights) * residuals)).sum())
+
+
+def _parts(
+    sample: Sample, ranks: Array, half: int, earlier: Sample | None
+) -> tuple[Sample, Sample]:
+    """Return the rows of one half to train on, and those to hold out."""
+    n_columns = sample.scenarios.shape[1] + sample.shocks.shape[1] + sample.controls.shape[1]
+    most = min(_MOST_ROWS, _MOST_CELLS // n_columns)
+    rows = np.flatnonzero((ranks % 2 == half) & (sample.weights > 0))
+    rows = rows[np.argsort(ranks[rows], kind="stable")]
+    is_held = ranks[rows] // 2 % _HELD_OUT == 0
+    train, held_out = (
+        _compact(sample, rows[~is_held][:most]),
+        _compact(sample, rows[is_held][:most]),
+    )
+    if earlier is not None and len(train) < most:
+        train = train.joined(_compact(earlier, np.arange(len(earlier))[: most - len(train)]))
+    return train, held_out
+
+
+def _compact(sample: Sample, rows: Array) -> Sample:
+    """Return some rows with only their own scenarios, to be sent to a worker."""
+    part = sample.take(rows)
+    used, places = np.unique(part.scenario, return_inverse=True)
+    return replace(part, scenarios=part.scenarios[used], scenario=places)
+
+
+def _fit(
+    train: Sample, held_out: Sample, start: ShockNetwork | None, rng: np.random.Generator
+) -> tuple[_Predictor, Array, Array]:
+    """Return a predictor, the edges of its bands of the level, and its slope in each."""
+    train = train.take(rng.permutation(len(train)))
+    predictor = _Predictor(fit_network(train, held_out, start, rng))
+    if train.controls.size:
+        predictor = _with_controls(predictor.network, train, held_out, rng)
+    level, noise = predictor(held_out)
+    (slope,), (error,) = _slopes(held_out, level, noise, np.zeros(len(level), int), 1)
+    if slope <= _SIGNIFICANT * error:
+        return predictor, np.empty(0), np.zeros(1)
+    trust = min(slope * (1 - (_SIGNIFICANT * error / slope) ** 2), 1.0)
+    # A slope that is about one was rightly fitted, and its own error would only add noise.
+    trust = 1.0 if 1 - trust < error and error < 0.1 else trust
+
+    both = train.joined(held_out)
+    level, noise = predictor(both)
+    edges = np.unique(np.quantile(level, _BANDS))
+    local, errors = _slopes(both, level, noise, np.searchsorted(edges, level), len(edges) + 1)
+    local = 1 + (local - 1) * _SLOPE_SPREAD**2 / (_SLOPE_SPREAD**2 + errors**2)
+    return predictor, edges, trust * np.clip(local, 0, 1)
+
+
+def _with_controls(
+    network: ShockNetwork, train: Sample, held_out: Sample, rng: np.random.Generator
+) -> _Predictor:
+    """Add what the controls explain beyond the shocks, if it helps on the held-out rows."""
+    plain = _Predictor(network)
+    level, noise = plain(train)
+    both = _Predictor(network, ControlFit.of(train, level, train.y - level - noise))
+    if not train.shocks.size:
+        return both
+    return min(plain, both, key=lambda each: _squares(held_out, held_out.y - sum(each(held_out))))
+
+
+def _slopes(
+    sample: Sample, level: Array, noise: Array, band: Array, n_bands: int
+) -> tuple[Array, Array]:
+    """Regress the residuals on the predicted noise in each band: the slopes, and their errors.
+
+    The regression is on the totals of the groups. Noise that cancels within a group, as it does in
+    an antithetic pair, then earns nothing.
+    """
+    cells, cell = np.unique(sample.group * n_bands + band, return_inverse=True)
+    roots, band = np.sqrt(sample.weights), cells % n_bands
+    x, y = np.bincount(cell, roots * noise), np.bincount(cell, roots * (sample.y - level))
+    squares = np.bincount(band, x * x, n_bands)
+    is_known = (np.bincount(band, minlength=n_bands) > 1) & (squares > 0)
+    squares[~is_known] = math.inf
+    slopes = np.bincount(band, x * y, n_bands) / squares
+    # Each residual is as if its own group had been left out, or one large group would fit itself.
+    residuals = (y - slopes[band] * x) / np.maximum(1 - x * x / squares[band], 1e-3)
+    errors = np.sqrt(np.bincount(band, (x * residuals) ** 2, n_bands)) / squares
+    return slopes, np.where(is_known, errors, 1e6)

@@ -1,0 +1,162 @@
+"""The ``denoise`` function: checking its input, and returning the type that it was given."""
+
+import narwhals.stable.v1 as nw
+import numpy as np
+import pandas as pd
+
+from .._utils import limits
+from .._utils.parallel import root_seed
+from .._utils.typing import Array, Data, Seed
+from .._utils.warnings import DataWarning, warn
+from .._validation.data import (
+    check_factors,
+    check_lengths,
+    check_raw_weights,
+    check_values,
+    warn_if_misaligned,
+)
+from .._validation.frames import as_table, column_names, frame_library, plain
+from ._checks import Names, control_fault, shock_fault
+from ._crossfit import cross_fit
+from ._groups import distinct_paths, groups_of_paths, has_repeats
+from ._sample import Sample
+
+
+def denoise(
+    X: Data,
+    y: Data,
+    *,
+    shocks: Data = None,
+    controls: Data = None,
+    groups: Data = None,
+    sample_weight: Data = None,
+    random_state: Seed = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> Data:
+    """Return values with the same mean in every scenario as ``y``, and less noise.
+
+    The noise of a path comes from the random numbers that drove it. This function predicts that
+    noise and subtracts it. Each prediction has a mean of exactly zero and is fitted to other rows,
+    so it adds no bias however poor it is. Where it would not help, the values stay as they are.
+
+    Parameters
+    ----------
+    X : array-like of shape (n_samples, n_features)
+        The risk factors.
+    y : array-like of shape (n_samples,)
+        The simulated values. With ``shocks``, each must be the value of one path.
+    shocks : array-like of shape (n_samples, n_shocks), default=None
+        The independent standard normal numbers that drove each path, the most important first.
+        You may leave some out.
+    controls : array-like of shape (n_samples, n_controls), default=None
+        Quantities whose mean is zero in every scenario, such as a deflated index less its starting
+        value. If ``y`` is a mean over several paths, give the controls' means over the same paths.
+    groups : array-like of shape (n_samples,), default=None
+        The same label for rows that are not independent of each other, such as paths whose moments
+        were matched together. Paths with equal or opposite shocks are found without it.
+    sample_weight : array-like of shape (n_samples,), default=None
+        How many paths each value is the mean of.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the split into halves and the fits.
+    n_jobs : int, default=None
+        The number of joblib workers. There are two fits, so more than two do not help.
+    verbose : bool, default=False
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    array-like of shape (n_samples,)
+        The denoised values, of the same type as ``y`` and with its labels. With fewer than 40
+        independent rows they equal ``y``.
+
+    Raises
+    ------
+    ValueError
+        If a shock is not an independent standard normal number, or a control's mean is not zero.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X, shocks = rng.normal(size=(2, 2_000, 1))
+    >>> y = np.maximum(X[:, 0] + 2 * shocks[:, 0], 0)
+    >>> values = denoise(X, y, shocks=shocks, random_state=0)
+    >>> from scipy.stats import norm
+    >>> exact = X[:, 0] * norm.cdf(X[:, 0] / 2) + 2 * norm.pdf(X[:, 0] / 2)
+    >>> bool(np.std(values - exact) < np.std(y - exact) / 20)
+    True
+    """
+    if shocks is None and controls is None:
+        raise ValueError("denoise needs shocks, controls or both, to predict the noise from.")
+    seed = root_seed(random_state)
+    warn_if_misaligned(
+        X=X, y=y, shocks=shocks, controls=controls, groups=groups, sample_weight=sample_weight
+    )
+    factors, values = check_factors(X), check_values(y, "y")
+    z, c = _columns(shocks, "shocks", len(values)), _columns(controls, "controls", len(values))
+    given = None if groups is None else _group_numbers(groups)
+    check_lengths(X=factors, y=values, shocks=z, controls=c, groups=given)
+    check_sizes(z.shape[1], c.shape[1])
+    weights = check_raw_weights(sample_weight, len(values))
+    rows = np.arange(len(values))
+    group = groups_of_paths(z, given) if z.size else rows if given is None else given
+    sample = Sample(
+        factors, rows, values, np.ones(len(values)) if weights is None else weights, z, c, group
+    )
+    names = Names(_names(X, factors), _names(shocks, z), _names(controls, c))
+    if fault := shock_fault(sample, names) or control_fault(sample, names):
+        raise ValueError(fault)
+    if z.size and has_repeats(z):
+        warn(
+            f"The {len(z):,} rows hold only {distinct_paths(z).max() + 1:,} distinct paths, because "
+            "their shocks repeat. Rows with equal shocks share their noise, so an error bar that "
+            "takes the rows to be independent will be too narrow. Give each row its own paths.",
+            DataWarning,
+        )
+    return _like(y, cross_fit(sample, seed, n_jobs=n_jobs, verbose=verbose).values)
+
+
+def check_sizes(n_shocks: int, n_controls: int) -> None:
+    """Refuse more shocks or controls than can be used."""
+    limits.SHOCKS.check(n_shocks, "Denoising", "Give the most important ones, or scaled sums.")
+    limits.CONTROLS.check(n_controls, "Denoising", "Give the most important ones.")
+
+
+def _columns(data: Data, name: str, n_rows: int) -> Array:
+    if data is None:
+        return np.empty((n_rows, 0))
+    if np.ndim(plain(data)) == 1:
+        return check_values(data, name)[:, None]
+    return check_factors(data, name=name)
+
+
+def _group_numbers(groups: Data) -> Array:
+    labels = np.asarray(plain(groups))
+    if labels.ndim != 1:
+        raise ValueError(f"groups must hold one label per row; got shape {labels.shape}.")
+    numbers = pd.factorize(labels)[0]
+    if (numbers < 0).any():
+        raise ValueError(f"groups has no label in row {int(numbers.argmin())}.")
+    return numbers
+
+
+def _names(data: Data, array: Array) -> list[str]:
+    labels = column_names(data) or [getattr(data, "name", None)] * array.shape[1]
+    return [
+        repr(name) if isinstance(name, str) else f"in column {j}" for j, name in enumerate(labels)
+    ]
+
+
+def _like(y: Data, values: Array) -> Data:
+    if isinstance(y, pd.Series):
+        return pd.Series(values, y.index, name=y.name)
+    if isinstance(y, pd.DataFrame):
+        return pd.DataFrame(values, y.index, y.columns)
+    if library := frame_library(y):
+        return as_table(values[:, None], column_names(y), library)
+    if isinstance(series := nw.from_native(y, series_only=True, pass_through=True), nw.Series):
+        return nw.new_series(
+            series.name, values, backend=nw.get_native_namespace(series)
+        ).to_native()
+    values = values.reshape(np.shape(y))
+    return values.tolist() if isinstance(y, list) else values

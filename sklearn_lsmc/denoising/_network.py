@@ -1,0 +1,60 @@
+"""A function of a path's scenario and shocks whose mean over the shocks is known exactly."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from .._utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class ShockNetwork:
+    """A network with one hidden layer, on raw factors, then shocks, then a constant.
+
+    The first ``n_steps`` units are the normal distribution function, and the others are its
+    integral: smooth steps and smooth ramps. A unit's input is normal in any one scenario, and
+    averaging over it only makes the step or the ramp wider.
+    """
+
+    hidden: Array
+    output: Array
+    skip: Array
+    n_steps: int
+
+    def level(self, X: Array) -> Array:
+        """Return the mean over standard normal shocks in each scenario."""
+        d = X.shape[1]
+        widths = np.sqrt(1 + np.square(self.hidden[:, d:-1]).sum(axis=1))
+        sums = X @ self.hidden[:, :d].T + self.hidden[:, -1]
+        return self._units(sums, widths) @ self.output + X @ self.skip[:d] + self.skip[-1]
+
+    def values(self, X: Array, shocks: Array) -> Array:
+        """Return the value on each path."""
+        d, weights = X.shape[1], np.vstack([self.hidden, self.skip])
+        sums = X @ weights[:, :d].T + shocks @ weights[:, d:-1].T + weights[:, -1]
+        return self._units(sums[:, :-1], np.ones(len(self.output))) @ self.output + sums[:, -1]
+
+    def _units(self, sums: Array, widths: Array) -> Array:
+        t = sums / widths
+        units, ramps = ndtr(t), slice(self.n_steps, None)
+        density = np.exp(-(t[:, ramps] ** 2) / 2) / math.sqrt(2 * math.pi)
+        units[:, ramps] = widths[ramps] * (t[:, ramps] * units[:, ramps] + density)
+        return units
+
+
+def quick_units(sums: Array, n_steps: int) -> tuple[Array, Array]:
+    """Return the units and their slopes for training, given one row of inputs per unit.
+
+    A hyperbolic tangent stands in for the normal distribution function, to within 0.0002, because
+    NumPy computes it ten times as fast. The fitted network is applied with the exact function.
+    """
+    t = np.clip(sums, -8, 8)
+    squares = t * t
+    below = 0.5 + 0.5 * np.tanh(t * (0.7978846 + 0.0356774 * squares))
+    density = np.exp(-0.5 * squares) * (1 / math.sqrt(2 * math.pi))
+    units = sums * below + density
+    units[:n_steps] = below[:n_steps]
+    below[:n_steps] = density[:n_steps]
+    return units, below

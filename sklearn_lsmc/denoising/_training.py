@@ -1,0 +1,254 @@
+"""Fitting a ShockNetwork by Gauss-Newton steps that stay cheap with hundreds of shocks.
+
+The inputs are made uncorrelated, with unit variance. However many they are, the units look in only
+a few directions. Within those a step uses the full curvature. In all the others the curvature is
+the same for every direction, so one small system gives the step, and only the part of it that
+stands above the noise is taken. The directions thus turn toward the shocks that matter.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._solvers import evidence
+from .._utils.parallel import row_blocks
+from .._utils.typing import Array
+from ._directions import first_directions
+from ._network import ShockNetwork, quick_units
+from ._sample import Sample
+
+#: The numbers of units: enough for a kink in each of twenty assets, with some to spare.
+_STEPS, _RAMPS = 10, 24
+#: A small sample gets one unit for this many rows.
+_ROWS_PER_UNIT = 25
+#: The full curvature covers at most this many directions. Its cost grows with their square.
+_MOST_DIRECTIONS = 22
+#: A direction is left out if the units look along it this little, against the main one.
+_FAINT = 0.01
+#: The curvature comes from as many rows as this many multiplications allow, but from at least
+#: this many rows per parameter. The gradient always comes from all the rows.
+_CURVATURE_COST, _ROWS_PER_PARAMETER = 5e8, 3
+#: One over the prior variance of a hidden weight, and of the other weights. Hidden weights must be
+#: free to grow large, since they set how sharp a kink or a step is.
+_HIDDEN_RIDGE, _OTHER_RIDGE = 0.001, 5.0
+#: A step in the other directions is taken as far as it exceeds this many times its noise.
+_SIGNIFICANT = 1.3
+#: Training ends after this many steps, or once this many have cut the error of the held-out rows
+#: by less than this share.
+_MOST_ITERATIONS, _PATIENCE, _NEGLIGIBLE = 70, 12, 0.03
+_ATTEMPTS = 6
+#: Blocks of this many rows stay in the processor's cache.
+_BLOCK = 1_024
+
+
+@dataclass(frozen=True, eq=False)
+class _Units:
+    """Uncorrelated factors of unit variance, and a response of unit variance."""
+
+    center: Array
+    to_standard: Array
+    y_center: float
+    y_scale: float
+
+    @classmethod
+    def of(cls, sample: Sample) -> "_Units":
+        X = sample.X
+        center, scale = X.mean(axis=0), np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
+        standard = (X - center) / scale
+        variances, axes = np.linalg.eigh(standard.T @ standard / len(X))
+        varies = variances > 1e-8
+        to_standard = (axes[:, varies] / np.sqrt(variances[varies])).T / scale
+        return cls(center, to_standard, float(sample.y.mean()), float(sample.y.std()) or 1.0)
+
+    def rows(self, sample: Sample) -> "_Rows":
+        factors = self.to_standard @ (sample.X - self.center).T
+        inputs = np.vstack([factors, sample.shocks.T, np.ones(len(sample))], dtype=np.float32)
+        y, weights = (sample.y - self.y_center) / self.y_scale, sample.weights
+        return _Rows(inputs, y.astype(np.float32), (weights / weights.mean()).astype(np.float32))
+
+    def to_raw(self, state: "_State") -> ShockNetwork:
+        k = len(self.to_standard)
+        by_factor = state.weights[:, :k] @ self.to_standard
+        weights = np.hstack([by_factor, state.weights[:, k:]])
+        weights[:, -1] -= by_factor @ self.center
+        skip = self.y_scale * weights[-1]
+        skip[-1] += self.y_center
+        return ShockNetwork(weights[:-1], self.y_scale * state.output, skip, state.n_steps)
+
+    def from_raw(self, network: ShockNetwork) -> "_State":
+        d, weights = len(self.center), np.vstack([network.hidden, network.skip])
+        weights[:, -1] += weights[:, :d] @ self.center
+        weights[-1, -1] -= self.y_center
+        weights[-1] /= self.y_scale
+        scale = np.linalg.norm(self.to_standard, axis=0)  # Keeps the inverse free of the units.
+        scale[scale == 0] = 1
+        by_factor = (weights[:, :d] / scale) @ np.linalg.pinv(self.to_standard / scale)
+        weights = np.hstack([by_factor, weights[:, d:]])
+        return _State(weights, network.output / self.y_scale, network.n_steps)
+
+
+class _Rows(NamedTuple):
+    """``inputs`` has one row per factor and per shock, and then a row of ones."""
+
+    inputs: Array
+    y: Array
+    weights: Array
+
+
+class _State(NamedTuple):
+    """A network in standard units. The last row of ``weights`` is the skip connection."""
+
+    weights: Array
+    output: Array
+    n_steps: int
+
+    def ridges(self) -> Array:
+        """Return the ridge of each row of ``weights``."""
+        return np.append(np.full(len(self.output), _HIDDEN_RIDGE), _OTHER_RIDGE)
+
+    def penalty(self) -> float:
+        """Return the ridges times the squared weights."""
+        of_outputs = _OTHER_RIDGE * self.output @ self.output
+        return float(self.ridges() @ np.square(self.weights).sum(axis=1) + of_outputs)
+
+
+class _Pass(NamedTuple):
+    """A network's units on some rows, its derivative in each unit's input, and its misfit."""
+
+    units: Array
+    slopes: Array
+    residuals: Array
+    rss: float
+
+    @classmethod
+    def of(cls, state: _State, rows: _Rows) -> "_Pass":
+        sums = state.weights.astype(np.float32) @ rows.inputs
+        output = state.output.astype(np.float32)
+        units, slopes = np.empty_like(sums[:-1]), np.ones_like(sums)
+        for block in row_blocks(len(rows.y), _BLOCK):
+            units[:, block], slopes[:-1, block] = quick_units(sums[:-1, block], state.n_steps)
+        slopes[:-1] *= output[:, None]
+        residuals = rows.y - output @ units - sums[-1]
+        return cls(
+            units, slopes, residuals, float(np.sum(rows.weights * residuals**2, dtype=float))
+        )
+
+
+def fit_network(
+    train: Sample, held_out: Sample, start: ShockNetwork | None, rng: np.random.Generator
+) -> ShockNetwork:
+    """Return the network that does best on the held-out rows, among the steps of a fit."""
+    units = _Units.of(train)
+    rows, others = units.rows(train), units.rows(held_out)
+    n_units = min(_STEPS + _RAMPS, max(len(train) // _ROWS_PER_UNIT, 1))
+    if start is None or len(start.output) < 0.75 * n_units:
+        state = _random_start(rows, len(units.to_standard), n_units, rng)
+    else:
+        state = units.from_raw(start)
+    best, errors = state, [_Pass.of(state, others).rss]
+    current, damping = _Pass.of(state, rows), 0.01
+    for _ in range(_MOST_ITERATIONS):
+        state, current, damping = _improved(state, current, rows, damping, rng)
+        errors.append(_Pass.of(state, others).rss)
+        best = state if errors[-1] <= min(errors) else best
+        before = min(errors[:-_PATIENCE], default=math.inf)
+        if min(errors) > (1 - _NEGLIGIBLE) * before:
+            break
+    return units.to_raw(best)
+
+
+def _random_start(rows: _Rows, n_factors: int, n_units: int, rng: np.random.Generator) -> _State:
+    """Start each unit in a random mixture of promising directions, and the skip at a linear fit."""
+    linear, directions = first_directions(*rows, n_factors, _MOST_DIRECTIONS)
+    mixtures = rng.normal(size=(n_units, len(directions))) @ directions
+    mixtures /= np.linalg.norm(mixtures, axis=1, keepdims=True) + 1e-300
+    hidden = rng.uniform(1, 2, (n_units, 1)) * np.c_[mixtures, rng.normal(size=n_units)]
+    n_steps = n_units * _STEPS // (_STEPS + _RAMPS)
+    return _State(np.vstack([hidden, linear]), 0.02 * rng.normal(size=n_units), n_steps)
+
+
+def _improved(
+    state: _State, current: _Pass, rows: _Rows, damping: float, rng: np.random.Generator
+) -> tuple[_State, _Pass, float]:
+    """Take one step, with as much more damping as it needs to lower the cost."""
+    n_rows, variance = len(rows.y), max(current.rss / len(rows.y), 1e-10)
+    weighted, ridges = rows.weights * current.residuals, variance * state.ridges()
+    downhill = (current.slopes * weighted) @ rows.inputs.T - ridges[:, None] * state.weights
+    by_output = current.units @ weighted - variance * _OTHER_RIDGE * state.output
+    basis = _basis(state, current)
+    within = downhill @ basis.T
+    gram = _curvature(current, rows, basis, rng)
+    stiffness = np.append(
+        ridges.repeat(len(basis)), np.full(len(by_output), variance * _OTHER_RIDGE)
+    )
+    n_other = len(rows.inputs) - len(basis)
+    turn = _Turn.of(current, rows, downhill - within @ basis, n_other) if n_other else None
+
+    cost = current.rss + variance * state.penalty()
+    for _ in range(_ATTEMPTS):
+        factor = evidence.cholesky(gram, 1.0, stiffness + damping * n_rows, 1e-5)
+        move = lapack.dpotrs(factor, np.append(within, by_output), lower=True)[0]
+        weights = state.weights + move[: within.size].reshape(within.shape) @ basis
+        if turn is not None:
+            weights += turn.step(damping * n_rows + ridges[0])
+        trial = _State(weights, state.output + move[within.size :], state.n_steps)
+        result = _Pass.of(trial, rows)
+        if result.rss + variance * trial.penalty() < cost:
+            return trial, result, damping / 5
+        damping *= 6
+    return state, current, min(damping, 0.01)
+
+
+def _basis(state: _State, current: _Pass) -> Array:
+    """Return the main directions of the network's gradient in its inputs, and the constant."""
+    n_inputs = state.weights.shape[1]
+    if n_inputs <= _MOST_DIRECTIONS // 2:
+        return np.eye(n_inputs)
+    # A unit counts by how much its slope varies, or the skip would hide every kink.
+    sizes = np.append(current.slopes[:-1, :_BLOCK].std(axis=1), 0.0)
+    sizes[-1] = sizes.max() / (np.linalg.norm(state.weights[-1, :-1]) or 1.0)
+    _, strengths, axes = np.linalg.svd(sizes[:, None] * state.weights[:, :-1], full_matrices=False)
+    axes = axes[strengths >= _FAINT * strengths[0]][:_MOST_DIRECTIONS]
+    return np.vstack([np.pad(axes, [(0, 0), (0, 1)]), np.eye(1, n_inputs, n_inputs - 1)])
+
+
+def _curvature(current: _Pass, rows: _Rows, basis: Array, rng: np.random.Generator) -> Array:
+    """Return the Gauss-Newton matrix of the weights along ``basis``, and of the outputs."""
+    n_rows, n_hidden = len(rows.y), len(current.slopes) * len(basis)
+    size = n_hidden + len(current.units)
+    n_used = min(max(int(_CURVATURE_COST / size**2), _ROWS_PER_PARAMETER * size), n_rows)
+    start = int(rng.integers(n_rows - n_used + 1))  # The rows come in random order.
+    gram, basis = np.zeros((size, size)), basis.astype(np.float32)
+    for block in row_blocks(n_used, _BLOCK):
+        block = slice(start + block.start, start + block.stop)
+        roots = np.sqrt(rows.weights[block])
+        jacobian = np.empty((size, len(roots)), np.float32)
+        by_unit = jacobian[:n_hidden].reshape(len(current.slopes), len(basis), -1)
+        np.multiply(current.slopes[:, None, block], basis @ rows.inputs[:, block] * roots, by_unit)
+        jacobian[n_hidden:] = current.units[:, block] * roots
+        gram += jacobian @ jacobian.T
+    return gram * (n_rows / n_used)
+
+
+class _Turn(NamedTuple):
+    """The step in the directions that the full curvature leaves out."""
+
+    curvatures: Array
+    axes: Array
+    downhill: Array
+
+    @classmethod
+    def of(cls, current: _Pass, rows: _Rows, downhill: Array, n_directions: int) -> "_Turn":
+        slopes = current.slopes * np.sqrt(rows.weights)
+        curvatures, axes = np.linalg.eigh((slopes @ slopes.T).astype(float))
+        downhill = axes.T @ downhill
+        slopes *= np.sqrt(rows.weights) * current.residuals
+        noise = n_directions * np.sum(axes * ((slopes @ slopes.T) @ axes), axis=0)
+        kept = 1 - _SIGNIFICANT * noise / (np.square(downhill).sum(axis=1) + 1e-300)
+        return cls(np.maximum(curvatures, 0), axes, np.clip(kept, 0, 1)[:, None] * downhill)
+
+    def step(self, stiffness: float) -> Array:
+        return self.axes @ (self.downhill / (self.curvatures + stiffness)[:, None])
