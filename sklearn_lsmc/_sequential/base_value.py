@@ -38,7 +38,7 @@ def base_value(ledger: Ledger, fit: Fit) -> BaseValue:
         return BaseValue(*ledger.base_value, "given")
     runs = ledger.runs.take(ledger.runs.is_base & ledger.runs.is_told)
     if len(runs) > 1:
-        return _mean_of(runs)
+        return _mean_of(runs.at_best())
     X = ledger.named(base_scenario(ledger)[None])
     with single_thread():
         value = quiet_values(fit.proxy, X)[0]
@@ -48,8 +48,9 @@ def base_value(ledger: Ledger, fit: Fit) -> BaseValue:
 
 def _mean_of(runs: Runs) -> BaseValue:
     """Weigh the runs by their paths. Their scatter gives the error, so it holds for Sobol too."""
-    shares = runs.n_inner / runs.n_inner.sum()
+    shares = runs.worth / runs.worth.sum()
     mean = runs.value[0] + shares @ (runs.value - runs.value[0])  # Equal values stay exact.
     variance = np.sum((shares * (runs.value - mean)) ** 2 / (1 - shares))
+    variance += (shares @ np.nan_to_num(runs.denoised["shared_error"])) ** 2
     n_effective = 1 / (shares @ shares)
     return BaseValue(float(mean), math.sqrt(variance), "runs", max(n_effective - 1, 1.0))

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._utils.typing import Array
 from .checks import Check, check_round, widening
+from .denoising import with_round_denoised, with_runs_denoised
 from .fit import Fit
-from .ledger import Ledger
+from .ledger import Denoising, Ledger
 from .plan import plan_round, plan_validation
 from .sizes import fewest_paths
 from .tables import Added, Paths, Results
@@ -93,23 +94,33 @@ class Engine:
         planned = plan_validation(self.ledger, self.fit(), n, n_inner, n_repeats)
         self.ledger = replace(self.ledger, runs=self.ledger.runs.extended(planned))
 
-    def record(self, results: Results, held_paths: Paths | None = None) -> None:
+    def record(
+        self, results: Results, held_paths: Paths | None = None, paths: Paths | None = None
+    ) -> None:
         """Enter results, corrections and withdrawals. This is the only way in for a run.
 
         ``held_paths`` replaces the paths that are kept for runs that are still incomplete.
+        ``paths`` are those of the results, with the shocks and controls that can denoise them.
         """
-        runs = self.ledger.runs
+        runs, state = self.ledger.runs, self.ledger.denoising
+        paths = Paths.empty() if paths is None else paths
+        is_late = runs.round[paths.run] <= len(self.rounds)
+        waiting = state.waiting.without(results.run)
+        if waiting.is_like(paths):
+            waiting = waiting.extended(paths.take(~is_late))
         corrected = runs.take(results.run[runs.is_told[results.run]])
         is_correction = len(corrected) > 0 or not results.n_inner.all()
         held = self.ledger.held_paths if held_paths is None else held_paths
         ledger = replace(
             self.ledger,
             runs=runs.with_results(results),
-            held_paths=held.take(~np.isin(held.run, results.run)),
+            held_paths=held.without(results.run),
+            denoising=replace(state, waiting=waiting, past=state.past.without(results.run)),
             n_corrections=self.ledger.n_corrections + is_correction,
         )
         if not ledger.runs.is_holding_up_round.any():
             _require_something_to_fit(ledger)
+        ledger = with_runs_denoised(ledger, paths.take(is_late))
         if (corrected.told().round <= len(self.rounds)).any():
             replay = _replayed(ledger, len(self.rounds))
             self.rounds, self.baseline = replay.rounds, replay.baseline
@@ -127,6 +138,9 @@ class Engine:
         if not self.is_open or ledger.runs.is_holding_up_round.any():
             return
         _require_something_to_fit(ledger)
+        if len(ledger.denoising.waiting):
+            self.ledger = ledger = with_round_denoised(ledger)
+            self._cached_fit = None
         fit, check = self.fit(), Check()
         if self.baseline:
             check = check_round(self.baseline.proxy, fit, len(self.rounds) + 1)
@@ -145,6 +159,7 @@ class Engine:
 
 def _replayed(ledger: Ledger, n_rounds: int) -> Engine:
     """Close the finished rounds again, with the values as they are now."""
+    ledger = replace(ledger, denoising=Denoising())  # The open round's paths go on waiting.
     replay, runs = Engine(ledger), ledger.runs
     for number in range(1, n_rounds + 1):
         replay.ledger = replace(ledger, runs=runs.take(runs.round <= number))

@@ -10,6 +10,7 @@ import numpy as np
 from .._utils.parallel import stream
 from .._utils.typing import Array, Data
 from .._validation.frames import as_table
+from ..denoising._network import ShockNetwork
 from ..measures import RiskMeasure
 from .tables import BASE_SCENARIO, Added, Paths, Runs
 
@@ -24,6 +25,28 @@ class Stream(IntEnum):
     SEEDS = 104
     VALIDATION = 105
     BASE = 106
+    DENOISING = 107
+
+
+@dataclass(frozen=True, eq=False)
+class Denoising:
+    """The columns of shocks and controls in the results, and what is kept of them.
+
+    ``waiting`` holds the paths of the open round's finished runs, which are denoised together when
+    the round closes. After that only ``past``, a selection of them, and the ``network`` are kept,
+    for the next round to learn from.
+    """
+
+    shock_names: tuple[str, ...] = ()
+    control_names: tuple[str, ...] = ()
+    waiting: Paths = field(default_factory=Paths.empty)
+    past: Paths = field(default_factory=Paths.empty)
+    network: ShockNetwork | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the shocks and of the controls."""
+        return self.shock_names + self.control_names
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,6 +78,7 @@ class Ledger:
     runs: Runs = field(default_factory=Runs.empty)
     held_paths: Paths = field(default_factory=Paths.empty)
     added: Added
+    denoising: Denoising = field(default_factory=Denoising)
     #: How often results have been replaced or runs withdrawn.
     n_corrections: int = 0
 
@@ -84,6 +108,10 @@ class Ledger:
         """Return factors in the form in which the proxy takes them."""
         return as_table(X, self.names)
 
+    def seed(self, *key: int) -> np.random.SeedSequence:
+        """Return the seed of a step that needs several streams of random numbers."""
+        return np.random.SeedSequence(self.entropy, spawn_key=key)
+
     def stream(self, *key: int) -> np.random.Generator:
         """Return the random numbers for one step. They are the same whenever it is repeated."""
-        return stream(np.random.SeedSequence(self.entropy), *key)
+        return stream(self.seed(), *key)

@@ -12,7 +12,7 @@ from . import allocation
 from .fit import Fit
 from .ledger import Ledger, Stream
 from .sizes import shape_of_round
-from .tables import BASE_SCENARIO, VALIDATION_ROUND, Runs, blank_outputs
+from .tables import BASE_SCENARIO, VALIDATION_ROUND, Runs
 from .twins import is_exact, is_stated_exact
 
 #: Up to this many rows of a round repeat another row, to show whether the seeds matter.
@@ -108,9 +108,7 @@ def _rows_for_base(ledger: Ledger, number: int, n_rows: int, has_noise: bool) ->
 
 def _new_runs(ledger: Ledger, number: int, scenarios: Array, n_inner: int) -> Runs:
     n_rows, seeds = len(scenarios), _seeds(ledger, ledger.factors(scenarios))
-    return Runs(
-        np.full(n_rows, number), scenarios, seeds, np.full(n_rows, n_inner), blank_outputs(n_rows)
-    )
+    return Runs.pending(np.full(n_rows, number), scenarios, seeds, np.full(n_rows, n_inner))
 
 
 def _seeds(ledger: Ledger, X: Array) -> Array:

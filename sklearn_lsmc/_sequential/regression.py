@@ -75,7 +75,7 @@ def _added_paths(added: Added, scenarios: Array, told: Runs) -> Array:
     variances = np.empty(len(errors))
     for batch in np.unique(batches):
         variances[batches == batch] = _pooled_variances(errors[batches == batch])
-    others = Added(scenarios[told.scenario], told.round, told.n_inner, told.outputs)
+    others = Added(scenarios[told.scenario], told.round, told.worth, told.outputs)
     others = others.extended(added.take(~by_error))
     of_a_path = _path_variance(others) if len(others) > 1 else variances.mean()
     if of_a_path > 0:

@@ -1,7 +1,7 @@
 """The tables of a ledger: the runs that were asked for, their results, and added valuations."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,11 @@ from .._utils.typing import Array
 
 #: The outputs that every result has. A standard error that the model did not give is NaN.
 OUTPUTS = "value", "std_error"
+#: What denoising gives for a run: its value and error, the factor by which the variance of its
+#: noise fell, and the part of its error that other runs share. All are NaN if it was not denoised.
+DENOISED = "value", "std_error", "gain", "shared_error"
+#: The number of the path in a row that holds the means of all the paths of a run.
+WHOLE_RUN = -(2**62)
 #: Validation runs belong to no round, and the base scenario is not one of the real-world ones.
 VALIDATION_ROUND, BASE_SCENARIO = 0, -1
 
@@ -53,9 +58,18 @@ class OutputTable(Table):
         return self.outputs["std_error"]
 
 
-def blank_outputs(n_rows: int) -> dict[str, Array]:
+def blank_outputs(n_rows: int, names: tuple[str, ...] = OUTPUTS) -> dict[str, Array]:
     """Return outputs that are not known yet."""
-    return {name: np.full(n_rows, np.nan) for name in OUTPUTS}
+    return {name: np.full(n_rows, np.nan) for name in names}
+
+
+def _filled(columns: Any, rows: Array, new: Any) -> Any:
+    def fill(column: Array, part: Array) -> Array:
+        column = column.copy()
+        column[rows] = part
+        return column
+
+    return _by_column(fill, columns, new)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,16 +83,48 @@ class Results(OutputTable):
 
 @dataclass(frozen=True, eq=False)
 class Paths(Table):
-    """One row per path, for runs that still lack some of theirs. A failed path's value is NaN."""
+    """One row per path, with a column for each shock and control. A failed path's value is NaN."""
 
     run: Array
     path: Array
     value: Array
+    shocks: Array
+    controls: Array
 
     @classmethod
     def empty(cls) -> "Paths":
         """Return a table without rows."""
-        return cls(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+        none = np.empty(0, np.int64)
+        return cls(none, none, np.empty(0), np.empty((0, 0)), np.empty((0, 0)))
+
+    def is_like(self, other: "Paths") -> bool:
+        """Return whether the tables can be joined, as those of different models may not."""
+        widths = [(each.shocks.shape[1], each.controls.shape[1]) for each in (self, other)]
+        return not len(self) or not len(other) or widths[0] == widths[1]
+
+    def extended(self, other: Self) -> Self:
+        """Return these rows, and then those of ``other``. An empty table has any columns."""
+        return super().extended(other) if len(self) and len(other) else self if len(self) else other
+
+    def without(self, runs: Array) -> "Paths":
+        """Return the paths of all other runs."""
+        is_dropped = np.isin(self.run, runs)
+        return self.take(~is_dropped) if is_dropped.any() else self
+
+    def sorted(self) -> "Paths":
+        """Return the rows in an order that does not depend on how they arrived."""
+        return self.take(np.lexsort([self.path, self.run]))
+
+    def means(self) -> Results:
+        """Return a result for each run, whose rows must be next to each other."""
+        is_first = np.diff(self.run, prepend=-1) != 0
+        group, first = np.cumsum(is_first) - 1, self.value[is_first]
+        shifted = self.value - first[group]  # Equal paths then have an error of exactly zero.
+        counts = np.bincount(group)
+        shift = np.bincount(group, shifted) / counts
+        squares = np.bincount(group, (shifted - shift[group]) ** 2)
+        errors = np.sqrt(squares / np.where(counts > 1, counts * (counts - 1.0), np.nan))
+        return Results(self.run[is_first], counts, {"value": first + shift, "std_error": errors})
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +139,28 @@ class Runs(OutputTable):
     seed: Array
     n_inner: Array
     outputs: dict[str, Array]
+    denoised: dict[str, Array]
+
+    @classmethod
+    def pending(cls, round: Array, scenario: Array, seed: Array, n_inner: Array) -> "Runs":
+        """Return runs that have no results yet."""
+        blanks = blank_outputs(len(round)), blank_outputs(len(round), DENOISED)
+        return cls(round, scenario, seed, n_inner, *blanks)
 
     @classmethod
     def empty(cls) -> "Runs":
         """Return a table without rows."""
-        none = np.empty(0, np.int64)
-        return cls(none, none, none, none, blank_outputs(0))
+        return cls.pending(*np.empty((4, 0), np.int64))
+
+    @property
+    def is_denoised(self) -> Array:
+        """Whether each run has a denoised value."""
+        return ~np.isnan(self.denoised["gain"])
+
+    @property
+    def worth(self) -> Array:
+        """The number of plain paths that would give each run as little noise."""
+        return self.n_inner * np.nan_to_num(self.denoised["gain"], nan=1.0)
 
     @property
     def is_told(self) -> Array:
@@ -136,8 +198,16 @@ class Runs(OutputTable):
         return self.is_pending & self.is_validation
 
     def told(self) -> "Runs":
-        """Return the runs that enter the fit: those for fitting that have their values."""
-        return self.take(self.is_told & self.is_fitting)
+        """Return the runs for fitting that have their values, denoised where they could be."""
+        return self.take(self.is_told & self.is_fitting).at_best()
+
+    def at_best(self) -> "Runs":
+        """Return the table with any denoised outputs in place of the model's own."""
+        outputs = {
+            name: np.where(self.is_denoised, self.denoised[name], self.outputs[name])
+            for name in OUTPUTS
+        }
+        return replace(self, outputs=outputs)
 
     def failed_scenarios(self) -> Array:
         """Return the real-world scenarios with a run that was withdrawn, and none with a value."""
@@ -146,15 +216,16 @@ class Runs(OutputTable):
 
     def with_results(self, results: Results) -> "Runs":
         """Return the table with these results filled in."""
+        return replace(
+            self,
+            n_inner=_filled(self.n_inner, results.run, results.n_inner),
+            outputs=_filled(self.outputs, results.run, results.outputs),
+            denoised=_filled(self.denoised, results.run, blank_outputs(len(results), DENOISED)),
+        )
 
-        def filled(column: Array, new: Array) -> Array:
-            column = column.copy()
-            column[results.run] = new
-            return column
-
-        outputs = _by_column(filled, self.outputs, results.outputs)
-        n_inner = filled(self.n_inner, results.n_inner)
-        return Runs(self.round, self.scenario, self.seed, n_inner, outputs)
+    def with_denoised(self, rows: Array, columns: dict[str, Array]) -> "Runs":
+        """Return the table with what denoising gave for the runs at these positions."""
+        return replace(self, denoised=_filled(self.denoised, rows, columns))
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +246,10 @@ class Added(OutputTable):
 
 @dataclass(frozen=True, eq=False)
 class Pooled(Table):
-    """One row per valued scenario. The variance of one path is NaN if its runs do not show it."""
+    """One row per valued scenario. The variance of one path is NaN if its runs do not show it.
+
+    Denoised runs count as the plain paths that they are worth.
+    """
 
     scenario: Array
     value: Array
@@ -191,12 +265,13 @@ class Pooled(Table):
     def of_told(cls, runs: Runs) -> "Pooled":
         """Pool any runs that have their values."""
         scenarios, first, group = np.unique(runs.scenario, return_index=True, return_inverse=True)
-        paths, n_runs = np.bincount(group, runs.n_inner), np.bincount(group)
+        worth = runs.worth
+        paths, n_runs = np.bincount(group, worth), np.bincount(group)
         shifted = runs.value - runs.value[first][group]  # Equal values then pool exactly.
-        shift = np.bincount(group, runs.n_inner * shifted) / paths
-        squares = np.bincount(group, runs.n_inner * (shifted - shift[group]) ** 2)
+        shift = np.bincount(group, worth * shifted) / paths
+        squares = np.bincount(group, worth * (shifted - shift[group]) ** 2)
         # One path cannot show its own error, whatever the model reports for it.
         errors = np.where(runs.n_inner > 1, runs.std_error, np.nan)
-        stated = np.bincount(group, runs.n_inner * errors**2) / n_runs
+        stated = np.bincount(group, worth * errors**2) / n_runs
         variances = np.where(n_runs > 1, squares / np.maximum(n_runs - 1, 1), stated)
         return cls(scenarios, runs.value[first] + shift, paths, variances)

@@ -23,14 +23,19 @@ def is_exact(runs: Runs) -> bool:
 
 def is_stated_exact(runs: Runs) -> bool:
     """Return whether the model says that it has no noise, and nothing contradicts it."""
-    return _claims_no_noise(runs.told()) and is_exact(runs)
+    return _claims_no_noise(_as_told(runs)) and is_exact(runs)
 
 
 def may_share_paths(runs: Runs) -> bool:
     """Return whether seeds make no difference to a model that has not said that it is exact."""
-    told = runs.told()
+    told = _as_told(runs)
     values = _equal_twins(told)
     return values is not None and not _claims_no_noise(told) and _are_distinctive(values, told)
+
+
+def _as_told(runs: Runs) -> Runs:
+    """Return the runs for fitting with the model's own values, whether or not they are denoised."""
+    return runs.take(runs.is_told & runs.is_fitting)
 
 
 def _equal_twins(told: Runs) -> Array | None:

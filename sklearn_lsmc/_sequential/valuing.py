@@ -3,9 +3,14 @@
 import numpy as np
 
 from .._simulation.model import Model
-from .._simulation.sampling import draw_values
+from .._simulation.sampling import draw_paths, draw_values
+from .._utils import limits
 from .._utils.typing import Array
-from .tables import Runs
+from ..denoising._crossfit import FEWEST_GROUPS
+from .tables import Paths, Runs
+
+#: A round keeps at most this many numbers of its paths, which take about 130 MB.
+_MOST_CELLS = 2**24
 
 
 def pending_parts(runs: Runs, number: int, n_parts: int = 16) -> list[Array]:
@@ -20,3 +25,22 @@ def simulate(simulator: Model, sampler: str, X: Array, n_inner: int, seeds: Arra
     seed = np.random.SeedSequence(seeds.tolist())
     blocks = draw_values(simulator, X, n_inner, sampler=sampler, seed=seed)
     return np.concatenate([mean for _, (mean, _) in blocks])
+
+
+def simulate_paths(
+    simulator: Model, sampler: str, X: Array, n_inner: int, seeds: Array, runs: Array
+) -> Paths:
+    """Return the paths that ``simulate`` averages, with their shocks."""
+    seed = np.random.SeedSequence(seeds.tolist())
+    flows, shocks = draw_paths(simulator, X, n_inner, sampler=sampler, seed=seed)
+    shocks = shocks.reshape(flows.size, -1)[:, : limits.SHOCKS.most].astype(float)
+    path = np.tile(np.arange(n_inner), len(X))
+    return Paths(runs.repeat(n_inner), path, flows.ravel(), shocks, shocks[:, :0])
+
+
+def runs_to_denoise(runs: Runs, number: int, n_shocks: int) -> Array:
+    """Return the runs of a round whose shocks are kept: all, unless they would fill the memory."""
+    in_round = np.flatnonzero(runs.round == number)
+    n_cells = int(runs.n_inner[in_round].sum()) * (min(n_shocks, limits.SHOCKS.most) + 3)
+    kept = in_round[:: n_cells // _MOST_CELLS + 1]
+    return kept if n_cells <= _MOST_CELLS or len(kept) >= FEWEST_GROUPS else kept[:0]

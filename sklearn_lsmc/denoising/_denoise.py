@@ -108,8 +108,8 @@ def denoise(
         raise ValueError(fault)
     if z.size and has_repeats(z):
         warn(
-            f"The {len(z):,} rows hold only {distinct_paths(z).max() + 1:,} distinct paths, because "
-            "their shocks repeat. Rows with equal shocks share their noise, so an error bar that "
+            f"The {len(z):,} rows hold only {distinct_paths(z).max() + 1:,} different sets of "
+            "shocks. Rows with equal shocks share their noise, so an error bar that "
             "takes the rows to be independent will be too narrow. Give each row its own paths.",
             DataWarning,
         )

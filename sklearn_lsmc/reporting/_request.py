@@ -24,7 +24,7 @@ class StudyRecord:
     spent: int
     done: bool
     seed: int
-    #: The number of paths behind each fitting valuation.
+    #: The number of plain paths that each fitting valuation is worth.
     fitting_paths: Array
     #: The same for the study's own validation scenarios. None if the user gave others.
     validation_paths: Array | None

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -16,7 +15,6 @@ from .._sequential.tables import Results, blank_outputs
 from .._utils.typing import Array
 from ._file import StudyFiles
 from ._lineage import has_valuations_of, is_same_study
-from ._results import new_results
 from ._tables import are_same, list_runs
 
 #: A save that takes less than this many seconds follows every part.
@@ -30,7 +28,7 @@ _FAR_BEYOND_NOISE = 6.0
 #: This many different values do not all recur by chance, even for a payoff that is mostly zero.
 _FEWEST_DISTINCT = 3
 
-Valuer = Callable[[Ledger, Array], Any]
+Valuer = Callable[[Engine, Array], Results]
 
 
 class Checkpoint:
@@ -103,7 +101,7 @@ def _revalued(ledger: Ledger, rows: Array, value: Valuer) -> Array:
     """Return the model's values for finished runs, as if they were pending."""
     blank = Results(rows, ledger.runs.n_inner[rows], blank_outputs(len(rows)))
     ledger = replace(ledger, runs=ledger.runs.with_results(blank))
-    results, _ = new_results(value(ledger, rows), Engine(ledger), may_convert=True)
+    results = value(Engine(ledger), rows)
     return ledger.runs.with_results(results).value[rows]
 
 

@@ -52,6 +52,8 @@ def _settings(ledger: Ledger) -> tuple[Any, ...]:
         ledger.entropy,
         ledger.names,
         ledger.id_column,
+        ledger.denoising.shock_names,
+        ledger.denoising.control_names,
         None if ledger.ids is None else ledger.ids.tolist(),
         repr(ledger.estimator),
     )

@@ -1,5 +1,7 @@
 """Turning results with a row per path into each run's mean and standard error."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -14,9 +16,15 @@ from ._tables import are_same, list_runs
 _MOST_DESCRIBED = 3
 
 
-def complete_runs(
-    given: Paths, stated: Array, runs: Runs, held: Paths, replace: bool
-) -> tuple[Results, Paths]:
+class Entry(NamedTuple):
+    """Results, the paths of runs that are still incomplete, and the paths of the results."""
+
+    results: Results
+    held: Paths
+    paths: Paths
+
+
+def complete_runs(given: Paths, stated: Array, runs: Runs, held: Paths, replace: bool) -> Entry:
     """Return the runs that have all their paths, and the paths to hold until the others have.
 
     ``stated`` is the ``n_inner`` of each row of ``given``, or NaN.
@@ -36,7 +44,7 @@ def complete_runs(
         given = given.take(~is_joined).extended(joined)
     is_complete = _is_complete(given, needed) & is_given
     complete, rest = given.take(is_complete[given.run]), given.take(~is_complete[given.run])
-    results = _means(complete)
+    results = complete.means()
 
     if len(late := rest.run[~runs.is_pending[rest.run]]):
         fault = f"The results hold only some of the paths of {list_runs(late)}"
@@ -54,7 +62,7 @@ def complete_runs(
             DataWarning,
         )
     _warn_of_lost_paths(complete, results, runs)
-    return results, rest.take(runs.is_pending[rest.run])
+    return Entry(results, rest.take(runs.is_pending[rest.run]), complete)
 
 
 def warn_of_marked_paths(paths: Paths) -> None:
@@ -152,15 +160,3 @@ def _is_complete(paths: Paths, needed: Array) -> Array:
     n_rows = np.bincount(paths.run, minlength=len(needed))
     n_failed = np.bincount(paths.run[np.isnan(paths.value)], minlength=len(needed))
     return (n_rows >= needed) & (n_failed == 0)
-
-
-def _means(paths: Paths) -> Results:
-    """Return a result for each run, whose rows must be next to each other."""
-    is_first = np.diff(paths.run, prepend=-1) != 0
-    group, first = np.cumsum(is_first) - 1, paths.value[is_first]
-    shifted = paths.value - first[group]  # Equal paths then have an error of exactly zero.
-    counts = np.bincount(group)
-    shift = np.bincount(group, shifted) / counts
-    squares = np.bincount(group, (shifted - shift[group]) ** 2)
-    errors = np.sqrt(squares / np.where(counts > 1, counts * (counts - 1.0), np.nan))
-    return Results(paths.run[is_first], counts, {"value": first + shift, "std_error": errors})

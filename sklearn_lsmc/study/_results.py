@@ -5,13 +5,14 @@ import pandas as pd
 
 from .._sequential.engine import Engine
 from .._sequential.ledger import Ledger
-from .._sequential.tables import OUTPUTS, Paths, Results, Runs, blank_outputs
+from .._sequential.tables import OUTPUTS, WHOLE_RUN, Paths, Results, Runs, blank_outputs
 from .._utils.typing import Array, Data
 from .._utils.warnings import warn
 from .._validation.data import check_values
 from ._columns import numbers, results_frame
 from ._echoes import check_echoes
-from ._paths import complete_runs, warn_of_marked_paths
+from ._noise_columns import noise_columns, require_single_paths
+from ._paths import Entry, complete_runs, warn_of_marked_paths
 from ._tables import are_same, factor_names, list_runs
 
 
@@ -22,24 +23,28 @@ def new_results(
     check: bool = True,
     replace: bool = False,
     may_convert: bool = False,
-) -> tuple[Results, Paths]:
-    """Return the results that are new or that ``replace`` known ones, and the paths to hold.
+) -> Entry:
+    """Return the results that are new or that ``replace`` known ones, and their paths.
 
     ``may_convert`` says that the results come straight from a function that was given the request,
     so factors that differ were converted, unless the rows have merely changed places.
     """
     ledger, runs = engine.ledger, engine.ledger.runs
     own_names = [*factor_names(ledger), *filter(None, [ledger.id_column])]
-    frame = results_frame(results, own_names)
+    frame = results_frame(results, [*own_names, *ledger.denoising.names])
     rows, n_inner = _positions(frame, engine), numbers(frame, "n_inner")
     is_impossible = (n_inner < 0) | (n_inner % 1 > 0) | (n_inner > 2**53)
     _refuse(rows, is_impossible, "an n_inner that is not a whole number of paths")
     check_echoes(frame, rows, ledger, check, may_convert)
     if "path" not in own_names and _has_row_per_path(frame, rows):
-        read, held = _from_paths(frame, rows, n_inner, ledger, replace)
+        read, held, paths = _from_paths(frame, rows, n_inner, ledger, replace)
     else:
-        read, held = _from_runs(frame, rows, n_inner, runs), ledger.held_paths
-    return _without_repeats(_settled(read, runs, replace), runs, replace), held
+        read, held, paths = _from_runs(frame, rows, n_inner, ledger)
+    new = _without_repeats(_settled(read, runs, replace), runs, replace)
+    if not ledger.denoising.names:
+        return Entry(new, held, Paths.empty())
+    noisy = new.run[~np.isnan(new.value) & ~runs.is_validation[new.run]]
+    return Entry(new, held, paths.take(np.isin(paths.run, noisy)))
 
 
 def _refuse(rows: Array, is_faulty: Array, fault: str) -> None:
@@ -80,26 +85,35 @@ def _has_row_per_path(frame: pd.DataFrame, rows: Array) -> bool:
     return not names_files or len(np.unique(rows)) < len(rows)
 
 
-def _from_runs(frame: pd.DataFrame, rows: Array, n_inner: Array, runs: Runs) -> Results:
+def _from_runs(frame: pd.DataFrame, rows: Array, n_inner: Array, ledger: Ledger) -> Entry:
     outputs = {name: numbers(frame, name) for name in OUTPUTS}
     _refuse(rows, outputs["std_error"] < 0, "a negative std_error")
-    n_inner = np.where(np.isnan(n_inner), runs.n_inner[rows], n_inner).astype(np.int64)
-    return Results(rows, n_inner, outputs)
+    n_inner = np.where(np.isnan(n_inner), ledger.runs.n_inner[rows], n_inner).astype(np.int64)
+    require_single_paths(rows, n_inner, outputs["value"], ledger)
+    path = np.full(len(rows), WHOLE_RUN)
+    means = Paths(rows, path, outputs["value"], *noise_columns(frame, rows, ledger))
+    means = means.take(~np.isnan(means.value))
+    means = means.take(np.unique(means.run, return_index=True)[1])  # A repeated row counts once.
+    return Entry(Results(rows, n_inner, outputs), ledger.held_paths, means)
 
 
 def _from_paths(
     frame: pd.DataFrame, rows: Array, n_inner: Array, ledger: Ledger, replace: bool
-) -> tuple[Results, Paths]:
+) -> Entry:
     path, value = numbers(frame, "path"), numbers(frame, "value")
     _refuse(rows, (n_inner == 0) & ~np.isnan(value), "a value beside an n_inner of 0")
     withdrawn = np.unique(rows[n_inner == 0])
     kept = ~np.isin(rows, withdrawn)
     is_whole = (path % 1 == 0) & (np.abs(path) <= 2**53)
     _refuse(rows, kept & ~is_whole, "a path that is not a whole number")
-    given = Paths(rows[kept], path[kept].astype(np.int64), value[kept])
+    shocks, controls = noise_columns(frame, rows, ledger)
+    given = Paths(
+        rows[kept], path[kept].astype(np.int64), value[kept], shocks[kept], controls[kept]
+    )
     warn_of_marked_paths(given)
-    read, held = complete_runs(given, n_inner[kept], ledger.runs, ledger.held_paths, replace)
-    return read.extended(Results(withdrawn, 0 * withdrawn, blank_outputs(len(withdrawn)))), held
+    entry = complete_runs(given, n_inner[kept], ledger.runs, ledger.held_paths, replace)
+    withdrawals = Results(withdrawn, 0 * withdrawn, blank_outputs(len(withdrawn)))
+    return entry._replace(results=entry.results.extended(withdrawals))
 
 
 def _settled(read: Results, runs: Runs, replace: bool) -> Results:

@@ -11,8 +11,8 @@ from joblib import effective_n_jobs
 
 from .._sequential.engine import Engine
 from .._sequential.ledger import Ledger
-from .._sequential.tables import VALIDATION_ROUND
-from .._sequential.valuing import pending_parts, simulate
+from .._sequential.tables import VALIDATION_ROUND, Paths, Results, blank_outputs
+from .._sequential.valuing import pending_parts, runs_to_denoise, simulate, simulate_paths
 from .._simulation.model import check_definition
 from .._simulation.simulator import Simulator
 from .._utils.outcomes import Outcome, outcome_of, this_process
@@ -21,7 +21,7 @@ from .._utils.typing import Array
 from .._utils.warnings import DataWarning, warn
 from . import _tables, _telling
 from ._checkpoint import Checkpoint
-from ._paths import describe_held
+from ._paths import Entry, describe_held
 from ._plausibility import contradiction
 from ._results import new_results
 
@@ -35,6 +35,7 @@ class Runner:
     n_parts: int
     n_jobs: int | None
     verbose: bool
+    denoise: bool
 
     def check_model(self, ledger: Ledger) -> None:
         """Refuse a model that cannot value this study's scenarios."""
@@ -62,18 +63,22 @@ class Runner:
         finally:
             checkpoint.save(engine)
 
-    def value(self, ledger: Ledger, rows: Array) -> Any:
+    def value(self, engine: Engine, rows: Array) -> Results:
         """Return the model's results for the runs at these positions, from one call."""
-        (outcome,) = self._outcomes(ledger, [rows], "Checking the model")
-        return outcome.result()
+        (outcome,) = self._outcomes(engine.ledger, [rows], rows[:0], "Checking the model")
+        return self._entry(outcome, engine).results
 
     def _complete(self, engine: Engine, number: int, label: str, checkpoint: Checkpoint) -> None:
         """Value a round's pending runs. If a part fails, the other workers' parts are kept."""
         before, failures = engine.ledger, []
         parts = pending_parts(before.runs, number, self.n_parts)
-        for outcome in self._outcomes(before, parts, label) if parts else ():
+        denoised = self._runs_to_denoise(before, number)
+        for outcome in self._outcomes(before, parts, denoised, label) if parts else ():
             try:
-                engine.record(*new_results(outcome.result(), engine, may_convert=True))
+                entry = self._entry(outcome, engine)
+                if not isinstance(self.model, Simulator):
+                    _telling.refuse_faulty_noise(engine.ledger, entry)
+                engine.record(*entry)
             except Exception as error:
                 failures.append(error)
                 if effective_n_jobs(self.n_jobs) == 1:
@@ -89,11 +94,26 @@ class Runner:
             warn(f"{problem} {remedy}", DataWarning)
         _telling.warn_of_results(before, engine, rows)
 
-    def _outcomes(self, ledger: Ledger, parts: list[Array], label: str) -> Iterator[Outcome]:
+    def _runs_to_denoise(self, ledger: Ledger, number: int) -> Array:
+        """Return the runs for which a simulator is to hand back its paths."""
+        n_shocks = self.model.n_inner_shocks if isinstance(self.model, Simulator) else 0
+        if not self.denoise or not n_shocks or number == VALIDATION_ROUND:
+            return np.empty(0, int)
+        return runs_to_denoise(ledger.runs, number, n_shocks)
+
+    def _entry(self, outcome: Outcome, engine: Engine) -> Entry:
+        if not isinstance(self.model, Simulator):
+            return new_results(outcome.result(), engine, may_convert=True)
+        results, paths = outcome.result()
+        return Entry(results, engine.ledger.held_paths, paths)
+
+    def _outcomes(
+        self, ledger: Ledger, parts: list[Array], denoised: Array, label: str
+    ) -> Iterator[Outcome]:
         return run_tasks(
             outcome_of,
             (this_process(), _value, self.model, self.sampler, _tables.factor_names(ledger)),
-            ((_tables.request(ledger, rows),) for rows in parts),
+            ((_tables.request(ledger, rows), np.isin(rows, denoised)) for rows in parts),
             len(parts),
             n_jobs=self.n_jobs,
             verbose=self.verbose,
@@ -117,10 +137,12 @@ def _require_results(ledger: Ledger, rows: Array) -> None:
         )
 
 
-def _value(model: Any, sampler: str, names: list[str], part: pd.DataFrame) -> Any:
+def _value(
+    model: Any, sampler: str, names: list[str], part: pd.DataFrame, is_denoised: Array
+) -> Any:
     try:
         if isinstance(model, Simulator):
-            return _simulated(model, sampler, names, part)
+            return _simulated(model, sampler, names, part, is_denoised)
         return _labelled(model(part.copy()), part.index)
     except Exception as error:
         # A traceback does not survive the way back from a worker, and a note does.
@@ -129,12 +151,21 @@ def _value(model: Any, sampler: str, names: list[str], part: pd.DataFrame) -> An
         raise
 
 
-def _simulated(model: Simulator, sampler: str, names: list[str], part: pd.DataFrame) -> pd.Series:
-    values = pd.Series(np.nan, part.index)
-    for n_inner, rows in part.groupby("n_inner"):
-        X, seeds = rows[names].to_numpy(float), rows["seed"].to_numpy()
-        values[rows.index] = simulate(model, sampler, X, int(n_inner), seeds)
-    return values
+def _simulated(
+    model: Simulator, sampler: str, names: list[str], part: pd.DataFrame, is_denoised: Array
+) -> tuple[Results, Paths]:
+    """Return the results, and the paths of the runs that are to be denoised."""
+    runs, counts = part.index.to_numpy() - 1, part["n_inner"].to_numpy()
+    X, seeds = part[names].to_numpy(float), part["seed"].to_numpy()
+    results, kept = Results(runs, counts, blank_outputs(len(part))), Paths.empty()
+    for (n_inner, keeps_paths), rows in part.groupby([counts, is_denoised]).indices.items():
+        request = model, sampler, X[rows], int(n_inner), seeds[rows]
+        if keeps_paths:
+            paths = simulate_paths(*request, runs[rows])
+            results.value[rows], kept = paths.means().value, kept.extended(paths)
+        else:
+            results.value[rows] = simulate(*request)
+    return results, kept
 
 
 def _labelled(results: Any, runs: pd.Index) -> Any:

@@ -5,29 +5,46 @@ and add a step to ``upgraded``.
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._sequential.engine import Baseline, Engine, Round
 from .._sequential.ledger import Ledger
-from .._sequential.tables import OUTPUTS, Added, OutputTable, Paths, Runs, Table
+from .._sequential.tables import (
+    DENOISED,
+    OUTPUTS,
+    Added,
+    OutputTable,
+    Paths,
+    Runs,
+    Table,
+    blank_outputs,
+)
 from .._utils.typing import Array
 from .._validation.data import check_factors, check_raw_weights
 from .._validation.learners import posterior_draws
 from .._validation.parameters import check_integer, check_number, check_numbers
+from ..denoising._network import ShockNetwork
 from ..measures import check_measure
 from . import _format_1
+from ._noise_columns import new_denoising
 from ._scenarios import id_array
 from ._setup import check_path_counts
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_PATH_COLUMNS = "run", "path", "value", "shocks", "controls"
 #: The columns of each table, besides the model's outputs.
 _COLUMNS = {
     "runs": ("round", "scenario", "seed", "n_inner"),
     "added": ("X", "batch", "n_inner"),
-    "held_paths": ("run", "path", "value"),
+    "held_paths": _PATH_COLUMNS,
+    "waiting_paths": _PATH_COLUMNS,
+    "past_paths": _PATH_COLUMNS,
 }
+_FLOAT_COLUMNS = "X", "value", "shocks", "controls"
+_NETWORK_ARRAYS = "hidden", "output", "skip"
 
 
 class Omitted(NamedTuple):
@@ -39,12 +56,12 @@ class Omitted(NamedTuple):
 def is_integer_array(name: str) -> bool:
     """Tell whether the array of this name holds integers. All the others hold floats."""
     table, _, column = name.partition("/")
-    return column in _COLUMNS.get(table, ()) and column not in ("X", "value")
+    return column in _COLUMNS.get(table, ()) and column not in _FLOAT_COLUMNS
 
 
 def contents_of(engine: Engine) -> dict[str, Any]:
     """Return every entry by its name."""
-    ledger, baseline = engine.ledger, engine.baseline
+    ledger, baseline, network = engine.ledger, engine.baseline, engine.ledger.denoising.network
     counts: Any = ledger.path_counts
     is_range = isinstance(counts, range)
     contents = {
@@ -68,10 +85,15 @@ def contents_of(engine: Engine) -> dict[str, Any]:
         "rounds": [list(each) for each in engine.rounds],
         "proxy": baseline.proxy if baseline else None,
         "n_fitted": baseline.n_valued if baseline else 0,
+        "shocks": list(ledger.denoising.shock_names),
+        "controls": list(ledger.denoising.control_names),
+        "network_steps": network and network.n_steps,
     }
-    for name, columns in _COLUMNS.items():
-        table = getattr(ledger, name)
-        contents |= {f"{name}/{column}": getattr(table, column) for column in columns}
+    if network is not None:
+        contents |= {f"network/{name}": getattr(network, name) for name in _NETWORK_ARRAYS}
+    contents |= {f"runs/denoised/{name}": each for name, each in ledger.runs.denoised.items()}
+    for name, table in _tables(ledger).items():
+        contents |= {f"{name}/{column}": getattr(table, column) for column in _COLUMNS[name]}
         if isinstance(table, OutputTable):
             contents |= {f"{name}/outputs/{output}": table.outputs[output] for output in OUTPUTS}
     return contents
@@ -79,7 +101,33 @@ def contents_of(engine: Engine) -> dict[str, Any]:
 
 def upgraded(contents: dict[str, Any], version: int) -> dict[str, Any]:
     """Return the contents of any earlier format in today's."""
-    return _format_1.upgrade(contents) if version == 1 else contents
+    if version < 2:
+        contents = _format_1.upgrade(contents)
+    if version < 3:
+        contents = _with_denoising(contents)
+    return contents
+
+
+def _with_denoising(contents: dict[str, Any]) -> dict[str, Any]:
+    """Turn the contents of format 2 into those of format 3, in which nothing is denoised yet."""
+    new: dict[str, Any] = {"shocks": [], "controls": [], "network_steps": None}
+    blank = blank_outputs(len(contents["runs/round"]), DENOISED)
+    new |= {f"runs/denoised/{name}": column for name, column in blank.items()}
+    for name in ("shocks", "controls"):
+        new[f"held_paths/{name}"] = np.empty((len(contents["held_paths/run"]), 0))
+    for table in ("waiting_paths", "past_paths"):
+        new |= {f"{table}/{name}": column for name, column in vars(Paths.empty()).items()}
+    return contents | new
+
+
+def _tables(ledger: Ledger) -> dict[str, Table]:
+    return {
+        "runs": ledger.runs,
+        "added": ledger.added,
+        "held_paths": ledger.held_paths,
+        "waiting_paths": ledger.denoising.waiting,
+        "past_paths": ledger.denoising.past,
+    }
 
 
 def engine_from(contents: dict[str, Any]) -> Engine:
@@ -129,12 +177,34 @@ def ledger_from(contents: dict[str, Any]) -> Ledger:
         estimator=contents["estimator"],
         entropy=check_integer(int(contents["entropy"]), "entropy", 0),
         n_corrections=check_integer(contents["n_corrections"], "n_corrections", 0),
-        runs=Runs(**_columns(contents, "runs"), outputs=_outputs(contents, "runs")),
+        runs=Runs(
+            **_columns(contents, "runs"),
+            outputs=_outputs(contents, "runs"),
+            denoised={name: contents[f"runs/denoised/{name}"] for name in DENOISED},
+        ),
         added=Added(**_columns(contents, "added"), outputs=_outputs(contents, "added")),
         held_paths=Paths(**_columns(contents, "held_paths")),
+        denoising=replace(
+            new_denoising(contents["shocks"], contents["controls"], ()),
+            waiting=Paths(**_columns(contents, "waiting_paths")),
+            past=Paths(**_columns(contents, "past_paths")),
+            network=_network(contents),
+        ),
     )
     _check_consistent(ledger)
+    _check_denoising(ledger)
     return ledger
+
+
+def _network(contents: dict[str, Any]) -> ShockNetwork | None:
+    if contents["network_steps"] is None:
+        return None
+    hidden, output, skip = (contents[f"network/{name}"] for name in _NETWORK_ARRAYS)
+    n_steps = check_integer(contents["network_steps"], "network_steps", 0)
+    is_finite = math.isfinite(hidden.sum() + output.sum() + skip.sum())
+    if hidden.shape != (*output.shape, *skip.shape) or output.ndim != 1 or not is_finite:
+        raise ValueError("its network is damaged")
+    return ShockNetwork(hidden, output, skip, n_steps)
 
 
 def _columns(contents: dict[str, Any], table: str) -> dict[str, Array]:
@@ -147,8 +217,10 @@ def _outputs(contents: dict[str, Any], table: str) -> dict[str, Array]:
 
 def _check_shapes(table: Table, name: str, n_factors: int) -> None:
     columns: dict[str, Array] = {each: getattr(table, each) for each in _COLUMNS[name]}
-    for column, array in (columns | getattr(table, "outputs", {})).items():
-        if array.shape != ((len(table), n_factors) if column == "X" else (len(table),)):
+    denoised = {f"denoised {name}": each for name, each in getattr(table, "denoised", {}).items()}
+    for column, array in (columns | getattr(table, "outputs", {}) | denoised).items():
+        width = {"X": (n_factors,), "shocks": array.shape[-1:], "controls": array.shape[-1:]}
+        if array.shape != (len(table), *width.get(column, ())):
             raise ValueError(f"the columns of its table {name!r} differ in length")
 
 
@@ -157,8 +229,8 @@ def _check_consistent(ledger: Ledger) -> None:
     n_scenarios, n_factors = ledger.scenarios.shape
     if names is not None and (len({name + "" for name in names}), type(names)) != (n_factors, list):
         raise ValueError("its names do not match its factors")
-    for name in _COLUMNS:
-        _check_shapes(getattr(ledger, name), name, n_factors)
+    for name, table in _tables(ledger).items():
+        _check_shapes(table, name, n_factors)
     n_base = int(ledger.base is not None)
     has_ids = isinstance(ledger.id_column, str)
     if np.shape(ledger.ids) != ((n_scenarios + n_base,) if has_ids else ()):  # type: ignore[arg-type]
@@ -174,3 +246,20 @@ def _check_consistent(ledger: Ledger) -> None:
     )
     if not is_sound:
         raise ValueError("its runs contradict each other")
+
+
+def _check_denoising(ledger: Ledger) -> None:
+    runs, state, held = ledger.runs, ledger.denoising, ledger.held_paths
+    denoised, widths = runs.take(runs.is_denoised), (held.shocks.shape[1], held.controls.shape[1])
+    is_sound = (
+        (denoised.is_told & (denoised.denoised["gain"] >= 1)).all()
+        and all(np.isfinite(denoised.denoised[name]).all() for name in ("value", "gain"))
+        and (not len(held) or widths == (len(state.shock_names), len(state.control_names)))
+        and all(
+            np.isin(paths.run, np.flatnonzero(runs.is_told)).all()
+            and math.isfinite(paths.value.sum() + paths.shocks.sum() + paths.controls.sum())
+            for paths in (state.waiting, state.past)
+        )
+    )
+    if not is_sound:
+        raise ValueError("its denoised values contradict its runs")

@@ -27,6 +27,7 @@ from .._validation.frames import plain
 from .._validation.learners import check_learner, final_step
 from .._validation.parameters import check_integer
 from ..measures import LevelMeasure, RiskMeasure, check_measure
+from ._noise_columns import new_denoising
 
 #: Settings with which a study could spend less than this share of its budget are refused.
 _LEAST_SPENT = 0.9
@@ -43,12 +44,15 @@ def new_ledger(
     base_value: Any,
     estimator: Any,
     random_state: Seed,
+    shocks: Any,
+    controls: Any,
 ) -> Ledger:
     """Return a ledger before its first round, refusing settings that cannot give a figure."""
     n_scenarios, n_factors = about_scenarios["scenarios"].shape
     check_reaches_tail(check_measure(measure), n_scenarios, about_scenarios["weights"])
     _check_estimator(estimator, n_factors)
     first_rows = sizes.fewest_first_rows(n_factors)
+    own_names = about_scenarios["names"] or [f"x{j}" for j in range(n_factors)]
     ledger = Ledger(
         **about_scenarios,
         base_value=None if base_value is None else check_base_value(base_value),
@@ -60,6 +64,7 @@ def new_ledger(
         estimator=estimator,
         entropy=entropy_of(random_state),
         added=Added.empty(n_factors),
+        denoising=new_denoising(shocks, controls, [*own_names, about_scenarios["id_column"]]),
     )
     n_rows = first_rows + sizes.FEWEST_ROWS * (ledger.n_rounds - 1)
     if budget < (least := n_rows * sizes.fewest_paths(ledger)):

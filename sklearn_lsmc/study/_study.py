@@ -64,6 +64,13 @@ class RiskStudy(Stamped):
         the text that is the id of one of the scenarios.
     base_value : float or Estimate, default=None
         Today's value, if it is known already.
+    shocks : list of str, default=None
+        The columns of the results that hold the independent standard normal numbers behind each
+        path, the most important first. The study subtracts the noise that they predict, as
+        :func:`~sklearn_lsmc.denoise` does. The results must then have one row per path.
+    controls : list of str, default=None
+        The columns of the results whose mean is zero in every scenario, such as martingale tests
+        less their starting values. They serve the same end, per path or as each run's means.
 
     Examples
     --------
@@ -98,6 +105,8 @@ class RiskStudy(Stamped):
         id_column: str | None = None,
         base: Data = None,
         base_value: float | Estimate | None = None,
+        shocks: Collection[str] | None = None,
+        controls: Collection[str] | None = None,
     ) -> None:
         ledger = _setup.new_ledger(
             read_scenarios(scenarios, scenario_weight, id_column, base),
@@ -109,6 +118,8 @@ class RiskStudy(Stamped):
             base_value=base_value,
             estimator=estimator,
             random_state=random_state,
+            shocks=shocks,
+            controls=controls,
         )
         self._engine, self._files = Engine(ledger), StudyFiles()
         self._has_fixed_seed = isinstance(random_state, numbers.Integral)
@@ -190,7 +201,8 @@ class RiskStudy(Stamped):
         ``bias`` is the mean of its results less their earlier predictions near the figure, and
         ``surprise`` how far it moved those predictions. ``std_error`` includes the factor
         ``widening``, which is above one if the checks were worse than chance explains, or before
-        there are any.
+        there are any. If the study has denoised its runs, ``noise_reduction`` is the factor by
+        which the variance of their noise fell.
         """
         return _tables.history(self._engine)
 
@@ -201,7 +213,8 @@ class RiskStudy(Stamped):
         In a study with a base scenario or with validation runs, ``purpose`` is ``"fit"``,
         ``"base"`` or ``"validation"``. The base scenario has the position -1, and validation runs
         have the round 0. If the ids are themselves named ``scenario``, the positions are in the
-        column ``position``.
+        column ``position``. ``value`` is as the model gave it, and any column ``denoised`` is the
+        value that the fit uses.
         """
         return _tables.runs(self._engine.ledger)
 
@@ -279,8 +292,10 @@ class RiskStudy(Stamped):
             computes the run's mean and standard error once all of them are there. Any seeds, ids
             and factors that the results repeat are compared with the request's.
         check : bool, default=True
-            Whether to refuse results whose ids or factors differ from the request's, or whose
-            sign or units contradict the earlier ones.
+            Whether to refuse results whose ids or factors differ from the request's, whose sign
+            or units contradict the earlier ones, or whose shocks or controls fail their tests.
+            Faulty shocks and controls are never used: without the check, their round is left
+            with its noise.
         replace : bool, default=False
             Whether these results correct earlier ones. The finished rounds are then fitted again.
 
@@ -354,6 +369,7 @@ class RiskStudy(Stamped):
         n_jobs: int | None = None,
         verbose: bool = False,
         n_parts: int = 16,
+        denoise: bool = True,
     ) -> Estimate:
         """Value the remaining rounds and any pending validation runs with a Python model.
 
@@ -378,6 +394,9 @@ class RiskStudy(Stamped):
         n_parts : int, default=16
             The calls of the model in a round: fewer if it is slow to start, and at least as many
             as there are workers.
+        denoise : bool, default=True
+            Whether to subtract the noise that a Simulator's shocks predict. That takes a few
+            seconds per round, and usually gains as much as many times the paths would.
 
         Returns
         -------
@@ -385,11 +404,12 @@ class RiskStudy(Stamped):
             As from :meth:`estimate`.
         """
         check_integer(n_parts, "n_parts")
+        check_flag(denoise, "denoise")
         check_choice(sampler, "sampler", ("random", "sobol"))
         tolerance = (
             -math.inf if tolerance is None else check_number(tolerance, "tolerance", above=0)
         )
-        runner = Runner(model, sampler, n_parts, n_jobs, verbose)
+        runner = Runner(model, sampler, n_parts, n_jobs, verbose, denoise)
         runner.check_model(self._engine.ledger)
         file = Checkpoint(checkpoint, self._files)
         n_extensions = len(self._engine.ledger.extensions)

@@ -58,6 +58,8 @@ def runs(ledger: Ledger) -> pd.DataFrame:
     columns = {"round": table.round, position_column(ledger.id_column): table.scenario}
     columns |= _id_column(ledger, table.scenario)
     columns |= {"seed": table.seed, "n_inner": table.n_inner} | table.outputs
+    if table.is_denoised.any():
+        columns["denoised"] = table.at_best().value
     if ledger.base is not None or table.is_validation.any():
         columns["purpose"] = np.select(
             [table.is_base, table.is_validation], ["base", "validation"], "fit"
@@ -79,6 +81,9 @@ def history(engine: Engine) -> pd.DataFrame:
         "surprise": rounds["surprise"],
         "widening": rounds["widening"],
     }
+    if told.is_denoised.any():
+        worth = np.array([told.worth[told.round == number].sum() for number in index])
+        columns["noise_reduction"] = np.maximum(worth / np.maximum(columns["paths"], 1), 1.0)
     return pd.DataFrame(columns, index)
 
 

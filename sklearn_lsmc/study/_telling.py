@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._sequential.denoising import fault_in
 from .._sequential.engine import Engine
 from .._sequential.ledger import Ledger
 from .._sequential.tables import Added
@@ -10,7 +11,7 @@ from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, warn
 from .._validation.outliers import FEWEST_ROWS, outlier_findings
 from .._validation.screening import is_among, marker_findings
-from ._paths import describe_held
+from ._paths import Entry, describe_held
 from ._plausibility import contradiction, disagreement, first_disagreement, warn_of_markers
 from ._results import new_results
 from ._tables import list_runs
@@ -28,11 +29,16 @@ _COUNT_TOLERANCE = 0.05
 def tell(engine: Engine, results: Data, check: bool, replace: bool) -> None:
     """Record results, and close the round if they complete it."""
     before = engine.ledger
-    new, held = new_results(results, engine, check=check, replace=replace)
+    entry = new_results(results, engine, check=check, replace=replace)
+    new, held = entry.results, entry.held
     X = before.factors(before.runs.scenario[new.run])
     if check and not replace and (problem := contradiction(engine, X, new.value)):
         raise ValueError(f"{problem} Nothing was recorded; if they are right, pass check=False.")
-    engine.record(new, held)
+    if check:
+        refuse_faulty_noise(
+            before, entry, " To use the values without denoising, pass check=False."
+        )
+    engine.record(*entry)
     warn_of_results(before, engine, new.run)
     runs = engine.ledger.runs
     told = np.append(new.run, held.run[np.isin(held.run, before.held_paths.run, invert=True)])
@@ -43,6 +49,21 @@ def tell(engine: Engine, results: Data, check: bool, replace: bool) -> None:
         is_awaited = runs.is_holding_up_round if engine.is_open else runs.is_pending
         _warn_of_waiting(engine.ledger, is_awaited, "round" if engine.is_open else "validation")
     close_round(engine)
+
+
+def refuse_faulty_noise(ledger: Ledger, entry: Entry, remedy: str = "") -> None:
+    """Test the new shocks and controls. Those of a whole round are tested again together."""
+    if fault := fault_in(ledger, entry.paths):
+        raise ValueError(f"{fault} Nothing was recorded.{remedy}")
+    earlier = ledger.denoising.waiting.without(entry.results.run)
+    is_last = not ledger.runs.with_results(entry.results).is_holding_up_round.any()
+    if not is_last or not len(earlier) or not earlier.is_like(entry.paths):
+        return
+    if fault := fault_in(ledger, earlier.extended(entry.paths)):
+        raise ValueError(
+            f"{fault} This shows in the round as a whole, and these last results were not "
+            f"recorded. To correct the earlier ones, tell them again with replace=True.{remedy}"
+        )
 
 
 def add(engine: Engine, added: Added) -> None:
@@ -96,7 +117,9 @@ def close_round(engine: Engine) -> None:
     engine.close_round_if_complete()
     if len(engine.rounds) == n_closed:
         return
-    if may_share_paths(engine.ledger.runs):
+    runs = engine.ledger.runs
+    # Where the shocks are known, denoising has already said that they are shared.
+    if may_share_paths(runs) and not np.any(runs.denoised["shared_error"] > 0):
         warn(_SHARED_PATHS, DataWarning)
     if not n_closed and (problem := first_disagreement(engine.ledger)):
         warn(f"{problem} To do without them, start a new study.", DataWarning)

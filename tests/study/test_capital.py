@@ -1,6 +1,7 @@
 """Today's value, and the capital that is measured from it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -54,7 +55,12 @@ def test_the_interval_of_the_base_value_holds():
     rng, n_inner = np.random.default_rng(0), np.repeat([5, 20], [8, 25])
     zeros, errors = np.zeros(len(n_inner), int), np.full(len(n_inner), np.nan)
     bases = [
-        _mean_of(Runs(zeros, zeros, zeros, n_inner, {"value": values, "std_error": errors}))
+        _mean_of(
+            replace(
+                Runs.pending(zeros, zeros, zeros, n_inner),
+                outputs={"value": values, "std_error": errors},
+            )
+        )
         for values in rng.normal(size=(3_000, len(n_inner))) / np.sqrt(n_inner)
     ]
     value, error, _, degrees = map(np.array, zip(*bases, strict=True))
