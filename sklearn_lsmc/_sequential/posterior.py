@@ -1,11 +1,11 @@
 """What a proxy and the valuations together say about the scenarios and the figure."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._estimate import Midpoint
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
 from .._validation.learners import posterior_draws, quiet_values
@@ -24,35 +24,13 @@ _TAILS_DRAWN, _FEWEST_DRAWN = 20, 2**14
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class Posterior(Midpoint):
     """Each scenario's value and error, and the figure of those values and of each draw."""
 
     values: Array
     errors: Array
-    of_mean: float
-    of_draws: Array
     #: Whether one run reveals a scenario's value, as it does if the model has no noise.
     is_exact: bool = False
-
-    @property
-    def half_gap(self) -> float:
-        """Half the way from the mean's figure, which understates the tail, to the draws'."""
-        return float((self.of_draws - self.of_mean).mean()) / 2
-
-    @property
-    def figure(self) -> float:
-        """The best estimate."""
-        return self.of_mean + self.half_gap
-
-    @property
-    def spread(self) -> float:
-        """The deviation of the figure over the draws."""
-        return float((self.of_draws - self.of_mean).std(ddof=1))
-
-    @property
-    def error(self) -> float:
-        """The standard error of the figure."""
-        return math.hypot(self.spread, self.half_gap)
 
 
 def compute_posterior(
@@ -82,7 +60,7 @@ def compute_posterior(
         squares += (drawn - values[near]) ** 2
     errors[near] = np.sqrt(squares / _MANY_DRAWS)
     of_mean = measure.figure(values, weights)
-    return Posterior(values, errors, of_mean, np.array(figures), exact)
+    return Posterior(of_mean, np.array(figures), values, errors, exact)
 
 
 def _values_and_errors(proxy: Any, X: Any, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -1,13 +1,12 @@
 """A figure with the error that the proxy itself reports."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from .._estimate import Estimate, from_sources
+from .._estimate import Estimate, Midpoint, from_sources
 from .._utils.parallel import root_seed, stream
-from .._utils.typing import Array, Data, Seed
+from .._utils.typing import Data, Seed
 from .._validation.data import check_scenario_weight
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
 from .._validation.learners import posterior_draws, quiet_values
@@ -74,16 +73,10 @@ def posterior_risk(
     warn_if_tail_is_extrapolated(proxy, scenarios, in_tail(measure, values, weights), weights)
     draws = posterior_draws(proxy, scenarios, n_samples, rng)
     figures = [measure.figure(draw, weights) for draw in draws]
-    figure, error = midpoint(measure.figure(values, weights), np.array(figures))
+    midpoint = Midpoint(measure.figure(values, weights), np.array(figures))
     sources = {
-        "proxy": error,
+        "proxy": midpoint.error,
         "scenarios": scenario_error(measure, values, "Use more scenarios.", weights),
     }
     omits = "features of the value that no fitting row shows"
-    return from_sources(figure, sources, omits, confidence, possible=measure.bounds)
-
-
-def midpoint(of_mean: float, of_draws: Array) -> tuple[float, float]:
-    """Return the figure and its error, from the figure of the mean and those of the draws."""
-    half_gap = (float(of_draws.mean()) - of_mean) / 2
-    return of_mean + half_gap, math.hypot(float(of_draws.std(ddof=1)), half_gap)
+    return from_sources(midpoint.figure, sources, omits, confidence, possible=measure.bounds)
