@@ -14,6 +14,8 @@ _NINES = re.compile(r"9{2,}(\.9+)?|9\.9+e\+\d+")
 #: An extreme value stands apart if the gap to the others is this share of their range: a little
 #: for a value that looks like a marker, and a great deal for any other.
 _MARKER_GAP, _ANY_GAP = 0.25, 30.0
+#: A value that the others come up to, within this share of their range, is a floor or a cap.
+_ADJOINING = 0.02
 #: The others must take this many values, or the payoff may simply be rare or digital.
 _FEWEST_DISTINCT = 30
 #: Zero and one are often real payoffs, so they are suspect only in a few rows.
@@ -55,7 +57,16 @@ def is_among(rows: Array, others: Array) -> Array:
 
 
 def find_markers(y: Array) -> list[float]:
-    """Return the values that look like a failed run's marker."""
+    """Return the values that look like a failed run's marker, and not like a floor of 99."""
+    if not (suspects := _suspect_values(y)):
+        return []
+    others = y[~np.isin(y, suspects)]
+    low, high = others.min(), others.max()
+    reach = _ADJOINING * (high - low)
+    return [value for value in suspects if not 0 < max(low - value, value - high) < reach]
+
+
+def _suspect_values(y: Array) -> list[float]:
     if len(y) <= _FEWEST_DISTINCT:
         return []
     markers = nines_among_fractions(y)

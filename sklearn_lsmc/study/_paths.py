@@ -6,8 +6,7 @@ import pandas as pd
 from .._sequential.tables import Paths, Results, Runs
 from .._utils.typing import Array
 from .._utils.warnings import DataWarning, warn
-from .._validation.screening import list_numbers
-from ._plausibility import markers_among
+from .._validation.screening import find_markers, list_numbers
 from ._tables import are_same, list_runs
 
 #: A message describes this many incomplete runs.
@@ -60,7 +59,7 @@ def complete_runs(
 def warn_of_marked_paths(paths: Paths) -> None:
     """Warn of values like a failed path's marker, which the mean of a run would hide."""
     values = paths.value[~np.isnan(paths.value)]
-    markers = markers_among(values)
+    markers = find_markers(values)
     for marker in markers:
         marked, others = paths.take(paths.value == marker), values[~np.isin(values, markers)]
         warn(

@@ -28,8 +28,6 @@ _FEWEST_ROWS = 5
 _DISAGREEING, _MATERIAL = 5.0, 0.03
 #: So many added values show their mean well enough.
 _MOST_COMPARED = 2_000
-#: A value that the others come up to, within this share of their range, is a floor or a cap.
-_ADJOINING = 0.02
 
 
 def contradiction(engine: Engine, X: Array, values: Array) -> str | None:
@@ -81,20 +79,10 @@ def first_disagreement(ledger: Ledger) -> str | None:
     return next(filter(None, (disagreement(ledger, proxy, batch) for batch in batches)), None)
 
 
-def markers_among(values: Array) -> list[float]:
-    """Return the values that look like a failure's marker, and not like a floor of 99."""
-    if not (markers := find_markers(values)):
-        return []
-    others = values[~np.isin(values, markers)]
-    low, high = others.min(), others.max()
-    reach = _ADJOINING * (high - low)
-    return [marker for marker in markers if not 0 < max(low - marker, marker - high) < reach]
-
-
 def warn_of_markers(engine: Engine, rows: Array) -> None:
     """Warn if any of the runs at these positions has a value like a failed run's marker."""
     values = engine.ledger.runs.value[engine.ledger.runs.is_told]
-    markers = markers_among(values)
+    markers = find_markers(values)
     for marker in markers:
         if len(marked := rows[engine.ledger.runs.value[rows] == marker]):
             warn(

@@ -296,3 +296,11 @@ def test_what_is_not_given_is_not_passed(page):
         page(write_report, value, X, VAR, validation=(X[:100], [1, 2]))
     with pytest.raises(ValueError, match="unit must be text"):
         page(write_report, value, X, VAR, unit=1e6)
+
+
+@pytest.mark.parametrize(("lowest", "verdict"), [(99, "passed"), (-99, "failed")])
+def test_a_floor_of_99_is_not_taken_for_a_marker(page, lowest, verdict):
+    y = value(X[:1_000])
+    y = y - y.quantile(0.1) + 99
+    report = page(write_report, value, X, VAR, fitting=(X[:1_000], y.mask(y < 99, lowest)))
+    assert report.verdict("Screening") == verdict

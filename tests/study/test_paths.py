@@ -159,3 +159,8 @@ def test_a_failed_path_is_given_up_only_by_stating_fewer_paths(study, paths):
 def test_a_floor_is_no_marker(study, paths):
     paths["value"] = (paths["value"] + 89).clip(99)
     assert_has_means(study.tell(paths), paths)
+
+
+def test_a_floor_is_no_marker_among_added_values(book):
+    X = book.scenarios[:500]
+    book.small().add(X, (book.exact(X) + 89).clip(99), n_inner=10)
