@@ -7,7 +7,7 @@ import numpy as np
 from .._solvers.systematic import systematic_counts
 from .._utils.parallel import single_thread
 from .._utils.typing import Array
-from .._validation.screening import is_among
+from .._validation.screening import is_fitted_scenario
 from . import allocation
 from .fit import Fit
 from .ledger import Ledger, Stream
@@ -69,7 +69,7 @@ def plan_validation(ledger: Ledger, fit: Fit, n: int, n_inner: int, n_repeats: i
     values, measure = fit.posterior().values, ledger.measure
     unseen = np.setdiff1d(np.flatnonzero(ledger.masses), ledger.runs.scenario)
     seen = np.vstack([ledger.added.X, ledger.factors(ledger.runs.scenario)])
-    unseen = unseen[~is_among(ledger.scenarios[unseen], seen)]
+    unseen = unseen[~is_fitted_scenario(ledger.scenarios[unseen], seen)]
     if len(unseen) < n:
         raise ValueError(
             f"n={n:,} is too many: only {len(unseen):,} scenarios have not been valued yet."

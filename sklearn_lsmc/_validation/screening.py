@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._utils.typing import Array
 
@@ -27,6 +28,8 @@ _ID_NAME = re.compile(
     r"($|[^a-z]|id|n[or])",
     re.IGNORECASE,
 )
+#: Scenarios are the same if they agree to this share of each factor's size.
+_SAME = 1e-8
 _MOST_SCANNED = 2**14
 _FEWEST_IDS, _SURELY_NO_GRID = 30, 500
 
@@ -54,6 +57,14 @@ def is_among(rows: Array, others: Array) -> Array:
     known = set(map(tuple, others.tolist()))
     found[found] = [tuple(row) in known for row in rows[found].tolist()]
     return found
+
+
+def is_fitted_scenario(X: Array, fitted: Array) -> Array:
+    """Return whether each row equals a fitted one, as far as the digits of a spreadsheet go."""
+    sizes = np.abs(fitted).max(axis=0)
+    sizes[sizes == 0] = 1.0
+    tree = KDTree(fitted / sizes)
+    return np.isfinite(tree.query(X / sizes, p=np.inf, distance_upper_bound=_SAME)[0])
 
 
 def find_markers(y: Array) -> list[float]:

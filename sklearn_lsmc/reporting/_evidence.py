@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from .._estimate import Estimate, from_sources
 from .._sequential.base_value import BaseValue
@@ -31,6 +30,7 @@ from .._validation.extrapolation import Coverage, coverage, tail_coverage
 from .._validation.frames import column_names
 from .._validation.learners import last_stage, posterior_draws
 from .._validation.region import Region
+from .._validation.screening import is_fitted_scenario
 from ..attribution._function import Function
 from ..diagnostics import screen_data
 from ..diagnostics._report import check_std_error
@@ -48,8 +48,6 @@ from ._valuations import Valuations
 
 #: This many draws give a standard error to within 5%.
 _N_DRAWS = 200
-#: Scenarios are the same if they agree to this share of each factor's size.
-_SAME = 1e-8
 
 
 @dataclass
@@ -217,17 +215,9 @@ def _add_validation(evidence: Evidence, validation: Any) -> None:
         noise = np.sqrt(fitting.path_variance_at(predicted) / study.validation_paths)
     rows = Valuations(X, values, predicted, std_error, noise, np.ones(len(X)))
     if fitting:
-        is_reused = _is_nearly_among(X, fitting.X)
+        is_reused = is_fitted_scenario(X, fitting.X)
         rows, evidence.n_reused = rows.take(~is_reused), int(is_reused.sum())
     evidence.validation = rows if len(rows) else None
-
-
-def _is_nearly_among(X: Array, others: Array) -> Array:
-    """Return whether each row equals another, as far as the digits of a spreadsheet go."""
-    sizes = np.abs(others).max(axis=0)
-    sizes[sizes == 0] = 1.0
-    tree = KDTree(others / sizes)
-    return np.isfinite(tree.query(X / sizes, p=np.inf, distance_upper_bound=_SAME)[0])
 
 
 def _digest(X: Array, column: Array | None) -> tuple[int, str]:

@@ -19,7 +19,7 @@ from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, warn
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
 from .._validation.parameters import check_probability
-from .._validation.screening import is_among
+from .._validation.screening import is_fitted_scenario
 from ..diagnostics import ValidationReport, validation_report
 from ..estimation._scenario_error import scenario_error
 from ..measures import RiskMeasure, ThresholdMeasure, check_measure, describe, in_tail
@@ -126,7 +126,7 @@ def validation(engine: Engine) -> ValidationReport:
         )
     scenarios, X, values, errors = data
     fitted = np.vstack([ledger.added.X, ledger.scenarios[ledger.runs.told().scenario]])
-    if (is_seen := is_among(ledger.scenarios[scenarios], fitted)).all():
+    if (is_seen := is_fitted_scenario(ledger.scenarios[scenarios], fitted)).all():
         raise NotFittedError(
             "Every validation scenario has since entered the fit, so none of them can test it. "
             "Call ask_validation for new ones."

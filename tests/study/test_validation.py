@@ -71,15 +71,23 @@ def test_validation_does_not_hold_up_a_round(book):
     assert_frame_equal(study.ask_validation(), validation[6:])
 
 
-def test_scenarios_that_enter_the_fit_later_are_left_out(book, finished):
+@pytest.mark.parametrize("decimals", [20, 10])
+def test_scenarios_that_enter_the_fit_later_are_left_out(book, finished, decimals):
     request = finished.ask_validation(20)
-    X, values = request[book.scenarios.columns], book.model(request)
+    X, values = request[book.scenarios.columns].round(decimals), book.model(request)
     finished.tell(values).add(X[:5], values[:5], n_inner=1_000)
     with pytest.warns(UserWarning, match="leaves out scenarios"):
         assert_allclose(finished.validation_.scenarios["value"], values[5:])
     finished.add(X[5:], values[5:], n_inner=1_000)
     with pytest.raises(NotFittedError, match="has since entered the fit"):
         _ = finished.validation_
+
+
+def test_scenarios_that_were_added_with_rounded_factors_are_not_asked_for(book):
+    X = book.scenarios[:980].round(10)
+    study = book.small().add(X, book.exact(X), n_inner=1_000)
+    request = study.ask_validation(20)
+    assert study.runs_.loc[request.index, "scenario"].min() == 980
 
 
 def test_a_study_saved_before_the_request_says_what_to_do(book, finished, stored, unchanged):
