@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from sklearn.svm import SVR
 
-from sklearn_lsmc import HingeTransformer, LSMCRegressor
+from sklearn_lsmc import HingeTransformer, LSMCRegressor, RiskStudy, ValueAtRisk
 from sklearn_lsmc.persistence import (
     export_source,
     export_workbook,
@@ -152,3 +152,9 @@ def test_what_cannot_be_exported_is_refused(cases, tmp_path):
     with pytest.raises(ValueError, match="language must be"):
         export_source(model, "cobol")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_study_in_place_of_its_proxy_says_what_to_pass(rng):
+    study = RiskStudy(rng.normal(size=(1_000, 2)), ValueAtRisk(0.9), 1_000)
+    with pytest.raises(ValueError, match="Pass its proxy_"):
+        export_source(study)

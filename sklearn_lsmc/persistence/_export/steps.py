@@ -64,7 +64,8 @@ class Program:
         """Flatten a fitted proxy, leaving out whatever has no weight."""
         proxy = best_of(proxy)
         if not hasattr(proxy, "predict"):
-            raise ValueError(f"proxy must be a fitted regressor; got {proxy!r}.")
+            advice = " Pass its proxy_ instead." if hasattr(type(proxy), "proxy_") else ""
+            raise ValueError(f"proxy must be a fitted regressor; got {proxy!r}.{advice}")
         check_is_fitted(proxy)
         names = factor_names(first_step(proxy))
         try:
