@@ -124,7 +124,8 @@ def _is_interpolated(evidence: Evidence) -> Check:
     if found is None:
         return Check(name, Verdict.NOT_MADE, "The region in which the proxy was fitted is unknown.")
     cause = f", {found.cause}" if found.cause else ""
-    return judged(name, not found.matters, f"{found.share:.1%} of the tail lies outside it{cause}.")
+    detail = f"{found.share:.1%} of the tail lies clearly outside it{cause}."
+    return judged(name, not found.matters, detail)
 
 
 def _is_screened(evidence: Evidence) -> Check:

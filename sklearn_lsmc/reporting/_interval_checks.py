@@ -76,7 +76,10 @@ def _agrees(name: str, evidence: Evidence, rows: Valuations, noun: str, chance: 
     )
     distance = _distance_to_tail(evidence, rows)
     if _DRIFT * distance > rows.mean_error().std_error / 2:
-        found += f" They lie {amount(distance)} short of the tail, which adds uncertainty."
+        found += (
+            f" Their mean value is {amount(distance)} short of the start of the tail, so they test "
+            "the figure only indirectly."
+        )
     found += " Corrected for the mean error, the figure is"
     return _compared(name, evidence, _corrected_figure(evidence, rows), chance, found)
 
