@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._utils.typing import Array
 
@@ -14,6 +15,8 @@ _NINES = re.compile(r"9{2,}(\.9+)?|9\.9+e\+\d+")
 #: An extreme value stands apart if the gap to the others is this share of their range: a little
 #: for a value that looks like a marker, and a great deal for any other.
 _MARKER_GAP, _ANY_GAP = 0.25, 30.0
+#: A value that the others come up to, within this share of their range, is a floor or a cap.
+_ADJOINING = 0.02
 #: The others must take this many values, or the payoff may simply be rare or digital.
 _FEWEST_DISTINCT = 30
 #: Zero and one are often real payoffs, so they are suspect only in a few rows.
@@ -25,6 +28,8 @@ _ID_NAME = re.compile(
     r"($|[^a-z]|id|n[or])",
     re.IGNORECASE,
 )
+#: Scenarios are the same if they agree to this share of each factor's size.
+_SAME = 1e-8
 _MOST_SCANNED = 2**14
 _FEWEST_IDS, _SURELY_NO_GRID = 30, 500
 
@@ -54,8 +59,25 @@ def is_among(rows: Array, others: Array) -> Array:
     return found
 
 
+def is_fitted_scenario(X: Array, fitted: Array) -> Array:
+    """Return whether each row equals a fitted one, as far as the digits of a spreadsheet go."""
+    sizes = np.abs(fitted).max(axis=0)
+    sizes[sizes == 0] = 1.0
+    tree = KDTree(fitted / sizes)
+    return np.isfinite(tree.query(X / sizes, p=np.inf, distance_upper_bound=_SAME)[0])
+
+
 def find_markers(y: Array) -> list[float]:
-    """Return the values that look like a failed run's marker."""
+    """Return the values that look like a failed run's marker, and not like a floor of 99."""
+    if not (suspects := _suspect_values(y)):
+        return []
+    others = y[~np.isin(y, suspects)]
+    low, high = others.min(), others.max()
+    reach = _ADJOINING * (high - low)
+    return [value for value in suspects if not 0 < max(low - value, value - high) < reach]
+
+
+def _suspect_values(y: Array) -> list[float]:
     if len(y) <= _FEWEST_DISTINCT:
         return []
     markers = nines_among_fractions(y)
