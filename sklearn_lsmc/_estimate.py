@@ -101,11 +101,11 @@ class Estimate(Stamped):
         style = ".6g"
         if 0 < self.std_error < math.inf:  # Two digits of the error, and the rest to match.
             style = f".{max(1 - math.floor(math.log10(self.std_error)), 0)}f"
-        names = [
-            f"{name} ({share:.0%})" if len(self.sources) > 1 else name
-            for name, share in self.shares.items()
-        ]
+        names = list(self.sources)
         covers = " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+        if len(names) > 1 and self.std_error:
+            largest = max(names, key=self.sources.__getitem__)
+            covers += f"; {self.shares[largest]:.0%} of the variance is from the {largest}"
         return (
             f"Estimate({self.value:{style}} +/- {self.std_error:{style}}, "
             f"{100 * self.confidence:g}% interval [{self.interval[0]:{style}}, "

@@ -45,7 +45,7 @@ def discover(kind):
     return [
         cls(**PARAMETERS.get(cls.__name__, {}))
         for cls in classes
-        if issubclass(cls, BaseEstimator) and issubclass(cls, kind)
+        if isinstance(cls, type) and issubclass(cls, BaseEstimator) and issubclass(cls, kind)
     ]
 
 

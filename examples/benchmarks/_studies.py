@@ -3,11 +3,12 @@
 import math
 
 import numpy as np
-from _books import BOOKS, FRESH_BOOKS, HARD_BOOKS, MORE_BOOKS
+from _books import BOOKS, FRESH_BOOKS, HARD_BOOKS, LONG_BOOKS, MORE_BOOKS
 from _common import rmse
 
 BUDGET, N_SCENARIOS = 65_536, 40_000
 EVERY_BOOK = BOOKS | MORE_BOOKS | HARD_BOOKS | FRESH_BOOKS
+WITH_LONG_BOOKS = EVERY_BOOK | LONG_BOOKS
 
 
 def plain_model(simulator):
@@ -26,13 +27,13 @@ def plain_model(simulator):
 
 def scenarios_and_values(book, seed):
     """Return scenarios and their exact values. No two portfolios share a seed."""
-    simulator, _ = EVERY_BOOK[book]
+    simulator, _ = WITH_LONG_BOOKS[book]
     scenarios = simulator.sample_scenarios(N_SCENARIOS, random_state=1_000 + seed)
     return scenarios, simulator.exact_value(scenarios)
 
 
 def seeds_of(book, n_seeds, first=0):
-    return 10_000 * list(EVERY_BOOK).index(book) + first + np.arange(n_seeds)
+    return 10_000 * list(WITH_LONG_BOOKS).index(book) + first + np.arange(n_seeds)
 
 
 def score(estimate, exact, unit):

@@ -30,7 +30,8 @@ def estimate_by(method, simulator, scenarios, measure, seed):
         proxy.fit(*simulator.sample(BUDGET // 4, random_state=seed))
         return posterior_risk(proxy, scenarios, measure, random_state=seed)
     study = lsmc.RiskStudy(scenarios, measure, BUDGET, random_state=seed)
-    return study.run(simulator if method == "Sobol paths" else plain_model(simulator))
+    model = simulator if method == "Sobol paths" else plain_model(simulator)
+    return study.run(model, denoise=False)
 
 
 def one_run(method, book, kind, seed):
@@ -79,9 +80,9 @@ def report(method, n_seeds):
 
 
 report("independent paths", 60)
-report("posterior_risk", 16)
-report("refined_risk", 10)
-report("Sobol paths", 10)
+report("posterior_risk", 60)
+report("refined_risk", 60)
+report("Sobol paths", 60)
 others = runs_of("independent paths", 2, KINDS[1:])
 show("Intervals that hold for the other measures", others.groupby("kind")["holds"].mean())
 show("The paths' own noise", pd.Series({book: path_noise(book) for book in EVERY_BOOK}))

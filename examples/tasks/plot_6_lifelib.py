@@ -7,7 +7,8 @@ library: ``CashValue_ME_EX4`` from `lifelib <https://lifelib.io>`_ (MIT licence)
 `modelx <https://modelx.io>`_ (LGPL). Install them with ``pip install lifelib openpyxl``.
 
 The model is set up as a production model would be. It reads and writes CSV files, looks scenarios
-up by their ids, always runs the same number of paths, and writes one row per path.
+up by their ids, always runs the same number of paths, and writes one row per path. That row
+includes the path's monthly shocks, which let the study take out most of the noise.
 """
 
 import tempfile
@@ -87,6 +88,7 @@ def project(paths, shocks):
 
 model_scenarios = read("scenarios.csv")
 N_PATHS = 20
+SHOCKS = [f"shock_{month}" for month in range(12 * TERM + 1)]
 # The model caches about 24 KB per path, so it projects this many at a time.
 BATCH = 20_000
 
@@ -95,11 +97,13 @@ def value_paths(request):
     """Return one row per path. The factors come from the model's own scenario file."""
     paths = request[["run", "scenario_id", "seed"]].merge(model_scenarios, how="left")
     paths = paths.merge(pd.DataFrame({"path": range(1, N_PATHS + 1)}), how="cross")
-    shape = N_PATHS, 12 * TERM + 1
+    shape = N_PATHS, len(SHOCKS)
     shocks = np.vstack([np.random.default_rng(seed).normal(size=shape) for seed in request["seed"]])
     parts = [slice(start, start + BATCH) for start in range(0, len(paths), BATCH)]
     paths["value"] = np.concatenate([project(paths.iloc[part], shocks[part]) for part in parts])
-    return paths[["scenario_id", "run", "seed", "path", "value"]]
+    return paths[["scenario_id", "run", "seed", "path", "value"]].join(
+        pd.DataFrame(shocks.round(4), columns=SHOCKS)
+    )
 
 
 def run_model():
@@ -112,21 +116,15 @@ def run_model():
 # The study
 # ---------
 #
-# We tell the study the model's number of paths, the column of ids, and today's scenario. It spends
-# some of its paths on that scenario, because capital is measured from today's value.
+# We tell the study the model's number of paths, the column of ids, today's scenario, and which
+# columns of the results are shocks. It spends some of its paths on today's scenario, because
+# capital is measured from today's value.
 
 table = read("scenarios.csv")
 today, scenarios = table.iloc[:1], table.iloc[1:]
 measure = ValueAtRisk(0.995, tail="upper")  # The guarantee is a liability.
-study = RiskStudy(
-    scenarios,
-    measure,
-    budget=24_000,
-    n_inner=N_PATHS,
-    id_column="scenario_id",
-    base=today,
-    random_state=0,
-)
+settings = {"budget": 24_000, "n_inner": N_PATHS, "id_column": "scenario_id", "base": today}
+study = RiskStudy(scenarios, measure, shocks=SHOCKS, random_state=0, **settings)
 print(study.ask().head().to_string())
 
 # %%
@@ -139,7 +137,7 @@ while not study.done:
     run_model()
     study = RiskStudy.load(folder / "guarantee.study").tell(read("results.csv"))
 
-print(read("results.csv").head().to_string(index=False), end="\n\n")
+print(read("results.csv").iloc[:5, :7].to_string(index=False), end="\n\n")
 print(study.history_.round(2).to_string())
 StudyDisplay.from_study(study)
 plt.show()
@@ -184,3 +182,15 @@ print(f"Capital: {capital.value:.2f} +/- {capital.sources['proxy']:.2f} million"
 print(f"Exact capital: {exact_capital:.2f} million")
 print(capital)
 workspace.cleanup()
+
+# %%
+# What the shocks were worth
+# --------------------------
+#
+# The same study without the shocks has a much larger error. Nobody told the first study that the
+# guarantee depends on the sum of the shocks: it found that out from the paths.
+
+plain = RiskStudy(scenarios, measure, random_state=0, **settings)
+plain.run(lambda request: value_paths(request.reset_index()).drop(columns=SHOCKS), n_parts=1)
+noisy = plain.capital()
+print(f"Without the shocks: {noisy.value:.2f} +/- {noisy.sources['proxy']:.2f} million")

@@ -42,11 +42,8 @@ def with_round_denoised(ledger: Ledger) -> Ledger:
         past, network = Paths.empty(), None
     ledger, network = _denoised(ledger, paths, past, network)
     is_last = ledger.runs.round.max() >= ledger.n_rounds
-    past = Paths.empty() if is_last else _selection(paths)
-    if (
-        network is None
-    ):  # These paths were faulty or reused, so nothing should be learned from them.
-        past = Paths.empty()
+    # Without a network the paths were faulty or reused, so nothing should be learned from them.
+    past = Paths.empty() if is_last or network is None else _selection(paths)
     return replace(
         ledger, denoising=replace(state, waiting=Paths.empty(), past=past, network=network)
     )
@@ -84,7 +81,7 @@ def _denoised(
         "value": told.value - (raw.value - means.value),
         "std_error": np.where(np.isnan(told.std_error), np.nan, errors),
         "gain": np.full(len(means), result.gain),
-        "shared_error": np.zeros(len(means)),
+        "shared_error": np.full(len(means), result.unseen_error),
     }
     if is_reused := _share_shocks(paths):
         columns["shared_error"] = _shared_errors(paths, means.std_error * np.sqrt(means.n_inner))

@@ -1,5 +1,6 @@
 """What a proxy and the valuations together say about the scenarios and the figure."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,13 @@ class Posterior(Midpoint):
     errors: Array
     #: Whether one run reveals a scenario's value, as it does if the model has no noise.
     is_exact: bool = False
+    #: What the figure owes to errors that many runs have in common, which no fit can see.
+    shared_error: float = 0.0
+
+    @property
+    def error(self) -> float:
+        """The standard error of the figure."""
+        return math.hypot(super().error, self.shared_error)
 
 
 def compute_posterior(
@@ -60,7 +68,21 @@ def compute_posterior(
         squares += (drawn - values[near]) ** 2
     errors[near] = np.sqrt(squares / _MANY_DRAWS)
     of_mean = measure.figure(values, weights)
-    return Posterior(of_mean, np.array(figures), values, errors, exact)
+    shared = _shared_error(ledger, measure, values, near)
+    return Posterior(of_mean, np.array(figures), values, errors, exact, shared)
+
+
+def _shared_error(ledger: Ledger, measure: RiskMeasure, values: Array, near: Array) -> float:
+    """Return how far the figure moves if all values are off by what the tail's runs share."""
+    runs = ledger.runs.told()
+    if (is_near := np.isin(runs.scenario, near)).any():
+        runs = runs.take(is_near)
+    errors = np.nan_to_num(runs.denoised["shared_error"])
+    if not errors.any():
+        return 0.0
+    shift = np.average(errors, weights=runs.worth)
+    above, below = (measure.figure(values + each, ledger.weights) for each in (shift, -shift))
+    return abs(above - below) / 2
 
 
 def _values_and_errors(proxy: Any, X: Any, rng: np.random.Generator) -> tuple[Array, Array]:

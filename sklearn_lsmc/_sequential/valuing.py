@@ -38,9 +38,18 @@ def simulate_paths(
     return Paths(runs.repeat(n_inner), path, flows.ravel(), shocks, shocks[:, :0])
 
 
+def can_keep(n_paths: int, n_shocks: int) -> bool:
+    """Return whether the shocks of so many paths fit in memory."""
+    return _cells(n_paths, n_shocks) <= _MOST_CELLS
+
+
+def _cells(n_paths: int, n_shocks: int) -> int:
+    return n_paths * (min(n_shocks, limits.SHOCKS.most) + 3)
+
+
 def runs_to_denoise(runs: Runs, number: int, n_shocks: int) -> Array:
     """Return the runs of a round whose shocks are kept: all, unless they would fill the memory."""
     in_round = np.flatnonzero(runs.round == number)
-    n_cells = int(runs.n_inner[in_round].sum()) * (min(n_shocks, limits.SHOCKS.most) + 3)
+    n_cells = _cells(int(runs.n_inner[in_round].sum()), n_shocks)
     kept = in_round[:: n_cells // _MOST_CELLS + 1]
     return kept if n_cells <= _MOST_CELLS or len(kept) >= FEWEST_GROUPS else kept[:0]

@@ -92,7 +92,7 @@ def _shock_faults(sample: Sample, names: Names) -> Iterator[str]:
     shocks, n_rows = sample.shocks.astype(float), len(sample)
     if n_rows < 2:
         return
-    for j in np.flatnonzero(np.abs(shocks).max(axis=0) > _IMPOSSIBLE):
+    for j in np.flatnonzero(np.abs(shocks).max(axis=0) > _IMPOSSIBLE).tolist():
         worst = shocks[np.abs(shocks[:, j]).argmax(), j]
         yield f"The shock {names.shocks[j]} has the value {worst:.4g}, which is far too large."
     # These errors are twice the variance of independent rows, as antithetic pairs can make them.
@@ -100,19 +100,20 @@ def _shock_faults(sample: Sample, names: Names) -> Iterator[str]:
     means, squares = shocks.mean(axis=0), np.square(shocks).mean(axis=0)
     lowest, is_matched = _allowance_for_matching(shocks, sample.group)
     variance_gap = np.maximum(np.cbrt(squares) - 1, np.cbrt(lowest) - np.cbrt(squares))
-    for j in np.flatnonzero((np.abs(means) > limit) | (variance_gap > limit * math.sqrt(2) / 3)):
+    for j in np.flatnonzero(
+        (np.abs(means) > limit) | (variance_gap > limit * math.sqrt(2) / 3)
+    ).tolist():
         is_uniform = shocks[:, j].min() >= 0 and shocks[:, j].max() <= 1
         yield (
             f"The shock {names.shocks[j]} has a mean of {means[j]:.3g} and a standard deviation "
             f"of {shocks[:, j].std():.3g}, instead of 0 and 1."
-            + is_uniform
-            * " It looks uniform; scipy.stats.norm.ppf makes such numbers normal."
+            + (" It looks uniform; scipy.stats.norm.ppf makes it normal." if is_uniform else "")
         )
     for point in _POINTS:
         shares, normal = (shocks < point * np.sqrt(squares)).mean(axis=0), ndtr(point)
         # On this scale a share has the same error however small it is.
         gaps = 2 * np.abs(np.arcsin(np.sqrt(shares)) - math.asin(math.sqrt(normal)))
-        for j in np.flatnonzero((gaps > 1.2 * limit) & ~is_matched):
+        for j in np.flatnonzero((gaps > 1.2 * limit) & ~is_matched).tolist():
             yield (
                 f"The shock {names.shocks[j]} is not normal: {shares[j]:.2%} of it lies below "
                 f"{point:g}, instead of {normal:.2%}."
@@ -154,7 +155,7 @@ def _correlations(shocks: Array, squares: Array, names: Names) -> Iterator[str]:
             f"{correlations[i, j]:.2f}."
         )
     # A slight correlation between all of many shocks shows only in the variance of their sum.
-    ratio = float(np.mean(np.square(shocks @ (1 / sizes)))) / max(np.sum(squares > 0), 1)
+    ratio = float(np.mean(np.square(shocks @ (1 / sizes)))) / max(int(np.sum(squares > 0)), 1)
     if n_shocks > 2 and abs(math.cbrt(ratio) - 1) > _limit(1) * 2 / 3 / math.sqrt(n_rows):
         yield (
             f"The shocks {names.shocks[0]} to {names.shocks[-1]} are correlated: the variance of "

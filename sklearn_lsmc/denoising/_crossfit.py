@@ -27,15 +27,24 @@ _SIGNIFICANT = 2.5
 _BANDS = [0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.995]
 #: A band's slope is expected to lie about this far from the overall one.
 _SLOPE_SPREAD = 0.5
+#: The noise is measured in this many bands of the level, with as many rows in each.
+_NOISE_BANDS = 12
+#: This many of the most extreme paths show how far beyond them rarer paths lie.
+_EXTREMES = 5
 _BLOCK = 2**13
 
 
 class Denoised(NamedTuple):
-    """The values, the factor by which the variance of their noise fell, and a fitted network."""
+    """The values, the factor by which the variance of their noise fell, and a fitted network.
+
+    Paths that are too rare to be in the sample add about ``unseen_error`` to the mean. The fit only
+    extrapolates to them, and the scatter of the values cannot show how well it does.
+    """
 
     values: Array
     gain: float
     network: ShockNetwork | None
+    unseen_error: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +99,13 @@ def cross_fit(
             noise[rows] *= slopes[np.searchsorted(edges, level[rows])]
     before, after = (_squares(sample, sample.y - level - each) for each in (0.0, noise))
     gain = max(before / max(after, 1e-12 * before), 1.0) if before else 1.0
-    return Denoised(sample.y - noise, gain, fits[0][0].network)
+    return Denoised(sample.y - noise, gain, fits[0][0].network, _unseen_error(sample, noise))
+
+
+def _unseen_error(sample: Sample, noise: Array) -> float:
+    """Return the chance of a path beyond all in the sample, times the mean excess of such paths."""
+    largest = np.sort(np.abs(sample.weights * noise))[-_EXTREMES - 1 :]
+    return float(np.mean(largest[1:] - largest[0]) / sample.weights.sum())
 
 
 def _squares(sample: Sample, residuals: Array) -> float:
@@ -128,6 +143,8 @@ def _fit(
 ) -> tuple[_Predictor, Array, Array]:
     """Return a predictor, the edges of its bands of the level, and its slope in each."""
     train = train.take(rng.permutation(len(train)))
+    if start is not None:
+        train, held_out = _evened_out(start, train, held_out)
     predictor = _Predictor(fit_network(train, held_out, start, rng))
     if train.controls.size:
         predictor = _with_controls(predictor.network, train, held_out, rng)
@@ -145,6 +162,25 @@ def _fit(
     local, errors = _slopes(both, level, noise, np.searchsorted(edges, level), len(edges) + 1)
     local = 1 + (local - 1) * _SLOPE_SPREAD**2 / (_SLOPE_SPREAD**2 + errors**2)
     return predictor, edges, trust * np.clip(local, 0, 1)
+
+
+def _evened_out(network: ShockNetwork, train: Sample, held_out: Sample) -> tuple[Sample, Sample]:
+    """Give less weight to the bands of the level that are noisier than most.
+
+    In a study's later rounds, a few paths far from the tail would otherwise take over the fit.
+    """
+    levels = [network.level(each.scenarios)[each.scenario] for each in (train, held_out)]
+    edges = np.unique(np.quantile(levels[0], np.linspace(0, 1, _NOISE_BANDS + 1)[1:-1]))
+    bands = [np.searchsorted(edges, level) for level in levels]
+    squares = np.bincount(bands[0], train.weights * (train.y - levels[0]) ** 2, len(edges) + 1)
+    variances = squares / np.bincount(bands[0], minlength=len(squares)).clip(min=1)
+    if not (usual := np.median(variances)):
+        return train, held_out
+    shares = usual / np.maximum(variances, usual)
+    return (
+        replace(train, weights=train.weights * shares[bands[0]]),
+        replace(held_out, weights=held_out.weights * shares[bands[1]]),
+    )
 
 
 def _with_controls(

@@ -39,6 +39,8 @@ _SIGNIFICANT = 1.3
 #: Training ends after this many steps, or once this many have cut the error of the held-out rows
 #: by less than this share.
 _MOST_ITERATIONS, _PATIENCE, _NEGLIGIBLE = 70, 12, 0.03
+#: A network that continues from an earlier one is past the plateaus that call for patience.
+_CONTINUED_PATIENCE = 7
 _ATTEMPTS = 6
 #: Blocks of this many rows stay in the processor's cache.
 _BLOCK = 1_024
@@ -145,16 +147,16 @@ def fit_network(
     rows, others = units.rows(train), units.rows(held_out)
     n_units = min(_STEPS + _RAMPS, max(len(train) // _ROWS_PER_UNIT, 1))
     if start is None or len(start.output) < 0.75 * n_units:
-        state = _random_start(rows, len(units.to_standard), n_units, rng)
+        state, patience = _random_start(rows, len(units.to_standard), n_units, rng), _PATIENCE
     else:
-        state = units.from_raw(start)
+        state, patience = units.from_raw(start), _CONTINUED_PATIENCE
     best, errors = state, [_Pass.of(state, others).rss]
     current, damping = _Pass.of(state, rows), 0.01
     for _ in range(_MOST_ITERATIONS):
         state, current, damping = _improved(state, current, rows, damping, rng)
         errors.append(_Pass.of(state, others).rss)
         best = state if errors[-1] <= min(errors) else best
-        before = min(errors[:-_PATIENCE], default=math.inf)
+        before = min(errors[:-patience], default=math.inf)
         if min(errors) > (1 - _NEGLIGIBLE) * before:
             break
     return units.to_raw(best)

@@ -131,6 +131,9 @@ def _rounds(evidence: Evidence) -> Table:
         table.append(
             [str(number), *counts, *figures, amount(row["bias"], 1), amount(row["surprise"], 1)]
         )
+    if "noise_reduction" in study.history:
+        gains = (f"{gain:,.{1 if gain < 100 else 0}f}" for gain in study.history["noise_reduction"])
+        table = [[*row, cell] for row, cell in zip(table, ["Noise reduction", *gains], strict=True)]
     return table
 
 

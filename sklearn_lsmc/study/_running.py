@@ -11,8 +11,9 @@ from joblib import effective_n_jobs
 
 from .._sequential.engine import Engine
 from .._sequential.ledger import Ledger
+from .._sequential.sizes import Sampling
 from .._sequential.tables import VALIDATION_ROUND, Paths, Results, blank_outputs
-from .._sequential.valuing import pending_parts, runs_to_denoise, simulate, simulate_paths
+from .._sequential.valuing import can_keep, pending_parts, runs_to_denoise, simulate, simulate_paths
 from .._simulation.model import check_definition
 from .._simulation.simulator import Simulator
 from .._utils.outcomes import Outcome, outcome_of, this_process
@@ -50,10 +51,9 @@ class Runner:
 
     def run(self, engine: Engine, tolerance: float, checkpoint: Checkpoint) -> None:
         """Value the remaining rounds, and then any validation runs that were asked for."""
-        sobol = isinstance(self.model, Simulator) and self.sampler == "sobol"
         try:
             while not engine.done and not _is_within(engine, tolerance):
-                engine.open_round(sobol=sobol)
+                engine.open_round(self._sampling(engine.ledger))
                 number = len(engine.rounds) + 1
                 label = f"Round {number} of {engine.ledger.n_rounds}"
                 self._complete(engine, number, label, checkpoint)
@@ -94,12 +94,24 @@ class Runner:
             warn(f"{problem} {remedy}", DataWarning)
         _telling.warn_of_results(before, engine, rows)
 
+    @property
+    def _n_shocks(self) -> int:
+        """The number of a simulator's shocks, if they are to denoise its paths."""
+        is_used = self.denoise and isinstance(self.model, Simulator)
+        return self.model.n_inner_shocks if is_used else 0
+
+    def _sampling(self, ledger: Ledger) -> Sampling:
+        if not isinstance(self.model, Simulator) or self.sampler != "sobol":
+            return Sampling.INDEPENDENT
+        of_a_round = ledger.budget // max(ledger.n_rounds - 1, 1)
+        is_denoised = self._n_shocks and can_keep(of_a_round, self._n_shocks)
+        return Sampling.DENOISED_SOBOL if is_denoised else Sampling.SOBOL
+
     def _runs_to_denoise(self, ledger: Ledger, number: int) -> Array:
         """Return the runs for which a simulator is to hand back its paths."""
-        n_shocks = self.model.n_inner_shocks if isinstance(self.model, Simulator) else 0
-        if not self.denoise or not n_shocks or number == VALIDATION_ROUND:
+        if not self._n_shocks or number == VALIDATION_ROUND:
             return np.empty(0, int)
-        return runs_to_denoise(ledger.runs, number, n_shocks)
+        return runs_to_denoise(ledger.runs, number, self._n_shocks)
 
     def _entry(self, outcome: Outcome, engine: Engine) -> Entry:
         if not isinstance(self.model, Simulator):

@@ -119,7 +119,7 @@ def close_round(engine: Engine) -> None:
         return
     runs = engine.ledger.runs
     # Where the shocks are known, denoising has already said that they are shared.
-    if may_share_paths(runs) and not np.any(runs.denoised["shared_error"] > 0):
+    if may_share_paths(runs) and not engine.ledger.denoising.shock_names:
         warn(_SHARED_PATHS, DataWarning)
     if not n_closed and (problem := first_disagreement(engine.ledger)):
         warn(f"{problem} To do without them, start a new study.", DataWarning)

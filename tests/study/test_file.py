@@ -30,7 +30,7 @@ def test_what_earlier_releases_stored_opens_and_goes_on(folder):
         assert_allclose(predicted, expected["predicted"], rtol=1e-10)
     before = study.estimate()
     assert before.value == pytest.approx(expected["history"]["figure"][-1], rel=0.01)
-    assert before.interval[0] < study.run(GMIBSimulator()).value < before.interval[1]
+    assert before.interval[0] < study.run(GMIBSimulator(), denoise=False).value < before.interval[1]
 
 
 @pytest.mark.parametrize("path", STAGES, ids=lambda path: f"{path.parent.name}/{path.stem}")

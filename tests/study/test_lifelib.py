@@ -7,8 +7,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from sklearn_lsmc import RiskStudy
-
 EXAMPLE = Path(__file__).parents[2] / "examples" / "tasks" / "plot_6_lifelib.py"
 
 pytestmark = pytest.mark.xdist_group("lifelib")
@@ -65,19 +63,12 @@ def test_validation_values_unseen_scenarios(example):
     assert (validated["predicted"] - exact).abs().mean() < 0.05 * example.exact_capital
 
 
-def test_run(example, monkeypatch):
-    # `run` calls the model several times a round, and a call's fixed cost grows with the term.
-    monkeypatch.setattr(example, "TERM", 1)
-    monkeypatch.setattr(example, "policy", example.policy.assign(policy_term=1))
-    study = RiskStudy(
-        example.scenarios,
-        example.measure,
-        6_000,
-        n_rounds=2,
-        n_inner=example.N_PATHS,
-        id_column="scenario_id",
-        base_value=example.exact_value(example.today).item(),
-        random_state=0,
-    )
-    study.run(lambda request: example.value_paths(request.reset_index()), n_parts=2)
-    assert_finds_the_exact_capital(study, example)
+def test_run_without_the_shocks(example):
+    assert_finds_the_exact_capital(example.plain, example)
+
+
+def test_the_shocks_leave_a_fifth_of_the_error_at_most(example):
+    assert example.capital.sources["proxy"] < example.noisy.sources["proxy"] / 5
+    runs = example.study.runs_.query("purpose != 'validation'")
+    exact = runs["scenario_id"].map(example.exact_value(example.table.set_index("scenario_id")))
+    assert (runs["denoised"] - exact).std() < (runs["value"] - exact).std() / 5

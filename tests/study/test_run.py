@@ -16,7 +16,7 @@ def test_sobol_paths_give_a_smaller_error_that_still_holds(book, capsys):
     errors = {}
     for sampler in ("random", "sobol"):
         study = book.study(60_000, scenarios=scenarios, measure=var)
-        estimate = study.run(put, sampler=sampler, verbose=True)
+        estimate = study.run(put, sampler=sampler, verbose=True, denoise=False)
         errors[sampler] = estimate.sources["proxy"]
         assert abs(estimate.value - var(put.exact_value(scenarios))) < 3 * errors[sampler]
     assert errors["sobol"] < errors["random"] / 2
