@@ -13,16 +13,15 @@ from scipy.stats import gmean
 
 import sklearn_lsmc as lsmc
 
-N_PATHS, N_SEEDS = 16_384, 4
+N_PATHS, N_SEEDS = 16_384, 6
 
 
-def regressors(n_factors, seed):
+def regressors(n_factors, var, seed):
     """Return the regressors. On twenty factors the polynomial ones get lower degrees."""
-    local = {"gate_degree": 1, "degree": 1} if n_factors > 10 else {}
     return {
         "Bayesian": lsmc.BayesianLSMCRegressor(random_state=seed),
-        "local": lsmc.ResponseClusteredRegressor(random_state=seed, **local),
-        "two-pass": lsmc.WeightedTwoPassRegressor(degree=2 if n_factors > 10 else 4),
+        "local": lsmc.ResponseClusteredRegressor(degree=1 if n_factors > 10 else 2),
+        "two-pass": lsmc.WeightedTwoPassRegressor(var, degree=2 if n_factors > 10 else 4),
     }
 
 
@@ -34,7 +33,7 @@ def one_sample(book, seed):
     for kind in ("before", "after"):
         X, y = simulator.sample(N_PATHS, random_state=seed, denoise=kind == "after")
         row[f"noise {kind}"] = rmse(y - simulator.exact_value(X))
-        for name, regressor in regressors(X.shape[1], seed).items():
+        for name, regressor in regressors(X.shape[1], var, seed).items():
             errors = regressor.fit(X, y).predict(scenarios[tail]) - exact[tail]
             row[f"{name} {kind}"] = 100 * rmse(errors) / capital(var, exact)
     return row
@@ -49,7 +48,8 @@ def single_fits():
     table = pd.DataFrame(Parallel(2)(jobs)).groupby("book", sort=False).agg(rmse)
     table.insert(0, "gain", (table.pop("noise before") / table.pop("noise after")) ** 2)
     show("The factor on the variance, and the tail errors", table.sort_index(axis=1), digits=4)
-    ratios = {name: table[f"{name} after"] / table[f"{name} before"] for name in regressors(1, 0)}
+    names = regressors(1, None, 0)
+    ratios = {name: table[f"{name} after"] / table[f"{name} before"] for name in names}
     show("After / before", pd.DataFrame(ratios).agg([gmean, "max"]))
 
 
@@ -75,5 +75,5 @@ def one_fund(seed):
 
 if __name__ == "__main__":
     single_fits()
-    funds = pd.concat(Parallel(2)(delayed(one_fund)(seed) for seed in range(N_SEEDS)))
+    funds = pd.concat(Parallel(2)(delayed(one_fund)(seed) for seed in range(4)))
     show("The with-profits fund", funds.groupby("given", sort=False).agg(["mean", "min", "max"]))

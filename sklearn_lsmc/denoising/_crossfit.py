@@ -27,6 +27,9 @@ _SIGNIFICANT = 2.5
 _BANDS = [0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.995]
 #: A band's slope is expected to lie about this far from the overall one.
 _SLOPE_SPREAD = 0.5
+#: A band keeps its values if this share of them rest on a bound. Few paths pay there, so little
+#: noise can be predicted, and the equal values show a regressor where the bound is.
+_FLAT = 0.9
 #: The noise is measured in this many bands of the level, with as many rows in each.
 _NOISE_BANDS = 12
 #: This many of the most extreme paths show how far beyond them rarer paths lie.
@@ -159,9 +162,17 @@ def _fit(
     both = train.joined(held_out)
     level, noise = predictor(both)
     edges = np.unique(np.quantile(level, _BANDS))
-    local, errors = _slopes(both, level, noise, np.searchsorted(edges, level), len(edges) + 1)
+    band = np.searchsorted(edges, level)
+    local, errors = _slopes(both, level, noise, band, len(edges) + 1)
     local = 1 + (local - 1) * _SLOPE_SPREAD**2 / (_SLOPE_SPREAD**2 + errors**2)
+    local[_are_flat(both.y, band, len(local))] = 0
     return predictor, edges, trust * np.clip(local, 0, 1)
+
+
+def _are_flat(y: Array, band: Array, n_bands: int) -> Array:
+    """Return whether nearly all of each band's values are the lowest, or the highest, of all."""
+    counts = np.maximum(*(np.bincount(band, y == each, n_bands) for each in (y.min(), y.max())))
+    return counts > _FLAT * np.bincount(band, minlength=n_bands)
 
 
 def _evened_out(network: ShockNetwork, train: Sample, held_out: Sample) -> tuple[Sample, Sample]:

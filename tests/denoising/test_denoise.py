@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 from scipy.stats import norm, qmc
 
-from sklearn_lsmc import DataWarning, denoise
+from sklearn_lsmc import BayesianLSMCRegressor, DataWarning, denoise
 from sklearn_lsmc.denoising._network import ShockNetwork
 from sklearn_lsmc.simulators import PutSimulator
 
@@ -92,6 +92,17 @@ def test_a_payoff_that_is_often_constant_gets_no_noise_there(rng):
     y, is_flat = np.maximum(1 - np.abs(x + z / 2), 0), np.abs(x) > 4
     values = denoise(x[:, None], y, shocks=z, random_state=0)
     assert np.std(values[is_flat]) < 0.01 * np.std(y)
+    assert values.min() < 0
+    proxy = BayesianLSMCRegressor(random_state=0).fit(x[:, None], values)
+    assert proxy.predict(np.linspace(-9, 9, 200)[:, None]).min() == pytest.approx(0, abs=1e-12)
+
+
+def test_a_plateau_between_gains_and_losses_is_no_bound(rng):
+    x = rng.normal(size=1_000)
+    final = x + 0.1 * rng.normal(size=len(x))
+    y = np.maximum(final - 0.5, 0) - np.maximum(-1.8 - final, 0)
+    proxy = BayesianLSMCRegressor(random_state=0).fit(x[:, None], y)
+    assert proxy.predict([[-2.5]]) == pytest.approx([-0.7], abs=0.1)
 
 
 @pytest.mark.parametrize(("n_rows", "n_columns"), [(30, 2), (100, 2), (1_000, 5), (600, 1_000)])

@@ -54,6 +54,9 @@ class PosteriorRegressor(ProxyRegressor):
         with single_thread():
             members, weights = self._fit_members(Sample.of(scaling, X, y, counts), earlier)
         self._scaling, self._members, self.weights_ = scaling, members, weights
+        if len(np.unique(y)) < len(y):
+            fitted = scaling.response(self.evaluate(X))
+            self._scaling = scaling.with_plateaus(fitted, scaling.response(y))
         self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
         return self
 

@@ -9,6 +9,10 @@ from ..._utils.typing import Array
 
 #: An extreme response is a bound on the value if this share of the rows, and this many, have it.
 _BOUND_SHARE, _BOUND_ROWS = 0.05, 20
+#: A bound can matter where the fit comes within this many of its standard deviations of it.
+_NEAR_BOUND = 0.2
+#: This share of the rows there may lie beyond it, as denoising knows the region only roughly.
+_STRAY_SHARE = 0.015
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,14 @@ class Scaling:
         center, scale = moments.T.copy()
         return cls(varying, center, scale, y_center, y_scale, floor, cap)
 
+    def with_plateaus(self, fitted: Array, y: Array) -> "Scaling":
+        """Add the bounds that only noise crosses, in rows where the fit is far from them.
+
+        Denoising leaves such values: it keeps a payoff's zeros, but makes other rows negative.
+        """
+        floor, cap = -_top_plateau(-fitted, -y), _top_plateau(fitted, y)
+        return replace(self, floor=max(self.floor, floor), cap=min(self.cap, cap))
+
     def inputs(self, X: Array) -> Array:
         """Return a row for each standardised factor, and then a row of ones."""
         inputs = np.ones((len(self.varying) + 1, len(X)))
@@ -51,6 +63,14 @@ def _ceiling(y: Array) -> float:
     """Return the largest value if many rows have exactly that, as a capped payoff's do."""
     n_at_top = np.count_nonzero(y == y.max())
     return float(y.max()) if n_at_top >= max(_BOUND_SHARE * len(y), _BOUND_ROWS) else np.inf
+
+
+def _top_plateau(fitted: Array, y: Array) -> float:
+    """Return the value that most rows have where the fit is highest, if hardly any exceed it."""
+    top = np.median(y[np.argsort(fitted)[-_BOUND_ROWS:]])
+    near = y[fitted > top - _NEAR_BOUND * fitted.std()]
+    is_plateau = np.count_nonzero(near == top) >= max(len(near) / 2, _BOUND_ROWS)
+    return float(top) if is_plateau and np.mean(near > top) <= _STRAY_SHARE else np.inf
 
 
 def _mean_and_deviation(values: Array) -> tuple[float, float]:
