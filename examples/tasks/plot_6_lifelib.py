@@ -178,8 +178,8 @@ exact_capital = measure(exact_value(scenarios)) - exact_value(today).item()
 # It includes the error of today's value.
 
 capital = study.capital()
-print(f"Capital: {capital.value:.2f} +/- {capital.sources['proxy']:.2f} million")
-print(f"Exact capital: {exact_capital:.2f} million")
+print(f"Capital: {capital.value:.3f} +/- {capital.sources['proxy']:.3f} million")
+print(f"Exact capital: {exact_capital:.3f} million")
 print(capital)
 workspace.cleanup()
 

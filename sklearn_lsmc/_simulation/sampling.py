@@ -16,6 +16,9 @@ from .model import Model, check_definition, checked_inner, checked_outer
 from .shocks import ShockBlock, paths_at_once, shock_blocks, sobol_dimensions
 
 OUTER, INNER, DENOISING = 0, 1, 2
+#: In one Sobol sequence, the inner shocks are a function of the scenario. With more factors than
+#: this, that function is so coarse that a regressor takes its pattern for part of the value.
+_MOST_JOINT_FACTORS = 6
 
 
 def draw_scenarios(
@@ -50,6 +53,13 @@ def draw_scenarios(
     for rows, scenarios in zip(blocks, results, strict=True):
         X[rows] = scenarios
     return X
+
+
+def inner_dimensions(simulator: Model) -> Array | None:
+    """Return the inner shocks' place in the scenarios' Sobol sequence, or None to keep them out."""
+    if len(simulator.feature_names) > _MOST_JOINT_FACTORS:
+        return None
+    return sobol_dimensions(simulator.n_outer_shocks, simulator.n_inner_shocks)[INNER]
 
 
 def draw_values(

@@ -12,8 +12,7 @@ from .._validation.data import check_factors, check_values
 from .._validation.parameters import check_flag, check_integer
 from ..basis._sobol import warn_if_unbalanced
 from .model import check_definition, scenario_frame
-from .sampling import INNER, denoised_values, draw_scenarios, draw_values
-from .shocks import sobol_dimensions
+from .sampling import denoised_values, draw_scenarios, draw_values, inner_dimensions
 
 
 class Simulator(ABC):
@@ -133,7 +132,8 @@ class Simulator(ABC):
         as_frame : bool, default=False
             Whether to return a DataFrame and a Series.
         sampler : {"random", "sobol"}, default="random"
-            Independent shocks, or one scrambled Sobol sequence over outer and inner shocks.
+            Independent shocks, or Sobol points. With up to six factors, one scrambled sequence
+            gives both the outer and the inner shocks.
         random_state : int, RandomState or Generator, default=None
             Seeds the shocks.
         n_jobs : int, default=None
@@ -160,7 +160,7 @@ class Simulator(ABC):
             "sampler": sampler,
             "seed": seed,
             "antithetic": antithetic,
-            "dimensions": sobol_dimensions(self.n_outer_shocks, self.n_inner_shocks)[INNER],
+            "dimensions": inner_dimensions(self),
             "n_jobs": n_jobs,
             "verbose": verbose,
         }

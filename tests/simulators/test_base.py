@@ -2,7 +2,7 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import linalg, stats
 from scipy.special import ndtr
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -131,3 +131,12 @@ def test_mistakes_are_named():
             call()
     with pytest.raises(NotImplementedError, match="sample_values"):
         Sum().exact_value(frame)
+
+
+def test_sobol_noise_has_no_pattern_in_the_signs_of_many_factors():
+    class Wide(Sum):
+        feature_names, n_outer_shocks = tuple("abcdefghij"), 10
+
+    X, y = Wide().sample(512, sampler="sobol", random_state=0)
+    products = linalg.hadamard(1_024)[(X > 0) @ 2 ** np.arange(10)]  # Of every set of signs.
+    assert np.abs(np.sign(y - X.sum(axis=1)) @ products).max() < 4.5 * np.sqrt(len(X))

@@ -23,6 +23,14 @@ def model(request):
     return 100 + 10 * a + 3 * b**2 + noise / np.sqrt(request["n_inner"])
 
 
+def model_with_shocks(request):
+    paths = request.loc[request.index.repeat(request["n_inner"])].reset_index()
+    pairs = zip(request["seed"], request["n_inner"], strict=True)
+    z = np.concatenate([np.random.default_rng(seed).normal(size=n) for seed, n in pairs])
+    value = 100 + 10 * paths["a"] + 3 * paths["b"] ** 2 + z
+    return paths.assign(path=paths.groupby("run").cumcount(), value=value, z=z, square=z**2 - 1)
+
+
 def new_study(**options):
     defaults = {"scenarios": pd.DataFrame(X, columns=["a", "b"]), "measure": ValueAtRisk(0.95)}
     defaults |= {"estimator": SplineLSMCRegressor(4), "n_rounds": 3, "max_scenarios": 40}
@@ -61,6 +69,11 @@ def studies():
     request = study.extend(400).ask()
     study.tell(pd.DataFrame({"run": request.index[0], "path": [1, 2], "value": [101.0, np.nan]}))
     yield "real_model", study
+
+    study = new_study(shocks=["z"], controls=["square"], n_inner=5, max_scenarios=400)
+    study.tell(model_with_shocks(study.ask()))
+    study.tell(model_with_shocks(study.ask())[:102])
+    yield "denoised", study
 
     yield "base_value", new_study(base_value=103.0, n_inner=[10, 50])
 
