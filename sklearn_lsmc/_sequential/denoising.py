@@ -64,15 +64,17 @@ def _denoised(
         warn(f"{fault} These runs are used as they are, without denoising.", DataWarning)
         return ledger, None
     sample = _sample(ledger, paths)
+    earlier = _sample(ledger, past) if len(past) else None
+    seed = ledger.seed(Stream.DENOISING, int(paths.run[0]), len(paths))
     n_inputs = sample.scenarios.shape[1] + sample.shocks.shape[1] + 1
+    start = network if network is not None and len(network.skip) == n_inputs else None
+    lines = paths.lines.copy()
     with single_thread():
-        result = cross_fit(
-            sample,
-            ledger.seed(Stream.DENOISING, int(paths.run[0]), len(paths)),
-            earlier=_sample(ledger, past) if len(past) else None,
-            start=network if network is not None and len(network.skip) == n_inputs else None,
-        )
-    means, raw = replace(paths, value=result.values).means(), paths.means()
+        result = cross_fit(sample, seed, earlier=earlier, start=start)
+        for j, line in enumerate(paths.lines.T):
+            of_line = earlier and replace(earlier, y=past.lines[:, j])
+            lines[:, j] = cross_fit(replace(sample, y=line), seed, earlier=of_line).values
+    means, raw = replace(paths, value=result.values, lines=lines).means(), paths.means()
     told = ledger.runs.take(means.run)
     # A model's own errors may allow for antithetic or Sobol paths, or it may have given none.
     is_whole = paths.path[np.cumsum(means.n_inner) - 1] == WHOLE_RUN
@@ -80,6 +82,7 @@ def _denoised(
     columns = {
         "value": told.value - (raw.value - means.value),
         "std_error": np.where(np.isnan(told.std_error), np.nan, errors),
+        "lines": means.lines,
         "gain": np.full(len(means), result.gain),
         "shared_error": np.full(len(means), result.unseen_error),
     }
@@ -143,7 +146,7 @@ def _names(ledger: Ledger, sample: Sample) -> Names:
 
 def _selection(paths: Paths) -> Paths:
     """Return the first paths of every run, or of evenly spread runs."""
-    n_columns = paths.shocks.shape[1] + paths.controls.shape[1] + 1
+    n_columns = paths.shocks.shape[1] + paths.controls.shape[1] + paths.lines.shape[1] + 1
     place_in_run = np.arange(len(paths)) - np.searchsorted(paths.run, paths.run)
     rows = np.argsort(place_in_run, kind="stable")[: min(_KEPT_PATHS, _KEPT_CELLS // n_columns)]
     return paths.take(rows)

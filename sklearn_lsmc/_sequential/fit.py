@@ -6,8 +6,9 @@ from typing import Any
 from .._utils.parallel import single_thread
 from ..measures import RiskMeasure
 from .ledger import Ledger, Stream
+from .lines import ledger_of_line
 from .posterior import Posterior, compute_posterior
-from .regression import fit_proxy
+from .regression import fit_proxy, valuations
 
 
 class Fit:
@@ -21,13 +22,18 @@ class Fit:
         """Fit every valuation. The previous proxy is only a warm start."""
         seed = int(ledger.stream(Stream.FITS, ledger.n_valued).integers(2**31))
         with single_thread():
-            return cls(ledger, fit_proxy(ledger, previous_proxy, seed))
+            return cls(ledger, fit_proxy(ledger, valuations(ledger), previous_proxy, seed))
 
     def posterior(self, measure: RiskMeasure | None = None) -> Posterior:
         """Return the scenarios' values and the figure, for the ledger's measure or another."""
         if measure is None or measure == self.ledger.measure:
             return self._own_posterior
         return self._compute(measure)
+
+    @cached_property
+    def lines(self) -> list["Fit"]:
+        """The fit to each line of business. No round needs them, so they are made on demand."""
+        return [Fit.of(ledger_of_line(self.ledger, j)) for j in range(len(self.ledger.lines))]
 
     @cached_property
     def _own_posterior(self) -> Posterior:

@@ -26,6 +26,7 @@ class Stream(IntEnum):
     VALIDATION = 105
     BASE = 106
     DENOISING = 107
+    LINES = 108
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,11 @@ class Ledger:
     base: Array | None = None
     #: The base value that the user gave, and its standard error.
     base_value: tuple[float, float] | None = None
+    #: The names of the lines of business, and any base value and standard error given for each.
+    lines: tuple[str, ...] = ()
+    line_base_values: Array | None = None
+    #: Whether the values are those of one line, although the runs were chosen for the total.
+    is_of_line: bool = False
     measure: RiskMeasure
     budget: int
     n_rounds: int

@@ -108,7 +108,8 @@ def _rows_for_base(ledger: Ledger, number: int, n_rows: int, has_noise: bool) ->
 
 def _new_runs(ledger: Ledger, number: int, scenarios: Array, n_inner: int) -> Runs:
     n_rows, seeds = len(scenarios), _seeds(ledger, ledger.factors(scenarios))
-    return Runs.pending(np.full(n_rows, number), scenarios, seeds, np.full(n_rows, n_inner))
+    rounds, counts = np.full(n_rows, number), np.full(n_rows, n_inner)
+    return Runs.pending(rounds, scenarios, seeds, counts, len(ledger.lines))
 
 
 def _seeds(ledger: Ledger, X: Array) -> Array:

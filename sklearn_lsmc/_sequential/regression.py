@@ -1,7 +1,7 @@
 """Fitting the proxy to every valuation so far."""
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from .._validation.learners import (
 from ..regressors import AdaptiveLSMCRegressor, BayesianLSMCRegressor
 from ..regressors._posterior.tails import drop_uncertain_tails
 from .ledger import Ledger
-from .tables import Added, Pooled, Runs
+from .tables import Added, Pooled
 from .twins import is_exact
 
 #: A value with a stated error counts as at most this many paths.
@@ -32,25 +32,43 @@ _FEW_ROWS, _QUICK_FIT = 1_000, 10_000
 _BITS = 26
 
 
-def fit_proxy(ledger: Ledger, earlier: Any, seed: int) -> Any:
-    """Fit the ledger's estimator, or else a Bayesian blend that continues from an earlier one."""
-    estimator, scenarios, added = ledger.estimator, ledger.scenarios, ledger.added
-    takes_weights = estimator is None or weight_keywords(estimator)
+class Valuations(NamedTuple):
+    """The rows of a regression, and the number of plain paths that each is worth."""
+
+    X: Array
+    y: Array
+    paths: Array
+
+
+def valuations(ledger: Ledger) -> Valuations:
+    """Return the added valuations, and then the results in the real-world scenarios."""
     told, pooled = ledger.runs.told(), Pooled.of(ledger.runs)
     # Without weights, runs stay apart: they have about the same number of paths each.
-    valued = pooled if takes_weights else told
-    X = ledger.named(np.vstack([added.X, scenarios[valued.scenario]]))
-    y = _rounded(np.concatenate([added.value, valued.value]))
-    paths = np.append(_added_paths(added, scenarios, told), pooled.paths) if takes_weights else None
-    if estimator is None:
-        starts_afresh = earlier is None or (len(y) < _FEW_ROWS and X.size < _QUICK_FIT)
-        proxy = BayesianLSMCRegressor() if starts_afresh else copy.deepcopy(earlier)
-        proxy.set_params(warm_start=True, random_state=seed, exact=is_exact(ledger.runs))
-        quiet_fit(proxy, "estimator", X, y, paths)
-        if (told.round > 1).any():
-            drop_uncertain_tails(proxy)
-        return proxy.set_params(warm_start=False)
-    return fit_clone(seeded_clone(estimator, seed), "estimator", X, y, paths)[0]
+    valued, paths = (pooled, pooled.paths) if _takes_weights(ledger) else (told, told.worth)
+    return Valuations(
+        np.vstack([ledger.added.X, ledger.scenarios[valued.scenario]]),
+        np.concatenate([ledger.added.value, valued.value]),
+        np.append(added_paths(ledger), paths),
+    )
+
+
+def fit_proxy(ledger: Ledger, rows: Valuations, earlier: Any, seed: int) -> Any:
+    """Fit the ledger's estimator, or else a Bayesian blend that continues from an earlier one."""
+    X, y = ledger.named(rows.X), _rounded(rows.y)
+    if ledger.estimator is not None:
+        paths = rows.paths if _takes_weights(ledger) else None
+        return fit_clone(seeded_clone(ledger.estimator, seed), "estimator", X, y, paths)[0]
+    starts_afresh = earlier is None or (len(y) < _FEW_ROWS and X.size < _QUICK_FIT)
+    proxy = BayesianLSMCRegressor() if starts_afresh else copy.deepcopy(earlier)
+    proxy.set_params(warm_start=True, random_state=seed, exact=is_exact(ledger.runs))
+    quiet_fit(proxy, "estimator", X, y, rows.paths)
+    if (ledger.runs.told().round > 1).any() and not ledger.is_of_line:
+        drop_uncertain_tails(proxy)
+    return proxy.set_params(warm_start=False)
+
+
+def _takes_weights(ledger: Ledger) -> bool:
+    return ledger.estimator is None or bool(weight_keywords(ledger.estimator))
 
 
 def _rounded(values: Array) -> Array:
@@ -61,12 +79,13 @@ def _rounded(values: Array) -> Array:
     return np.round(values / step) * step
 
 
-def _added_paths(added: Added, scenarios: Array, told: Runs) -> Array:
+def added_paths(ledger: Ledger) -> Array:
     """Return what each added value is worth in paths.
 
     A count of paths is used where there is one. Weights from sample errors would be biased, as a
     skewed payoff's mean and error are high together.
     """
+    added, scenarios, told = ledger.added, ledger.scenarios, ledger.runs.told()
     paths = added.n_inner.astype(float)
     by_error = (added.n_inner == 1) & ~np.isnan(added.std_error)
     if not by_error.any():

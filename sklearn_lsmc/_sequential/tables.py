@@ -8,11 +8,12 @@ import numpy as np
 
 from .._utils.typing import Array
 
-#: The outputs that every result has. A standard error that the model did not give is NaN.
-OUTPUTS = "value", "std_error"
-#: What denoising gives for a run: its value and error, the factor by which the variance of its
-#: noise fell, and the part of its error that other runs share. All are NaN if it was not denoised.
-DENOISED = "value", "std_error", "gain", "shared_error"
+#: The outputs that every result has. A standard error that the model did not give is NaN, and
+#: ``lines`` has one column per line of business.
+OUTPUTS = "value", "std_error", "lines"
+#: What denoising gives for a run: its outputs, the factor by which the variance of its noise fell,
+#: and the part of its error that other runs share. All are NaN if it was not denoised.
+DENOISED = *OUTPUTS, "gain", "shared_error"
 #: The number of the path in a row that holds the means of all the paths of a run.
 WHOLE_RUN = -(2**62)
 #: Validation runs belong to no round, and the base scenario is not one of the real-world ones.
@@ -57,10 +58,19 @@ class OutputTable(Table):
         """The standard error that the model gave for each value."""
         return self.outputs["std_error"]
 
+    @property
+    def lines(self) -> Array:
+        """The value of each line of business, with one column per line."""
+        return self.outputs["lines"]
 
-def blank_outputs(n_rows: int, names: tuple[str, ...] = OUTPUTS) -> dict[str, Array]:
+
+def blank_outputs(
+    n_rows: int, n_lines: int = 0, names: tuple[str, ...] = OUTPUTS
+) -> dict[str, Array]:
     """Return outputs that are not known yet."""
-    return {name: np.full(n_rows, np.nan) for name in names}
+    return {
+        name: np.full((n_rows, n_lines) if name == "lines" else n_rows, np.nan) for name in names
+    }
 
 
 def _filled(columns: Any, rows: Array, new: Any) -> Any:
@@ -83,19 +93,20 @@ class Results(OutputTable):
 
 @dataclass(frozen=True, eq=False)
 class Paths(Table):
-    """One row per path, with a column for each shock and control. A failed path's value is NaN."""
+    """One row per path, with a column per shock, control and line. A failed path's value is NaN."""
 
     run: Array
     path: Array
     value: Array
     shocks: Array
     controls: Array
+    lines: Array
 
     @classmethod
     def empty(cls) -> "Paths":
         """Return a table without rows."""
         none = np.empty(0, np.int64)
-        return cls(none, none, np.empty(0), np.empty((0, 0)), np.empty((0, 0)))
+        return cls(none, none, np.empty(0), *np.empty((3, 0, 0)))
 
     def is_like(self, other: "Paths") -> bool:
         """Return whether the tables can be joined, as those of different models may not."""
@@ -124,7 +135,11 @@ class Paths(Table):
         shift = np.bincount(group, shifted) / counts
         squares = np.bincount(group, (shifted - shift[group]) ** 2)
         errors = np.sqrt(squares / np.where(counts > 1, counts * (counts - 1.0), np.nan))
-        return Results(self.run[is_first], counts, {"value": first + shift, "std_error": errors})
+        lines = np.zeros((len(counts), self.lines.shape[1]))
+        np.add.at(lines, group, self.lines - self.lines[is_first][group])
+        lines = self.lines[is_first] + lines / counts[:, None]
+        outputs = {"value": first + shift, "std_error": errors, "lines": lines}
+        return Results(self.run[is_first], counts, outputs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,15 +157,18 @@ class Runs(OutputTable):
     denoised: dict[str, Array]
 
     @classmethod
-    def pending(cls, round: Array, scenario: Array, seed: Array, n_inner: Array) -> "Runs":
+    def pending(
+        cls, round: Array, scenario: Array, seed: Array, n_inner: Array, n_lines: int
+    ) -> "Runs":
         """Return runs that have no results yet."""
-        blanks = blank_outputs(len(round)), blank_outputs(len(round), DENOISED)
+        blanks = (blank_outputs(len(round), n_lines, names) for names in (OUTPUTS, DENOISED))
         return cls(round, scenario, seed, n_inner, *blanks)
 
     @classmethod
-    def empty(cls) -> "Runs":
+    def empty(cls, n_lines: int = 0) -> "Runs":
         """Return a table without rows."""
-        return cls.pending(*np.empty((4, 0), np.int64))
+        none = np.empty(0, np.int64)
+        return cls.pending(none, none, none, none, n_lines)
 
     @property
     def is_denoised(self) -> Array:
@@ -203,11 +221,8 @@ class Runs(OutputTable):
 
     def at_best(self) -> "Runs":
         """Return the table with any denoised outputs in place of the model's own."""
-        outputs = {
-            name: np.where(self.is_denoised, self.denoised[name], self.outputs[name])
-            for name in OUTPUTS
-        }
-        return replace(self, outputs=outputs)
+        denoised = self.take(self.is_denoised).denoised
+        return replace(self, outputs=_filled(self.outputs, self.is_denoised, denoised))
 
     def failed_scenarios(self) -> Array:
         """Return the real-world scenarios with a run that was withdrawn, and none with a value."""
@@ -216,11 +231,12 @@ class Runs(OutputTable):
 
     def with_results(self, results: Results) -> "Runs":
         """Return the table with these results filled in."""
+        blank = blank_outputs(len(results), self.lines.shape[1], DENOISED)
         return replace(
             self,
             n_inner=_filled(self.n_inner, results.run, results.n_inner),
             outputs=_filled(self.outputs, results.run, results.outputs),
-            denoised=_filled(self.denoised, results.run, blank_outputs(len(results), DENOISED)),
+            denoised=_filled(self.denoised, results.run, blank),
         )
 
     def with_denoised(self, rows: Array, columns: dict[str, Array]) -> "Runs":
@@ -238,10 +254,10 @@ class Added(OutputTable):
     outputs: dict[str, Array]
 
     @classmethod
-    def empty(cls, n_factors: int) -> "Added":
+    def empty(cls, n_factors: int, n_lines: int = 0) -> "Added":
         """Return a table without rows."""
         none = np.empty(0, np.int64)
-        return cls(np.empty((0, n_factors)), none, none, blank_outputs(0))
+        return cls(np.empty((0, n_factors)), none, none, blank_outputs(0, n_lines))
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,7 @@ def simulate_paths(
     flows, shocks = draw_paths(simulator, X, n_inner, sampler=sampler, seed=seed)
     shocks = shocks.reshape(flows.size, -1)[:, : limits.SHOCKS.most].astype(float)
     path = np.tile(np.arange(n_inner), len(X))
-    return Paths(runs.repeat(n_inner), path, flows.ravel(), shocks, shocks[:, :0])
+    return Paths(runs.repeat(n_inner), path, flows.ravel(), shocks, shocks[:, :0], shocks[:, :0])
 
 
 def can_keep(n_paths: int, n_shocks: int) -> bool:

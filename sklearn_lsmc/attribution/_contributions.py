@@ -154,6 +154,7 @@ def allocate_capital(
     parts = check_factors(values_by_part, name="values_by_part")
     weights = check_scenario_weight(scenario_weight, values_by_part)
     rows, shares = deciding_weights(measure, parts.sum(axis=1), weights)
+    measure(parts.sum(axis=1), weights)  # It warns of a tail that is too thin.
     return pd.Series(shares @ parts[rows], column_names(values_by_part), name="allocation")
 
 
@@ -161,6 +162,7 @@ def _deciding_scenarios(
     function: Function, X: Array, values: Array, measure: RiskMeasure, weights: Array | None
 ) -> tuple[Array, Array]:
     deciding = deciding_weights(measure, values, weights)
+    measure(values, weights)  # It warns of a tail that is too thin.
     tail = in_tail(measure, values, weights)
     warn_if_tail_is_extrapolated(function.proxy, function.table(X), tail, weights)
     return deciding

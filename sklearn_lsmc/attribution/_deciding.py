@@ -29,7 +29,6 @@ def deciding_weights(
             "measure must be a ValueAtRisk or an ExpectedShortfall, whose figure is a value that "
             f"can be split; got {measure!r}."
         )
-    measure(values, weights)  # It warns of a tail that is too thin.
     masses = np.ones(len(values)) if weights is None else weights
     masses = masses / masses.sum()
     beyond = measure.sign * (values - measure.tail_start(values, weights))

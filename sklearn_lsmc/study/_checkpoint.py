@@ -99,7 +99,7 @@ def _progress(ledger: Ledger) -> tuple[int, ...]:
 
 def _revalued(ledger: Ledger, rows: Array, value: Valuer) -> Array:
     """Return the model's values for finished runs, as if they were pending."""
-    blank = Results(rows, ledger.runs.n_inner[rows], blank_outputs(len(rows)))
+    blank = Results(rows, ledger.runs.n_inner[rows], blank_outputs(len(rows), len(ledger.lines)))
     ledger = replace(ledger, runs=ledger.runs.with_results(blank))
     results = value(Engine(ledger), rows)
     return ledger.runs.with_results(results).value[rows]

@@ -1,7 +1,7 @@
 """Reading tables as models and spreadsheets write them, and saying why one cannot be read."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -28,8 +28,22 @@ _SPELLINGS = {
 _TITLE_LINES = 10
 
 
-def results_frame(results: Any, own_names: Collection[str]) -> pd.DataFrame:
-    """Return results as a frame with a column of values. ``own_names`` are the scenarios'."""
+def result_names(names: Any, what: str) -> tuple[str, ...]:
+    """Return the names that the user gave to some columns of the results."""
+    if names is None:
+        return ()
+    is_list = isinstance(names, Iterable) and not isinstance(names, str | pd.DataFrame)
+    listed = list(names) if is_list else [names]
+    if not all(isinstance(name, str) for name in listed):
+        raise ValueError(
+            f"{what} must be the names of columns in the model's results, such as "
+            f"['{what[:-1]}_1', '{what[:-1]}_2']. The numbers themselves come with tell."
+        )
+    return tuple(map(str, listed))
+
+
+def results_frame(results: Any, own_names: Collection[str], needed: str = "value") -> pd.DataFrame:
+    """Return results as a frame that has the column ``needed``. ``own_names`` are the user's."""
     if isinstance(results, pd.Series):
         results = results.to_frame("value")
     results = plain(results)
@@ -43,16 +57,16 @@ def results_frame(results: Any, own_names: Collection[str]) -> pd.DataFrame:
     if "run" in results and results["run"].isna().to_numpy().any():
         results = results.dropna(how="all")  # A sheet's blank lines.
     if "run" in results and not pd.api.types.is_numeric_dtype(results["run"].to_numpy()):
-        results = _without_repeated_headers(results)
+        results = _without_repeated_headers(results, needed)
     names = list(results.columns)
     for name in set(_SPELLINGS.values()):
         if names.count(name) > 1 or f"{name}.1" in names:
             raise ValueError(f"results has more than one column named {name!r}.")
     misspelled = _misspelled([name for name in names if name not in own_names], names)
-    if "value" not in names:
+    if needed not in names:
         raise ValueError(
-            f"results must have a column named 'value'; got {names}. "
-            f"{reading_hint(results, 'value') or misspelled.get('value', '')}".strip()
+            f"results must have a column named {needed!r}; got {names}. "
+            f"{reading_hint(results, needed) or misspelled.get(needed, '')}".strip()
         )
     if "run" in misspelled:
         raise ValueError(f"results has no column named 'run'. {misspelled['run']}")
@@ -80,11 +94,11 @@ def _with_known_names(results: pd.DataFrame, own_names: Collection[str]) -> pd.D
     return results.reset_index(levels) if levels else results
 
 
-def _without_repeated_headers(results: pd.DataFrame) -> pd.DataFrame:
+def _without_repeated_headers(results: pd.DataFrame, needed: str) -> pd.DataFrame:
     """Drop the headers that are left inside a file that was joined from several."""
-    if "value" not in results or results.columns.has_duplicates:
+    if needed not in results or results.columns.has_duplicates:
         return results
-    return results[~(results["run"].isin(["run"]) & results["value"].isin(["value"])).to_numpy()]
+    return results[~(results["run"].isin(["run"]) & results[needed].isin([needed])).to_numpy()]
 
 
 def numbers(frame: pd.DataFrame, name: str) -> Array:

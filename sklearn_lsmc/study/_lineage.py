@@ -15,7 +15,7 @@ def is_same_study(one: Ledger, other: Ledger) -> bool:
     """Return whether both were started with the same settings and scenarios."""
     return _settings(one) == _settings(other) and all(
         _are_close(getattr(one, name), getattr(other, name))
-        for name in ("scenarios", "masses", "base", "base_value")
+        for name in ("scenarios", "masses", "base", "base_value", "line_base_values")
     )
 
 
@@ -52,6 +52,7 @@ def _settings(ledger: Ledger) -> tuple[Any, ...]:
         ledger.entropy,
         ledger.names,
         ledger.id_column,
+        ledger.lines,
         ledger.denoising.shock_names,
         ledger.denoising.control_names,
         None if ledger.ids is None else ledger.ids.tolist(),

@@ -1,6 +1,6 @@
 """The columns of results that hold shocks and controls."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,37 +9,15 @@ import pandas as pd
 from .._sequential.ledger import Denoising, Ledger
 from .._utils.typing import Array
 from ..denoising._denoise import check_sizes
-from ._columns import numbers
-from ._scenarios import RESERVED
+from ._columns import numbers, result_names
 from ._tables import list_runs
 
 
-def new_denoising(shocks: Any, controls: Any, own_names: Iterable[str | None]) -> Denoising:
-    """Check the names of the columns. ``own_names`` are those of the scenarios."""
-    state = Denoising(_names(shocks, "shocks"), _names(controls, "controls"))
+def new_denoising(shocks: Any, controls: Any) -> Denoising:
+    """Check the names of the columns."""
+    state = Denoising(result_names(shocks, "shocks"), result_names(controls, "controls"))
     check_sizes(len(state.shock_names), len(state.control_names))
-    taken = {*RESERVED, "path", *own_names}
-    for name in state.names:
-        if name in taken:
-            raise ValueError(
-                f"{name!r} cannot name a shock or a control, because another column of the "
-                "results has that name."
-            )
-        taken.add(name)
     return state
-
-
-def _names(names: Any, what: str) -> tuple[str, ...]:
-    if names is None:
-        return ()
-    is_list = isinstance(names, Iterable) and not isinstance(names, str | pd.DataFrame)
-    listed = list(names) if is_list else [names]
-    if not all(isinstance(name, str) for name in listed):
-        raise ValueError(
-            f"{what} must be the names of columns in the model's results, such as "
-            f"['{what[:-1]}_1', '{what[:-1]}_2']. The numbers themselves come with tell."
-        )
-    return tuple(map(str, listed))
 
 
 def noise_columns(frame: pd.DataFrame, rows: Array, ledger: Ledger) -> tuple[Array, Array]:

@@ -74,7 +74,7 @@ def first_disagreement(ledger: Ledger) -> str | None:
     added = ledger.added
     if not len(added) or len(ledger.runs.told()) < _FEWEST_ROWS:
         return None
-    proxy = Fit.of(replace(ledger, added=Added.empty(added.X.shape[1]))).proxy
+    proxy = Fit.of(replace(ledger, added=added.take(added.batch < 0))).proxy
     batches = (added.take(added.batch == batch) for batch in np.unique(added.batch))
     return next(filter(None, (disagreement(ledger, proxy, batch) for batch in batches)), None)
 

@@ -5,12 +5,13 @@ import pandas as pd
 
 from .._sequential.engine import Engine
 from .._sequential.ledger import Ledger
-from .._sequential.tables import OUTPUTS, WHOLE_RUN, Paths, Results, Runs, blank_outputs
+from .._sequential.tables import WHOLE_RUN, Paths, Results, Runs, blank_outputs
 from .._utils.typing import Array, Data
 from .._utils.warnings import warn
 from .._validation.data import check_values
 from ._columns import numbers, results_frame
 from ._echoes import check_echoes
+from ._lines import line_columns, with_total
 from ._noise_columns import noise_columns, require_single_paths
 from ._paths import Entry, complete_runs, warn_of_marked_paths
 from ._tables import are_same, factor_names, list_runs
@@ -31,8 +32,10 @@ def new_results(
     """
     ledger, runs = engine.ledger, engine.ledger.runs
     own_names = [*factor_names(ledger), *filter(None, [ledger.id_column])]
-    frame = results_frame(results, [*own_names, *ledger.denoising.names])
+    needed = ledger.lines[0] if ledger.lines else "value"
+    frame = results_frame(results, [*own_names, *ledger.denoising.names, *ledger.lines], needed)
     rows, n_inner = _positions(frame, engine), numbers(frame, "n_inner")
+    frame = with_total(frame, rows, ledger.lines)
     is_impossible = (n_inner < 0) | (n_inner % 1 > 0) | (n_inner > 2**53)
     _refuse(rows, is_impossible, "an n_inner that is not a whole number of paths")
     check_echoes(frame, rows, ledger, check, may_convert)
@@ -86,12 +89,16 @@ def _has_row_per_path(frame: pd.DataFrame, rows: Array) -> bool:
 
 
 def _from_runs(frame: pd.DataFrame, rows: Array, n_inner: Array, ledger: Ledger) -> Entry:
-    outputs = {name: numbers(frame, name) for name in OUTPUTS}
+    outputs = {name: numbers(frame, name) for name in ("value", "std_error")}
+    outputs["lines"] = line_columns(frame, ledger.lines)
+    outputs["lines"][np.isnan(outputs["value"])] = np.nan
     _refuse(rows, outputs["std_error"] < 0, "a negative std_error")
     n_inner = np.where(np.isnan(n_inner), ledger.runs.n_inner[rows], n_inner).astype(np.int64)
     require_single_paths(rows, n_inner, outputs["value"], ledger)
     path = np.full(len(rows), WHOLE_RUN)
-    means = Paths(rows, path, outputs["value"], *noise_columns(frame, rows, ledger))
+    means = Paths(
+        rows, path, outputs["value"], *noise_columns(frame, rows, ledger), outputs["lines"]
+    )
     means = means.take(~np.isnan(means.value))
     means = means.take(np.unique(means.run, return_index=True)[1])  # A repeated row counts once.
     return Entry(Results(rows, n_inner, outputs), ledger.held_paths, means)
@@ -106,13 +113,14 @@ def _from_paths(
     kept = ~np.isin(rows, withdrawn)
     is_whole = (path % 1 == 0) & (np.abs(path) <= 2**53)
     _refuse(rows, kept & ~is_whole, "a path that is not a whole number")
-    shocks, controls = noise_columns(frame, rows, ledger)
-    given = Paths(
-        rows[kept], path[kept].astype(np.int64), value[kept], shocks[kept], controls[kept]
-    )
+    columns = *noise_columns(frame, rows, ledger), line_columns(frame, ledger.lines)
+    path = np.where(kept, path, 0).astype(np.int64)
+    given = Paths(rows, path, value, *columns).take(kept)
     warn_of_marked_paths(given)
     entry = complete_runs(given, n_inner[kept], ledger.runs, ledger.held_paths, replace)
-    withdrawals = Results(withdrawn, 0 * withdrawn, blank_outputs(len(withdrawn)))
+    withdrawals = Results(
+        withdrawn, 0 * withdrawn, blank_outputs(len(withdrawn), len(ledger.lines))
+    )
     return entry._replace(results=entry.results.extended(withdrawals))
 
 

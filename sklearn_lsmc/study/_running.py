@@ -41,6 +41,11 @@ class Runner:
     def check_model(self, ledger: Ledger) -> None:
         """Refuse a model that cannot value this study's scenarios."""
         if isinstance(self.model, Simulator):
+            if ledger.lines:
+                raise ValueError(
+                    "A Simulator gives one value per path, but this study has lines. Pass a "
+                    "function that returns a data frame with a column for each line."
+                )
             check_definition(self.model)
             self.model.as_scenarios(ledger.named(ledger.scenarios))
             self.model.prepare_for_workers()

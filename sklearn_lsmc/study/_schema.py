@@ -29,12 +29,13 @@ from .._validation.parameters import check_integer, check_number, check_numbers
 from ..denoising._network import ShockNetwork
 from ..measures import check_measure
 from . import _format_1
+from ._columns import result_names
 from ._noise_columns import new_denoising
 from ._scenarios import id_array
 from ._setup import check_path_counts
 
-FORMAT_VERSION = 3
-_PATH_COLUMNS = "run", "path", "value", "shocks", "controls"
+FORMAT_VERSION = 4
+_PATH_COLUMNS = "run", "path", "value", "shocks", "controls", "lines"
 #: The columns of each table, besides the model's outputs.
 _COLUMNS = {
     "runs": ("round", "scenario", "seed", "n_inner"),
@@ -43,7 +44,7 @@ _COLUMNS = {
     "waiting_paths": _PATH_COLUMNS,
     "past_paths": _PATH_COLUMNS,
 }
-_FLOAT_COLUMNS = "X", "value", "shocks", "controls"
+_FLOAT_COLUMNS = "X", "value", "shocks", "controls", "lines"
 _NETWORK_ARRAYS = "hidden", "output", "skip"
 
 
@@ -72,6 +73,8 @@ def contents_of(engine: Engine) -> dict[str, Any]:
         "ids": None if ledger.ids is None else ledger.ids.tolist(),
         "base": ledger.base,
         "base_value": ledger.base_value and list(ledger.base_value),
+        "lines": list(ledger.lines),
+        "line_base_values": ledger.line_base_values,
         "measure": ledger.measure,
         "budget": ledger.budget,
         "n_rounds": ledger.n_rounds,
@@ -105,19 +108,29 @@ def upgraded(contents: dict[str, Any], version: int) -> dict[str, Any]:
         contents = _format_1.upgrade(contents)
     if version < 3:
         contents = _with_denoising(contents)
+    if version < 4:
+        contents = _with_lines(contents)
     return contents
 
 
 def _with_denoising(contents: dict[str, Any]) -> dict[str, Any]:
     """Turn the contents of format 2 into those of format 3, in which nothing is denoised yet."""
     new: dict[str, Any] = {"shocks": [], "controls": [], "network_steps": None}
-    blank = blank_outputs(len(contents["runs/round"]), DENOISED)
+    blank = blank_outputs(len(contents["runs/round"]), 0, DENOISED)
     new |= {f"runs/denoised/{name}": column for name, column in blank.items()}
     for name in ("shocks", "controls"):
         new[f"held_paths/{name}"] = np.empty((len(contents["held_paths/run"]), 0))
     for table in ("waiting_paths", "past_paths"):
         new |= {f"{table}/{name}": column for name, column in vars(Paths.empty()).items()}
     return contents | new
+
+
+def _with_lines(contents: dict[str, Any]) -> dict[str, Any]:
+    """Turn the contents of format 3 into those of format 4, with no lines and no earlier quarter."""
+    tables = ["runs/outputs", "runs/denoised", "added/outputs"]
+    tables += ["held_paths", "waiting_paths", "past_paths"]
+    new = {f"{name}/lines": np.empty((len(contents[f"{name}/value"]), 0)) for name in tables}
+    return contents | new | {"lines": []}
 
 
 def _tables(ledger: Ledger) -> dict[str, Table]:
@@ -166,6 +179,8 @@ def ledger_from(contents: dict[str, Any]) -> Ledger:
             check_number(base_value[0], "base_value"),
             check_number(base_value[1], "The error of base_value", minimum=0),
         ),
+        lines=result_names(contents["lines"], "lines"),
+        line_base_values=contents.get("line_base_values"),
         measure=check_measure(contents["measure"]),
         budget=check_integer(contents["budget"], "budget"),
         n_rounds=check_integer(contents["n_rounds"], "n_rounds"),
@@ -185,7 +200,7 @@ def ledger_from(contents: dict[str, Any]) -> Ledger:
         added=Added(**_columns(contents, "added"), outputs=_outputs(contents, "added")),
         held_paths=Paths(**_columns(contents, "held_paths")),
         denoising=replace(
-            new_denoising(contents["shocks"], contents["controls"], ()),
+            new_denoising(contents["shocks"], contents["controls"]),
             waiting=Paths(**_columns(contents, "waiting_paths")),
             past=Paths(**_columns(contents, "past_paths")),
             network=_network(contents),
@@ -215,11 +230,13 @@ def _outputs(contents: dict[str, Any], table: str) -> dict[str, Array]:
     return {name: contents[f"{table}/outputs/{name}"] for name in OUTPUTS}
 
 
-def _check_shapes(table: Table, name: str, n_factors: int) -> None:
+def _check_shapes(table: Table, name: str, n_factors: int, n_lines: int) -> None:
     columns: dict[str, Array] = {each: getattr(table, each) for each in _COLUMNS[name]}
     denoised = {f"denoised {name}": each for name, each in getattr(table, "denoised", {}).items()}
     for column, array in (columns | getattr(table, "outputs", {}) | denoised).items():
         width = {"X": (n_factors,), "shocks": array.shape[-1:], "controls": array.shape[-1:]}
+        of_lines = (n_lines,) if len(table) or not isinstance(table, Paths) else array.shape[-1:]
+        width |= {"lines": of_lines, "denoised lines": of_lines}
         if array.shape != (len(table), *width.get(column, ())):
             raise ValueError(f"the columns of its table {name!r} differ in length")
 
@@ -230,11 +247,12 @@ def _check_consistent(ledger: Ledger) -> None:
     if names is not None and (len({name + "" for name in names}), type(names)) != (n_factors, list):
         raise ValueError("its names do not match its factors")
     for name, table in _tables(ledger).items():
-        _check_shapes(table, name, n_factors)
+        _check_shapes(table, name, n_factors, len(ledger.lines))
     n_base = int(ledger.base is not None)
     has_ids = isinstance(ledger.id_column, str)
     if np.shape(ledger.ids) != ((n_scenarios + n_base,) if has_ids else ()):  # type: ignore[arg-type]
         raise ValueError("its ids do not match its scenarios")
+    bases = ledger.line_base_values
     is_sound = (
         ((runs.scenario >= -n_base) & (runs.scenario < n_scenarios)).all()
         and (runs.round >= runs.is_base).all()
@@ -243,6 +261,8 @@ def _check_consistent(ledger: Ledger) -> None:
         and not np.isinf(runs.value).any()
         and math.isfinite(added.X.sum() + added.value.sum())
         and (added.n_inner >= 1).all()
+        and np.isfinite(runs.at_best().lines[runs.is_told]).all()
+        and (bases is None or (bases.shape == (len(ledger.lines), 2) and np.isfinite(bases).all()))
     )
     if not is_sound:
         raise ValueError("its runs contradict each other")

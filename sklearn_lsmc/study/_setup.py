@@ -10,12 +10,11 @@ from sklearn.frozen import FrozenEstimator
 from .._sequential import sizes
 from .._sequential.engine import Engine
 from .._sequential.ledger import Ledger
-from .._sequential.tables import Added
+from .._sequential.tables import Added, Runs
 from .._sequential.twins import is_exact
 from .._utils import limits
 from .._utils.parallel import entropy_of
 from .._utils.typing import Array, Data, Seed
-from .._validation.base import check_base_value
 from .._validation.data import (
     check_factors,
     check_lengths,
@@ -27,7 +26,11 @@ from .._validation.frames import plain
 from .._validation.learners import check_learner, final_step
 from .._validation.parameters import check_integer
 from ..measures import LevelMeasure, RiskMeasure, check_measure
+from ._columns import result_names
+from ._lines import added_values, base_values
 from ._noise_columns import new_denoising
+from ._scenarios import RESERVED
+from ._tables import factor_names
 
 #: Settings with which a study could spend less than this share of its budget are refused.
 _LEAST_SPENT = 0.9
@@ -46,16 +49,18 @@ def new_ledger(
     random_state: Seed,
     shocks: Any,
     controls: Any,
+    lines: Any,
 ) -> Ledger:
     """Return a ledger before its first round, refusing settings that cannot give a figure."""
     n_scenarios, n_factors = about_scenarios["scenarios"].shape
     check_reaches_tail(check_measure(measure), n_scenarios, about_scenarios["weights"])
     _check_estimator(estimator, n_factors)
     first_rows = sizes.fewest_first_rows(n_factors)
-    own_names = about_scenarios["names"] or [f"x{j}" for j in range(n_factors)]
+    lines = result_names(lines, "lines")
     ledger = Ledger(
         **about_scenarios,
-        base_value=None if base_value is None else check_base_value(base_value),
+        **base_values(base_value, lines),
+        lines=lines,
         measure=measure,
         budget=check_integer(budget, "budget"),
         n_rounds=check_integer(n_rounds, "n_rounds"),
@@ -63,9 +68,11 @@ def new_ledger(
         path_counts=check_path_counts(n_inner),
         estimator=estimator,
         entropy=entropy_of(random_state),
-        added=Added.empty(n_factors),
-        denoising=new_denoising(shocks, controls, [*own_names, about_scenarios["id_column"]]),
+        runs=Runs.empty(len(lines)),
+        added=Added.empty(n_factors, len(lines)),
+        denoising=new_denoising(shocks, controls),
     )
+    _check_column_names(ledger)
     n_rows = first_rows + sizes.FEWEST_ROWS * (ledger.n_rounds - 1)
     if budget < (least := n_rows * sizes.fewest_paths(ledger)):
         raise ValueError(
@@ -160,7 +167,7 @@ def checked_valuations(
     def column(data: Data, name: str) -> Array:
         return check_values(np.full(len(factors), data) if np.ndim(data) == 0 else data, name)
 
-    values, paths = check_values(values), column(n_inner, "n_inner")
+    (values, lines), paths = added_values(values, ledger.lines), column(n_inner, "n_inner")
     errors = np.full(len(factors), np.nan) if std_error is None else column(std_error, "std_error")
     check_lengths(X=factors, values=values, n_inner=paths, std_error=errors)
     if (paths < 1).any() or (paths % 1).any():
@@ -168,7 +175,21 @@ def checked_valuations(
     if (errors < 0).any():
         raise ValueError(f"std_error must not be negative; see row {int((errors < 0).argmax())}.")
     batch = np.full(len(factors), ledger.added.batch.max(initial=0) + 1)
-    return Added(factors, batch, paths.astype(np.int64), {"value": values, "std_error": errors})
+    outputs = {"value": values, "std_error": errors, "lines": lines}
+    return Added(factors, batch, paths.astype(np.int64), outputs)
+
+
+def _check_column_names(ledger: Ledger) -> None:
+    taken = {*RESERVED, "path", *factor_names(ledger), ledger.id_column}
+    of_runs = "round", "scenario", "position", "purpose", "denoised"
+    for name in (*ledger.denoising.names, *ledger.lines):
+        if name in taken or (name in ledger.lines and name in of_runs):
+            kind = "a line" if name in ledger.lines else "a shock or a control"
+            raise ValueError(
+                f"{name!r} cannot name {kind}, because another column of the results, or of "
+                "runs_, has that name."
+            )
+        taken.add(name)
 
 
 def _check_spendable(ledger: Ledger, first_round: int) -> None:

@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +17,7 @@ from .._utils.warnings import warn
 from .._validation.parameters import check_choice, check_flag, check_integer, check_number
 from ..diagnostics import ValidationReport
 from ..measures import RiskMeasure
-from . import _figures, _setup, _tables, _telling
+from . import _allocation, _figures, _setup, _tables, _telling
 from ._checkpoint import Checkpoint
 from ._display import StudyDisplay
 from ._file import StudyFiles
@@ -62,8 +62,8 @@ class RiskStudy(Stamped):
         Today's risk factors, from whose value :meth:`capital` is measured. Unless ``base_value``
         is given, up to a quarter of the paths go to this scenario. It may include an id, or be
         the text that is the id of one of the scenarios.
-    base_value : float or Estimate, default=None
-        Today's value, if it is known already.
+    base_value : float, Estimate or mapping, default=None
+        Today's value, if it is known already. With ``lines``, give a mapping by line.
     shocks : list of str, default=None
         The columns of the results that hold the independent standard normal numbers behind each
         path, the most important first. The study subtracts the noise that they predict, as
@@ -71,6 +71,9 @@ class RiskStudy(Stamped):
     controls : list of str, default=None
         The columns of the results whose mean is zero in every scenario, such as martingale tests
         less their starting values. They serve the same end, per path or as each run's means.
+    lines : list of str, default=None
+        The columns of the results that hold lines of business, which add up to the value. The
+        results then need no column ``value``. See :meth:`allocate`.
 
     Examples
     --------
@@ -104,9 +107,10 @@ class RiskStudy(Stamped):
         n_inner: int | Collection[int] | None = None,
         id_column: str | None = None,
         base: Data = None,
-        base_value: float | Estimate | None = None,
+        base_value: float | Estimate | Mapping[str, float | Estimate] | None = None,
         shocks: Collection[str] | None = None,
         controls: Collection[str] | None = None,
+        lines: Collection[str] | None = None,
     ) -> None:
         ledger = _setup.new_ledger(
             read_scenarios(scenarios, scenario_weight, id_column, base),
@@ -120,6 +124,7 @@ class RiskStudy(Stamped):
             random_state=random_state,
             shocks=shocks,
             controls=controls,
+            lines=lines,
         )
         self._engine, self._files = Engine(ledger), StudyFiles()
         self._has_fixed_seed = isinstance(random_state, numbers.Integral)
@@ -186,6 +191,11 @@ class RiskStudy(Stamped):
     def proxy_(self) -> Any:
         """The regressor, fitted to every valuation. It is best near the figure."""
         return _figures.current_fit(self._engine).proxy
+
+    @property
+    def line_proxies_(self) -> dict[str, Any]:
+        """Each line's regressor by the line's name. They are fitted when first needed."""
+        return {name: fit.proxy for name, fit in _allocation.line_fits(self._engine).items()}
 
     @property
     def values_(self) -> Array:
@@ -343,7 +353,8 @@ class RiskStudy(Stamped):
         X : array-like of shape (n_samples, n_features)
             Any scenarios, such as a fitting design.
         values : array-like of shape (n_samples,)
-            Their values, each from inner paths of its own.
+            Their values, each from inner paths of its own. In a study with lines, give a data
+            frame with a column for each line, or the values inform only the total.
         n_inner : int or array-like of shape (n_samples,), default=1
             How many paths each value is the mean of.
         std_error : float or array-like of shape (n_samples,), default=None
@@ -457,6 +468,24 @@ class RiskStudy(Stamped):
             As from :meth:`estimate`. The source ``"proxy"`` includes the base value's error.
         """
         return _figures.capital(self._engine, measure, confidence)
+
+    def allocate(self, measure: RiskMeasure | None = None) -> pd.DataFrame:
+        """Split :meth:`capital` among the lines of business.
+
+        Parameters
+        ----------
+        measure : RiskMeasure, default=None
+            Another value at risk or expected shortfall than the study's own.
+
+        Returns
+        -------
+        DataFrame
+            One row per line. Its ``contribution`` is its mean loss in the scenarios that decide the
+            figure, and these add up to the capital. ``standalone`` is the capital that the line
+            would need on its own. ``std_error`` and ``standalone_std_error`` are their standard
+            errors, which cover the proxies and the scenarios.
+        """
+        return _allocation.allocate(self._engine, measure)
 
     def report(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Write one HTML file with :meth:`capital`, its checks and the study's rounds.

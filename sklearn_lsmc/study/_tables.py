@@ -57,7 +57,9 @@ def runs(ledger: Ledger) -> pd.DataFrame:
     table = ledger.runs
     columns = {"round": table.round, position_column(ledger.id_column): table.scenario}
     columns |= _id_column(ledger, table.scenario)
-    columns |= {"seed": table.seed, "n_inner": table.n_inner} | table.outputs
+    columns |= {"seed": table.seed, "n_inner": table.n_inner}
+    columns |= {"value": table.value, "std_error": table.std_error}
+    columns |= dict(zip(ledger.lines, table.lines.T, strict=True))
     if table.is_denoised.any():
         columns["denoised"] = table.at_best().value
     if ledger.base is not None or table.is_validation.any():
