@@ -1,7 +1,7 @@
 """The value from which capital is measured, and its error."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,10 @@ _N_DRAWS = 200
 
 
 class BaseValue(NamedTuple):
-    """The base value, and whether it was ``"given"`` or came from ``"runs"`` or the ``"proxy"``."""
+    """The base value, and whether it was ``"given"`` or came from ``"runs"`` or the ``"proxy"``.
+
+    It is ``"previous"`` if it is the previous quarter's, plus the change in the proxy's value.
+    """
 
     value: float
     std_error: float
@@ -39,11 +42,19 @@ def base_value(ledger: Ledger, fit: Fit) -> BaseValue:
     runs = ledger.runs.take(ledger.runs.is_base & ledger.runs.is_told)
     if len(runs) > 1:
         return _mean_of(runs.at_best())
-    X = ledger.named(base_scenario(ledger)[None])
+    draws = base_draws(ledger, fit.proxy)
+    if ledger.inheritance is None or not ledger.inheritance.previous.base_values[0, 2]:
+        return BaseValue(float(draws[0]), math.sqrt(np.mean((draws[1:] - draws[0]) ** 2)), "proxy")
+    previous = ledger.inheritance.previous
+    (value, std_error, _), moves = previous.base_values[0], draws - previous.base_draws[0]
+    return BaseValue(float(value + moves[0]), math.hypot(std_error, moves.std()), "previous")
+
+
+def base_draws(ledger: Ledger, proxy: Any) -> Array:
+    """Return the proxy's value in the base scenario, and then its posterior draws."""
+    X, rng = ledger.named(base_scenario(ledger)[None]), ledger.draws_stream(Stream.BASE)
     with single_thread():
-        value = quiet_values(fit.proxy, X)[0]
-        draws = np.array(list(posterior_draws(fit.proxy, X, _N_DRAWS, ledger.stream(Stream.BASE))))
-    return BaseValue(float(value), math.sqrt(np.mean((draws - value) ** 2)), "proxy")
+        return np.concatenate([quiet_values(proxy, X), *posterior_draws(proxy, X, _N_DRAWS, rng)])
 
 
 def _mean_of(runs: Runs) -> BaseValue:

@@ -11,6 +11,7 @@ from .._validation.learners import posterior_draws, quiet_values
 from .allocation import relevance
 from .fit import Fit
 from .ledger import Stream
+from .repeats import Repeats
 
 _N_DRAWS = 60
 #: A proxy that no round has tested has few rows in the tail, and tends to be too sure there.
@@ -38,12 +39,19 @@ def check_round(before: Any, fit: Fit, number: int) -> Check:
     ledger = fit.ledger
     runs = ledger.runs.told()
     runs = runs.take(runs.round == number)
-    if len(runs) < 2:
-        return Check()
-    shares = relevance(ledger.measure, fit.posterior(), ledger.weights)[runs.scenario] + 1e-12
-    X, rng = ledger.named(ledger.scenarios[runs.scenario]), ledger.stream(Stream.CHECKS, number - 1)
+    X, values = ledger.scenarios[runs.scenario], runs.value
+    shares = relevance(ledger.measure, fit.posterior(), ledger.weights)[runs.scenario]
     with single_thread():
-        return _compare(before, fit.proxy, X, runs.value, shares / shares.sum(), rng)
+        if ledger.repeats_old_runs:
+            repeats = Repeats.of(ledger)
+            is_new = repeats.runs.round == number
+            X = np.vstack([X, repeats.X[is_new]])
+            values = np.append(values, repeats.without_old_noise()[is_new])
+            shares = fit.relevance_at(X) if len(X) else shares
+        if len(values) < 2:
+            return Check()
+        shares, rng = shares + 1e-12, ledger.stream(Stream.CHECKS, number - 1)
+        return _compare(before, fit.proxy, ledger.named(X), values, shares / shares.sum(), rng)
 
 
 def _compare(

@@ -11,6 +11,7 @@ from .denoising import with_round_denoised, with_runs_denoised
 from .fit import Fit
 from .ledger import Denoising, Ledger
 from .plan import plan_round, plan_validation
+from .rolled_plan import outdated, plan_repeats
 from .sizes import Sampling, fewest_paths
 from .tables import Added, Paths, Results
 
@@ -85,14 +86,12 @@ class Engine:
             return
         ledger = self.ledger
         fit = self.fit() if ledger.n_valued else None
-        planned = plan_round(
-            ledger,
-            fit,
-            len(self.rounds) + 1,
-            sampling=sampling,
-            hint=hint,
-            widening=self.widening(),
-        )
+        number = len(self.rounds) + 1
+        planned = plan_repeats(ledger, fit, number) if ledger.repeats_old_runs else None
+        if not planned:
+            planned = plan_round(
+                ledger, fit, number, sampling=sampling, hint=hint, widening=self.widening()
+            )
         self.baseline = None if fit is None else Baseline(fit.proxy, ledger.n_valued)
         self.ledger = replace(ledger, runs=ledger.runs.extended(planned))
 
@@ -128,9 +127,10 @@ class Engine:
         if not ledger.runs.is_holding_up_round.any():
             _require_something_to_fit(ledger)
         ledger = with_runs_denoised(ledger, paths.take(is_late))
-        if (corrected.told().round <= len(self.rounds)).any():
+        if corrected.take(corrected.round <= len(self.rounds)).n_valued:
             replay = _replayed(ledger, len(self.rounds))
             self.rounds, self.baseline = replay.rounds, replay.baseline
+            ledger = replace(ledger, inheritance=replay.ledger.inheritance)
         if is_correction:
             self._cached_fit = None
         self.ledger = ledger
@@ -148,18 +148,24 @@ class Engine:
         if len(ledger.denoising.waiting):
             self.ledger = ledger = with_round_denoised(ledger)
             self._cached_fit = None
+        if ledger.repeats_old_runs:
+            self.ledger = ledger = outdated(ledger, self.fit())
+            if not ledger.repeats_old_runs:
+                self._cached_fit = None
         fit, check = self.fit(), Check()
         if self.baseline:
             check = check_round(self.baseline.proxy, fit, len(self.rounds) + 1)
         factor = widening([*(Check(each.bias, each.surprise) for each in self.rounds), check])
+        if ledger.repeats_old_runs:  # Repeats cannot test the error that they inherit.
+            factor = max(factor, ledger.origin.widening)
         self.rounds.append(Round(fit.posterior().figure, fit.posterior().error, *check, factor))
         self.baseline = Baseline(fit.proxy, ledger.n_valued)
 
     def refit_baseline(self, n_valued: int) -> None:
         """Fit the baseline again, where a file could not hold its proxy."""
-        runs, added = self.ledger.runs.told(), self.ledger.added
-        closed = runs.take(runs.round <= len(self.rounds))
-        added = added.take(np.arange(len(added)) < n_valued - len(closed))
+        runs, added = self.ledger.runs, self.ledger.added
+        closed = runs.take((runs.round <= len(self.rounds)) & (runs.is_fitting | runs.is_repeat))
+        added = added.take(np.arange(len(added)) < n_valued - closed.n_valued)
         fit = Fit.of(replace(self.ledger, runs=closed, added=added))
         self.baseline = Baseline(fit.proxy, n_valued)
 
@@ -167,9 +173,11 @@ class Engine:
 def _replayed(ledger: Ledger, n_rounds: int) -> Engine:
     """Close the finished rounds again, with the values as they are now."""
     ledger = replace(ledger, denoising=Denoising())  # The open round's paths go on waiting.
+    if ledger.inheritance is not None:
+        ledger = replace(ledger, inheritance=replace(ledger.inheritance, is_outdated=False))
     replay, runs = Engine(ledger), ledger.runs
     for number in range(1, n_rounds + 1):
-        replay.ledger = replace(ledger, runs=runs.take(runs.round <= number))
+        replay.ledger = replace(replay.ledger, runs=runs.take(runs.round <= number))
         replay.close_round_if_complete()
     return replay
 

@@ -18,7 +18,7 @@ def failed_share(ledger: Ledger, posterior: Posterior, measure: RiskMeasure) -> 
     failed = runs.failed_scenarios()
     if not len(failed):
         return 0.0
-    tried = np.union1d(failed, runs.scenario[runs.is_told & ~runs.is_base])
+    tried = np.union1d(failed, runs.scenario[runs.is_told & (runs.scenario >= 0)])
     start = measure.tail_start(posterior.values, ledger.weights)
     beyond = measure.sign * (posterior.values[tried] - start)
     tail = tried[beyond + _REACH * posterior.errors[tried] >= 0]

@@ -3,12 +3,18 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from .._utils.parallel import single_thread
+from .._utils.typing import Array
+from .._validation.learners import quiet_values
 from ..measures import RiskMeasure
+from .allocation import relevance
 from .ledger import Ledger, Stream
 from .lines import ledger_of_line
 from .posterior import Posterior, compute_posterior
 from .regression import fit_proxy, valuations
+from .repeats import fit_rolled
 
 
 class Fit:
@@ -22,6 +28,8 @@ class Fit:
         """Fit every valuation. The previous proxy is only a warm start."""
         seed = int(ledger.stream(Stream.FITS, ledger.n_valued).integers(2**31))
         with single_thread():
+            if ledger.inheritance is not None:
+                return cls(ledger, fit_rolled(ledger, previous_proxy, seed))
             return cls(ledger, fit_proxy(ledger, valuations(ledger), previous_proxy, seed))
 
     def posterior(self, measure: RiskMeasure | None = None) -> Posterior:
@@ -29,6 +37,13 @@ class Fit:
         if measure is None or measure == self.ledger.measure:
             return self._own_posterior
         return self._compute(measure)
+
+    def relevance_at(self, X: Array) -> Array:
+        """Return how much values at ``X`` bear on the figure, as scenarios of equal value do."""
+        ledger, posterior = self.ledger, self.posterior()
+        order = np.argsort(posterior.values)
+        shares = relevance(ledger.measure, posterior, ledger.weights)[order]
+        return np.interp(quiet_values(self.proxy, ledger.named(X)), posterior.values[order], shares)
 
     @cached_property
     def lines(self) -> list["Fit"]:
@@ -40,6 +55,6 @@ class Fit:
         return self._compute(self.ledger.measure)
 
     def _compute(self, measure: RiskMeasure) -> Posterior:
-        rng = self.ledger.stream(Stream.DRAWS, self.ledger.n_valued)
+        rng = self.ledger.draws_stream(Stream.DRAWS, self.ledger.n_valued)
         with single_thread():
             return compute_posterior(self.proxy, self.ledger, measure, rng)

@@ -12,7 +12,8 @@ from .._utils.typing import Array, Data
 from .._validation.frames import as_table
 from ..denoising._network import ShockNetwork
 from ..measures import RiskMeasure
-from .tables import BASE_SCENARIO, Added, Paths, Runs
+from .inheritance import Inheritance, Origin
+from .tables import BASE_SCENARIO, Added, Paths, Runs, scenarios_of_repeats
 
 
 class Stream(IntEnum):
@@ -27,6 +28,7 @@ class Stream(IntEnum):
     BASE = 106
     DENOISING = 107
     LINES = 108
+    REPEATS = 109
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,13 +87,14 @@ class Ledger:
     held_paths: Paths = field(default_factory=Paths.empty)
     added: Added
     denoising: Denoising = field(default_factory=Denoising)
+    inheritance: Inheritance | None = None
     #: How often results have been replaced or runs withdrawn.
     n_corrections: int = 0
 
     @property
     def n_valued(self) -> int:
         """How many valuations there are to fit."""
-        return int(np.sum(self.runs.is_told & self.runs.is_fitting)) + len(self.added)
+        return self.runs.n_valued + len(self.added)
 
     @property
     def spent(self) -> int:
@@ -103,9 +106,30 @@ class Ledger:
         """Each scenario's weight."""
         return np.ones(len(self.scenarios)) if self.weights is None else self.weights
 
+    @property
+    def origin(self) -> Origin:
+        """The last full study, for a study that was rolled forward."""
+        assert self.inheritance is not None
+        return self.inheritance.origin
+
+    @property
+    def repeats_old_runs(self) -> bool:
+        """Whether the study was rolled forward, and still builds on the old runs."""
+        return self.inheritance is not None and not self.inheritance.is_outdated
+
+    def ids_of(self, scenarios: Array) -> Array:
+        """Return the ids of the scenarios at these positions. The study must have ids."""
+        assert self.ids is not None
+        if self.inheritance is None or self.inheritance.ids is None:
+            return self.ids[scenarios]
+        # Counted from the end, the old runs' ids come before the base scenario's.
+        return np.concatenate([self.ids, self.inheritance.ids[::-1], self.ids[-1:]])[scenarios]
+
     def factors(self, scenarios: Array, column: int | slice = slice(None)) -> Array:
-        """Return the factors of the scenarios at these positions, the base scenario included."""
-        factors = self.scenarios[scenarios, column]
+        """Return the factors of the scenarios at these positions, or of the base or old runs."""
+        factors = self.scenarios[scenarios.clip(min=0), column]
+        if (is_old := scenarios < BASE_SCENARIO).any():
+            factors[is_old] = self.origin.runs.X[scenarios_of_repeats(scenarios[is_old]), column]
         if self.base is not None:
             factors[scenarios == BASE_SCENARIO] = self.base[column]
         return factors
@@ -117,6 +141,12 @@ class Ledger:
     def seed(self, *key: int) -> np.random.SeedSequence:
         """Return the seed of a step that needs several streams of random numbers."""
         return np.random.SeedSequence(self.entropy, spawn_key=key)
+
+    def draws_stream(self, *key: int) -> np.random.Generator:
+        """Return the random numbers of posterior draws. Quarters with one origin share them."""
+        if self.inheritance is None:
+            return self.stream(*key)
+        return stream(np.random.SeedSequence(self.origin.entropy), key[0])
 
     def stream(self, *key: int) -> np.random.Generator:
         """Return the random numbers for one step. They are the same whenever it is repeated."""

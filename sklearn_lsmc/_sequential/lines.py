@@ -29,4 +29,5 @@ def ledger_of_line(ledger: Ledger, line: int) -> Ledger:
         lines=(),
         line_base_values=None,
         is_of_line=True,
+        inheritance=ledger.inheritance and ledger.inheritance.of_line(line),
     )

@@ -61,7 +61,7 @@ def plan_round(
     rng = ledger.stream(Stream.PICKS, number)
     picks = order.repeat(systematic_counts(chances[order], n_picks, rng))
     picks = np.sort(np.append(picks, rng.choice(picks, n_twins, replace=False)))
-    return _new_runs(ledger, number, np.append(picks, np.full(n_base, BASE_SCENARIO)), n_inner)
+    return new_runs(ledger, number, np.append(picks, np.full(n_base, BASE_SCENARIO)), n_inner)
 
 
 def plan_validation(ledger: Ledger, fit: Fit, n: int, n_inner: int, n_repeats: int) -> Runs:
@@ -69,6 +69,8 @@ def plan_validation(ledger: Ledger, fit: Fit, n: int, n_inner: int, n_repeats: i
     values, measure = fit.posterior().values, ledger.measure
     unseen = np.setdiff1d(np.flatnonzero(ledger.masses), ledger.runs.scenario)
     seen = np.vstack([ledger.added.X, ledger.factors(ledger.runs.scenario)])
+    if ledger.inheritance is not None:
+        seen = np.vstack([seen, ledger.origin.runs.X])
     unseen = unseen[~is_fitted_scenario(ledger.scenarios[unseen], seen)]
     if len(unseen) < n:
         raise ValueError(
@@ -92,7 +94,7 @@ def plan_validation(ledger: Ledger, fit: Fit, n: int, n_inner: int, n_repeats: i
         near = unseen[np.argsort(distances, kind="stable")[:n_near]]
     spread = spread_over(unseen[~np.isin(unseen, near)], n - n_near)
     picks = np.sort(np.append(near, spread)).repeat(n_repeats)
-    return _new_runs(ledger, VALIDATION_ROUND, picks, n_inner)
+    return new_runs(ledger, VALIDATION_ROUND, picks, n_inner)
 
 
 def _rows_for_base(ledger: Ledger, number: int, n_rows: int, has_noise: bool) -> int:
@@ -106,7 +108,8 @@ def _rows_for_base(ledger: Ledger, number: int, n_rows: int, has_noise: bool) ->
     return round(_BASE_SHARE * n_rows)
 
 
-def _new_runs(ledger: Ledger, number: int, scenarios: Array, n_inner: int) -> Runs:
+def new_runs(ledger: Ledger, number: int, scenarios: Array, n_inner: int) -> Runs:
+    """Return runs with new seeds in the scenarios at these positions."""
     n_rows, seeds = len(scenarios), _seeds(ledger, ledger.factors(scenarios))
     rounds, counts = np.full(n_rows, number), np.full(n_rows, n_inner)
     return Runs.pending(rounds, scenarios, seeds, counts, len(ledger.lines))
@@ -126,6 +129,8 @@ def _seeds(ledger: Ledger, X: Array) -> Array:
     of_factors = (bits * multipliers % _SEED_RANGE).sum(axis=1)
     seeds = (start + stride * (len(ledger.runs) + np.arange(len(X))) + of_factors) % _SEED_RANGE
     taken = set(ledger.runs.seed.tolist())
+    if ledger.inheritance is not None:
+        taken.update(ledger.origin.runs.seed.tolist())
     for row, seed in enumerate(seeds.tolist()):
         while seed in taken:
             seeds[row] = seed = (seed + 1) % _SEED_RANGE

@@ -68,20 +68,27 @@ def compute_posterior(
         squares += (drawn - values[near]) ** 2
     errors[near] = np.sqrt(squares / _MANY_DRAWS)
     of_mean = measure.figure(values, weights)
-    shared = _shared_error(ledger, measure, values, near)
-    return Posterior(of_mean, np.array(figures), values, errors, exact, shared)
+    shift, offset = _shared_by_runs(ledger, near), 0.0
+    if ledger.inheritance is not None and proxy.inherits_error:
+        shift = proxy.slope * ledger.origin.shared_error
+        offset = proxy.slope * ledger.origin.offset if measure == ledger.measure else 0.0
+    shared = _effect_of_shift(measure, values, weights, shift) if shift else 0.0
+    return Posterior(of_mean + offset, np.array(figures) + offset, values, errors, exact, shared)
 
 
-def _shared_error(ledger: Ledger, measure: RiskMeasure, values: Array, near: Array) -> float:
-    """Return how far the figure moves if all values are off by what the tail's runs share."""
+def _shared_by_runs(ledger: Ledger, near: Array) -> float:
+    """Return the error that the runs in the scenarios ``near`` have in common."""
     runs = ledger.runs.told()
     if (is_near := np.isin(runs.scenario, near)).any():
         runs = runs.take(is_near)
     errors = np.nan_to_num(runs.denoised["shared_error"])
-    if not errors.any():
-        return 0.0
-    shift = np.average(errors, weights=runs.worth)
-    above, below = (measure.figure(values + each, ledger.weights) for each in (shift, -shift))
+    return float(np.average(errors, weights=runs.worth)) if errors.any() else 0.0
+
+
+def _effect_of_shift(
+    measure: RiskMeasure, values: Array, weights: Array | None, shift: float
+) -> float:
+    above, below = (measure.figure(values + each, weights) for each in (shift, -shift))
     return abs(above - below) / 2
 
 

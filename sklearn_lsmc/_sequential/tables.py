@@ -20,6 +20,11 @@ WHOLE_RUN = -(2**62)
 VALIDATION_ROUND, BASE_SCENARIO = 0, -1
 
 
+def scenarios_of_repeats(old_rows: Array) -> Array:
+    """Return the scenario numbers of runs that repeat old ones, or the old rows given those."""
+    return BASE_SCENARIO - 1 - old_rows
+
+
 def _by_column(function: Callable[..., Array], *columns: Any) -> Any:
     if isinstance(columns[0], dict):
         return {name: function(*(each[name] for each in columns)) for name in columns[0]}
@@ -146,7 +151,8 @@ class Paths(Table):
 class Runs(OutputTable):
     """One row per run. Its outputs are NaN until it is told, and a withdrawn run has no paths.
 
-    A run serves one of three purposes: the fit, the base value, or validation.
+    A run serves one of four purposes: the fit, the base value, validation, or repeating a run of
+    an earlier quarter.
     """
 
     round: Array
@@ -201,9 +207,24 @@ class Runs(OutputTable):
         return self.scenario == BASE_SCENARIO
 
     @property
+    def is_repeat(self) -> Array:
+        """Whether each run repeats one of an earlier quarter."""
+        return self.scenario < BASE_SCENARIO
+
+    @property
+    def old_rows(self) -> Array:
+        """For a table of repeats, the positions of the old runs."""
+        return scenarios_of_repeats(self.scenario)
+
+    @property
     def is_fitting(self) -> Array:
-        """Whether each run was asked for to fit the proxy."""
-        return ~self.is_validation & ~self.is_base
+        """Whether each run was asked for in one of the real-world scenarios, to fit the proxy."""
+        return ~self.is_validation & (self.scenario >= 0)
+
+    @property
+    def n_valued(self) -> int:
+        """How many runs have a value that enters the fit."""
+        return int(np.sum(self.is_told & (self.is_fitting | self.is_repeat)))
 
     @property
     def is_holding_up_round(self) -> Array:
@@ -226,7 +247,7 @@ class Runs(OutputTable):
 
     def failed_scenarios(self) -> Array:
         """Return the real-world scenarios with a run that was withdrawn, and none with a value."""
-        withdrawn = self.scenario[(self.n_inner == 0) & ~self.is_base]
+        withdrawn = self.scenario[(self.n_inner == 0) & (self.scenario >= 0)]
         return np.setdiff1d(withdrawn, self.scenario[self.is_told])
 
     def with_results(self, results: Results) -> "Runs":

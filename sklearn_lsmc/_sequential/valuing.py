@@ -11,6 +11,7 @@ from .tables import Paths, Runs
 
 #: A round keeps at most this many numbers of its paths, which take about 130 MB.
 _MOST_CELLS = 2**24
+_UNUSED = np.random.SeedSequence(0)
 
 
 def pending_parts(runs: Runs, number: int, n_parts: int = 16) -> list[Array]:
@@ -21,9 +22,8 @@ def pending_parts(runs: Runs, number: int, n_parts: int = 16) -> list[Array]:
 
 
 def simulate(simulator: Model, sampler: str, X: Array, n_inner: int, seeds: Array) -> Array:
-    """Return the mean of ``n_inner`` paths in each scenario, independently from row to row."""
-    seed = np.random.SeedSequence(seeds.tolist())
-    blocks = draw_values(simulator, X, n_inner, sampler=sampler, seed=seed)
+    """Return the mean of ``n_inner`` paths in each scenario, drawn from the row's own seed."""
+    blocks = draw_values(simulator, X, n_inner, sampler=sampler, seed=_UNUSED, row_seeds=seeds)
     return np.concatenate([mean for _, (mean, _) in blocks])
 
 
@@ -31,8 +31,9 @@ def simulate_paths(
     simulator: Model, sampler: str, X: Array, n_inner: int, seeds: Array, runs: Array
 ) -> Paths:
     """Return the paths that ``simulate`` averages, with their shocks."""
-    seed = np.random.SeedSequence(seeds.tolist())
-    flows, shocks = draw_paths(simulator, X, n_inner, sampler=sampler, seed=seed)
+    flows, shocks = draw_paths(
+        simulator, X, n_inner, sampler=sampler, seed=_UNUSED, row_seeds=seeds
+    )
     shocks = shocks.reshape(flows.size, -1)[:, : limits.SHOCKS.most].astype(float)
     path = np.tile(np.arange(n_inner), len(X))
     return Paths(runs.repeat(n_inner), path, flows.ravel(), shocks, shocks[:, :0], shocks[:, :0])

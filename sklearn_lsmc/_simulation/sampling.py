@@ -1,6 +1,7 @@
 """Running a simulator's two functions in seeded blocks, on any number of workers."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -71,11 +72,14 @@ def draw_values(
     seed: np.random.SeedSequence,
     antithetic: bool = False,
     dimensions: Array | None = None,
+    row_seeds: Array | None = None,
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> Iterator[tuple[slice, tuple[Array, Array]]]:
     """Yield slices of the rows, with their paths' means and summed squared deviations."""
-    blocks, tasks = _inner_tasks(simulator, X, n_inner, sampler, seed, antithetic, dimensions)
+    blocks, tasks = _inner_tasks(
+        simulator, X, n_inner, sampler, seed, antithetic, dimensions, row_seeds
+    )
     results = run_tasks(
         _value_block,
         (simulator,),
@@ -97,6 +101,7 @@ def draw_paths(
     seed: np.random.SeedSequence,
     antithetic: bool = False,
     dimensions: Array | None = None,
+    row_seeds: Array | None = None,
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> tuple[Array, Array]:
@@ -104,7 +109,9 @@ def draw_paths(
 
     These are their cash flows, and their shocks along a third axis.
     """
-    blocks, tasks = _inner_tasks(simulator, X, n_inner, sampler, seed, antithetic, dimensions)
+    blocks, tasks = _inner_tasks(
+        simulator, X, n_inner, sampler, seed, antithetic, dimensions, row_seeds
+    )
     results = run_tasks(
         _path_block,
         (simulator,),
@@ -144,12 +151,16 @@ def _inner_tasks(
     seed: np.random.SeedSequence,
     antithetic: bool,
     dimensions: Array | None,
+    row_seeds: Array | None,
 ) -> tuple[list[slice], Iterator[tuple[Array, ShockBlock, int, bool]]]:
     simulator.prepare_for_workers()
     at_once = paths_at_once(simulator.n_inner_shocks)
     # A task with many paths a row takes several chunks, which spreads its set-up cost.
     blocks = row_blocks(len(X), max(at_once * min(n_inner, 8) // n_inner, 1))
     recipes = shock_blocks(blocks, simulator.n_inner_shocks, sampler, seed, INNER, dimensions)
+    if row_seeds is not None:
+        pairs = zip(blocks, recipes, strict=True)
+        recipes = (replace(shocks, row_seeds=row_seeds[rows]) for rows, shocks in pairs)
     tasks = (
         (X[rows], shocks, n_inner, antithetic) for rows, shocks in zip(blocks, recipes, strict=True)
     )

@@ -41,6 +41,8 @@ class ShockBlock:
     #: The sequence at this block's first row, and the dimensions of it that are these shocks.
     engine: qmc.Sobol | None
     dimensions: Array | None
+    #: If given, each row's paths depend on its own seed alone, and not on the other rows.
+    row_seeds: Array | None = None
 
     def draw(self) -> Array:
         """Return one path a row, of shape (n_rows, n_shocks)."""
@@ -51,6 +53,9 @@ class ShockBlock:
         rng = stream(self.seed, *self.key)
         chunks = row_blocks(n_paths, max(paths_at_once(self.n_shocks) // self.n_rows, 1))
         sizes = [chunk.stop - chunk.start for chunk in chunks]
+        if self.row_seeds is not None and self.n_shocks:
+            yield from self._draw_by_row(self.row_seeds, sizes)
+            return
         if not self.sobol or not self.n_shocks:
             yield from (rng.standard_normal((self.n_rows, size, self.n_shocks)) for size in sizes)
             return
@@ -63,6 +68,18 @@ class ShockBlock:
             return
         # A row's paths are a Sobol net of their own, digitally shifted by the row's point.
         net = sobol_engine(self.n_shocks, rng)
+        for size in sizes:
+            yield ndtri(cell_centres(cells[:, None] ^ next_cells(net, size)))
+
+    def _draw_by_row(self, seeds: Array, sizes: list[int]) -> Iterator[Array]:
+        rngs = [np.random.default_rng(seed) for seed in seeds.tolist()]
+        if not self.sobol:
+            for size in sizes:
+                yield np.array([rng.standard_normal((size, self.n_shocks)) for rng in rngs])
+            return
+        # The rows have one net in common, and their own shifts make them independent.
+        cells = np.array([rng.integers(GRID, size=self.n_shocks, dtype=np.uint32) for rng in rngs])
+        net = sobol_engine(self.n_shocks, np.random.default_rng(0))
         for size in sizes:
             yield ndtri(cell_centres(cells[:, None] ^ next_cells(net, size)))
 

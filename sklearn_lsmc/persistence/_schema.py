@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 
 from .. import basis, measures, regressors
 from ..basis._polynomials import PolynomialBasis
+from ..regressors._rolled import RolledProxy
 from ._borrowed import BORROWED
 
 FORMAT, FORMAT_VERSION = "sklearn_lsmc.proxy", 3
@@ -19,4 +20,4 @@ _EXPORTED = [getattr(each, name) for each in (basis, measures, regressors) for n
 _OWN = [item for item in _EXPORTED if inspect.isclass(item) and not inspect.isabstract(item)]
 #: Further classes, which their constructor's arguments describe in full.
 _PLAIN = [KFold, GroupKFold, ShuffleSplit, TimeSeriesSplit, Pipeline, PolynomialBasis]
-CLASSES: dict[str, type] = {cls.__name__: cls for cls in [*_OWN, *_PLAIN, *BORROWED]}
+CLASSES: dict[str, type] = {cls.__name__: cls for cls in [*_OWN, RolledProxy, *_PLAIN, *BORROWED]}

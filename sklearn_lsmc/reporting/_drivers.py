@@ -39,7 +39,7 @@ def find_drivers(evidence: Evidence) -> Drivers | None:
 
     named = pd.DataFrame(evidence.X, columns=function.names, copy=False)
     groups, base = evidence.request.groups, evidence.base
-    X_fit = None if evidence.fitting is None else evidence.fitting.X
+    X_fit = evidence.fitted_X
     correlated = find_correlated_groups(
         function, evidence.X, evidence.values, measure, weights, base, groups, X_fit
     )

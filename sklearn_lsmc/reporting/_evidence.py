@@ -82,6 +82,13 @@ class Evidence:
             return not isinstance(self.measure, ThresholdMeasure)
         return isinstance(self.measure, ValueAtRisk | ExpectedShortfall)
 
+    @property
+    def fitted_X(self) -> Array | None:
+        """The scenarios that the proxy has learned from, if they are known."""
+        if self.request.study:
+            return self.request.study.known_X
+        return None if self.fitting is None else self.fitting.X
+
     @cached_property
     def base_value(self) -> BaseValue:
         """The base value of the request, or else the proxy's value in the base scenario."""
@@ -200,7 +207,9 @@ def _add_fitting(evidence: Evidence, fitting: Any) -> None:
     evidence.hashes["Fitting valuations"] = _digest(X, y)
     if tail.any():
         masses = None if evidence.weights is None else evidence.weights[tail]
-        evidence.coverage = coverage(Region.of(X), evidence.X[tail], names, masses)
+        evidence.coverage = coverage(
+            Region.of(study.known_X if study else X), evidence.X[tail], names, masses
+        )
 
 
 def _add_validation(evidence: Evidence, validation: Any) -> None:
@@ -214,8 +223,8 @@ def _add_validation(evidence: Evidence, validation: Any) -> None:
     elif study and fitting and study.validation_paths is not None and not study.is_exact:
         noise = np.sqrt(fitting.path_variance_at(predicted) / study.validation_paths)
     rows = Valuations(X, values, predicted, std_error, noise, np.ones(len(X)))
-    if fitting:
-        is_reused = is_fitted_scenario(X, fitting.X)
+    if evidence.fitted_X is not None:
+        is_reused = is_fitted_scenario(X, evidence.fitted_X)
         rows, evidence.n_reused = rows.take(~is_reused), int(is_reused.sum())
     evidence.validation = rows if len(rows) else None
 

@@ -16,6 +16,7 @@ from ..diagnostics._axes import axis_label, shortened, space_ticks
 from ..diagnostics._bands import posterior_band
 from ._drivers import Drivers
 from ._evidence import Evidence
+from ._firm import draw_change, draw_lines
 from ._numbers import amount
 from ._valuations import Valuations
 
@@ -55,6 +56,8 @@ def draw_all(evidence: Evidence, drivers: Drivers | None) -> dict[str, list[Pict
             "slices": _slices(evidence, drivers),
             "attribution": _waterfall(evidence, drivers),
             "study": _rounds(evidence),
+            "lines": _lines(evidence),
+            "change": _change(evidence),
         }
 
 
@@ -182,6 +185,27 @@ def _waterfall(evidence: Evidence, drivers: Drivers | None) -> list[Picture]:
     ax.set_xlabel(_in_unit(evidence, "Loss"))
     space_ticks(ax, "x")
     return [_picture(ax, "The contributions add up to the capital.")]
+
+
+def _lines(evidence: Evidence) -> list[Picture]:
+    study = evidence.request.study
+    if study is None or study.allocation is None:
+        return []
+    ax = _new_axes(1.1 + 0.4 * len(study.allocation), width=6.6)
+    draw_lines(ax, study.allocation)
+    ax.set_xlabel(_in_unit(evidence, "Capital"))
+    _legend_above(ax)
+    return [_picture(ax, "The error bars are 95% intervals.")]
+
+
+def _change(evidence: Evidence) -> list[Picture]:
+    study = evidence.request.study
+    if study is None or study.change is None:
+        return []
+    ax = _new_axes(2.2, width=6.6)
+    draw_change(ax, study.change)
+    ax.set_xlabel(_in_unit(evidence, "Capital"))
+    return [_picture(ax, "Each error bar is the 95% interval of its own step.")]
 
 
 def _rounds(evidence: Evidence) -> list[Picture]:

@@ -39,6 +39,14 @@ class StudyRecord:
     #: Whether the report's options replace the base value that the study itself uses.
     has_other_base: bool
     deciding: pd.Series
+    #: The scenarios that the proxy has learned from, in this quarter or an earlier one.
+    known_X: Array
+    #: The results of ``allocate`` and ``change``, where the study has them.
+    allocation: pd.DataFrame | None
+    change: pd.DataFrame | None
+    #: How many runs repeated those of an earlier quarter, and why a full study would be wiser.
+    n_old_runs: int
+    problem_with_old_runs: str | None
     #: Draws the rounds on two matplotlib axes.
     draw: Callable[[Any], Any]
 

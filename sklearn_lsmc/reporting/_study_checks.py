@@ -26,7 +26,8 @@ def study_checks(evidence: Evidence) -> list[Check]:
         _rounds_agree(study),
         _has_valued_tail(study),
         *([_has_valued_base(evidence)] if study.has_failed_base else []),
-        _has_own_paths(study),
+        *([_old_runs_apply(study)] if study.n_old_runs else []),
+        *([_has_own_paths(study)] if study.n_repeats or not study.n_old_runs else []),
         judged("The study is finished", study.done, progress),
         judged("The study kept to its budget", study.spent <= study.budget, spent),
     ]
@@ -59,11 +60,18 @@ def _has_valued_tail(study: StudyRecord) -> Check:
 
 
 def _has_valued_base(evidence: Evidence) -> Check:
-    is_valued = evidence.base_value.origin != "proxy"
+    is_valued = evidence.base_value.origin in ("given", "runs")
     detail = "Some of its runs were withdrawn, and the base value does not rest on them."
     if not is_valued:
         detail = "Its runs were withdrawn, so no run confirms the proxy's value there."
     return judged("The base scenario has a value", is_valued, detail)
+
+
+def _old_runs_apply(study: StudyRecord) -> Check:
+    detail = f"{counted(study.n_old_runs, 'old run')} were repeated, and their noise recurred."
+    if study.problem_with_old_runs:
+        detail = f"{study.problem_with_old_runs} A new, full study would be wiser."
+    return judged("The last full study still applies", not study.problem_with_old_runs, detail)
 
 
 def _has_own_paths(study: StudyRecord) -> Check:

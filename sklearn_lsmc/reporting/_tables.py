@@ -7,6 +7,7 @@ from ..diagnostics._report import BANDS, assign_bands
 from ._accuracy_checks import typical_error_verdict
 from ._drivers import Drivers
 from ._evidence import Evidence
+from ._firm import change_table, lines_table
 from ._near_tail import FEWEST_VALUATIONS
 from ._numbers import amount
 from ._valuations import Valuations, root_mean_square
@@ -24,7 +25,13 @@ _BAND_VERDICTS = {
 
 def all_tables(evidence: Evidence, drivers: Drivers | None) -> dict[str, Table]:
     """Return each table by name. One that the evidence does not allow is empty."""
+    study, capital = evidence.request.study, evidence.capital
+    allocation, change = (study.allocation, study.change) if study else (None, None)
     return {
+        "lines": lines_table(allocation, capital.std_error)
+        if capital and allocation is not None
+        else [],
+        "change": [] if change is None else change_table(change),
         "ranges": _ranges(evidence),
         "errors": _errors(evidence),
         "quantiles": _quantiles(evidence),
@@ -37,8 +44,8 @@ def all_tables(evidence: Evidence, drivers: Drivers | None) -> dict[str, Table]:
 
 def _ranges(evidence: Evidence) -> Table:
     X, fitted = evidence.X, fitted_range(evidence.request.proxy)
-    if evidence.fitting:
-        fitted = evidence.fitting.X.min(axis=0), evidence.fitting.X.max(axis=0)
+    if evidence.fitted_X is not None:
+        fitted = evidence.fitted_X.min(axis=0), evidence.fitted_X.max(axis=0)
     table = [["Factor", "Range of the scenarios", "Fitted range", "Tail scenarios outside it"]]
     for j, name in enumerate(evidence.function.names):
         unit, tail = np.ptp(X[:, j]) / 10, X[evidence.tail, j]

@@ -53,7 +53,7 @@ class Checkpoint:
                     self.files.adopt(reader)
                     return engine
             elif has_valuations_of(stored.ledger, ledger):
-                self._check_model(stored.ledger, len(ledger.runs.told()), value)
+                self._check_model(stored.ledger, ledger.runs.n_valued, value)
                 self.files.adopt(reader)
                 return stored
         raise ValueError(
@@ -72,7 +72,8 @@ class Checkpoint:
 
     def _check_model(self, ledger: Ledger, n_known: int, value: Valuer) -> None:
         """Refuse a model that contradicts the stored results."""
-        told = np.flatnonzero(ledger.runs.is_told & ledger.runs.is_fitting)[n_known:]
+        is_fitted = ledger.runs.is_fitting | ledger.runs.is_repeat
+        told = np.flatnonzero(ledger.runs.is_told & is_fitted)[n_known:]
         if not len(told):
             return
         rows = np.unique(told[np.linspace(0, len(told) - 1, _REVALUED).round().astype(int)])

@@ -78,9 +78,12 @@ class StudyDisplay:
         worse[worst_first] = np.cumsum(masses[worst_first]) / masses.sum()
         start = study.measure.sign * study.measure.tail_start(values, weights)
         runs = study.runs_.dropna(subset="value")
-        runs = runs[runs["purpose"] == "fit"] if "purpose" in runs else runs
-        positions = runs[position_column(study.id_column)]
-        runs = runs[["round", "n_inner"]].assign(worse=worse[positions])
+        runs = runs[runs["purpose"].isin(["fit", "repeat"])] if "purpose" in runs else runs
+        of_runs = worse[runs[position_column(study.id_column)]]
+        if "predicted" in runs:  # Old runs lie in other scenarios, so their values rank them.
+            predicted = -study.measure.sign * runs["predicted"]
+            of_runs = np.interp(predicted, -losses[worst_first], worse[worst_first])
+        runs = runs[["round", "n_inner"]].assign(worse=of_runs)
         tail_share = float(masses[losses >= start].sum() / masses.sum())
         return cls(history, runs, tail_share, describe(study.measure)).plot(ax)
 

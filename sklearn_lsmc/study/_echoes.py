@@ -37,7 +37,7 @@ def check_echoes(
     scenarios = ledger.runs.scenario[rows]
     echoed = [name for name in [*factor_names(ledger), ledger.id_column] if name and name in frame]
     if ledger.ids is not None and ledger.id_column in echoed:
-        _check_ids(frame[ledger.id_column], rows, ledger.ids[ledger.runs.scenario])
+        _check_ids(frame[ledger.id_column], rows, ledger.ids_of(ledger.runs.scenario))
     for column, name in enumerate(factor_names(ledger)):
         if name in echoed and isinstance(frame[name], pd.Series):
             echo = pd.to_numeric(frame[name], errors="coerce").to_numpy(float, na_value=np.nan)

@@ -125,7 +125,9 @@ def validation(engine: Engine) -> ValidationReport:
             "The study has no validation results yet. Call ask_validation, and tell its results."
         )
     scenarios, X, values, errors = data
-    fitted = np.vstack([ledger.added.X, ledger.scenarios[ledger.runs.told().scenario]])
+    runs = ledger.runs
+    is_fitted = runs.is_told & (runs.is_fitting | runs.is_repeat)
+    fitted = np.vstack([ledger.added.X, ledger.factors(runs.scenario[is_fitted])])
     if (is_seen := is_fitted_scenario(ledger.scenarios[scenarios], fitted)).all():
         raise NotFittedError(
             "Every validation scenario has since entered the fit, so none of them can test it. "

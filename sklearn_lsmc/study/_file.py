@@ -127,7 +127,7 @@ def _encoded(name: str, item: Any) -> Any:
             _require_refittable(item)
         return encode(item, name)
     except ForeignError:
-        if name != "proxy":  # The proxy is fitted again on loading.
+        if name not in ("proxy", "origin_proxies"):  # They are fitted again on loading.
             warn(f"A study file cannot hold this {name}; pass it again, as load(path, {name}=).")
         return {"omitted": type(item).__name__}
 

@@ -53,6 +53,7 @@ def _settings(ledger: Ledger) -> tuple[Any, ...]:
         ledger.names,
         ledger.id_column,
         ledger.lines,
+        ledger.inheritance and (ledger.origin.entropy, repr(ledger.inheritance.previous.capital)),
         ledger.denoising.shock_names,
         ledger.denoising.control_names,
         None if ledger.ids is None else ledger.ids.tolist(),

@@ -32,13 +32,17 @@ _MOST_COMPARED = 2_000
 
 def contradiction(engine: Engine, X: Array, values: Array) -> str | None:
     """Say how new values contradict the earlier rounds, if they do."""
-    if engine.baseline is None:
+    ledger, runs = engine.ledger, engine.ledger.runs
+    if engine.baseline is None and ledger.inheritance is None:
         return None
+    proxy = engine.baseline.proxy if engine.baseline else ledger.origin.proxies[0]
     is_finished = ~np.isnan(values)
     is_finished &= ~np.isin(values, find_markers(values[is_finished]))
-    earlier = np.append(engine.ledger.runs.told().value, engine.ledger.added.value)
+    earlier = np.concatenate([runs.told().value, ledger.added.value])
+    if ledger.inheritance is not None:
+        earlier = np.append(earlier, ledger.origin.runs.values[:, 0])
     factors = as_table(X[is_finished], engine.ledger.names)
-    relation = _relation(engine.baseline.proxy, factors, values[is_finished], earlier)
+    relation = _relation(proxy, factors, values[is_finished], earlier)
     if relation is None:
         return None
     return f"These values {relation} the earlier ones imply. Check their sign and their units."
@@ -58,7 +62,9 @@ def disagreement(ledger: Ledger, proxy: Any, added: Added) -> str | None:
     shares /= shares.sum()
     offset = float(shares @ residuals)
     std_error = math.hypot(np.linalg.norm(shares * (residuals - offset)), _size(moves @ shares))
-    if abs(offset) <= max(_DISAGREEING * std_error, _MATERIAL * ledger.runs.told().value.std()):
+    if abs(offset) <= max(
+        _DISAGREEING * std_error, _MATERIAL * ledger.runs.value[ledger.runs.is_told].std()
+    ):
         return None
     if np.allclose(added.value, predicted, rtol=1e-6, atol=0):  # A constant, up to rounding.
         return None

@@ -15,9 +15,10 @@ from .._sequential.tables import Pooled
 from .._sequential.twins import is_exact, may_share_paths
 from .._utils.typing import Array
 from .._validation.base import check_base
+from ..measures import ExpectedShortfall, ValueAtRisk
 from ..reporting._request import Request, StudyRecord, given_base_value
 from ..reporting._write import render
-from . import _figures, _tables
+from . import _allocation, _figures, _rolling, _tables
 
 _OPTIONS = "validation", "base", "base_value", "title", "unit", "as_of", "groups", "tolerance"
 #: The report names this many of the scenarios that decide the figure.
@@ -49,13 +50,18 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
         options["validation"] = validated[1:]
         validation_paths = Pooled.of_told(runs.take(runs.is_validation & runs.is_told)).paths
     failed = runs.failed_scenarios()
+    fitted = runs.take(runs.is_told & (runs.is_fitting | runs.is_repeat)).at_best()
+    X = np.vstack([ledger.added.X, ledger.factors(fitted.scenario)])
+    has_other_base = options["base_value"] != own_base_value
+    # These tables add up to the study's own capital, and to no other.
+    can_split = isinstance(ledger.measure, ValueAtRisk | ExpectedShortfall) and not has_other_base
     record = StudyRecord(
         history=_tables.history(engine),
         budget=ledger.budget,
         spent=ledger.spent,
         done=engine.done,
         seed=ledger.entropy,
-        fitting_paths=np.append(ledger.added.n_inner, told.worth),
+        fitting_paths=np.append(ledger.added.n_inner, fitted.worth),
         validation_paths=validation_paths,
         n_repeats=len(told) - len(set(zip(told.scenario, told.n_inner, strict=True))),
         is_exact=is_exact(runs),
@@ -63,16 +69,20 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
         failed_share=failed_share(ledger, posterior, ledger.measure),
         failed_scenarios=_tables.list_scenarios(ledger, failed) if len(failed) else "",
         has_failed_base=bool((runs.is_base & (runs.n_inner == 0)).any()),
-        has_other_base=options["base_value"] != own_base_value,
+        has_other_base=has_other_base,
         deciding=_deciding_scenarios(ledger, posterior.values),
+        known_X=np.vstack([ledger.origin.runs.X, X]) if ledger.repeats_old_runs else X,
+        allocation=_allocation.allocate(engine, None) if can_split and ledger.lines else None,
+        change=_rolling.change(engine) if can_split and ledger.inheritance else None,
+        n_old_runs=int(fitted.is_repeat.sum()),
+        problem_with_old_runs=_rolling.problem_with_old_runs(engine),
         draw=draw,
     )
-    X = np.vstack([ledger.added.X, ledger.scenarios[told.scenario]])
     return Request(
         fit.proxy,
         ledger.named(ledger.scenarios),
         ledger.measure,
-        fitting=(X, np.append(ledger.added.value, told.value)),
+        fitting=(X, np.append(ledger.added.value, fitted.value)),
         estimate=_figures.estimate(engine, None, 0.95),
         scenario_weight=ledger.weights,
         study=record,

@@ -28,13 +28,13 @@ from .._validation.learners import posterior_draws
 from .._validation.parameters import check_integer, check_number, check_numbers
 from ..denoising._network import ShockNetwork
 from ..measures import check_measure
-from . import _format_1
+from . import _format_1, _inheritance_schema
 from ._columns import result_names
 from ._noise_columns import new_denoising
 from ._scenarios import id_array
 from ._setup import check_path_counts
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 3
 _PATH_COLUMNS = "run", "path", "value", "shocks", "controls", "lines"
 #: The columns of each table, besides the model's outputs.
 _COLUMNS = {
@@ -57,6 +57,8 @@ class Omitted(NamedTuple):
 def is_integer_array(name: str) -> bool:
     """Tell whether the array of this name holds integers. All the others hold floats."""
     table, _, column = name.partition("/")
+    if table == "old_runs":
+        return column in _inheritance_schema.INTEGER_COLUMNS
     return column in _COLUMNS.get(table, ()) and column not in _FLOAT_COLUMNS
 
 
@@ -99,7 +101,7 @@ def contents_of(engine: Engine) -> dict[str, Any]:
         contents |= {f"{name}/{column}": getattr(table, column) for column in _COLUMNS[name]}
         if isinstance(table, OutputTable):
             contents |= {f"{name}/outputs/{output}": table.outputs[output] for output in OUTPUTS}
-    return contents
+    return contents | _inheritance_schema.contents_of(ledger.inheritance)
 
 
 def upgraded(contents: dict[str, Any], version: int) -> dict[str, Any]:
@@ -107,30 +109,23 @@ def upgraded(contents: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 2:
         contents = _format_1.upgrade(contents)
     if version < 3:
-        contents = _with_denoising(contents)
-    if version < 4:
-        contents = _with_lines(contents)
+        contents = _from_format_2(contents)
     return contents
 
 
-def _with_denoising(contents: dict[str, Any]) -> dict[str, Any]:
-    """Turn the contents of format 2 into those of format 3, in which nothing is denoised yet."""
+def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
+    """Add the entries of format 3, for a study without denoising, lines or an earlier quarter."""
     new: dict[str, Any] = {"shocks": [], "controls": [], "network_steps": None}
+    new |= {"lines": [], "origin": None}
     blank = blank_outputs(len(contents["runs/round"]), 0, DENOISED)
     new |= {f"runs/denoised/{name}": column for name, column in blank.items()}
-    for name in ("shocks", "controls"):
+    for name in ("shocks", "controls", "lines"):
         new[f"held_paths/{name}"] = np.empty((len(contents["held_paths/run"]), 0))
+    for table in ("runs", "added"):
+        new[f"{table}/outputs/lines"] = np.empty((len(contents[f"{table}/n_inner"]), 0))
     for table in ("waiting_paths", "past_paths"):
         new |= {f"{table}/{name}": column for name, column in vars(Paths.empty()).items()}
     return contents | new
-
-
-def _with_lines(contents: dict[str, Any]) -> dict[str, Any]:
-    """Turn the contents of format 3 into those of format 4, with no lines and no earlier quarter."""
-    tables = ["runs/outputs", "runs/denoised", "added/outputs"]
-    tables += ["held_paths", "waiting_paths", "past_paths"]
-    new = {f"{name}/lines": np.empty((len(contents[f"{name}/value"]), 0)) for name in tables}
-    return contents | new | {"lines": []}
 
 
 def _tables(ledger: Ledger) -> dict[str, Table]:
@@ -206,6 +201,7 @@ def ledger_from(contents: dict[str, Any]) -> Ledger:
             network=_network(contents),
         ),
     )
+    ledger = replace(ledger, inheritance=_inheritance_schema.inheritance_from(contents, ledger))
     _check_consistent(ledger)
     _check_denoising(ledger)
     return ledger
@@ -252,10 +248,11 @@ def _check_consistent(ledger: Ledger) -> None:
     has_ids = isinstance(ledger.id_column, str)
     if np.shape(ledger.ids) != ((n_scenarios + n_base,) if has_ids else ()):  # type: ignore[arg-type]
         raise ValueError("its ids do not match its scenarios")
-    bases = ledger.line_base_values
+    bases, n_old = ledger.line_base_values, len(ledger.origin.runs) if ledger.inheritance else 0
     is_sound = (
-        ((runs.scenario >= -n_base) & (runs.scenario < n_scenarios)).all()
-        and (runs.round >= runs.is_base).all()
+        ((runs.scenario >= -1 - n_old) & (runs.scenario < n_scenarios)).all()
+        and (n_base or not runs.is_base.any())
+        and (runs.round >= (runs.scenario < 0)).all()
         and np.isin(ledger.held_paths.run, np.flatnonzero(runs.is_pending)).all()
         and (runs.n_inner >= runs.is_told).all()
         and not np.isinf(runs.value).any()

@@ -181,7 +181,7 @@ def checked_valuations(
 
 def _check_column_names(ledger: Ledger) -> None:
     taken = {*RESERVED, "path", *factor_names(ledger), ledger.id_column}
-    of_runs = "round", "scenario", "position", "purpose", "denoised"
+    of_runs = "round", "scenario", "position", "purpose", "denoised", "previous", "predicted"
     for name in (*ledger.denoising.names, *ledger.lines):
         if name in taken or (name in ledger.lines and name in of_runs):
             kind = "a line" if name in ledger.lines else "a shock or a control"

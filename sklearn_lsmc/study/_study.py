@@ -17,7 +17,7 @@ from .._utils.warnings import warn
 from .._validation.parameters import check_choice, check_flag, check_integer, check_number
 from ..diagnostics import ValidationReport
 from ..measures import RiskMeasure
-from . import _allocation, _figures, _setup, _tables, _telling
+from . import _allocation, _figures, _rolling, _setup, _tables, _telling
 from ._checkpoint import Checkpoint
 from ._display import StudyDisplay
 from ._file import StudyFiles
@@ -224,9 +224,13 @@ class RiskStudy(Stamped):
         ``"base"`` or ``"validation"``. The base scenario has the position -1, and validation runs
         have the round 0. If the ids are themselves named ``scenario``, the positions are in the
         column ``position``. ``value`` is as the model gave it, and any column ``denoised`` is the
-        value that the fit uses.
+        value that the fit uses. Any lines have a column each.
+
+        A study that was rolled forward has runs whose purpose is ``"repeat"``, with the position
+        -1. ``previous`` is their value in the last full study, and ``predicted`` is each run's value
+        by the proxy of the last finished round.
         """
-        return _tables.runs(self._engine.ledger)
+        return _tables.runs(self._engine)
 
     @property
     def base_value_(self) -> Estimate:
@@ -487,6 +491,65 @@ class RiskStudy(Stamped):
         """
         return _allocation.allocate(self._engine, measure)
 
+    def roll_forward(
+        self,
+        budget: int,
+        *,
+        scenarios: Data = None,
+        scenario_weight: Data = None,
+        base: Data = None,
+        base_value: float | Estimate | Mapping[str, float | Estimate] | None = None,
+        n_rounds: int = 2,
+        random_state: Seed = None,
+    ) -> Self:
+        """Start the next quarter's study, which needs far fewer paths. This one is unchanged.
+
+        The new study asks for some of the old runs again, with their old seeds and numbers of
+        paths. The new values less the old ones have little noise, so few runs show the change. If
+        the old runs turn out to be of little use, it warns, and asks for new ones instead.
+
+        Parameters
+        ----------
+        budget : int
+            The most inner paths of the new study. A sixteenth of a full study's usually does.
+        scenarios : array-like of shape (n_scenarios, n_features), default=None
+            The new real-world scenarios, with the same factors. None keeps the old ones.
+        scenario_weight : array-like of shape (n_scenarios,), default=None
+            Each scenario's probability. Old weights are kept only with the old scenarios.
+        base : array-like of shape (n_features,) or mapping, default=None
+            Today's risk factors. None keeps the old base scenario, if there was one.
+        base_value : float, Estimate or mapping, default=None
+            Today's value. None takes the old base value, plus the change that the runs show in the
+            base scenario.
+        n_rounds : int, default=2
+            The number of requests. With one, the study cannot follow a tail that has moved.
+        random_state : int, RandomState or Generator, default=None
+            Seeds the requests and the fits.
+
+        Returns
+        -------
+        RiskStudy
+            A study before its first round, with this one's measure and settings.
+        """
+        settings = {"base_value": base_value, "n_rounds": n_rounds, "random_state": random_state}
+        ledger = _rolling.rolled_ledger(
+            self._engine, budget, scenarios, scenario_weight, base, **settings
+        )
+        return self._with(Engine(ledger), StudyFiles(), isinstance(random_state, numbers.Integral))
+
+    def change(self) -> pd.DataFrame:
+        """Explain why the capital of a study that was rolled forward differs from the last one.
+
+        Returns
+        -------
+        DataFrame
+            The columns are ``capital`` and ``std_error``. The row ``previous`` is the capital of
+            the study that this one came from. ``scenarios`` is the effect of the new real-world
+            scenarios on the old portfolio, and ``model`` that of the new portfolio and base value.
+            These three add up to ``current``.
+        """
+        return _rolling.change(self._engine)
+
     def report(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Write one HTML file with :meth:`capital`, its checks and the study's rounds.
 
@@ -543,8 +606,11 @@ class RiskStudy(Stamped):
         ValueError
             If the file is truncated, altered, not a study, or from a newer format.
         """
-        study = cls.__new__(cls)
         files = StudyFiles()
-        engine = files.read(path, measure, estimator)
-        vars(study).update(_engine=engine, _files=files, _has_fixed_seed=True)
+        return cls._with(files.read(path, measure, estimator), files, True)
+
+    @classmethod
+    def _with(cls, engine: Engine, files: StudyFiles, has_fixed_seed: bool) -> Self:
+        study = cls.__new__(cls)
+        vars(study).update(_engine=engine, _files=files, _has_fixed_seed=has_fixed_seed)
         return study

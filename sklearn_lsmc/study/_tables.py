@@ -6,6 +6,7 @@ import pandas as pd
 from .._sequential.engine import Engine, Round
 from .._sequential.ledger import Ledger
 from .._utils.typing import Array
+from .._validation.learners import quiet_values
 from .._validation.screening import list_numbers
 
 #: A spreadsheet saves nine or ten digits, so values that agree this far are the same.
@@ -52,19 +53,28 @@ def request(ledger: Ledger, rows: Array) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(rows + 1, name="run"))
 
 
-def runs(ledger: Ledger) -> pd.DataFrame:
+def runs(engine: Engine) -> pd.DataFrame:
     """Return every run, told or not."""
-    table = ledger.runs
-    columns = {"round": table.round, position_column(ledger.id_column): table.scenario}
+    ledger, table = engine.ledger, engine.ledger.runs
+    positions = table.scenario.clip(min=-1)
+    columns = {"round": table.round, position_column(ledger.id_column): positions}
     columns |= _id_column(ledger, table.scenario)
     columns |= {"seed": table.seed, "n_inner": table.n_inner}
     columns |= {"value": table.value, "std_error": table.std_error}
     columns |= dict(zip(ledger.lines, table.lines.T, strict=True))
     if table.is_denoised.any():
         columns["denoised"] = table.at_best().value
-    if ledger.base is not None or table.is_validation.any():
+    if table.is_repeat.any():
+        columns["previous"] = np.full(len(table), np.nan)
+        old_rows = table.old_rows[table.is_repeat]
+        columns["previous"][table.is_repeat] = ledger.origin.runs.values[old_rows, 0]
+        proxy = engine.baseline.proxy if engine.baseline else ledger.origin.proxies[0]
+        columns["predicted"] = quiet_values(proxy, ledger.named(ledger.factors(table.scenario)))
+    if ledger.base is not None or table.is_validation.any() or table.is_repeat.any():
         columns["purpose"] = np.select(
-            [table.is_base, table.is_validation], ["base", "validation"], "fit"
+            [table.is_base, table.is_validation, table.is_repeat],
+            ["base", "validation", "repeat"],
+            "fit",
         )
     return pd.DataFrame(columns, pd.RangeIndex(1, len(table) + 1, name="run"), copy=True)
 
@@ -92,7 +102,7 @@ def history(engine: Engine) -> pd.DataFrame:
 def _id_column(ledger: Ledger, scenarios: Array) -> dict[str, Array]:
     if ledger.id_column is None or ledger.ids is None:
         return {}
-    return {ledger.id_column: ledger.ids[scenarios]}
+    return {ledger.id_column: ledger.ids_of(scenarios)}
 
 
 def _is_whole(factor: Array) -> bool:

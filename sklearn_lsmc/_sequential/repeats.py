@@ -1,0 +1,136 @@
+"""Learning what has changed from old runs that were repeated with their old seeds."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._utils.typing import Array
+from .._utils.warnings import inner_step
+from .._validation.learners import quiet_values
+from ..regressors import BayesianLSMCRegressor
+from ..regressors._rolled import RolledProxy
+from .inheritance import Origin
+from .ledger import Ledger
+from .regression import Valuations, fit_proxy, valuations
+from .tables import Runs
+
+#: Before any evidence, a slope is expected to lie about this far from one.
+_SLOPE_SPREAD = 0.5
+#: A model respects its seeds if this share of the old noise recurs, by this many standard errors.
+#: Where little noise can be seen, it does unless the opposite is as clear.
+_RECURRING, _SIGNIFICANT = 0.2, 2.0
+#: With this many rows for each factor, the slope's regression allows for linear changes.
+_ROWS_PER_FACTOR = 3
+#: A repeat counts as at most this many times its paths.
+_MOST_GAIN = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Repeats:
+    """The repeats that have results, and how their noise compares with the old runs'.
+
+    ``slope`` is the factor by which the old noise recurs. ``squares`` is one path's squared noise
+    in each run, and ``left`` is the same once the recurring part is taken out.
+    """
+
+    runs: Runs
+    X: Array
+    old_values: Array
+    old_fitted: Array
+    slope: float
+    respects_seeds: bool
+    squares: Array
+    left: Array
+
+    @classmethod
+    def of(cls, ledger: Ledger) -> "Repeats":
+        """Compare the results with the origin's. The ledger must have an inheritance."""
+        origin, runs = ledger.origin, ledger.runs.take(ledger.runs.is_repeat & ledger.runs.is_told)
+        old = origin.runs.take(runs.old_rows)
+        values = old.values[:, 0]
+        if not len(runs):
+            return cls(runs, old.X, values, values, 1.0, True, values, values)
+        fitted = quiet_values(origin.proxies[0], ledger.named(old.X))
+        trend = [np.ones(len(runs)), fitted]
+        trend += list(old.X.T) if len(runs) > _ROWS_PER_FACTOR * (old.X.shape[1] + 2) else []
+        roots = np.sqrt(runs.n_inner)[:, None]
+        new, noise = _residuals(roots * np.transpose(trend), roots * np.c_[runs.value, values]).T
+        slope, error = _slope(new, noise, len(trend), scale=np.abs(roots.T * values).max())
+        if origin.is_exact or np.array_equal(runs.value, values):
+            slope, error = 1.0, 0.0
+        # Only the ratio to the new noise tells, as the portfolio may have shrunk.
+        size = math.sqrt((new @ new) / (noise @ noise)) if noise.any() else 0.0
+        recurs = not error or slope - _SIGNIFICANT * error >= _RECURRING * min(size, 1.0)
+        respects = recurs or slope + _SIGNIFICANT * error > 1
+        if error:
+            slope = 1 + (slope - 1) * _SLOPE_SPREAD**2 / (_SLOPE_SPREAD**2 + error**2)
+        return cls(runs, old.X, values, fitted, slope, respects, new**2, (new - slope * noise) ** 2)
+
+    @property
+    def gain(self) -> float:
+        """The factor by which taking differences cuts the variance of the noise."""
+        if not self.squares.any():
+            return 1.0
+        return float(self.squares.sum() / max(self.left.sum(), self.squares.sum() / _MOST_GAIN))
+
+    def without_old_noise(self) -> Array:
+        """Return the new values, less the noise that they share with the old ones."""
+        return self.runs.value - self.slope * (self.old_values - self.old_fitted)
+
+
+def _residuals(terms: Array, values: Array) -> Array:
+    terms = terms / np.maximum(np.linalg.norm(terms, axis=0), 1e-300)
+    return values - terms @ np.linalg.lstsq(terms, values, rcond=1e-10)[0]
+
+
+def _slope(y: Array, x: Array, n_terms: int, scale: float) -> tuple[float, float]:
+    """Return the slope of ``y`` on ``x`` and its standard error, which is infinite without data."""
+    n_spare = len(y) - n_terms - 1
+    if n_spare < 3 or np.abs(x).max() <= 1e-9 * scale:
+        return 1.0, math.inf
+    slope = float(x @ y / (x @ x))
+    return slope, float(np.linalg.norm(x * (y - slope * x)) / (x @ x)) * math.sqrt(len(y) / n_spare)
+
+
+def fit_rolled(ledger: Ledger, earlier: RolledProxy | None, seed: int) -> RolledProxy:
+    """Return the origin's proxy, scaled, plus a fit to how the new valuations differ from it."""
+    origin, repeats, others = ledger.origin, Repeats.of(ledger), valuations(ledger)
+    X, of_others = np.vstack([repeats.X, others.X]), np.empty(0)
+    if len(others.y):
+        of_others = quiet_values(origin.proxies[0], ledger.named(others.X))
+    inherits = ledger.repeats_old_runs and repeats.respects_seeds and len(repeats.runs) > 0
+    if inherits:
+        slope, paths = repeats.slope, repeats.gain * repeats.runs.n_inner
+        y = np.append(repeats.runs.value, others.y)
+        y -= slope * np.append(repeats.old_values, of_others)
+    else:  # The old proxy only suggests a shape, and the new valuations decide the level.
+        best, fitted = repeats.runs.at_best(), np.append(repeats.old_fitted, of_others)
+        y, paths = np.append(best.value, others.y), best.worth
+        slope = _resemblance(y, fitted, np.append(paths, others.paths))
+        y -= slope * fitted
+    difference = None
+    if y.any():
+        rows = Valuations(X, y, np.append(paths, others.paths))
+        start = earlier.difference_ if earlier and earlier.inherits_error == inherits else None
+        difference = fit_proxy(ledger, rows, start, seed)
+    return rolled_proxy(ledger, origin, slope, difference, inherits, X)
+
+
+def rolled_proxy(
+    ledger: Ledger, origin: Origin, slope: float, difference: Any, inherits: bool, X: Array
+) -> RolledProxy:
+    """Return the origin's proxy times ``slope``, plus a difference that was fitted at ``X``."""
+    regressor = BayesianLSMCRegressor() if ledger.estimator is None else ledger.estimator
+    proxy = RolledProxy(origin.proxies[0], slope, regressor, inherits)
+    known = np.vstack([origin.runs.X, X]) if inherits else X
+    with inner_step():
+        return proxy.with_difference(difference, ledger.named(known))
+
+
+def _resemblance(y: Array, fitted: Array, paths: Array) -> float:
+    """Return the slope of the new values on the old proxy's, between zero and two."""
+    centred = fitted - np.average(fitted, weights=paths)
+    squares = paths @ centred**2
+    return float(np.clip(paths @ (centred * y) / squares, 0, 2)) if np.ptp(fitted) else 0.0

@@ -1,0 +1,88 @@
+"""Last quarter's proxy, plus a fit to what has changed since."""
+
+import zlib
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import clone
+
+from .._formula import Join, Node, formula_of, linear
+from .._utils.parallel import root_seed, stream
+from .._utils.typing import Array, Data, Seed
+from .._validation.data import as_fitted, validate_factors, validate_sample
+from .._validation.learners import fit_clone, posterior_draws, quiet_values
+from .._validation.parameters import check_integer
+from ._base import ProxyRegressor, count_parameters
+
+
+class RolledProxy(ProxyRegressor):
+    """The fitted proxy ``previous`` times ``slope``, plus the regressor ``difference``.
+
+    If the difference was fitted to repeated runs, less their old values, it knows nothing of the
+    previous proxy's error. ``inherits_error`` then adds that error to the draws.
+    """
+
+    _saved = ("difference_",)
+
+    def __init__(self, previous: Any, slope: float, difference: Any, inherits_error: bool) -> None:
+        self.previous = previous
+        self.slope = slope
+        self.difference = difference
+        self.inherits_error = inherits_error
+
+    def __sklearn_clone__(self) -> Self:
+        """Keep the previous proxy fitted. A refit to new values corrects its error."""
+        return type(self)(self.previous, self.slope, clone(self.difference), False)
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Fit the difference to what the previous proxy leaves of the values."""
+        X, y, weights = validate_sample(self, X, y, sample_weight)
+        table = as_fitted(self, X)
+        left = y - self.slope * quiet_values(self.previous, table)
+        self.difference_, _ = fit_clone(self.difference, "difference", table, left, weights)
+        self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
+        return self
+
+    def with_difference(self, fitted: Any, X: Data) -> Self:
+        """Take a difference that is fitted already, or None. ``X`` is where the sum is reliable."""
+        X, _, _ = validate_sample(self, X, np.zeros(len(X)), None)
+        self.difference_, self.data_min_, self.data_max_ = fitted, X.min(axis=0), X.max(axis=0)
+        return self
+
+    def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = None) -> Array:
+        """Draw value functions, with one column for each.
+
+        A seed gives the same draws of ``previous`` in every proxy that is built on it, so that its
+        error cancels between two quarters as it does in fact.
+        """
+        table = as_fitted(self, validate_factors(self, X, reset=False))
+        n_samples, seed = check_integer(n_samples, "n_samples"), root_seed(random_state)
+        draws = np.zeros((n_samples, len(table)))
+        if self.inherits_error:
+            draws += list(posterior_draws(self.previous, table, n_samples, stream(seed)))
+        else:
+            draws += quiet_values(self.previous, table)
+        draws *= self.slope
+        if self.difference_ is not None:
+            # Different fits have unrelated errors, so each gets a stream of its own.
+            own = zlib.crc32(self.evaluate(self.data_min_[None]).astype(np.float32).tobytes())
+            draws += list(posterior_draws(self.difference_, table, n_samples, stream(seed, own)))
+        return draws.T
+
+    def evaluate(self, X: Array) -> Array:
+        """Return the value in each row of an array that is already checked."""
+        table = as_fitted(self, X)
+        return sum(weight * quiet_values(part, table) for weight, part in self._parts())
+
+    def to_formula(self, inputs: Node) -> Node:
+        """Return the weighted sum of the two formulas."""
+        weights, parts = zip(*self._parts(), strict=True)
+        return linear(Join(tuple(formula_of(part, inputs) for part in parts)), np.array(weights))
+
+    def count_coefficients(self) -> int:
+        """Return how many coefficients the two parts have."""
+        return sum(count_parameters(part) for _, part in self._parts())
+
+    def _parts(self) -> list[tuple[float, Any]]:
+        parts = (self.slope, self.previous), (1.0, self.difference_)
+        return [(weight, part) for weight, part in parts if part is not None]

@@ -1,0 +1,83 @@
+"""The entries of a stored study that hold what it inherited from earlier quarters."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from .._sequential.inheritance import Inheritance, OldRuns, Origin, Previous
+from .._sequential.ledger import Ledger
+from .._sequential.regression import Valuations, fit_proxy
+from .._validation.learners import quiet_values
+from .._validation.parameters import check_flag, check_integer, check_number
+from ._scenarios import id_array
+
+INTEGER_COLUMNS = "round", "seed", "n_inner"
+_NUMBERS = "offset", "error", "widening", "shared_error", "gain"
+_PAIRS = "capital", "scenario_effect"
+_ARRAYS = "values", "figure_draws", "base_values", "base_draws"
+
+
+def contents_of(inheritance: Inheritance | None) -> dict[str, Any]:
+    """Return every entry by its name."""
+    if inheritance is None:
+        return {"origin": None}
+    origin, previous = inheritance.origin, inheritance.previous
+    facts = {name: getattr(origin, name) for name in (*_NUMBERS, "is_exact")}
+    contents = {
+        "origin": facts | {"entropy": str(origin.entropy), "is_outdated": inheritance.is_outdated},
+        "origin_proxies": list(origin.proxies),
+        "origin_ids": None if origin.ids is None else origin.ids.tolist(),
+        "request_ids": None if inheritance.ids is None else inheritance.ids.tolist(),
+        "origin_bounds": origin.bounds,
+    }
+    contents |= {f"old_runs/{name}": column for name, column in vars(origin.runs).items()}
+    return contents | {f"previous/{name}": np.array(each) for name, each in vars(previous).items()}
+
+
+def inheritance_from(contents: dict[str, Any], ledger: Ledger) -> Inheritance | None:
+    """Rebuild the inheritance, and refuse entries that do not fit the rest of the study."""
+    if (facts := contents["origin"]) is None:
+        return None
+    runs = OldRuns(*(contents[f"old_runs/{each.name}"] for each in fields(OldRuns)))
+    ids, request_ids = (
+        None if ledger.ids is None else id_array(contents[name])
+        for name in ("origin_ids", "request_ids")
+    )
+    previous = {name: contents[f"previous/{name}"] for name in _ARRAYS}
+    previous |= {name: tuple(contents[f"previous/{name}"].reshape(2).tolist()) for name in _PAIRS}
+    n_outputs, n_factors, n_runs = 1 + len(ledger.lines), ledger.scenarios.shape[1], len(runs)
+    shapes = [
+        (runs.X, (n_runs, n_factors)),
+        (runs.values, (n_runs, n_outputs)),
+        *((getattr(runs, name), (n_runs,)) for name in INTEGER_COLUMNS),
+        (contents["origin_bounds"], (2, n_factors)),
+        (previous["values"], (len(ledger.scenarios),)),
+        (previous["base_values"], (n_outputs, 3)),
+        (previous["base_draws"], (n_outputs, previous["base_draws"].shape[-1])),
+    ]
+    is_sound = all(each.shape == shape and np.isfinite(each).all() for each, shape in shapes)
+    has_ids = all(each is None or len(each) == n_runs for each in (ids, request_ids))
+    if not is_sound or not has_ids or runs.n_inner.min() < 1:
+        raise ValueError("its earlier quarter contradicts its other entries")
+    for name in ("is_exact", "is_outdated"):
+        check_flag(facts[name], name)
+    proxies = contents["origin_proxies"]
+    if not isinstance(proxies, list):  # The file could not hold them.
+        rows = (Valuations(runs.X, values, runs.n_inner) for values in runs.values.T)
+        proxies = [fit_proxy(ledger, each, None, 0) for each in rows]
+    for _, proxy in zip(range(n_outputs), proxies, strict=True):
+        quiet_values(proxy, ledger.named(runs.X[:1]))
+    origin = Origin(
+        runs=runs,
+        ids=ids,
+        proxies=tuple(proxies),
+        bounds=contents["origin_bounds"],
+        is_exact=facts["is_exact"],
+        entropy=check_integer(int(facts["entropy"]), "entropy", 0),
+        **{name: check_number(facts[name], name) for name in _NUMBERS},
+    )
+    is_outdated = facts["is_outdated"]
+    return Inheritance(
+        origin=origin, previous=Previous(**previous), ids=request_ids, is_outdated=is_outdated
+    )
