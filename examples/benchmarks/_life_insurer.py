@@ -43,13 +43,13 @@ class LifeInsurer(Simulator):
     factor through its own weighted average, in which the k-th largest weight is 1 / k**1.5.
 
     Each line is a holding of its own lognormal asset index, plus calls and puts on that index,
-    less a fixed liability. With ``quarter_later``, the guarantees, the asset mix and the volumes
+    less a fixed liability. In each later ``quarter``, the guarantees, the asset mix and the volumes
     are a few percent different, while the factors and their distribution stay the same.
     """
 
     tail, n_inner_shocks = "lower", len(LINES)
 
-    def __init__(self, n_factors=16, quarter_later=False):
+    def __init__(self, n_factors=16, quarter=0):
         if n_factors < len(MARKET_LOADINGS):
             raise ValueError(f"n_factors must be at least {len(MARKET_LOADINGS)}; got {n_factors}.")
         kinds = np.resize(PATTERN, n_factors)
@@ -74,12 +74,9 @@ class LifeInsurer(Simulator):
                 weights[kinds == kind] = (1 + rng.permutation(np.sum(kinds == kind))) ** -1.5
                 averages[kind] = weights / np.sqrt(weights @ correlation @ weights)
 
-        if quarter_later:
-            self.volumes, self.guarantees = (980.0, 830.0, 630.0), (1.03, 0.88)
-            self.equity_shares = 0.28, 0.77
-        else:
-            self.volumes, self.guarantees = (1_000.0, 800.0, 600.0), (1.0, 0.9)
-            self.equity_shares = 0.3, 0.75
+        self.volumes = np.array([1_000.0, 800.0, 600.0]) + quarter * np.array([-20, 30, 30])
+        self.guarantees = 1.0 + 0.03 * quarter, 0.9 - 0.02 * quarter
+        self.equity_shares = 0.3 - 0.02 * quarter, 0.75 + 0.02 * quarter
 
     def outer(self, z):
         chi_square = 2 * gammainccinv(DEGREES_OF_FREEDOM / 2, ndtr(z[:, -1:]))
@@ -164,6 +161,22 @@ class LifeInsurer(Simulator):
         staying = np.exp(-0.12 * moves["lapse"])
         held = staying * (1 / after_fees - 1), 0, -staying, 0
         return volume * fund * after_fees, volume * guarantee, deviation, held
+
+
+def lines_model(insurer, respects_seeds=True, by_line=True):
+    """Return the insurer as a user's model, with one row of results per run."""
+
+    def model(request):
+        seeds, counts = request["seed"] + (not respects_seeds), request["n_inner"]
+        pairs = zip(seeds, counts, strict=True)
+        z = np.vstack(
+            [np.random.default_rng(seed).normal(size=(n, len(LINES))) for seed, n in pairs]
+        )
+        rows = request.loc[request.index.repeat(counts), list(insurer.feature_names)]
+        means = insurer.cash_flows(rows, z).set_axis(rows.index).groupby("run").mean()
+        return means if by_line else means.sum(axis=1)
+
+    return model
 
 
 def interest_rate(moves):

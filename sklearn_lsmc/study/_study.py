@@ -227,8 +227,8 @@ class RiskStudy(Stamped):
         value that the fit uses. Any lines have a column each.
 
         A study that was rolled forward has runs whose purpose is ``"repeat"``, with the position
-        -1. ``previous`` is their value in the last full study, and ``predicted`` is each run's value
-        by the proxy of the last finished round.
+        -1. ``previous`` is their value in the last full study, and ``predicted`` is each run's
+        value by the proxy of the last finished round.
         """
         return _tables.runs(self._engine)
 

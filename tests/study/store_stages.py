@@ -31,6 +31,11 @@ def model_with_shocks(request):
     return paths.assign(path=paths.groupby("run").cumcount(), value=value, z=z, square=z**2 - 1)
 
 
+def model_with_lines(request):
+    motor = 3 * request["b"] ** 2
+    return pd.DataFrame({"life": model(request) - motor, "motor": motor})
+
+
 def new_study(**options):
     defaults = {"scenarios": pd.DataFrame(X, columns=["a", "b"]), "measure": ValueAtRisk(0.95)}
     defaults |= {"estimator": SplineLSMCRegressor(4), "n_rounds": 3, "max_scenarios": 40}
@@ -74,6 +79,14 @@ def studies():
     study.tell(model_with_shocks(study.ask()))
     study.tell(model_with_shocks(study.ask())[:102])
     yield "denoised", study
+
+    study = new_study(lines=["life", "motor"], base_value={"life": 100, "motor": 0})
+    study.run(model_with_lines)
+    study = study.roll_forward(
+        3_000, scenarios=pd.DataFrame(X[::-1], columns=["a", "b"]), random_state=1
+    )
+    study.tell(model_with_lines(study.ask()))
+    yield "rolled", study
 
     yield "base_value", new_study(base_value=103.0, n_inner=[10, 50])
 

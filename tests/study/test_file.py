@@ -48,7 +48,8 @@ def test_studies_stored_at_every_stage_open_whole_and_finish(path):
         if "estimate" in expected:
             value, std_error = expected["estimate"]
             assert study.estimate().value == pytest.approx(value, abs=std_error / 4)
-        model = STORE["model_with_shocks" if path.stem == "denoised" else "model"]
+        special = {"denoised": "model_with_shocks", "rolled": "model_with_lines"}
+        model = STORE[special.get(path.stem, "model")]
         figures.append(study.run(model, n_parts=2).value)
     a, b = STORE["X"].T
     assert figures[0] == figures[1]
