@@ -32,16 +32,19 @@ _SLOPE_SPREAD = 0.5
 _FLAT = 0.9
 #: The noise is measured in this many bands of the level, with as many rows in each.
 _NOISE_BANDS = 12
-#: This many of the most extreme paths show how far beyond them rarer paths lie.
-_EXTREMES = 5
+#: This many of the most extreme paths show how heavy the tail is. Its index is held below the one
+#: at which the variance becomes infinite.
+_EXTREMES, _HEAVIEST = 30, 0.5
+#: The fit's extrapolation misses about this share of what rarer paths add, under a lognormal tail.
+_MISSED = 0.5
 _BLOCK = 2**13
 
 
 class Denoised(NamedTuple):
     """The values, the factor by which the variance of their noise fell, and a fitted network.
 
-    Paths that are too rare to be in the sample add about ``unseen_error`` to the mean. The fit only
-    extrapolates to them, and the scatter of the values cannot show how well it does.
+    Paths that are too rare to be in the sample leave an error of about ``unseen_error`` in the
+    mean. The fit only extrapolates to them, and the scatter of the values cannot show that.
     """
 
     values: Array
@@ -106,9 +109,13 @@ def cross_fit(
 
 
 def _unseen_error(sample: Sample, noise: Array) -> float:
-    """Return the chance of a path beyond all in the sample, times the mean excess of such paths."""
-    largest = np.sort(np.abs(sample.weights * noise))[-_EXTREMES - 1 :]
-    return float(np.mean(largest[1:] - largest[0]) / sample.weights.sum())
+    """Return a share of what paths beyond the sample add to the mean, under a Pareto tail."""
+    start, *largest = np.sort(np.abs(sample.weights * noise))[-_EXTREMES - 1 :]
+    if not start:
+        return 0.0
+    index = min(float(np.mean(np.log(largest / start))), _HEAVIEST)  # Hill's estimator
+    mean_excess = start * _EXTREMES**index * index / (1 - index)
+    return float(_MISSED * mean_excess / sample.weights.sum())
 
 
 def _squares(sample: Sample, residuals: Array) -> float:
