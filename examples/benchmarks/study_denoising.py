@@ -24,7 +24,7 @@ from _studies import (
     summary,
 )
 from joblib import Parallel, delayed
-from scipy.stats import gmean
+from scipy.stats import gmean, norm, qmc
 
 import sklearn_lsmc as lsmc
 
@@ -32,19 +32,34 @@ BOOKS = [
     *("GMIB", "endowment", "digitals", "butterfly", "strangles", "hedged barrier"),
     *("twenty options", "narrow dip", "heavy noise", "exchanges", "far call"),
 ]
-METHODS = {
-    "default": {},
-    "independent, denoised": {"sampler": "random"},
-    "independent": {"sampler": "random", "denoise": False},
-}
 SECONDS_PER_PATH = 0.01
+
+
+def sobol_model(simulator, shocks):
+    """Return the simulator as a model that gives each run a randomly shifted Sobol net."""
+
+    def model(request):
+        rng, n_inner = np.random.default_rng(request["seed"].tolist()), request["n_inner"].iloc[0]
+        net = (qmc.Sobol(len(shocks), bits=30, rng=rng).random(n_inner) * 2**30).astype(int)
+        cells = net ^ rng.integers(2**30, size=(len(request), 1, len(shocks)))
+        z = norm.ppf((cells.reshape(-1, len(shocks)) + 0.5) / 2**30)
+        X = request.iloc[:, : len(simulator.feature_names)].to_numpy().repeat(n_inner, axis=0)
+        paths = pd.DataFrame(z, request.index.repeat(n_inner), shocks)
+        return paths.assign(path=np.arange(len(z)), value=simulator.inner(X, z))
+
+    return model
 
 
 def one_study(book, method, seed):
     simulator, var = WITH_LONG_BOOKS[book]
     scenarios, exact = scenarios_and_values(book, seed)
-    study = lsmc.RiskStudy(scenarios, var, BUDGET, random_state=seed)
-    estimate, seconds = timed(study.run, simulator, **METHODS[method])
+    model, options = simulator, {}
+    if method == "Sobol, denoised":
+        shocks = [f"z{j}" for j in range(simulator.n_inner_shocks)]
+        model = sobol_model(simulator, shocks)
+        options = {"shocks": shocks, "n_inner": [4, 8, 16, 32]}
+    study = lsmc.RiskStudy(scenarios, var, BUDGET, random_state=seed, **options)
+    estimate, seconds = timed(study.run, model, sampler="random", denoise=method != "independent")
     found = score(estimate, var(exact), capital(var, exact))
     return {"book": book, "seconds": seconds} | found | {"error": var.sign * found["error"]}
 
@@ -62,7 +77,7 @@ def studies(method, n_seeds):
 
 
 def portfolios():
-    denoised, plain = studies("default", 14), studies("independent", 14)
+    denoised, plain = studies("denoised", 14), studies("independent", 14)
     paths = BUDGET * (plain["RMSE"] / denoised["RMSE"]) ** 2
     columns = {
         "millions of plain paths": paths / 1e6,
@@ -70,8 +85,8 @@ def portfolios():
         "minutes, denoised": (BUDGET * SECONDS_PER_PATH + denoised["seconds"]) / 60,
     }
     show("The same error without denoising", columns)
-    other = studies("independent, denoised", 4)
-    print(f"Independent over Sobol paths, denoised: {gmean(other['RMSE'] / denoised['RMSE']):.2f}")
+    other = studies("Sobol, denoised", 4)
+    print(f"Sobol over independent paths, denoised: {gmean(other['RMSE'] / denoised['RMSE']):.2f}")
 
 
 def one_insurer(has_controls, seed):

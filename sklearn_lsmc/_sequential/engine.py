@@ -11,7 +11,7 @@ from .denoising import with_round_denoised, with_runs_denoised
 from .fit import Fit
 from .ledger import Denoising, Ledger
 from .plan import plan_round, plan_validation
-from .sizes import Sampling, fewest_paths
+from .sizes import fewest_paths
 from .tables import Added, Paths, Results
 
 
@@ -77,21 +77,14 @@ class Engine:
         """Return the factor on the proxy's error."""
         return self.rounds[-1].widening if self.rounds else widening([])
 
-    def open_round(
-        self, sampling: Sampling = Sampling.INDEPENDENT, *, hint: Array | None = None
-    ) -> None:
+    def open_round(self, *, sobol: bool = False, hint: Array | None = None) -> None:
         """Plan the next round, unless one is open. ``hint`` holds rough values for the first."""
         if self.is_open:
             return
         ledger = self.ledger
         fit = self.fit() if ledger.n_valued else None
         planned = plan_round(
-            ledger,
-            fit,
-            len(self.rounds) + 1,
-            sampling=sampling,
-            hint=hint,
-            widening=self.widening(),
+            ledger, fit, len(self.rounds) + 1, sobol=sobol, hint=hint, widening=self.widening()
         )
         self.baseline = None if fit is None else Baseline(fit.proxy, ledger.n_valued)
         self.ledger = replace(ledger, runs=ledger.runs.extended(planned))

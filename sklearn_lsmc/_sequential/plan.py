@@ -11,7 +11,7 @@ from .._validation.screening import is_fitted_scenario
 from . import allocation
 from .fit import Fit
 from .ledger import Ledger, Stream
-from .sizes import Sampling, shape_of_round
+from .sizes import shape_of_round
 from .tables import BASE_SCENARIO, VALIDATION_ROUND, Runs
 from .twins import is_exact, is_stated_exact
 
@@ -36,12 +36,12 @@ def plan_round(
     fit: Fit | None,
     number: int,
     *,
-    sampling: Sampling,
+    sobol: bool,
     hint: Array | None,
     widening: float,
 ) -> Runs:
     """Return the runs of round ``number``. Without a fit, ``hint`` may hold rough values."""
-    n_rows, n_inner = shape_of_round(ledger, number, ledger.budget - ledger.spent, sampling)
+    n_rows, n_inner = shape_of_round(ledger, number, ledger.budget - ledger.spent, sobol)
     has_noise = not is_exact(ledger.runs)
     n_base = min(_rows_for_base(ledger, number, n_rows, has_noise), n_rows // 2)
     n_twins = min(_TWINS, n_rows // 8)

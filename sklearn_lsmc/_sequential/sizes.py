@@ -3,7 +3,6 @@
 import math
 from bisect import bisect_left
 from collections.abc import Sequence
-from enum import Enum, auto
 
 from .ledger import Ledger
 
@@ -25,15 +24,6 @@ _SOBOL_ROWS = 64
 _AMPLE_ROWS, _ENOUGH_SOBOL_PATHS = 256, 16
 
 
-class Sampling(Enum):
-    """How the paths of a run are drawn, as far as that bears on the best length of a run."""
-
-    INDEPENDENT = auto()
-    SOBOL = auto()
-    #: Denoising learns from whole runs of Sobol paths, so it needs many short ones.
-    DENOISED_SOBOL = auto()
-
-
 def fewest_first_rows(n_factors: int) -> int:
     """Return the fewest rows of a first round."""
     return FEWEST_ROWS + math.ceil(_ROWS_PER_FACTOR * n_factors)
@@ -44,9 +34,7 @@ def fewest_paths(ledger: Ledger) -> int:
     return 1 if ledger.path_counts is None else ledger.path_counts[0]
 
 
-def shape_of_round(
-    ledger: Ledger, number: int, left: int, sampling: Sampling = Sampling.INDEPENDENT
-) -> tuple[int, int]:
+def shape_of_round(ledger: Ledger, number: int, left: int, sobol: bool = False) -> tuple[int, int]:
     """Return the rows of a round and the paths of each, when ``left`` paths are unspent."""
     n_factors, counts = ledger.scenarios.shape[1], ledger.path_counts
     n_rounds = ledger.n_rounds - number + 1
@@ -61,10 +49,9 @@ def shape_of_round(
         paths = max(paths, left - (n_rounds - 1) * ledger.max_scenarios * counts[-1])
     paths = min(max(paths, fewest_rows * fewest_paths(ledger)), left)
     n_inner = -(-paths // min(ledger.max_scenarios, _USEFUL_ROWS * (n_factors + 2)))
-    if sampling is not Sampling.INDEPENDENT:
-        n_inner = 1 << (n_inner - 1).bit_length()
-    if sampling is Sampling.SOBOL:
+    if sobol:
         n_rows = max(_SOBOL_ROWS * n_factors, min(_AMPLE_ROWS, paths // _ENOUGH_SOBOL_PATHS))
+        n_inner = 1 << (n_inner - 1).bit_length()
         while 2 * n_inner * n_rows <= paths:
             n_inner *= 2
     if counts is not None:

@@ -8,7 +8,6 @@ import numpy as np
 from .._estimate import Estimate, from_sources
 from .._sequential.engine import Engine
 from .._sequential.ledger import Ledger
-from .._sequential.sizes import Sampling
 from .._sequential.tables import Added, Results, blank_outputs
 from .._sequential.valuing import pending_parts, simulate
 from .._simulation.simulator import Simulator
@@ -103,9 +102,7 @@ def refined_risk(
     engine = Engine(ledger)
     simulator.prepare_for_workers()
     while not engine.done:
-        engine.open_round(
-            Sampling.SOBOL if sampler == "sobol" else Sampling.INDEPENDENT, hint=predicted
-        )
+        engine.open_round(sobol=sampler == "sobol", hint=predicted)
         for results in _value_round(engine.ledger, simulator, X, sampler, n_jobs, verbose):
             engine.record(results)
         engine.close_round_if_complete()

@@ -11,7 +11,6 @@ from joblib import effective_n_jobs
 
 from .._sequential.engine import Engine
 from .._sequential.ledger import Ledger
-from .._sequential.sizes import Sampling
 from .._sequential.tables import VALIDATION_ROUND, Paths, Results, blank_outputs
 from .._sequential.valuing import can_keep, pending_parts, runs_to_denoise, simulate, simulate_paths
 from .._simulation.model import check_definition
@@ -51,9 +50,10 @@ class Runner:
 
     def run(self, engine: Engine, tolerance: float, checkpoint: Checkpoint) -> None:
         """Value the remaining rounds, and then any validation runs that were asked for."""
+        sobol = isinstance(self.model, Simulator) and self._sampler(engine.ledger) == "sobol"
         try:
             while not engine.done and not _is_within(engine, tolerance):
-                engine.open_round(self._sampling(engine.ledger))
+                engine.open_round(sobol=sobol)
                 number = len(engine.rounds) + 1
                 label = f"Round {number} of {engine.ledger.n_rounds}"
                 self._complete(engine, number, label, checkpoint)
@@ -100,12 +100,10 @@ class Runner:
         is_used = self.denoise and isinstance(self.model, Simulator)
         return self.model.n_inner_shocks if is_used else 0
 
-    def _sampling(self, ledger: Ledger) -> Sampling:
-        if not isinstance(self.model, Simulator) or self.sampler != "sobol":
-            return Sampling.INDEPENDENT
+    def _sampler(self, ledger: Ledger) -> str:
+        """Return "random" if every path is denoised, as that gains more than Sobol paths would."""
         of_a_round = ledger.budget // max(ledger.n_rounds - 1, 1)
-        is_denoised = self._n_shocks and can_keep(of_a_round, self._n_shocks)
-        return Sampling.DENOISED_SOBOL if is_denoised else Sampling.SOBOL
+        return "random" if self._n_shocks and can_keep(of_a_round, self._n_shocks) else self.sampler
 
     def _runs_to_denoise(self, ledger: Ledger, number: int) -> Array:
         """Return the runs for which a simulator is to hand back its paths."""
@@ -124,7 +122,13 @@ class Runner:
     ) -> Iterator[Outcome]:
         return run_tasks(
             outcome_of,
-            (this_process(), _value, self.model, self.sampler, _tables.factor_names(ledger)),
+            (
+                this_process(),
+                _value,
+                self.model,
+                self._sampler(ledger),
+                _tables.factor_names(ledger),
+            ),
             ((_tables.request(ledger, rows), np.isin(rows, denoised)) for rows in parts),
             len(parts),
             n_jobs=self.n_jobs,

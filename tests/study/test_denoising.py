@@ -130,7 +130,7 @@ def test_a_simulator_is_denoised_by_default(book):
     errors = {}
     for options in ({"denoise": False}, {}):
         study = book.small(3_000, scenarios=scenarios, measure=var, max_scenarios=400)
-        estimate = study.run(put, sampler="random", n_parts=2, **options)
+        estimate = study.run(put, sampler="random" if options else "sobol", n_parts=2, **options)
         errors[bool(options)] = estimate.sources["proxy"]
         assert abs(estimate.value - var(put.exact_value(scenarios))) < 3 * errors[bool(options)]
     assert errors[False] < errors[True] / 3
