@@ -1,6 +1,6 @@
 """Lines of business and rolling forward, on the life insurer with 16 factors.
 
-Full studies have 65,536 independent paths and no denoising, and the others have a sixteenth of that.
+Full studies have 65,536 independent paths and no denoising, and the others a sixteenth of that.
 Errors are in percent of capital, which is measured from the mean of the exact values. They are
 against the exact figures on the same scenarios. The intervals of tables cover the scenarios too, so
 they are judged against the figures of two million other scenarios. Name some of the parts on the

@@ -12,7 +12,7 @@ from .fit import Fit
 from .ledger import Denoising, Ledger
 from .plan import plan_round, plan_validation
 from .rolled_plan import outdated, plan_repeats
-from .sizes import Sampling, fewest_paths
+from .sizes import fewest_paths
 from .tables import Added, Paths, Results
 
 
@@ -78,9 +78,7 @@ class Engine:
         """Return the factor on the proxy's error."""
         return self.rounds[-1].widening if self.rounds else widening([])
 
-    def open_round(
-        self, sampling: Sampling = Sampling.INDEPENDENT, *, hint: Array | None = None
-    ) -> None:
+    def open_round(self, *, sobol: bool = False, hint: Array | None = None) -> None:
         """Plan the next round, unless one is open. ``hint`` holds rough values for the first."""
         if self.is_open:
             return
@@ -90,7 +88,7 @@ class Engine:
         planned = plan_repeats(ledger, fit, number) if ledger.repeats_old_runs else None
         if not planned:
             planned = plan_round(
-                ledger, fit, number, sampling=sampling, hint=hint, widening=self.widening()
+                ledger, fit, number, sobol=sobol, hint=hint, widening=self.widening()
             )
         self.baseline = None if fit is None else Baseline(fit.proxy, ledger.n_valued)
         self.ledger = replace(ledger, runs=ledger.runs.extended(planned))
