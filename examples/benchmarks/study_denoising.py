@@ -85,7 +85,7 @@ def portfolios():
         "minutes, denoised": (BUDGET * SECONDS_PER_PATH + denoised["seconds"]) / 60,
     }
     show("The same error without denoising", columns)
-    other = studies("Sobol, denoised", 4)
+    other = studies("Sobol, denoised", 3)
     print(f"Sobol over independent paths, denoised: {gmean(other['RMSE'] / denoised['RMSE']):.2f}")
 
 

@@ -35,8 +35,8 @@ _NOISE_BANDS = 12
 #: This many of the most extreme paths show how heavy the tail is. Its index is held below the one
 #: at which the variance becomes infinite.
 _EXTREMES, _HEAVIEST = 30, 0.5
-#: The fit's extrapolation misses about this share of what rarer paths add, under a lognormal tail.
-_MISSED = 0.5
+#: A figure typically misses this share of what rarer paths add, under a heavy lognormal tail.
+_MISSED = 0.75
 _BLOCK = 2**13
 
 
