@@ -6,13 +6,14 @@ parts on the command line to run only those.
 
 import runpy
 import sys
+import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from _books import TwentyOptions, capital
-from _common import rmse, show, timed
+from _common import rmse, show
 from _life_insurer import LifeInsurer
 from _studies import (
     BUDGET,
@@ -59,7 +60,9 @@ def one_study(book, method, seed):
         model = sobol_model(simulator, shocks)
         options = {"shocks": shocks, "n_inner": [4, 8, 16, 32]}
     study = lsmc.RiskStudy(scenarios, var, BUDGET, random_state=seed, **options)
-    estimate, seconds = timed(study.run, model, sampler="random", denoise=method != "independent")
+    start = time.process_time()  # Each worker has one thread.
+    estimate = study.run(model, sampler="random", denoise=method != "independent")
+    seconds = time.process_time() - start
     found = score(estimate, var(exact), capital(var, exact))
     return {"book": book, "seconds": seconds} | found | {"error": var.sign * found["error"]}
 
@@ -116,9 +119,9 @@ def martingale_tests():
 def one_million(seed, figure, base):
     book, var = TwentyOptions(), lsmc.ValueAtRisk(0.995)
     scenarios = book.sample_scenarios(2**20, random_state=seed)
-    estimate, seconds = timed(lsmc.RiskStudy(scenarios, var, BUDGET, random_state=seed).run, book)
+    estimate = lsmc.RiskStudy(scenarios, var, BUDGET, random_state=seed).run(book)
     parts = {"error": estimate.value - figure} | estimate.sources
-    return {name: 100 * part / (figure - base) for name, part in parts.items()} | {"s": seconds}
+    return {name: 100 * part / (figure - base) for name, part in parts.items()}
 
 
 def many_scenarios():

@@ -62,7 +62,7 @@ class Repeats:
             slope, error = 1.0, 0.0
         # Only the ratio to the new noise tells, as the portfolio may have shrunk.
         size = math.sqrt((new @ new) / (noise @ noise)) if noise.any() else 0.0
-        recurs = not error or slope - _SIGNIFICANT * error >= _RECURRING * min(size, 1.0)
+        recurs = not error or abs(slope) - _SIGNIFICANT * error >= _RECURRING * min(size, 1.0)
         respects = recurs or slope + _SIGNIFICANT * error > 1
         if error:
             slope = 1 + (slope - 1) * _SLOPE_SPREAD**2 / (_SLOPE_SPREAD**2 + error**2)

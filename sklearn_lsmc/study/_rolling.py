@@ -246,7 +246,7 @@ def problem_with_old_runs(engine: Engine) -> str | None:
     if ledger.inheritance.is_outdated:
         return f"The old runs say little about the scenarios that now decide the figure. {instead}"
     error, old = engine.fit().posterior().error, ledger.origin.error
-    if engine.done and error > MUCH_LARGER * old * max(engine.fit().proxy.slope, 1) > 0:
+    if engine.done and error > MUCH_LARGER * old * max(abs(engine.fit().proxy.slope), 1) > 0:
         return (
             f"The proxy's error is {error / old:.1f} times that of the last full study, because "
             "the portfolio or the scenarios have changed a lot since."
