@@ -25,9 +25,6 @@ _SPREAD_SHARES = 0.5, 0.2
 _OUTSIDE, _MOST_NEW = 0.1, 0.5
 #: Runs inform the figure if their values are among this many times the tail's share of the worst.
 _TAILS_NEAR = 3.0
-#: A fresh study's error is about this many times that of a plain mean of its paths, with few and
-#: with many factors.
-_INEFFICIENCY, _FACTORS = (1.5, 2.5), (3, 20)
 #: The noise near the figure is measured on this share of the repeats: those nearest to it.
 _NEAREST = 0.25
 
@@ -102,7 +99,7 @@ def outdated(ledger: Ledger, fit: Fit) -> Ledger:
 
 
 def _are_new_runs_better(ledger: Ledger, fit: Fit, repeats: Repeats) -> bool:
-    """Compare the errors that the paths that are left would give either way."""
+    """Compare the errors of plain means near the figure, with the paths that are left."""
     measure, origin, values = ledger.measure, ledger.origin, fit.posterior().values
     left, masses = ledger.budget - ledger.spent, ledger.masses
     if _outside(ledger, values)[1] > _MOST_NEW:
@@ -116,7 +113,5 @@ def _are_new_runs_better(ledger: Ledger, fit: Fit, repeats: Repeats) -> bool:
     n_old = origin.gain * origin.runs.n_inner[losses >= edge].sum()
     nearest = np.argsort(-losses[repeats.runs.old_rows])[: math.ceil(_NEAREST * len(repeats.runs))]
     noise, of_difference = repeats.squares[nearest].mean(), repeats.left[nearest].mean()
-    per_path = np.interp(ledger.scenarios.shape[1], _FACTORS, _INEFFICIENCY) ** 2 / left
     gain = repeats.runs.worth.sum() / repeats.runs.n_inner.sum()
-    rolled = noise / max(n_old, 1) + of_difference * per_path
-    return bool(noise * per_path / gain < rolled)
+    return bool(noise / (gain * left) < noise / max(n_old, 1) + of_difference / left)

@@ -81,7 +81,9 @@ def test_the_change_is_explained_and_is_far_more_precise_than_the_figure(first):
         VAR(each.sum(axis=1)) for each in (exact(SCENARIOS), exact(X), exact(X, 2.2, 0.9))
     )
     assert change["capital"]["scenarios"] == pytest.approx(moved - old, abs=0.05)
-    assert change["capital"]["model"] == pytest.approx(new - moved, abs=0.02)
+    assert change["capital"]["model"] == pytest.approx(
+        new - moved, abs=2 * change["std_error"]["model"]
+    )
     assert change["std_error"]["model"] < change["std_error"]["current"] / 2
     assert change["capital"][:3].sum() == pytest.approx(study.capital().value)
     assert misses(study, X, a=2.2, b=0.9) < 3
