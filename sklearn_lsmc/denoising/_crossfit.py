@@ -27,9 +27,9 @@ _SIGNIFICANT = 2.5
 _BANDS = [0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.995]
 #: A band's slope is expected to lie about this far from the overall one.
 _SLOPE_SPREAD = 0.5
-#: A band keeps its values if this share of them rest on a bound. Few paths pay there, so little
-#: noise can be predicted, and the equal values show a regressor where the bound is.
-_FLAT = 0.9
+#: A band keeps its values if this share of them rest on a bound, unless its noise would fall by
+#: this factor. The equal values show a regressor where the bound is, which is worth more.
+_FLAT, _WORTHWHILE = 0.9, 10.0
 #: The noise is measured in this many bands of the level, with as many rows in each.
 _NOISE_BANDS = 12
 #: This many of the most extreme paths show how heavy the tail is. Its index is held below the one
@@ -172,7 +172,11 @@ def _fit(
     band = np.searchsorted(edges, level)
     local, errors = _slopes(both, level, noise, band, len(edges) + 1)
     local = 1 + (local - 1) * _SLOPE_SPREAD**2 / (_SLOPE_SPREAD**2 + errors**2)
-    local[_are_flat(both.y, band, len(local))] = 0
+    before, after = (
+        np.bincount(band, both.weights * (both.y - level - each) ** 2, len(local))
+        for each in (0.0, noise)
+    )
+    local[_are_flat(both.y, band, len(local)) & (before < _WORTHWHILE * after)] = 0
     return predictor, edges, trust * np.clip(local, 0, 1)
 
 

@@ -92,9 +92,14 @@ def test_a_payoff_that_is_often_constant_gets_no_noise_there(rng):
     y, is_flat = np.maximum(1 - np.abs(x + z / 2), 0), np.abs(x) > 4
     values = denoise(x[:, None], y, shocks=z, random_state=0)
     assert np.std(values[is_flat]) < 0.01 * np.std(y)
-    assert values.min() < 0
-    proxy = BayesianLSMCRegressor(random_state=0).fit(x[:, None], values)
-    assert proxy.predict(np.linspace(-9, 9, 200)[:, None]).min() == pytest.approx(0, abs=1e-12)
+
+
+def test_a_floor_that_only_noise_crosses_still_bounds_the_blend(rng):
+    x = rng.normal(size=1_000)
+    y = np.maximum(x, 0) + (x > 0.6) * rng.normal(size=len(x))
+    proxy = BayesianLSMCRegressor(random_state=0).fit(x[:, None], y)
+    assert y.min() < -1
+    assert proxy.sample_y(np.linspace(-3, 0, 50)[:, None], 50).min() == pytest.approx(0, abs=1e-12)
 
 
 def test_a_plateau_between_gains_and_losses_is_no_bound(rng):

@@ -126,7 +126,7 @@ def test_bootstrap_splits_the_error_as_theory_does():
         np.sqrt(0.0475 / 50_000) / norm.pdf(q), rel=0.25
     )
     assert sum(estimate.shares.values()) == pytest.approx(1)
-    assert "covers regression (9" in repr(estimate)
+    assert "covers regression and scenarios; 9" in repr(estimate)
     assert "omits the proxy's bias" in repr(estimate)
 
 

@@ -57,8 +57,8 @@ def test_the_interval_of_the_base_value_holds():
     bases = [
         _mean_of(
             replace(
-                Runs.pending(zeros, zeros, zeros, n_inner),
-                outputs={"value": values, "std_error": errors},
+                Runs.pending(zeros, zeros, zeros, n_inner, 0),
+                outputs={"value": values, "std_error": errors, "lines": np.empty((33, 0))},
             )
         )
         for values in rng.normal(size=(3_000, len(n_inner))) / np.sqrt(n_inner)

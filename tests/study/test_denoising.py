@@ -46,7 +46,7 @@ def test_the_error_falls_and_the_history_and_the_report_say_so(book, tmp_path, m
     exact = book.exact(book.scenarios).to_numpy()[last["scenario"]]
     gain = np.mean((last["value"] - exact) ** 2) / np.mean((last["denoised"] - exact) ** 2)
     # With few rows, the misfit of the level counts as noise, so the factor errs on the low side.
-    assert gain / 6 < study.history_["noise_reduction"].iloc[-1] < 1.5 * gain
+    assert 10 < study.history_["noise_reduction"].iloc[-1] < 1.5 * gain
     assert "noise_reduction" not in plain.history_
     assert "of the variance is from the scenarios" in repr(study.estimate())
     study.report(tmp_path / "report.html")
