@@ -77,9 +77,10 @@ class Inheritance:
         """Return the same with the values of the line at this position in place of the total's."""
         origin, previous, own = self.origin, self.previous, slice(line + 1, line + 2)
         runs = replace(origin.runs, values=origin.runs.values[:, own])
-        bases = {"base_values": previous.base_values[own], "base_draws": previous.base_draws[own]}
         return replace(
             self,
             origin=replace(origin, runs=runs, proxies=origin.proxies[own], offset=0.0),
-            previous=replace(previous, **bases),
+            previous=replace(
+                previous, base_values=previous.base_values[own], base_draws=previous.base_draws[own]
+            ),
         )

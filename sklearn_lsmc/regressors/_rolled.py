@@ -72,7 +72,9 @@ class RolledProxy(ProxyRegressor):
     def evaluate(self, X: Array) -> Array:
         """Return the value in each row of an array that is already checked."""
         table = as_fitted(self, X)
-        return sum(weight * quiet_values(part, table) for weight, part in self._parts())
+        return np.sum(
+            [weight * quiet_values(part, table) for weight, part in self._parts()], axis=0
+        )
 
     def to_formula(self, inputs: Node) -> Node:
         """Return the weighted sum of the two formulas."""

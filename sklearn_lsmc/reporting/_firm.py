@@ -36,14 +36,18 @@ def lines_table(allocation: pd.DataFrame, capital_error: float) -> list[list[str
 
     columns = allocation[["standalone", "standalone_std_error", "contribution", "std_error"]]
     table += [row(str(name), *numbers) for name, numbers in columns.iterrows()]
-    alone, alone_error, capital, _ = columns.sum()  # The lines share their paths and scenarios.
+    alone, _, capital, _ = columns.sum()
+    alone_error = float(np.linalg.norm(allocation["standalone_std_error"]))
     return [*table, row("Total", alone, alone_error, capital, capital_error)]
 
 
 def change_table(change: pd.DataFrame) -> list[list[str]]:
     """Return the steps from the previous capital to this one."""
     unit = change["std_error"][change["std_error"] > 0].min() if change["std_error"].any() else 0.0
-    rows = ([_STEPS[str(step)], _with_error(*each, unit)] for step, each in change.iterrows())
+    rows = (
+        [_STEPS[step], _with_error(value, error, unit)]
+        for step, value, error in change.itertuples()
+    )
     return [["Step", "Amount"], *rows]
 
 

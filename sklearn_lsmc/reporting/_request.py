@@ -47,6 +47,10 @@ class StudyRecord:
     #: How many runs repeated those of an earlier quarter, and why a full study would be wiser.
     n_old_runs: int
     problem_with_old_runs: str | None
+    builds_on_old_runs: bool
+    #: The previous quarter's base value, and why this quarter's seems to be out of date.
+    previous_base_value: float | None
+    problem_with_base_value: str | None
     #: Draws the rounds on two matplotlib axes.
     draw: Callable[[Any], Any]
 

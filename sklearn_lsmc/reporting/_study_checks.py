@@ -26,7 +26,7 @@ def study_checks(evidence: Evidence) -> list[Check]:
         _rounds_agree(study),
         _has_valued_tail(study),
         *([_has_valued_base(evidence)] if study.has_failed_base else []),
-        *([_old_runs_apply(study)] if study.n_old_runs else []),
+        *(_rolling_checks(study) if study.n_old_runs else []),
         *([_has_own_paths(study)] if study.n_repeats or not study.n_old_runs else []),
         judged("The study is finished", study.done, progress),
         judged("The study kept to its budget", study.spent <= study.budget, spent),
@@ -67,11 +67,17 @@ def _has_valued_base(evidence: Evidence) -> Check:
     return judged("The base scenario has a value", is_valued, detail)
 
 
-def _old_runs_apply(study: StudyRecord) -> Check:
-    detail = f"{counted(study.n_old_runs, 'old run')} were repeated, and their noise recurred."
-    if study.problem_with_old_runs:
-        detail = f"{study.problem_with_old_runs} A new, full study would be wiser."
-    return judged("The last full study still applies", not study.problem_with_old_runs, detail)
+def _rolling_checks(study: StudyRecord) -> list[Check]:
+    detail = (
+        f"The study repeated {counted(study.n_old_runs, 'old run')}, and the old noise recurred."
+    )
+    if not study.builds_on_old_runs:
+        detail += " New runs then turned out to be more precise, so it relies on its own runs."
+    problem = study.problem_with_old_runs
+    checks = [judged("Rolling forward was adequate", not problem, problem or detail)]
+    if study.problem_with_base_value:
+        checks.append(judged("The base value is up to date", False, study.problem_with_base_value))
+    return checks
 
 
 def _has_own_paths(study: StudyRecord) -> Check:

@@ -36,7 +36,7 @@ def require_single_paths(rows: Array, n_inner: Array, value: Array, ledger: Ledg
     if ledger.denoising.shock_names and is_mean.any():
         raise ValueError(
             "This study takes shocks, so its results need one row per path, numbered in a column "
-            f"named 'path'; {list_runs(rows[is_mean])} came as the mean of several. If the model "
+            "named 'path'. These results have no such column. If the model "
             "can only write one row per run, start a study with controls= instead of shocks=, and "
             "give each run's mean martingale tests."
         )
@@ -50,7 +50,8 @@ def _read(
         if (count := list(frame.columns).count(name)) != 1:
             raise ValueError(
                 f"results has {'more than one' if count else 'no'} column named {name!r}, which "
-                f"the study takes as a {kind}. Nothing was recorded."
+                f"the study takes as a {kind}. Its columns begin with {list(frame.columns[:12])}. "
+                "Nothing was recorded."
             )
         column = numbers(frame, name)
         if (is_blank := is_needed & np.isnan(column)).any():

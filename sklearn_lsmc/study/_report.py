@@ -18,7 +18,7 @@ from .._validation.base import check_base
 from ..measures import ExpectedShortfall, ValueAtRisk
 from ..reporting._request import Request, StudyRecord, given_base_value
 from ..reporting._write import render
-from . import _allocation, _figures, _rolling, _tables
+from . import _allocation, _figures, _rolling, _staleness, _tables
 
 _OPTIONS = "validation", "base", "base_value", "title", "unit", "as_of", "groups", "tolerance"
 #: The report names this many of the scenarios that decide the figure.
@@ -49,7 +49,7 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
     if "validation" not in options and (validated := _figures.validation_data(ledger)):
         options["validation"] = validated[1:]
         validation_paths = Pooled.of_told(runs.take(runs.is_validation & runs.is_told)).paths
-    failed = runs.failed_scenarios()
+    failed, earlier = runs.failed_scenarios(), ledger.inheritance
     fitted = runs.take(runs.is_told & (runs.is_fitting | runs.is_repeat)).at_best()
     X = np.vstack([ledger.added.X, ledger.factors(fitted.scenario)])
     has_other_base = options["base_value"] != own_base_value
@@ -75,7 +75,12 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
         allocation=_allocation.allocate(engine, None) if can_split and ledger.lines else None,
         change=_rolling.change(engine) if can_split and ledger.inheritance else None,
         n_old_runs=int(fitted.is_repeat.sum()),
-        problem_with_old_runs=_rolling.problem_with_old_runs(engine),
+        problem_with_old_runs=_staleness.problem_with_old_runs(engine),
+        builds_on_old_runs=ledger.repeats_old_runs,
+        previous_base_value=None if earlier is None else earlier.previous.base_values[0, 0],
+        problem_with_base_value=None
+        if has_other_base
+        else _staleness.problem_with_base_value(engine),
         draw=draw,
     )
     return Request(

@@ -14,7 +14,7 @@ from .._sequential.fit import Fit
 from .._sequential.inheritance import Inheritance, OldRuns, Origin, Previous
 from .._sequential.ledger import Ledger
 from .._sequential.posterior import Posterior
-from .._sequential.repeats import Repeats, rolled_proxy
+from .._sequential.repeats import rolled_proxy
 from .._sequential.tables import Added, Runs
 from .._sequential.twins import is_exact
 from .._utils.typing import Array, Data
@@ -28,8 +28,6 @@ from ._tables import factor_names
 
 #: The sampling error of a change comes from its scatter over this many parts of the scenarios.
 _N_PARTS = 8
-#: A full study is advised once the error is this many times the last full study's.
-MUCH_LARGER = 2.0
 
 
 def rolled_ledger(
@@ -92,9 +90,8 @@ def _about_scenarios(old: Ledger, scenarios: Data, weights: Data, base: Data) ->
         weights = old.weights if weights is None else weights
         scenarios = old.named(old.scenarios)
         if old.ids is not None:
-            scenarios = pd.DataFrame(scenarios, columns=names).assign(
-                **{id_column: old.ids[:n_old]}
-            )
+            scenarios = pd.DataFrame(old.scenarios, columns=names)
+            scenarios[id_column] = old.ids[:n_old]
     scenarios = plain(scenarios)
     given = [name for name in column_names(scenarios) or [] if name != id_column]
     if old.names is not None and any(isinstance(name, str) for name in given):
@@ -230,25 +227,3 @@ def _sampling_error(ledger: Ledger, before: Array, after: Array) -> float:
         for part in (rows[first::_N_PARTS] for first in range(min(_N_PARTS, len(rows))))
     ]
     return float(np.std(changes, ddof=1)) / math.sqrt(len(changes))
-
-
-def problem_with_old_runs(engine: Engine) -> str | None:
-    """Say why a full study would be wiser, if this one was rolled forward and it would."""
-    ledger = engine.ledger
-    if ledger.inheritance is None or not engine.rounds:
-        return None
-    instead = "The study therefore relies on this quarter's runs alone, and its interval is wider."
-    if not Repeats.of(ledger).respects_seeds:
-        return (
-            "The repeated runs share little of their noise with the old ones, so either the model "
-            f"ignores its seeds, or it uses its random numbers differently now. {instead}"
-        )
-    if ledger.inheritance.is_outdated:
-        return f"The old runs say little about the scenarios that now decide the figure. {instead}"
-    error, old = engine.fit().posterior().error, ledger.origin.error
-    if engine.done and error > MUCH_LARGER * old * max(abs(engine.fit().proxy.slope), 1) > 0:
-        return (
-            f"The proxy's error is {error / old:.1f} times that of the last full study, because "
-            "the portfolio or the scenarios have changed a lot since."
-        )
-    return None

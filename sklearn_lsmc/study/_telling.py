@@ -14,7 +14,7 @@ from .._validation.screening import is_among, marker_findings
 from ._paths import Entry, describe_held
 from ._plausibility import contradiction, disagreement, first_disagreement, warn_of_markers
 from ._results import new_results
-from ._rolling import problem_with_old_runs
+from ._staleness import warn_if_stale
 from ._tables import list_runs
 
 _SHARED_PATHS = (
@@ -118,8 +118,7 @@ def close_round(engine: Engine) -> None:
     engine.close_round_if_complete()
     if len(engine.rounds) == n_closed:
         return
-    if was_repeating and (problem := problem_with_old_runs(engine)):
-        warn(f"{problem} A new, full study would be wiser.", DataWarning)
+    warn_if_stale(engine, was_repeating)
     runs = engine.ledger.runs
     # Where the shocks are known, denoising has already said that they are shared.
     if may_share_paths(runs) and not engine.ledger.denoising.shock_names:

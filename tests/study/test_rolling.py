@@ -141,8 +141,17 @@ def test_a_model_that_ignores_its_seeds_is_noticed(first, tmp_path):
     assert "A new, full study would be wiser" in (tmp_path / "report.html").read_text()
 
 
+def test_a_base_value_that_was_not_updated_is_noticed(first):
+    def richer(request):
+        return model()(request) + np.array([1, 0])
+
+    with pytest.warns(DataWarning, match="same as in the previous quarter.*changed by 1"):
+        rolled(first, richer, base_value={"life": 10, "motor": 5})
+    assert rolled(first, richer).change()["capital"]["model"] == pytest.approx(0, abs=1e-6)
+
+
 def test_a_tail_that_has_moved_gets_new_runs(first):
-    with pytest.warns(DataWarning, match="old runs say little"):
+    with pytest.warns(DataWarning, match="old runs say less"):
         study = rolled(first, model(-2.0, 1.0))
     last = study.runs_.query("round == 2")
     assert SCENARIOS["a"].iloc[last["scenario"]].median() < -1
