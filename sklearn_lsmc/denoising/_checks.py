@@ -29,6 +29,8 @@ _POINTS = -2.5, -1.8, -1.0, -0.4, 0.4, 1.0, 1.8, 2.5
 _IMPOSSIBLE = 8.0
 #: The tests look at an even selection of this many numbers at most, which bounds their memory.
 _MOST_CELLS = 2**23
+#: This many of the most correlated pairs of shocks are examined group by group.
+_MOST_PAIRS = 20
 #: The rough values that define regions come from at most this many factors.
 _MOST_FACTORS = 200
 #: Matched moments agree to this many digits after a file has rounded the shocks.
@@ -118,7 +120,7 @@ def _shock_faults(sample: Sample, names: Names) -> Iterator[str]:
                 f"The shock {names.shocks[j]} is not normal: {shares[j]:.2%} of it lies below "
                 f"{point:g}, instead of {normal:.2%}."
             )
-    yield from _correlations(shocks, squares, names)
+    yield from _correlations(shocks, squares, sample.group, names)
     for what, values in {"mean": shocks, "variance": shocks**2 - squares}.items():
         is_skewed = what == "variance"
         if found := _region_with_a_mean(values, sample, names, is_skewed=is_skewed):
@@ -144,23 +146,34 @@ def _allowance_for_matching(shocks: Array, groups: Array) -> tuple[Array, Array]
     return np.where(has_lost, 1 - len(sizes) / len(shocks), 1.0), is_matched
 
 
-def _correlations(shocks: Array, squares: Array, names: Names) -> Iterator[str]:
+def _correlations(shocks: Array, squares: Array, groups: Array, names: Names) -> Iterator[str]:
     n_rows, n_shocks = shocks.shape
     sizes = np.sqrt(np.where(squares > 0, squares, np.inf))
     correlations = np.triu(shocks.T @ shocks / n_rows / np.outer(sizes, sizes), 1)
-    i, j = np.unravel_index(np.abs(correlations).argmax(), correlations.shape)
-    if abs(correlations[i, j]) > _limit(n_shocks**2 // 2) * math.sqrt(2 / n_rows):
-        yield (
-            f"The shocks {names.shocks[i]} and {names.shocks[j]} have a correlation of "
-            f"{correlations[i, j]:.2f}."
-        )
+    limit = _limit(n_shocks**2 // 2)
+    worst = np.argsort(-np.abs(correlations), axis=None)[:_MOST_PAIRS]
+    for i, j in np.transpose(np.unravel_index(worst, correlations.shape)).tolist():
+        is_large = abs(correlations[i, j]) > limit * math.sqrt(2 / n_rows)
+        if is_large and _has_a_mean(shocks[:, i] * shocks[:, j], groups, limit):
+            yield (
+                f"The shocks {names.shocks[i]} and {names.shocks[j]} have a correlation of "
+                f"{correlations[i, j]:.2f}."
+            )
     # A slight correlation between all of many shocks shows only in the variance of their sum.
-    ratio = float(np.mean(np.square(shocks @ (1 / sizes)))) / max(int(np.sum(squares > 0)), 1)
-    if n_shocks > 2 and abs(math.cbrt(ratio) - 1) > _limit(1) * 2 / 3 / math.sqrt(n_rows):
+    ratios = np.square(shocks @ (1 / sizes)) / max(int(np.sum(squares > 0)), 1)
+    ratio = float(ratios.mean())
+    is_large = abs(math.cbrt(ratio) - 1) > _limit(1) * 2 / 3 / math.sqrt(n_rows)
+    if n_shocks > 2 and is_large and _has_a_mean(ratios - 1, groups, _limit(1)):
         yield (
             f"The shocks {names.shocks[0]} to {names.shocks[-1]} are correlated: the variance of "
             f"their sum is {ratio:.2f} times what it should be."
         )
+
+
+def _has_a_mean(values: Array, groups: Array, limit: float) -> bool:
+    """Return whether the groups agree on a mean. A few Sobol points are correlated by chance."""
+    sums = np.bincount(groups, values)[np.bincount(groups) > 0]
+    return bool(abs(sums.sum()) > limit * math.sqrt(len(sums)) * sums.std())
 
 
 def _region_with_a_mean(

@@ -72,6 +72,17 @@ def test_small_samples_of_a_rough_payoff_are_unbiased(kind):
     assert abs(np.mean(errors)) < 3 * np.std(errors) / np.sqrt(len(errors))
 
 
+def test_short_sobol_nets_in_many_dimensions_are_not_taken_for_correlated(rng):
+    net = (qmc.Sobol(80, bits=30, rng=0).random(32) * 2**30).astype(int)
+    z = norm.ppf(((net ^ rng.integers(2**30, size=(45, 1, 80))).reshape(-1, 80) + 0.5) / 2**30)
+    X, groups = rng.normal(size=(45, 1)).repeat(32, axis=0), np.arange(45).repeat(32)
+    assert np.abs(np.triu(np.corrcoef(z.T), 1)).max() > 0.25
+    np.testing.assert_array_equal(denoise(X, 0 * X[:, 0], shocks=z, groups=groups), 0)
+    z[:, 1] = 0.6 * z[:, 0] + 0.8 * z[:, 1]
+    with pytest.raises(ValueError, match="column 0 and in column 1 have a correlation"):
+        denoise(X, X[:, 0], shocks=z, groups=groups)
+
+
 def test_a_long_path_needs_no_hint_about_its_sum(rng):
     x, z = rng.normal(size=4_000), rng.normal(size=(4_000, 100))
     y = call(x, z.sum(axis=1) / 10)
