@@ -106,7 +106,7 @@ class Runner:
         return self.model.n_inner_shocks if is_used else 0
 
     def _sampler(self, ledger: Ledger) -> str:
-        """Return "random" if every path is denoised, as that gains more than Sobol paths would."""
+        """Return "random" if every path is denoised, as Sobol paths would then add little."""
         of_a_round = ledger.budget // max(ledger.n_rounds - 1, 1)
         if ledger.inheritance is not None:  # Its paths must be drawn as the old ones were.
             of_a_round = int(

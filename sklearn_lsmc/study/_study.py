@@ -310,7 +310,7 @@ class RiskStudy(StudyFindings, Stamped):
             that :meth:`tell` takes.
         sampler : {"sobol", "random"}, default="sobol"
             How a Simulator's paths within a row are drawn, unless they are all denoised. Denoising
-            does best with independent paths, so it uses those.
+            gains about as much from independent paths, so it uses those.
         tolerance : float, default=None
             Stop once the standard error from the proxy is this small, after two rounds at least.
         checkpoint : str or path, default=None
