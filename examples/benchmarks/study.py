@@ -82,7 +82,7 @@ def report(method, n_seeds):
 report("independent paths", 60)
 report("posterior_risk", 60)
 report("refined_risk", 60)
-report("Sobol paths", 60)
+report("Sobol paths", 25)
 others = runs_of("independent paths", 2, KINDS[1:])
 show("Intervals that hold for the other measures", others.groupby("kind")["holds"].mean())
 show("The paths' own noise", pd.Series({book: path_noise(book) for book in EVERY_BOOK}))
