@@ -162,7 +162,7 @@ class Engine:
     def refit_baseline(self, n_valued: int) -> None:
         """Fit the baseline again, where a file could not hold its proxy."""
         runs, added = self.ledger.runs, self.ledger.added
-        closed = runs.take((runs.round <= len(self.rounds)) & (runs.is_fitting | runs.is_repeat))
+        closed = runs.take((runs.round <= len(self.rounds)) & runs.enters_fit)
         added = added.take(np.arange(len(added)) < n_valued - closed.n_valued)
         fit = Fit.of(replace(self.ledger, runs=closed, added=added))
         self.baseline = Baseline(fit.proxy, n_valued)

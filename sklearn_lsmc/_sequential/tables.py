@@ -222,9 +222,14 @@ class Runs(OutputTable):
         return ~self.is_validation & (self.scenario >= 0)
 
     @property
+    def enters_fit(self) -> Array:
+        """Whether each run's result is fitted, as a new run or as a repeat."""
+        return self.is_fitting | self.is_repeat
+
+    @property
     def n_valued(self) -> int:
         """How many runs have a value that enters the fit."""
-        return int(np.sum(self.is_told & (self.is_fitting | self.is_repeat)))
+        return int(np.sum(self.is_told & self.enters_fit))
 
     @property
     def is_holding_up_round(self) -> Array:

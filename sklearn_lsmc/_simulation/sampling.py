@@ -1,6 +1,6 @@
 """Running a simulator's two functions in seeded blocks, on any number of workers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -64,66 +64,26 @@ def inner_dimensions(simulator: Model) -> Array | None:
 
 
 def draw_values(
-    simulator: Model,
-    X: Array,
-    n_inner: int,
-    *,
-    sampler: str,
-    seed: np.random.SeedSequence,
-    antithetic: bool = False,
-    dimensions: Array | None = None,
-    row_seeds: Array | None = None,
-    n_jobs: int | None = None,
-    verbose: bool = False,
+    simulator: Model, X: Array, n_inner: int, **options: Any
 ) -> Iterator[tuple[slice, tuple[Array, Array]]]:
-    """Yield slices of the rows, with their paths' means and summed squared deviations."""
-    blocks, tasks = _inner_tasks(
-        simulator, X, n_inner, sampler, seed, antithetic, dimensions, row_seeds
-    )
-    results = run_tasks(
-        _value_block,
-        (simulator,),
-        tasks,
-        len(blocks),
-        n_jobs=n_jobs,
-        verbose=verbose,
-        label="Inner paths",
-    )
-    return zip(blocks, results, strict=True)
+    """Yield slices of the rows, with their paths' means and summed squared deviations.
+
+    The options are those of ``_run_blocks``.
+    """
+    return _run_blocks(_value_block, simulator, X, n_inner, **options)
 
 
 def draw_paths(
-    simulator: Model,
-    X: Array,
-    n_inner: int,
-    *,
-    sampler: str,
-    seed: np.random.SeedSequence,
-    antithetic: bool = False,
-    dimensions: Array | None = None,
-    row_seeds: Array | None = None,
-    n_jobs: int | None = None,
-    verbose: bool = False,
+    simulator: Model, X: Array, n_inner: int, *, antithetic: bool = False, **options: Any
 ) -> tuple[Array, Array]:
     """Return the paths that ``draw_values`` averages, with one row of them per scenario.
 
     These are their cash flows, and their shocks along a third axis.
     """
-    blocks, tasks = _inner_tasks(
-        simulator, X, n_inner, sampler, seed, antithetic, dimensions, row_seeds
-    )
-    results = run_tasks(
-        _path_block,
-        (simulator,),
-        tasks,
-        len(blocks),
-        n_jobs=n_jobs,
-        verbose=verbose,
-        label="Inner paths",
-    )
+    blocks = _run_blocks(_path_block, simulator, X, n_inner, antithetic=antithetic, **options)
     flows = np.empty((len(X), n_inner * (1 + antithetic)))
     shocks = np.empty((*flows.shape, simulator.n_inner_shocks), np.float32)
-    for rows, paths in zip(blocks, results, strict=True):
+    for rows, paths in blocks:
         flows[rows], shocks[rows] = paths
     return flows, shocks
 
@@ -143,16 +103,21 @@ def denoised_values(simulator: Model, X: Array, n_inner: int, **options: Any) ->
     return denoised.values.reshape(flows.shape).mean(axis=1)
 
 
-def _inner_tasks(
+def _run_blocks(
+    function: Callable[..., tuple[Array, Array]],
     simulator: Model,
     X: Array,
     n_inner: int,
+    *,
     sampler: str,
     seed: np.random.SeedSequence,
-    antithetic: bool,
-    dimensions: Array | None,
-    row_seeds: Array | None,
-) -> tuple[list[slice], Iterator[tuple[Array, ShockBlock, int, bool]]]:
+    antithetic: bool = False,
+    dimensions: Array | None = None,
+    row_seeds: Array | None = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> Iterator[tuple[slice, tuple[Array, Array]]]:
+    """Yield slices of the rows, with what ``function`` makes of their inner paths."""
     simulator.prepare_for_workers()
     at_once = paths_at_once(simulator.n_inner_shocks)
     # A task with many paths a row takes several chunks, which spreads its set-up cost.
@@ -164,7 +129,16 @@ def _inner_tasks(
     tasks = (
         (X[rows], shocks, n_inner, antithetic) for rows, shocks in zip(blocks, recipes, strict=True)
     )
-    return blocks, tasks
+    results = run_tasks(
+        function,
+        (simulator,),
+        tasks,
+        len(blocks),
+        n_jobs=n_jobs,
+        verbose=verbose,
+        label="Inner paths",
+    )
+    return zip(blocks, results, strict=True)
 
 
 def _path_block(

@@ -72,8 +72,7 @@ class Checkpoint:
 
     def _check_model(self, ledger: Ledger, n_known: int, value: Valuer) -> None:
         """Refuse a model that contradicts the stored results."""
-        is_fitted = ledger.runs.is_fitting | ledger.runs.is_repeat
-        told = np.flatnonzero(ledger.runs.is_told & is_fitted)[n_known:]
+        told = np.flatnonzero(ledger.runs.is_told & ledger.runs.enters_fit)[n_known:]
         if not len(told):
             return
         rows = np.unique(told[np.linspace(0, len(told) - 1, _REVALUED).round().astype(int)])

@@ -126,7 +126,7 @@ def validation(engine: Engine) -> ValidationReport:
         )
     scenarios, X, values, errors = data
     runs = ledger.runs
-    is_fitted = runs.is_told & (runs.is_fitting | runs.is_repeat)
+    is_fitted = runs.is_told & runs.enters_fit
     fitted = np.vstack([ledger.added.X, ledger.factors(runs.scenario[is_fitted])])
     if (is_seen := is_fitted_scenario(ledger.scenarios[scenarios], fitted)).all():
         raise NotFittedError(

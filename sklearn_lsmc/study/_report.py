@@ -50,7 +50,7 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
         options["validation"] = validated[1:]
         validation_paths = Pooled.of_told(runs.take(runs.is_validation & runs.is_told)).paths
     failed, earlier = runs.failed_scenarios(), ledger.inheritance
-    fitted = runs.take(runs.is_told & (runs.is_fitting | runs.is_repeat)).at_best()
+    fitted = runs.take(runs.is_told & runs.enters_fit).at_best()
     X = np.vstack([ledger.added.X, ledger.factors(fitted.scenario)])
     has_other_base = options["base_value"] != own_base_value
     # These tables add up to the study's own capital, and to no other.
