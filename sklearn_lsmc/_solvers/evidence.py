@@ -22,7 +22,7 @@ _MOST_JITTER = 1.0
 
 def posterior_root(gram: Array, precision: float, ridges: Array, jitter: float = 1e-13) -> Array:
     """Return the lower triangular R for which ``R.T @ R`` is the posterior covariance."""
-    return lapack.dtrtri(cholesky(gram, precision, ridges, jitter), lower=True)[0]
+    return lapack.dtrtri(cholesky(gram, precision, ridges, jitter), lower=True, overwrite_c=True)[0]
 
 
 def cholesky(gram: Array, precision: float, ridges: Array, jitter: float) -> Array:
@@ -30,7 +30,8 @@ def cholesky(gram: Array, precision: float, ridges: Array, jitter: float) -> Arr
     while jitter <= _MOST_JITTER:
         matrix = precision * gram
         np.fill_diagonal(matrix, matrix.diagonal() * (1 + jitter) + ridges)
-        factor, failed = lapack.dpotrf(matrix, lower=True, clean=True)
+        # The transpose is the same matrix in LAPACK's order, which saves a slow copy.
+        factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=True, overwrite_a=True)
         if not failed:
             return factor
         jitter *= 100

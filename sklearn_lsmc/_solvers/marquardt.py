@@ -12,7 +12,7 @@ from .network import Network
 from .systematic import systematic_counts
 
 #: The curvature comes from this many rows. The gradient and the cost use all.
-_CURVATURE_ROWS = 8_192
+_CURVATURE_ROWS, _ROUGH_ROWS = 8_192, 3_072
 #: Samples above this size are worked in single precision, whose rounding this jitter covers.
 _DOUBLE_ROWS, _JITTER = 2_048, 1e-5
 _BLOCK = 2_048
@@ -63,16 +63,23 @@ def train(
     rng: np.random.Generator,
     *,
     keep_decay: bool = False,
+    rough: bool = False,
 ) -> Training:
-    """Take up to ``n_steps`` steps from ``start``."""
-    problem = _Problem(inputs, y, weights, rng)
+    """Take up to ``n_steps`` steps from ``start``.
+
+    With ``rough``, the curvature comes from fewer rows, and is kept until the decay is next set or
+    a step fails.
+    """
+    problem = _Problem(inputs, y, weights, rng, _ROUGH_ROWS if rough else _CURVATURE_ROWS)
     network, ridges = start.network, start.ridges
     rss, descent = problem.misfit(network)
     precision = evidence.noise_precision(rss, len(y), 0.0)
-    damping = 0.01
+    damping, is_stale = 0.01, True
     gains = np.zeros(n_steps)
     for step in range(1, n_steps + 1):
-        gram = problem.curvature(network)
+        if is_stale or step % _DECAY_EVERY == 0:
+            gram = problem.curvature(network)
+        is_stale = not rough or step < _FIRST_DECAY
         if not keep_decay and step >= _FIRST_DECAY and step % _DECAY_EVERY == 0:
             ridges, n_determined = _new_decay(network, gram, precision, ridges, problem.jitter)
             precision = evidence.noise_precision(rss, len(y), n_determined)
@@ -90,7 +97,7 @@ def train(
                 network, rss, descent = trial, trial_rss, trial_descent
                 damping /= 4
                 break
-            damping *= 5
+            damping, is_stale = 5 * damping, True
         else:
             damping = min(damping, 0.01)
         if step >= 2 * _PATIENCE and gains[step - _PATIENCE : step].sum() < _NEGLIGIBLE:
@@ -125,7 +132,9 @@ def _new_decay(
 class _Problem:
     """The sample in blocks, and the rows that stand for it in the curvature."""
 
-    def __init__(self, inputs: Array, y: Array, weights: Array, rng: np.random.Generator) -> None:
+    def __init__(
+        self, inputs: Array, y: Array, weights: Array, rng: np.random.Generator, n_rows: int
+    ) -> None:
         is_small = len(y) <= _DOUBLE_ROWS
         dtype = np.float64 if is_small else np.float32
         self.jitter = 1e-10 if is_small else _JITTER
@@ -133,11 +142,11 @@ class _Problem:
             (inputs[:, rows].astype(dtype), y[rows].astype(dtype), weights[rows].astype(dtype))
             for rows in row_blocks(len(y), _BLOCK)
         ]
-        if len(y) > _CURVATURE_ROWS:
+        if len(y) > n_rows:
             # Heavy rows and remote ones carry the curvature, so they are picked more often.
             chances = weights * np.einsum("ij,ij->j", inputs, inputs)
-            chances *= _CURVATURE_ROWS / chances.sum()
-            picked = np.flatnonzero(systematic_counts(chances, _CURVATURE_ROWS, rng))
+            chances *= n_rows / chances.sum()
+            picked = np.flatnonzero(systematic_counts(chances, n_rows, rng))
             inputs, weights = inputs[:, picked], (weights / np.minimum(chances, 1))[picked]
         self._curvature_blocks = [
             (inputs[:, rows].astype(dtype, order="C"), np.sqrt(weights[rows]).astype(dtype))

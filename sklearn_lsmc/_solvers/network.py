@@ -48,6 +48,15 @@ class Network:
         jacobian[-len(inputs) :] = inputs
         return jacobian
 
+    def changes(self, steps: Array, inputs: Array) -> Array:
+        """Return ``steps @ features(inputs)``, without building the features."""
+        hidden, output, _ = self.split()
+        units, lengths = self._activate(hidden @ inputs)
+        of_hidden, of_output, of_skip = np.split(steps, [hidden.size, -len(inputs)], axis=1)
+        of_sums = (of_hidden.reshape(-1, len(inputs)) @ inputs).reshape(len(steps), *units.shape)
+        slopes = self._slopes(units, lengths) * output[:, None]
+        return np.einsum("kun,un->kn", of_sums, slopes) + of_output @ units + of_skip @ inputs
+
     def misfit(self, inputs: Array, y: Array, weights: Array) -> tuple[float, Array]:
         """Return the weighted sum of squared residuals, and minus half its gradient."""
         hidden, output, skip = self._in_type_of(inputs)

@@ -25,6 +25,7 @@ from ._posterior.fitting import (
     fit_additive,
     fit_along_index,
     fit_network,
+    fit_screened,
     fit_selected,
     plan_networks,
 )
@@ -141,7 +142,7 @@ class BayesianLSMCRegressor(PosteriorRegressor):
         n_units = earlier[0].n_units if earlier else n_units
         plans = plan_networks(sample, _N_NETWORKS, n_units, _N_STEPS, earlier, seed)
         spline = partial(
-            fit_additive,
+            fit_screened if sample.has_many_factors else fit_additive,
             n_knots=auto_knots(n_rows, n_factors),
             interactions=n_factors <= _MOST_PAIRED,
         )

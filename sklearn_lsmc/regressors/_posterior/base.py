@@ -108,8 +108,8 @@ class PosteriorRegressor(ProxyRegressor):
         for rows, inputs, values in self._blocks(X):
             block = np.empty((n_samples, inputs.shape[1]))
             for k in np.flatnonzero(n_draws):
-                terms = self._members[k].deviation_terms(inputs, values[k])
-                block[columns[k]] = values[k] + steps[k] @ terms
+                deviations = self._members[k].deviations(steps[k], inputs, values[k])
+                block[columns[k]] = values[k] + deviations
             block.clip(self._scaling.floor, self._scaling.cap, out=block)
             draws[rows] = self._scaling.y_center + self._scaling.y_scale * block.T
         return draws

@@ -9,6 +9,7 @@ import numpy as np
 from ..._solvers import evidence, marquardt, network
 from ..._solvers.forward import ForwardSelection
 from ..._solvers.index_spline import fit_index_spline
+from ..._solvers.screening import leaves_out_too_much, screened_basis
 from ..._solvers.spline import SplineBasis, fit_spline, pooling_matrix
 from ..._utils import limits
 from ..._utils.parallel import row_blocks, stream
@@ -35,6 +36,8 @@ _INDEX_OPTIMISM = 0.6
 #: A bend this many times narrower is a kink for any practical purpose. The network starts close
 #: to its optimum, so it needs only these few steps.
 _SHARPENING, _KINK_STEPS = 25.0, 12
+#: Noise of this share of the response's deviation hides the rounding of single precision.
+_NOISY = 0.1
 _UNKNOWN = np.empty((0, 0))
 
 
@@ -107,7 +110,8 @@ def fit_network(sample: Sample, plan: NetworkPlan) -> Fit:
         state = marquardt.random_start(sample.inputs, plan.n_units, plan.index, rng)
     else:
         state = marquardt.Training(plan.start.network, plan.start.ridges)
-    state = marquardt.train(state, sample.inputs, sample.y, sample.weights, plan.n_steps, rng)
+    data = sample.inputs, sample.y, sample.weights
+    state = marquardt.train(state, *data, plan.n_steps, rng, rough=sample.has_many_factors)
     return _network_fit(state, sample)
 
 
@@ -124,6 +128,8 @@ def _network_fit(state: marquardt.Training, sample: Sample) -> Fit:
     member = NetworkMember(
         fitted.parameters, _UNKNOWN, 0.0, state.ridges, fitted.n_units, fitted.bounded
     )
+    if sample.has_many_factors and (sample.y - fitted.values(sample.inputs)).std() > _NOISY:
+        sample = replace(sample, inputs=sample.inputs.astype(np.float32))
     gram, _ = _products(member.features, sample)
     fit = _with_posterior(member, sample, gram, state.ridges)
     return fit._replace(optimism=min(0.05 * sample.n_factors, 0.6) * fit.member.n_determined)
@@ -138,13 +144,27 @@ def fit_additive(sample: Sample, n_knots: int, interactions: bool) -> Fit:
         "Lower n_knots, set interactions=False, or use fewer factors.",
     )
     basis = SplineBasis.for_sample(sample.inputs, n_knots, interactions)
-    gram, moments = _products(basis.features, sample)
+    return _spline_fit(SplineMember(np.empty(0), _UNKNOWN, 0.0, **vars(basis)), basis, sample)
+
+
+def fit_screened(sample: Sample, n_knots: int, interactions: bool) -> Fit:
+    """Fit a spline that curves in a few of many factors, or the whole spline if that fails."""
+    direction, basis = screened_basis(sample.inputs, sample.y, sample.weights, n_knots)
+    member = IndexSplineMember(np.empty(0), _UNKNOWN, 0.0, direction=direction, **vars(basis))
+    fit = _spline_fit(member, basis, sample)
+    residuals = sample.y - _by_blocks(fit.member.values, sample)
+    if leaves_out_too_much(sample.inputs, sample.weights * residuals, interactions):
+        return fit_additive(sample, n_knots, interactions)
+    return fit
+
+
+def _spline_fit(member: SplineMember, basis: SplineBasis, sample: Sample) -> Fit:
+    gram, moments = _products(member.features, sample)
     extend = np.vstack([np.eye(len(gram)), pooling_matrix(basis)])
     gram, moments = extend @ gram @ extend.T, extend @ moments
     total = float(sample.weights @ sample.y**2)
     coef, ridges = fit_spline(basis.groups(), gram, moments, total, len(sample.y))
-    member = SplineMember(coef @ extend, _UNKNOWN, 0.0, **vars(basis))
-    fit = _with_posterior(member, sample, gram, ridges, extend)
+    fit = _with_posterior(replace(member, coef=coef @ extend), sample, gram, ridges, extend)
     return fit._replace(optimism=0.3 * fit.member.n_determined)
 
 
@@ -163,7 +183,7 @@ def fit_selected(sample: Sample) -> Fit:
     """Fit a polynomial whose terms are chosen by forward selection under BIC."""
     X, n_rows = sample.inputs[:-1].T, len(sample.y)
     marginals = Marginals.of(X, None, _MOST_DEGREE)
-    design = SelectionDesign(marginals, X, sample.y, None)
+    design = SelectionDesign(marginals, X, sample.y, None, single=sample.has_many_factors)
     design.reweigh(sample.weights)
     selection = ForwardSelection(design, min(_MOST_TERMS, n_rows // 2), _MOST_DEGREE)
     steps = selection.run(np.log(n_rows))
@@ -188,11 +208,11 @@ def _products(features: Callable[[Array], Array], sample: Sample) -> tuple[Array
     """Return the weighted products of the features with each other, and with the response."""
     gram, moments = np.zeros(()), np.zeros(())
     for rows in row_blocks(len(sample.y), BLOCK):
-        root_weights = np.sqrt(sample.weights[rows])
+        root_weights = np.sqrt(sample.weights[rows]).astype(sample.inputs.dtype)
         block = features(sample.inputs[:, rows])
         block *= root_weights
         gram = gram + block @ block.T
-        moments = moments + block @ (root_weights * sample.y[rows])
+        moments = moments + block @ (root_weights * sample.y[rows]).astype(block.dtype)
     return gram, moments
 
 

@@ -51,13 +51,25 @@ class Member:
 
     def variances(self, inputs: Array, values: Array | None = None) -> Array:
         """Return the posterior variance of the fit."""
-        whitened = self._deviation_root() @ self.deviation_terms(inputs, values)
+        terms = self.deviation_terms(inputs, values)
+        whitened = self._deviation_root().astype(terms.dtype, copy=False) @ terms
         return np.einsum("ij,ij->j", whitened, whitened)
 
     def draw_steps(self, n_draws: int, rng: np.random.Generator) -> Array:
         """Return each draw's coefficients of the ``deviation_terms``."""
         root = self._deviation_root()
         return rng.standard_normal((n_draws, len(root))) @ root
+
+    def deviations(self, steps: Array, inputs: Array, values: Array) -> Array:
+        """Return how far each draw lies from the fit, whose ``values`` are known."""
+        deviations = self.changes(steps[:, : len(self.coef)], inputs)
+        if self.tail_starts is not None:
+            deviations += steps[:, len(self.coef) :] @ beyond(values, self.tail_starts)
+        return deviations
+
+    def changes(self, steps: Array, inputs: Array) -> Array:
+        """Return the change in the value for each row of changes in the coefficients."""
+        return steps @ self.features(inputs)
 
     def _deviation_root(self) -> Array:
         if self.tail_root is None:
@@ -103,6 +115,12 @@ class NetworkMember(Member):
     def values(self, inputs: Array) -> Array:
         """Return the network's output."""
         return self.network.values(inputs)
+
+    def changes(self, steps: Array, inputs: Array) -> Array:
+        """Return the changes. For a few steps, that is quicker without the Jacobian."""
+        if len(steps) < len(inputs):
+            return self.network.changes(steps, inputs)
+        return super().changes(steps, inputs)
 
     def rescaled(self, old: Scaling, new: Scaling) -> "NetworkMember":
         """Return the same function in other units, as the start of a fit."""

@@ -13,6 +13,8 @@ _BOUND_SHARE, _BOUND_ROWS = 0.05, 20
 _NEAR_BOUND = 0.2
 #: This share of the rows there may lie beyond it, as denoising knows the region only roughly.
 _STRAY_SHARE = 0.015
+#: Up to this many factors, a spline with every product of pairs has under 600 terms and is quick.
+_MOST_FACTORS_IN_FULL = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +52,8 @@ class Scaling:
     def inputs(self, X: Array) -> Array:
         """Return a row for each standardised factor, and then a row of ones."""
         inputs = np.ones((len(self.varying) + 1, len(X)))
-        for row, column in enumerate(self.varying):
-            inputs[row] = (X[:, column] - self.center[row]) / self.scale[row]
+        np.subtract(X.T[self.varying], self.center[:, None], out=inputs[:-1])
+        inputs[:-1] /= self.scale[:, None]
         return inputs
 
     def response(self, y: Array) -> Array:
@@ -104,6 +106,11 @@ class Sample:
     def n_factors(self) -> int:
         """The number of factors that vary."""
         return len(self.inputs) - 1
+
+    @property
+    def has_many_factors(self) -> bool:
+        """Whether there are so many factors that the members take short cuts to save time."""
+        return self.n_factors > _MOST_FACTORS_IN_FULL
 
     def reweighed(self, residuals: Array) -> "Sample":
         """Return the sample weighted by the noise that a first fit's residuals show."""
