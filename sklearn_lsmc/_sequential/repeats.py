@@ -12,7 +12,7 @@ from .._validation.learners import quiet_values
 from ..regressors import BayesianLSMCRegressor
 from ..regressors._rolled import RolledProxy
 from .inheritance import Origin
-from .ledger import Ledger
+from .ledger import Ledger, Stream
 from .regression import Valuations, fit_proxy, valuations
 from .tables import Runs
 
@@ -25,6 +25,9 @@ _RECURRING, _SIGNIFICANT = 0.2, 2.0
 _ROWS_PER_FACTOR = 3
 #: A repeat counts as at most this many times its paths.
 _MOST_GAIN = 1e4
+#: Old runs that are carried over share the error of the fitted difference, which no fit can see.
+#: Their number is limited so that its variance is about this share of that of their mean.
+_CARRIED_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +78,14 @@ class Repeats:
             return 1.0
         return float(self.squares.sum() / max(self.left.sum(), self.squares.sum() / _MOST_GAIN))
 
+    @property
+    def differences(self) -> Array:
+        """The new values, less the slope times the old ones."""
+        return self.runs.value - self.slope * self.old_values
+
     def without_old_noise(self) -> Array:
         """Return the new values, less the noise that they share with the old ones."""
-        return self.runs.value - self.slope * (self.old_values - self.old_fitted)
+        return self.differences + self.slope * self.old_fitted
 
 
 def _residuals(terms: Array, values: Array) -> Array:
@@ -97,25 +105,45 @@ def _slope(y: Array, x: Array, n_terms: int, scale: float) -> tuple[float, float
 def fit_rolled(ledger: Ledger, earlier: RolledProxy | None, seed: int) -> RolledProxy:
     """Return the origin's proxy, scaled, plus a fit to how the new valuations differ from it."""
     origin, repeats, others = ledger.origin, Repeats.of(ledger), valuations(ledger)
-    X, of_others = np.vstack([repeats.X, others.X]), np.empty(0)
-    if len(others.y):
-        of_others = quiet_values(origin.proxies[0], ledger.named(others.X))
+    X = np.vstack([repeats.X, others.X])
     inherits = ledger.repeats_old_runs and repeats.respects_seeds and len(repeats.runs) > 0
     if inherits:
-        slope, paths = repeats.slope, repeats.gain * repeats.runs.n_inner
-        y = np.append(repeats.runs.value, others.y)
-        y -= slope * np.append(repeats.old_values, of_others)
+        slope, of_others = repeats.slope, np.empty(0)
+        if len(others.y):
+            of_others = quiet_values(origin.proxies[0], ledger.named(others.X))
+        paths = np.append(repeats.gain * repeats.runs.n_inner, others.paths)
+        y = np.append(repeats.differences, others.y - slope * of_others)
     else:  # The old proxy only suggests a shape, and the new valuations decide the level.
-        best, fitted = repeats.runs.at_best(), np.append(repeats.old_fitted, of_others)
-        y, paths = np.append(best.value, others.y), best.worth
-        slope = _resemblance(y, fitted, np.append(paths, others.paths))
+        best, carried = repeats.runs.at_best(), _carried_over(ledger, repeats, seed)
+        X, y = np.vstack([X, carried.X]), np.concatenate([best.value, others.y, carried.y])
+        paths = np.concatenate([best.worth, others.paths, carried.paths])
+        fitted = quiet_values(origin.proxies[0], ledger.named(X))
+        slope = _resemblance(y, fitted, paths)
         y -= slope * fitted
     difference = None
     if y.any():
-        rows = Valuations(X, y, np.append(paths, others.paths))
+        rows = Valuations(X, y, paths)
         start = earlier.difference_ if earlier and earlier.inherits_error == inherits else None
         difference = fit_proxy(ledger, rows, start, seed)
     return rolled_proxy(ledger, origin, slope, difference, inherits, X)
+
+
+def _carried_over(ledger: Ledger, repeats: Repeats, seed: int) -> Valuations:
+    """Return what runs of the origin's first round would give today, if the repeats can tell.
+
+    Those runs were spread over all the scenarios, so they help to find a tail that has moved.
+    """
+    origin, paths = ledger.origin, repeats.runs.n_inner
+    rows = np.setdiff1d(np.flatnonzero(origin.runs.round == 1), repeats.runs.old_rows)
+    rows = ledger.stream(Stream.REPEATS, 0).permutation(rows)
+    affordable = _CARRIED_SHARE * (repeats.gain - 1) * paths.sum()
+    is_usable = repeats.respects_seeds and not origin.is_exact
+    old = origin.runs.take(rows[np.cumsum(origin.runs.n_inner[rows]) <= is_usable * affordable])
+    y, differences = repeats.slope * old.values[:, 0], repeats.differences
+    if len(old) and differences.any():
+        difference = fit_proxy(ledger, Valuations(repeats.X, differences, paths), None, seed)
+        y += quiet_values(difference, ledger.named(old.X))
+    return Valuations(old.X, y, old.n_inner)
 
 
 def rolled_proxy(

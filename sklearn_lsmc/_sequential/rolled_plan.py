@@ -104,7 +104,7 @@ def _are_new_runs_better(ledger: Ledger, fit: Fit, repeats: Repeats) -> bool:
     left, masses = ledger.budget - ledger.spent, ledger.masses
     if _outside(ledger, values)[1] > _MOST_NEW:
         return True
-    if not len(repeats.runs) or left < ledger.spent / 2 or not repeats.left.any():
+    if not len(repeats.runs) or left < ledger.spent / 2 or not repeats.squares.any():
         return False
     tail = masses[in_tail(measure, values, ledger.weights)].sum() / masses.sum()
     level = max(1 - _TAILS_NEAR * tail, 0.0)

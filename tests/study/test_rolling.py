@@ -155,7 +155,19 @@ def test_a_tail_that_has_moved_gets_new_runs(first):
         study = rolled(first, model(-2.0, -1.0))
     last = study.runs_.query("round == 2")
     assert SCENARIOS["a"].iloc[last["scenario"]].median() < -1
+    assert set(last["purpose"]) == {"fit"}
     assert misses(study, a=-2.0, b=-1.0) < 3
+
+
+def test_an_exactly_reversed_portfolio_gets_new_runs_too(first):
+    def reversed_model(request):
+        return -model()(request)
+
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        study = rolled(first, reversed_model, base_value={"life": -10, "motor": -5})
+    assert set(study.runs_.query("round == 2")["purpose"]) == {"fit"}
+    estimate, figure = study.estimate(), VAR(-exact(SCENARIOS).sum(axis=1))
+    assert abs(estimate.value - figure) < 3 * estimate.sources["proxy"]
 
 
 def test_scenarios_beyond_the_old_range_get_new_runs(first):
