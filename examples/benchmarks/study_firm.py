@@ -52,7 +52,7 @@ def one_allocation(name, seed, base, population):
     return pd.concat(rows).rename_axis("line")
 
 
-def lines(n_seeds=12):
+def lines(n_seeds=6):
     insurer = LifeInsurer()
     values = insurer.exact_by_line(insurer.sample_scenarios(2**21, random_state=10_000))
     jobs = [
@@ -120,7 +120,7 @@ def quarters_of(seed):
     return pd.DataFrame(rows)
 
 
-def quarters(n_seeds=24):
+def quarters(n_seeds=16):
     runs = pd.concat(Parallel(2)(delayed(quarters_of)(seed) for seed in range(n_seeds)))
     how = {"change": rmse, "change holds": "mean", "fell back": "mean"}
     show("Rolling forward", summary(runs, "case").join(runs.groupby("case").agg(how).astype(float)))

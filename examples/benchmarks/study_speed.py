@@ -25,7 +25,7 @@ from _life_insurer import LifeInsurer, lines_model
 
 import sklearn_lsmc as lsmc
 
-N_SEEDS = 12
+N_SEEDS = 8
 
 
 def one_study(n_factors, seed, n_lines):

@@ -37,11 +37,15 @@ class ShockNetwork:
         return self._units(sums[:, :-1], np.ones(len(self.output))) @ self.output + sums[:, -1]
 
     def _units(self, sums: Array, widths: Array) -> Array:
-        t = sums / widths
-        units, ramps = ndtr(t), slice(self.n_steps, None)
-        density = np.exp(-(t[:, ramps] ** 2) / 2) / math.sqrt(2 * math.pi)
-        units[:, ramps] = widths[ramps] * (t[:, ramps] * units[:, ramps] + density)
-        return units
+        steps, ramps = slice(self.n_steps), slice(self.n_steps, None)
+        of_steps = ndtr(sums[:, steps] / widths[steps])
+        return np.hstack([of_steps, mean_ramps(sums[:, ramps], widths[ramps])])
+
+
+def mean_ramps(sums: Array, widths: Array | float) -> Array:
+    """Return the mean of ``max(sums + widths * z, 0)`` over a standard normal ``z``."""
+    t = sums / widths
+    return widths * (t * ndtr(t) + np.exp(-(t**2) / 2) / math.sqrt(2 * math.pi))
 
 
 def quick_units(sums: Array, n_steps: int) -> tuple[Array, Array]:

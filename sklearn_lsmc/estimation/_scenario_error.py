@@ -40,18 +40,25 @@ def scenario_error(
 
     Weighted scenarios are taken to be drawn from another law, and weighted back.
     """
-    n = len(values)
-    excess = np.maximum(measure.sign * (values - measure.tail_start(values, weights)), 0.0)
-    n_beyond = int(np.count_nonzero(excess))
-    if isinstance(measure, LevelMeasure):  # On a plateau, none need lie strictly beyond.
-        n_beyond = int((1 - measure.level) * n + 1e-9)
-        if weights is not None:
-            worst_first = np.argsort(-measure.sign * values)
-            mass = np.cumsum(weights[worst_first]) / weights.sum()
-            n_beyond = int(np.count_nonzero(mass <= 1 - measure.level + 1e-12))
+    if not isinstance(measure, LevelMeasure):
+        n_beyond = int(np.sum(measure.sign * (values - measure.tail_start(values, weights)) > 0))
+    elif weights is None:  # On a plateau, none need lie strictly beyond.
+        n_beyond = int((1 - measure.level) * len(values) + 1e-9)
+    else:
+        mass = np.cumsum(weights[np.argsort(-measure.sign * values)]) / weights.sum()
+        n_beyond = int(np.count_nonzero(mass <= 1 - measure.level + 1e-12))
     warn_if_few(n_beyond, remedy)
+    return error_of_sampling(measure, values, weights, root_seed(0))
+
+
+def error_of_sampling(
+    measure: RiskMeasure, values: Array, weights: Array | None, seed: np.random.SeedSequence
+) -> float:
+    """Return the same error, without asking whether enough scenarios lie in the tail."""
     if isinstance(measure, ValueAtRisk):
         return _quantile_error(measure.sign * values, measure.level, weights)
+    excess = np.maximum(measure.sign * (values - measure.tail_start(values, weights)), 0.0)
+    n, n_beyond = len(values), int(np.count_nonzero(excess))
     if isinstance(measure, ExceedanceProbability):
         if weights is not None and 0 < n_beyond < n:
             return _error_of_mean(excess > 0, weights)
@@ -62,7 +69,7 @@ def scenario_error(
         return _error_of_mean(excess, weights)
     if isinstance(measure, ExpectedShortfall):
         return _error_of_mean(excess, weights) / (1 - measure.level)
-    return _resampled_error(measure, values, weights)
+    return _resampled_error(measure, values, weights, stream(seed))
 
 
 def _error_of_mean(values: Array, weights: Array | None) -> float:
@@ -86,8 +93,10 @@ def _quantile_error(losses: Array, level: float, weights: Array | None) -> float
     return float(slope * spread)
 
 
-def _resampled_error(measure: RiskMeasure, values: Array, weights: Array | None) -> float:
-    rng, n = stream(root_seed(0)), len(values)
+def _resampled_error(
+    measure: RiskMeasure, values: Array, weights: Array | None, rng: np.random.Generator
+) -> float:
+    n = len(values)
     resamples = (rng.integers(n, size=n) for _ in range(_RESAMPLES))
     figures = [
         measure.figure(values[i], None if weights is None else weights[i]) for i in resamples

@@ -12,21 +12,26 @@ _FEWEST_PATHS = 1_000
 _HEAVY = 50
 
 
-def gains_from_early_exercise(payoffs: Array, dates: Array, cash: Array, threshold: float) -> bool:
-    """Tell whether exercising at ``dates`` beats holding to the end, by so many standard errors."""
-    if len(cash) < _FEWEST_PATHS or threshold <= 0:
+def gains_from_early_exercise(
+    gains: Array, threshold: float, payoffs: Array | None, dates: Array
+) -> bool:
+    """Tell whether the paths' gains over holding to the end exceed so many standard errors.
+
+    The discounted ``payoffs`` of a plain option, and the ``dates`` at which it was exercised, allow
+    a second test where the gains are heavy-tailed.
+    """
+    if len(gains) < _FEWEST_PATHS or threshold <= 0:
         return True
-    gains = cash - np.maximum(payoffs[:, -1], 0.0)
     if _t_statistic(gains) <= threshold:
         return False
     squares = (gains / np.abs(gains).max()) ** 2
-    if squares.sum() ** 2 / (squares @ squares) > _HEAVY:
+    if payoffs is None or squares.sum() ** 2 / (squares @ squares) > _HEAVY:
         return True
     # A sample misses the rare, huge payoffs of holding on, which flatters early exercise. The
     # change over one date has a far lighter tail, and must be a loss where stopping is right.
-    early = np.flatnonzero(dates < payoffs.shape[1] - 1)
-    later = np.maximum(payoffs[early, dates[early] + 1], 0.0)
-    return _t_statistic((cash[early] - later) / (cash[early] + np.median(cash[early]))) > threshold
+    early = np.flatnonzero((dates >= 0) & (dates < payoffs.shape[1] - 1))
+    now, later = payoffs[early, dates[early]], np.maximum(payoffs[early, dates[early] + 1], 0.0)
+    return _t_statistic((now - later) / (now + np.median(now))) > threshold
 
 
 def _t_statistic(gains: Array) -> float:

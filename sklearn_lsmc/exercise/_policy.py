@@ -21,6 +21,7 @@ from ..basis._polynomials import take_rows
 from ..basis._terms import check_degree
 from ..regressors import LSMCRegressor
 from ._evidence import gains_from_early_exercise
+from ._induction import backward_induction
 from ._rare import rare_interval
 from ._rule import check_paths, follow_rule, holding_value
 
@@ -102,28 +103,28 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
                 "Payoffs are what the holder receives: check their sign.",
                 DataWarning,
             )
-        cash = np.maximum(payoffs[:, -1], 0.0)
-        dates = np.where(cash > 0, n_dates - 1, n_dates)
-        for date in reversed(range(n_dates - 1)):
+
+        def estimate(date: int, cash: Array) -> tuple[Array, Array]:
             rows = np.flatnonzero(payoffs[:, date] > 0)
-            if len(rows) < min(_FEWEST_PATHS, n_paths / 2):
-                continue
-            X, now = take_rows(states[:, date], rows), take_rows(payoffs[:, date], rows)
-            model = self._model_for(*X.shape)
+            if date == n_dates - 1:
+                return rows, np.zeros(len(rows))
+            is_enough = len(rows) >= min(_FEWEST_PATHS, n_paths / 2)
+            model = self._model_for(len(rows), self.n_features_in_) if is_enough else None
             if model is None:
-                continue
+                return rows[:0], cash[:0]
+            X, y = take_rows(states[:, date], rows), cash.take(rows)
             if self.estimator is None:
-                holding = model.fit_evaluate(X, cash.take(rows))
-            else:
-                model, _ = fit_clone(model, "estimator", X, cash.take(rows), None)
-                holding = holding_value(model, X)
-            stop = np.flatnonzero(now > holding)
-            rows, models[date] = rows.take(stop), model
-            cash[rows], dates[rows] = now.take(stop), date
-        if not gains_from_early_exercise(payoffs, dates, cash, threshold):
-            models, dates = [None] * n_dates, np.where(payoffs[:, -1] > 0, n_dates - 1, n_dates)
+                models[date] = model
+                return rows, model.fit_evaluate(X, y)
+            models[date], _ = fit_clone(model, "estimator", X, y, None)
+            return rows, holding_value(models[date], X)
+
+        dates, cash = backward_induction(payoffs, estimate)
+        gains = cash - np.maximum(payoffs[:, -1], 0.0)
+        if not gains_from_early_exercise(gains, threshold, payoffs, dates):
+            models, dates = [None] * n_dates, np.where(payoffs[:, -1] > 0, n_dates - 1, -1)
         self.continuation_models_ = models
-        self.exercise_probability_ = np.bincount(dates, minlength=n_dates + 1)[:-1] / n_paths
+        self.exercise_probability_ = np.bincount(dates + 1, minlength=n_dates + 1)[1:] / n_paths
         self._fingerprint = _fingerprint(payoffs)
         return self
 

@@ -43,19 +43,21 @@ def follow_rule(models: list[Any], states: Array, payoffs: Array) -> Exercises:
     return Exercises(dates, cash)
 
 
+def finite_array(given: Data, name: str) -> Array:
+    """Return an array of finite numbers, of any shape."""
+    try:
+        array = np.asarray(plain(given), dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if not np.isfinite(array.sum()) and (bad := ~np.isfinite(array)).any():
+        where = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))
+        raise ValueError(f"{name} contains NaN or infinity, first at index {where}.")
+    return array
+
+
 def check_paths(states: Data, payoffs: Data) -> tuple[Array, Array]:
     """Return finite states of three dimensions, and payoffs that match them."""
-    arrays = []
-    for name, given in (("states", states), ("payoffs", payoffs)):
-        try:
-            array = np.asarray(plain(given), dtype=np.float64)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
-        if not np.isfinite(array.sum()) and (bad := ~np.isfinite(array)).any():
-            where = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))
-            raise ValueError(f"{name} contains NaN or infinity, first at index {where}.")
-        arrays.append(array)
-    states, payoffs = arrays
+    states, payoffs = finite_array(states, "states"), finite_array(payoffs, "payoffs")
     if payoffs.ndim != 2 or states.ndim > 3 or states.shape[:2] != payoffs.shape or not states.size:
         raise ValueError(
             "states must have shape (n_paths, n_dates, n_features) and payoffs (n_paths, n_dates); "

@@ -15,6 +15,7 @@ from .._utils.warnings import inner_step, warn
 from .._validation.data import as_fitted
 from .._validation.learners import best_of, first_step, fitted_range
 from .._version import __version__
+from ..horizons import PathRegressor
 from ._checksum import checksum, verified
 from ._codec import MALFORMED, decode, encode
 from ._schema import FORMAT, FORMAT_VERSION
@@ -33,7 +34,7 @@ def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
     Parameters
     ----------
     estimator : estimator
-        One of our regressors or transformers, a Pipeline, or a search, whose best estimator is
+        One of our regressors or transformers, a PathRegressor, a Pipeline, or a search, whose best estimator is
         saved. From scikit-learn it may hold the four usual scalers, ``PolynomialFeatures``,
         ``ColumnTransformer``, linear regressors, ``LogisticRegression`` and
         ``MultiOutputRegressor``. Any other learner is refused.
@@ -55,10 +56,9 @@ def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
     if not hasattr(first, "fit"):
         raise ValueError(f"estimator must be a regressor or a transformer; got {estimator!r}.")
     check_is_fitted(first)
-    shares = np.linspace(0.3, 0.7, _N_PROBES)[:, None]
     ones = np.ones(first.n_features_in_)
     low, high = fitted_range(estimator) or (0 * ones, ones)
-    points = low + shares * (high - low)
+    points = low + np.multiply.outer(np.linspace(0.3, 0.7, _N_PROBES), high - low)
     content = {"estimator": node, "probes": encode([points, _apply(estimator, points)])}
     header = {
         "format": FORMAT,
@@ -125,6 +125,10 @@ def load_proxy(path: str | os.PathLike[str]) -> Any:
 
 
 def _apply(estimator: Any, points: Array) -> Array:
+    if isinstance(estimator, PathRegressor):
+        return np.vstack(
+            [estimator.holding_values(*each) for each in enumerate(points.swapaxes(0, 1))]
+        )
     method = estimator.predict if hasattr(estimator, "predict") else estimator.transform
     with inner_step():
         return np.asarray(method(as_fitted(first_step(estimator), points)))

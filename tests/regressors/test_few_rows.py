@@ -47,12 +47,12 @@ def test_exact_values_reveal_the_curvature(X, proxy, rng):
 
 def test_values_that_may_be_noisy_keep_the_usual_members(X):
     proxy = BayesianLSMCRegressor(random_state=0)
-    assert {"spline", "polynomial"} < set(proxy.fit(X, value(X)).leaderboard_.index)
+    assert {"network 4", "polynomial"} < set(proxy.fit(X, value(X)).leaderboard_.index)
 
 
 def test_the_usual_members_return_if_the_index_spline_fits_poorly(X):
     proxy = fit_exact(X, value(X) + 4 * np.sin(20 * X[:, 0] * X[:, 1]))
-    assert {"spline", "polynomial"} < set(proxy.leaderboard_.index)
+    assert {"network 4", "polynomial"} < set(proxy.leaderboard_.index)
 
 
 def test_a_linear_value_is_recovered_although_a_factor_is_binary(X):

@@ -1,0 +1,33 @@
+"""Backward induction over simulated paths (Longstaff and Schwartz, 2001)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._utils.typing import Array
+from ..basis._polynomials import take_rows
+from ._rule import Exercises
+
+
+def backward_induction(
+    payoffs: Array,
+    estimate: Callable[[int, Array], tuple[Array, Array]],
+    carry: Callable[[int, Array], Array] | None = None,
+) -> Exercises:
+    """Go from the last date to the first, and stop each path where that beats holding on.
+
+    ``estimate(date, cash)`` is given what each path receives after that date. It returns the rows
+    that may stop, and the estimated value of holding on in each. ``carry(date, cash)`` turns what
+    the paths receive from that date on into what they receive after the date before.
+    """
+    n_paths, n_dates = payoffs.shape
+    dates, cash = np.full(n_paths, -1), np.zeros(n_paths)
+    for date in reversed(range(n_dates)):
+        rows, holding = estimate(date, cash)
+        now = take_rows(payoffs[:, date], rows)
+        stop = np.flatnonzero(now > holding)
+        rows = rows.take(stop)
+        cash[rows], dates[rows] = now.take(stop), date
+        if carry is not None and date:
+            cash = carry(date, cash)
+    return Exercises(dates, cash)
