@@ -80,7 +80,16 @@ class BermudanSwaption:
         return first - later[-1] - 0.02 * sum(later) if later else 0 * x
 
     def paths(self, n_paths, seed, real_world=False):
-        z = np.random.default_rng(seed).normal(size=(n_paths, 20))
+        return self.paths_of(np.random.default_rng(seed).normal(size=(n_paths, 20)))
+
+    def shocks_of(self, discount):
+        """Return the shocks that give these discount factors. The last year's is zero."""
+        years = self.years[:-1]
+        logs = [np.log(self.deflated_bond(years, years, x)) for x in (0, 1)]
+        x = (np.log(discount) - logs[0]) / (logs[1] - logs[0])
+        return np.diff(x, axis=1, prepend=0, append=x[:, -1:]) / self.steps
+
+    def paths_of(self, z):
         x = np.cumsum(self.steps * z, axis=1)
         discount = self.deflated_bond(self.years, self.years, x)
         swaps = np.column_stack([self.deflated_swap(year, x[:, year - 1]) for year in self.years])

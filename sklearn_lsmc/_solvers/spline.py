@@ -14,6 +14,8 @@ from . import evidence
 _ROUNDS, _PASSES = 12, 3
 #: Groups are pruned readily, but for the common parts: they are few, and count most in the tail.
 _SEVERITY, _COMMON_SEVERITY = 1.3, 0.4
+#: Without kinks, a group of narrow ramps should go unless the broad ones clearly fall short.
+_SMOOTH_SEVERITY = 2.5
 #: The groups of terms. Each factor's hinges are a group of their own.
 _LINEAR, _SQUARES, _PRODUCTS, _CONSTANT, _FIRST_HINGES = range(5)
 #: A group of this many polynomial terms may have a common part.
@@ -88,24 +90,26 @@ def pooling_matrix(basis: SplineBasis) -> Array:
 
 
 def fit_spline(
-    groups: Array, gram: Array, moments: Array, total: float, n_rows: int
+    groups: Array, gram: Array, moments: Array, total: float, n_rows: int, *, smooth: bool = False
 ) -> tuple[Array, Array]:
     """Return the coefficients and their ridges, from products of the terms and response.
 
-    Terms beyond those of ``groups`` are the common parts, each in a group of its own.
+    Terms beyond those of ``groups`` are the common parts, each in a group of its own. For a
+    function that is known to be ``smooth``, groups are pruned harder, and no hinge is set free.
     """
+    n_updates = _ROUNDS if smooth else _ROUNDS + _PASSES
     n_common = len(gram) - len(groups)
     is_hinge = np.append(groups >= _FIRST_HINGES, np.zeros(n_common, bool))
     groups = np.append(groups, groups.max() + 1 + np.arange(n_common))
-    severity = np.full(groups.max() + 1, _SEVERITY)
+    severity = np.full(groups.max() + 1, _SMOOTH_SEVERITY if smooth else _SEVERITY)
     severity[len(severity) - n_common :] = _COMMON_SEVERITY
     shared = ridges = np.where(groups == _LINEAR, 1.0, 100.0)
     precision = evidence.noise_precision(total, n_rows, 0.0)
-    for done in range(_ROUNDS + _PASSES + 1):
+    for done in range(n_updates + 1):
         ridges[groups == _CONSTANT] = evidence.FREE
         root = evidence.posterior_root(gram, precision, ridges)
         coef = root.T @ (root @ moments) * precision
-        if done == _ROUNDS + _PASSES:
+        if done == n_updates:
             break
         determined = evidence.determined_shares(root, ridges)
         rss = total - coef @ (2 * moments - gram @ coef)

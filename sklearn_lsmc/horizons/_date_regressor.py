@@ -19,6 +19,8 @@ from ._ramps import Units, axis_ramps
 N_ALTERNATIVES = 16
 #: They are this many times less smoothed, so that they also show what smoothing has hidden.
 _LOOSENING = 30.0
+#: Every so many ramps have a copy that is this many times as broad. Noisy paths keep only those.
+_BROAD_EVERY, _BROADENING = 3, 8.0
 #: Only this many variables, the first ones, have products in pairs.
 _MOST_PAIRED = 12
 #: A first fit on every so many paths shows the noise. Its ridge only keeps it determined.
@@ -58,11 +60,12 @@ class DateRegressor(ProxyRegressor):
         center, scale = (y.mean(), y.std()) if np.ptp(y) else (y[0], 0.0)
         y = (y - center) / (scale or 1.0)
 
-        roots = np.sqrt(_weights(terms, y, np.ones(len(y)) if counts is None else counts))
+        counts = np.ones(len(y)) if counts is None else counts
+        roots = np.sqrt(_weights(terms, y, counts) if inputs[:-1].any() else counts)
         terms *= roots
         y = y * roots
         gram, moments = terms @ terms.T, terms @ y
-        coef, ridges = fit_spline(groups, gram, moments, float(y @ y), len(y))
+        coef, ridges = fit_spline(groups, gram, moments, float(y @ y), len(y), smooth=True)
         precision = evidence.noise_precision(float(np.sum((y - coef @ terms) ** 2)), len(y), 0.0)
         root = evidence.posterior_root(gram, precision, ridges / _LOOSENING)
         covariance = precision * root.T @ root
@@ -102,7 +105,9 @@ class DateRegressor(ProxyRegressor):
         varying = np.flatnonzero(inputs[:-1].any(axis=1))
         paired = varying[: _MOST_PAIRED if len(varying) > 1 else 0]
         self._pairs = paired[np.array(np.triu_indices(len(paired)))]
-        self._all_ramps, variables = axis_ramps(inputs)
+        narrow, variables = axis_ramps(inputs)
+        self._all_ramps = np.vstack([narrow, narrow[::_BROAD_EVERY] / _BROADENING])
+        variables = np.append(variables, len(inputs) + variables[::_BROAD_EVERY])
         if self.ramps is not None and len(varying):
             self._all_ramps = np.vstack([self._all_ramps, self.ramps])
             variables = np.append(variables, np.full(len(self.ramps), len(inputs) - 1))

@@ -53,7 +53,8 @@ def _level_and_surprise(
 ) -> tuple[Array, Array]:
     """Return the approximate value's mean over the shocks, and its deviation from that."""
     some = slice(None, None, max(len(values) // _FITTING_PATHS, 1))
-    ramps = np.vstack([axis_ramps(after)[0], ramps])
+    coarse = axis_ramps(after)[0][::2] / 2  # A control needs only half the detail.
+    ramps = np.vstack([coarse, ramps])
     terms = np.vstack([mean_ramps(ramps @ after[:, some], 1.0), after[:, some]])
     of_ramps, skip = np.split(_least_squares(terms, values[some]), [len(ramps)])
     drift, loadings = _step_model(before[:, some], after[:, some], shocks[some])

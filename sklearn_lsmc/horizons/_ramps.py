@@ -45,7 +45,7 @@ class Units:
 
 
 def axis_ramps(inputs: Array) -> tuple[Array, Array]:
-    """Return ramps along each variable, at evenly spaced normal scores, and the variable of each."""
+    """Return ramps at evenly spaced normal scores of each variable, and the variable of each."""
     n_inputs, n_paths = inputs.shape
     varying = np.flatnonzero(inputs[:-1].any(axis=1))
     n_knots = np.clip(_ALL_KNOTS // max(len(varying), 1), _FEWEST_KNOTS, _MOST_KNOTS)

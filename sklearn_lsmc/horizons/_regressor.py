@@ -50,6 +50,8 @@ class PathRegressor(Saveable, BaseEstimator):
         waiting by three standard errors. Otherwise only the last exercise date is kept.
     data_min_, data_max_ : ndarray of shape (n_dates, n_features)
         The range of the fitting paths.
+    n_paths_ : int
+        The number of fitting paths.
 
     Examples
     --------
@@ -107,7 +109,7 @@ class PathRegressor(Saveable, BaseEstimator):
             The positions of the dates at which the holder may stop. None means all of them.
         discount : array-like of shape (n_dates,) or (n_paths, n_dates), default=None
             Today's value of one unit paid at each date. None means no discounting.
-        shocks : array-like of shape (n_paths, n_dates, n_shocks) or (n_paths, n_dates), default=None
+        shocks : array-like of shape (n_paths, n_dates, n_shocks), default=None
             The independent standard normal numbers of the step that led to each date. They remove
             most of the noise. Those of the first date are not used.
 

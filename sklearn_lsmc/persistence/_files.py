@@ -34,10 +34,10 @@ def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
     Parameters
     ----------
     estimator : estimator
-        One of our regressors or transformers, a PathRegressor, a Pipeline, or a search, whose best estimator is
-        saved. From scikit-learn it may hold the four usual scalers, ``PolynomialFeatures``,
-        ``ColumnTransformer``, linear regressors, ``LogisticRegression`` and
-        ``MultiOutputRegressor``. Any other learner is refused.
+        One of our regressors or transformers, a PathRegressor, a Pipeline, or a search, whose best
+        estimator is saved. From scikit-learn it may hold the four usual scalers,
+        ``PolynomialFeatures``, ``ColumnTransformer``, linear regressors, ``LogisticRegression``
+        and ``MultiOutputRegressor``. Any other learner is refused.
     path : str or path
         The file.
 

@@ -14,7 +14,8 @@ import cloudpickle
 import numpy as np
 
 import sklearn_lsmc as lsmc
-from sklearn_lsmc import estimation, simulators
+from sklearn_lsmc import estimation, horizons, simulators
+from sklearn_lsmc.persistence import save_proxy
 
 X = np.sin(np.arange(120.0) ** 2).reshape(60, 2)
 Y = X[:, 0] + X[:, 1] ** 2 + np.cos(np.arange(60.0) ** 2) / 4
@@ -62,6 +63,7 @@ def objects():
         "taylor": estimation.taylor_proxy(lambda X: X[:, 0] * X[:, 1], [2.0, 3.0], order=2),
         "policy": lsmc.LongstaffSchwartzPolicy().fit(*paths),
         "own_policy": lsmc.LongstaffSchwartzPolicy(lsmc.AdaptiveLSMCRegressor()).fit(*paths),
+        "paths": horizons.PathRegressor(random_state=0).fit(paths[0], exercise_values=paths[1]),
         "partial_fit": lsmc.LSMCRegressor(2).partial_fit(X[:30], Y[:30]),
     }
 
@@ -76,8 +78,12 @@ def results(item):
         return [*scenarios.ravel(), *flows, getattr(item, "initial_value", 0.0)]
     if isinstance(item, lsmc.RiskMeasureScorer):
         return [item(lsmc.LSMCRegressor(1).fit(X, Y), X, Y)]
+    spots = 34 + 5 * X.reshape(30, 4)
+    if isinstance(item, horizons.PathRegressor):
+        options = {"exercise_values": np.maximum(40 - spots, 0)}
+        profile = horizons.risk_profile(item, spots, lsmc.ExpectedExcess(0), **options)
+        return list(profile.to_numpy().ravel())
     if isinstance(item, lsmc.LongstaffSchwartzPolicy):
-        spots = 34 + 5 * X.reshape(30, 4)
         return list(item.cash_flows(spots, np.maximum(40 - spots, 0)))
     if isinstance(item, lsmc.LSMCRegressor):
         return list(item.partial_fit(X[30:], Y[30:]).predict(X))
@@ -99,5 +105,7 @@ if __name__ == "__main__":
         # A notebook's class travels by value, and names the module of its base class.
         data = (cloudpickle if name == "own_simulator" else pickle).dumps(item, 5)
         (folder / f"{name}.pkl").write_bytes(data)
+        if isinstance(item, horizons.PathRegressor):
+            save_proxy(item, folder / f"{name}.json")
         expected[name] = list(map(float, results(pickle.loads(data))))
     (folder / "expected").write_text(json.dumps(expected))

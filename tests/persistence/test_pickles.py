@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sklearn_lsmc as lsmc
 from sklearn_lsmc._utils import storable
 from sklearn_lsmc.estimation import nested_risk
+from sklearn_lsmc.persistence import load_proxy
 from sklearn_lsmc.simulators import PutSimulator
 
 HERE = Path(__file__).parent
@@ -25,6 +26,10 @@ def test_what_earlier_releases_pickled_gives_the_same_results(path):
         pytest.skip("A class pickled by value holds Python 3.11's byte code.")
     expected = json.loads((path.parent / "expected").read_text())[path.stem]
     assert_allclose(STORE["results"](pickle.loads(path.read_bytes())), expected, rtol=1e-9)
+    if path.with_suffix(".json").exists():
+        assert_allclose(
+            STORE["results"](load_proxy(path.with_suffix(".json"))), expected, rtol=1e-9
+        )
 
 
 @pytest.fixture

@@ -21,10 +21,13 @@ def screened(value, rng, noise=0.3):
 
 
 def test_screening_finds_a_kink_in_the_index_and_one_in_a_factor_without_a_slope(rng):
-    member, error = screened(lambda X: np.minimum(X[:, :20].sum(axis=1), 0) + abs(X[:, -1]), rng)
+    def value(X):
+        return np.minimum(X[:, :20].mean(axis=1) * 5, 0) + abs(X[:, -1])
+
+    member, error = screened(value, rng, noise=0.6)
     assert member.kind == "index spline"
     assert N_FACTORS - 1 in member.hinged
-    assert error < 0.3  # A linear fit is off by 1.5.
+    assert error < 0.25  # A linear fit is off by 0.7.
 
 
 def test_curvature_in_every_pair_gets_the_whole_spline(rng):
