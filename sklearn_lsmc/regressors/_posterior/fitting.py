@@ -111,7 +111,7 @@ def fit_network(sample: Sample, plan: NetworkPlan) -> Fit:
     else:
         state = marquardt.Training(plan.start.network, plan.start.ridges)
     data = sample.inputs, sample.y, sample.weights
-    state = marquardt.train(state, *data, plan.n_steps, rng, rough=sample.has_many_factors)
+    state = marquardt.train(state, *data, plan.n_steps, rng, rough=sample.is_large)
     return _network_fit(state, sample)
 
 
@@ -128,7 +128,7 @@ def _network_fit(state: marquardt.Training, sample: Sample) -> Fit:
     member = NetworkMember(
         fitted.parameters, _UNKNOWN, 0.0, state.ridges, fitted.n_units, fitted.bounded
     )
-    if sample.has_many_factors and (sample.y - fitted.values(sample.inputs)).std() > _NOISY:
+    if sample.is_large and (sample.y - fitted.values(sample.inputs)).std() > _NOISY:
         sample = replace(sample, inputs=sample.inputs.astype(np.float32))
     gram, _ = _products(member.features, sample)
     fit = _with_posterior(member, sample, gram, state.ridges)
@@ -183,7 +183,7 @@ def fit_selected(sample: Sample) -> Fit:
     """Fit a polynomial whose terms are chosen by forward selection under BIC."""
     X, n_rows = sample.inputs[:-1].T, len(sample.y)
     marginals = Marginals.of(X, None, _MOST_DEGREE)
-    design = SelectionDesign(marginals, X, sample.y, None, single=sample.has_many_factors)
+    design = SelectionDesign(marginals, X, sample.y, None, single=sample.is_large)
     design.reweigh(sample.weights)
     selection = ForwardSelection(design, min(_MOST_TERMS, n_rows // 2), _MOST_DEGREE)
     steps = selection.run(np.log(n_rows))

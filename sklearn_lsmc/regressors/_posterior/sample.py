@@ -15,6 +15,8 @@ _NEAR_BOUND = 0.2
 _STRAY_SHARE = 0.015
 #: Up to this many factors, a spline with every product of pairs has under 600 terms and is quick.
 _MOST_FACTORS_IN_FULL = 24
+#: Up to this many rows, a fit is quick however many factors it has.
+_MOST_ROWS_IN_FULL = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +111,13 @@ class Sample:
 
     @property
     def has_many_factors(self) -> bool:
-        """Whether there are so many factors that the members take short cuts to save time."""
+        """Whether there are so many factors that the spline's terms are screened."""
         return self.n_factors > _MOST_FACTORS_IN_FULL
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the members give up some numerical precision to save time."""
+        return self.has_many_factors and len(self.y) > _MOST_ROWS_IN_FULL
 
     def reweighed(self, residuals: Array) -> "Sample":
         """Return the sample weighted by the noise that a first fit's residuals show."""
