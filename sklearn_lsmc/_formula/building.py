@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from sklearn import linear_model, preprocessing
-from sklearn.compose import ColumnTransformer
+from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline
 
@@ -42,6 +42,8 @@ def formula_of(estimator: Any, inputs: Node) -> Node:
         return _monomials(estimator.powers_, inputs)
     if kind is MultiOutputRegressor:
         return Join(tuple(formula_of(each, inputs) for each in estimator.estimators_))
+    if kind is TransformedTargetRegressor:
+        return _unscaled(estimator.transformer_, formula_of(estimator.regressor_, inputs))
     if kind is ColumnTransformer:
         return Join(tuple(_on_columns(*part[1:], inputs) for part in column_parts(estimator)))
     raise NoFormulaError(f"{estimator!r} cannot be written as a formula")
@@ -111,6 +113,14 @@ def _scaled(scaler: Any, inputs: Node) -> Node:
         scaled = linear(inputs, np.diag(1 / scale), origin=0.0 if center is None else center)
         low, high = -1.0, 1.0
     return Clip(scaled, low * ones, high * ones) if getattr(scaler, "clip", False) else scaled
+
+
+def _unscaled(scaler: Any, values: Node) -> Node:
+    if type(scaler) not in SCALERS:
+        raise NoFormulaError(f"its target is transformed by {scaler!r}, which is not a scaler")
+    scale = np.ones(values.size) if scaler.scale_ is None else scaler.scale_
+    slopes = 1 / scale if isinstance(scaler, preprocessing.MinMaxScaler) else scale
+    return linear(values, np.diag(slopes), scaler.inverse_transform(np.zeros((1, values.size)))[0])
 
 
 def _monomials(powers: Array, inputs: Node) -> Node:

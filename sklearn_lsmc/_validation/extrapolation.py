@@ -8,7 +8,7 @@ from .._utils.typing import Array, Data
 from .._utils.warnings import ExtrapolationWarning, warn
 from .data import check_factors, factor_names
 from .frames import select_rows
-from .learners import last_stage
+from .learners import innermost_stage
 from .region import Region
 
 #: It matters if this share of the tail is outside, or this share far outside.
@@ -43,7 +43,7 @@ def tail_coverage(
     rows = np.flatnonzero(in_tail if weights is None else in_tail & (weights > 0))
     if not len(rows):
         return None
-    last, inputs = last_stage(getattr(proxy, "__self__", proxy), select_rows(scenarios, rows))
+    last, inputs = innermost_stage(getattr(proxy, "__self__", proxy), select_rows(scenarios, rows))
     region = getattr(last, "region_", None)
     if not isinstance(region, Region):
         return None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn import config_context
 from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.model_selection import check_cv
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
@@ -16,6 +17,7 @@ from sklearn.utils.validation import has_fit_parameter
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
 from .data import check_lengths, check_values
+from .expansion import warn_if_pipeline_expands_twice
 from .parameters import check_integer
 
 #: At most this many drawn values (128 MB) are held at a time.
@@ -34,6 +36,7 @@ def check_learner(learner: Any, name: str, method: str) -> None:
                 f"{name} must be a scikit-learn estimator with a {needed} method; "
                 f"{learner!r} has none."
             )
+    warn_if_pipeline_expands_twice(learner)
 
 
 def weight_keywords(learner: Any) -> list[str]:
@@ -128,6 +131,13 @@ def best_of(estimator: Any) -> Any:
     return estimator
 
 
+def _without_target_transformer(estimator: Any) -> Any:
+    estimator = best_of(estimator)
+    while isinstance(estimator, TransformedTargetRegressor) and hasattr(estimator, "regressor_"):
+        estimator = best_of(estimator.regressor_)
+    return estimator
+
+
 def steps_of(pipeline: Pipeline) -> list[Any]:
     """Return the steps of a Pipeline that do something."""
     return [step for _, step in pipeline.steps if step not in (None, "passthrough")]
@@ -142,7 +152,7 @@ def final_step(estimator: Any) -> Any:
 
 def first_step(estimator: Any) -> Any:
     """Return the estimator that receives the raw factors, inside any searches and Pipelines."""
-    estimator = best_of(estimator)
+    estimator = _without_target_transformer(estimator)
     if isinstance(estimator, Pipeline) and (steps := steps_of(estimator)):
         return first_step(steps[0])
     return estimator
@@ -150,7 +160,7 @@ def first_step(estimator: Any) -> Any:
 
 def fitted_range(estimator: Any) -> tuple[Array, Array] | None:
     """Return the least and greatest raw factors that were fitted, if any step records them."""
-    estimator = best_of(estimator)
+    estimator = _without_target_transformer(estimator)
     if isinstance(estimator, MultiOutputRegressor):
         return fitted_range(estimator.estimators_[0])
     if not isinstance(estimator, Pipeline):
@@ -198,6 +208,13 @@ def last_stage(estimator: Any, X: Data) -> tuple[Any, Data]:
     """Return the estimator that makes the prediction, and ``X`` as it receives it."""
     *_, last = stages(estimator, X)
     return last
+
+
+def innermost_stage(estimator: Any, X: Data) -> tuple[Any, Data]:
+    """Return the stage that knows the fitted region. Its values may be in other units."""
+    last, inputs = last_stage(estimator, X)
+    inner = _without_target_transformer(last)
+    return (last, inputs) if inner is last else innermost_stage(inner, inputs)
 
 
 def posterior_draws(

@@ -112,6 +112,8 @@ def marker_findings(y: Array, name: str = "y", positions: Array | None = None) -
     markers = find_markers(y)
     for value in markers:
         rows = np.flatnonzero(y == value)
+        if len(rows) == 1 and np.allclose([y.min(), y.max()], [0, 1], rtol=0, atol=1e-12):
+            continue  # These are the ends of values that a MinMaxScaler has scaled.
         rows = rows if positions is None else positions[rows]
         message = (
             f"{name} is {value:.10g} in {list_numbers(rows, 'row')} (counting from 0). "

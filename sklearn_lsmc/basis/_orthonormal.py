@@ -12,6 +12,7 @@ from .._solvers.matrices import whitening
 from .._utils import limits
 from .._utils.typing import Array, Data, Seed
 from .._validation.data import as_fitted, check_weights, factor_names, validate_factors
+from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
 from .._validation.parameters import check_choice, check_flag, check_integer, check_number
 from ._base import BasisTransformer
 from ._design import check_bounds, unit_design
@@ -104,6 +105,8 @@ class OrthonormalBasisTransformer(BasisTransformer):
         """
         degree = self._check_parameters()
         X = validate_factors(self, X, reset=True)
+        if degree > 1:
+            warn_if_expanded(X, LOWER_THE_DEGREE)
         weights = check_weights(sample_weight, len(X))
         if weights is not None:
             X, weights = X[weights > 0], weights[weights > 0]

@@ -9,7 +9,8 @@ import math
 from typing import Any
 
 import numpy as np
-from sklearn.compose import ColumnTransformer
+from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
+from sklearn.dummy import DummyRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.multioutput import MultiOutputRegressor
@@ -17,6 +18,8 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from .._formula.building import LINEAR_REGRESSORS, SCALERS, column_parts
 from .._utils import limits
+from .._utils.warnings import inner_step
+from .._validation.data import as_fitted
 from .._validation.frames import as_table
 from .._validation.parameters import check_integer
 from ..basis._terms import check_degree
@@ -28,11 +31,13 @@ BORROWED = (
     PolynomialFeatures,
     ColumnTransformer,
     MultiOutputRegressor,
+    TransformedTargetRegressor,
 )
 #: What predictions use, and the few other results that users read. None grows with the rows.
 _ATTRIBUTES = """
     n_features_in mean var scale min data_min data_max data_range max_abs center n_samples_seen
     coef intercept classes alpha l1_ratio lambda sigma X_offset X_scale estimators
+    regressor transformer
 """.split()  # noqa: SIM905
 
 
@@ -55,11 +60,18 @@ def get_state(estimator: Any) -> dict[str, Any]:
     }
     if isinstance(estimator, ColumnTransformer):
         state["parts"] = column_parts(estimator)
+    if isinstance(estimator, TransformedTargetRegressor):
+        row = as_fitted(estimator, np.zeros((1, estimator.n_features_in_)))
+        with inner_step():
+            state["target_shape"] = estimator.predict(row).shape[1:]
     return state
 
 
 def set_state(estimator: Any, state: dict[str, Any], names: list[str] | None) -> None:
     """Give a new estimator a fitted state."""
+    if isinstance(estimator, TransformedTargetRegressor):
+        _restore_target(estimator, state)
+        return
     n_features = check_integer(state["n_features_in"], "n_features_in")
     limits.BASIS_TERMS.check(n_features, "One of its steps", "")
     rows = as_table(np.zeros((1, n_features)), names)
@@ -74,6 +86,14 @@ def set_state(estimator: Any, state: dict[str, Any], names: list[str] | None) ->
         _assemble(estimator, state["parts"], rows, names)
     for name in state.keys() & set(_ATTRIBUTES):
         setattr(estimator, f"{name}_", state[name])
+
+
+def _restore_target(model: TransformedTargetRegressor, state: dict[str, Any]) -> None:
+    """Fit a stand-in, from which the model learns the shape of its target, and replace it."""
+    parameters, ones = model.get_params(deep=False), (1,) * len(state["target_shape"])
+    model.set_params(regressor=DummyRegressor(), transformer=None, check_inverse=False)
+    model.fit(np.zeros((1, 1)), np.zeros((1, *ones))).set_params(**parameters)
+    model.regressor_, model.transformer_ = state["regressor"], state["transformer"]
 
 
 def _assemble(

@@ -36,8 +36,9 @@ def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
     estimator : estimator
         One of our regressors or transformers, a PathRegressor, a Pipeline, or a search, whose best
         estimator is saved. From scikit-learn it may hold the four usual scalers,
-        ``PolynomialFeatures``, ``ColumnTransformer``, linear regressors, ``LogisticRegression``
-        and ``MultiOutputRegressor``. Any other learner is refused.
+        ``PolynomialFeatures``, ``ColumnTransformer``, linear regressors, ``LogisticRegression``,
+        ``MultiOutputRegressor``, and ``TransformedTargetRegressor`` with one of the scalers. Any
+        other learner is refused.
     path : str or path
         The file.
 

@@ -42,6 +42,10 @@ def parts_of(node: Node) -> list[Part]:
             return _by_cluster("gate", logits) + _by_cluster("local", values)
         case Pick(scores, values):
             return _by_cluster("local", values) + _by_cluster("score", scores)
+        case Linear(Mixture() | Pick() | Blend() as model, slopes, bias, origin):
+            slope = slopes.item()
+            shift = (bias - slope * origin).item()
+            return [_in_other_units(part, slope, shift) for part in parts_of(model)]
         case Blend(names, weights, members):
             entries = zip(names, weights, members, strict=True)
             return [
@@ -51,6 +55,13 @@ def parts_of(node: Node) -> list[Part]:
     if len(coef) != 1:
         raise NoFormulaError("it has several outputs")
     return [Part({}, basis, coef[0])]
+
+
+def _in_other_units(part: Part, slope: float, shift: float) -> Part:
+    """Rescale a part that is a value. A model's shares add up to one, so each gets the shift."""
+    if part.place["part"] in ("gate", "score", "weight"):
+        return part
+    return part._replace(coef=slope * part.coef + shift * np.eye(1, len(part.coef))[0])
 
 
 def _member(name: str, weight: float, member: Node) -> list[Part]:

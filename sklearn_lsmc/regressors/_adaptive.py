@@ -11,6 +11,7 @@ from .._solvers.forward import ForwardSelection
 from .._utils import limits
 from .._utils.typing import Data
 from .._validation.data import as_counts, drop_unweighted, factor_names, validate_sample
+from .._validation.expansion import warn_if_expanded
 from .._validation.parameters import check_choice, check_flag, check_integer, check_number
 from ..basis._families import Marginals
 from ..basis._terms import name_terms
@@ -128,6 +129,8 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         check_flag(self.variance_model, "variance_model")
         tol = check_number(self.tol, "tol", minimum=0, maximum=1)
         X, y, counts = validate_sample(self, X, y, sample_weight)
+        if (self.max_degree, self.max_interaction) != (1, 1):
+            warn_if_expanded(X, "Pass max_degree=1 and max_interaction=1, or drop the transformer.")
         X, y, counts = drop_unweighted(X, y, as_counts(counts))
         rules = TermRules.of(
             factor_names(self), self.max_degree, self.max_interaction, self.include, self.exclude

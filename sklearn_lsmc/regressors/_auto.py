@@ -19,6 +19,7 @@ from .._validation.data import (
     drop_unweighted,
     validate_sample,
 )
+from .._validation.expansion import DROP_THE_TRANSFORMER, warn_if_expanded
 from .._validation.frames import as_table
 from .._validation.learners import (
     check_splits,
@@ -152,6 +153,7 @@ class AutoLSMCRegressor(ProxyRegressor):
         if not isinstance(self.verbose, numbers.Integral):
             check_flag(self.verbose, "verbose")
         X, y, weights = validate_sample(self, X, y, sample_weight)
+        warn_if_expanded(X, DROP_THE_TRANSFORMER)
         names, library = (vars(self).get(key) for key in ("feature_names_in_", "frame_library_"))
         table = partial(as_table, names=names, library=library)
         sample = _Sample(X, y, as_counts(weights), table)

@@ -11,6 +11,7 @@ from .._utils import limits
 from .._utils.parallel import integer_seed, row_blocks
 from .._utils.typing import Array, Data, Seed
 from .._validation.data import as_counts, drop_unweighted, validate_sample
+from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
 from .._validation.parameters import check_integer
 from ..basis._families import Marginals
 from ..basis._polynomials import block_rows
@@ -90,6 +91,8 @@ class FeatureClusteredRegressor(ProxyRegressor):
         limits.CLUSTERS.check(n_clusters, "The model", "Lower n_clusters.")
         seed = integer_seed(self.random_state)
         all_X, y, weights = validate_sample(self, X, y, sample_weight)
+        if degree > 1:
+            warn_if_expanded(all_X, LOWER_THE_DEGREE)
         X, y, weights = drop_unweighted(all_X, y, as_counts(weights))
         marginals = Marginals.of(X, weights, degree)
         self._basis = marginals.basis(list_terms(marginals.caps, degree))

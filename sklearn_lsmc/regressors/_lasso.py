@@ -11,6 +11,7 @@ from .._utils import limits
 from .._utils.typing import Data
 from .._utils.warnings import warn
 from .._validation.data import as_counts, drop_unweighted, validate_sample
+from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
 from .._validation.learners import check_splits, routing_for_splitter
 from .._validation.parameters import check_flag, check_number, is_keyword
 from ..basis._families import Marginals
@@ -98,6 +99,8 @@ class LassoLSMCRegressor(PolynomialRegressor):
         alpha = 0.0 if searched else check_number(self.alpha, "alpha", minimum=0)
         check_flag(self.relax, "relax")
         X, y, weights = validate_sample(self, X, y, sample_weight)
+        if degree > 1:
+            warn_if_expanded(X, LOWER_THE_DEGREE)
         weights = as_counts(weights)
         factors, responses, counts = drop_unweighted(X, y, weights)
         marginals = Marginals.of(factors, counts, degree)

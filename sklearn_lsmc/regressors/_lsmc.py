@@ -10,6 +10,7 @@ from .._solvers.least_squares import Factor, factorise
 from .._utils.typing import Array, Data
 from .._utils.warnings import warn
 from .._validation.data import drop_unweighted, validate_sample
+from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
 from .._validation.parameters import check_choice, check_number
 from ..basis._families import FAMILIES, Marginals
 from ..basis._moments import gram_from_moments
@@ -168,6 +169,8 @@ class LSMCRegressor(PolynomialRegressor):
         ridge = check_number(self.ridge, "ridge", minimum=0)
         check_choice(self.family, "family", FAMILIES)
         X, y, weights = validate_sample(self, X, y, sample_weight, reset=seen is None)
+        if degree > 1 and seen is None:
+            warn_if_expanded(X, LOWER_THE_DEGREE)
         X, y, weights = drop_unweighted(X, y, weights)
 
         marginals = Marginals.of(X, weights, degree, None if seen is None else seen.marginals)

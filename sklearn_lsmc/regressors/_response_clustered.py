@@ -20,6 +20,7 @@ from .._validation.data import (
     validate_factors,
     validate_sample,
 )
+from .._validation.expansion import warn_if_expanded
 from .._validation.learners import check_learner, fit_clone
 from .._validation.parameters import check_flag, check_integer, is_keyword
 from ..basis._families import Marginals
@@ -153,6 +154,10 @@ class ResponseClusteredRegressor(ProxyRegressor):
         """
         degree, gate_degree = self._check_parameters()
         X, all_y, all_weights = validate_sample(self, X, y, sample_weight)
+        if (self.local_estimator is None and degree > 1) or (
+            self.classifier is None and gate_degree > 1
+        ):
+            warn_if_expanded(X, "Pass degree=1 and gate_degree=1, or drop the transformer.")
         X, y, weights = drop_unweighted(X, all_y, as_counts(all_weights))
 
         marginals = Marginals.of(X, weights, max(degree, gate_degree))

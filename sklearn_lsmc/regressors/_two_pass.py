@@ -18,8 +18,10 @@ from .._validation.data import (
     drop_unweighted,
     validate_sample,
 )
+from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
 from .._validation.learners import check_learner, fit_clone, quiet_values, stages, weight_keywords
 from .._validation.parameters import check_number, is_keyword
+from ..basis._terms import check_degree
 from ..measures import ExceedanceProbability, ExpectedShortfall, RiskMeasure, check_measure
 from ._base import PolynomialRegressor, ProxyRegressor
 from ._lsmc import LSMCRegressor
@@ -117,6 +119,8 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         if not weight_keywords(model):
             raise ValueError(f"estimator={model!r} takes no sample_weight, which pass two needs.")
         X, y, counts = validate_sample(self, X, y, sample_weight)
+        if self.estimator is None and check_degree(self.degree) > 1:
+            warn_if_expanded(X, LOWER_THE_DEGREE)
         X, y, counts = drop_unweighted(X, y, as_counts(counts))
         self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
 

@@ -80,10 +80,13 @@ def test_what_is_no_polynomial_is_named(butterfly):
         (lsmc.ResponseClusteredRegressor(classifier=GaussianNB()), "GaussianNB"),
         (make_pipeline(PowerTransformer(), lsmc.LSMCRegressor()), "PowerTransformer"),
         (lsmc.SplineLSMCRegressor(3), "other arithmetic"),
-        (make_pipeline(lsmc.OrthonormalBasisTransformer(), lsmc.LSMCRegressor()), "degree=1"),
     ]:
         with pytest.raises(ValueError, match=message):
             polynomial_terms(model.fit(X, y))
+    with pytest.warns(UserWarning, match="already polynomials"):
+        twice = make_pipeline(lsmc.OrthonormalBasisTransformer(), lsmc.LSMCRegressor()).fit(X, y)
+    with pytest.raises(ValueError, match="degree=1"):
+        polynomial_terms(twice)
 
 
 @pytest.mark.parametrize("scaler", [StandardScaler(), MinMaxScaler()])

@@ -13,6 +13,7 @@ from ..._utils.limits import CELLS
 from ..._utils.parallel import root_seed, row_blocks, single_thread, stream
 from ..._utils.typing import Array, Data, Seed
 from ..._validation.data import as_counts, drop_unweighted, validate_factors, validate_sample
+from ..._validation.expansion import DROP_THE_TRANSFORMER, warn_if_expanded
 from ..._validation.parameters import check_flag, check_integer
 from .._base import ProxyRegressor
 from .fitting import BLOCK
@@ -48,6 +49,7 @@ class PosteriorRegressor(ProxyRegressor):
         """
         self._check_parameters()
         X, y, counts = validate_sample(self, X, y, sample_weight)
+        warn_if_expanded(X, DROP_THE_TRANSFORMER)
         X, y, counts = merge_copies(*drop_unweighted(X, y, as_counts(counts)))
         scaling = Scaling.of(X, y)
         earlier = self._networks_to_continue(scaling)

@@ -1,0 +1,117 @@
+"""Our estimators inside each other, and inside scikit-learn's meta-estimators."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn import preprocessing
+from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.pipeline import make_pipeline
+
+import sklearn_lsmc as lsmc
+from sklearn_lsmc.attribution import critical_scenario
+from sklearn_lsmc.persistence import export_source, load_proxy, polynomial_terms, save_proxy
+
+X = pd.DataFrame(np.random.default_rng(0).normal([0, 50], size=(400, 2)), columns=["a", "b"])
+Y = 1e3 + 20 * X.a**2 + 5 * X.b + np.random.default_rng(1).normal(size=400)
+TWICE = "already polynomials"
+
+pytestmark = pytest.mark.usefixtures("scratch")
+
+
+@pytest.mark.parametrize(
+    ("regressor", "remedy"),
+    [
+        (lsmc.LSMCRegressor(), {"degree": 1}),
+        (lsmc.LassoLSMCRegressor(2, alpha=1.0), {"degree": 1}),
+        (lsmc.WeightedTwoPassRegressor(), {"degree": 1}),
+        (lsmc.FeatureClusteredRegressor(2, degree=2), {"degree": 1}),
+        (lsmc.ResponseClusteredRegressor(gate_degree=2), {"gate_degree": 1}),
+        (lsmc.AdaptiveLSMCRegressor(), {"max_degree": 1, "max_interaction": 1}),
+    ],
+)
+@pytest.mark.parametrize(
+    "transformer", [lsmc.OrthonormalBasisTransformer(2), preprocessing.PolynomialFeatures()]
+)
+def test_expanding_twice_warns_and_the_remedy_works(transformer, regressor, remedy):
+    with pytest.warns(UserWarning, match=f"{TWICE}.*{next(iter(remedy))}=1") as caught:
+        make_pipeline(transformer, regressor).fit(X, Y)
+    assert len(caught) == 1
+    model = make_pipeline(transformer, clone(regressor).set_params(**remedy)).fit(X, Y)
+    assert model.score(X, Y) > 0.9
+
+
+def test_polynomials_of_splines_warn():
+    with pytest.warns(UserWarning, match=TWICE):
+        make_pipeline(preprocessing.SplineTransformer(), lsmc.LSMCRegressor()).fit(X, Y)
+
+
+def test_a_plugged_in_pipeline_that_expands_twice_warns():
+    inner = make_pipeline(lsmc.OrthonormalBasisTransformer(2), lsmc.LSMCRegressor())
+    with pytest.warns(UserWarning, match=TWICE):
+        lsmc.WeightedTwoPassRegressor(estimator=inner).fit(X, Y)
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        X.assign(square=X.a**2),
+        X.assign(product=X.a * X.b),
+        pd.concat([X.a > 0, X.a > 1, X], axis=1, keys=["p", "q", "x"]).to_numpy(float),
+        X.assign(c=X.a + X.b, d=1.0),
+        np.c_[np.eye(3)[np.digitize(X.a, [-1, 1])], X],
+        np.c_[np.random.default_rng(2).dirichlet([1, 1, 1], 400), X],
+    ],
+)
+def test_a_few_features_of_ones_own_are_no_expansion(own):
+    assert lsmc.LSMCRegressor(2).fit(own, Y).score(own, Y) > 0.99
+
+
+@pytest.mark.parametrize(
+    ("scaler", "regressor"),
+    [
+        (preprocessing.StandardScaler(), lsmc.LSMCRegressor()),
+        (preprocessing.RobustScaler(with_centering=False), lsmc.ResponseClusteredRegressor()),
+        (preprocessing.MinMaxScaler((-2, 3)), lsmc.ResponseClusteredRegressor()),
+        (
+            preprocessing.StandardScaler(),
+            lsmc.FeatureClusteredRegressor(2, degree=2, random_state=0),
+        ),
+        (preprocessing.MinMaxScaler(), lsmc.AdaptiveLSMCRegressor()),
+    ],
+)
+def test_a_scaled_target_saves_and_exports(scaler, regressor):
+    model = TransformedTargetRegressor(regressor, transformer=scaler).fit(X, Y)
+    save_proxy(model, "proxy.json")
+    loaded, namespace = load_proxy("proxy.json"), {}
+    exec(export_source(loaded), namespace)
+    assert repr(loaded) == repr(model)
+    assert_allclose(loaded.predict(X), model.predict(X), rtol=1e-12, strict=True)
+    assert_allclose(namespace["proxy"](X), model.predict(X), rtol=1e-10)
+    # These regressors do not depend on the units of the target.
+    terms, plain = (
+        polynomial_terms(each, center=[0, 50]) for each in (loaded, regressor.fit(X, Y))
+    )
+    assert_allclose(terms, plain, rtol=1e-3, atol=1e-3)
+
+
+def test_a_scaled_target_keeps_its_shape_and_its_warnings():
+    scaler, both = preprocessing.StandardScaler(), np.c_[Y, -2 * Y]
+    for target in (both, both[:, :1]):
+        regressor = MultiOutputRegressor(lsmc.LSMCRegressor())
+        model = TransformedTargetRegressor(regressor, transformer=scaler).fit(X, target)
+        save_proxy(model, "proxy.json")
+        assert_allclose(load_proxy("proxy.json").predict(X), model.predict(X), strict=True)
+    model = TransformedTargetRegressor(lsmc.LSMCRegressor(), transformer=scaler).fit(X, Y)
+    with pytest.warns(lsmc.ExtrapolationWarning, match="of the tail"):
+        critical_scenario(model, X * [4, 1], lsmc.ValueAtRisk(0.9))
+
+
+def test_a_curved_transform_of_the_target_is_refused_by_name():
+    transformer = preprocessing.FunctionTransformer(np.log, np.exp)
+    model = TransformedTargetRegressor(lsmc.LSMCRegressor(), transformer=transformer).fit(X, Y)
+    for call in (export_source, lambda model: save_proxy(model, "proxy.json")):
+        with pytest.raises(ValueError, match="FunctionTransformer"):
+            call(model)
