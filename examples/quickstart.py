@@ -1,4 +1,7 @@
-"""From a scenario file to a Solvency II capital figure (SCR), by files alone."""
+"""Compute a Solvency II capital requirement (SCR) from a file of real-world scenarios.
+
+The study and the cash-flow model exchange only CSV files, so the model could be any program.
+"""
 
 import tempfile
 from pathlib import Path
@@ -13,7 +16,7 @@ guarantee = GMIBSimulator()
 
 
 def cash_flow_model(request_file, results_file):
-    """Stand in for your own model: value each row with its own paths and seed."""
+    """Value each requested row with its own seed and number of paths. Put your model here."""
     request = pd.read_csv(request_file, index_col="run")
     factors = request[list(guarantee.feature_names)].to_numpy()
     values = [
@@ -29,7 +32,7 @@ with tempfile.TemporaryDirectory() as name:
     real_world.to_csv(folder / "scenarios.csv", index=False)
 
     scenarios = pd.read_csv(folder / "scenarios.csv")
-    var = ValueAtRisk(0.995, tail="upper")  # A liability: large values hurt.
+    var = ValueAtRisk(0.995, tail="upper")  # For a liability, high values are the bad ones.
     study = RiskStudy(
         scenarios,
         var,

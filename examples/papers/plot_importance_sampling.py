@@ -2,9 +2,13 @@
 Ha: importance sampling
 =======================
 
-The probability that an annuity guarantee is worth over 145, estimated many times. Importance
-sampling removes the noise of the scenarios. Once the proxy is refitted in every run, its own error
-is what remains, and only a better regression lowers that.
+This example estimates the probability that an annuity guarantee is worth more than 145, with and
+without :doc:`importance sampling </methods/importance>`. Each estimate is repeated 30 times to show
+how much it varies.
+
+The left panel uses the same proxy every time, and importance sampling removes nearly all the
+variation that comes from sampling the scenarios. In the right panel, the proxy is refitted for
+every estimate. Its own error then remains, and only a better regression reduces it.
 """
 
 import matplotlib.pyplot as plt

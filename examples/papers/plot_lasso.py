@@ -2,9 +2,13 @@
 Chen, Sit and Wong: the lasso
 =============================
 
-A call on the worst of ten stocks has 286 cubic terms, and 10,000 noisy paths cannot determine them
-all. Their noise widens the proxy's distribution and overstates VaR. The lasso drops most terms, but
-shrinks the rest and understates it. Refitting the chosen terms corrects most of that.
+This example shows how :doc:`the lasso </methods/lasso>` affects the value at risk (VaR) of a call
+on the worst of ten stocks. A cubic polynomial in ten factors has 286 terms, and 10,000 noisy paths
+cannot determine them all. The noise in the coefficients widens the distribution of the proxy's
+values, so a plain cubic overstates the VaR.
+
+The lasso drops most of the terms, but it also shrinks the rest, and so understates the VaR. The
+relaxed lasso refits the selected terms without a penalty, which corrects most of this bias.
 """
 
 import matplotlib.pyplot as plt

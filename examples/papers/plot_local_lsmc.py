@@ -2,10 +2,13 @@
 Hainaut and Akbaraly: local LSMC
 ================================
 
-A butterfly's value is flat on both sides and peaked in between, which no low polynomial can be.
-The paper compares plain and local LSMC along the spot, at a low, a middle and a high volatility.
-Spot and volatility move against each other, so almost no path has both high. Every proxy goes wrong
-in that corner.
+The value of a butterfly spread is flat at low and high spot prices, and has a peak in between. No
+polynomial of low degree has this shape. Like the paper, this example compares a single polynomial
+with :doc:`local LSMC </methods/local>`, by plotting each against the spot price at a low, a medium
+and a high volatility.
+
+The spot price and the volatility are negatively correlated, so there are almost no fitting
+scenarios in which both are high. Every proxy is inaccurate in that region.
 """
 
 import matplotlib.pyplot as plt

@@ -2,9 +2,14 @@
 Weiß and Nikolić: the design and its condition number
 =====================================================
 
-With Legendre terms on a low-discrepancy sequence, the Gram matrix tends to the identity. The paper
-studies one factor: the condition number falls with the points, at about log(n) / n, and rises with
-the terms and with the base of the van der Corput sequence.
+The *design* of a regression is its set of fitting scenarios, and its *Gram matrix* holds the inner
+products of the terms over those scenarios. The closer the condition number of this matrix is to
+one, the more stable the fit. For Legendre polynomials on a low-discrepancy sequence, which fills
+its range evenly, the Gram matrix tends to the identity.
+
+Like the paper, this example uses one risk factor and the van der Corput sequence. With n points,
+the condition number approaches one at a rate of about log(n) / n. It rises with the number of
+terms, and with the base of the sequence.
 """
 
 import matplotlib.pyplot as plt
@@ -15,13 +20,13 @@ from sklearn_lsmc.basis import gram_condition_number, required_scenarios
 
 
 def van_der_corput(n, base):
-    """Mirror the digits of 1 to n at the point."""
+    """Write the numbers 1 to n in this base, and mirror their digits about the radix point."""
     places = base ** np.arange(np.ceil(np.emath.logn(base, n + 1)) + 1)
     return (np.arange(1, n + 1)[:, None] // places % base) @ (1 / (base * places))
 
 
 def excess(points, n_terms):
-    """The condition number, less the one of a perfect design."""
+    """Return how far the condition number exceeds one, which is its value for a perfect design."""
     basis = OrthonormalBasisTransformer(n_terms - 1, family="legendre", bounds=[(0, 1)])
     return gram_condition_number(basis.fit_transform(points[:, None])) - 1
 
@@ -47,7 +52,8 @@ by_base.set(xlabel="Base", title="3 terms, 500 to 5,000 points", ylim=0, xticks=
 plt.show()
 
 # %%
-# The paper's bound is a guarantee, and far from what is needed.
+# The paper gives a number of points that guarantees a given condition number. Far fewer points are
+# enough in practice.
 
 guaranteed = required_scenarios(1, 2, condition_number=1.1, discrepancy_constant=0.5)
 needed = max(n for n in sizes if excess(van_der_corput(n, 2), 3) > 0.1)

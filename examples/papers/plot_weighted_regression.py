@@ -2,8 +2,10 @@
 Broadie, Du and Moallemi: weighted regression
 =============================================
 
-The expected loss of a put beyond its 90% point. Regression beats nested simulation until the
-quadratic's own bias stops it. A second pass, weighted towards the tail, lowers that floor.
+This example estimates the expected excess of a put's loss over its 90% quantile, for a growing
+number of inner paths. A quadratic regression is more accurate than nested simulation at first, but
+it stops improving once its error is mostly bias. A :doc:`second fit that is weighted toward the
+tail </methods/two_pass>` has less bias there, and so reaches a lower error.
 """
 
 import matplotlib.pyplot as plt
@@ -21,7 +23,7 @@ exact = excess(put.exact_value(scenarios))
 
 def figures(budget, seed):
     proxy = WeightedTwoPassRegressor(excess).fit(*put.sample(budget, random_state=seed))
-    n_inner = round(4 * budget ** (1 / 3))  # Close to the best split for this option.
+    n_inner = round(4 * budget ** (1 / 3))  # About the best number of paths per scenario here.
     nested = nested_risk(put, excess, budget, n_inner=n_inner, random_state=seed).value
     return nested, excess(proxy.first_pass_.predict(scenarios)), excess(proxy.predict(scenarios))
 

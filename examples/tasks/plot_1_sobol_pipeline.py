@@ -2,8 +2,10 @@
 A Pipeline on a Sobol design
 ============================
 
-Insurers fit a proxy on scenarios that fill a box evenly, and apply it to real-world ones. Here the
-box holds the three risk factors of an annuity guarantee, and the terms are orthonormal on it.
+Insurers often fit a proxy to scenarios that fill a box evenly, such as Sobol points, and then apply
+it to real-world scenarios. The set of fitting scenarios is called the *design*. This example builds
+a design for the three risk factors of an annuity guarantee, and fits a scikit-learn ``Pipeline``
+whose polynomial terms are orthonormal on the box.
 """
 
 import matplotlib.pyplot as plt
@@ -22,8 +24,10 @@ simulator = GMIBSimulator()  # Your own cash-flow model goes here.
 y = simulator.sample_values(X, antithetic=True, random_state=0)
 
 # %%
-# The transformer makes the terms, so the regressor after it has ``degree=1``. ``q_norm`` below one
-# drops the high interactions, which are many and seldom matter.
+# The transformer creates the polynomial terms, so the regressor that follows it needs only
+# ``degree=1``. A ``q_norm`` below one drops the interaction terms of high degree, which are
+# numerous and seldom matter. A condition number near one shows that the regression is numerically
+# stable.
 
 basis = OrthonormalBasisTransformer(4, family="legendre", bounds=bounds, q_norm=0.7)
 proxy = make_pipeline(basis, LSMCRegressor(degree=1)).fit(X, y)
@@ -32,7 +36,8 @@ print(f"Condition number: {gram_condition_number(basis.transform(X)):.3f}")
 print(f"For a raw quadratic: {gram_condition_number(PolynomialFeatures(2).fit_transform(X)):.0e}")
 
 # %%
-# The figure is read off real-world scenarios, never off the design.
+# Compute the value at risk (VaR) on real-world scenarios. Never compute it on the design, which
+# does not follow the real-world distribution.
 
 scenarios = simulator.sample_scenarios(100_000, as_frame=True, random_state=1)
 var = ValueAtRisk(0.995)

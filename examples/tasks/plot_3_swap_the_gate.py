@@ -1,9 +1,14 @@
 """
-Swapping the logistic stage
-===========================
+Using another classifier in local LSMC
+======================================
 
-Any classifier with ``predict_proba`` can give the cluster probabilities. It receives the raw risk
-factors, so one that needs scaling brings its own Pipeline.
+:doc:`Local LSMC </methods/local>` splits the simulated values into clusters, and uses a logistic
+regression to predict the probability of each cluster in a scenario. You can replace that regression
+with any classifier that has ``predict_proba``. This example tries a neural network and gradient
+boosting.
+
+The classifier receives the raw risk factors. If it needs them scaled, wrap it in a ``Pipeline``
+with a scaler.
 """
 
 import matplotlib.pyplot as plt
@@ -26,14 +31,15 @@ boosting = HistGradientBoostingClassifier(random_state=0)
 proxies = {
     "built-in logit": ResponseClusteredRegressor(),
     "network": ResponseClusteredRegressor(classifier=network),
-    # The classifier's own parameters can be searched.
+    # A grid search can tune the classifier's own parameters.
     "boosting": GridSearchCV(
         ResponseClusteredRegressor(classifier=boosting), {"classifier__max_depth": [1, 2]}, cv=3
     ),
 }
 
 # %%
-# Trees give steps where the value is smooth. With two factors, the built-in logit is hard to beat.
+# The boosted trees give a proxy with steps, although the true value is smooth. With only two
+# factors, it is hard to improve on the built-in logistic regression.
 
 scenarios = simulator.sample_scenarios(20_000, as_frame=True, random_state=1)
 exact = simulator.exact_value(scenarios)

@@ -2,12 +2,14 @@
 From files to capital, a report and a workbook
 ==============================================
 
-The yearly routine: read the cash-flow model's output, put more paths where they decide the figure,
-explain the figure, and hand it to the people who sign and use it.
+This example follows an insurer's yearly capital calculation. It reads the output of a cash-flow
+model, and runs more paths in the scenarios that determine the figure. It then validates the proxy,
+explains the figure, and writes a report and a workbook for the people who sign and use it.
 """
 
 # %%
-# A simulator stands in for the cash-flow model, and writes the three files it would deliver.
+# A simulator stands in for the cash-flow model, and writes three files. They hold noisy values for
+# fitting, accurate values for validation, and the real-world scenarios.
 
 import tempfile
 from pathlib import Path
@@ -40,7 +42,8 @@ real_world.to_csv(folder / "real_world.csv", index=False)
 # %%
 # A first figure
 # --------------
-# Screening finds nothing. The fitting set alone gives a figure with a wide interval.
+# We first screen the data for problems, and find none. We then add the fitting data to a study,
+# which gives a first figure with a wide interval.
 
 X = pd.read_csv(folder / "fitting.csv")
 y = X.pop("liability")
@@ -52,8 +55,9 @@ study = RiskStudy(scenarios, var, budget=500_000, n_rounds=3, random_state=0).ad
 print(study.estimate())
 
 # %%
-# Three more runs of the model
-# ----------------------------
+# Three more rounds of valuations
+# -------------------------------
+# In each round, the study asks the model to value the scenarios that matter most for the figure.
 
 while not study.done:
     request = study.ask()
@@ -65,7 +69,9 @@ print(study.estimate())
 # %%
 # Validate and explain
 # --------------------
-# For a liability, look at the highest band.
+# The validation report compares the proxy with the accurate values, which it groups into bands from
+# low to high. For a liability, the highest band matters most. The critical scenario and the
+# contributions show which risk factors drive the figure.
 
 X_check = pd.read_csv(folder / "validation.csv")
 values, std_error = X_check.pop("liability"), X_check.pop("std_error")

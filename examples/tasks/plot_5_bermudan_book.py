@@ -1,9 +1,9 @@
 """
-A Bermudan book
-===============
+A portfolio of Bermudan options
+===============================
 
-Price a Bermudan put by a learned exercise rule, then measure the risk of a book of two such puts
-over one month.
+This example learns an exercise rule for a Bermudan put, and uses it to price the put. It then
+measures the one-month risk of a portfolio that is long one such put and short another.
 """
 
 import matplotlib.pyplot as plt
@@ -18,7 +18,8 @@ terms = {"spot": 40, "maturity": 1.0, "n_dates": 6, "horizon": 1 / 12}
 long, short = (BermudanOptionSimulator("put", strike=strike, **terms) for strike in (42, 36))
 
 # %%
-# The rule is fitted on one set of paths and priced on another. Your own path arrays work as well.
+# We fit the rule on one set of paths and price it on another, because a price on the fitting paths
+# would be biased upward. You can pass your own arrays of paths in the same way.
 
 policy = LongstaffSchwartzPolicy().fit(*long.sample_paths(100_000, random_state=0))
 print(policy.price(*long.sample_paths(100_000, random_state=1)))
@@ -29,8 +30,10 @@ ax.set(xlabel="Month", ylabel="Share of paths that exercise")
 plt.show()
 
 # %%
-# A book is a simulator that adds its products' cash flows on the same shocks. Each put follows
-# an exercise rule of its own.
+# To model the portfolio, we write a simulator that combines the cash flows of the two puts, using
+# the same random shocks for both. Each put follows its own exercise rule. We then fit a proxy and
+# compute the expected shortfall (ES). ``refined_risk`` improves this figure with more paths in the
+# tail.
 
 
 class PutSpread(Simulator):
@@ -57,7 +60,8 @@ print("Refined:", refined)
 print(f"As a loss: {book.to_loss(refined.value):.3f}")
 
 # %%
-# There is no formula to check against, so a few spots are valued by many inner paths.
+# There is no formula to check the proxy against, so we value a few spot prices accurately by nested
+# simulation.
 
 spots = np.linspace(34, 48, 8)
 nested = book.sample_values(spots[:, None], n_inner=16_384, sampler="sobol", random_state=3)

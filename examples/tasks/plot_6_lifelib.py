@@ -2,13 +2,15 @@
 A cash-flow model from lifelib
 ==============================
 
-This example finds the capital of a maturity guarantee with a model that knows nothing of this
-library: ``CashValue_ME_EX4`` from `lifelib <https://lifelib.io>`_ (MIT licence), which runs on
-`modelx <https://modelx.io>`_ (LGPL). Install them with ``pip install lifelib openpyxl``.
+This example computes the capital for a maturity guarantee, using a cash-flow model that was written
+independently of this library. The model is ``CashValue_ME_EX4`` from
+`lifelib <https://lifelib.io>`_ (MIT licence), which runs on `modelx <https://modelx.io>`_ (LGPL).
+Install them with ``pip install lifelib openpyxl``.
 
 The model is set up as a production model would be. It reads and writes CSV files, looks scenarios
 up by their ids, always runs the same number of paths, and writes one row per path. That row
-includes the path's monthly shocks, which let the study take out most of the noise.
+includes the path's monthly *shocks*, the standard normal numbers that drove it. The study uses them
+to remove most of the noise.
 """
 
 import tempfile
@@ -33,8 +35,8 @@ model = modelx.read_model(folder / "savings" / "CashValue_ME_EX4")
 # The scenario file
 # -----------------
 #
-# Four risk factors move at once, and volatility tends to rise as the account falls. The first row
-# of the file, with the id ``00000``, is today's market.
+# Each scenario changes four risk factors, and the volatility tends to rise when the account value
+# falls. The first row of the file, with the id ``00000``, is today's market.
 
 z = np.random.default_rng(0).normal(size=(4, 50_000))
 z = np.insert(z, 0, 0.0, axis=1)
@@ -58,10 +60,10 @@ def read(name):
 # The model
 # ---------
 #
-# The model projects 100 single-premium policies month by month, and guarantees each 500,000 after
-# ten years. As shipped, its assumptions are fixed and all model points share their inner paths. A
-# study needs independent paths, so we make each inner path a model point, and change three
-# formulas to read our arrays.
+# The model projects 100 single-premium policies month by month, and guarantees that each pays at
+# least 500,000 after ten years. In lifelib's version, the assumptions are fixed and all model
+# points share their inner paths. A study needs independent paths, so we make each inner path a
+# separate model point, and change three formulas to read our arrays.
 
 projection = model.Projection
 policy = projection.model_point_table.iloc[[0]]
@@ -74,7 +76,7 @@ projection.lapse_rate.formula = "lambda t: path_lapse"
 
 
 def project(paths, shocks):
-    """The guarantee's present value on each path, in millions."""
+    """Return the guarantee's present value on each path, in millions."""
     account, volatility, rate, lapse = paths[["account", "volatility", "rate", "lapse"]].values.T
     points = policy.iloc[np.zeros(len(paths), dtype=int)].assign(premium_pp=account)
     projection.model_point_table = points.set_axis(pd.RangeIndex(len(paths), name="point_id"))
@@ -147,8 +149,9 @@ plt.show()
 # ----------
 #
 # One more request tests the proxy in scenarios that it was not fitted to. We ask for 400 paths in
-# each scenario, so each gets 20 rows. To keep this example quick, that is fewer scenarios and paths
-# than the default. The column ``z`` is the proxy's error in standard errors of the valuation.
+# each scenario, and the model runs 20 at a time, so each scenario gets 20 rows. We use fewer
+# scenarios and paths than the default to keep this example quick. The column ``z`` is the proxy's
+# error divided by the standard error of the valuation.
 
 study.ask_validation(16, n_inner=400).to_csv(folder / "request.csv")
 run_model()
@@ -159,8 +162,8 @@ print(study.validation_.scenarios[["value", "predicted", "std_error", "z"]].roun
 # The capital
 # -----------
 #
-# With a flat lapse rate, the guarantee is a Black-Scholes put on the policies that stay. The study
-# never sees this formula, so it gives an independent check.
+# With a constant lapse rate, the guarantee is a Black-Scholes put on the policies that remain in
+# force. The study does not use this formula, so it gives an independent check.
 
 
 def exact_value(X):
@@ -174,8 +177,9 @@ def exact_value(X):
 exact_capital = measure(exact_value(scenarios)) - exact_value(today).item()
 
 # %%
-# The exact figure comes from the same scenarios, so only the source ``"proxy"`` separates the two.
-# It includes the error of today's value.
+# The exact figure is computed on the same scenarios as the study's, so sampling them does not cause
+# any difference between the two. The relevant error is therefore the source ``"proxy"``, which
+# includes the error of today's value.
 
 capital = study.capital()
 print(f"Capital: {capital.value:.3f} +/- {capital.sources['proxy']:.3f} million")
@@ -184,11 +188,11 @@ print(capital)
 workspace.cleanup()
 
 # %%
-# What the shocks were worth
-# --------------------------
+# The gain from the shocks
+# ------------------------
 #
-# The same study without the shocks has a much larger error. Nobody told the first study that the
-# guarantee depends on the sum of the shocks: it found that out from the paths.
+# The same study without the shocks has a much larger error. We did not have to tell the first study
+# that the guarantee depends on the sum of the shocks, because it learned that from the paths.
 
 plain = RiskStudy(scenarios, measure, random_state=0, **settings)
 plain.run(lambda request: value_paths(request.reset_index()).drop(columns=SHOCKS), n_parts=1)

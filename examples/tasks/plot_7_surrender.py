@@ -2,9 +2,13 @@
 A policyholder's surrender option
 =================================
 
-A stopping problem of your own. A single premium of 100 goes into a fund, which pays a yearly fee.
-After ten years the policy pays the fund, or at least the premium. Each year before that, the
-policyholder may take the fund less a penalty. What does that right cost the insurer?
+This example prices a right to surrender a policy, and shows how to describe your own product with
+early exercise as a :class:`~sklearn_lsmc.exercise.StoppingProblem`.
+
+A single premium of 100 is invested in a fund, from which a yearly fee is deducted. After ten years,
+the policy pays the value of the fund or the premium, whichever is higher. In each earlier year, the
+policyholder may surrender the policy and receive the fund less a penalty. We want to know what this
+right costs the insurer.
 """
 
 import matplotlib.pyplot as plt
@@ -31,8 +35,9 @@ class Policy(StoppingProblem):
 
 
 # %%
-# A penalty of 100% takes the right away. The intervals hold the true prices, so their difference
-# is the cost of a policyholder who surrenders at the best moment.
+# We price the policy twice: with a penalty that falls from 4% to zero, and with a penalty of 100%,
+# which removes the right to surrender. Each interval brackets the true price. The difference
+# between them is the cost of the right if the policyholder surrenders at the best moment.
 
 bounds = price_bounds(Policy(np.linspace(0.04, 0, 9)), random_state=0)
 locked = price_bounds(Policy(np.ones(9)), random_state=0)
@@ -40,7 +45,7 @@ print("With surrender: {:.3f} to {:.3f}".format(*bounds.interval))
 print("Without:        {:.3f} to {:.3f}".format(*locked.interval))
 
 # %%
-# It pays to leave when the fund is so high that the guarantee is no longer worth its fee.
+# Surrender is worthwhile when the fund is so high that the guarantee is no longer worth its fee.
 
 ExerciseBoundaryDisplay.from_bounds(bounds, feature_name="Fund")
 plt.show()

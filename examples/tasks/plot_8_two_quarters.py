@@ -17,9 +17,10 @@ from sklearn_lsmc import RiskStudy, ValueAtRisk
 # The model
 # ---------
 #
-# The model gives the own funds of each line, as a mean over the run's paths. It also reports a
-# martingale test, which the study uses to take out some of the noise. Each run's paths come from
-# its own seed, which is what makes it possible to repeat the run next quarter.
+# The model gives the own funds of each line, as a mean over the paths of a run. It also reports a
+# martingale test, which is a quantity whose true mean is zero. The study uses it to remove some of
+# the noise. Each run's paths come from its own seed, so the run can be repeated next quarter with
+# the same random numbers.
 
 LINES = ["savings", "annuities", "unit_linked"]
 
@@ -102,9 +103,10 @@ change = next_quarter.change()
 print(change.round(2))
 
 # %%
-# The effect of the new portfolio is known more precisely than either capital, because most of the
-# error is common to the two quarters. ``next_quarter.report("capital.html")`` would show this
-# waterfall, and the split by line.
+# The chart is a waterfall from the previous capital to the current one. The step ``model`` is the
+# effect of the new portfolio. It is known more precisely than either capital figure, because most
+# of the error is common to the two quarters. ``next_quarter.report("capital.html")`` would show
+# this waterfall, as well as the split by line.
 
 starts = change["capital"].cumsum().shift(fill_value=0) * [1, 1, 1, 0]
 fig, ax = plt.subplots(figsize=(7, 3), layout="constrained")

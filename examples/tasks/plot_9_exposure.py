@@ -18,8 +18,10 @@ from sklearn_lsmc.horizons import PathRegressor, ProfileDisplay
 # Paths from QuantLib
 # -------------------
 #
-# The state is the short rate. The generator draws the shocks itself, and they are recovered from
-# each step's mean and deviation. They are optional, but they remove most of the regression's noise.
+# The only state variable is the short rate. We also want the *shocks*, which are the standard
+# normal numbers that drove each step. They are optional, but they remove most of the regression's
+# noise. QuantLib draws them internally, so we recover them from each step's mean and standard
+# deviation.
 
 curve = ql.YieldTermStructureHandle(ql.FlatForward(0, ql.NullCalendar(), 0.03, ql.Actual365Fixed()))
 process, hull_white = ql.HullWhiteProcess(curve, 0.05, 0.01), ql.HullWhite(curve, 0.05, 0.01)
@@ -90,9 +92,11 @@ print(f"Finite differences: {swaption.NPV():.3f}")
 # The profiles
 # ------------
 #
-# The profiles are computed on new paths. With physical settlement the bank holds the swap after it
-# exercises, so the exposure goes on until year 10. With cash settlement it ends on exercise, and
-# the profile steps down after every anniversary. The bands are 95% intervals.
+# Expected exposure is the mean of the positive part of the trade's value, and potential future
+# exposure is the value's 97.5% quantile. Both are computed at each date on new paths. With physical
+# settlement, the bank holds the swap after it exercises, so the exposure continues until year 10.
+# With cash settlement, the exposure ends on exercise, and the profile steps down after every
+# exercise date. The bands are 95% intervals.
 
 rates, _, _ = simulate(20_000, seed=2)
 options = {"exercise_values": swap_values(rates), "times": times}

@@ -2,10 +2,11 @@
 The solvency ratio over the business plan
 =========================================
 
-An insurer has guaranteed that a fund of 100 will be worth at least that after ten years, and takes
-a yearly fee for it. Its own risk and solvency assessment (ORSA) must show how the solvency ratio
-may develop. That needs the value of the guarantee, and the capital for one more year, in every
-year of every real-world path.
+An insurer has guaranteed that a fund of 100 will be worth at least 100 after ten years, and takes a
+yearly fee in return. Its own risk and solvency assessment (ORSA) must show how the solvency ratio,
+its own funds divided by its required capital, may develop. This example computes the value of the
+guarantee and the one-year capital in every year of every real-world path, and draws the ratio as a
+fan chart.
 """
 
 import matplotlib.pyplot as plt
@@ -18,9 +19,9 @@ from sklearn_lsmc.horizons import PathRegressor, project_capital
 # The model
 # ---------
 #
-# The state is the logarithm of the fund and the one-year interest rate. The fund earns that rate
-# under the pricing measure, and a risk premium of 4% more in the real world. The cash flows are
-# those of a liability, so the fees are negative.
+# The state variables are the logarithm of the fund and the one-year interest rate. Under the
+# pricing measure, the fund earns that rate. In the real world, it earns a risk premium of 4% as
+# well. The cash flows are those of a liability, so the fees that the insurer receives are negative.
 
 FEE, LAST_YEAR = 0.015, 10
 
@@ -52,8 +53,8 @@ def simulate(start, premium, rng):
 # The value in every year
 # -----------------------
 #
-# The fitting paths start from a spread of states around today's. They then cover the real-world
-# paths, which drift higher, as well as the stresses that decide the capital.
+# The fitting paths start from a range of states around today's. This lets them cover the real-world
+# paths, which drift higher, as well as the stressed states that determine the capital.
 
 rng, today = np.random.default_rng(0), np.array([np.log(100), 0.03])
 start = today + rng.normal(size=(16_384, 2)) * [0.25, 0.005]
