@@ -1,4 +1,7 @@
-"""Cells of a factor that hold a marker or a slipped unit. Any other warning fails a test."""
+"""Cells of a factor that hold a missing-value marker, or a number in the wrong units.
+
+Any warning that a test does not expect makes it fail.
+"""
 
 import runpy
 from pathlib import Path
@@ -12,8 +15,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn_lsmc import DataWarning, LSMCRegressor, RiskStudy, ValueAtRisk
 from sklearn_lsmc.diagnostics import screen_data
 
-ODD = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "benchmarks" / "_factors.py"))
-FACTORS = ODD["FACTORS"] | ODD["FRESH_FACTORS"]
+UNUSUAL = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "benchmarks" / "_factors.py"))
+FACTORS = UNUSUAL["FACTORS"] | UNUSUAL["FRESH_FACTORS"]
 
 
 @pytest.fixture
@@ -23,7 +26,7 @@ def sample(rng):
     return X, 100 * np.maximum(1 - X.e, 0) - 3 * b + rng.normal(0, 5, len(X))
 
 
-def spoiled(X, cells):
+def with_cells(X, cells):
     X = X.copy()
     X.loc[list(cells), "e"] = list(cells.values())
     return X
@@ -45,19 +48,19 @@ def spoiled(X, cells):
 )
 def test_the_planted_cells_are_found(cells, sample):
     X, y = sample
-    found = screen_data(spoiled(X, cells), y)
+    found = screen_data(with_cells(X, cells), y)
     assert found[["kind", "column", "rows"]].to_numpy().tolist() == [["marker", "e", list(cells)]]
 
 
 @pytest.mark.parametrize(("mean", "scale", "marker"), [(100, 3, 0), (0, 800, -999)])
-def test_markers_that_are_not_remote(mean, scale, marker, sample):
+def test_markers_close_to_the_other_values_are_found(mean, scale, marker, sample):
     X, y = sample
-    X = spoiled(X.assign(e=mean + scale * X.b), {7: marker})
+    X = with_cells(X.assign(e=mean + scale * X.b), {7: marker})
     assert screen_data(X, y)["rows"].tolist() == [[7]]
 
 
 @pytest.mark.parametrize("name", FACTORS)
-def test_odd_factors_are_quiet_until_they_hold_a_marker(name, rng):
+def test_unusual_factors_are_reported_only_if_they_hold_a_marker(name, rng):
     for n_rows in (50, 500, 5_000):
         X = np.column_stack([FACTORS[name](rng, n_rows) for _ in range(10)])
         y = rng.normal(size=n_rows)
@@ -66,9 +69,9 @@ def test_odd_factors_are_quiet_until_they_hold_a_marker(name, rng):
     assert screen_data(X, y)[["column", "rows"]].to_numpy().tolist() == [["x3", [7]]]
 
 
-def test_a_fit_counts_rows_as_given_and_skips_those_without_weight(sample):
+def test_a_fit_reports_the_original_row_numbers_and_skips_rows_without_weight(sample):
     X, y = sample
-    X = spoiled(X, {3: -999, 7: -999})
+    X = with_cells(X, {3: -999, 7: -999})
     with pytest.warns(DataWarning, match="Column 'e' of X holds -999 in row 7 "):
         LSMCRegressor(2).fit(X, y, sample_weight=X.index > 3)
     LSMCRegressor(2).fit(X, y, sample_weight=X.index > 7)
@@ -78,7 +81,7 @@ def test_a_fit_counts_rows_as_given_and_skips_those_without_weight(sample):
 
 def test_scenarios_and_added_valuations_are_screened(sample):
     X, y = sample
-    marked, var = spoiled(X, {7: -999}), ValueAtRisk(0.99)
+    marked, var = with_cells(X, {7: -999}), ValueAtRisk(0.99)
     first = screen_data(X, y, scenarios=marked).iloc[0]
     assert first[["kind", "column", "rows"]].tolist() == ["scenario marker", "e", [7]]
     with pytest.warns(DataWarning, match="Column 'e' of scenarios holds -999 in row 7 "):

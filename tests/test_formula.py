@@ -1,7 +1,7 @@
-"""Formulas, read by an evaluator that shares no arithmetic with the package.
+"""Check formulas with an evaluator that shares no arithmetic with the package.
 
-A new kind of node needs one function here, registered for its class. It takes the node and one
-scenario, and returns the node's vector.
+A new kind of node needs one function here, registered for its class. The function takes the node
+and one scenario, and returns the node's vector.
 """
 
 import runpy
@@ -42,7 +42,7 @@ def factors(node: formula.Factors, x):
 
 
 def polynomial(degree, u, a, b):
-    """By the recurrence b[k + 1] P[k + 1] = (u - a[k]) P[k] - b[k] P[k - 1]."""
+    """Evaluate the recurrence b[k + 1] P[k + 1] = (u - a[k]) P[k] - b[k] P[k - 1]."""
     previous, current = 0.0, 1.0
     for k in range(degree):
         if b[k + 1] == 0:
@@ -168,13 +168,15 @@ def test_other_settings_equal_their_formulas(model, sample):
 
 
 @pytest.mark.parametrize(
-    ("model", "culprit"),
+    ("model", "unsupported"),
     [
         (make_pipeline(PowerTransformer(), lsmc.LSMCRegressor()), "PowerTransformer"),
         (lsmc.ResponseClusteredRegressor(local_estimator=SVR()), "SVR"),
         (lsmc.ResponseClusteredRegressor(classifier=GaussianNB()), "GaussianNB"),
     ],
 )
-def test_a_foreign_learner_is_refused_by_name(model, culprit, sample):
-    with pytest.raises(formula.NoFormulaError, match=f"{culprit}.*cannot be written as a formula"):
+def test_the_error_names_the_unsupported_estimator(model, unsupported, sample):
+    with pytest.raises(
+        formula.NoFormulaError, match=f"{unsupported}.*cannot be written as a formula"
+    ):
         formula.formula_of(model.fit(*sample), formula.Factors(3))

@@ -1,4 +1,7 @@
-"""Data that would give a plausible wrong number in silence. Any other warning fails a test."""
+"""Data that would silently give a plausible but wrong number must cause a warning.
+
+Any warning that a test does not expect makes it fail.
+"""
 
 import pickle
 import warnings
@@ -30,7 +33,7 @@ def sample(rng):
 
 
 @pytest.mark.parametrize("regressor", REGRESSORS)
-def test_every_regressor_warns_once_of_each_fault(regressor, sample):
+def test_every_regressor_warns_once_about_each_problem(regressor, sample):
     X, y = sample
     X = X.assign(Scenario=np.arange(1, len(X) + 1))
     with pytest.warns(DataWarning) as caught:
@@ -57,7 +60,7 @@ def test_kinds_of_marker(scale, shift, markers, sample):
     LSMCRegressor().fit(X, y, sample_weight=y.index >= len(markers))
 
 
-def test_honest_data_is_quiet(rng):
+def test_valid_data_gives_no_warning(rng):
     X = rng.normal(size=(3_000, 2))
     rare = np.maximum(np.exp(X[:, 0] + rng.normal(size=len(X))) - 30, 0)
     whole = np.round(999 + 300 * X[:, 0])
@@ -69,7 +72,7 @@ def test_honest_data_is_quiet(rng):
     GridSearchCV(LSMCRegressor(), {"degree": [1, 3]}, error_score="raise").fit(skewed, X[:, 0])
 
 
-def test_a_far_prediction_warns_and_a_graze_does_not(tmp_path):
+def test_a_prediction_warns_far_outside_the_range_but_not_just_outside(tmp_path):
     x = np.linspace(-1, 1, 2_000)[:, None]
     proxy = lsmc.AdaptiveLSMCRegressor().fit(x, np.abs(x[:, 0]))
     save_proxy(proxy, tmp_path / "proxy.json")
@@ -111,12 +114,12 @@ def test_scenarios_off_a_ridge_or_in_a_gap(rng):
     with pytest.warns(ExtrapolationWarning, match="off the ridge along which 'x0' and 'x1'"):
         bootstrap_risk(LSMCRegressor(1), X, X[:, 0] - X[:, 1], scenarios, VAR, n_resamples=2)
     assert screen_data(X, z[:, 0], scenarios=scenarios)["kind"].tolist() == ["ridge"]
-    holed = z[np.abs(z[:, 1]) > 0.3]
-    found = screen_data(holed, holed[:, 0], scenarios=scenarios * [9, 1])
+    with_gap = z[np.abs(z[:, 1]) > 0.3]
+    found = screen_data(with_gap, with_gap[:, 0], scenarios=scenarios * [9, 1])
     assert found[["kind", "column"]].to_numpy().tolist() == [["range", "x0"], ["gap", "x1"]]
 
 
-def test_a_study_names_a_marked_run_and_takes_its_correction(sample, rng):
+def test_a_study_names_a_run_with_a_marker_and_accepts_its_correction(sample, rng):
     X, _ = sample
     study = RiskStudy(X, VAR, 1_000, estimator=lsmc.SplineLSMCRegressor(5), random_state=0)
     request = study.ask()

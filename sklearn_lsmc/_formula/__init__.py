@@ -1,4 +1,4 @@
-"""A fitted function as a small tree of arithmetic, which estimators build and exports walk."""
+"""A fitted function as a tree of arithmetic, which estimators build and exports read."""
 
 from .building import formula_of, logits_of
 from .nodes import (

@@ -1,4 +1,8 @@
-"""The formula of any fitted estimator: ours state their own, and scikit-learn's are listed here."""
+"""Build the formula of a fitted estimator.
+
+This library's estimators have a ``to_formula`` method. The supported scikit-learn estimators are
+handled here.
+"""
 
 import functools
 from typing import Any
@@ -25,7 +29,7 @@ LINEAR_REGRESSORS = tuple(getattr(linear_model, name) for name in _LINEAR_NAMES.
 
 
 def formula_of(estimator: Any, inputs: Node) -> Node:
-    """Return what a fitted estimator, Pipeline or search makes of ``inputs``."""
+    """Return the formula that a fitted estimator, Pipeline or search applies to ``inputs``."""
     estimator = best_of(estimator)
     kind = type(estimator)  # A subclass may compute something else.
     if isinstance(estimator, Pipeline):
@@ -67,7 +71,10 @@ def logits_of(classifier: Any, inputs: Node) -> Node:
 
 
 def column_parts(transformer: ColumnTransformer) -> list[tuple[str, Any, list[int]]]:
-    """Return the name, fitted step or "passthrough", and positions of each part with output."""
+    """Return the name, step and column positions of each transformer that produces output.
+
+    The step is either a fitted transformer or ``"passthrough"``.
+    """
     names = list(getattr(transformer, "feature_names_in_", []))
     if transformer.transformer_weights:
         raise NoFormulaError("a ColumnTransformer with transformer_weights is not supported")

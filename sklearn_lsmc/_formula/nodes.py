@@ -1,7 +1,7 @@
 """The kinds of node in a formula.
 
-Every node stands for a vector of numbers that one scenario determines. A proxy's root has size
-one. A node may feed several others, and is then computed once.
+Every node represents a vector of numbers that is computed from one scenario. The root node of a
+proxy has size one. A node may be the input of several others, and is then computed only once.
 """
 
 from dataclasses import dataclass
@@ -29,13 +29,13 @@ class Factors(Node):
 
     @property
     def size(self) -> int:
-        """One number a factor."""
+        """The number of factors."""
         return self.count
 
 
 @dataclass(frozen=True, eq=False)
 class Terms(Node):
-    """Products of one polynomial a factor, by the recurrence of ``basis.PolynomialBasis``."""
+    """Products of one polynomial per factor, using the recurrence of ``basis.PolynomialBasis``."""
 
     source: Node
     origin: Array
@@ -46,7 +46,7 @@ class Terms(Node):
 
     @property
     def size(self) -> int:
-        """One number a row of ``powers``."""
+        """The number of rows of ``powers``."""
         return len(self.powers)
 
 
@@ -61,7 +61,7 @@ class Linear(Node):
 
     @property
     def size(self) -> int:
-        """One number a row of ``weights``."""
+        """The number of rows of ``weights``."""
         return len(self.weights)
 
 
@@ -74,19 +74,19 @@ class Take(Node):
 
     @property
     def size(self) -> int:
-        """One number a position."""
+        """The number of positions."""
         return len(self.positions)
 
 
 @dataclass(frozen=True, eq=False)
 class Join(Node):
-    """Several vectors, end to end."""
+    """The concatenation of several vectors."""
 
     parts: tuple[Node, ...]
 
     @property
     def size(self) -> int:
-        """The parts' sizes together."""
+        """The sum of the parts' sizes."""
         return sum(part.size for part in self.parts)
 
 
@@ -100,7 +100,7 @@ class Clip(Node):
 
     @property
     def size(self) -> int:
-        """That of the source."""
+        """The size of the source."""
         return self.source.size
 
 
@@ -116,7 +116,7 @@ class Map(Node):
 
     @property
     def size(self) -> int:
-        """That of the source."""
+        """The size of the source."""
         return self.source.size
 
 
@@ -129,16 +129,16 @@ class Product(Node):
 
     @property
     def size(self) -> int:
-        """That of either."""
+        """The size of either vector."""
         return self.left.size
 
 
 class Scalar(Node):
-    """A node of one number."""
+    """A node that holds a single number."""
 
     @property
     def size(self) -> int:
-        """One."""
+        """The size, which is always one."""
         return 1
 
 
@@ -152,7 +152,7 @@ class Mixture(Scalar):
 
 @dataclass(frozen=True, eq=False)
 class Pick(Scalar):
-    """The entry of ``values`` whose score is highest; on a tie, the first."""
+    """The entry of ``values`` with the highest score. A tie goes to the first such entry."""
 
     scores: Node
     values: Node
@@ -160,7 +160,7 @@ class Pick(Scalar):
 
 @dataclass(frozen=True, eq=False)
 class Fence(Scalar):
-    """``source``, kept within the range of ``others`` widened by its own width on either side."""
+    """``source``, clipped to the range of ``others`` extended by its own width on either side."""
 
     source: Node
     others: Node
@@ -176,11 +176,11 @@ class Blend(Scalar):
 
 
 def linear(source: Node, weights: Array, bias: Any = 0.0, origin: Any = 0.0) -> Linear:
-    """Combine the first entries of ``source`` by a row of weights, or by each of several."""
+    """Return a linear combination of the first entries of ``source`` for each row of weights."""
     weights = np.atleast_2d(weights)
     weights = np.pad(weights, ((0, 0), (0, source.size - weights.shape[1])))
     return Linear(source, weights, np.zeros(len(weights)) + bias, np.zeros(source.size) + origin)
 
 
 class NoFormulaError(ValueError):
-    """A model that cannot be written as arithmetic."""
+    """Raised when a model cannot be written as a formula."""

@@ -1,4 +1,4 @@
-"""Writing a file in one step, so that a failure leaves an earlier one whole."""
+"""Write a file atomically, so that a failure leaves the previous file intact."""
 
 import errno
 import os
@@ -11,8 +11,10 @@ from pathlib import Path
 
 #: On Windows, a virus scanner or an indexer can hold a new file open for a few seconds.
 _RETRY_SECONDS = 5.0
-#: No save takes this long, so a lock that lasts was left by a process that was killed.
+#: No save takes this long, so a lock that lasts longer was left by a process that was killed.
 _STALE_LOCK_SECONDS = 15.0
+#: The pause between attempts. It is too short to notice, and long enough to leave the processor
+#: idle.
 _PAUSE_SECONDS = 0.05
 
 
@@ -39,7 +41,7 @@ def write_atomically(target: str | os.PathLike[str], data: bytes) -> None:
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Keep other processes that use this function from the file, to check it and then write it."""
+    """Lock a file against other callers of this function, while it is checked and then written."""
     lock = path.with_name(f".{path.name[:200]}.lock")
     deadline = time.monotonic() + _STALE_LOCK_SECONDS
     while time.monotonic() < deadline:
@@ -63,7 +65,7 @@ def _replace(source: Path, target: Path) -> None:
         try:
             return os.replace(source, target)
         except OSError as error:
-            is_passing = isinstance(error, PermissionError) or error.errno in (errno.EBUSY, None)
-            if not is_passing or time.monotonic() > deadline:
+            is_temporary = isinstance(error, PermissionError) or error.errno in (errno.EBUSY, None)
+            if not is_temporary or time.monotonic() > deadline:
                 raise
             time.sleep(_PAUSE_SECONDS)

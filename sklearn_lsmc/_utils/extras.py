@@ -5,11 +5,11 @@ from typing import Any
 
 
 def require(module: str, extra: str) -> Any:
-    """Import a module, or say which extra brings it."""
+    """Import an optional module, or raise an error that names the extra which installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"This needs {module.partition('.')[0]}. Install the {extra} extra, "
-            f'sklearn_lsmc[{extra}]: in a clone, run pip install ".[{extra}]".'
+            f"This feature needs {module.partition('.')[0]}. Install the {extra} extra, "
+            f'sklearn_lsmc[{extra}]. In a clone of the repository, run pip install ".[{extra}]".'
         ) from error

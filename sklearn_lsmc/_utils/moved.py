@@ -1,4 +1,4 @@
-"""The private modules that older pickles name, and that have moved since."""
+"""Private modules that have moved, but that older pickles refer to by their old names."""
 
 import importlib
 import sys

@@ -1,4 +1,4 @@
-"""Bringing the result of a user's function back from a worker, with its warnings or its error."""
+"""Return the result of a user's function from a worker, together with its warnings or error."""
 
 import os
 import pickle
@@ -20,7 +20,7 @@ class Outcome:
     warned: list[tuple[str, type[Warning]]] = field(default_factory=list)
 
     def result(self) -> Any:
-        """Give the warnings here, and return the result or raise the error."""
+        """Repeat the warnings in this process, and then return the result or raise the error."""
         for message, category in self.warned:
             warn(message, category)
         if self.raised is not None:
@@ -29,12 +29,12 @@ class Outcome:
 
 
 def this_process() -> tuple[str, int]:
-    """Return what tells this process from its workers."""
+    """Return the host name and process id, which distinguish this process from its workers."""
     return socket.gethostname(), os.getpid()
 
 
 def outcome_of(caller: tuple[str, int], function: Callable[..., Any], *arguments: Any) -> Outcome:
-    """Call a function on behalf of the process ``caller``."""
+    """Call a function, and record its warnings if this process is not ``caller``."""
     if caller == this_process():
         return _call(function, arguments)
     with warnings.catch_warnings(record=True) as caught:
@@ -60,7 +60,7 @@ def _survives_pickling(value: Any) -> bool:
 
 
 class _PackedError:
-    """Unpickles as the error, without calling a constructor whose arguments are unknown."""
+    """A wrapper that unpickles as the error, without calling the error's unknown constructor."""
 
     def __init__(self, error: Exception) -> None:
         self.error = error

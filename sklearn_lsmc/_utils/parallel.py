@@ -1,4 +1,4 @@
-"""Seeds, and tasks run through joblib with the same result on every backend."""
+"""Random seeds, and parallel tasks that give the same result on every joblib backend."""
 
 import functools
 import itertools
@@ -19,7 +19,11 @@ from .typing import Array, Seed
 
 T = TypeVar("T")
 
+#: Tasks that are lost with a worker are tried this many times in all. That is enough to survive an
+#: occasional crash, and still stops a task that kills every worker.
 _ATTEMPTS = 4
+#: The default block size is a compromise between the overhead per call and the working memory.
+_BLOCK_ROWS = 2**14
 
 
 def root_seed(random_state: Seed) -> np.random.SeedSequence:
@@ -37,7 +41,7 @@ def root_seed(random_state: Seed) -> np.random.SeedSequence:
 
 
 def integer_seed(random_state: Seed) -> int:
-    """Return one integer, for a consumer that must be seeded the same way several times."""
+    """Return an integer seed, for an object that must be seeded the same way several times."""
     return int(root_seed(random_state).generate_state(1)[0])
 
 
@@ -47,7 +51,7 @@ def entropy_of(random_state: Seed) -> int:
 
 
 def stream(seed: np.random.SeedSequence, *key: int) -> np.random.Generator:
-    """Return the generator that belongs to ``key``: a task rerun elsewhere draws the same."""
+    """Return the generator for ``key``, so that a task draws the same numbers wherever it runs."""
     child = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, *key))
     return np.random.Generator(np.random.SFC64(child))
 
@@ -57,8 +61,8 @@ def row_blocks(n_rows: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
 
 
-def by_blocks(function: Callable[[Array], Array], X: Array, size: int = 2**14) -> Array:
-    """Apply a function of one value a row in blocks, which bounds its working memory."""
+def by_blocks(function: Callable[[Array], Array], X: Array, size: int = _BLOCK_ROWS) -> Array:
+    """Apply a function that returns one value per row to blocks of rows, to limit its memory."""
     values = np.empty(len(X))
     for rows in row_blocks(len(X), size):
         values[rows] = function(X[rows])
@@ -76,15 +80,15 @@ _blas_limits: list[Any] = []
 
 @contextmanager
 def single_thread() -> Iterator[None]:
-    """Hold BLAS and OpenMP to one thread.
+    """Limit BLAS and OpenMP to one thread.
 
-    BLAS's setting is global to the process, so among concurrent tasks only the last to
-    leave restores it. OpenMP's belongs to the calling thread.
+    The BLAS limit applies to the whole process, so only the last of several concurrent tasks to
+    finish restores it. The OpenMP limit applies only to the calling thread.
     """
     pools = _thread_pools()
     with _lock:
         _blas_limits.append(None if _blas_limits else pools.select(user_api="blas").limit(limits=1))
-        _give_up_control(pools)
+        _release_blas_control(pools)
     try:
         with pools.select(user_api="openmp").limit(limits=1):
             yield
@@ -92,10 +96,10 @@ def single_thread() -> Iterator[None]:
         with _lock:
             if (limit := _blas_limits.pop()) is not None:
                 limit.restore_original_limits()
-                _give_up_control(pools)
+                _release_blas_control(pools)
 
 
-def _give_up_control(pools: ThreadpoolController) -> None:
+def _release_blas_control(pools: ThreadpoolController) -> None:
     """Let other threads set OpenBLAS's limit.
 
     From threadpoolctl 3.8, the thread that set it keeps control until it leaves a ``with`` block.
@@ -105,7 +109,7 @@ def _give_up_control(pools: ThreadpoolController) -> None:
 
 
 def _run_task(function: Callable[..., T], task: tuple[Any, ...], *shared: Any) -> T:
-    # One thread a task keeps sums in one order, and workers from oversubscribing the cores.
+    # One thread per task fixes the order of sums, and stops workers from oversubscribing the cores.
     with single_thread():
         return function(*shared, *task)
 
@@ -125,7 +129,7 @@ def run_tasks(
     label: str,
     in_order: bool = True,
 ) -> Iterator[T]:
-    """Yield ``function(*shared, *task)`` for each task, in order or else as soon as it is ready."""
+    """Yield ``function(*shared, *task)`` for each task, in order or as each one finishes."""
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
     if n_tasks == 1 or effective_n_jobs(n_jobs) == 1:
@@ -142,15 +146,16 @@ def _on_workers(
     n_jobs: int | None,
     in_order: bool,
 ) -> Iterator[T]:
-    """Run the tasks, sending again those that were lost with a worker.
+    """Run the tasks on workers, and resubmit those that are lost when a worker dies.
 
-    Shared values are direct arguments, where Dask's backend finds large ones and sends them once.
-    A task's own values stay packed and travel with it, so the scheduler can always rerun it.
+    The shared values are passed as separate arguments, so that Dask's backend can find the large
+    ones and send them only once. A task's own values stay in a tuple and are sent with the task, so
+    that the scheduler can always rerun it.
     """
     unfinished: dict[int, tuple[Any, ...]] = {}
 
     def calls() -> Iterator[Any]:
-        """Yield the lost tasks, and then make new ones only as the workers need them."""
+        """Yield the lost tasks first, and then create new ones only as the workers need them."""
         for number, task in itertools.chain(list(unfinished.items()), tasks):
             unfinished[number] = task
             yield delayed(_run_numbered_task)(number, function, task, *shared)

@@ -8,7 +8,7 @@ from .extras import require
 
 
 def get_axes(ax: Any, count: int = 1) -> Any:
-    """Return the given axes, or new ones: one, or an array of ``count``."""
+    """Return the given axes, or create them. If ``count`` is above one, they are in an array."""
     if ax is not None:
         if np.size(ax) != count:
             raise ValueError(f"ax must hold {count} axes; got {np.size(ax)}.")
@@ -19,5 +19,5 @@ def get_axes(ax: Any, count: int = 1) -> Any:
 
 
 def literal(text: Any) -> str:
-    """Keep matplotlib from reading a name with dollar signs as mathematics."""
+    """Escape dollar signs, so that Matplotlib does not typeset a name as mathematics."""
     return str(text).replace("$", r"\$")

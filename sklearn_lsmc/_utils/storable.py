@@ -1,4 +1,4 @@
-"""What lets an object be stored now, and opened by any later release."""
+"""Base classes that let a stored object be opened by any later release."""
 
 import inspect
 import re
@@ -17,14 +17,14 @@ def _release_number(version: str) -> list[int]:
 
 
 class Stamped:
-    """Records the release in a pickle, and brings an older pickle up to date."""
+    """A base class that records the release in a pickle, and updates older pickles on loading."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), _STAMP: __version__}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        written_by = state.pop(_STAMP, "0.1.0")  # The only release that left no stamp.
+        written_by = state.pop(_STAMP, "0.1.0")  # Only this release did not record its version.
         if _release_number(written_by) > _release_number(__version__):
             warn(
                 f"This {type(self).__name__} was pickled by sklearn_lsmc {written_by}, and this is "
@@ -34,18 +34,18 @@ class Stamped:
 
     @classmethod
     def _parameter_defaults(cls) -> dict[str, Any]:
-        """Return the defaults, which stand in for parameters that are newer than a pickle."""
+        """Return the default values, which are used for parameters that an older pickle lacks."""
         parameters = inspect.signature(cls).parameters.values()
         # A user's subclass may keep a parameter under another name, or in a property.
-        is_ours = cls.__module__.startswith("sklearn_lsmc.")
-        return {p.name: p.default for p in parameters if is_ours and p.default is not p.empty}
+        is_builtin = cls.__module__.startswith("sklearn_lsmc.")
+        return {p.name: p.default for p in parameters if is_builtin and p.default is not p.empty}
 
 
 class Saveable(Stamped):
-    """An estimator that states what a proxy file holds of it, besides its parameters."""
+    """An estimator that lists the fitted attributes to store in a proxy file."""
 
-    #: The fitted attributes that a class adds to those of its bases. A file spells them without
-    #: their outer underscores.
+    #: The fitted attributes that a class adds to those of its base classes. In a file, their names
+    #: have no leading or trailing underscores.
     _saved: ClassVar[tuple[str, ...]] = ("n_features_in_", "data_min_", "data_max_")
 
     data_min_: Array
@@ -60,6 +60,6 @@ class Saveable(Stamped):
         return {name.strip("_"): getattr(self, name) for name in self._all_saved()}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
-        """Take the fitted state from a proxy file. A missing entry raises a KeyError."""
+        """Restore the fitted state from a proxy file. A missing entry raises a KeyError."""
         for name in self._all_saved():
             setattr(self, name, state[name.strip("_")])

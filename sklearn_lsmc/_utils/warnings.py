@@ -12,7 +12,10 @@ _IS_INNER = ContextVar("is_inner", default=False)
 
 
 class DataWarning(UserWarning):
-    """The data is valid, and looks wrong: a failed run's marker, or a column of row numbers.
+    """A warning about data that is valid but looks wrong.
+
+    Typical causes are a marker such as -999 from a failed run, and a column of row numbers among
+    the risk factors. The data is never changed or dropped.
 
     Examples
     --------
@@ -23,7 +26,7 @@ class DataWarning(UserWarning):
 
 
 class ExtrapolationWarning(UserWarning):
-    """A proxy is used outside the region in which it was fitted.
+    """A warning that a proxy is used outside the region in which it was fitted.
 
     Examples
     --------
@@ -35,7 +38,7 @@ class ExtrapolationWarning(UserWarning):
 
 @contextmanager
 def inner_step() -> Iterator[None]:
-    """Spare the parts of a job the checks on data, which the job as a whole makes once."""
+    """Skip the data warnings in the inner steps of a job, which checks its data once itself."""
     token = _IS_INNER.set(True)
     try:
         yield
@@ -44,12 +47,12 @@ def inner_step() -> Iterator[None]:
 
 
 def is_inner_step() -> bool:
-    """Tell whether this is a part of a larger job."""
+    """Return whether the caller is running inside ``inner_step``."""
     return _IS_INNER.get()
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn from the first frame outside the package, however deep the call."""
+    """Give a warning that points at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

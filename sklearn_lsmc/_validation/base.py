@@ -12,9 +12,9 @@ from .frames import plain
 from .labels import in_order
 from .parameters import check_number, check_numbers
 
-#: Today's scenario may lie beyond the scenarios after a year's drift, but not by this many times
-#: their whole range.
-_REMOTE = 1.0
+#: After a year's drift, today's scenario may lie outside the range of the scenarios. It is only
+#: reported if its distance from that range is more than this multiple of the range's width.
+_REMOTE_WIDTHS = 1.0
 
 
 def check_base(base: Data, names: list[Any]) -> Array:
@@ -36,22 +36,23 @@ def check_base_value(base_value: Any) -> tuple[float, float]:
 
 
 def remote_base(base: Array, X: Array, names: list[Any]) -> str | None:
-    """Say how the base scenario lies far outside the scenarios, if it does."""
+    """Return a message if the base scenario lies far outside the scenarios, and otherwise None."""
     low, high = X.min(axis=0), X.max(axis=0)
-    is_remote = (np.maximum(low - base, base - high) > _REMOTE * (high - low)) & (high > low)
+    is_remote = (np.maximum(low - base, base - high) > _REMOTE_WIDTHS * (high - low)) & (high > low)
     if not is_remote.any():
         return None
     j = int(is_remote.argmax())
     return (
         f"The base scenario lies far outside the scenarios: it sets {names[j]!r} to {base[j]:.6g}, "
-        f"and they range from {low[j]:.6g} to {high[j]:.6g}."
+        f"whereas they range from {low[j]:.6g} to {high[j]:.6g}."
     )
 
 
 def warn_if_base_is_remote(base: Array, X: Array, names: list[Any]) -> None:
-    """Warn of a base scenario that was probably meant as today's value."""
-    if fault := remote_base(base, X, names):
+    """Warn if ``base`` is so far from the scenarios that it was probably meant as a value."""
+    if problem := remote_base(base, X, names):
         warn(
-            f"{fault} base holds today's risk factors. To give today's value, use base_value.",
+            f"{problem} The parameter base is for today's risk factors. To give today's value, "
+            "use base_value.",
             DataWarning,
         )

@@ -17,9 +17,11 @@ from .outliers import outlier_findings
 from .region import Region, column_ranges
 from .screening import id_findings, marker_findings
 
-#: One bad cell spoils every feature that is made from it, so a fit names only this many columns.
+#: A fit warns about at most this many columns, because one bad cell affects every feature that is
+#: derived from it.
 _MOST_COLUMNS = 5
-_TEXT_CAUSES = {
+#: Patterns of numbers that are often read as text, each with advice on how to convert them.
+_TEXT_ADVICE = {
     r"\s*[-+]?[\d.,]+\s*%\s*": "Strip the percent sign and divide by 100.",
     r"\s*[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+)?\s*": (
         "It looks like a decimal comma or a thousands separator: read the file with "
@@ -28,7 +30,7 @@ _TEXT_CAUSES = {
 }
 
 
-def _place(name: str, data: Data, column: int) -> str:
+def _describe_column(name: str, data: Data, column: int) -> str:
     labels = column_names(data)
     if labels is not None:
         return f"Column {labels[column]!r} of {name}"
@@ -36,7 +38,7 @@ def _place(name: str, data: Data, column: int) -> str:
 
 
 def _refuse_text(data: Data, name: str) -> None:
-    """Raise for the first cell that is text or a date, if there is one."""
+    """Raise an error that names the first cell holding text or a date, if there is one."""
     try:
         cells = np.asarray(data, dtype=object)
     except (TypeError, ValueError):
@@ -49,27 +51,27 @@ def _refuse_text(data: Data, name: str) -> None:
                 try:
                     float(cell)
                 except (TypeError, ValueError):
-                    causes = (v for k, v in _TEXT_CAUSES.items() if re.fullmatch(k, str(cell)))
+                    advice = (v for k, v in _TEXT_ADVICE.items() if re.fullmatch(k, str(cell)))
                     raise ValueError(
-                        f"{_place(name, data, column)} is not numeric: row {row} holds {cell!r}. "
-                        + next(causes, "Convert it to numbers, or drop it.")
+                        f"{_describe_column(name, data, column)} is not numeric: row {row} holds "
+                        f"{cell!r}. " + next(advice, "Convert it to numbers, or drop it.")
                     ) from None
 
 
-def _without_dates(X: Data, name: str) -> Data:
-    """Refuse dates and durations, which NumPy would turn into large numbers."""
+def _refuse_dates(X: Data, name: str) -> Data:
+    """Return ``X``, unless it holds dates or durations, which NumPy would turn into numbers."""
     dtypes = list(X.dtypes) if isinstance(X, pd.DataFrame) else [getattr(X, "dtype", None)]
     for column, dtype in enumerate(dtypes):
         if getattr(dtype, "kind", None) in ("m", "M"):
             raise ValueError(
-                f"{_place(name, X, column)} is not numeric: it holds dates or durations. Convert "
-                "it to numbers, or drop it."
+                f"{_describe_column(name, X, column)} is not numeric: it holds dates or "
+                "durations. Convert it to numbers, or drop it."
             )
     return X
 
 
 def _refuse_non_finite(array: Array, original: Data, name: str) -> None:
-    # A sum takes one pass and no memory; only a suspect one needs a look at the cells.
+    # A sum needs one pass and no extra memory. The cells are only searched if it is not finite.
     with np.errstate(over="ignore", invalid="ignore"):
         if np.isfinite(array.sum()):
             return
@@ -78,13 +80,14 @@ def _refuse_non_finite(array: Array, original: Data, name: str) -> None:
         row, column = divmod(int(bad.argmax()), bad.shape[1])
         kind = "NaN" if np.isnan(array.reshape(bad.shape)[row, column]) else "infinity"
         raise ValueError(
-            f"{_place(name, original, column)} contains {kind}, first at row {row} (counting "
-            f"from 0); {bad.sum():,} of {bad.size:,} cells are not finite. Fix or drop those rows."
+            f"{_describe_column(name, original, column)} contains {kind}, first at row {row} "
+            f"(counting from 0); {bad.sum():,} of {bad.size:,} cells are not finite. Fix or drop "
+            "those rows."
         )
 
 
 def check_values(values: Data, name: str = "values") -> Array:
-    """Return one finite float64 number a row."""
+    """Return a vector with one finite float64 number per row."""
     values = plain(values)
     try:
         array = np.asarray(values)
@@ -105,7 +108,7 @@ def check_values(values: Data, name: str = "values") -> Array:
 
 
 def check_lengths(**named: Data) -> None:
-    """Refuse arrays that should pair up row by row and differ in length."""
+    """Raise an error if arrays that are paired row by row differ in length."""
     lengths = {name: len(array) for name, array in named.items() if array is not None}
     if len(set(lengths.values())) > 1:
         counts = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
@@ -113,7 +116,7 @@ def check_lengths(**named: Data) -> None:
 
 
 def warn_if_misaligned(**named: Data) -> None:
-    """Warn where pandas objects carry the same index labels in different orders."""
+    """Warn if pandas objects have the same index labels in different orders."""
     indexed = [(k, v.index) for k, v in named.items() if isinstance(v, pd.Series | pd.DataFrame)]
     for name, index in indexed[1:]:
         first_name, first = indexed[0]
@@ -128,7 +131,7 @@ def warn_if_misaligned(**named: Data) -> None:
 def check_raw_weights(
     sample_weight: Data, n_rows: int, name: str = "sample_weight"
 ) -> Array | None:
-    """Return finite, non-negative weights, one a row, at the scale they were given."""
+    """Return one finite, non-negative weight per row, without rescaling them."""
     if sample_weight is None:
         return None
     if np.isscalar(sample_weight):
@@ -145,7 +148,7 @@ def check_raw_weights(
 
 
 def as_counts(weights: Array | None) -> Array | None:
-    """Read weights as repeat counts: if the positive ones average below one, scale them up."""
+    """Treat weights as repeat counts, scaling them up if the positive ones average below one."""
     if weights is None:
         return None
     mean = weights.sum() / np.count_nonzero(weights)
@@ -158,7 +161,7 @@ def check_weights(sample_weight: Data, n_rows: int) -> Array | None:
 
 
 def check_scenario_weight(scenario_weight: Data, scenarios: Data) -> Array | None:
-    """Return a weight a scenario. A Series is paired with a data frame by its labels."""
+    """Return one weight per scenario. A Series is aligned with a data frame by its index."""
     if isinstance(scenario_weight, pd.Series) and isinstance(scenarios, pd.DataFrame):
         labels = scenario_weight.index
         if not labels.equals(scenarios.index):
@@ -181,7 +184,7 @@ def drop_unweighted(X: Array, y: Array, weights: Array | None) -> tuple[Array, A
 
 def check_factors(X: Data, names: Sequence[str] | None = None, name: str = "X") -> Array:
     """Return a finite float64 matrix, whose columns must be ``names`` if those are given."""
-    X = _without_dates(plain(X), name)
+    X = _refuse_dates(plain(X), name)
     labels = column_names(X)
     named = labels is not None and any(isinstance(label, str) for label in labels)
     if names is not None and named and labels != list(names):
@@ -200,9 +203,11 @@ def check_factors(X: Data, names: Sequence[str] | None = None, name: str = "X") 
 
 
 def validate_factors(estimator: Any, X: Data, *, reset: bool, judged: bool = True) -> Array:
-    """Check ``X`` for an estimator: record its columns on ``reset``, else compare them.
+    """Check ``X`` for an estimator, and return it as an array.
 
-    If ``X`` is ``judged``, a warning says where it leaves the region of the estimator's fit.
+    If ``reset`` is true, the estimator records the columns of ``X``. Otherwise they are compared
+    with the recorded ones and, if ``judged`` is true, a warning is given when ``X`` lies outside
+    the region in which the estimator was fitted.
     """
     if not reset:
         check_is_fitted(estimator)
@@ -210,7 +215,7 @@ def validate_factors(estimator: Any, X: Data, *, reset: bool, judged: bool = Tru
         estimator.frame_library_ = library
     else:
         vars(estimator).pop("frame_library_", None)
-    X = _without_dates(plain(X), "X")
+    X = _refuse_dates(plain(X), "X")
     array = _as_fitted_array(estimator, X, reset)
     region = vars(estimator).get("region_")
     if reset or region is None or not judged or is_inner_step():
@@ -219,17 +224,17 @@ def validate_factors(estimator: Any, X: Data, *, reset: bool, judged: bool = Tru
     ranges = np.array(column_ranges(array))
     if not np.isfinite(ranges).all():
         _refuse_non_finite(array, X, "X")
-    if complaint := region.complaint(array, ranges, factor_names(estimator)):
+    if description := region.describe_extrapolation(array, ranges, factor_names(estimator)):
         warn(
-            f"The proxy is extrapolated: {complaint}. Its values there can be far off. Fit on "
-            "scenarios that cover these.",
+            f"The proxy is extrapolated: {description}. Its values in those rows can be far off. "
+            "Fit it on scenarios that cover a wider range.",
             ExtrapolationWarning,
         )
     return array
 
 
 def _as_fitted_array(estimator: Any, X: Data, reset: bool) -> Array:
-    # A plain array needs none of scikit-learn's checks, which cost as much as 4,000 predictions.
+    # A plain array can skip scikit-learn's checks, which take as long as predicting 4,000 rows.
     is_plain = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and X.size > 0
     if is_plain and not hasattr(estimator, "feature_names_in_"):
         if reset:
@@ -249,9 +254,9 @@ def _as_fitted_array(estimator: Any, X: Data, reset: bool) -> Array:
 def validate_sample(
     estimator: Any, X: Data, y: Data, sample_weight: Data, *, reset: bool = True
 ) -> tuple[Array, Array, Array | None]:
-    """Check and screen a regressor's fitting data, and record its region.
+    """Check a regressor's fitting data, warn about suspect values, and record the fitted region.
 
-    The weights keep the scale they were given.
+    The weights are returned without rescaling.
     """
     if y is None:
         raise ValueError(
@@ -267,7 +272,8 @@ def validate_sample(
     region = Region.of(drop_unweighted(factors, responses, weights)[0])
     if not is_inner_step():
         warn_if_suspect(factors, responses, weights, column_names(X), region.bounds[:2])
-    if not reset:  # Rows from before a region was recorded leave it unknown.
+    if not reset:
+        # If no region was recorded for the earlier rows, the combined region is unknown too.
         earlier = vars(estimator).get("region_")
         region = earlier and earlier.merged(region)
     estimator.region_ = region
@@ -277,7 +283,11 @@ def validate_sample(
 def warn_if_suspect(
     X: Array, y: Array, weights: Array | None, names: list[Any] | None, ranges: Array | None = None
 ) -> None:
-    """Warn of markers and of id columns among the rows that count, whose ranges may be given."""
+    """Warn about missing-value markers and id columns in the rows that have positive weight.
+
+    ``ranges`` holds the minimum and maximum of each column in those rows, if they are already
+    known.
+    """
     X, y, kept = drop_unweighted(X, y, weights)
     positions = None if weights is None or kept is weights else np.flatnonzero(weights)
     outliers = islice(outlier_findings(X, names, positions=positions, ranges=ranges), _MOST_COLUMNS)
@@ -292,7 +302,7 @@ def as_fitted(estimator: Any, X: Array) -> Data:
 
 
 def factor_names(estimator: Any) -> list[str]:
-    """Return the names of a fitted estimator's factors: its columns, or x0, x1, and so on."""
+    """Return a fitted estimator's factor names: its column names, or else x0, x1, and so on."""
     if hasattr(estimator, "feature_names_in_"):
         return list(estimator.feature_names_in_)
     return [f"x{i}" for i in range(estimator.n_features_in_)]

@@ -1,4 +1,4 @@
-"""Noticing features that are already polynomials, before a regressor expands them again."""
+"""Detect features that are already polynomials, before a regressor expands them again."""
 
 from itertools import islice
 from typing import Any
@@ -9,11 +9,13 @@ from sklearn.pipeline import Pipeline
 from .._utils.typing import Array
 from .._utils.warnings import is_inner_step, warn
 
-#: The test takes this many rows more than there are columns, so that no chance fit is exact.
+#: The test needs this many more rows than columns, so that a fit cannot be exact by chance.
 _SPARE_ROWS = 30
-#: Expansions list their terms by degree, so the products of the first factors are among so many.
+#: Only this many columns are examined. Expansions list their terms by degree, so the products of
+#: the first factors come early.
 _MOST_COLUMNS = 300
-#: A product is a combination of the columns if they leave this share of its deviation.
+#: A product counts as a linear combination of the columns if the residuals have less than this
+#: share of its standard deviation, which allows for rounding.
 _ROUNDING = 1e-6
 _TRANSFORMERS = (
     "OrthonormalBasisTransformer",
@@ -32,14 +34,14 @@ def warn_if_expanded(X: Array, remedy: str) -> None:
         return
     X = X[:, :_MOST_COLUMNS]
     n_rows = X.shape[1] + _SPARE_ROWS
-    # Rows from all over the sample, since neighbours may be paths of one scenario.
+    # Take rows from all over the sample, since adjacent rows may be paths of the same scenario.
     X = np.unique(X[np.linspace(0, len(X) - 1, 2 * n_rows).astype(int)], axis=0)
     if len(X) >= n_rows and (_holds_products(X) or _starts_with_splines(X)):
         _warn(remedy)
 
 
 def _holds_products(X: Array) -> bool:
-    """Test for the square of the first factor, and its product with the second."""
+    """Test whether the columns span the first factor's square and its product with the second."""
     X = X - X[0]
     X = X / np.maximum(np.abs(X).max(axis=0), 1e-300)
     factors = list(islice(filter(_is_continuous, X.T), 2))
@@ -51,7 +53,7 @@ def _holds_products(X: Array) -> bool:
 
 
 def _starts_with_splines(X: Array) -> bool:
-    """Test for B-splines: they add up to one, and the first is zero wherever the last is not."""
+    """Test for B-splines, which sum to one and whose first and last are never both non-zero."""
     ends = np.flatnonzero((np.abs(X.cumsum(axis=1) - 1) < _ROUNDING).all(axis=0))
     if not len(ends) or not ends[0]:
         return False
@@ -65,7 +67,10 @@ def _is_continuous(column: Array) -> bool:
 
 
 def warn_if_pipeline_expands_twice(learner: Any) -> None:
-    """Warn of a plugged-in Pipeline, whose steps make no checks on their data."""
+    """Warn if a Pipeline that is used inside another estimator expands the factors twice.
+
+    Its steps skip the checks on their data, so this looks at the types of the steps instead.
+    """
     if not isinstance(learner, Pipeline) or is_inner_step():
         return
     *earlier, last = (step for _, step in learner.steps)

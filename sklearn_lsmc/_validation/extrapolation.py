@@ -1,4 +1,4 @@
-"""How much of a figure's tail lies where the proxy was not fitted."""
+"""Measure how much of a risk measure's tail lies outside the region where the proxy was fitted."""
 
 from typing import Any, NamedTuple
 
@@ -11,12 +11,17 @@ from .frames import select_rows
 from .learners import innermost_stage
 from .region import Region
 
-#: It matters if this share of the tail is outside, or this share far outside.
-OUTSIDE_SHARE, _FAR_SHARE = 0.15, 0.02
+#: Extrapolation is reported if more than this share of the tail is outside the fitted region. It is
+#: a compromise between false alarms from a few extreme scenarios and missing a distorted figure.
+OUTSIDE_SHARE = 0.15
+#: The same for scenarios that are far outside. It is lower because their errors are much larger.
+_FAR_SHARE = 0.02
+#: A message names at most this many factors, to stay readable.
+_MOST_NAMED = 4
 
 
 class Coverage(NamedTuple):
-    """The share of some scenarios that is extrapolated, the cause, and whether it matters."""
+    """The share of scenarios that are extrapolated, why, and whether that deserves a warning."""
 
     share: float
     cause: str
@@ -24,22 +29,25 @@ class Coverage(NamedTuple):
 
 
 def coverage(region: Region, X: Array, names: list[str], weights: Array | None = None) -> Coverage:
-    """Compare checked scenarios with a region."""
+    """Measure how many of the scenarios ``X``, which are already validated, leave the region."""
     outside, off_ridge = region.outside(X), region.off_ridge(X)
     inside = ~outside.any(axis=1)
     share = float(np.average(~inside | off_ridge.any(axis=1), weights=weights))
     far = float(np.average(region.far_outside(X).any(axis=1), weights=weights))
-    causes = [f"beyond the range of {names[j]!r}" for j in np.flatnonzero(outside.any(axis=0))[:4]]
+    named = np.flatnonzero(outside.any(axis=0))[:_MOST_NAMED]
+    causes = [f"beyond the range of {names[j]!r}" for j in named]
     if off_ridge[inside].any():
         first, second = region.ridge_factors(int(off_ridge[inside].sum(axis=0).argmax()))
-        causes.append(f"off the ridge along which {names[first]!r} and {names[second]!r} moved")
+        causes.append(
+            f"off the ridge along which {names[first]!r} and {names[second]!r} moved together"
+        )
     return Coverage(share, ", or ".join(causes), share > OUTSIDE_SHARE or far > _FAR_SHARE)
 
 
 def tail_coverage(
     proxy: Any, scenarios: Data, in_tail: Array, weights: Array | None = None
 ) -> Coverage | None:
-    """Return the coverage of the marked scenarios; None if the proxy's region is unknown."""
+    """Return the coverage of the tail, or None if it is empty or the fitted region is unknown."""
     rows = np.flatnonzero(in_tail if weights is None else in_tail & (weights > 0))
     if not len(rows):
         return None
@@ -54,12 +62,12 @@ def tail_coverage(
 def warn_if_tail_is_extrapolated(
     proxy: Any, scenarios: Data, in_tail: Array, weights: Array | None = None
 ) -> None:
-    """Warn if a figure rests on scenarios that the proxy has not seen the like of."""
+    """Warn if a figure depends on scenarios that are unlike those the proxy was fitted on."""
     found = tail_coverage(proxy, scenarios, in_tail, weights)
     if found is not None and found.matters:
         warn(
             f"{found.share:.0%} of the tail is extrapolated: it lies {found.cause} in the fitting "
-            "data. The figure can be far off, and its interval may not show it. Fit on scenarios "
-            "that cover the tail, or run a RiskStudy.",
+            "data. The figure can be far off, and its confidence interval may not show this. Fit "
+            "on scenarios that cover the tail, or run a RiskStudy.",
             ExtrapolationWarning,
         )

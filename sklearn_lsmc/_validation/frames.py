@@ -1,4 +1,4 @@
-"""Tables from pandas, Polars and pyarrow, treated alike."""
+"""Handle tables from pandas, Polars and pyarrow in the same way."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from .._utils.typing import Array, Data
 
 
 def frame_library(X: Data) -> str | None:
-    """Name the library of a table that is not pandas'; None for anything else."""
+    """Return the name of a table's library, or None for pandas and for anything but a table."""
     if isinstance(X, np.ndarray | pd.DataFrame | list):
         return None
     frame = nw.from_native(X, eager_only=True, pass_through=True)
@@ -26,7 +26,7 @@ def column_names(X: Data) -> list[Any] | None:
 
 
 def plain(data: Data) -> Data:
-    """Return any table as pandas', and a masked array with NaN in its masked cells."""
+    """Convert any table to pandas, and replace the masked cells of a masked array by NaN."""
     if isinstance(data, np.ma.MaskedArray):
         return np.where(data.mask, np.nan, data.data) if data.mask.any() else data.data
     if not frame_library(data):
@@ -36,7 +36,7 @@ def plain(data: Data) -> Data:
 
 
 def as_table(X: Array, names: Sequence[str] | Array | None, library: Any = None) -> Data:
-    """Give checked factors their names, in a table of ``library`` or else of pandas."""
+    """Return ``X`` as a table of ``library``, or of pandas. Without names, it stays an array."""
     if names is None:
         return X
     if library is None:

@@ -1,4 +1,4 @@
-"""Pairing labelled vectors and matrices with factors by label, never by position."""
+"""Match labelled vectors and matrices to factors by label, never by position."""
 
 import numbers
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ import pandas as pd
 
 
 def labels_of(value: Any) -> list[Any] | None:
-    """Return a vector's labels, or those of a matrix's rows. Plain row numbers are none."""
+    """Return the labels of a vector or of a matrix's rows. Default row numbers do not count."""
     if isinstance(value, Mapping):
         return list(value)
     axes = value.axes if isinstance(value, pd.Series | pd.DataFrame) else []
@@ -16,7 +16,7 @@ def labels_of(value: Any) -> list[Any] | None:
 
 
 def in_order(value: Any, names: Any, what: str) -> Any:
-    """Return a vector or a square matrix in the order of ``names``, or else of its own rows."""
+    """Sort a labelled vector or square matrix by ``names``, or by its own rows if that is None."""
     own = labels_of(value)
     if own is None:
         return value

@@ -1,4 +1,4 @@
-"""Checks on the estimators that users plug into ours, and fitting them with weights."""
+"""Check, fit and look inside the estimators that users pass to this library's estimators."""
 
 import numbers
 from collections.abc import Iterator
@@ -20,12 +20,12 @@ from .data import check_lengths, check_values
 from .expansion import warn_if_pipeline_expands_twice
 from .parameters import check_integer
 
-#: At most this many drawn values (128 MB) are held at a time.
+#: At most this many posterior values are drawn at a time, which limits their memory to 128 MB.
 _MOST_DRAWN = 2**24
 
 
 def check_learner(learner: Any, name: str, method: str) -> None:
-    """Refuse a plugged-in estimator that cannot be cloned and fitted, or lacks ``method``."""
+    """Raise an error if an inner estimator cannot be cloned and fitted, or lacks ``method``."""
     if learner is None:
         return
     if isinstance(learner, type):
@@ -40,7 +40,7 @@ def check_learner(learner: Any, name: str, method: str) -> None:
 
 
 def weight_keywords(learner: Any) -> list[str]:
-    """Return the ``fit`` keywords that carry weights into ``learner``; none if it takes none."""
+    """Return the ``fit`` keywords that pass weights to ``learner``, or [] if it accepts none."""
     if isinstance(learner, Pipeline):
         if not weight_keywords(final_step(learner)):
             return []
@@ -51,15 +51,15 @@ def weight_keywords(learner: Any) -> list[str]:
         parts = [member for _, member in members if member != "drop"]
         if (final := getattr(learner, "final_estimator", None)) is not None:
             parts.append(final)
-        takes_them = all(weight_keywords(part) == ["sample_weight"] for part in parts)
-        return ["sample_weight"] if takes_them else []
+        accepts_weights = all(weight_keywords(part) == ["sample_weight"] for part in parts)
+        return ["sample_weight"] if accepts_weights else []
     # Searches and TransformedTargetRegressor pass their keywords on to what they wrap.
     wrapped = getattr(learner, "estimator", getattr(learner, "regressor", None))
     return [] if wrapped is None else weight_keywords(wrapped)
 
 
 def seeded_clone(learner: Any, seed: int) -> Any:
-    """Return a clone in which every part that has no seed gets this one."""
+    """Return a clone in which every ``random_state`` that was None is set to ``seed``."""
     learner = clone(learner)
     unseeded = [
         name
@@ -70,7 +70,7 @@ def seeded_clone(learner: Any, seed: int) -> Any:
 
 
 def routing_for_splitter(request: Any, cv: Any) -> Any:
-    """Make a fit's metadata request ask for ``groups`` if its splitter does."""
+    """Request ``groups`` as metadata for ``fit`` if the splitter ``cv`` requests it."""
     if hasattr(cv, "get_metadata_routing") and request.fit.requests.get("groups") is None:
         wanted = cv.get_metadata_routing().split.requests.get("groups")
         request.fit.add_request(param="groups", alias=wanted)
@@ -80,7 +80,7 @@ def routing_for_splitter(request: Any, cv: Any) -> Any:
 def fit_clone(
     learner: Any, name: str, X: Data, y: Array | None, weights: Array | None, method: str = "fit"
 ) -> tuple[Any, Any]:
-    """Fit a clone of ``learner``; return it, and what ``method`` returned."""
+    """Fit a clone of ``learner``, and return the clone and the result of ``method``."""
     learner = clone(learner)
     return learner, quiet_fit(learner, name, X, y, weights, method)
 
@@ -89,16 +89,16 @@ def fit_clone(
 def quiet_fit(
     learner: Any, name: str, X: Data, y: Array | None, weights: Array | None, method: str = "fit"
 ) -> Any:
-    """Fit ``learner`` itself, for a caller that has already screened the data."""
+    """Fit ``learner`` in place, without the data warnings that the caller has already given."""
     if weights is None:
         return getattr(learner, method)(X, y)
     keywords = weight_keywords(learner)
     if not keywords:
         raise ValueError(
             f"{name}={learner!r} takes no sample_weight, and this fit has weights. "
-            f"Choose a {name} that takes them."
+            f"Set {name} to a model that accepts them."
         )
-    # Our own estimator consumed the weights; its parts need no routing requests of their own.
+    # The outer estimator has accepted the weights, so its parts need not request them as metadata.
     with config_context(enable_metadata_routing=False):
         return getattr(learner, method)(X, y, **dict.fromkeys(keywords, weights))
 
@@ -106,7 +106,7 @@ def quiet_fit(
 def check_splits(
     cv: Any, X: Array, y: Array, groups: Data, weights: Array | None
 ) -> list[tuple[Array, Array]]:
-    """Return the row numbers of each split's training and test parts, where both have weight."""
+    """Return the training and test rows of each split that has positive weight in both parts."""
     if isinstance(cv, numbers.Real | str):
         n_folds = check_integer(cv, "cv", 2)
         if n_folds > len(X):
@@ -118,7 +118,9 @@ def check_splits(
         (train, test) for train, test in splits if counted[train].any() and counted[test].any()
     ]
     if not usable:
-        raise ValueError("No split of cv has rows of positive weight in both of its parts.")
+        raise ValueError(
+            "No split of cv has rows of positive weight in both its training set and its test set."
+        )
     return usable
 
 
@@ -139,7 +141,7 @@ def _without_target_transformer(estimator: Any) -> Any:
 
 
 def steps_of(pipeline: Pipeline) -> list[Any]:
-    """Return the steps of a Pipeline that do something."""
+    """Return the steps of a Pipeline, except those that are None or ``"passthrough"``."""
     return [step for _, step in pipeline.steps if step not in (None, "passthrough")]
 
 
@@ -159,7 +161,7 @@ def first_step(estimator: Any) -> Any:
 
 
 def fitted_range(estimator: Any) -> tuple[Array, Array] | None:
-    """Return the least and greatest raw factors that were fitted, if any step records them."""
+    """Return each raw factor's minimum and maximum in the fit, or None if no step records them."""
     estimator = _without_target_transformer(estimator)
     if isinstance(estimator, MultiOutputRegressor):
         return fitted_range(estimator.estimators_[0])
@@ -189,7 +191,7 @@ def stages(estimator: Any, X: Data) -> Iterator[tuple[Any, Data]]:
 
 
 def predicted_values(proxy: Any, X: Data, name: str = "proxy") -> Array:
-    """Return one finite value a row, from a fitted estimator or a function of ``X``."""
+    """Return one finite value per row, from a fitted estimator or a function of ``X``."""
     function = getattr(proxy, "predict", proxy)
     if not callable(function):
         raise ValueError(f"{name} must be a fitted estimator or a function of X; got {proxy!r}.")
@@ -199,7 +201,7 @@ def predicted_values(proxy: Any, X: Data, name: str = "proxy") -> Array:
 
 
 def quiet_values(proxy: Any, X: Data, name: str = "proxy") -> Array:
-    """Return ``predicted_values``, for a caller that judges the extrapolation itself."""
+    """Return ``predicted_values`` without warnings, for a caller that checks extrapolation."""
     with inner_step():
         return predicted_values(proxy, X, name)
 
@@ -211,7 +213,11 @@ def last_stage(estimator: Any, X: Data) -> tuple[Any, Data]:
 
 
 def innermost_stage(estimator: Any, X: Data) -> tuple[Any, Data]:
-    """Return the stage that knows the fitted region. Its values may be in other units."""
+    """Return the estimator that records the fitted region, and ``X`` as it receives it.
+
+    This also looks inside a TransformedTargetRegressor, so the estimator's predictions may be in
+    different units from the proxy's.
+    """
     last, inputs = last_stage(estimator, X)
     inner = _without_target_transformer(last)
     return (last, inputs) if inner is last else innermost_stage(inner, inputs)

@@ -11,7 +11,7 @@ from .._utils.typing import Array
 from .frames import plain
 from .labels import in_order
 
-#: Rounding that a typed or estimated matrix may carry and still count as valid.
+#: A matrix that was typed in or estimated still counts as valid with rounding errors of this size.
 _MATRIX_TOLERANCE = 1e-8
 
 
@@ -63,7 +63,7 @@ def check_flag(value: Any, name: str) -> None:
 
 
 def is_keyword(value: Any, name: str, keyword: str) -> bool:
-    """Tell whether a parameter that takes a number or ``keyword`` holds the keyword."""
+    """Return whether a parameter that accepts a number or ``keyword`` is set to the keyword."""
     if isinstance(value, str) and value != keyword:
         raise ValueError(f"{name} must be {keyword!r} or a number; got {value!r}.")
     return isinstance(value, str)
@@ -77,7 +77,7 @@ def _as_floats(value: Any, name: str) -> Array:
 
 
 def check_numbers(value: Any, name: str, size: int | None = None, **bounds: float) -> Array:
-    """Return a vector of numbers; given ``size``, a single number stands for them all."""
+    """Return a vector of numbers. If ``size`` is given, a single number is repeated to fill it."""
     vector = _as_floats(value, name)
     if vector.ndim == 0 and size is not None:
         vector = np.full(size, vector)
@@ -121,7 +121,7 @@ def check_covariance(value: Any, name: str, size: int) -> Array:
 
 
 def check_correlation(value: Any, name: str, size: int) -> Array:
-    """Return a correlation matrix; a single number is the correlation of every pair."""
+    """Return a correlation matrix. A single number is the correlation of every pair."""
     if isinstance(value, numbers.Real):
         pairwise = check_number(value, name, minimum=-1, maximum=1)
         value = np.where(np.eye(size, dtype=bool), 1.0, pairwise)

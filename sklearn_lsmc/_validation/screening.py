@@ -1,4 +1,7 @@
-"""Cheap checks for data that is valid and yet surely wrong. They change nothing."""
+"""Cheap checks for data that is valid but almost certainly wrong. They never change the data.
+
+A marker is a placeholder, such as -999 or 1e30, that a model writes when a run has failed.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -9,33 +12,63 @@ from scipy.spatial import KDTree
 
 from .._utils.typing import Array
 
-#: What models write for a run that failed, besides a row of nines.
+#: The round numbers that models write for a failed run: 0, 1, and powers of ten from 1,000 up.
 _ROUND_MARKERS = re.compile(r"0|1|10{3,}|1e\+\d+")
+#: The markers that consist of nines, such as 999 or 99.99.
 _NINES = re.compile(r"9{2,}(\.9+)?|9\.9+e\+\d+")
-#: An extreme value stands apart if the gap to the others is this share of their range: a little
-#: for a value that looks like a marker, and a great deal for any other.
+#: An extreme value is isolated if its gap to the other values exceeds this multiple of their range.
+#: A small gap is enough if the value looks like a marker. Any other value needs a very large one,
+#: since payoffs can have heavy tails.
 _MARKER_GAP, _ANY_GAP = 0.25, 30.0
-#: A value that the others come up to, within this share of their range, is a floor or a cap.
-_ADJOINING = 0.02
-#: The others must take this many values, or the payoff may simply be rare or digital.
+#: A suspect value is taken for a floor or a cap if the others come within this share of their
+#: range.
+_FLOOR_OR_CAP_GAP = 0.02
+#: A gap only counts if there are more than this many distinct values. With fewer, the payoff may
+#: simply be rare or digital.
 _FEWEST_DISTINCT = 30
-#: Zero and one are often real payoffs, so they are suspect only in a few rows.
+#: Zero and one are often real payoffs, so they are suspect only in at most this share of the rows.
 _MOST_ROUND_SHARE = 0.02
+#: One marker can hide a smaller one, so the extremes are examined up to this many times.
+_MOST_PASSES = 3
+#: The sizes of the subsamples that estimate the range of the values, and that show whether they are
+#: continuous. They keep the checks cheap compared with a fit.
+_RANGE_ROWS, _CONTINUITY_ROWS = 500, 2_000
+#: Markers inside the range of the values are looked for in about this many rows. In a larger
+#: sample, such a marker only matters if it is frequent.
+_MOST_SCANNED = 2**14
+#: The smallest marker that consists of nines. A single 9 is too often a real value.
+_SMALLEST_NINES = 99
+#: Only this many distinct whole numbers are examined. With more, whole numbers are not unusual.
+_MOST_WHOLE_NUMBERS = 50
+#: A message lists at most this many rows, to stay readable.
+_MOST_LISTED = 10
 #: No real value or factor is this large.
 ABSURD = 1e20
+#: The column names that suggest an id, such as Scenario, sim_no or Unnamed: 0.
 _ID_NAME = re.compile(
     r"(^|[^a-z])(s[cz]en(ario)?|sim(ulation)?|run|trial|path|row|id|idx|index|nr|no|number|unnamed)"
     r"($|[^a-z]|id|n[or])",
     re.IGNORECASE,
 )
-#: Scenarios are the same if they agree to this share of each factor's size.
+#: Two scenarios count as the same if they agree to this share of each factor's size, which allows
+#: for the digits that a spreadsheet drops.
 _SAME = 1e-8
-_MOST_SCANNED = 2**14
-_FEWEST_IDS, _SURELY_NO_GRID = 30, 500
+#: An id column has at least this many distinct values. Fewer could be the levels of a real factor.
+_FEWEST_IDS = 30
+#: Ids may have gaps, as after filtering, but span less than this many times their number.
+_MOST_ID_SPREAD = 10
+#: A column that is named like an id may repeat each value this many times on average, as it does
+#: when a scenario has one row per path.
+_MOST_ID_REPEATS = 16
+#: From this many rows on, distinct whole numbers that start above 1 can be ids as well. In fewer
+#: rows, they could be a grid of a real factor, such as spots from 50 to 150.
+_SURELY_NO_GRID = 500
+#: A grid of a real factor affects the values, so an id's correlation with them must be below this.
+_MOST_ID_CORRELATION = 0.3
 
 
 class Finding(NamedTuple):
-    """A kind of fault, the column and rows where it is, and what it means."""
+    """A problem in the data: its kind, its column and rows, and a message for the user."""
 
     kind: str
     column: str
@@ -44,10 +77,10 @@ class Finding(NamedTuple):
 
 
 def list_numbers(numbers: Array, noun: str) -> str:
-    """Name up to ten rows or runs, for a message."""
-    listed = ", ".join(map(str, numbers[:10]))
-    if len(numbers) > 10:
-        listed += f" and {len(numbers) - 10:,} more"
+    """List the first few row or run numbers, for use in a message."""
+    listed = ", ".join(map(str, numbers[:_MOST_LISTED]))
+    if len(numbers) > _MOST_LISTED:
+        listed += f" and {len(numbers) - _MOST_LISTED:,} more"
     return f"{noun} {listed}" if len(numbers) == 1 else f"{noun}s {listed}"
 
 
@@ -60,7 +93,7 @@ def is_among(rows: Array, others: Array) -> Array:
 
 
 def is_fitted_scenario(X: Array, fitted: Array) -> Array:
-    """Return whether each row equals a fitted one, as far as the digits of a spreadsheet go."""
+    """Return whether each row equals a fitting scenario, up to a spreadsheet's rounding."""
     sizes = np.abs(fitted).max(axis=0)
     sizes[sizes == 0] = 1.0
     tree = KDTree(fitted / sizes)
@@ -68,13 +101,13 @@ def is_fitted_scenario(X: Array, fitted: Array) -> Array:
 
 
 def find_markers(y: Array) -> list[float]:
-    """Return the values that look like a failed run's marker, and not like a floor of 99."""
+    """Return the values that look like markers, except those that could be a floor or a cap."""
     if not (suspects := _suspect_values(y)):
         return []
     others = y[~np.isin(y, suspects)]
     low, high = others.min(), others.max()
-    reach = _ADJOINING * (high - low)
-    return [value for value in suspects if not 0 < max(low - value, value - high) < reach]
+    tolerance = _FLOOR_OR_CAP_GAP * (high - low)
+    return [value for value in suspects if not 0 < max(low - value, value - high) < tolerance]
 
 
 def _suspect_values(y: Array) -> list[float]:
@@ -82,18 +115,18 @@ def _suspect_values(y: Array) -> list[float]:
         return []
     markers = nines_among_fractions(y)
     rest = y[~np.isin(y, markers)] if markers else y
-    some = np.unique(rest[:: len(rest) // 500 | 1])
-    for _ in range(3):
-        if len(some) <= _FEWEST_DISTINCT:
-            return markers + _among_few_values(rest)
-        # Some rows give a range within that of all, so clean data ends here without a full look.
-        low, high = some[2], some[-3]
+    subsample = np.unique(rest[:: len(rest) // _RANGE_ROWS | 1])
+    for _ in range(_MOST_PASSES):
+        if len(subsample) <= _FEWEST_DISTINCT:
+            return markers + _markers_among_few_values(rest)
+        # A subsample's range lies within the full range, so it can rule out markers cheaply.
+        low, high = subsample[2], subsample[-3]
         ends = [end for end in (float(rest.min()), float(rest.max())) if _is_apart(end, low, high)]
-        found = [end for end in ends if _stands_alone(end, rest, ends)]
+        found = [end for end in ends if _is_isolated(end, rest, ends)]
         if not found:
             break
         markers += found
-        rest, some = rest[~np.isin(rest, found)], some[~np.isin(some, found)]
+        rest, subsample = rest[~np.isin(rest, found)], subsample[~np.isin(subsample, found)]
     return markers
 
 
@@ -102,18 +135,19 @@ def describe_marker(value: float, y: Array, markers: list[float]) -> str:
     others = y[~np.isin(y, markers)]
     shift = np.count_nonzero(y == value) * (value - others.mean()) / len(y)
     return (
-        f"It looks like a failed run's marker: the other values span {others.min():.4g} to "
-        f"{others.max():.4g}. It moves their mean by {shift:.3g}, and a proxy's tail far more."
+        f"It looks like a marker for a failed run, since the other values span {others.min():.4g} "
+        f"to {others.max():.4g}. It moves their mean by {shift:.3g}, and can move the proxy's "
+        "tail far more."
     )
 
 
 def marker_findings(y: Array, name: str = "y", positions: Array | None = None) -> Iterator[Finding]:
-    """Yield a finding for each marker. ``positions`` are the rows' own, if some are left out."""
+    """Yield a finding for each marker. For a subset, ``positions`` are the original row numbers."""
     markers = find_markers(y)
     for value in markers:
         rows = np.flatnonzero(y == value)
         if len(rows) == 1 and np.allclose([y.min(), y.max()], [0, 1], rtol=0, atol=1e-12):
-            continue  # These are the ends of values that a MinMaxScaler has scaled.
+            continue  # A MinMaxScaler maps the minimum and maximum to exactly 0 and 1.
         rows = rows if positions is None else positions[rows]
         message = (
             f"{name} is {value:.10g} in {list_numbers(rows, 'row')} (counting from 0). "
@@ -123,48 +157,48 @@ def marker_findings(y: Array, name: str = "y", positions: Array | None = None) -
 
 
 def is_nines(value: float) -> bool:
-    """Tell whether a number is a row of nines, such as -999 or 99.99."""
-    return bool(_NINES.fullmatch(_spelling(value)))
+    """Return whether a number consists of nines, such as -999 or 99.99."""
+    return bool(_NINES.fullmatch(_digits(value)))
 
 
 def is_round_marker(value: float) -> bool:
-    """Tell whether a number is one of the round ones that also serve as markers."""
-    return bool(_ROUND_MARKERS.fullmatch(_spelling(value)))
+    """Return whether a number is one of the round numbers that are used as markers."""
+    return bool(_ROUND_MARKERS.fullmatch(_digits(value)))
 
 
-def _spelling(value: float) -> str:
+def _digits(value: float) -> str:
     return f"{abs(value):.12g}"
 
 
 def nines_among_fractions(y: Array) -> list[float]:
-    """Return rows of nines, such as -999, where hardly any other value is a whole number."""
-    y = y[:: len(y) // _MOST_SCANNED | 1]  # In many rows, such a marker matters only if frequent.
+    """Return values such as -999, if hardly any other value of 99 or more is a whole number."""
+    y = y[:: len(y) // _MOST_SCANNED | 1]
     whole = y[y == np.rint(y)]
-    whole = whole[np.abs(whole) >= 99]
+    whole = whole[np.abs(whole) >= _SMALLEST_NINES]
     if not 0 < len(whole) < len(y) / 2:
         return []
     values = np.unique(whole).tolist()
-    nines = [value for value in values[:50] if is_nines(value)]
-    has_fractions = len(np.unique(y[:: len(y) // 2_000 | 1])) > _FEWEST_DISTINCT
+    nines = [value for value in values[:_MOST_WHOLE_NUMBERS] if is_nines(value)]
+    has_fractions = len(np.unique(y[:: len(y) // _CONTINUITY_ROWS | 1])) > _FEWEST_DISTINCT
     return nines if has_fractions and len(values) - len(nines) <= 1 else []
 
 
-def _among_few_values(y: Array) -> list[float]:
-    """Return the markers of a rare or digital payoff, where a gap alone means nothing."""
+def _markers_among_few_values(y: Array) -> list[float]:
+    """Return the markers in a rare or digital payoff, where a gap alone is no evidence."""
     ends = [float(y.min()), float(y.max())]
     ends = [end for end in ends if is_nines(end) or abs(end) >= ABSURD]
     if not ends or len(np.unique(y)) < len(ends) + 2:
         return []
-    return [end for end in ends if _stands_alone(end, y, ends)]
+    return [end for end in ends if _is_isolated(end, y, ends)]
 
 
 def _is_apart(value: float, low: float, high: float) -> bool:
-    looks_like_one = is_nines(value) or is_round_marker(value)
+    looks_like_marker = is_nines(value) or is_round_marker(value)
     gap = max(low - value, value - high)
-    return bool(gap > (_MARKER_GAP if looks_like_one else _ANY_GAP) * (high - low))
+    return bool(gap > (_MARKER_GAP if looks_like_marker else _ANY_GAP) * (high - low))
 
 
-def _stands_alone(value: float, y: Array, suspects: list[float]) -> bool:
+def _is_isolated(value: float, y: Array, suspects: list[float]) -> bool:
     is_marker = y == value
     if abs(value) <= 1 and is_marker.mean() > _MOST_ROUND_SHARE:
         return False
@@ -173,32 +207,31 @@ def _stands_alone(value: float, y: Array, suspects: list[float]) -> bool:
 
 
 def id_findings(X: Array, names: Sequence[Any] | None, y: Array | None) -> Iterator[Finding]:
-    """Yield a finding for each column that numbers the rows."""
+    """Yield a finding for each column that looks like a row number or a scenario id."""
     if len(X) < _FEWEST_IDS or X.shape[1] < 2:
         return
     head = X[:_FEWEST_IDS]
     for j in np.flatnonzero((head == np.rint(head)).all(axis=0) & (head[0] != head[-1])).tolist():
         name = f"x{j}" if names is None else str(names[j])
-        if _numbers_the_rows(X[:, j], name, y):
+        if _is_id_column(X[:, j], name, y):
             label = j if names is None else repr(name)
             message = (
                 f"Column {label} numbers the scenarios ({X[:, j].min():.0f} to "
                 f"{X[:, j].max():.0f}), and would be fitted as a risk factor. That adds noise, and "
-                "any error at all where other scenarios have other numbers. Drop it, or read the "
-                "file with index_col."
+                "can cause errors of any size in scenarios that are numbered differently. Drop "
+                "the column, or read the file with index_col."
             )
             yield Finding("id column", name, np.empty(0, int), message)
 
 
-def _numbers_the_rows(column: Array, name: str, y: Array | None) -> bool:
+def _is_id_column(column: Array, name: str, y: Array | None) -> bool:
     distinct = np.unique(column)
-    is_dense = distinct[-1] - distinct[0] < 10 * len(distinct)
+    is_dense = distinct[-1] - distinct[0] < _MOST_ID_SPREAD * len(distinct)
     if len(distinct) < _FEWEST_IDS or not is_dense or (distinct % 1).any():
         return False
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
-    if _ID_NAME.search(words) and len(distinct) >= len(column) / 16:
+    if _ID_NAME.search(words) and len(distinct) >= len(column) / _MOST_ID_REPEATS:
         return True
     if len(distinct) < len(column) or (distinct[0] > 1 and len(column) < _SURELY_NO_GRID):
         return False
-    # A grid of a real factor moves the values.
-    return y is None or not np.ptp(y) or abs(np.corrcoef(column, y)[0, 1]) < 0.3
+    return y is None or not np.ptp(y) or abs(np.corrcoef(column, y)[0, 1]) < _MOST_ID_CORRELATION

@@ -1,4 +1,4 @@
-"""Screening fitting data before it is used."""
+"""Screen fitting data for problems before it is used."""
 
 import numpy as np
 import pandas as pd
@@ -10,33 +10,54 @@ from .._validation.outliers import outlier_findings
 from .._validation.region import Region, column_ranges
 from .._validation.screening import Finding, id_findings, marker_findings
 
-#: A stretch of a factor without fitting rows is a gap if it would hold this many of them, going
-#: by the scenarios there, and those are at least this share of all.
-_MISSING_ROWS, _GAP_SHARE = 30, 0.01
+#: An interval of a factor without fitting rows is reported as a gap if, going by the real-world
+#: scenarios in it, it should hold more than this many fitting rows, which rules out chance...
+_MISSING_ROWS = 30
+#: ...and if it holds more than this share of the real-world scenarios, so that it matters.
+_GAP_SHARE = 0.01
+#: A gap is at least this many times the median distance between the factor's fitted values.
+#: Otherwise it is just one step of a grid.
+_GAP_STEPS = 5
+#: A gap has more than this many fitted values on either side, so that it is not just a thin tail.
+#: It also holds more than this many distinct scenario values, so that it is not one level of a
+#: discrete factor.
+_GAP_VALUES = 5
+#: A ridge is reported if more than this share of the scenarios is off it. That many could fill the
+#: whole tail of a 99.5% VaR.
 _RIDGE_SHARE = 0.005
 
 
 def screen_data(X: Data, y: Data, *, scenarios: Data = None) -> pd.DataFrame:
-    """List what looks wrong in fitting data. Nothing is dropped or changed.
+    """List the likely problems in fitting data.
+
+    The data is not changed, and no rows are dropped.
 
     Parameters
     ----------
     X : array-like of shape (n_samples, n_features)
         The fitting scenarios.
     y : array-like of shape (n_samples,)
-        Their noisy values.
+        The noisy values of those scenarios.
     scenarios : array-like of shape (n_scenarios, n_features), default=None
-        Real-world scenarios, which the fitting ones should cover.
+        Real-world scenarios, which the fitting scenarios should cover.
 
     Returns
     -------
     DataFrame
-        One row per finding, and none for clean data. ``kind`` is ``"marker"``, ``"id column"``,
-        ``"scenario marker"``, ``"range"``, ``"ridge"`` or ``"gap"``. A marker is a value of ``y``
-        or of a factor that stands far apart from the rest, such as -999 or a number in other
-        units. ``column`` says where the finding is, and ``rows`` holds the positions: in ``X``
-        for a marker, and in ``scenarios`` for the last four kinds. ``message`` says how much it
-        matters and what to do.
+        One row per finding, so the table is empty if the data looks clean. ``column`` names the
+        column concerned, and ``message`` says how much the problem matters and what to do. ``kind``
+        is one of the following.
+
+        - ``"marker"``: a value of ``y`` or of a factor lies far from the rest, as -999 or a
+          number in other units would.
+        - ``"id column"``: a column of ``X`` numbers the scenarios.
+        - ``"scenario marker"``: a factor in ``scenarios`` has a marker.
+        - ``"range"``: the scenarios go beyond a factor's range in ``X``.
+        - ``"ridge"``: two factors move together in ``X``, but not in the scenarios.
+        - ``"gap"``: many scenarios lie in an interval of a factor that has no fitting rows.
+
+        ``rows`` lists the positions of the rows concerned. They refer to ``X`` for a marker, and to
+        ``scenarios`` for the last four kinds.
 
     Examples
     --------
@@ -59,31 +80,37 @@ def screen_data(X: Data, y: Data, *, scenarios: Data = None) -> pd.DataFrame:
             raise ValueError(f"X has {len(names)} factors, and scenarios has {wanted.shape[1]}.")
         marked = outlier_findings(wanted, labels, "scenarios")
         findings += [finding._replace(kind="scenario marker") for finding in marked]
-        findings += _uncovered(factors, wanted, names) + _gaps(factors, wanted, names)
+        findings += _range_and_ridge_findings(factors, wanted, names) + _gap_findings(
+            factors, wanted, names
+        )
     rows = [finding._replace(rows=finding.rows.tolist()) for finding in findings]
     return pd.DataFrame(rows, columns=Finding._fields)
 
 
-def _uncovered(X: Array, scenarios: Array, names: list[str]) -> list[Finding]:
+def _range_and_ridge_findings(X: Array, scenarios: Array, names: list[str]) -> list[Finding]:
     region, findings = Region.of(X), []
     for j, name in enumerate(names):
         own, column = Region.of(X[:, [j]]), scenarios[:, [j]]
-        if complaint := own.complaint(column, np.array(column_ranges(column)), [name]):
+        if description := own.describe_extrapolation(
+            column, np.array(column_ranges(column)), [name]
+        ):
             rows = np.flatnonzero((column < X[:, j].min()) | (column > X[:, j].max()))
-            findings.append(Finding("range", name, rows, f"{complaint}. Widen the design."))
+            message = f"{description}. Add fitting scenarios that cover a wider range."
+            findings.append(Finding("range", name, rows, message))
     off_ridge = region.off_ridge(scenarios) & ~region.outside(scenarios).any(axis=1, keepdims=True)
     if (share := off_ridge.any(axis=1).mean()) > _RIDGE_SHARE:
         pair = [names[j] for j in region.ridge_factors(int(off_ridge.sum(axis=0).argmax()))]
         message = (
             f"{pair[0]!r} and {pair[1]!r} move together in the fitting data, and {share:.1%} of "
-            "the scenarios lie off that ridge. Add fitting scenarios in which they move apart."
+            "the scenarios do not follow that relation. Add fitting scenarios in which the two "
+            "factors move independently."
         )
         rows = np.flatnonzero(off_ridge.any(axis=1))
         findings.append(Finding("ridge", ", ".join(pair), rows, message))
     return findings
 
 
-def _gaps(X: Array, scenarios: Array, names: list[str]) -> list[Finding]:
+def _gap_findings(X: Array, scenarios: Array, names: list[str]) -> list[Finding]:
     findings = []
     for name, fitted, wanted in zip(names, X.T, scenarios.T, strict=True):
         levels = np.unique(fitted)
@@ -94,9 +121,9 @@ def _gaps(X: Array, scenarios: Array, names: list[str]) -> list[Finding]:
         low, high = levels[widest : widest + 2]
         rows = np.flatnonzero((wanted > low) & (wanted < high))
         share = len(rows) / len(wanted)
-        is_grid = steps[widest] < 5 * np.median(steps)
-        is_inside = min(widest, len(steps) - widest) > 5  # Not just a thin tail.
-        is_spread = len(np.unique(wanted[rows])) > 5
+        is_grid = steps[widest] < _GAP_STEPS * np.median(steps)
+        is_inside = min(widest, len(steps) - widest) > _GAP_VALUES
+        is_spread = len(np.unique(wanted[rows])) > _GAP_VALUES
         is_hole = is_inside and is_spread and not is_grid
         if is_hole and share > _GAP_SHARE and share * len(X) > _MISSING_ROWS:
             message = (
