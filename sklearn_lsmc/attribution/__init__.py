@@ -1,4 +1,4 @@
-"""Explain a proxy's figure: what drives it, and which scenario it stands for."""
+"""Explain a risk figure: which factors drive it, and which scenario it corresponds to."""
 
 from ._contributions import allocate_capital, critical_scenario, risk_contributions
 from ._display import ContributionDisplay

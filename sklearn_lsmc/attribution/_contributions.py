@@ -1,4 +1,4 @@
-"""Splitting a figure among risk factors or lines of business."""
+"""Split a risk figure among risk factors or lines of business."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,8 +18,9 @@ from ._function import Function
 from ._groups import find_correlated_groups, grouping
 from ._shapley import shapley_values
 
-#: With only one factor moving, this many of its quantiles show which scenarios may be in the tail.
-_GRID = 2_048
+#: When only one factor moves, the proxy is interpolated between this many of the factor's quantiles
+#: to find the scenarios that may be in the tail. Only those are then valued exactly.
+_GRID_POINTS = 2_048
 
 
 def risk_contributions(
@@ -31,14 +32,16 @@ def risk_contributions(
     groups: Mapping[Any, Any] | None = None,
     scenario_weight: Data = None,
 ) -> pd.DataFrame:
-    """Split a figure's distance from the base value among the risk factors.
+    """Split the difference between a risk figure and the base value among the risk factors.
 
-    In the scenarios that decide the figure, the change from ``base`` is split by Shapley values.
-    For a linear proxy this is the Euler allocation.
+    The figure is determined by the scenarios in the tail for an expected shortfall, and by those
+    near the quantile for a VaR. In each of them, the change in value from ``base`` is split among
+    the factors by Shapley values. For a linear proxy, this gives the Euler allocation.
 
-    The split moves each factor without the others. If factors were strongly correlated in the
-    fitting data, that leaves the fitted region, and an :class:`~sklearn_lsmc.ExtrapolationWarning`
-    suggests the ``groups`` that avoid it. A plain function is assumed to hold everywhere.
+    The split moves each factor while the others are held fixed. If some factors were strongly
+    correlated in the fitting data, such moves leave the fitted region, and an
+    :class:`~sklearn_lsmc.ExtrapolationWarning` suggests ``groups`` that avoid this. A plain
+    function is assumed to be valid everywhere.
 
     Parameters
     ----------
@@ -47,19 +50,21 @@ def risk_contributions(
     scenarios : array-like of shape (n_scenarios, n_features)
         Real-world scenarios.
     measure : ValueAtRisk or ExpectedShortfall
-        The figure.
+        The risk measure whose figure is split.
     base : array-like of shape (n_features,) or mapping, default=None
-        The scenario in which nothing has moved. None is the mean scenario.
+        The base scenario, in which no factor has moved. The default is the mean of the scenarios.
     groups : mapping, default=None
-        A name for each list of factors that move together. Other factors keep a row of their own.
+        A mapping from a group's name to a list of factors that are moved together. Each group gets
+        one row in the result, as does each factor that is in no group.
     scenario_weight : array-like of shape (n_scenarios,), default=None
-        Each scenario's probability, at any scale.
+        The probability of each scenario. The weights need not sum to one.
 
     Returns
     -------
     DataFrame
-        A row a factor or group. ``contribution`` sums to the figure less the value at ``base``.
-        ``standalone`` is that same difference when only this row's factors move.
+        One row per factor or group. The column ``contribution`` sums to the figure minus the value
+        at ``base``. The column ``standalone`` is that same difference when only the factors of that
+        row move.
 
     Examples
     --------
@@ -81,7 +86,7 @@ def risk_contributions(
     if found := find_correlated_groups(function, X, values, measure, weights, origin, groups):
         warn(found.message, ExtrapolationWarning)
     standalone = [
-        _figure_alone(function, X, measure, weights, origin, group_of == group)
+        _standalone_figure(function, X, measure, weights, origin, group_of == group)
         for group in range(len(names))
     ]
     columns = {
@@ -94,10 +99,11 @@ def risk_contributions(
 def critical_scenario(
     proxy: Any, scenarios: Data, measure: RiskMeasure, *, scenario_weight: Data = None
 ) -> pd.Series:
-    """Return the biting scenario, smoothed over those that decide the figure.
+    """Return the critical, or biting, scenario of a risk figure.
 
-    Where losses come from opposite directions, as a straddle's do, this mean lies between them,
-    and the proxy's value there is not the figure.
+    It is a weighted mean of the scenarios that determine the figure, which is more stable than any
+    single one of them. If losses come from moves in opposite directions, as for a straddle, this
+    mean lies between them, and the proxy's value there differs from the figure.
 
     Parameters
     ----------
@@ -107,7 +113,7 @@ def critical_scenario(
     Returns
     -------
     Series
-        A value for each factor.
+        The value of each factor in the critical scenario.
 
     Examples
     --------
@@ -125,22 +131,25 @@ def critical_scenario(
 def allocate_capital(
     values_by_part: Data, measure: RiskMeasure, *, scenario_weight: Data = None
 ) -> pd.Series:
-    """Split the figure of a total among its parts, by Euler's rule.
+    """Split the risk figure of a total among its parts, by the Euler allocation.
 
-    A VaR is split in the scenarios whose total is close to it. A part whose rare losses all lie
-    far beyond the VaR therefore gets nothing. An expected shortfall does count those losses.
+    A VaR is split using the scenarios whose total is close to it. A part whose rare losses all lie
+    far beyond the VaR is therefore allocated nothing. An expected shortfall does count those
+    losses.
 
     Parameters
     ----------
     values_by_part : array-like of shape (n_scenarios, n_parts) or mapping
-        Each line of business's value in each scenario, with the sign it has in the total.
+        The value of each part, such as a line of business, in each scenario. The signs must be such
+        that the parts sum to the total.
     measure, scenario_weight
         As in :func:`risk_contributions`.
 
     Returns
     -------
     Series
-        Each part's mean value in the scenarios that decide the figure. They sum to the figure.
+        Each part's mean value in the scenarios that determine the figure. These amounts sum to the
+        figure.
 
     Examples
     --------
@@ -154,7 +163,7 @@ def allocate_capital(
     parts = check_factors(values_by_part, name="values_by_part")
     weights = check_scenario_weight(scenario_weight, values_by_part)
     rows, shares = deciding_weights(measure, parts.sum(axis=1), weights)
-    measure(parts.sum(axis=1), weights)  # It warns of a tail that is too thin.
+    measure(parts.sum(axis=1), weights)  # This warns if the tail has too few scenarios.
     return pd.Series(shares @ parts[rows], column_names(values_by_part), name="allocation")
 
 
@@ -162,13 +171,13 @@ def _deciding_scenarios(
     function: Function, X: Array, values: Array, measure: RiskMeasure, weights: Array | None
 ) -> tuple[Array, Array]:
     deciding = deciding_weights(measure, values, weights)
-    measure(values, weights)  # It warns of a tail that is too thin.
+    measure(values, weights)  # This warns if the tail has too few scenarios.
     tail = in_tail(measure, values, weights)
     warn_if_tail_is_extrapolated(function.proxy, function.table(X), tail, weights)
     return deciding
 
 
-def _figure_alone(
+def _standalone_figure(
     function: Function,
     X: Array,
     measure: RiskMeasure,
@@ -176,18 +185,18 @@ def _figure_alone(
     origin: Array,
     moves: Array,
 ) -> float:
-    """Return the figure when only the marked factors move."""
+    """Return the figure when only the factors in the mask ``moves`` differ from the base."""
 
     def values_at(rows: Array | slice) -> Array:
         return function(np.where(moves, X[rows], origin))
 
-    if moves.sum() > 1 or len(X) < 4 * _GRID:
+    if moves.sum() > 1 or len(X) < 4 * _GRID_POINTS:
         return measure.figure(values_at(slice(None)), weights)
     column = X[:, moves.argmax()]
     order = np.argsort(column)
-    grid = order[np.linspace(0, len(X) - 1, _GRID).astype(int)]
+    grid = order[np.linspace(0, len(X) - 1, _GRID_POINTS).astype(int)]
     values = np.interp(column, column[grid], values_at(grid))
-    n_exact = min(2 * int(in_tail(measure, values, weights).sum()) + _GRID, len(X))
+    n_exact = min(2 * int(in_tail(measure, values, weights).sum()) + _GRID_POINTS, len(X))
     worst = np.argpartition(-measure.sign * values, n_exact - 1)[:n_exact]
     values[worst] = values_at(worst)
     return measure.figure(values, weights)

@@ -1,4 +1,4 @@
-"""A waterfall of the contributions to a figure."""
+"""A waterfall chart of the contributions to a risk figure."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,12 +11,13 @@ from .._utils.typing import Data
 from ..measures import RiskMeasure
 from ._contributions import risk_contributions
 
+#: The most bars, and the most characters in a name, that are readable at the default figure size.
 _MOST_BARS, _LONGEST_NAME = 14, 28
 
 
 @dataclass(eq=False, repr=False)
 class ContributionDisplay:
-    """A waterfall of the factors' contributions, the largest first.
+    """A waterfall chart of the factors' contributions to a risk figure, with the largest first.
 
     Parameters
     ----------
@@ -41,14 +42,14 @@ class ContributionDisplay:
     def from_estimator(
         cls, proxy: Any, scenarios: Data, measure: RiskMeasure, *, ax: Any = None, **options: Any
     ) -> Self:
-        """Draw a proxy's contributions.
+        """Compute and plot the factors' contributions to a proxy's risk figure.
 
         Parameters
         ----------
         proxy, scenarios, measure
             As in :func:`risk_contributions`.
         ax : matplotlib axes, default=None
-            Where to draw; None makes a figure.
+            The axes to draw on. If None, a new figure is created.
         **options
             Passed to :func:`risk_contributions`.
 
@@ -65,7 +66,7 @@ class ContributionDisplay:
         Parameters
         ----------
         ax : matplotlib axes, default=None
-            Where to draw; None makes a figure.
+            The axes to draw on. If None, a new figure is created.
 
         Returns
         -------

@@ -12,10 +12,13 @@ from .._validation.data import check_factors
 from .._validation.frames import as_table, column_names, frame_library
 from .._validation.learners import quiet_values
 
+#: The proxy is called on blocks of this many rows, as a compromise between overhead and memory.
+_BLOCK_ROWS = 2**16
+
 
 @dataclass(frozen=True)
 class Function:
-    """Calls a proxy with the kind of table that it expects."""
+    """A wrapper that calls a proxy with the kind of table that it expects."""
 
     proxy: Any
     columns: list[Any] | None
@@ -24,7 +27,7 @@ class Function:
 
     @classmethod
     def on(cls, proxy: Any, X: Data, name: str = "scenarios") -> tuple["Function", Array]:
-        """Return the function, and the checked scenarios."""
+        """Wrap a proxy for the scenarios ``X``, and also return them as a validated array."""
         factors = check_factors(X, name=name)
         return cls.of(proxy, column_names(X), factors.shape[1], frame_library(X)), factors
 
@@ -32,7 +35,7 @@ class Function:
     def of(
         cls, proxy: Any, given: list[Any] | None, n_factors: int, library: str | None = None
     ) -> "Function":
-        """Return the function of factors that the user has named, or has not."""
+        """Wrap a proxy. ``given`` holds the user's names for the factors, or is None."""
         fitted = getattr(proxy, "feature_names_in_", None)
         columns = list(fitted) if given is None and fitted is not None else given
         names = columns or [f"x{j}" for j in range(n_factors)]
@@ -42,7 +45,7 @@ class Function:
 
     def __call__(self, X: Array) -> Array:
         """Return the value in each row."""
-        return by_blocks(self._values, X, 2**16)
+        return by_blocks(self._values, X, _BLOCK_ROWS)
 
     def _values(self, X: Array) -> Array:
         return quiet_values(self.proxy, self.table(X))
@@ -52,7 +55,7 @@ class Function:
         return as_table(X, self.columns, self.library)
 
     def base(self, base: Data, X: Array, weights: Array | None) -> Array:
-        """Return the scenario in which nothing has moved; for None, the mean."""
+        """Return the base scenario as an array. If ``base`` is None, it is the mean of ``X``."""
         if base is None:
             return np.average(X, axis=0, weights=weights)
         return check_base(base, self.names)

@@ -1,4 +1,4 @@
-"""Groups of factors: those that the user gives, and those that a proxy cannot tell apart."""
+"""Groups of factors: those that the user gives, and those too correlated to move separately."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -14,21 +14,23 @@ from .._validation.region import Region
 from ..measures import RiskMeasure, in_tail
 from ._function import Function
 
-#: This many scenarios are enough to estimate a share of the tail, or the factors' correlations.
-_TAIL_ROWS, _SOME_ROWS = 200, 10_000
-#: It keeps the correlation matrix invertible if a factor is a sum of others.
+#: The sizes of the subsamples that estimate the extrapolated share of the tail, and the factors'
+#: correlations. They are enough for that purpose, and keep the check cheap.
+_TAIL_ROWS, _CORRELATION_ROWS = 200, 10_000
+#: This is added to the diagonal of the correlation matrix, so that it stays invertible if one
+#: factor is a sum of others.
 _JITTER = 1e-6
 
 
 class CorrelatedGroups(NamedTuple):
-    """The ``groups`` that keep a split inside the fitted region, and a message that says so."""
+    """The ``groups`` that keep a split inside the fitted region, and a message suggesting them."""
 
     groups: dict[Any, list[Any]]
     message: str
 
 
 def grouping(groups: Any, factors: list[Any]) -> tuple[list[Any], Array]:
-    """Return the names of the rows, and each factor's row."""
+    """Return the name of each row of the result, and the row that each factor belongs to."""
     if not isinstance(groups, Mapping | None):
         raise ValueError(f"groups must map a name to a list of factors; got {groups!r}.")
     groups = groups or {}
@@ -40,12 +42,13 @@ def grouping(groups: Any, factors: list[Any]) -> tuple[list[Any], Array]:
         for member in members:
             j = position_of(member, factors, "groups")
             if group_of[j] >= 0:
-                raise ValueError(f"groups holds the factor {factors[j]!r} twice.")
+                raise ValueError(f"groups lists the factor {factors[j]!r} twice.")
             group_of[j] = index
     for j in np.flatnonzero(group_of < 0).tolist():
         if factors[j] in names:
             raise ValueError(
-                f"The group {factors[j]!r} has the name of a factor that is not in it."
+                f"The group {factors[j]!r} has the name of a factor that is not in it. "
+                "Rename the group."
             )
         group_of[j] = len(names)
         names.append(factors[j])
@@ -64,28 +67,29 @@ def find_correlated_groups(
 ) -> CorrelatedGroups | None:
     """Find the factors that leave the fitted region when they move from ``base`` on their own.
 
-    ``values`` are the function's in the scenarios ``X``. The region is that of ``X_fit`` if it is
-    given, and otherwise the proxy's own. An estimator that has none is assumed to be fitted on
-    scenarios like ``X``, and a plain function is assumed to hold everywhere.
+    ``values`` holds the function's values in the scenarios ``X``. The fitted region is that of
+    ``X_fit`` if it is given, and otherwise the one that the proxy recorded. An estimator without a
+    recorded region is assumed to have been fitted on scenarios like ``X``, and a plain function is
+    assumed to be valid everywhere.
     """
     is_off = off_ridge_test(function, X, X_fit)
     if is_off is None or is_off(base[None])[0]:
         return None
     names, given = grouping(groups, function.names)
-    counts = np.ones(len(X), bool) if weights is None else weights > 0
-    tail = _thinned(X[in_tail(measure, values, weights) & counts], _TAIL_ROWS)
-    some = _thinned(X[counts], _SOME_ROWS)
-    # A standalone figure comes from a factor's own extremes, as far out as the total's tail.
-    rank = min(int((1 - getattr(measure, "level", 1.0)) * len(some)), len(some) - 1)
-    extremes = some[np.argsort(some, axis=0)[[rank, -1 - rank]]]
+    has_weight = np.ones(len(X), bool) if weights is None else weights > 0
+    tail = _subsample(X[in_tail(measure, values, weights) & has_weight], _TAIL_ROWS)
+    sample = _subsample(X[has_weight], _CORRELATION_ROWS)
+    # A standalone figure depends on a factor's own extremes, at the level of the risk measure.
+    rank = min(int((1 - getattr(measure, "level", 1.0)) * len(sample)), len(sample) - 1)
+    extremes = sample[np.argsort(sample, axis=0)[[rank, -1 - rank]]]
 
-    def leaves(moves: Array) -> bool:
+    def leaves_region(moves: Array) -> bool:
         return any(
             np.mean(is_off(np.where(moves, rows, base)) & ~is_off(rows)) > OUTSIDE_SHARE
             for rows in (tail, extremes[:, moves].reshape(-1, len(base)))
         )
 
-    group_of = _merged(given, _partial_correlations(some), leaves)
+    group_of = _merge_groups(given, _partial_correlations(sample), leaves_region)
     if np.array_equal(group_of, given):
         return None
     suggested, merged = {}, []
@@ -108,7 +112,10 @@ def find_correlated_groups(
 def off_ridge_test(
     function: Function, X: Array, X_fit: Array | None = None
 ) -> Callable[[Array], Array] | None:
-    """Return a test of which rows break a relation among the fitting rows; None if none held."""
+    """Return a function that flags the rows which break a linear relation in the fitting data.
+
+    The result is None if no such relation is known.
+    """
     proxy = getattr(function.proxy, "__self__", function.proxy)
     if X_fit is None and not hasattr(proxy, "predict"):
         return None
@@ -123,26 +130,28 @@ def off_ridge_test(
     return is_off if region.ridges.size else None
 
 
-def _thinned(rows: Array, count: int) -> Array:
+def _subsample(rows: Array, count: int) -> Array:
     return rows[:: len(rows) // count | 1]
 
 
 def _partial_correlations(X: Array) -> Array:
-    """Return how strongly each pair of factors is tied, once the others are accounted for."""
+    """Return the absolute partial correlation of each pair of factors, given the others."""
     deviations = X.std(axis=0)
     scaled = (X - X.mean(axis=0)) / np.where(deviations > 0, deviations, 1.0)
     precision = np.linalg.inv(scaled.T @ scaled / len(X) + _JITTER * np.eye(X.shape[1]))
     return np.abs(precision) / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
 
 
-def _merged(group_of: Array, ties: Array, leaves: Callable[[Array], bool]) -> Array:
-    """Join each group that leaves the region to the one it is most tied to, until none leaves."""
+def _merge_groups(
+    group_of: Array, correlations: Array, leaves_region: Callable[[Array], bool]
+) -> Array:
+    """Merge each group that leaves the region with its most correlated group, until none leaves."""
     group_of, pending = group_of.copy(), np.unique(group_of).tolist()
     while pending:
         moves = group_of == pending[0]
-        if not moves.any() or moves.all() or not leaves(moves):
+        if not moves.any() or moves.all() or not leaves_region(moves):
             pending.pop(0)
             continue
-        partner = np.where(moves, -1.0, ties[moves].max(axis=0)).argmax()
+        partner = np.where(moves, -1.0, correlations[moves].max(axis=0)).argmax()
         group_of[group_of == group_of[partner]] = pending[0]
     return group_of

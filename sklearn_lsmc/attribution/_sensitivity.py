@@ -9,12 +9,13 @@ from .._utils.typing import Data
 from .._validation.learners import fitted_range, predicted_values
 from ._function import Function
 
-#: A central difference moves a factor by this share of its range.
+#: A central difference moves a factor by this share of its range. It is close to the cube root of
+#: the machine precision, which balances truncation and rounding errors.
 _STEP = 1e-5
 
 
 def sensitivities(proxy: Any, X: Data) -> Data:
-    """Return the proxy's gradient in each scenario, in the factors' raw units.
+    """Return the proxy's gradient in each scenario, in the original units of the factors.
 
     Parameters
     ----------
@@ -26,8 +27,8 @@ def sensitivities(proxy: Any, X: Data) -> Data:
     Returns
     -------
     DataFrame of shape (n_scenarios, n_features)
-        Central differences over a hundred-thousandth of each factor's range. At a kink, that is
-        the mean of the two slopes.
+        The derivative with respect to each factor. It is a central difference, with a step of 1e-5
+        times the factor's range. At a kink, this gives the mean of the two slopes.
 
     Examples
     --------
@@ -36,7 +37,7 @@ def sensitivities(proxy: Any, X: Data) -> Data:
     0  3.0  2.0
     """
     function, points = Function.on(proxy, X, "X")
-    predicted_values(proxy, function.table(points))  # It warns of extrapolation.
+    predicted_values(proxy, function.table(points))  # This warns about extrapolation.
     fitted = fitted_range(proxy)
     widths = np.abs(points).max(axis=0) if fitted is None else fitted[1] - fitted[0]
     gradients = np.empty(points.shape)

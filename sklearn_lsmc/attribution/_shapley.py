@@ -1,4 +1,4 @@
-"""Shapley's split of each scenario's change from the base among groups of factors."""
+"""Shapley values that split each scenario's change from the base among groups of factors."""
 
 import math
 
@@ -8,22 +8,26 @@ from .._utils.parallel import root_seed, stream
 from .._utils.typing import Array
 from ._function import Function
 
-#: Every coalition is valued if that takes no more rows than this. Otherwise orders are sampled,
-#: for about as many rows.
-_ROWS = 200_000
+#: The Shapley values are exact if valuing every coalition of groups needs at most this many rows.
+#: Otherwise, orders of the groups are sampled, for about the same number of rows. The number is a
+#: compromise between accuracy and run time.
+_ROW_BUDGET = 200_000
+#: At most this many pairs of orders are sampled per scenario, which limits the calls of the proxy.
+_MOST_PAIRS = 50
 
 
 def shapley_values(
     function: Function, X: Array, shares: Array, base: Array, group_of: Array
 ) -> Array:
-    """Return each group's value, averaged over the rows of ``X`` by ``shares``."""
+    """Return each group's Shapley value, averaged over the rows of ``X`` using ``shares``."""
     n_groups = int(group_of.max()) + 1
-    if 2**n_groups * len(X) <= _ROWS:
+    if 2**n_groups * len(X) <= _ROW_BUDGET:
         return _over_coalitions(function, X, shares, base, group_of)
     rng, total = stream(root_seed(0)), np.zeros(n_groups)
-    n_pairs = min(max(_ROWS // (2 * n_groups * len(X)), 1), 50)
+    n_pairs = min(max(_ROW_BUDGET // (2 * n_groups * len(X)), 1), _MOST_PAIRS)
     for _ in range(n_pairs):
-        # Each scenario has an order of its own, and its reverse, which is exact for a quadratic.
+        # Each scenario gets its own random order. Averaging it with the reverse order gives the
+        # exact result for a quadratic proxy.
         orders = rng.permuted(np.tile(np.arange(n_groups), (len(X), 1)), axis=1)
         for each in (orders, orders[:, ::-1]):
             total += _along_orders(function, X, shares, base, group_of, each)
@@ -37,12 +41,12 @@ def _over_coalitions(
     coalitions = np.arange(2**n_groups)
     has_moved = (coalitions[:, None] >> group_of) & 1 == 1
     points = np.where(has_moved[:, None], X, base).reshape(-1, len(base))
-    worth = function(points).reshape(len(coalitions), len(X)) @ shares
+    coalition_values = function(points).reshape(len(coalitions), len(X)) @ shares
     by_size = 1 / np.array([n_groups * math.comb(n_groups - 1, size) for size in range(n_groups)])
     values = np.empty(n_groups)
     for group in range(n_groups):
         without = coalitions[(coalitions >> group) & 1 == 0]
-        gains = worth[without | 1 << group] - worth[without]
+        gains = coalition_values[without | 1 << group] - coalition_values[without]
         values[group] = by_size[np.bitwise_count(without)] @ gains
     return values
 

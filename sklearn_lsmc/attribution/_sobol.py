@@ -17,12 +17,12 @@ from .._validation.parameters import check_flag, check_integer
 from ._function import Function
 from ._groups import off_ridge_test
 
-#: Sobol points are dependent, so the errors come from this many repetitions on other points. That
-#: gives a standard error to within about a fifth.
+#: Sobol points are not independent, so the standard errors come from this many repetitions on other
+#: points. That estimates a standard error to within about a fifth.
 _REPETITIONS = 12
-#: An index is a share, and says little if its standard error is above this.
+#: An index lies between 0 and 1, so it says little if its standard error is above this.
 _USELESS_ERROR = 0.1
-#: If the variance comes from fewer points than this, errors of that size are common.
+#: Errors of that size are common if the variance comes from fewer points than this.
 _FEWEST_POINTS = 25
 
 
@@ -34,32 +34,35 @@ def sobol_indices(
     random_state: Seed = None,
     return_std: bool = False,
 ) -> Data:
-    """Return the share of the proxy's variance that each factor explains, if they are independent.
+    """Compute the Sobol indices: the share of the proxy's variance that each factor explains.
 
-    A warning says if the indices are too noisy to use, as when the proxy varies only in rare
-    scenarios.
+    The factors are assumed to be independent. A warning is given if the indices are too noisy to
+    use, as happens when the proxy varies only in rare scenarios.
 
     Parameters
     ----------
     proxy : estimator or callable
         A fitted regressor, or a function of ``X``.
     marginals : sequence or mapping of SciPy distributions
-        Each factor's distribution. A mapping is paired with the proxy's factors by name.
+        The distribution of each factor. A mapping is matched to the proxy's factors by name.
     n : int, default=4096
-        A power of two. The proxy is evaluated ``n * (n_features + 2)`` times.
+        The sample size, which must be a power of two. The proxy is evaluated at ``n * (n_features +
+        2)`` points.
     random_state : int, RandomState or Generator, default=None
-        Seeds the points.
+        The seed for the points.
     return_std : bool, default=False
-        Whether to return standard errors too. They come from repeating the calculation twelve
-        times on other points, and do not cover the proxy's own error.
+        Whether to return standard errors too. They come from repeating the calculation twelve times
+        on other points, and do not include the error of the proxy itself.
 
     Returns
     -------
     indices : DataFrame
-        One row per factor. ``first_order`` is the share that it explains alone, and
-        ``total_order`` includes its interactions. Both lie between 0 and 1.
+        One row per factor. ``first_order`` is the share of the variance that the factor explains on
+        its own, and ``total_order`` also includes its interactions with other factors. Both lie
+        between 0 and 1.
     std_errors : DataFrame
-        The standard error of each index, with the same labels. Only if ``return_std`` is true.
+        The standard error of each index, with the same labels. It is only returned if
+        ``return_std`` is true.
 
     Examples
     --------
@@ -83,13 +86,17 @@ def sobol_indices(
     if isinstance(marginals, Mapping):
         ordered = in_order(marginals, getattr(proxy, "feature_names_in_", None), "marginals")
         names, marginals = list(ordered.index), list(ordered)
-    if not marginals or not all(hasattr(law, "ppf") or hasattr(law, "icdf") for law in marginals):
+    if not marginals or not all(
+        hasattr(marginal, "ppf") or hasattr(marginal, "icdf") for marginal in marginals
+    ):
         raise ValueError(f"marginals must be SciPy distributions; got {marginals!r}.")
-    quantiles = [law.ppf if hasattr(law, "ppf") else law.icdf for law in marginals]
+    quantiles = [
+        marginal.ppf if hasattr(marginal, "ppf") else marginal.icdf for marginal in marginals
+    ]
     function, seed = Function.of(proxy, names, len(quantiles)), root_seed(random_state)
 
     points = _points(quantiles, n, stream(seed))
-    # Unlike the function, this call warns of points beyond the fitted ranges.
+    # Unlike calling ``function``, this warns about points outside the fitted ranges.
     values = predicted_values(proxy, function.table(points)).reshape(-1, n)
     _warn_if_off_ridge(function, points[:n])
     tables = [_indices(values)]
@@ -104,7 +111,7 @@ def sobol_indices(
 
 
 def _points(quantiles: list[Callable[[Array], Array]], n: int, rng: np.random.Generator) -> Array:
-    """Stack two samples, and for each factor the first sample with that factor from the second."""
+    """Stack two samples and, for each factor, the first with that column taken from the second."""
     n_factors = len(quantiles)
     uniforms = qmc.Sobol(2 * n_factors, bits=64, rng=rng).random(n).T
     columns = [quantile(u) for quantile, u in zip(2 * quantiles, uniforms, strict=True)]
@@ -117,7 +124,7 @@ def _indices(values: Array) -> Array:
     """Return Saltelli's first-order and Jansen's total indices, from the values at ``_points``."""
     if not np.ptp(values[:2]):
         return np.zeros((len(values) - 2, 2))
-    if len(values) == 3:  # A sole factor explains everything.
+    if len(values) == 3:  # A single factor explains all of the variance.
         return np.ones((1, 2))
     scaled = (values - values[:2].mean()) / values[:2].std()
     changes = scaled[2:] - scaled[0]
@@ -144,7 +151,7 @@ def _warn_if_noisy(values: Array, greatest_error: float) -> None:
 
 
 def _effective_points(values: Array) -> float:
-    """Return how many points with equal deviations would measure the variance as well."""
+    """Return the effective number of points that contribute to the variance."""
     squares = ((values - values.mean()) / values.std()).ravel() ** 2
     return float(squares.sum() ** 2 / (squares @ squares))
 

@@ -1,4 +1,4 @@
-"""Judge a fitted proxy, and draw it."""
+"""Assess the accuracy of a fitted proxy, and plot it."""
 
 from ._goodness import goodness_of_fit, quantile_grid
 from ._report import ValidationReport, validation_report

@@ -1,4 +1,4 @@
-"""Keeping axes readable when names are long or numbers are large."""
+"""Keep axes readable when names are long or numbers are large."""
 
 import math
 import textwrap
@@ -9,7 +9,7 @@ import numpy as np
 
 from .._utils.plotting import literal
 
-#: A label of this many characters fits the narrowest axes that we draw.
+#: A label of this many characters fits the narrowest axes that the library draws.
 _LABEL_WIDTH = 40
 #: About this many characters of tick labels, with their gaps, fit along the same axes.
 _TICK_ROOM = 44
@@ -18,13 +18,13 @@ _SUFFIXES = (1e12, "tn"), (1e9, "bn"), (1e6, "m")
 
 
 def shortened(name: Any, length: int) -> str:
-    """Return a name without its middle if it is too long, as similar names differ at the ends."""
+    """Remove the middle of a long name, since similar names tend to differ at the ends."""
     text = " ".join(str(name).split())
     return text if len(text) <= length else f"{text[: length // 2]}…{text[1 - length // 2 :]}"
 
 
 def axis_label(name: Any, n_lines: int = 2, width: int = _LABEL_WIDTH) -> str:
-    """Return a name on a few short lines."""
+    """Wrap a name onto at most ``n_lines`` short lines."""
     text = shortened(name, n_lines * width)
     lines = textwrap.wrap(text, width)
     if len(lines) > n_lines:
@@ -33,7 +33,7 @@ def axis_label(name: Any, n_lines: int = 2, width: int = _LABEL_WIDTH) -> str:
 
 
 def space_ticks(ax: Any, which: str = "xy") -> None:
-    """Write the ticks of linear axes in full, and place only as many as have room."""
+    """Label the ticks of linear axes without an offset, and use only as many ticks as fit."""
     for name in which:
         axis = getattr(ax, f"{name}axis")
         if axis.get_scale() != "linear":
@@ -53,6 +53,6 @@ def _tick_label(axis: Any, value: float) -> str:
     unit, suffix = next((pair for pair in _SUFFIXES if largest >= pair[0]), (1.0, ""))
     step = abs(ticks[1] - ticks[0]) / unit
     decimals = max(-math.floor(math.log10(step) + 1e-9), 0)
-    decimals += not math.isclose(round(step, decimals), step, rel_tol=1e-3)  # As for 2.5.
+    decimals += not math.isclose(round(step, decimals), step, rel_tol=1e-3)  # A step such as 2.5
     rounded = round(value / unit, decimals)
     return f"{rounded:,.{decimals}f}{suffix}".replace("-", "\N{MINUS SIGN}") if rounded else "0"

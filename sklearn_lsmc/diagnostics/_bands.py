@@ -1,4 +1,4 @@
-"""Error bands of the proxies that can draw from their posterior."""
+"""Error bands for proxies that can sample from their posterior distribution."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +9,12 @@ from .._utils.parallel import root_seed, stream
 from .._utils.typing import Array, Data
 from .._validation.learners import last_stage, posterior_draws
 
+#: This leaves five draws beyond each end of a 95% band, which is enough for a plot.
 _N_DRAWS = 200
 
 
 def posterior_band(proxy: Any, X: Data, summary: Callable[[Array], Array]) -> Array | None:
-    """Return the 2.5% and 97.5% points of a summary of each draw; None without ``sample_y``."""
+    """Return the 2.5% and 97.5% quantiles of ``summary(draw)``, or None without ``sample_y``."""
     if not hasattr(last_stage(proxy, X)[0], "sample_y"):
         return None
     draws = posterior_draws(proxy, X, _N_DRAWS, stream(root_seed(0)))

@@ -1,4 +1,4 @@
-"""Hainaut and Akbaraly's indicators of fit, and the grid they validate on."""
+"""Hainaut and Akbaraly's goodness-of-fit indicators, and their grid of validation scenarios."""
 
 from typing import Any
 
@@ -25,9 +25,10 @@ from ..regressors._base import count_parameters
 def goodness_of_fit(
     estimator: Any, X: Data, y: Data, *, validation: tuple[Data, Data] | None = None
 ) -> pd.Series:
-    """Compute Hainaut and Akbaraly's four indicators. One that does not apply is NaN.
+    """Compute the four goodness-of-fit indicators of Hainaut and Akbaraly.
 
-    The responses are mostly noise, so a perfect proxy can have an ``r2`` of 0.05.
+    In least-squares Monte Carlo, most of the variance of ``y`` is often noise, so even a perfect
+    proxy can have an ``r2`` of only 0.05.
 
     Parameters
     ----------
@@ -36,16 +37,21 @@ def goodness_of_fit(
     X : array-like of shape (n_samples, n_features)
         The fitting scenarios.
     y : array-like of shape (n_samples,)
-        Their noisy values.
+        The noisy values of those scenarios.
     validation : tuple (X, values), default=None
-        Scenarios with accurate values, such as a :func:`quantile_grid`.
+        Validation scenarios, such as those from :func:`quantile_grid`, and their accurate values.
 
     Returns
     -------
     Series
-        ``r2``; ``r2_local``, with each row predicted by its own cluster's model; ``mse``, the
-        squared residuals over the rows less the parameters, which count as none for a model
-        without coefficients; and ``validation_mse``.
+        The following indicators. Any that does not apply is NaN.
+
+        - ``r2`` is the coefficient of determination on the fitting data.
+        - ``r2_local`` is the same for a clustered regressor, with each row predicted by the
+          model of its own cluster.
+        - ``mse`` is the sum of squared residuals, divided by the number of rows minus the number
+          of parameters. A model without coefficients counts as having no parameters.
+        - ``validation_mse`` is the mean squared error on the validation scenarios.
 
     Examples
     --------
@@ -65,8 +71,8 @@ def goodness_of_fit(
         result["r2_local"] = r2_score(y, own)
     elif isinstance(model, FeatureClusteredRegressor):
         result["r2_local"] = result["r2"]
-    if (freedom := len(y) - count_parameters(model)) > 0:
-        result["mse"] = np.square(y - predicted).sum() / freedom
+    if (degrees_of_freedom := len(y) - count_parameters(model)) > 0:
+        result["mse"] = np.square(y - predicted).sum() / degrees_of_freedom
     if validation is not None:
         if not isinstance(validation, tuple | list) or len(validation) != 2:
             raise ValueError("validation must be a pair (X, accurate values).")
@@ -81,25 +87,26 @@ def goodness_of_fit(
 def quantile_grid(
     X: Data, probabilities: Data, *, max_points: int | None = None, random_state: Seed = None
 ) -> Data:
-    """Combine quantiles of each factor into validation scenarios.
+    """Build validation scenarios from all combinations of the factors' quantiles.
 
-    Correlation is ignored, so the corners of the grid may be far less likely than any scenario.
+    The grid ignores correlation, so its corners may be far less likely than any scenario in ``X``.
 
     Parameters
     ----------
     X : array-like of shape (n_samples, n_features)
-        The scenarios whose quantiles are taken.
+        The scenarios from which the quantiles are computed.
     probabilities : sequence of float
-        The paper takes 1% to 5%, and 95% to 99%.
+        The levels of the quantiles. Hainaut and Akbaraly use 1% to 5%, and 95% to 99%.
     max_points : int, default=None
-        If there are more combinations, this many are drawn without replacement.
+        The largest number of scenarios to return. If there are more combinations, this many are
+        sampled without replacement.
     random_state : int, RandomState or Generator, default=None
-        Seeds that draw.
+        The seed for that sample.
 
     Returns
     -------
     ndarray or DataFrame of shape (n_points, n_features)
-        A data frame if ``X`` is one.
+        The validation scenarios, as a data frame if ``X`` is one.
 
     Examples
     --------
@@ -116,7 +123,7 @@ def quantile_grid(
     if total < 2**63:
         chosen = np.arange(n) if n == total else np.sort(rng.choice(total, n, replace=False))
         picks: Array = chosen[:, None] // n_levels ** np.arange(n_features)[::-1] % n_levels
-    else:  # Among so many combinations, none is drawn twice.
+    else:  # With so many combinations, a repeated draw is practically impossible.
         picks = rng.integers(n_levels, size=(n, n_features))
     grid, names = np.take_along_axis(quantiles, picks, axis=0), column_names(X)
     return grid if names is None else pd.DataFrame(grid, columns=names)

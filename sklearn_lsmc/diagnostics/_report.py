@@ -1,4 +1,4 @@
-"""A proxy's errors against accurate valuations."""
+"""Compare a proxy with accurate valuations."""
 
 import html
 import math
@@ -22,6 +22,8 @@ from .._validation.data import (
 from .._validation.learners import quiet_values, stages
 from .._validation.parameters import check_numbers
 
+#: The most bins for the Kullback-Leibler divergence. It is a compromise between resolving the tails
+#: and keeping enough scenarios in each bin.
 _MOST_BINS = 50
 #: The quantiles that separate the bands by default.
 BANDS = 0.05, 0.25, 0.75, 0.95
@@ -29,26 +31,34 @@ BANDS = 0.05, 0.25, 0.75, 0.95
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ValidationReport:
-    """The result of :func:`validation_report`. An error is the prediction minus the value.
+    """The result of :func:`validation_report`.
+
+    Each error is the proxy's prediction minus the accurate value.
 
     Attributes
     ----------
     summary : Series
-        Over all scenarios: their number ``n``; the ``mean_error``, ``mean_absolute_error``,
-        ``rmse`` and largest absolute error ``max_error``; the ``bias_p_value`` of a t test that
-        the mean error is zero; and, given standard errors, ``rms_z`` and ``share_beyond_2``, the
-        errors in those units. For a perfect proxy these two are near 1 and 0.05.
+        Statistics over all scenarios: their number ``n``, the ``mean_error``, the
+        ``mean_absolute_error``, the ``rmse`` and the largest absolute error, ``max_error``.
+        ``bias_p_value`` is the p-value of a t-test that the mean error is zero. If standard errors
+        were given, ``rms_z`` is the root mean square of the errors divided by their standard
+        errors, and ``share_beyond_2`` is the share of errors above two standard errors. For a
+        perfect proxy, these two are close to 1 and 0.05.
     bands : DataFrame
-        The same for each band that has rows, with its ``lowest`` and ``highest`` accurate value.
+        The same statistics for each non-empty band of quantiles, with the ``lowest`` and
+        ``highest`` accurate value in the band.
     scenarios : DataFrame
-        One row per scenario: ``value``, ``predicted``, ``error``, ``std_error`` and ``z`` where
-        known, ``band``, and whether it lies ``outside`` the fitted range, which is NA if unknown.
+        One row per scenario, with the columns ``value``, ``predicted``, ``error``, ``band`` and
+        ``outside``. The last says whether the scenario is outside the fitted range, and is NA if
+        that range is unknown. If standard errors were given, there are also ``std_error`` and
+        ``z``, which is the error divided by it.
     outside : DataFrame or None
-        A row for each factor that leaves its fitted range: that range, and how many scenarios
-        lie ``below`` and ``above`` it. None if the range is unknown.
+        One row per factor that leaves its fitted range, with that range and the numbers of
+        scenarios ``below`` and ``above`` it. It is None if the range is unknown.
     kl_divergence : float
-        The Kullback-Leibler divergence of the predictions' distribution from the values', on
-        about ``sqrt(n)`` bins that hold equally many values.
+        The Kullback-Leibler divergence of the distribution of the predictions from that of the
+        accurate values. It is computed on about ``sqrt(n)`` bins, at most 50, which each hold about
+        the same number of accurate values.
 
     Examples
     --------
@@ -113,25 +123,26 @@ def validation_report(
     X : array-like of shape (n, n_features)
         The validation scenarios.
     values : array-like of shape (n,)
-        Their accurate values.
+        The accurate values of those scenarios.
     std_error : float or array-like of shape (n,), default=None
-        The values' own standard errors.
+        The standard errors of ``values``, if they come from a simulation.
     bands : sequence of float, default=(0.05, 0.25, 0.75, 0.95)
-        The quantiles that separate the bands. They are quantiles of ``values``, unless
-        ``scenarios`` is given.
+        The errors are also summarised by band of value, and these are the quantile levels that
+        separate the bands. They refer to ``values``, unless ``scenarios`` is given.
     X_fit : array-like of shape (n_samples, n_features), default=None
-        The fitting scenarios. Only other libraries' regressors need them, as ours record their
-        range.
+        The fitting scenarios, which give the fitted range. They are only needed for regressors from
+        other libraries, since this library's regressors record their range.
     scenarios : array-like of shape (n_scenarios, n_features), default=None
-        Real-world scenarios. If given, the bands are those of the real-world distribution: each
-        row goes to the band in which its prediction falls among the predictions for these.
+        Real-world scenarios. If they are given, the bands are those of the real-world distribution.
+        Each row of ``X`` is then assigned to a band by comparing its prediction with the
+        predictions for these scenarios.
     scenario_weight : array-like of shape (n_scenarios,), default=None
-        The probability of each of ``scenarios``, at any scale.
+        The probability of each row of ``scenarios``. The weights need not sum to one.
 
     Returns
     -------
     ValidationReport
-        It prints as tables, and holds them as data frames.
+        The report. It prints as tables, which are also available as data frames.
 
     Examples
     --------
@@ -158,10 +169,11 @@ def validation_report(
     if scenarios is not None:
         real_world = quiet_values(estimator, scenarios, "estimator")
         weights = check_scenario_weight(scenario_weight, scenarios)
-        # Noisy values would sort their own noise into the outer bands, and show it as a bias.
+        # The bands use the predictions. Sorting by the noisy values would put the largest noise
+        # into the outer bands, where it would look like a bias.
         rows["band"] = assign_bands(predicted, bands, real_world, weights)
     elif scenario_weight is not None:
-        raise ValueError("scenario_weight weights the real-world scenarios; pass scenarios too.")
+        raise ValueError("scenario_weight applies to the real-world scenarios; pass scenarios too.")
     else:
         rows["band"] = assign_bands(accurate, bands, accurate)
     flags, outside = _outside(estimator, X, X_fit)
@@ -176,12 +188,12 @@ def validation_report(
 
 
 def check_std_error(std_error: Data, n_rows: int) -> Array:
-    """Return a standard error for each row, given one for all or one for each."""
+    """Return one standard error per row. A single number applies to every row."""
     if np.ndim(std_error) == 0:
         std_error = np.full(n_rows, std_error)
     checked = check_values(std_error, "std_error")
     if checked.min() < 0:
-        raise ValueError(f"std_error must not be negative; row {checked.argmin()} is.")
+        raise ValueError(f"std_error must not be negative; row {checked.argmin()} is below zero.")
     return checked
 
 
@@ -212,7 +224,7 @@ def _statistics(rows: pd.DataFrame) -> dict[str, float]:
     error = rows["error"]
     n = len(rows)
     spread = error.std() / math.sqrt(n)
-    # Errors within the rounding of the values are no evidence of anything.
+    # Errors that are as small as the rounding of the values are no evidence of a bias.
     t = abs(error.mean()) / max(spread, 1e-12 * rows["value"].abs().max(), 1e-300)
     result = {
         "n": n,
@@ -236,7 +248,7 @@ def _divergence(accurate: Array, predicted: Array) -> float:
     below = np.searchsorted(levels, quantiles, side="right")
     below = np.unique(below[below < len(levels)])
     edges = (levels[below - 1] + levels[below]) / 2
-    # Half a scenario in every bin keeps an empty one from making the divergence infinite.
+    # Adding half a scenario to every bin stops an empty bin from making the divergence infinite.
     p, q = (
         np.bincount(np.searchsorted(edges, v), minlength=len(edges) + 1) + 0.5
         for v in (accurate, predicted)
@@ -245,7 +257,7 @@ def _divergence(accurate: Array, predicted: Array) -> float:
 
 
 def _fitted_range(estimator: Any, X: Data, X_fit: Data) -> tuple[Data, Array, Array] | None:
-    """Return the factors as the proxy sees them, and their fitted bounds; None if unknown."""
+    """Return the factors as the proxy receives them and their fitted bounds, or None if unknown."""
     if X_fit is not None:
         fitted = check_factors(X_fit, column_names(X), "X_fit")
         return X, fitted.min(axis=0), fitted.max(axis=0)

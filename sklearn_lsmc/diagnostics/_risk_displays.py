@@ -1,4 +1,4 @@
-"""A proxy's errors, and the figures it gives."""
+"""Plots of a proxy's validation errors, and of its VaR and expected shortfall."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -17,18 +17,31 @@ from ._axes import space_ticks
 from ._bands import draw_band, posterior_band
 from ._report import ValidationReport, validation_report
 
-#: By default, levels run from 80% to 99.99%, or until this few scenarios are left in the tail.
+#: The default levels run from 80% to 99.99%, which covers the levels in common use. These are the
+#: tail probabilities at the two ends.
+_WIDEST_TAIL, _THINNEST_TAIL = 0.2, 1e-4
+#: They stop earlier if fewer scenarios than this would be left in the tail, since the figures would
+#: be mostly noise...
 _FEWEST_IN_TAIL = 10
+#: ...but they always reach this tail probability, so that there is a curve to draw.
+_ALWAYS_REACHED_TAIL = 0.1
+#: This many levels give a smooth curve.
+_N_LEVELS = 40
+#: Extrapolation is checked at no higher level than this, because the few scenarios in a thinner
+#: tail would often lie beyond the fitting data by chance.
+_HIGHEST_CHECKED_LEVEL = 0.995
 
 
 @dataclass(eq=False, repr=False)
 class ValidationDisplay:
-    """Validation errors against the accurate value, with bars of two standard errors.
+    """A plot of the validation errors against the accurate values.
+
+    If the values have standard errors, each point has a bar of two standard errors on either side.
 
     Parameters
     ----------
     report : ValidationReport
-        The errors.
+        The result of :func:`validation_report`.
 
     Attributes
     ----------
@@ -54,14 +67,14 @@ class ValidationDisplay:
         X_fit: Data = None,
         ax: Any = None,
     ) -> Self:
-        """Draw a fitted proxy's errors.
+        """Plot the validation errors of a fitted proxy.
 
         Parameters
         ----------
         estimator, X, values, std_error, X_fit
             As in :func:`validation_report`.
         ax : matplotlib axes, default=None
-            Where to draw; None makes a figure.
+            The axes to draw on. If None, a new figure is created.
 
         Returns
         -------
@@ -77,7 +90,7 @@ class ValidationDisplay:
         Parameters
         ----------
         ax : matplotlib axes, default=None
-            Where to draw; None makes a figure.
+            The axes to draw on. If None, a new figure is created.
 
         Returns
         -------
@@ -88,7 +101,7 @@ class ValidationDisplay:
         rows = self.report.scenarios
         outside = rows["outside"].fillna(False).to_numpy(bool)
         _draw_errors(ax, rows[~outside], style="oC0", label="inside the fitted range")
-        _draw_errors(ax, rows[outside], style="sC3", label="outside it")
+        _draw_errors(ax, rows[outside], style="sC3", label="outside the fitted range")
         ax.axhline(0, color="k", lw=0.8)
         suffix = " (bars: 2 standard errors)" if "std_error" in rows else ""
         ax.set(xlabel="Accurate value", ylabel=f"Proxy minus value{suffix}")
@@ -101,18 +114,19 @@ class ValidationDisplay:
 
 @dataclass(eq=False, repr=False)
 class RiskProfileDisplay:
-    """VaR and expected shortfall against their level.
+    """A plot of VaR and expected shortfall against their level.
 
     Parameters
     ----------
     levels : ndarray of shape (n_levels,)
-        The levels.
+        The levels, such as 0.995, in increasing order.
     figures : ndarray of shape (2, n_levels)
-        The proxy's VaR and expected shortfall.
+        The proxy's VaR in the first row, and its expected shortfall in the second.
     exact : ndarray of shape (2, n_levels), default=None
-        The same from exact values.
+        The same figures, computed from exact values.
     band : ndarray of shape (2, 2, n_levels), default=None
-        The lower and upper ends of the figures' 95% bands, for any proxy that has ``sample_y``.
+        The lower and upper ends of the 95% bands around ``figures``. :meth:`from_estimator`
+        computes them for any proxy that has a ``sample_y`` method.
 
     Attributes
     ----------
@@ -144,22 +158,23 @@ class RiskProfileDisplay:
         ax: Any = None,
         label: str = "proxy",
     ) -> Self:
-        """Draw a fitted proxy's figures.
+        """Plot the VaR and expected shortfall that a fitted proxy gives.
 
         Parameters
         ----------
         estimator : regressor or callable
-            The proxy.
+            A fitted proxy, or a function of ``X``.
         X : array-like of shape (n_scenarios, n_features)
             Real-world scenarios.
         tail : {"upper", "lower"}, default="upper"
-            Whether large or small values are bad.
+            Use ``"upper"`` if large values are bad, and ``"lower"`` if small values are bad.
         levels : sequence of float, default=None
-            None runs from 80% to 99.99%, or until ten scenarios are left in the tail.
+            The levels to plot. By default they run from 80% to 99.99%, but stop earlier if fewer
+            than ten scenarios would be left in the tail.
         exact : callable or array-like of shape (n_scenarios,), default=None
-            Exact values, or a function of ``X`` that gives them.
+            The exact values of the scenarios, or a function of ``X`` that returns them.
         ax : matplotlib axes, default=None
-            Where to draw; None makes a figure.
+            The axes to draw on. If None, a new figure is created.
         label : str, default="proxy"
             The proxy's name in the legend.
 
@@ -170,8 +185,10 @@ class RiskProfileDisplay:
         """
         predicted = quiet_values(estimator, X, "estimator")
         if levels is None:
-            thinnest_tail = np.clip(_FEWEST_IN_TAIL / len(predicted), 1e-4, 0.1)
-            levels = 1 - np.geomspace(0.2, thinnest_tail, 40)
+            thinnest_tail = np.clip(
+                _FEWEST_IN_TAIL / len(predicted), _THINNEST_TAIL, _ALWAYS_REACHED_TAIL
+            )
+            levels = 1 - np.geomspace(_WIDEST_TAIL, thinnest_tail, _N_LEVELS)
         levels = np.sort(check_numbers(levels, "levels"))
 
         def profile(values: Array) -> Array:
@@ -182,10 +199,12 @@ class RiskProfileDisplay:
             exact = check_values(exact(X) if callable(exact) else exact, "exact")
             check_lengths(X=predicted, exact=exact)
         figures = profile(predicted)
-        outermost = in_tail(ValueAtRisk(min(levels[-1], 0.995), tail), predicted)
+        outermost = in_tail(ValueAtRisk(min(levels[-1], _HIGHEST_CHECKED_LEVEL), tail), predicted)
         warn_if_tail_is_extrapolated(estimator, X, outermost)
         band = posterior_band(estimator, X, lambda draw: _quick_profile(draw, levels, tail))
-        if band is not None:  # Draws are rougher than the truth, so their tails err outward.
+        if band is not None:
+            # Posterior draws are rougher than the true function, so their tails are too extreme.
+            # The band is widened to include the proxy's own figures.
             band = np.array([np.minimum(band[0], figures), np.maximum(band[1], figures)])
         display = cls(levels, figures, None if exact is None else profile(exact), band)
         return display.plot(ax, label=label)
@@ -196,7 +215,7 @@ class RiskProfileDisplay:
         Parameters
         ----------
         ax : matplotlib axes, default=None
-            Where to draw; None makes a figure.
+            The axes to draw on. If None, a new figure is created.
         label : str, default="proxy"
             The proxy's name in the legend.
 
@@ -229,7 +248,7 @@ def _draw_errors(ax: Any, rows: pd.DataFrame, style: str, label: str) -> None:
 
 
 def _draw_profile(ax: Any, levels: Array, figures: Array, name: str, **style: Any) -> Any:
-    """Draw VaR as a line, and expected shortfall dashed in the same colour."""
+    """Draw VaR as a solid line, and expected shortfall as a dashed line of the same colour."""
     (line,) = ax.plot(levels, figures[0], label=f"VaR, {name}", **style)
     ax.plot(levels, figures[1], "--", color=line.get_color(), label=f"ES, {name}")
     return line

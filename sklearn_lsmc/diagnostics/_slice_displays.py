@@ -1,4 +1,4 @@
-"""A proxy along one risk factor."""
+"""Plots of a proxy along one risk factor."""
 
 import numbers
 from collections.abc import Callable, Mapping
@@ -17,33 +17,38 @@ from ..regressors import ResponseClusteredRegressor
 from ._axes import axis_label, space_ticks
 from ._bands import draw_band, posterior_band
 
-#: A slice covers the factor's range but for this share at each end.
+#: A slice leaves out this share of the scenarios at each end of the factor's range, so that a few
+#: extreme scenarios do not stretch the axis.
 _TRIM = 0.001
+#: About this many fitting rows are drawn. More would hide the curves and slow the plot down.
 _MOST_DOTS = 3_000
 
 
-def _position(feature: Any, X: Data, n_features: int) -> int:
+def _factor_position(feature: Any, X: Data, n_features: int) -> int:
     names = column_names(X) or []
     if feature in names:
         return names.index(feature)
     if isinstance(feature, numbers.Integral) and 0 <= int(feature) < n_features:
         return int(feature)
     raise ValueError(
-        f"A factor is a position below {n_features}, or a column of {names}; got {feature!r}."
+        f"A factor must be given as a position below {n_features}, or as one of the column names "
+        f"{names}; got {feature!r}."
     )
 
 
 def _slice(
     X: Data, feature: Any, at: Mapping[Any, float] | None, n_points: int
 ) -> tuple[Array, str, Data, Array]:
-    """Return a grid along a factor, its name, the scenarios on it, and the factor's own column."""
+    """Return a grid along a factor, its name, the scenarios on the grid, and its column of X."""
     factors, names = check_factors(X), column_names(X)
-    j = _position(feature, X, factors.shape[1])
+    j = _factor_position(feature, X, factors.shape[1])
     low, high = np.quantile(factors[:, j], [_TRIM, 1 - _TRIM])
     grid = np.linspace(low, high, check_integer(n_points, "n_points", 2))
     points = np.tile(np.median(factors, axis=0), (len(grid), 1))
     for other, value in dict({} if at is None else at).items():
-        points[:, _position(other, X, factors.shape[1])] = check_number(value, f"at[{other!r}]")
+        points[:, _factor_position(other, X, factors.shape[1])] = check_number(
+            value, f"at[{other!r}]"
+        )
     points[:, j] = grid
     if names is None:
         return grid, f"x{j}", points, factors[:, j]
@@ -52,20 +57,21 @@ def _slice(
 
 @dataclass(eq=False, repr=False)
 class ProxySliceDisplay:
-    """A proxy along one factor, against exact values where there are any.
+    """A plot of a proxy along one factor, with the exact values if they are known.
 
     Parameters
     ----------
     grid : ndarray of shape (n_points,)
-        The factor's values.
+        The values of the factor.
     predicted : ndarray of shape (n_points,)
-        The proxy there.
+        The proxy's predictions on the grid.
     exact : ndarray of shape (n_points,), default=None
-        The exact values there.
+        The exact values on the grid.
     feature_name : str, default=""
         The factor's name.
     band : ndarray of shape (2, n_points), default=None
-        The ends of the proxy's 95% band, which is drawn for any proxy that has ``sample_y``.
+        The lower and upper ends of the proxy's 95% band. :meth:`from_estimator` computes them for
+        any proxy that has a ``sample_y`` method.
 
     Attributes
     ----------
@@ -101,26 +107,26 @@ class ProxySliceDisplay:
         ax: Any = None,
         **line_options: Any,
     ) -> Self:
-        """Draw a fitted proxy.
+        """Plot a fitted proxy along one factor, with the other factors held fixed.
 
         Parameters
         ----------
         estimator : regressor or callable
-            The proxy.
+            A fitted proxy, or a function of ``X``.
         X : array-like of shape (n_samples, n_features)
-            Scenarios, which give the factor's range and the medians of the others.
+            Scenarios that give the range of the plotted factor, and the medians of the others.
         feature : int or str, default=0
-            The factor that varies.
+            The position or name of the factor to vary.
         exact : callable, default=None
-            Gives exact values, such as ``simulator.exact_value``.
+            A function that returns exact values, such as ``simulator.exact_value``.
         at : mapping, default=None
             Values at which to hold other factors, instead of their medians.
         n_points : int, default=200
-            The points on the line.
+            The number of points on the line.
         ax : matplotlib axes, default=None
-            Where to draw; None makes a figure.
+            The axes to draw on. If None, a new figure is created.
         **line_options
-            Passed to the proxy's line, such as ``label``.
+            Matplotlib options for the proxy's line, such as ``label``.
 
         Returns
         -------
@@ -139,9 +145,9 @@ class ProxySliceDisplay:
         Parameters
         ----------
         ax : matplotlib axes, default=None
-            Where to draw; None makes a figure.
+            The axes to draw on. If None, a new figure is created.
         **line_options
-            Passed to the proxy's line.
+            Matplotlib options for the proxy's line.
 
         Returns
         -------
@@ -163,18 +169,21 @@ class ProxySliceDisplay:
 
 @dataclass(eq=False, repr=False)
 class ClusterDisplay:
-    """The parts of a local proxy along one factor: local models, probabilities and products.
+    """A plot of the parts of a clustered proxy along one factor.
+
+    The three panels show each cluster's local model, each cluster's probability, and their
+    products, which sum to the proxy.
 
     Parameters
     ----------
     grid : ndarray of shape (n_points,)
-        The factor's values.
+        The values of the factor.
     local, probabilities : ndarray of shape (n_points, n_clusters)
-        Each cluster's prediction and probability there.
+        Each cluster's prediction and probability on the grid.
     feature_name : str, default=""
         The factor's name.
     sample : tuple of three ndarrays, default=None
-        The factor, the response and the cluster of some fitting rows.
+        The factor value, the response and the cluster of some fitting rows, to be drawn as dots.
 
     Attributes
     ----------
@@ -206,7 +215,7 @@ class ClusterDisplay:
         n_points: int = 200,
         ax: Any = None,
     ) -> Self:
-        """Draw a fitted local proxy.
+        """Plot the parts of a fitted clustered proxy along one factor.
 
         Parameters
         ----------
@@ -215,11 +224,11 @@ class ClusterDisplay:
         X, feature
             As in :meth:`ProxySliceDisplay.from_estimator`.
         y : array-like of shape (n_samples,), default=None
-            The responses of ``X``, to be drawn as dots by cluster.
+            The noisy values of ``X``. If given, they are drawn as dots coloured by cluster.
         at, n_points
             As in :meth:`ProxySliceDisplay.from_estimator`.
         ax : three matplotlib axes, default=None
-            Where to draw; None makes a figure.
+            The axes to draw on. If None, a new figure is created.
 
         Returns
         -------
@@ -236,7 +245,8 @@ class ClusterDisplay:
             y = check_values(y, "y")
             check_lengths(X=column, y=y)
             shown = np.flatnonzero((column >= grid[0]) & (column <= grid[-1]))
-            shown = shown[:: len(shown) // _MOST_DOTS | 1]  # An even stride would skew Sobol rows.
+            # The stride is odd, because an even one would give a biased subset of Sobol points.
+            shown = shown[:: len(shown) // _MOST_DOTS | 1]
             sample = column[shown], y[shown], model.cluster_of(y[shown])
         return cls(grid, local, probabilities, name, sample).plot(ax)
 
@@ -246,7 +256,7 @@ class ClusterDisplay:
         Parameters
         ----------
         ax : three matplotlib axes, default=None
-            Where to draw; None makes a figure.
+            The axes to draw on. If None, a new figure is created.
 
         Returns
         -------

@@ -38,8 +38,8 @@ def test_a_linear_proxy_of_gaussian_factors_gets_eulers_allocation(kind, tail, n
     covariance, slopes = 0.4 + 0.6 * np.eye(n_factors), rng.uniform(-1, 2, n_factors)
     X = rng.multivariate_normal(np.zeros(n_factors), covariance, 100_000)
     measure, z = kind(0.995, tail), stats.norm.ppf(0.995)
-    reach = measure.sign * (z if kind is ValueAtRisk else stats.norm.pdf(z) / 0.005)
-    biting = reach * covariance @ slopes / np.sqrt(slopes @ covariance @ slopes)
+    n_deviations = measure.sign * (z if kind is ValueAtRisk else stats.norm.pdf(z) / 0.005)
+    biting = n_deviations * covariance @ slopes / np.sqrt(slopes @ covariance @ slopes)
     margin = 0.02 * abs(slopes @ biting)
     table = risk_contributions(lambda X: X @ slopes, X, measure, base=0)
     assert_allclose(table["contribution"], slopes * biting, atol=margin)
@@ -49,7 +49,7 @@ def test_a_linear_proxy_of_gaussian_factors_gets_eulers_allocation(kind, tail, n
     assert_allclose(allocate_capital(X * slopes, measure), table["contribution"])
 
 
-def test_groups_weights_and_interactions_against_every_order(rng):
+def test_groups_weights_and_interactions_match_the_mean_over_all_orders(rng):
     X = pd.DataFrame(rng.normal(size=(400, 4)), columns=list("abcd"))
     counts, measure = rng.integers(0, 4, len(X)), ExpectedShortfall(0.9)
     base = pd.Series({"d": 0.4, "c": 0.3, "b": 0.2, "a": 0.1})
@@ -90,18 +90,20 @@ def test_ishigamis_indices():
     def ishigami(X):
         return np.sin(X.a) * (1 + 0.1 * X.c**4) + 7 * np.sin(X.b) ** 2
 
-    laws = dict.fromkeys("abc", stats.Uniform(a=-np.pi, b=np.pi))
+    marginals = dict.fromkeys("abc", stats.Uniform(a=-np.pi, b=np.pi))
     expected = [[0.3139, 0.5576], [0.4424, 0.4424], [0.0, 0.2437]]
-    assert_allclose(sobol_indices(ishigami, laws, n=16_384, random_state=0), expected, atol=0.01)
+    assert_allclose(
+        sobol_indices(ishigami, marginals, n=16_384, random_state=0), expected, atol=0.01
+    )
 
 
-def test_a_sole_factor_explains_everything():
+def test_a_single_factor_explains_all_of_the_variance():
     indices, errors = sobol_indices(lambda X: X[:, 0] ** 2, [stats.norm()], return_std=True)
     assert indices.to_numpy().tolist() == [[1, 1]]
     assert not errors.to_numpy().any()
 
 
-def test_the_errors_of_the_indices_are_their_distance_from_the_truth():
+def test_the_standard_errors_of_the_indices_match_their_actual_errors():
     # Of the variance of (a + 1)(b + 1), each factor explains a third, and their product the rest.
     marginals, exact = [SimpleNamespace(ppf=ndtri)] * 2, [[1 / 3, 2 / 3]] * 2
     runs = np.array(
@@ -139,10 +141,13 @@ def test_indices_that_rest_on_a_few_points_warn(return_std):
 )
 def test_rare_lines_get_their_mean_loss_given_the_total(lines, tail, rng):
     # The rare losses exclude each other, so the total is a mixture of normals.
-    losses, chances = np.array([0, *lines]), np.array([1 - sum(lines.values()), *lines.values()])
-    total = optimize.brentq(lambda t: chances @ stats.norm.sf(t - losses) - 0.005, 0, 200)
-    densities = chances * stats.norm.pdf(total - losses)
-    events = rng.choice(len(losses), 200_000, p=chances)
+    losses, probabilities = (
+        np.array([0, *lines]),
+        np.array([1 - sum(lines.values()), *lines.values()]),
+    )
+    total = optimize.brentq(lambda t: probabilities @ stats.norm.sf(t - losses) - 0.005, 0, 200)
+    densities = probabilities * stats.norm.pdf(total - losses)
+    events = rng.choice(len(losses), 200_000, p=probabilities)
     parts = np.column_stack([rng.normal(size=len(events)), np.diag(losses)[events, 1:]])
     measure = ValueAtRisk(0.995, tail)
     found = measure.sign * allocate_capital(measure.sign * parts, measure)
@@ -163,7 +168,7 @@ def rates(rng, n_rows, correlation):
         make_pipeline(StandardScaler(), LSMCRegressor(3)),
         make_pipeline(PolynomialFeatures(3), LinearRegression()),
     ],
-    ids=["ours", "scaled", "foreign"],
+    ids=["plain", "scaled", "scikit-learn"],
 )
 def test_correlated_factors_warn_and_the_suggested_group_is_right(regressor, rng):
     X, scenarios, var = rates(rng, 3_000, 0.99), rates(rng, 20_000, 0.99), ValueAtRisk(0.99)
@@ -187,7 +192,7 @@ def test_only_correlation_in_the_fitting_data_warns(rng):
         sobol_indices(proxy, dict.fromkeys(scenarios, stats.norm()), random_state=0)
 
 
-def test_a_plain_function_is_judged_by_the_fitting_rows_that_are_given(rng):
+def test_a_plain_function_is_checked_against_the_given_fitting_rows(rng):
     function, X = Function.on(lambda X: X.r5 + X.r10, rates(rng, 2_000, 0.99))
     arguments = function, X, function(X), ValueAtRisk(0.99), None, np.zeros(3)
     assert find_correlated_groups(*arguments, X_fit=X).groups == {"r5 + r10": ["r5", "r10"]}
@@ -203,13 +208,13 @@ def test_the_suggestion_keeps_the_users_groups_and_sees_a_sum_of_factors(rng):
     assert "groups={'life': ['d', 'e'], 'a + b + c': ['a', 'b', 'c']}" in str(caught[0].message)
 
 
-def test_gradients_and_laws_follow_the_factors_names(rng):
+def test_gradients_and_marginals_follow_the_factors_names(rng):
     X = pd.DataFrame({"rate": rng.normal(0.02, 0.01, 200), "assets": rng.normal(1e9, 1e8, 200)})
     proxy = LSMCRegressor(3).fit(X, X.assets * X.rate**2)
     expected = np.column_stack([2 * X.assets * X.rate, X.rate**2])
     assert_allclose(sensitivities(proxy, X), expected, rtol=1e-4, atol=1e-9)
-    laws = {"assets": stats.norm(1e9, 1e6), "rate": stats.norm(0.02, 0.005)}
-    assert sobol_indices(proxy, laws, random_state=0).loc["rate", "first_order"] > 0.99
+    marginals = {"assets": stats.norm(1e9, 1e6), "rate": stats.norm(0.02, 0.005)}
+    assert sobol_indices(proxy, marginals, random_state=0).loc["rate", "first_order"] > 0.99
 
 
 @pytest.mark.parametrize(

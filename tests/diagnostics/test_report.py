@@ -27,15 +27,15 @@ def test_goodness_of_fit_follows_the_paper(butterfly):
         assert_allclose(goodness_of_fit(model, X, y, validation=(X[:9], exact[:9])), expected)
 
 
-def test_goodness_of_fit_of_a_foreign_polynomial(butterfly):
-    peer = make_pipeline(
+def test_goodness_of_fit_of_a_scikit_learn_polynomial(butterfly):
+    pipeline = make_pipeline(
         StandardScaler(), PolynomialFeatures(2, include_bias=False), LinearRegression()
     )
-    ours, theirs = (
-        goodness_of_fit(m.fit(*butterfly[:2]), *butterfly[:2]) for m in (LSMCRegressor(), peer)
+    result, expected = (
+        goodness_of_fit(m.fit(*butterfly[:2]), *butterfly[:2]) for m in (LSMCRegressor(), pipeline)
     )
-    assert_allclose(ours, theirs)
-    assert ours.isna().tolist() == [False, True, False, True]
+    assert_allclose(result, expected)
+    assert result.isna().tolist() == [False, True, False, True]
 
 
 def test_quantile_grid(rng):
@@ -85,7 +85,7 @@ def test_divergence_of_two_normals(rng):
     assert same.summary["bias_p_value"] > 0.9
 
 
-def test_a_foreign_regressors_range_is_unknown_unless_given():
+def test_the_range_of_a_scikit_learn_regressor_is_unknown_unless_given():
     X, new = [[0.0], [1.0]], [[0.5], [2.0]]
     model = LinearRegression().fit(X, [0, 1])
     assert validation_report(model, new, [0, 0]).scenarios["outside"].isna().all()
@@ -118,7 +118,7 @@ def test_one_factor_out_of_range_flags_a_scenario():
 def test_divergence_is_weighted_by_the_accurate_values():
     accurate, predicted = (np.arange(1_000) >= 500) * 1.0, (np.arange(1_000) >= 900) * 1.0
     report = validation_report(np.ravel, predicted[:, None], accurate)
-    expected = 0.5 * np.log(0.5 / 0.9) + 0.5 * np.log(0.5 / 0.1)  # The reverse is 0.37.
+    expected = 0.5 * np.log(0.5 / 0.9) + 0.5 * np.log(0.5 / 0.1)  # The reverse divergence is 0.37.
     assert report.kl_divergence == pytest.approx(expected, rel=0.01)
 
 
