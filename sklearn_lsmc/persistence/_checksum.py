@@ -1,4 +1,4 @@
-"""The checksum of a proxy file, which survives tools that only respell its JSON."""
+"""The checksum of a proxy file. It stays valid if another tool only reformats the JSON."""
 
 import hashlib
 import json
@@ -11,13 +11,16 @@ _FLOATS_OF_FORMAT_1 = {"ridge", "tol", "alpha", "gamma", "threshold", "condition
 
 def checksum(content: Any) -> str:
     """Return the digest of the content, with every number written as a float."""
-    return _digest(_respelt(content, True, lambda text: text))
+    return _digest(_normalised(content, True, lambda text: text))
 
 
 def verified(content: Any, version: int, expected: str) -> Any:
-    """Return the content with its names as they were saved; raise if anything else has changed."""
+    """Return the content as it was saved, or raise an error if the checksum does not match.
+
+    A change of Unicode normal form in the names is undone, and is not an error.
+    """
     for form in (None, "NFC", "NFD"):
-        restored = content if form is None else _respelt(content, False, _normaliser(form))
+        restored = content if form is None else _normalised(content, False, _normaliser(form))
         if version > 1 and checksum(restored) == expected:
             return restored
         if version == 1 and expected in (_digest(restored), _digest(_as_format_1(restored))):
@@ -34,18 +37,18 @@ def _normaliser(form: Any) -> Any:
     return lambda text: unicodedata.normalize(form, text)
 
 
-def _respelt(node: Any, as_floats: bool, respell: Any) -> Any:
+def _normalised(node: Any, as_floats: bool, normalise_text: Any) -> Any:
     if isinstance(node, dict):
-        return {key: _respelt(item, as_floats, respell) for key, item in node.items()}
+        return {key: _normalised(item, as_floats, normalise_text) for key, item in node.items()}
     if isinstance(node, list):
-        return [_respelt(item, as_floats, respell) for item in node]
+        return [_normalised(item, as_floats, normalise_text) for item in node]
     if isinstance(node, str):
-        return respell(node)
+        return normalise_text(node)
     return node + 0.0 if as_floats and type(node) in (int, float) else node
 
 
 def _as_format_1(node: Any, holds_floats: bool = False) -> Any:
-    """Give whole numbers back their decimal point, where format 1 had one."""
+    """Turn integers back into floats, in the places where format 1 stored floats."""
     if isinstance(node, dict):
         floats = _FLOATS_OF_FORMAT_1 | ({"array"} if node.get("dtype") == "float64" else set())
         return {key: _as_format_1(item, key in floats) for key, item in node.items()}

@@ -1,4 +1,4 @@
-"""Objects to JSON values and back, by a closed list of types."""
+"""Convert objects to JSON values and back. Only a fixed list of types is supported."""
 
 import inspect
 import math
@@ -17,18 +17,18 @@ from .._validation.data import as_fitted, check_factors
 from .._validation.labels import labels_of
 from .._validation.learners import best_of
 from ..basis._polynomials import PolynomialBasis
-from . import _borrowed
+from . import _sklearn_state
 from ._schema import CLASSES
 
 _DTYPES = {"float64": np.float64, "int64": np.int64, "int32": np.int32, "bool": np.bool_}
-#: Parameters that matter only to a refit, so that an unsavable one need not stop a save.
-_DISPENSABLE = ("cv", "random_state")
-#: What decoding or using a malformed value may raise.
+#: Parameters that only matter for a refit. If one cannot be saved, it is dropped with a warning.
+_REFIT_ONLY = ("cv", "random_state")
+#: The exceptions that decoding or using a malformed value may raise.
 MALFORMED = ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError
 
 
 class ForeignError(ValueError):
-    """A value of a type that the format does not hold."""
+    """Raised for a value whose type a proxy file cannot hold."""
 
 
 def encode(value: Any, where: str = "estimator", depth: int = 0) -> Any:
@@ -70,27 +70,27 @@ def encode(value: Any, where: str = "estimator", depth: int = 0) -> Any:
 
 
 def _parameter_names(cls: type) -> list[str]:
-    # A Pipeline's other parameters concern fitting alone, and one of them is a path.
+    # A Pipeline's other parameters only affect fitting, and one of them is a path on the disk.
     return ["steps"] if cls is Pipeline else list(inspect.signature(cls).parameters)
 
 
 def _encode_object(value: Any, where: str, depth: int) -> dict[str, Any]:
     cls = type(value)
     node: dict[str, Any] = {"class": cls.__name__, "parameters": {}}
-    is_borrowed = cls in _borrowed.BORROWED
-    if is_borrowed:
-        parameters = _borrowed.changed_parameters(value)
+    is_from_sklearn = cls in _sklearn_state.SKLEARN_CLASSES
+    if is_from_sklearn:
+        parameters = _sklearn_state.changed_parameters(value)
     else:
         parameters = {name: getattr(value, name) for name in _parameter_names(cls)}
     for name, parameter in parameters.items():
         try:
             node["parameters"][name] = encode(parameter, f"{where}.{name}", depth)
         except ForeignError:
-            if name not in _DISPENSABLE:
+            if name not in _REFIT_ONLY:
                 raise
             warn(f"{where}.{name} cannot be saved, so a refit will use its default.")
-    if is_borrowed and hasattr(value, "n_features_in_"):
-        state = _borrowed.get_state(value)
+    if is_from_sklearn and hasattr(value, "n_features_in_"):
+        state = _sklearn_state.get_state(value)
     elif isinstance(value, Saveable) and hasattr(value, "data_min_"):
         state = value.get_state()
     else:
@@ -99,7 +99,7 @@ def _encode_object(value: Any, where: str, depth: int) -> dict[str, Any]:
     if hasattr(value, "feature_names_in_"):
         node["feature_names"] = list(value.feature_names_in_)
     if hasattr(value, "transform"):
-        # scikit-learn has no public way to read what set_output chose, but to try it.
+        # The only public way to find out what set_output chose is to call transform.
         with config_context(transform_output="default"):
             result = value.transform(as_fitted(value, np.zeros((1, value.n_features_in_))))
         if not isinstance(result, np.ndarray):
@@ -108,8 +108,8 @@ def _encode_object(value: Any, where: str, depth: int) -> dict[str, Any]:
 
 
 def decode(node: Any, depth: int = 0) -> Any:
-    """Rebuild a value from its JSON form, raising ValueError or a kindred error if malformed."""
-    limits.FILE_DEPTH.check(depth, "It", "It is nested too deeply.")
+    """Rebuild a value from its JSON form. A malformed one raises an error in ``MALFORMED``."""
+    limits.FILE_DEPTH.check(depth, "The file", "It is nested too deeply.")
     if isinstance(node, list):
         return [decode(item, depth + 1) for item in node]
     if not isinstance(node, dict):
@@ -135,8 +135,9 @@ def _decode_object(node: dict[str, Any], depth: int) -> Any:
     if cls is None:
         raise ValueError(f"it names the class {str(node['class'])[:80]!r}, which is not allowed")
     unknown = node["parameters"].keys() - set(_parameter_names(cls))
-    is_borrowed = cls in _borrowed.BORROWED  # Its parameters come and go with scikit-learn.
-    if unknown and not is_borrowed:
+    # The parameters of scikit-learn's classes vary by version, so unknown ones are ignored.
+    is_from_sklearn = cls in _sklearn_state.SKLEARN_CLASSES
+    if unknown and not is_from_sklearn:
         raise ValueError(f"{cls.__name__} has no parameter {min(unknown)[:80]!r}")
     value = cls(**{k: decode(v, depth) for k, v in node["parameters"].items() if k not in unknown})
     if isinstance(value, PolynomialBasis):
@@ -144,8 +145,8 @@ def _decode_object(node: dict[str, Any], depth: int) -> Any:
     if "state" in node:
         state = {name: decode(item, depth) for name, item in node["state"].items()}
         names = list(map(str, node["feature_names"])) if "feature_names" in node else None
-        if is_borrowed:
-            _borrowed.set_state(value, state, names)
+        if is_from_sklearn:
+            _sklearn_state.set_state(value, state, names)
         else:
             value.set_state(state)
         if names is not None:

@@ -1,4 +1,4 @@
-"""Proxy files: versioned JSON that holds numbers and names, never code."""
+"""Proxy files, which are versioned JSON that holds numbers and names, but never code."""
 
 import json
 import os
@@ -20,27 +20,29 @@ from ._checksum import checksum, verified
 from ._codec import MALFORMED, decode, encode
 from ._schema import FORMAT, FORMAT_VERSION
 
-#: A file holds the proxy's results at this many points, which loading must reproduce...
+#: A file holds the proxy's results at this many points, called probes. Loading recomputes them to
+#: check that the proxy still gives the same results.
 _N_PROBES = 4
-#: ...to this share of the largest. Other processors round differently.
+#: The results must agree to this share of the largest one. Other processors round differently.
 _PROBE_TOLERANCE = 1e-8
 
 
 def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
     """Write a fitted proxy to a JSON file that every later release can read.
 
-    The file is replaced in one step, so a failure leaves an earlier one whole.
+    The file is replaced in a single step, so a failed save leaves any existing file intact.
 
     Parameters
     ----------
     estimator : estimator
-        One of our regressors or transformers, a PathRegressor, a Pipeline, or a search, whose best
-        estimator is saved. From scikit-learn it may hold the four usual scalers,
-        ``PolynomialFeatures``, ``ColumnTransformer``, linear regressors, ``LogisticRegression``,
-        ``MultiOutputRegressor``, and ``TransformedTargetRegressor`` with one of the scalers. Any
-        other learner is refused.
+        A fitted regressor or transformer from this library, a PathRegressor, a Pipeline, or a
+        search. For a search, only the best estimator is saved. The model may also contain these
+        scikit-learn classes: ``StandardScaler``, ``MinMaxScaler``, ``MaxAbsScaler``,
+        ``RobustScaler``, ``PolynomialFeatures``, ``ColumnTransformer``, the linear regressors,
+        ``LogisticRegression``, ``MultiOutputRegressor``, and ``TransformedTargetRegressor`` with
+        one of those scalers. Any other estimator raises a ``ValueError``.
     path : str or path
-        The file.
+        The file to write.
 
     Examples
     --------
@@ -74,12 +76,14 @@ def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
 
 
 def load_proxy(path: str | os.PathLike[str]) -> Any:
-    """Read a proxy that :func:`save_proxy` wrote. No code in the file is run or imported.
+    """Read a proxy that was written by :func:`save_proxy`.
+
+    Unlike unpickling, loading never runs or imports code from the file.
 
     Parameters
     ----------
     path : str or path
-        The file.
+        The file to read.
 
     Returns
     -------
@@ -89,8 +93,8 @@ def load_proxy(path: str | os.PathLike[str]) -> Any:
     Raises
     ------
     ValueError
-        If the file is truncated, altered, not a proxy, from a newer format, over 100 MB, or
-        nested more than 32 deep.
+        If the file is truncated, has been altered, is not a proxy file, has a newer format, is
+        larger than 100 MB, or is nested more than 32 levels deep.
 
     Examples
     --------
@@ -110,7 +114,8 @@ def load_proxy(path: str | os.PathLike[str]) -> Any:
         )
     try:
         content = {name: document[name] for name in ("estimator", "probes")}
-        decode(content["estimator"])  # A fault of structure has a better message than a checksum.
+        # Decode first, since an error in the structure says more than a wrong checksum does.
+        decode(content["estimator"])
         content = verified(content, version, document["sha256"])
         estimator, (points, expected) = decode(content["estimator"]), decode(content["probes"])
         if len(points) != _N_PROBES:
@@ -121,7 +126,10 @@ def load_proxy(path: str | os.PathLike[str]) -> Any:
         cause = f"the entry {error} is missing or unknown" if type(error) is KeyError else error
         raise ValueError(f"{path} is damaged: {cause}") from error
     if not gap <= _PROBE_TOLERANCE * np.abs(expected).max():
-        warn(f"The proxy in {path} gives results up to {gap:.3g} from those it gave when saved.")
+        warn(
+            f"The proxy in {path} gives results that differ by up to {gap:.3g} from those it gave "
+            "when it was saved."
+        )
     return estimator
 
 
@@ -138,7 +146,8 @@ def _apply(estimator: Any, points: Array) -> Array:
 def _parse(data: bytearray) -> Any:
     try:
         return json.loads(data)
-    except UnicodeDecodeError:  # Saved again on Windows. The checksum confirms the guess.
+    except UnicodeDecodeError:
+        # The file was probably saved again on Windows. The checksum will confirm this guess.
         return json.loads(data.decode("cp1252"))
 
 

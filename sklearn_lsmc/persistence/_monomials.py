@@ -1,4 +1,4 @@
-"""Polynomials of an orthonormal basis, rewritten in plain powers."""
+"""Rewrite polynomials in an orthonormal basis as sums of monomials."""
 
 import numpy as np
 
@@ -8,7 +8,10 @@ from ..basis._terms import list_terms
 
 
 def monomials(basis: PolynomialBasis, coef: Array, center: Array) -> tuple[Array, Array]:
-    """Return the exponents and coefficients in ``x - center`` of the basis's first terms."""
+    """Return the exponents and coefficients of a polynomial in powers of ``x - center``.
+
+    ``coef`` holds its coefficients on the first terms of ``basis``.
+    """
     powers, used = basis.powers[: len(coef)], np.flatnonzero(np.r_[1.0, coef[1:]])
     size = powers.max() + 1
     times_x = np.broadcast_to(np.eye(size, k=-1), (len(center), size, size))

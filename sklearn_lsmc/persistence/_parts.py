@@ -1,4 +1,4 @@
-"""The polynomials in a formula, each with its place in the model."""
+"""Extract the polynomials from a formula, each labelled with its role in the model."""
 
 from typing import Any, NamedTuple
 
@@ -23,7 +23,10 @@ from ._monomials import monomials
 
 
 class Part(NamedTuple):
-    """One polynomial in the raw factors: coefficients on the first terms of a basis."""
+    """One polynomial in the raw factors, as coefficients on the first terms of a basis.
+
+    ``place`` holds its labels in the index of the table of terms.
+    """
 
     place: dict[str, Any]
     basis: PolynomialBasis
@@ -36,7 +39,7 @@ def parts_of(node: Node) -> list[Part]:
         case Mixture(logits, Clip(values, lower, upper)):
             parts = _by_cluster("gate", logits) + _by_cluster("local", values)
             for name, bounds in (("lower", lower), ("upper", upper)):
-                parts += _placed(name, parts[0].basis, bounds[:, None])
+                parts += _cluster_parts(name, parts[0].basis, bounds[:, None])
             return parts
         case Mixture(logits, values):
             return _by_cluster("gate", logits) + _by_cluster("local", values)
@@ -49,7 +52,9 @@ def parts_of(node: Node) -> list[Part]:
         case Blend(names, weights, members):
             entries = zip(names, weights, members, strict=True)
             return [
-                part for name, weight, member in entries for part in _member(name, weight, member)
+                part
+                for name, weight, member in entries
+                for part in _blend_member_parts(name, weight, member)
             ]
     basis, coef = _polynomials(node)
     if len(coef) != 1:
@@ -58,15 +63,18 @@ def parts_of(node: Node) -> list[Part]:
 
 
 def _in_other_units(part: Part, slope: float, shift: float) -> Part:
-    """Rescale a part that is a value. A model's shares add up to one, so each gets the shift."""
+    """Rescale a part that is in the units of the value, and return any other part unchanged.
+
+    The weights of a model's parts sum to one, so the whole shift is added to each part.
+    """
     if part.place["part"] in ("gate", "score", "weight"):
         return part
     return part._replace(coef=slope * part.coef + shift * np.eye(1, len(part.coef))[0])
 
 
-def _member(name: str, weight: float, member: Node) -> list[Part]:
+def _blend_member_parts(name: str, weight: float, member: Node) -> list[Part]:
     if isinstance(member, Blend):
-        raise NoFormulaError("it holds a blend within a blend")
+        raise NoFormulaError("it contains a blend within a blend")
     plain = {"model": name, "part": "polynomial", "cluster": 0}
     parts = [Part(plain | part.place, part.basis, part.coef) for part in parts_of(member)]
     return [*parts, Part(plain | {"part": "weight"}, parts[0].basis, np.array([weight]))]
@@ -74,10 +82,10 @@ def _member(name: str, weight: float, member: Node) -> list[Part]:
 
 def _by_cluster(name: str, node: Node) -> list[Part]:
     basis, coef = _polynomials(node)
-    return _placed(name, basis, coef)
+    return _cluster_parts(name, basis, coef)
 
 
-def _placed(name: str, basis: PolynomialBasis, coef: Array) -> list[Part]:
+def _cluster_parts(name: str, basis: PolynomialBasis, coef: Array) -> list[Part]:
     return [Part({"part": name, "cluster": k}, basis, row) for k, row in enumerate(coef)]
 
 
@@ -86,7 +94,9 @@ def _polynomials(node: Node) -> tuple[PolynomialBasis, Array]:
     match node:
         case Linear(source, weights, bias, origin):
             return _affine(source, weights, bias, origin)
-    raise NoFormulaError("it holds other arithmetic, or a learner of its own for each cluster")
+    raise NoFormulaError(
+        "it uses other arithmetic than polynomials, or a custom estimator in each cluster"
+    )
 
 
 def _affine(
@@ -111,7 +121,7 @@ def _affine(
             raw = Terms(scaler.source, raw_origin, a, b, source.powers)
             return _affine(raw, weights, bias, origin)
         case Terms(source=inner):
-            constants, slopes = _straight_lines(PolynomialBasis.from_formula(source), weights)
+            constants, slopes = _constants_and_slopes(PolynomialBasis.from_formula(source), weights)
             return _affine(inner, slopes, bias - weights @ origin + constants, np.zeros(inner.size))
         case Linear(inner, inner_weights, inner_bias, inner_origin):
             constants = bias + weights @ (inner_bias - origin)
@@ -120,14 +130,14 @@ def _affine(
             spread = np.zeros((len(weights), inner.size))
             np.add.at(spread.T, positions, weights.T)
             return _affine(inner, spread, bias - weights @ origin, np.zeros(inner.size))
-    raise NoFormulaError("it holds other arithmetic")
+    raise NoFormulaError("it uses other arithmetic than polynomials")
 
 
 def _only_scales(node: Linear) -> bool:
     return np.array_equal(node.weights != 0, np.eye(node.source.size, dtype=bool))
 
 
-def _straight_lines(basis: PolynomialBasis, coef: Array) -> tuple[Array, Array]:
+def _constants_and_slopes(basis: PolynomialBasis, coef: Array) -> tuple[Array, Array]:
     """Return the constants and the slopes of polynomials that must be of degree one."""
     constants, slopes = [], []
     for row in coef:

@@ -1,7 +1,8 @@
-"""Every class that a proxy file may name. A name in a file is only ever looked up here.
+"""The classes that a proxy file may name. A name in a file is only ever looked up in this list.
 
-Our own classes are those that their packages export, and each states its own saved state. A change
-to that state changes the format: raise ``FORMAT_VERSION``, and keep reading the old one.
+The list includes the classes that this library's ``basis``, ``measures`` and ``regressors``
+packages export. Each of them declares its own saved state. Changing that state changes the file
+format, so raise ``FORMAT_VERSION`` and keep reading the old format.
 """
 
 import inspect
@@ -14,13 +15,13 @@ from ..basis._polynomials import PolynomialBasis
 from ..horizons import PathRegressor
 from ..horizons._date_regressor import DateRegressor
 from ..regressors._rolled import RolledProxy
-from ._borrowed import BORROWED
+from ._sklearn_state import SKLEARN_CLASSES
 
 FORMAT, FORMAT_VERSION = "sklearn_lsmc.proxy", 3
 
 _EXPORTED = [getattr(each, name) for each in (basis, measures, regressors) for name in each.__all__]
 _OWN = [item for item in _EXPORTED if inspect.isclass(item) and not inspect.isabstract(item)]
 _OWN += [RolledProxy, PathRegressor, DateRegressor]
-#: Further classes, which their constructor's arguments describe in full.
+#: Further classes, which are fully described by the arguments of their constructors.
 _PLAIN = [KFold, GroupKFold, ShuffleSplit, TimeSeriesSplit, Pipeline, PolynomialBasis]
-CLASSES: dict[str, type] = {cls.__name__: cls for cls in [*_OWN, *_PLAIN, *BORROWED]}
+CLASSES: dict[str, type] = {cls.__name__: cls for cls in [*_OWN, *_PLAIN, *SKLEARN_CLASSES]}

@@ -16,37 +16,41 @@ from .._validation.parameters import check_numbers
 from ._monomials import monomials
 from ._parts import parts_of
 
-#: A table warns if evaluating it may keep fewer digits than this.
+#: A warning is given if evaluating the table may keep fewer significant digits than this, which is
+#: half of what a float holds.
 _DIGITS = 8
 
 
 def polynomial_terms(estimator: Any, *, center: Data = None) -> pd.DataFrame:
-    """Write a proxy as monomials in the raw risk factors, for a cash-flow system or a spreadsheet.
+    """Write a proxy as a table of monomials in the raw risk factors.
 
-    A polynomial is the sum over its rows of ``coefficient * prod(factor ** exponent)``. Other
-    models are several polynomials, told apart by the index:
+    The table is meant for a cash-flow system or a spreadsheet. The value of a polynomial is the sum
+    of ``coefficient * prod(factor ** exponent)`` over its rows. Some models consist of several
+    polynomials, which the table's index distinguishes:
 
-    - :class:`~sklearn_lsmc.ResponseClusteredRegressor`, by ``part`` and ``cluster``: the sum of
-      ``softmax(gate) * local``, with ``local`` first kept between ``lower`` and ``upper`` where
-      the model clips.
-    - :class:`~sklearn_lsmc.FeatureClusteredRegressor`, likewise: the ``local`` of the cluster
-      with the highest ``score``.
-    - :class:`~sklearn_lsmc.AutoLSMCRegressor`, by ``model`` as well: the sum of each model
-      times its ``weight``. A plain one is the part ``polynomial``.
+    - A :class:`~sklearn_lsmc.ResponseClusteredRegressor` is indexed by ``part`` and ``cluster``.
+      Its value is the sum of ``softmax(gate) * local`` over the clusters. If the model clips its
+      local predictions, ``local`` is first clipped between ``lower`` and ``upper``.
+    - A :class:`~sklearn_lsmc.FeatureClusteredRegressor` is indexed in the same way. Its value is
+      the ``local`` polynomial of the cluster with the highest ``score``.
+    - An :class:`~sklearn_lsmc.AutoLSMCRegressor` is also indexed by ``model``. Its value is the
+      sum of each model's value times its ``weight``. A model that is a single polynomial has the
+      part ``polynomial``.
 
     Parameters
     ----------
     estimator : regressor
-        One of ours, fitted, with no foreign learner inside; a search over one; or a Pipeline of
-        a basis transformer and a polynomial regressor of degree one.
+        A fitted polynomial or clustered regressor from this library, or a search over one. It must
+        not contain a custom estimator that is not a polynomial. A Pipeline of a basis transformer
+        and a polynomial regressor of degree one is also accepted.
     center : array-like of shape (n_features,), default=None
-        Gives powers of ``factor - center`` instead. A warning says when that is needed, as a
-        factor far from zero for its spread loses digits in raw units.
+        If given, the monomials are powers of ``factor - center``. This avoids a loss of precision
+        when a factor is far from zero compared with its spread. A warning says when it is needed.
 
     Returns
     -------
     DataFrame
-        A row a term: an exponent column for each factor, and ``coefficient``.
+        One row per term, with a column for each factor's exponent and a column ``coefficient``.
 
     Examples
     --------
@@ -69,25 +73,28 @@ def polynomial_terms(estimator: Any, *, center: Data = None) -> pd.DataFrame:
             f"{estimator!r} cannot be written as polynomials in the raw risk factors: {error}."
         ) from None
     if "coefficient" in names:
-        raise ValueError("A factor is named 'coefficient', as a column of the table is; rename it.")
+        raise ValueError(
+            "A factor is named 'coefficient', which the table needs for its own column. Rename "
+            "the factor."
+        )
     if isinstance(center, pd.Series | Mapping):
         if set(center.keys()) == set(names):
             center = [center[name] for name in names]
         elif hasattr(first, "feature_names_in_") or isinstance(center, Mapping):
             raise ValueError(f"center must name the factors {names}; got {list(center.keys())}.")
     center = check_numbers(0.0 if center is None else center, "center", len(names))
-    reach = np.abs(np.array(fitted_range(estimator) or [center + 1]) - center).max(axis=0)
+    largest_offsets = np.abs(np.array(fitted_range(estimator) or [center + 1]) - center).max(axis=0)
 
     tables, places, worst = [], [], 0.0
     for place, basis, coef in parts:
         powers, raw = monomials(basis, coef, center)
-        rounding = np.finfo(float).eps * np.abs(raw) @ (reach**powers).prod(axis=1)
+        rounding = np.finfo(float).eps * np.abs(raw) @ (largest_offsets**powers).prod(axis=1)
         worst = max(worst, rounding / (np.linalg.norm(coef) or 1.0))
         tables.append(pd.DataFrame(powers, columns=names).assign(coefficient=raw))
         places += [place] * len(raw)
     if not worst < 10.0**-_DIGITS:
         warn(
-            f"In these units the terms cancel, and the table may keep only "
+            "In these units the terms nearly cancel, so the table may keep only "
             f"{max(-np.log10(worst), 0):.0f} digits of the prediction. Pass center= (such as the "
             "factors' means), or hand over a file from save_proxy."
         )

@@ -24,7 +24,7 @@ from com.sun.star.lang import DisposedException
 from com.sun.star.table import TableSortField
 
 #: A first start on a busy machine can take this many seconds.
-PATIENCE = 120
+TIMEOUT_SECONDS = 120
 
 
 def properties(**values):
@@ -32,7 +32,7 @@ def properties(**values):
 
 
 class Editor:
-    """The edits. An area is on Scenarios, unless it is written like ``Input!B8``."""
+    """The available edits. An area is on Scenarios, unless it is written like ``Input!B8``."""
 
     def __init__(self, book, set_option):
         self.book, self.set_option = book, set_option
@@ -99,7 +99,7 @@ class Editor:
 def connect(address):
     local = uno.getComponentContext()
     resolver = local.ServiceManager.createInstance("com.sun.star.bridge.UnoUrlResolver")
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while True:
         try:
             return resolver.resolve(f"uno:{address}StarOffice.ComponentContext").ServiceManager
@@ -128,7 +128,7 @@ def run_jobs(services, desktop, folder):
         editor = Editor(book, set_option)
         for edit, *arguments in edits:
             getattr(editor, edit)(*arguments)
-            editor.shown()  # A person sees each result, which the next edit must then renew.
+            editor.shown()  # Read the results, so that the next edit has to update them.
         shown[name] = editor.shown()
         book.close(True)
     (folder / "shown.json").write_text(json.dumps(shown))
@@ -146,7 +146,7 @@ def main(program, folder):
         finally:
             with contextlib.suppress(DisposedException):
                 desktop.terminate()
-            office.wait(PATIENCE)
+            office.wait(TIMEOUT_SECONDS)
     finally:
         office.terminate()
 

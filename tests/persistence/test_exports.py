@@ -1,4 +1,4 @@
-"""Exports, run by the programs that they are for, against predict."""
+"""Run each export in the program that it is meant for, and compare the result with predict."""
 
 import ctypes
 import subprocess
@@ -31,7 +31,7 @@ NAMES = ["=1+1", "<b>", "a*/b", 'x"; y', "class", "Zins (10J)", "??/\n{0}\\"]
 
 @pytest.fixture
 def cases(fitted_models, rng):
-    """Each kind of proxy, with scenarios of which the last leave the fitted range."""
+    """Each kind of proxy, with scenarios. The last scenarios are outside the fitted range."""
     models, X = fitted_models
     X = pd.concat([X, X.mean() + 6 * (X - X.mean())], ignore_index=True)
     found = {name: (model, X) for name, model in models.items() if hasattr(model, "predict")}
@@ -106,8 +106,8 @@ def factor_cells(sheet):
 
 def test_libreoffice_recalculates_changed_inputs(cases, program, tmp_path, monkeypatch):
     office = program("soffice", "libreoffice")
-    monkeypatch.setattr(workbook, "_STEPS_A_SHEET", 200)  # So that some need several sheets.
-    monkeypatch.setattr(workbook, "_SPARE_ROWS", 0)  # They would triple the time.
+    monkeypatch.setattr(workbook, "_STEPS_PER_SHEET", 200)  # So that some need several sheets.
+    monkeypatch.setattr(workbook, "_SPARE_ROWS", 0)  # Spare rows would triple the run time.
     for name, (model, X) in cases.items():
         export_workbook(model, tmp_path / f"{name}.xlsx", scenarios=X[::-1])
         book = openpyxl.load_workbook(tmp_path / f"{name}.xlsx")

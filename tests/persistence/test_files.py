@@ -32,7 +32,7 @@ def path(tmp_path):
     return path
 
 
-def test_every_estimator_comes_back_whole(fitted_models, tmp_path):
+def test_every_estimator_is_unchanged_by_saving_and_loading(fitted_models, tmp_path):
     models, points = fitted_models
     exported = {name for name in lsmc.__all__ if name.endswith(("Regressor", "Transformer"))}
     assert exported <= {type(model).__name__ for model in models.values()}
@@ -68,7 +68,7 @@ def test_a_search_saves_its_best_and_infinities_survive(path):
     assert (load_proxy(path).degree, load_proxy(path).condition_number_) == (2, np.inf)
 
 
-def test_foreign_learners_are_refused_by_name(path):
+def test_the_error_names_the_unsupported_estimator(path):
     before = path.read_bytes()
     for model, name in [
         (SVR(), "SVR"),
@@ -133,7 +133,7 @@ def test_loading_warns_if_results_have_changed_by_more_than_rounding(path, unit,
 
     load_with_last_result_times(1 + 1e-10)
     for factor in (1 + 1e-6, 1 - 1e-6, np.nan):
-        with pytest.warns(UserWarning, match="results up to .* from those it gave when saved"):
+        with pytest.warns(UserWarning, match="differ by up to .* from those it gave when it was"):
             assert load_with_last_result_times(factor).degree == 2
 
 
@@ -169,7 +169,7 @@ def test_a_reformatted_file_loads(path, encoding):
         (lambda data: b"[" * 1_000_000, "too deeply"),
     ],
 )
-def test_bad_files_are_told_apart(path, change, message):
+def test_each_kind_of_bad_file_has_its_own_message(path, change, message):
     path.write_bytes(change(path.read_bytes()))
     with pytest.raises(ValueError, match=message):
         load_proxy(path)

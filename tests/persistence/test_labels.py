@@ -14,7 +14,8 @@ from sklearn_lsmc.persistence import export_source, export_workbook, polynomial_
 
 X = pd.DataFrame({"a": [0.0, 1.0, 2.0, 0.5], "b": [1.0, 0.0, 3.0, 2.5]})
 y = 100 + 10 * X.a + 2 * X.b
-#: The same scenarios in another order, beside a column that is no factor.
+#: The same scenarios with their columns in another order, with an extra column that is not a
+#: factor.
 SHUFFLED = X[["b", "a"]].assign(id=list("wxyz"))
 
 

@@ -34,7 +34,7 @@ def test_what_earlier_releases_pickled_gives_the_same_results(path):
 
 @pytest.fixture
 def release(monkeypatch):
-    """Return a function that makes the library take itself for another release."""
+    """Return a function that sets the release number that the library sees."""
     return lambda version: monkeypatch.setattr(storable, "__version__", version)
 
 

@@ -74,7 +74,7 @@ def test_lost_digits_warn_and_a_center_restores_them(rng):
     assert_allclose(evaluate(table, X - X.mean()), proxy.predict(X), atol=1e-7)
 
 
-def test_what_is_no_polynomial_is_named(butterfly):
+def test_the_error_names_the_part_that_is_not_a_polynomial(butterfly):
     X, y = butterfly[0][:300] / [100, 1], butterfly[1][:300]
     for model, message in [
         (lsmc.ResponseClusteredRegressor(classifier=GaussianNB()), "GaussianNB"),

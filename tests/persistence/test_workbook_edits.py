@@ -153,7 +153,7 @@ def shown(tmp_path_factory):
     proxy = LSMCRegressor(2).fit(pd.DataFrame(X, columns=NAMES), exact(*X.T))
     export_workbook(proxy, folder / "whole.xlsx", scenarios=SCENARIOS)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(workbook, "_STEPS_A_SHEET", 10)
+        patch.setattr(workbook, "_STEPS_PER_SHEET", 10)
         export_workbook(proxy, folder / "split.xlsx", scenarios=SCENARIOS)
     jobs = {name: ("whole.xlsx", edits) for name, (edits, *_) in EDITS.items()}
     jobs |= {name: ("whole.xlsx", edits) for name, edits in OTHER_EDITS.items()}
@@ -211,7 +211,7 @@ def test_the_edits_were_really_made(shown):
         ("delete the header", "Scenarios", 0, 3),
     ],
 )
-def test_formulas_that_are_parted_from_their_factors_show_errors(
+def test_formulas_that_are_separated_from_their_factors_show_errors(
     shown, case, sheet, first_row, column
 ):
     rows = shown[case][sheet][first_row:]

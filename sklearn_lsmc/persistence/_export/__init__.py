@@ -1,1 +1,1 @@
-"""A proxy as source code or as a workbook: its formula, flattened to steps on single numbers."""
+"""Export a proxy as source code or a workbook, by flattening its formula into scalar steps."""

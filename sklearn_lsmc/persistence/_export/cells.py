@@ -1,21 +1,22 @@
-"""Where everything is in a workbook, and the formula of each cell.
+"""The layout of a workbook, and the formula of each cell.
 
-People sort, fill, insert, delete, cut and paste on ``Scenarios``. Spreadsheets rewrite ordinary
-references during such edits, and Excel and LibreOffice do so by different rules, so a row could
-end up showing another row's value. No row of ``Scenarios`` is therefore tied to a row of ``Steps``
-by a reference. Each finds the other by its row number, as ``INDEX(whole column, ROW())``. All the
-formulas in a column of ``Scenarios`` are the same text, without a relative reference or one to
-their own sheet, so it makes no difference how they are shuffled.
+Users sort, fill, insert, delete, cut and paste on the sheet ``Scenarios``. Spreadsheets rewrite
+ordinary references during such edits, and Excel and LibreOffice do so by different rules, so a row
+could end up showing another row's value. For that reason, the rows of ``Scenarios`` and ``Steps``
+never refer to each other directly. They look each other up by row number, with ``INDEX(whole
+column, ROW())``. All the formulas in a column of ``Scenarios`` have the same text, with no relative
+references and no references to their own sheet, so their order does not matter.
 
-Row 2 of ``Steps`` serves ``Input``. Each later row serves the row of ``Scenarios`` one above it.
-Its columns are the factors, two counts, the flag, the values, and then the steps. In the formulas
-of ``Steps``, ``#`` stands for the number of the row.
+Row 2 of ``Steps`` computes the scenario on ``Input``. Each later row ``n`` computes row ``n - 1``
+of ``Scenarios``. The columns of ``Steps`` are the factors, the counts of numbers and of filled
+cells, the range flag, the values, and then the steps. In the formulas of ``Steps``, ``#`` is a
+placeholder for the row number.
 """
 
-from .steps import Program, Ref, spell
+from .steps import Program, Ref, format_step
 
 INSIDE, OUTSIDE, UNKNOWN = "inside the fitted range", "EXTRAPOLATED", "fitted range unknown"
-#: What the flag says of a row that has no value.
+#: The messages that the flag shows when a row has no value.
 NOT_NUMBERS = "ERROR: each factor needs a number"
 WRONG_NAMES = "ERROR: factor names moved or changed"
 FAILED = "ERROR: a step cannot be calculated"
@@ -50,7 +51,8 @@ def letters(column: int) -> str:
 class Cells:
     """The formulas of one proxy's workbook, without their equals signs.
 
-    The columns of the steps are numbered through all their sheets, ``width`` to a sheet.
+    The steps may need several sheets of ``width`` columns each. Their columns are numbered
+    consecutively across those sheets.
     """
 
     def __init__(self, program: Program, has_ranges: bool, width: int) -> None:
@@ -71,18 +73,23 @@ class Cells:
 
     def of_steps(self, *, for_input: bool) -> list[str]:
         """Return the formulas of one row of the steps, for ``Input`` or for ``Scenarios``."""
-        if for_input:  # The cell beside the label, wherever the number has been dragged.
+        if for_input:  # Read the cell beside the label, even if its number was moved away.
             given = [f"INDEX(Input!$B:$B,ROW(Input!$A${row}))" for row in self.input_rows]
         else:
-            given = [f"INDEX({_whole('Scenarios', j)},ROW()-1)" for j in range(self.n_factors)]
+            given = [
+                f"INDEX({_whole_column('Scenarios', j)},ROW()-1)" for j in range(self.n_factors)
+            ]
         texts = [
-            # The zeros keep unused rows free of errors. The counts stop them from giving a value.
+            # Zeros keep unused rows free of errors, and the counts stop them from showing a value.
             *(f"IF(ISNUMBER({cell}),{cell},0)" for cell in given),
             f"COUNT({','.join(given)})",
             f"COUNTA({','.join(given)})",
             self._flag(LABEL_OK_ROW if for_input else HEADER_OK_ROW),
             *map(self._value, range(len(self.values))),
-            *(_tidy(spell(step, _TEMPLATES, self._result)) for step in self.program.steps),
+            *(
+                _spreadsheet_style(format_step(step, _TEMPLATES, self._result))
+                for step in self.program.steps
+            ),
         ]
         return [text.replace(f"{self._sheet_of(k)}!", "") for k, text in enumerate(texts)]
 
@@ -90,8 +97,8 @@ class Cells:
         """Return the formulas of the values and the flag in any row of ``Scenarios``."""
         texts = []
         for k, column in enumerate([*self.values, self.flag]):
-            found = f"INDEX({_whole(self._sheet_of(column), column % self.width)},ROW()+1)"
-            # A copy on another sheet or in another column would sit beside other numbers.
+            found = f"INDEX({_whole_column(self._sheet_of(column), column % self.width)},ROW()+1)"
+            # A copy on another sheet or in another column would appear beside the wrong factors.
             in_place = (
                 f"AND(_xlfn.SHEET()=Checks!$B${SHEET_ROW},"
                 f"COLUMN()=Checks!${letters(k + 1)}${COLUMN_ROW},ROW()>Checks!$B${HEADER_ROW})"
@@ -117,27 +124,27 @@ class Cells:
         headers, labels = [], []
         for j, row in enumerate(self.input_rows):
             name = f"{letters(j + 1)}{NAME_ROW}"
-            header = f"INDEX({_whole('Scenarios', j)},$B${HEADER_ROW})"
+            header = f"INDEX({_whole_column('Scenarios', j)},$B${HEADER_ROW})"
             headers.append(f"IFERROR(1*EXACT({header},{name}),0)")
             labels.append(f"IFERROR(1*EXACT(Input!$A${row},{name}),0)")
         results = range(self.n_factors, self.n_factors + len(self.values) + 1)
-        # A header that is deleted and typed again loses its references, so these fall back.
+        # Deleting and retyping a header breaks the references to it, so these have defaults.
         return {
             HEADER_OK_ROW: headers,
             LABEL_OK_ROW: labels,
-            SHEET_ROW: [f"_xlfn.SHEET({_whole('Scenarios', 0)})"],
+            SHEET_ROW: [f"_xlfn.SHEET({_whole_column('Scenarios', 0)})"],
             HEADER_ROW: [f"IFERROR(ROW(Scenarios!${letters(results[0])}$1),1)"],
             COLUMN_ROW: [f"IFERROR(COLUMN(Scenarios!${letters(j)}$1),{j + 1})" for j in results],
         }
 
     def _flag(self, names_ok_row: int) -> str:
         factors = self._span(0, self.n_factors)
-        verdict = f'"{UNKNOWN}"'
+        formula = f'"{UNKNOWN}"'
         if self.has_ranges:
             low, high = self._by_factor(LOW_ROW), self._by_factor(HIGH_ROW)
             beyond = f"SUMPRODUCT(({factors}<{low})+({factors}>{high}))"
-            verdict = f'IF({beyond}>0,"{OUTSIDE}","{INSIDE}")'
-        # Counting the steps finds an overflow, and a row that was only partly filled down.
+            formula = f'IF({beyond}>0,"{OUTSIDE}","{INSIDE}")'
+        # Counting the numeric steps detects an overflow, or a row that was only partly filled down.
         spans = [
             self._span(max(columns.start, self.steps.start), columns.stop)
             for columns in self.sheets.values()
@@ -151,12 +158,14 @@ class Cells:
             f"COUNT({','.join([factors, *spans])})<{n_cells}": FAILED,
         }
         for condition, message in reversed(problems.items()):
-            verdict = f'IF({condition},"{message}",{verdict})'
-        return verdict
+            formula = f'IF({condition},"{message}",{formula})'
+        return formula
 
     def _value(self, k: int) -> str:
         output, flag = self.program.outputs[k], self._cell(self.flag)
-        value = self._result(output) if isinstance(output, Ref) else _tidy(repr(output))
+        value = (
+            self._result(output) if isinstance(output, Ref) else _spreadsheet_style(repr(output))
+        )
         return f'IF({flag}="","",IF(LEFT({flag},5)="ERROR",NA(),{value}))'
 
     def _result(self, ref: Ref) -> str:
@@ -177,9 +186,9 @@ class Cells:
         return f"Steps_{number + 1}" if number else "Steps"
 
 
-def _whole(sheet: str, column: int) -> str:
+def _whole_column(sheet: str, column: int) -> str:
     return f"{sheet}!${letters(column)}:${letters(column)}"
 
 
-def _tidy(arithmetic: str) -> str:
+def _spreadsheet_style(arithmetic: str) -> str:
     return arithmetic.replace(" ", "").replace("e-", "E-").replace("e+", "E+")

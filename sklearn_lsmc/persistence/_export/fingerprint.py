@@ -14,15 +14,15 @@ _N_DIGITS = 12
 def fingerprint(proxy: Any) -> str:
     """Return a short hash of a proxy's fitted function.
 
-    Use it to check that a report, a workbook and exported source all come from the same proxy.
-    It covers the names of the factors and all the arithmetic, with every coefficient at full
+    Use it to check that a report, a workbook and exported source all come from the same proxy. It
+    covers the names of the factors and all the arithmetic, with every coefficient at full
     precision. It is the same on any machine, and after saving and loading or pickling. Settings
-    that do not alter the function, such as ``n_jobs``, do not alter it either.
+    that do not alter the function, such as ``n_jobs``, do not alter the fingerprint either.
 
     Parameters
     ----------
     proxy : estimator
-        Any fitted regressor that :func:`export_source` takes.
+        Any fitted regressor that :func:`export_source` accepts.
 
     Returns
     -------

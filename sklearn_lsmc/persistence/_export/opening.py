@@ -11,22 +11,22 @@ from ..._validation.learners import first_step, fitted_range
 
 
 def opening_scenario(proxy: Any, scenarios: Array) -> tuple[Array, str]:
-    """Return a scenario and a sentence that describes it. If none is known, it is all NaN.
+    """Return the scenario to show, and a sentence that describes it.
 
-    The midpoints of the ranges will not do: with skewed or correlated factors they lie far from
-    any scenario that was fitted.
+    If no suitable scenario is known, every factor is NaN. The midpoints of the ranges are not
+    suitable, because with skewed or correlated factors they can be far from any fitting scenario.
     """
     if len(scenarios):
-        return scenarios[0], "They start with the first scenario of the next sheet."
+        return scenarios[0], "They initially hold the first scenario of the sheet Scenarios."
     if hasattr(first_step(proxy), "scenario_"):
-        return first_step(proxy).scenario_, "They start with the base scenario."
+        return first_step(proxy).scenario_, "They initially hold the base scenario."
     n_factors, ranges = scenarios.shape[1], fitted_range(proxy)
     for centre in _centres(formula_of(proxy, Factors(n_factors)), set()):
         if ranges is not None:
             centre = np.clip(centre, *ranges)  # A constant factor may have no centre of its own.
         # Legendre polynomials are centred on the midpoints, whatever the data.
         if ranges is None or not np.allclose(2 * (centre - ranges[0]), np.ptp(ranges, 0), atol=0):
-            return centre, "They start at the centre of the fitting data."
+            return centre, "They initially hold the centre of the fitting data."
     return np.full(n_factors, np.nan), ""
 
 

@@ -14,21 +14,23 @@ from .steps import Ref
 
 #: Column widths, in characters. The first holds a number, and the second the longest flag.
 _NUMBER_WIDTH, _FLAG_WIDTH = 15, 40
-#: A longer name wraps, so that several columns still fit on a screen.
+#: The widest column, in characters. Longer names wrap, so that several columns fit on a screen.
 _WIDEST = 45
-#: Bold letters are wider than the digits in which widths are measured, and capitals more so.
+#: Column widths are measured in digits. Bold letters are wider than digits, and capitals even
+#: wider.
 _LETTER_WIDTH, _CAPITAL_WIDTH = 1.15, 1.5
-#: The height of a line of text, and the greatest that Excel allows a row, in points.
+#: The height of a line of text, and the largest row height that Excel allows, in points.
 _LINE_HEIGHT, _TALLEST = 15, 409
+#: The number of rows in an Excel sheet.
 _LAST_ROW = 1_048_576
 
 
 class Sheets:
     """The writer of one workbook.
 
-    ``X`` has a row for each row of the steps: first the scenario on ``Input``, then those on
-    ``Scenarios``. A row of NaN is blank. Each formula is stored with its result, for viewers that
-    do not calculate.
+    ``X`` has one row for each row of ``Steps``: first the scenario on ``Input``, then those on
+    ``Scenarios``. A row of NaN is left blank. Each formula is stored with its result, for viewers
+    that do not calculate formulas.
     """
 
     def __init__(
@@ -48,11 +50,11 @@ class Sheets:
         self.number_head = book.add_format(head | {"align": "right"})
         self.flag = book.add_format({"indent": 1})
         self.flag_head = book.add_format(head | {"indent": 1})
-        self.typed = book.add_format({"bg_color": "#FFF8DC", "font_color": "#0000C0"})
-        self.alarm = book.add_format({"font_color": "#B00020", "bold": True})
+        self.input_cell = book.add_format({"bg_color": "#FFF8DC", "font_color": "#0000C0"})
+        self.problem = book.add_format({"font_color": "#B00020", "bold": True})
 
     def write(self, opening: str, n_scenarios: int) -> None:
-        """Write every sheet, given a sentence on the first scenario and how many rows to show."""
+        """Write every sheet. ``opening`` is a sentence that describes the scenario on ``Input``."""
         self._input(self.book.add_worksheet("Input"), opening)
         self._scenarios(self.book.add_worksheet("Scenarios"), n_scenarios)
         self._steps()
@@ -79,14 +81,14 @@ class Sheets:
             row = rows[j] - 1
             sheet.set_row(row, _row_height(name))
             _write_name(sheet, row, 0, name, self.wrapped)
-            sheet.write(row, 1, None if np.isnan(x) else x, self.typed)
+            sheet.write(row, 1, None if np.isnan(x) else x, self.input_cell)
             if self.ranges is not None:
                 low, high = (float(end[j]) for end in self.ranges)
                 sheet.write_row(row, 2, [low, high])
                 result = "inside" if low <= x <= high else cells.OUTSIDE
                 result = "needs a number" if np.isnan(x) else result
                 sheet.write_formula(row, 4, formulas.of_factor_flag(), self.flag, result)
-        self._mark_alarms(sheet, f"B{cells.VALUE_ROW}:E{rows[-1]}")
+        self._highlight_problems(sheet, f"B{cells.VALUE_ROW}:E{rows[-1]}")
 
     def _scenarios(self, sheet: Any, n_rows: int) -> None:
         titles = [*self.names, *self.formulas.labels]
@@ -98,11 +100,13 @@ class Sheets:
         sheet.write_string(0, len(titles), "Range", self.flag_head)
         texts = self.formulas.of_scenarios()
         for row in range(1, n_rows + 1):
-            sheet.write_row(row, 0, [None if np.isnan(x) else x for x in self.X[row]], self.typed)
+            sheet.write_row(
+                row, 0, [None if np.isnan(x) else x for x in self.X[row]], self.input_cell
+            )
             for k, (text, result) in enumerate(zip(texts, self.shown[row], strict=True)):
                 sheet.write_formula(row, len(self.names) + k, text, None, result)
         flags = cells.letters(len(titles))
-        self._mark_alarms(sheet, f"{flags}2:{flags}{_LAST_ROW}")
+        self._highlight_problems(sheet, f"{flags}2:{flags}{_LAST_ROW}")
 
     def _steps(self) -> None:
         formulas = self.formulas
@@ -127,7 +131,7 @@ class Sheets:
         for j, name in enumerate(self.names):
             sheet.set_column(j + 1, j + 1, _column_width(name))
         sheet.fit_to_pages(1, 0)
-        note = "The formulas use this sheet to notice what has been moved. Do not edit it."
+        note = "The formulas use this sheet to detect cells that have been moved. Do not edit it."
         sheet.write_string(0, 0, note, self.bold)
         sheet.set_row(cells.NAME_ROW - 1, _row_height(*self.names))
         sheet.write_string(cells.NAME_ROW - 1, 0, "Factor", self.head)
@@ -137,12 +141,12 @@ class Sheets:
             sheet.write_row(cells.LOW_ROW - 1, 0, ["Fitted from", *self.ranges[0]])
             sheet.write_row(cells.HIGH_ROW - 1, 0, ["Fitted to", *self.ranges[1]])
         lines: dict[int, tuple[str, list[int]]] = {
-            cells.HEADER_OK_ROW: ("Its header on Scenarios is in place (1 = yes)", [1] * n_factors),
-            cells.LABEL_OK_ROW: ("Its label on Input is in place (1 = yes)", [1] * n_factors),
+            cells.HEADER_OK_ROW: ("Header on Scenarios is in place (1 = yes)", [1] * n_factors),
+            cells.LABEL_OK_ROW: ("Label on Input is in place (1 = yes)", [1] * n_factors),
             cells.SHEET_ROW: ("Position of Scenarios among the sheets", [2]),
-            cells.HEADER_ROW: ("Row of its headers", [1]),
+            cells.HEADER_ROW: ("Row of the headers on Scenarios", [1]),
             cells.COLUMN_ROW: (
-                "Columns of its results",
+                "Columns of the results on Scenarios",
                 [n_factors + k + 1 for k in range(n_results)],
             ),
         }
@@ -158,10 +162,10 @@ class Sheets:
             sheet.set_column(column, column, _column_width(title))
             _write_name(sheet, 0, column, title, self.number_head)
 
-    def _mark_alarms(self, sheet: Any, area: str) -> None:
+    def _highlight_problems(self, sheet: Any, area: str) -> None:
         for start in (cells.OUTSIDE, "ERROR"):
             rule = {"type": "text", "criteria": "begins with", "value": start}
-            sheet.conditional_format(area, rule | {"format": self.alarm})
+            sheet.conditional_format(area, rule | {"format": self.problem})
 
 
 def _stored_results(
@@ -191,7 +195,7 @@ def _replaced(values: Array, where: Array, text: str) -> Array:
 
 def _write_name(sheet: Any, row: int, column: int, name: str, style: Any) -> None:
     if name.startswith("<r>") and name.endswith("</r>"):
-        # XlsxWriter would take this for markup of its own, unless it comes in pieces.
+        # XlsxWriter would treat this name as rich-text markup, unless it is written in pieces.
         sheet.write_rich_string(row, column, name[0], name[1], name[2:], style)
     else:
         sheet.write_string(row, column, name, style)
@@ -213,7 +217,7 @@ def _column_width(*names: str) -> float:
 
 def _row_height(*names: str) -> float:
     def n_lines(line: str) -> int:
-        # Breaking between words leaves gaps, for which one more line allows.
+        # One extra line allows for the gaps that are left when lines break between words.
         width = _text_width(line)
         return 1 if width < _WIDEST else math.ceil(width / _WIDEST) + 1
 

@@ -8,7 +8,7 @@ from ..._validation.learners import best_of, fitted_range
 from ..._validation.parameters import check_choice
 from ..._version import __version__
 from .fingerprint import fingerprint_of
-from .steps import Program, Ref, Value, spell
+from .steps import Program, Ref, Value, format_step
 
 _SHARED = {"times": "{} * {}", "over": "{} / {}"}
 _PYTHON = _SHARED | {
@@ -21,7 +21,7 @@ _PYTHON = _SHARED | {
     "above": "np.where({} > {}, {}, {})",
 }
 _C = _SHARED | {
-    # Unlike fmin and fmax, these keep a NaN in the value.
+    # Unlike fmin and fmax, these propagate a NaN in their first argument.
     "min": "{0} > {1} ? {1} : {0}",
     "max": "{0} < {1} ? {1} : {0}",
     "abs": "fabs({})",
@@ -36,7 +36,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-#: Identifies the fitted function. The proxy's report and workbook show the same code.
+#: A hash of the fitted function. The proxy's report and workbook show the same fingerprint.
 FINGERPRINT = "{fingerprint}"
 #: The factors, in order. The proxy is not reliable outside their fitted ranges.
 FACTORS = [
@@ -48,8 +48,8 @@ HAS_NAMES = {is_named}
 def proxy(X):
     """Return the value of each scenario in X.
 
-    A data frame, a Series, a mapping or a list of records is read by label, in any order.
-    Numbers without labels must be in the order of FACTORS.
+    A data frame, a Series, a mapping or a list of records is read by label, so its factors can
+    be in any order. Numbers without labels must be in the order of FACTORS.
     """
     if isinstance(X, (list, tuple)) and any(_labels(row) is not None for row in X):
         X = np.vstack([_in_order(row) for row in X])
@@ -77,10 +77,10 @@ def _labels(X):
 
 
 def _in_order(X):
-    """Return X as an array whose last axis follows FACTORS."""
+    """Return X as an array whose last axis is in the order of FACTORS."""
     labels = _labels(X)
     missing = [name for name in FACTORS if name not in (labels or [])]
-    # A proxy that was fitted without names reads a table by position, as its predict does.
+    # If the proxy was fitted without column names, a table is read by position, as in predict.
     if labels is None or (missing and not HAS_NAMES and not isinstance(X, Mapping)):
         return np.asarray(X, dtype=np.float64)
     if missing:
@@ -103,23 +103,24 @@ def _outputs(x):
 
 
 def export_source(proxy: Any, language: str = "python") -> str:
-    """Write a proxy as source code that needs nothing of this library.
+    """Write a proxy as Python or C source code that does not depend on this library.
 
     Parameters
     ----------
     proxy : estimator
-        Any fitted regressor that :func:`save_proxy` takes.
+        Any fitted regressor that :func:`save_proxy` accepts.
     language : {"python", "c"}, default="python"
-        ``"python"`` gives ``def proxy(X)`` on NumPy alone. ``"c"`` gives ``double proxy(const
-        double *x)`` in C99, or for several outputs ``void proxy(const double *x, double *values)``.
-        The Python function reads a data frame, a Series or a mapping by label, and raises a
-        ``ValueError`` if a factor is missing. Arrays must be in the order of the factors.
+        ``"python"`` gives a function ``proxy(X)`` that needs only NumPy. It reads a data frame, a
+        Series or a mapping by label, and raises a ``ValueError`` if a factor is missing. ``"c"``
+        gives the C99 function ``double proxy(const double *x)``, or ``void proxy(const double *x,
+        double *values)`` if there are several outputs. In both languages, an array must be in the
+        order of the factors.
 
     Returns
     -------
     str
-        The source, in ASCII. It gives the proxy's :func:`fingerprint`, and lists the factors and
-        their fitted ranges. It does not warn outside those ranges.
+        The source code, in ASCII. It includes the proxy's :func:`fingerprint`, and lists the
+        factors and their fitted ranges. The exported function does not warn outside those ranges.
 
     Examples
     --------
@@ -151,7 +152,9 @@ def _statements(program: Program, templates: dict[str, str]) -> tuple[list[str],
         number = value.position - n_factors
         return f"x[{value.position}]" if number < 0 else f"v{number}"
 
-    lines = [f"v{k} = {spell(step, templates, name_of)}" for k, step in enumerate(program.steps)]
+    lines = [
+        f"v{k} = {format_step(step, templates, name_of)}" for k, step in enumerate(program.steps)
+    ]
     return lines, [name_of(output) for output in program.outputs]
 
 
@@ -182,7 +185,7 @@ def _as_c(program: Program, notes: list[str]) -> str:
     head = [
         f"/* A proxy model, exported by sklearn_lsmc {__version__}.",
         f" * The fingerprint of its fitted function is {fingerprint_of(program)}.",
-        " * It is not reliable outside the fitted ranges of its factors:",
+        " * The proxy is not reliable outside the fitted ranges of its factors:",
         *(f" *   x[{j}] is {name}, {note}" for j, (name, note) in enumerate(factors)),
         " */",
         "#include <math.h>",

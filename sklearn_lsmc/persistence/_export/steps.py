@@ -14,14 +14,15 @@ from ..._utils.typing import Array
 from ..._validation.data import factor_names
 from ..._validation.learners import best_of, first_step
 
-#: A longer sum is split, which keeps it within what spreadsheets and compilers take.
+#: A sum of more terms is split, to stay within the limits of spreadsheets and compilers.
 _MOST_TERMS = 40
-#: A constant's exponential is worked out to twice the digits that a float holds.
+#: The exponential of a constant is computed to twice the digits of a float, so that it rounds to
+#: the same float on every machine.
 _EXP_DIGITS = 34
 
 
 class Ref(NamedTuple):
-    """The result of a step. The factors count as the first steps."""
+    """A reference to the result of a step. The factors count as the first steps."""
 
     position: int
 
@@ -30,13 +31,17 @@ Value = Ref | float
 
 
 class Step(NamedTuple):
-    """An operation and its arguments. Those of a sum are a constant, then weights and values."""
+    """An operation and its arguments.
+
+    The arguments of a sum are a constant, followed by pairs of a weight and a value.
+    """
 
     operation: str
     arguments: tuple[Value, ...]
 
 
-#: What each operation means. ``above`` gives its third argument if the first exceeds the second.
+#: The meaning of each operation. ``above`` returns its third argument if the first exceeds the
+#: second, and otherwise its fourth.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda start, *pairs: sum(map(np.multiply, pairs[::2], pairs[1::2]), start),
     "times": np.multiply,
@@ -53,7 +58,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 @dataclass(frozen=True)
 class Program:
-    """The factors' names, the steps that follow them, and which results are the outputs."""
+    """A flattened proxy: the names of its factors, its steps, and the results that are outputs."""
 
     names: list[str]
     steps: list[Step]
@@ -61,7 +66,7 @@ class Program:
 
     @classmethod
     def of(cls, proxy: Any) -> "Program":
-        """Flatten a fitted proxy, leaving out whatever has no weight."""
+        """Flatten a fitted proxy, leaving out any terms whose weight is zero."""
         proxy = best_of(proxy)
         if not hasattr(proxy, "predict"):
             advice = " Pass its proxy_ instead." if hasattr(type(proxy), "proxy_") else ""
@@ -72,7 +77,7 @@ class Program:
             root = formula.formula_of(proxy, formula.Factors(len(names)))
         except formula.NoFormulaError as error:
             raise ValueError(f"This proxy cannot be exported: {error}.") from None
-        builder = _Builder(len(names))
+        builder = _StepBuilder(len(names))
         outputs = builder.entries(root)
         return cls(names, builder.steps, outputs)
 
@@ -85,8 +90,8 @@ class Program:
         return results
 
 
-def spell(step: Step, templates: dict[str, str], name_of: Callable[[Ref], str]) -> str:
-    """Write a step in a language that has the usual signs for arithmetic."""
+def format_step(step: Step, templates: dict[str, str], name_of: Callable[[Ref], str]) -> str:
+    """Write a step as an expression, in a language with the usual arithmetic operators."""
     if step.operation != "sum":
         words = (name_of(a) if isinstance(a, Ref) else f"({a!r})" for a in step.arguments)
         return templates[step.operation].format(*words)
@@ -101,13 +106,15 @@ def spell(step: Step, templates: dict[str, str], name_of: Callable[[Ref], str]) 
 
 
 def _constant(operation: str, *numbers: Any) -> float:
-    """Work out an operation on constants, with the same result on every machine."""
+    """Evaluate an operation on constants, with the same result on every machine."""
     if operation == "exp":  # Unlike the other operations, NumPy's exp varies in its last bit.
         return float(decimal.Context(prec=_EXP_DIGITS).exp(decimal.Decimal(numbers[0])))
     return float(OPERATIONS[operation](*numbers))
 
 
-class _Builder:
+class _StepBuilder:
+    """Turns the nodes of a formula into steps, and reuses any step that already exists."""
+
     def __init__(self, n_factors: int) -> None:
         self.n_factors = n_factors
         self.steps: list[Step] = []
@@ -144,9 +151,9 @@ class _Builder:
                     "times", [self._polynomial(node, j, powers[i, j]) for j in used] or [1.0]
                 )
             case formula.Map(source, function):
-                return self._do(function, self.entry(source, i))
+                return self._apply(function, self.entry(source, i))
             case formula.Product(left, right):
-                return self._do("times", self.entry(left, i), self.entry(right, i))
+                return self._apply("times", self.entry(left, i), self.entry(right, i))
             case formula.Clip(source, lower, upper):
                 return self._clipped(self.entry(source, i), float(lower[i]), float(upper[i]))
             case formula.Fence(source, others):
@@ -159,9 +166,9 @@ class _Builder:
                 return self._mixture(self.entries(logits), self.entries(values))
             case formula.Pick(scores, values):
                 return self._pick(self.entries(scores), self.entries(values))
-        raise TypeError(f"No export knows a {type(node).__name__}.")
+        raise TypeError(f"A node of type {type(node).__name__} cannot be exported.")
 
-    def _do(self, operation: str, *arguments: Value) -> Value:
+    def _apply(self, operation: str, *arguments: Value) -> Value:
         if not any(isinstance(argument, Ref) for argument in arguments):
             return _constant(operation, *arguments)
         step = Step(operation, arguments)
@@ -173,7 +180,7 @@ class _Builder:
     def _fold(self, operation: str, values: list[Value]) -> Value:
         result = values[0]
         for value in values[1:]:
-            result = self._do(operation, result, value)
+            result = self._apply(operation, result, value)
         return result
 
     def _sum(self, weights: Any, values: Sequence[Value], constant: float = 0.0) -> Value:
@@ -187,17 +194,17 @@ class _Builder:
             return pairs[0][1]
         while len(pairs) > _MOST_TERMS:
             first, pairs = pairs[:_MOST_TERMS], pairs[_MOST_TERMS:]
-            subtotal = self._do("sum", 0.0, *(item for pair in first for item in pair))
+            subtotal = self._apply("sum", 0.0, *(item for pair in first for item in pair))
             assert isinstance(subtotal, Ref)
             pairs.append((1.0, subtotal))
-        return self._do("sum", start, *(item for pair in pairs for item in pair))
+        return self._apply("sum", start, *(item for pair in pairs for item in pair))
 
     def _shifted(self, value: Value, origin: float) -> Value:
         return self._sum([1], [value], -origin)
 
     def _clipped(self, value: Value, low: Value, high: Value) -> Value:
-        value = value if low == -math.inf else self._do("max", value, low)
-        return value if high == math.inf else self._do("min", value, high)
+        value = value if low == -math.inf else self._apply("max", value, low)
+        return value if high == math.inf else self._apply("min", value, high)
 
     def _polynomial(self, terms: formula.Terms, j: int, degree: int) -> Value:
         if degree <= 0 or terms.b[degree, j] == 0:
@@ -205,7 +212,7 @@ class _Builder:
         if (terms, j, degree) not in self._polynomials:
             last, before = (self._polynomial(terms, j, degree - back) for back in (1, 2))
             raised = self._shifted(self._variable(terms, j), terms.a[degree - 1, j])
-            raised = raised if degree == 1 else self._do("times", raised, last)
+            raised = raised if degree == 1 else self._apply("times", raised, last)
             weights = np.array([1, -terms.b[degree - 1, j]]) / terms.b[degree, j]
             self._polynomials[terms, j, degree] = self._sum(weights, [raised, before])
         return self._polynomials[terms, j, degree]
@@ -220,13 +227,13 @@ class _Builder:
         if len(values) == 1:
             return values[0]
         top, ones = self._fold("max", logits), np.ones(len(values))
-        odds = [self._do("exp", self._sum([1, -1], [logit, top])) for logit in logits]
-        parts = [self._do("times", *pair) for pair in zip(odds, values, strict=True)]
-        return self._do("over", self._sum(ones, parts), self._sum(ones, odds))
+        odds = [self._apply("exp", self._sum([1, -1], [logit, top])) for logit in logits]
+        parts = [self._apply("times", *pair) for pair in zip(odds, values, strict=True)]
+        return self._apply("over", self._sum(ones, parts), self._sum(ones, odds))
 
     def _pick(self, scores: list[Value], values: list[Value]) -> Value:
         best, picked = scores[0], values[0]
         for k in range(1, len(scores)):
-            best = best if k == 1 else self._do("max", best, scores[k - 1])
-            picked = self._do("above", scores[k], best, values[k], picked)
+            best = best if k == 1 else self._apply("max", best, scores[k - 1])
+            picked = self._apply("above", scores[k], best, values[k], picked)
         return picked

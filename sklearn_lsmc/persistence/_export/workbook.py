@@ -17,32 +17,33 @@ from .opening import opening_scenario
 from .sheets import Sheets
 from .steps import Program
 
-#: A sheet has 16,384 columns, so further steps go on further sheets.
-_STEPS_A_SHEET = 16_000
-#: There are steps for this many more scenarios than were given, so that people can add some.
-#: Each spare row takes as much space as a full one.
+#: A sheet has at most 16,384 columns, so any further steps go on additional sheets.
+_STEPS_PER_SHEET = 16_000
+#: The steps have this many more rows than there are scenarios, so that users can add scenarios. The
+#: number is small because a spare row takes as much space as a used one.
 _SPARE_ROWS = 20
 
 
 def export_workbook(proxy: Any, path: str | os.PathLike[str], *, scenarios: Data = None) -> None:
     """Write a proxy as a workbook of live formulas, for Excel 2016 or LibreOffice.
 
-    On the sheet ``Input``, type a scenario and read its value and a flag for extrapolation. That
-    sheet also shows the proxy's :func:`fingerprint`. ``Scenarios`` values one scenario per row.
-    You can sort it, fill it down, insert and delete rows, and cut and paste: each row then shows
-    its own value, or an error and the reason. ``Steps`` holds the arithmetic, and ``Checks``
-    notices what has been moved. There are no macros.
+    On the sheet ``Input``, you type a scenario and read its value and a flag for extrapolation.
+    That sheet also shows the proxy's :func:`fingerprint`. The sheet ``Scenarios`` values one
+    scenario per row. You can sort it, fill it down, insert and delete rows, and cut and paste. Each
+    row then shows either its own value, or an error and the reason for it. ``Steps`` holds the
+    arithmetic, and ``Checks`` detects cells that have been moved. There are no macros.
 
     Parameters
     ----------
     proxy : estimator
-        Any fitted regressor that :func:`save_proxy` takes.
+        Any fitted regressor that :func:`save_proxy` accepts.
     path : str or path
-        The ``.xlsx`` file.
+        The ``.xlsx`` file to write.
     scenarios : array-like of shape (n_scenarios, n_features), default=None
-        The rows of ``Scenarios``. ``Input`` starts with the first of them, and ``Steps`` has room
-        for twenty more. None gives twenty blank rows. ``Input`` then starts with the base
-        scenario or the centre of the fitting data, if the proxy records either.
+        The scenarios to list on the sheet ``Scenarios``. ``Input`` starts with the first of them,
+        and ``Steps`` has room for twenty more. If None, there are twenty blank rows, and ``Input``
+        starts with the base scenario or the centre of the fitting data, if the proxy records
+        either.
 
     Examples
     --------
@@ -60,11 +61,11 @@ def export_workbook(proxy: Any, path: str | os.PathLike[str], *, scenarios: Data
         if X.shape[1] != n_factors:
             raise ValueError(f"scenarios must have {n_factors} columns; got {X.shape[1]}.")
     n_shown = len(X) or _SPARE_ROWS
-    # The limit counts the arithmetic, and leaves out the few formulas per row that guard it.
-    a_row = len(program.steps) + n_factors + len(program.outputs) + 1
-    most_rows = limits.WORKBOOK_CELLS.most // a_row - 1
+    # The limit counts the arithmetic, but not the few formulas per row that check the inputs.
+    cells_per_row = len(program.steps) + n_factors + len(program.outputs) + 1
+    most_rows = limits.WORKBOOK_CELLS.most // cells_per_row - 1
     limits.WORKBOOK_CELLS.check(
-        a_row * (n_shown + 1),
+        cells_per_row * (n_shown + 1),
         "This workbook",
         f"Pass at most {most_rows:,} scenarios, or use export_source.",
     )
@@ -72,7 +73,7 @@ def export_workbook(proxy: Any, path: str | os.PathLike[str], *, scenarios: Data
     spare = np.full((min(_SPARE_ROWS, most_rows - len(X)), n_factors), np.nan)
     first, description = opening_scenario(proxy, X)
     ranges, data = fitted_range(proxy), io.BytesIO()
-    formulas = Cells(program, ranges is not None, _STEPS_A_SHEET)
+    formulas = Cells(program, ranges is not None, _STEPS_PER_SHEET)
     with xlsxwriter.Workbook(data, {"constant_memory": True}) as book:
         Sheets(book, formulas, ranges, np.vstack([first, X, spare])).write(description, n_shown)
     write_atomically(path, data.getvalue())

@@ -1,7 +1,8 @@
-"""The fitted state of the scikit-learn classes that a proxy file may hold.
+"""The fitted state of the scikit-learn classes that a proxy file can hold.
 
-Only public attributes are stored, so that a file outlives changes to scikit-learn's private ones.
-A class that needs those is fitted again on loading, to rows that play no part in the result.
+Only public attributes are stored, so that a file stays readable when scikit-learn changes its
+private ones. A class that needs private attributes is fitted again on loading, to dummy rows that
+do not affect its results.
 """
 
 import inspect
@@ -24,7 +25,7 @@ from .._validation.frames import as_table
 from .._validation.parameters import check_integer
 from ..basis._terms import check_degree
 
-BORROWED = (
+SKLEARN_CLASSES = (
     *SCALERS,
     *LINEAR_REGRESSORS,
     LogisticRegression,
@@ -33,7 +34,8 @@ BORROWED = (
     MultiOutputRegressor,
     TransformedTargetRegressor,
 )
-#: What predictions use, and the few other results that users read. None grows with the rows.
+#: The attributes that predictions use, and the few other results that users read. None of them
+#: grows with the number of rows.
 _ATTRIBUTES = """
     n_features_in mean var scale min data_min data_max data_range max_abs center n_samples_seen
     coef intercept classes alpha l1_ratio lambda sigma X_offset X_scale estimators
@@ -42,7 +44,7 @@ _ATTRIBUTES = """
 
 
 def changed_parameters(estimator: Any) -> dict[str, Any]:
-    """Return the parameters that differ from the defaults, which later versions may drop."""
+    """Return only the non-default parameters, since later scikit-learn versions may drop others."""
     parameters = estimator.get_params(deep=False)
     if isinstance(estimator, ColumnTransformer) and hasattr(estimator, "transformers_"):
         return {
@@ -83,23 +85,23 @@ def set_state(estimator: Any, state: dict[str, Any], names: list[str] | None) ->
         limits.BASIS_TERMS.check(size, "Its PolynomialFeatures", "")
         estimator.fit(rows)
     elif isinstance(estimator, ColumnTransformer):
-        _assemble(estimator, state["parts"], rows, names)
+        _restore_columns(estimator, state["parts"], rows, names)
     for name in state.keys() & set(_ATTRIBUTES):
         setattr(estimator, f"{name}_", state[name])
 
 
 def _restore_target(model: TransformedTargetRegressor, state: dict[str, Any]) -> None:
-    """Fit a stand-in, from which the model learns the shape of its target, and replace it."""
+    """Fit a dummy regressor so that the model learns its target's shape, and then replace it."""
     parameters, ones = model.get_params(deep=False), (1,) * len(state["target_shape"])
     model.set_params(regressor=DummyRegressor(), transformer=None, check_inverse=False)
     model.fit(np.zeros((1, 1)), np.zeros((1, *ones))).set_params(**parameters)
     model.regressor_, model.transformer_ = state["regressor"], state["transformer"]
 
 
-def _assemble(
+def _restore_columns(
     transformer: ColumnTransformer, parts: Any, rows: Any, names: list[str] | None
 ) -> None:
-    """Fit a ColumnTransformer around steps that are already fitted."""
+    """Fit a ColumnTransformer without refitting its steps, which are already fitted."""
 
     def frozen(step: Any) -> Any:
         return step if isinstance(step, str) else FrozenEstimator(step)

@@ -1,4 +1,4 @@
-"""Files that other tools have rewritten, or that strangers have mutated."""
+"""Files that other tools have reformatted, or that have been corrupted at random."""
 
 import contextlib
 import copy
@@ -19,13 +19,13 @@ from sklearn_lsmc.persistence import load_proxy, save_proxy
 from sklearn_lsmc.persistence._checksum import checksum
 
 TESTS = Path(__file__).parents[1]
-#: Mutations of each file. Raise it through the environment for a longer search.
+#: The number of mutations of each file. Set FUZZ_ROUNDS higher for a longer search.
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "6"))
-STRANGE = [None, True, -1, 0, 10**9, 10**400, 1e308, "x", "inf", [], {}, [[]], {"float": "nan"}]
+ODD_VALUES = [None, True, -1, 0, 10**9, 10**400, 1e308, "x", "inf", [], {}, [[]], {"float": "nan"}]
 
 
 def as_javascript_writes(text):
-    """Whole numbers lose their decimal point, and accents their escapes."""
+    """Rewrite JSON as JavaScript does: whole numbers have no point, and accents no escapes."""
     document = json.loads(
         text, parse_float=lambda s: int(float(s)) if s.endswith(".0") else float(s)
     )
@@ -41,7 +41,7 @@ def as_javascript_writes(text):
         lambda text: unicodedata.normalize("NFD", text).encode("utf-8-sig"),
     ],
 )
-def test_a_respelt_file_loads(rewrite, tmp_path, fitted_models):
+def test_a_reformatted_file_loads(rewrite, tmp_path, fitted_models):
     path, X = tmp_path / "proxy.json", fitted_models[1].set_axis(["Größe", "é", "c"], axis=1)
     proxy = LSMCRegressor(1, ridge=1.0).fit(X, np.arange(len(X)))
     save_proxy(proxy, path)
@@ -50,7 +50,9 @@ def test_a_respelt_file_loads(rewrite, tmp_path, fitted_models):
 
 
 @pytest.mark.parametrize("name", ["lsmc", "adaptive", "response_clustered"])
-def test_a_respelt_file_of_format_1_loads_and_knows_no_region(name, tmp_path, fitted_models):
+def test_a_reformatted_file_of_format_1_loads_without_a_fitted_region(
+    name, tmp_path, fitted_models
+):
     original = TESTS / "persistence" / "stored" / "release_0.1.0" / f"{name}.json"
     (tmp_path / "file").write_text(as_javascript_writes(original.read_text("utf-8")), "utf-8")
     far = 100 * fitted_models[1]
@@ -81,7 +83,7 @@ def mutated(document, rng):
     if (action := rng.integers(4)) == 0:
         del node[key]
     else:
-        node[key] = node[other] if action == 1 else STRANGE[rng.integers(len(STRANGE))]
+        node[key] = node[other] if action == 1 else ODD_VALUES[rng.integers(len(ODD_VALUES))]
     return document
 
 
@@ -108,7 +110,8 @@ def test_mutated_proxy_files(fitted_models, tmp_path, rng):
         original = json.loads(path.read_text())
         for _ in range(ROUNDS if path.stat().st_size < 50_000 else ROUNDS // 3):
             document = mutated(original, rng)
-            with contextlib.suppress(KeyError, OverflowError):  # A stranger mends the checksum.
+            # Recompute the checksum, so that it does not hide the other checks.
+            with contextlib.suppress(KeyError, OverflowError):
                 document["sha256"] = checksum(
                     {key: document[key] for key in ("estimator", "probes")}
                 )
@@ -117,8 +120,8 @@ def test_mutated_proxy_files(fitted_models, tmp_path, rng):
     assert 0.05 < np.mean(outcomes) < 0.8
 
 
-def test_mutated_study_files(book_study, tmp_path, rng):
-    book_study.save(tmp_path / "study")
+def test_mutated_study_files(small_study, tmp_path, rng):
+    small_study.save(tmp_path / "study")
     with zipfile.ZipFile(tmp_path / "study") as archive:
         original = {name: archive.read(name) for name in archive.namelist()}
     header, outcomes = json.loads(original["study.json"]), []
@@ -139,7 +142,7 @@ def test_mutated_study_files(book_study, tmp_path, rng):
 
 
 @pytest.fixture
-def book_study(rng):
+def small_study(rng):
     options = {"estimator": SplineLSMCRegressor(3), "random_state": 0}
     study = RiskStudy(rng.normal(size=(200, 2)), ValueAtRisk(0.9), 400, **options)
     request = study.ask()
