@@ -1,1 +1,1 @@
-"""The simulator base class, shocks and sampling: what estimators of risk need, and no product."""
+"""The simulator base class, shocks and sampling. The built-in products are in ``simulators``."""

@@ -1,4 +1,4 @@
-"""What sampling needs of a simulator, and checked calls of its two functions."""
+"""The interface that sampling needs from a simulator, and checked calls of its two functions."""
 
 from typing import Any, Protocol
 
@@ -18,11 +18,11 @@ class Model(Protocol):
 
     @property
     def n_outer_shocks(self) -> Any:
-        """The shocks of one scenario."""
+        """The number of shocks per scenario."""
 
     @property
     def n_inner_shocks(self) -> Any:
-        """The shocks of one inner path."""
+        """The number of shocks per inner path."""
 
     @property
     def tail(self) -> Any:
@@ -35,16 +35,19 @@ class Model(Protocol):
         """Turn scenarios and shocks into cash flows."""
 
     def prepare_for_workers(self) -> None:
-        """Do once what every inner path needs."""
+        """Compute in advance anything that all inner paths need."""
 
 
 def check_definition(model: Model, sampler: str = "random") -> None:
-    """Refuse a simulator that lacks an attribute, or a sampler that does not exist."""
+    """Raise an error if an attribute is missing or invalid, or if the sampler is unknown."""
     for name in ("feature_names", "n_outer_shocks", "n_inner_shocks", "tail"):
         if not hasattr(model, name):
             raise TypeError(f"{type(model).__name__} must define the attribute {name}.")
     if isinstance(model.feature_names, str):
-        raise TypeError(f"feature_names must be a tuple, such as ({model.feature_names!r},).")
+        raise TypeError(
+            "feature_names must be a tuple of names; got a single string. "
+            f"Write ({model.feature_names!r},)."
+        )
     check_integer(model.n_outer_shocks, "n_outer_shocks")
     check_integer(model.n_inner_shocks, "n_inner_shocks", 0)
     check_choice(model.tail, "tail", ("upper", "lower"))
@@ -52,18 +55,18 @@ def check_definition(model: Model, sampler: str = "random") -> None:
 
 
 def scenario_frame(model: Model, X: Array) -> pd.DataFrame:
-    """Give scenarios the names of the simulator's factors."""
+    """Return the scenarios as a data frame, with the simulator's factor names as columns."""
     return pd.DataFrame(X, columns=list(model.feature_names), copy=False)
 
 
 def checked_outer(model: Model, z: Array) -> Array:
-    """Call ``outer``, and refuse a result that is misshapen or not finite."""
+    """Call ``outer``, and check that the result is finite and has the right shape."""
     shape = len(z), len(model.feature_names)
     return _checked(model.outer(z), shape, f"{type(model).__name__}.outer")
 
 
 def checked_inner(model: Model, X: Array, z: Array) -> Array:
-    """Call ``inner``, and refuse a result that is misshapen or not finite."""
+    """Call ``inner``, and check that the result is finite and has the right shape."""
     return _checked(model.inner(X, z), (len(z),), f"{type(model).__name__}.inner")
 
 

@@ -16,10 +16,15 @@ from ..denoising._sample import Sample
 from .model import Model, check_definition, checked_inner, checked_outer
 from .shocks import ShockBlock, paths_at_once, shock_blocks, sobol_dimensions
 
+#: The keys of the separate random streams that are derived from one seed.
 OUTER, INNER, DENOISING = 0, 1, 2
-#: In one Sobol sequence, the inner shocks are a function of the scenario. With more factors than
-#: this, that function is so coarse that a regressor takes its pattern for part of the value.
+#: Outer and inner shocks share one Sobol sequence only up to this many factors. In a shared
+#: sequence the inner shocks are a function of the scenario. With more factors, that function forms
+#: a pattern so coarse that a regressor mistakes it for part of the value.
 _MOST_JOINT_FACTORS = 6
+#: With several paths per scenario, one task simulates up to this many chunks of paths. More chunks
+#: spread its set-up cost further, but leave fewer tasks to share among the workers.
+_CHUNKS_PER_TASK = 8
 
 
 def draw_scenarios(
@@ -39,8 +44,8 @@ def draw_scenarios(
         warn_if_unbalanced(n)
     blocks = row_blocks(n, paths_at_once(simulator.n_outer_shocks))
     dimensions = sobol_dimensions(simulator.n_outer_shocks, simulator.n_inner_shocks)[OUTER]
-    recipes = shock_blocks(blocks, simulator.n_outer_shocks, sampler, seed, OUTER, dimensions)
-    tasks = ((shocks,) for shocks in recipes)
+    block_shocks = shock_blocks(blocks, simulator.n_outer_shocks, sampler, seed, OUTER, dimensions)
+    tasks = ((shocks,) for shocks in block_shocks)
     results = run_tasks(
         _scenario_block,
         (simulator,),
@@ -57,7 +62,10 @@ def draw_scenarios(
 
 
 def inner_dimensions(simulator: Model) -> Array | None:
-    """Return the inner shocks' place in the scenarios' Sobol sequence, or None to keep them out."""
+    """Return the inner shocks' dimensions in the scenarios' Sobol sequence.
+
+    Return None if there are too many factors for the two to share a sequence.
+    """
     if len(simulator.feature_names) > _MOST_JOINT_FACTORS:
         return None
     return sobol_dimensions(simulator.n_outer_shocks, simulator.n_inner_shocks)[INNER]
@@ -66,7 +74,7 @@ def inner_dimensions(simulator: Model) -> Array | None:
 def draw_values(
     simulator: Model, X: Array, n_inner: int, **options: Any
 ) -> Iterator[tuple[slice, tuple[Array, Array]]]:
-    """Yield slices of the rows, with their paths' means and summed squared deviations.
+    """Yield slices of the rows, with each row's mean cash flow and sum of squared deviations.
 
     The options are those of ``_run_blocks``.
     """
@@ -78,7 +86,7 @@ def draw_paths(
 ) -> tuple[Array, Array]:
     """Return the paths that ``draw_values`` averages, with one row of them per scenario.
 
-    These are their cash flows, and their shocks along a third axis.
+    The first array holds their cash flows. The second holds their shocks, along a third axis.
     """
     blocks = _run_blocks(_path_block, simulator, X, n_inner, antithetic=antithetic, **options)
     flows = np.empty((len(X), n_inner * (1 + antithetic)))
@@ -117,17 +125,17 @@ def _run_blocks(
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> Iterator[tuple[slice, tuple[Array, Array]]]:
-    """Yield slices of the rows, with what ``function`` makes of their inner paths."""
+    """Yield slices of the rows, each with the result of ``function`` for its inner paths."""
     simulator.prepare_for_workers()
     at_once = paths_at_once(simulator.n_inner_shocks)
-    # A task with many paths a row takes several chunks, which spreads its set-up cost.
-    blocks = row_blocks(len(X), max(at_once * min(n_inner, 8) // n_inner, 1))
-    recipes = shock_blocks(blocks, simulator.n_inner_shocks, sampler, seed, INNER, dimensions)
+    blocks = row_blocks(len(X), max(at_once * min(n_inner, _CHUNKS_PER_TASK) // n_inner, 1))
+    block_shocks = shock_blocks(blocks, simulator.n_inner_shocks, sampler, seed, INNER, dimensions)
     if row_seeds is not None:
-        pairs = zip(blocks, recipes, strict=True)
-        recipes = (replace(shocks, row_seeds=row_seeds[rows]) for rows, shocks in pairs)
+        pairs = zip(blocks, block_shocks, strict=True)
+        block_shocks = (replace(shocks, row_seeds=row_seeds[rows]) for rows, shocks in pairs)
     tasks = (
-        (X[rows], shocks, n_inner, antithetic) for rows, shocks in zip(blocks, recipes, strict=True)
+        (X[rows], shocks, n_inner, antithetic)
+        for rows, shocks in zip(blocks, block_shocks, strict=True)
     )
     results = run_tasks(
         function,
@@ -165,7 +173,7 @@ def _value_block(
     for z in shocks.draw_paths(n_inner):
         size = z.shape[1]
         z = z.reshape(len(X) * size, z.shape[2])
-        # Each call gets arrays of its own, which a product is free to overwrite.
+        # Each call gets its own arrays, because the simulator is allowed to overwrite them.
         mirrored = checked_inner(simulator, X.repeat(size, axis=0), -z) if antithetic else None
         flows = checked_inner(simulator, X.repeat(size, axis=0), z)
         if mirrored is not None:

@@ -1,4 +1,4 @@
-"""Standard normal shocks in blocks that any worker can draw, or draw again, by itself."""
+"""Standard normal shocks, in blocks that any worker can reproduce independently of the others."""
 
 import copy
 from collections.abc import Iterator
@@ -12,44 +12,47 @@ from .._utils.parallel import row_blocks, stream
 from .._utils.typing import Array
 from ..basis._sobol import GRID, cell_centres, next_cells, sobol_engine
 
-#: A product sees at most this many paths at a time, so that its vectors stay in cache...
+#: A simulator receives at most this many paths per call, so that its arrays stay in the cache.
 _MOST_PATHS = 2**14
-#: ...and at most this many shocks (8 MB).
+#: For the same reason, it receives at most this many shocks per call (8 MB).
 _MOST_SHOCKS = 2**20
 
 
 def paths_at_once(n_shocks: int) -> int:
-    """Return how many paths to simulate at a time: a power of two, whatever the machine."""
+    """Return how many paths to simulate at a time: a power of two, the same on any machine."""
     return min(_MOST_PATHS, 1 << max((_MOST_SHOCKS // max(n_shocks, 1)).bit_length() - 1, 0))
 
 
 def sobol_dimensions(n_outer: int, n_inner: int) -> tuple[Array, Array]:
-    """Deal dimensions to outer and inner shocks in turn, as the first are the most even."""
+    """Assign Sobol dimensions alternately to the outer and the inner shocks.
+
+    The first dimensions are the most evenly distributed, so both kinds of shock get some of them.
+    """
     outer, inner = np.arange(n_outer), np.arange(n_inner)
     return outer + np.minimum(outer, n_inner), inner + np.minimum(inner + 1, n_outer)
 
 
 @dataclass(frozen=True)
 class ShockBlock:
-    """The recipe for the shocks of some rows."""
+    """Everything that is needed to draw the shocks of one block of rows."""
 
     seed: np.random.SeedSequence
     key: tuple[int, ...]
     n_rows: int
     n_shocks: int
     sobol: bool
-    #: The sequence at this block's first row, and the dimensions of it that are these shocks.
+    #: The Sobol sequence, advanced to this block's first row, and the dimensions to take from it.
     engine: qmc.Sobol | None
     dimensions: Array | None
     #: If given, each row's paths depend on its own seed alone, and not on the other rows.
     row_seeds: Array | None = None
 
     def draw(self) -> Array:
-        """Return one path a row, of shape (n_rows, n_shocks)."""
+        """Return one path per row, as an array of shape (n_rows, n_shocks)."""
         return next(self.draw_paths(1))[:, 0]
 
     def draw_paths(self, n_paths: int) -> Iterator[Array]:
-        """Yield ``n_paths`` paths a row in chunks, each of shape (n_rows, chunk, n_shocks)."""
+        """Yield ``n_paths`` paths per row, in chunks of shape (n_rows, chunk, n_shocks)."""
         rng = stream(self.seed, *self.key)
         chunks = row_blocks(n_paths, max(paths_at_once(self.n_shocks) // self.n_rows, 1))
         sizes = [chunk.stop - chunk.start for chunk in chunks]
@@ -66,7 +69,7 @@ class ShockBlock:
         if n_paths == 1:
             yield ndtri(cell_centres(cells[:, None]))
             return
-        # A row's paths are a Sobol net of their own, digitally shifted by the row's point.
+        # The paths of each row form a Sobol net, which is digitally shifted by that row's point.
         net = sobol_engine(self.n_shocks, rng)
         for size in sizes:
             yield ndtri(cell_centres(cells[:, None] ^ next_cells(net, size)))
@@ -77,7 +80,7 @@ class ShockBlock:
             for size in sizes:
                 yield np.array([rng.standard_normal((size, self.n_shocks)) for rng in rngs])
             return
-        # The rows have one net in common, and their own shifts make them independent.
+        # All rows use the same net. Each has its own random shift, which makes them independent.
         cells = np.array([rng.integers(GRID, size=self.n_shocks, dtype=np.uint32) for rng in rngs])
         net = sobol_engine(self.n_shocks, np.random.default_rng(0))
         for size in sizes:
@@ -92,10 +95,11 @@ def shock_blocks(
     stage: int,
     dimensions: Array | None,
 ) -> Iterator[ShockBlock]:
-    """Yield the recipe for each block of rows.
+    """Yield a ``ShockBlock`` for each block of rows.
 
-    Sobol rows follow one sequence in the given ``dimensions``. For None they are independent
-    of each other, and only the paths within a row are Sobol points.
+    With the Sobol sampler, the rows follow one sequence in the given ``dimensions``. If
+    ``dimensions`` is None, the rows are independent of each other, and only the paths within a row
+    are Sobol points.
     """
     engine = None
     if sampler == "sobol" and dimensions is not None and n_shocks:

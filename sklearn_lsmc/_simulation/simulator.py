@@ -1,4 +1,4 @@
-"""The simulator: what a product defines, and what it inherits."""
+"""The base class of simulators, which provides sampling for any product that subclasses it."""
 
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
@@ -16,22 +16,24 @@ from .sampling import denoised_values, draw_scenarios, draw_values, inner_dimens
 
 
 class Simulator(ABC):
-    """A product as two pure functions of independent standard normal shocks.
+    """Base class for a product that is simulated from independent standard normal shocks.
 
-    A subclass defines :meth:`outer`, :meth:`inner` and the four attributes below, with the most
-    important shock first. It then has Sobol sampling, antithetics and parallel runs, and works
-    with every estimator of risk. A seed gives the same numbers for any ``n_jobs`` and backend.
+    A subclass defines the four required attributes below, and the methods :meth:`outer` and
+    :meth:`inner`. Both must be pure functions, and should use the first shocks for what matters
+    most. The subclass inherits Sobol sampling, antithetic variates and parallel runs, and works
+    with every estimator of risk. A given seed produces the same numbers for any ``n_jobs`` and any
+    joblib backend.
 
     Attributes
     ----------
     feature_names : tuple of str
-        The risk factors at the horizon.
+        The names of the risk factors at the horizon.
     n_outer_shocks, n_inner_shocks : int
-        How many shocks a scenario takes, and how many a cash flow takes.
+        The number of shocks per scenario, and the number per inner path.
     tail : {"upper", "lower"}
-        Whether large or small values hurt.
+        The adverse tail: ``"upper"`` if large values are bad, and ``"lower"`` if small ones are.
     initial_value : float, optional
-        The value today, for :meth:`to_loss`.
+        The value today. Only :meth:`to_loss` needs it.
 
     Examples
     --------
@@ -86,11 +88,12 @@ class Simulator(ABC):
         Returns
         -------
         ndarray of shape (n,)
-            Cash flows whose mean, given the scenario, is its value.
+            One cash flow per row. Its conditional mean, given the scenario, is the scenario's
+            value.
         """
 
     def exact_value(self, X: Data) -> Array:
-        """Return the value in each scenario without simulation, where a product has a formula.
+        """Return the value in each scenario without simulation, if the product has a formula.
 
         Parameters
         ----------
@@ -100,7 +103,7 @@ class Simulator(ABC):
         Returns
         -------
         ndarray of shape (n,)
-            The mean of :meth:`inner` in each.
+            The expected cash flow of :meth:`inner` in each scenario.
         """
         raise NotImplementedError(
             f"{type(self).__name__} has no exact value; use sample_values with a large n_inner."
@@ -119,21 +122,21 @@ class Simulator(ABC):
         verbose: bool = False,
         denoise: bool = False,
     ) -> tuple[Data, Data]:
-        """Draw scenarios and a noisy value for each: the data that a proxy is fitted to.
+        """Draw scenarios and a noisy value for each one, as data for fitting a proxy.
 
         Parameters
         ----------
         n : int
             The number of scenarios.
         n_inner : int, default=1
-            How many inner paths each value averages.
+            The number of inner paths that are averaged for each value.
         antithetic : bool, default=False
             Whether each inner path is also run with its shocks negated, at twice the cost.
         as_frame : bool, default=False
             Whether to return a DataFrame and a Series.
         sampler : {"random", "sobol"}, default="random"
-            Independent shocks, or Sobol points. With up to six factors, one scrambled sequence
-            gives both the outer and the inner shocks.
+            Whether to draw independent shocks or Sobol points. With up to six factors, the outer
+            and the inner shocks come from one scrambled Sobol sequence.
         random_state : int, RandomState or Generator, default=None
             Seeds the shocks.
         n_jobs : int, default=None
@@ -147,7 +150,7 @@ class Simulator(ABC):
         Returns
         -------
         X : ndarray or DataFrame of shape (n, n_features)
-            The scenarios that :meth:`sample_scenarios` draws from the same seed.
+            The scenarios. :meth:`sample_scenarios` draws the same ones from the same seed.
         y : ndarray or Series of shape (n,)
             Their noisy values.
         """
@@ -216,7 +219,7 @@ class Simulator(ABC):
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> Any:
-        """Value scenarios of your own by inner simulation.
+        """Value the given scenarios by inner simulation.
 
         Parameters
         ----------
@@ -225,11 +228,12 @@ class Simulator(ABC):
         n_inner, antithetic
             As in :meth:`sample`.
         return_std : bool, default=False
-            Whether to return each value's standard error too. It treats the paths as
+            Whether to also return the standard error of each value. It treats the paths as
             independent, so it overstates the error of Sobol paths.
         sampler : {"random", "sobol"}, default="random"
-            ``"sobol"`` spreads the paths within each scenario. Scenarios stay independent, as
-            shocks that followed a Sobol design's own sequence would bias a regression on it.
+            ``"sobol"`` spreads the paths evenly within each scenario. The noise of different
+            scenarios stays independent. If ``X`` is a Sobol design, shocks that followed the same
+            sequence would bias a regression on it.
         random_state, n_jobs, verbose
             As in :meth:`sample`.
 
@@ -238,13 +242,16 @@ class Simulator(ABC):
         values : ndarray of shape (n,)
             The mean cash flow in each scenario.
         std_error : ndarray of shape (n,)
-            Only if ``return_std`` is set.
+            The standard error of each value. It is returned only if ``return_std`` is True.
         """
         check_definition(self, sampler)
         X, n_inner = self.as_scenarios(X), check_integer(n_inner, "n_inner")
         check_flag(antithetic, "antithetic")
         if return_std and n_inner < 2:
-            raise ValueError("return_std needs n_inner of at least 2; got 1.")
+            raise ValueError(
+                "return_std needs n_inner of at least 2, because one path gives no standard error; "
+                "got 1."
+            )
         if sampler == "sobol":
             warn_if_unbalanced(n_inner, "n_inner")
         values, errors = np.empty(len(X)), np.empty(len(X) if return_std else 0)
@@ -265,7 +272,7 @@ class Simulator(ABC):
         return (values, errors) if return_std else values
 
     def to_loss(self, values: Data) -> Array:
-        """Turn values at the horizon into losses against today's value, without discounting.
+        """Convert values at the horizon to losses relative to today's value, without discounting.
 
         Parameters
         ----------
@@ -275,20 +282,24 @@ class Simulator(ABC):
         Returns
         -------
         float or ndarray of shape (n,)
-            ``initial_value - values`` if the lower tail hurts, and otherwise the reverse.
+            ``initial_value - values`` if ``tail`` is ``"lower"``, and ``values - initial_value`` if
+            it is ``"upper"``.
         """
         check_definition(self)
         if not hasattr(type(self), "initial_value") and "initial_value" not in vars(self):
-            raise ValueError(f"to_loss needs initial_value, which {type(self).__name__} lacks.")
+            raise ValueError(
+                f"to_loss needs initial_value, which {type(self).__name__} does not define. "
+                "Set that attribute to the value today."
+            )
         values = check_values([values])[0] if np.ndim(values) == 0 else check_values(values)
         change = values - self.initial_value
         return change if self.tail == "upper" else -change
 
     def prepare_for_workers(self) -> None:  # noqa: B027
-        """Do once, before the simulator is sent to workers, what every inner path needs."""
+        """Compute anything that all inner paths need, before the simulator is sent to workers."""
 
     def as_scenarios(self, X: Data) -> Array:
-        """Check scenarios, as an :meth:`exact_value` of your own may want to.
+        """Validate scenarios and convert them to an array, as is useful in :meth:`exact_value`.
 
         Parameters
         ----------
@@ -298,6 +309,6 @@ class Simulator(ABC):
         Returns
         -------
         ndarray of shape (n, n_features)
-            Finite numbers in double precision.
+            The scenarios, as finite numbers in double precision.
         """
         return check_factors(X, self.feature_names)

@@ -1,4 +1,4 @@
-"""Products that turn shocks into scenarios and noisy values, for studies and benchmarks."""
+"""Simulators of financial and insurance products, which generate scenarios and noisy values."""
 
 from .._simulation.simulator import Simulator
 from ._barrier import HedgedBarrierSimulator

@@ -1,4 +1,4 @@
-"""A delta-hedged book of barrier and digital options (Broadie, Du and Moallemi, 2011)."""
+"""A delta-hedged portfolio of barrier and digital options (Broadie, Du and Moallemi, 2011)."""
 
 import functools
 import math
@@ -13,32 +13,37 @@ from .._validation.parameters import check_horizon, check_integer
 from ._models.lognormal import down_and_out_call, grow, probability_below, survival_probability
 from ._product import Product, spot_names
 
-#: Today's value is an integral over this many deviations, with this many nodes on each side of
-#: the barrier and of the strike.
-_REACH, _NODES = 10.0, 100
+#: Today's value is an integral over the shock, up to this many standard deviations on each side.
+#: The normal density is negligible beyond that.
+_DEVIATIONS = 10.0
+#: The integral is split at the barrier and at the strike, so that each piece is smooth. Each gets
+#: this many Gauss-Legendre nodes, which is cheap because the integral is computed only once.
+_NODES = 100
 
 
 @dataclass(frozen=True, kw_only=True)
 class HedgedBarrierSimulator(Product):
     """Short down-and-out calls and digital puts on independent stocks, delta-hedged today.
 
-    The factors are the spots. The barrier is live from the horizon to maturity, so a call is
-    dead if its stock is at or below the barrier at the horizon. The defaults are the paper's.
+    The risk factors are the spot prices. The barrier applies from the horizon to maturity, so a
+    call is knocked out if its stock is at or below the barrier at the horizon. The defaults are
+    those of Broadie, Du and Moallemi (2011).
 
     Parameters
     ----------
     n_assets : int, default=10
-        The number of stocks, all alike.
+        The number of stocks. They all have the same parameters.
     spot, strike, barrier : float, default=100.0, 100.0, 95.0
-        The price today, the strike of both options, and the barrier, at most the strike.
+        The price today, the strike of both options, and the barrier. The barrier must not be above
+        the strike.
     n_calls, n_digitals : float, default=10.0, 5.0
-        How many of each are sold on each stock.
+        The numbers of calls and of digital puts that are sold on each stock.
     digital_payout : float, default=100.0
-        What a digital pays if the stock ends below the strike.
+        The amount that a digital put pays if the stock ends below the strike.
     drift, rate, volatility : float, default=0.08, 0.05, 0.3
-        The real-world drift, the riskless rate and the volatility, a year.
+        The annual real-world drift, risk-free rate and volatility.
     horizon, maturity : float, default=0.04, 0.1
-        In years from today.
+        The risk horizon and the options' maturity, in years from today.
 
     Examples
     --------
@@ -70,24 +75,24 @@ class HedgedBarrierSimulator(Product):
 
     @property
     def feature_names(self) -> tuple[str, ...]:
-        """The spots, ``spot_1`` onwards."""
+        """The names of the spot prices: ``spot_1``, ``spot_2`` and so on."""
         return spot_names(self.n_assets)
 
     @property
     def n_outer_shocks(self) -> int:
-        """One for each stock."""
+        """The number of shocks, which is one per stock."""
         return self.n_assets
 
     n_inner_shocks = n_outer_shocks
 
     @property
     def hedge(self) -> float:
-        """The shares held of each stock, which make today's delta zero."""
+        """The number of shares held in each stock, chosen so that today's delta is zero."""
         return -self._today[1]
 
     @property
     def initial_value(self) -> float:
-        """The value today, the shares included."""
+        """The value today, including the shares held as a hedge."""
         return self.n_assets * (self._today[0] + self.hedge * self.spot)
 
     def outer(self, z: Array) -> Array:
@@ -95,20 +100,24 @@ class HedgedBarrierSimulator(Product):
         return grow(self.spot, self.drift, self.volatility, self.horizon, z)
 
     def inner(self, X: Array, z: Array) -> Array:
-        """Return the book's payoff, each call weighted by its chance of having survived."""
+        """Return the discounted payoff, with each call weighted by its survival probability."""
         span = self.maturity - self.horizon
         final = grow(X, self.rate, self.volatility, span, z)
         alive = survival_probability(X, final, self.barrier, self.volatility**2 * span)
-        sold = self._sold(alive * np.maximum(final - self.strike, 0.0), final < self.strike)
+        sold = self._short_position(
+            alive * np.maximum(final - self.strike, 0.0), final < self.strike
+        )
         return math.exp(-self.rate * span) * (sold + self.hedge * final).sum(axis=1)
 
     def exact_value(self, X: Data) -> Array:
-        """Return the book's value in each scenario."""
+        """Return the portfolio's value in each scenario."""
         X = self.as_scenarios(X)
         return by_blocks(lambda X: (self._options(X) + self.hedge * X).sum(axis=1), X)
 
     def hinge_features(self, X: Data) -> Array:
-        """Return the paper's regressors, for a ``Pipeline`` that ends in ``degree=1``.
+        """Return the regression features of Broadie, Du and Moallemi (2011).
+
+        Use them in a ``Pipeline`` whose final regressor has ``degree=1``.
 
         Parameters
         ----------
@@ -118,13 +127,13 @@ class HedgedBarrierSimulator(Product):
         Returns
         -------
         ndarray of shape (n, 4 * n_assets)
-            The spots, their squares, their heights above the barrier, and those squared.
+            The spots, their squares, their excesses over the barrier, and the squared excesses.
         """
         X = self.as_scenarios(X)
         height = np.maximum(X - self.barrier, 0.0)
         return np.hstack([X, X**2, height, height**2])
 
-    def _sold(self, call: Array, digital: Array) -> Array:
+    def _short_position(self, call: Array, digital: Array) -> Array:
         return -self.n_calls * call - self.n_digitals * self.digital_payout * digital
 
     def _options(self, spot: Array) -> Array:
@@ -133,15 +142,15 @@ class HedgedBarrierSimulator(Product):
         market = self.rate, self.volatility, span
         call = down_and_out_call(spot, self.strike, self.barrier, *market)
         digital = probability_below(spot, self.strike, *market)
-        return math.exp(-self.rate * span) * self._sold(call, digital)
+        return math.exp(-self.rate * span) * self._short_position(call, digital)
 
     @functools.cached_property
     def _today(self) -> tuple[float, float]:
-        """The value today of the options on one stock, and its delta by the likelihood ratio."""
+        """Today's value of the options on one stock, and their likelihood-ratio delta."""
         deviation = self.volatility * math.sqrt(self.horizon)
         median = self.spot * math.exp(self.rate * self.horizon - deviation**2 / 2)
         kinks = np.log(np.array([self.barrier, self.strike]) / median) / deviation
-        edges = np.r_[-_REACH, kinks.clip(-_REACH, _REACH), _REACH]
+        edges = np.r_[-_DEVIATIONS, kinks.clip(-_DEVIATIONS, _DEVIATIONS), _DEVIATIONS]
         nodes, weights = np.polynomial.legendre.leggauss(_NODES)
         halves = np.diff(edges)[:, None] / 2
         z = edges[:-1, None] + halves * (nodes + 1)

@@ -26,14 +26,15 @@ from ._models.brownian import principal_levels
 from ._product import spot_names
 from ._stopping import OptionProblem
 
-#: Longstaff and Schwartz's put, and Andersen and Broadie's max-call.
+#: The defaults are Longstaff and Schwartz's put, and Andersen and Broadie's max-call.
 _SETTINGS = "spot", "strike", "rate", "dividend", "volatility", "maturity", "n_dates"
 _DEFAULTS = {
     "put": (36.0, 40.0, 0.06, 0.0, 0.2, 1.0, 50),
     "max_call": (100.0, 100.0, 0.05, 0.1, 0.2, 3.0, 9),
 }
-#: The policy's paths set out with the variance of this many horizons, plus this share of the
-#: option's life, so that it also holds in stressed scenarios.
+#: The policy's fitting paths start from widely spread spots, so that the policy is also good in
+#: stressed scenarios. Their variance is what accumulates over this many horizons, plus this share
+#: of the option's life.
 _START_HORIZONS, _START_LIFE = 2.0, 0.125
 
 
@@ -41,50 +42,56 @@ _START_HORIZONS, _START_LIFE = 2.0, 0.125
 class BermudanOptionSimulator(ExercisableProduct):
     """A long Bermudan put or max-call on correlated lognormal stocks.
 
-    The factors are the spots. Cash flows follow :attr:`policy`, so values are lower bounds.
-    A parameter left at None takes its value from Longstaff and Schwartz's put, or from
-    Andersen and Broadie's max-call, listed in that order.
+    The risk factors are the spot prices. The option is exercised according to the fitted
+    :attr:`policy`, so its values are lower bounds. The defaults are those of Longstaff and
+    Schwartz's put, or of Andersen and Broadie's max-call, depending on ``payoff``.
 
-    The states of :meth:`sample_paths` are the spots. They are sorted, highest first, where the
-    stocks differ in nothing but price; otherwise a max-call has the highest as one more state.
+    The states that :meth:`sample_paths` returns are the spot prices. If the stocks differ only in
+    price, the spots are sorted from highest to lowest. Otherwise, a max-call has the highest spot
+    as an additional state variable.
 
     Parameters
     ----------
     payoff : {"put", "max_call"}, default="put"
         A put on the mean of the spots, or a call on their maximum.
     spot : float or sequence of float, default=None
-        The prices today: 36; 100.
+        The prices today. None means 36 for the put and 100 for the max-call.
     strike : float or sequence of float, default=None
-        One for all dates, or one for each: 40; 100.
+        One strike for all dates, or one per date. None means 40 for the put and 100 for the
+        max-call.
     rate : float, default=None
-        The riskless rate: 0.06; 0.05.
+        The risk-free rate. None means 0.06 for the put and 0.05 for the max-call.
     dividend : float or sequence of float, default=None
-        The dividend yields: 0; 0.1.
+        The dividend yields. None means 0 for the put and 0.1 for the max-call.
     volatility : float or sequence of float, default=None
-        0.2 for both.
+        The stocks' volatilities. None means 0.2.
     maturity : float, default=None
-        In years: 1; 3.
+        The maturity, in years. None means 1 for the put and 3 for the max-call.
     n_dates : int, default=None
-        The number of evenly spaced exercise dates, the last at maturity: 50; 9.
+        The number of evenly spaced exercise dates, of which the last is at maturity. None means 50
+        for the put and 9 for the max-call.
     n_assets : int, default=None
-        The length of ``spot`` if that is a sequence; otherwise 1; 2.
+        The number of stocks. None means the length of ``spot`` if that is a sequence, and otherwise
+        1 for the put and 2 for the max-call.
     correlation : float or array-like of shape (n_assets, n_assets), default=0.0
-        The correlation of every pair, or the matrix.
+        One correlation for all pairs of stocks, or the correlation matrix.
     drift : float or sequence of float, default=None
-        The spots' real-world drift; None is the risk-neutral one.
+        The stocks' real-world drift. None means the risk-neutral drift.
     first_exercise : float, default=None
-        The first exercise date; None is ``maturity / n_dates``.
+        The first exercise date, in years. None means ``maturity / n_dates``.
     horizon : float, default=None
-        Before the first exercise date; None is halfway to it.
+        The risk horizon, in years. It must come before the first exercise date. None means halfway
+        to that date.
     estimator : regressor, default=None
-        The policy's regressor.
+        The regressor with which the policy estimates the continuation value.
     policy_paths : int, default=65536
-        The paths that the policy is fitted on.
+        The number of paths on which the policy is fitted.
     policy_seed : int, default=0
         Seeds those paths.
     control : bool, default=False
-        Whether cash flows follow the rule of :func:`~sklearn_lsmc.exercise.price_bounds`, less its
-        martingale. A path then costs more, and has far less noise.
+        Whether to use a control variate. If True, the option is exercised by the rule of
+        :func:`~sklearn_lsmc.exercise.price_bounds`, and that function's martingale is subtracted
+        from each cash flow. A path then takes longer to simulate, but has far less noise.
 
     Examples
     --------
@@ -151,37 +158,37 @@ class BermudanOptionSimulator(ExercisableProduct):
 
     @property
     def feature_names(self) -> tuple[str, ...]:
-        """``spot``, or ``spot_1`` onwards for several stocks."""
+        """The factor names: ``spot`` for one stock, or ``spot_1``, ``spot_2`` and so on."""
         return ("spot",) if self.n_assets == 1 else spot_names(self.n_assets)
 
     @property
     def n_outer_shocks(self) -> int:
-        """One for each principal component of the returns."""
+        """The number of outer shocks, which is one per principal component of the returns."""
         return self.n_assets
 
     def outer(self, z: Array) -> Array:
         """Return the spots at the horizon."""
-        drift = self.rate - self._each(self.dividend) if self.drift is None else self.drift
-        trend = (self._each(drift) - self._each(self.volatility) ** 2 / 2) * self.horizon
+        drift = self.rate - self._per_asset(self.dividend) if self.drift is None else self.drift
+        trend = (self._per_asset(drift) - self._per_asset(self.volatility) ** 2 / 2) * self.horizon
         return self._today * np.exp(trend + z @ self._root.T * math.sqrt(self.horizon))
 
-    def _each(self, value: Any) -> Array:
+    def _per_asset(self, value: Any) -> Array:
         return np.broadcast_to(np.asarray(value, dtype=np.float64), self.n_assets)
 
     @property
     def _today(self) -> Array:
-        return self._each(self.spot)[None]
+        return self._per_asset(self.spot)[None]
 
     @functools.cached_property
     def _root(self) -> Array:
         correlation = check_correlation(self.correlation, "correlation", self.n_assets)
-        return principal_root(correlation * np.outer(*[self._each(self.volatility)] * 2))
+        return principal_root(correlation * np.outer(*[self._per_asset(self.volatility)] * 2))
 
     @functools.cached_property
     def _exchangeable(self) -> bool:
         covariance = self._root @ self._root.T
         pairs = covariance[np.triu_indices(self.n_assets, 1)]
-        traits = pairs, self._each(self.volatility), self._each(self.dividend)
+        traits = pairs, self._per_asset(self.volatility), self._per_asset(self.dividend)
         return all(np.allclose(trait, trait[:1], rtol=0, atol=1e-12) for trait in traits)
 
     @property
@@ -202,24 +209,24 @@ class BermudanOptionSimulator(ExercisableProduct):
 
     def _european(self, time: float) -> European:
         """Return the option on one stock that can be exercised only at maturity."""
-        left = max(self.maturity - time, 0.0)
+        time_left = max(self.maturity - time, 0.0)
         return European(
             is_put=self.payoff == "put",
             strike=float(self._strikes[-1]),
-            growth=math.exp((self.rate - self._each(self.dividend)[0]) * left),
-            variance=float(self._each(self.volatility)[0] ** 2 * left),
+            growth=math.exp((self.rate - self._per_asset(self.dividend)[0]) * time_left),
+            variance=float(self._per_asset(self.volatility)[0] ** 2 * time_left),
             discount=math.exp(-self.rate * self.maturity),
         )
 
     def _fit_policy(self, states: Array, payoffs: Array) -> LongstaffSchwartzPolicy:
-        """On one stock, regress only the premium over the European, which has a formula."""
+        """Fit the policy. For one stock, regress only the premium over the European option."""
         if self.n_assets > 1 or self.estimator is not None:
             return super()._fit_policy(states, payoffs)
         europeans = [self._european(time) for time in self.exercise_dates]
         return policy_above(europeans, states, payoffs)
 
     def _value_today(self, states: Array, payoffs: Array) -> Array:
-        """On one stock, add the premium at exercise to the European's value."""
+        """For one stock, return the European value plus each path's premium at exercise."""
         if self.n_assets > 1:
             return super()._value_today(states, payoffs)
         dates, cash = follow_rule(
@@ -267,7 +274,8 @@ class BermudanOptionSimulator(ExercisableProduct):
 
     @functools.cached_property
     def _log_drift(self) -> Array:
-        return self.rate - self._each(self.dividend) - self._each(self.volatility) ** 2 / 2
+        dividend, volatility = self._per_asset(self.dividend), self._per_asset(self.volatility)
+        return self.rate - dividend - volatility**2 / 2
 
     def _from_log_spots(self, logs: Array) -> tuple[Array, Array]:
         spots = np.exp(logs, out=logs)

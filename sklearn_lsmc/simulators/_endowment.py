@@ -17,34 +17,39 @@ from ._product import Product
 
 @dataclass(frozen=True, kw_only=True)
 class ParticipatingEndowmentSimulator(Product):
-    """A liability that pays a survivor a stock index, floored and capped, with exact values.
+    """A pure endowment that pays the value of a stock index, subject to a floor and a cap.
 
-    The factors are ``spot``, ``short_rate`` and ``mortality``. The parameters are ours, chosen
-    to match the percentiles in the paper.
+    The liability is paid at maturity if the insured is alive, and has exact values. The risk
+    factors are ``spot``, ``short_rate`` and ``mortality``. The product is from Hainaut and Akbaraly
+    (2023). The default parameters were chosen for this library, to match the percentiles in that
+    paper.
 
     Parameters
     ----------
     spot, floor, cap : float, default=100.0, 100.0, 180.0
-        The index today, and the least and most that is paid.
+        The index today, and the minimum and maximum payment.
     drift, volatility : float, default=0.0437, 0.187
         The index's real-world drift and volatility.
     forward_curve : sequence of 4 floats, default=(0.027, -0.006, -0.0045, 3.0)
-        Nelson and Siegel's (b0, b1, b2, s): the forward rate is
+        The Nelson-Siegel parameters (b0, b1, b2, s) of the forward rate
         ``b0 + (b1 + b2 t / s) exp(-t / s)``.
     rate_reversion, rate_volatility : float, default=0.1, 0.0064
-        The Hull-White rate's kappa and sigma.
+        The speed of mean reversion (kappa) and the volatility (sigma) of the Hull-White short rate.
     makeham : sequence of 3 floats, default=(5e-4, 2e-5, 1.095)
-        (A, B, c): the force of mortality is fitted to ``A + B c ** age``.
+        The parameters (A, B, c) of Makeham's law. The force of mortality is fitted to
+        ``A + B c ** age``.
     mortality_reversion : float, default=0.5
-        The speed at which mortality reverts.
+        The speed of mean reversion of the force of mortality.
     mortality_volatility : sequence of 2 floats, default=(4e-6, 0.09)
-        (a, b): its volatility is ``a exp(b age)``.
+        The parameters (a, b) of the volatility of mortality, ``a exp(b age)``.
     correlation : array-like of shape (3, 3)
-        Of index, rate and mortality. By default the index has -0.2 and -0.05 with the others.
+        The correlation matrix of the index, the short rate and mortality. By default, the index has
+        a correlation of -0.2 with the rate and -0.05 with mortality, and those two are
+        uncorrelated.
     age : float, default=40.0
         The insured's age today.
     horizon, maturity : float, default=5.0, 10.0
-        In years from today.
+        The risk horizon and the contract's maturity, in years from today.
 
     Examples
     --------
@@ -110,7 +115,7 @@ class ParticipatingEndowmentSimulator(Product):
 
     def inner(self, X: Array, z: Array) -> Array:
         """Return the payment, discounted to the horizon for interest and for mortality."""
-        log_spot, discount, covariance = self._law(X, self.horizon)
+        log_spot, discount, covariance = self._terminal_moments(X, self.horizon)
         noise = _root(covariance) @ z.T
         return np.exp(log_spot + noise[0]).clip(self.floor, self.cap) * np.exp(-discount - noise[1])
 
@@ -118,17 +123,20 @@ class ParticipatingEndowmentSimulator(Product):
         """Return the value in each scenario, by Black's formula under the endowment measure."""
         return by_blocks(lambda X: self._value(X, self.horizon), self.as_scenarios(X))
 
-    def _law(self, X: Array, start: float) -> tuple[Array, Array, Array]:
-        """Return the means and covariance of the final log index and the integral of r + mu."""
+    def _terminal_moments(self, X: Array, start: float) -> tuple[Array, Array, Array]:
+        """Return the moments of the final log index and of the integral of rate plus mortality.
+
+        The results are the two means, and the covariance matrix.
+        """
         model, span = self._model, self.maturity - start
-        integrals = (X[:, 1:] - model.trend(start)) * model.memory(span)
+        integrals = (X[:, 1:] - model.trend(start)) * model.decay_integral(span)
         integrals += model.integrated_trend(start, self.maturity)
         log_spot = np.log(X[:, 0]) + integrals[:, 0] - self.volatility**2 * span / 2
         mix = np.array([[1, 0, 0, 1, 0], [0, 0, 0, 1, 1]])
         return log_spot, integrals.sum(axis=1), mix @ model.covariance(start, self.maturity) @ mix.T
 
     def _value(self, X: Array, start: float) -> Array:
-        log_spot, discount, covariance = self._law(X, start)
+        log_spot, discount, covariance = self._terminal_moments(X, start)
         variance = covariance[0, 0]
         forward = np.exp(log_spot - covariance[0, 1] + variance / 2)
         spread = black_call(forward, self.floor, variance) - black_call(forward, self.cap, variance)
@@ -136,7 +144,7 @@ class ParticipatingEndowmentSimulator(Product):
 
 
 def _root(covariance: Array) -> Array:
-    """Return a square root in which each shock mainly moves its own factor, at any scale."""
+    """Return a matrix square root in which each shock mainly moves one factor, in any units."""
     deviations = np.sqrt(np.diag(covariance))
     scale = np.where(deviations > 0, deviations, 1.0)
     return deviations[:, None] * correlation_power(covariance / np.outer(scale, scale), 0.5)

@@ -1,4 +1,7 @@
-"""The European option inside a Bermudan one on one stock: a floor on holding, and a control."""
+"""The European counterpart of a Bermudan option on one stock.
+
+Its value is a lower bound on the continuation value, and serves as a control variate.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,13 +12,13 @@ from .._utils.typing import Array
 from ..exercise import LongstaffSchwartzPolicy
 from ._models.black import black_call, black_put
 
-#: A premium below this share of the payoff is rounding.
+#: A premium below this share of the payoff is treated as rounding error.
 _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class European:
-    """Its value with this much time left, discounted to time 0."""
+    """A European option as seen from one date, with values discounted to time 0."""
 
     is_put: bool
     strike: float
@@ -24,7 +27,7 @@ class European:
     discount: float
 
     def value(self, spots: Array) -> Array:
-        """Return Black and Scholes's value."""
+        """Return the Black-Scholes value."""
         forwards = spots * self.growth
         black = black_put if self.is_put else black_call
         with np.errstate(divide="ignore"):  # A spot may underflow to zero.
@@ -33,13 +36,13 @@ class European:
 
 @dataclass(frozen=True)
 class AboveEuropean:
-    """The value of holding on: the European's, plus a fitted premium that is never negative."""
+    """A continuation value that is the European value plus a fitted, non-negative premium."""
 
     european: European
     premium: Any
 
     def predict(self, X: Array) -> Array:
-        """Return the value in each row of spots."""
+        """Return the continuation value for each row of spots."""
         X = np.asarray(X, dtype=np.float64)
         return self.european.value(X[:, 0]) + np.maximum(self.premium.evaluate(X), 0.0)
 
@@ -47,10 +50,11 @@ class AboveEuropean:
 def policy_above(
     europeans: list[European], states: Array, payoffs: Array
 ) -> LongstaffSchwartzPolicy:
-    """Fit a rule that exercises only where that beats the European, so it is never worth less.
+    """Fit a rule that exercises only if the payoff exceeds the value of the European option.
 
-    The European's value is a martingale. Taking it off the payoffs leaves the best rule as it is,
-    and removes the heavy tail of noise from the regressions.
+    Such a rule is never worth less than the European option. The discounted European value is a
+    martingale, so subtracting it from the payoffs does not change the optimal rule. It does remove
+    the heavy-tailed noise from the regressions.
     """
     premiums = np.zeros(payoffs.shape, order="F")
     for date, european in enumerate(europeans[:-1]):
@@ -59,9 +63,10 @@ def policy_above(
         premiums[rows, date] = np.where(gains > _ROUNDING * payoffs[rows, date], gains, 0.0)
     policy = LongstaffSchwartzPolicy(min_evidence=0.0).fit(states, premiums)
     models = zip(europeans, policy.continuation_models_, strict=True)
-    policy.continuation_models_ = [model and AboveEuropean(own, model) for own, model in models]
+    policy.continuation_models_ = [
+        model and AboveEuropean(european, model) for european, model in models
+    ]
     dates = policy.predict(states, payoffs)
-    policy.exercise_probability_ = np.bincount(dates + 1, minlength=len(europeans) + 1)[1:] / len(
-        dates
-    )
+    counts = np.bincount(dates + 1, minlength=len(europeans) + 1)[1:]
+    policy.exercise_probability_ = counts / len(dates)
     return policy

@@ -1,4 +1,4 @@
-"""What products with early exercise share: paths, and a policy fitted on paths of its own."""
+"""The base class of products with early exercise, which fit their own exercise policy."""
 
 import functools
 from abc import abstractmethod
@@ -22,15 +22,22 @@ from ..exercise._rule import follow_rule
 from ..exercise._values import ValueFunction, draw_paths, inner_points
 from ._product import Product
 
-#: Streams of their own, so that no seed of the user's repeats the paths of another job.
+#: Each purpose has its own random stream, so that no seed chosen by the user can reproduce the
+#: paths that were used for another purpose.
 _PATHS, _POLICY, _TODAY, _CONTROL = 2, 3, 4, 5
-#: The policy is fitted on Sobol paths, whose gain over holding on has little noise.
-_EVIDENCE = 1.0
+#: The policy's ``min_evidence``. It is below the default because the policy is fitted on Sobol
+#: paths, which measure the gain from early exercise with little noise.
+_MIN_EVIDENCE = 1.0
+#: The control variate is fitted on at most this many paths, and uses this many inner points per
+#: step. More of either would remove more noise, but take longer.
 _CONTROL_PATHS, _CONTROL_POINTS = 2**14, 16
+#: The golden ratio less one. Its multiples, modulo one, are evenly spread.
 _GOLDEN = (5**0.5 - 1) / 2
+#: The number of Sobol paths for ``initial_value``, as a compromise between accuracy and time.
 _PATHS_FOR_TODAY = 2**17
-#: Whole paths stay in cache only in smaller blocks than cash flows do.
-_WHOLE_PATHS = 2**12
+#: Whole paths are drawn in blocks of at most this many. They take more memory than cash flows, so
+#: their blocks must be smaller to stay in the cache.
+_PATHS_PER_BLOCK = 2**12
 
 
 class ExercisableProduct(Product):
@@ -49,7 +56,7 @@ class ExercisableProduct(Product):
 
     @abstractmethod
     def _n_path_shocks(self, start: float) -> int:
-        """Return how many shocks a path from this time takes."""
+        """Return the number of shocks in a path that starts at the given time."""
 
     @property
     @abstractmethod
@@ -62,18 +69,18 @@ class ExercisableProduct(Product):
 
     @abstractmethod
     def _problem_from(self, start: float) -> StoppingProblem:
-        """Return the product as a stopping problem, whose first step sets out at this time."""
+        """Return the product as a stopping problem that starts at the given time."""
 
     def stopping_problem(self) -> StoppingProblem:
-        """Return the product as :func:`~sklearn_lsmc.exercise.price_bounds` sees it."""
+        """Return the product as a problem for :func:`~sklearn_lsmc.exercise.price_bounds`."""
         return self._problem_from(0.0)
 
     def _paths_from_today(self, z: Array, ordered: bool) -> tuple[Array, Array]:
-        """Return paths from today. Unless ``ordered``, no shock need matter more than another."""
+        """Return paths from today. If ``ordered``, the first shocks must be the most important."""
         return self._paths(self._today.repeat(len(z), axis=0), 0.0, z)
 
     def _policy_starts(self, z: Array) -> Array:
-        """Return the scenarios at the horizon from which the policy's own paths set out."""
+        """Return the scenarios at the horizon from which the policy's fitting paths start."""
         return self.outer(z)
 
     def _default_estimator(self) -> Any:
@@ -87,14 +94,14 @@ class ExercisableProduct(Product):
         if check_number(self.horizon, "horizon", above=0) >= first_date:
             raise ValueError(
                 f"horizon ({self.horizon:g}) must come before the first exercise date "
-                f"({first_date:g}). Later, the value depends on whether the option has been "
-                "exercised, which the factors do not record. Shorten horizon, or raise "
+                f"({first_date:g}). After that date, the value depends on whether the option has "
+                "been exercised, which the risk factors do not record. Shorten horizon, or raise "
                 "first_exercise."
             )
 
     @property
     def n_inner_shocks(self) -> int:
-        """The shocks of one path from the horizon to the last exercise date."""
+        """The number of shocks in one path from the horizon to the last exercise date."""
         if not self.control:
             return self._n_path_shocks(self.horizon)
         problem = self._problem_from(self.horizon)
@@ -102,7 +109,7 @@ class ExercisableProduct(Product):
 
     @functools.cached_property
     def policy(self) -> LongstaffSchwartzPolicy:
-        """The exercise rule that cash flows follow, fitted on first use to paths of its own."""
+        """The exercise rule behind the cash flows. It is fitted on first use, on separate paths."""
         seed = root_seed(self.policy_seed)
         paths = self._sample_paths(self.policy_paths, "sobol", seed, _POLICY)
         with single_thread():
@@ -110,7 +117,7 @@ class ExercisableProduct(Product):
 
     def _fit_policy(self, states: Array, payoffs: Array) -> LongstaffSchwartzPolicy:
         estimator = self._default_estimator() if self.estimator is None else self.estimator
-        return LongstaffSchwartzPolicy(estimator, min_evidence=_EVIDENCE).fit(states, payoffs)
+        return LongstaffSchwartzPolicy(estimator, min_evidence=_MIN_EVIDENCE).fit(states, payoffs)
 
     @functools.cached_property
     def _control(self) -> tuple[ValueFunction, Array]:
@@ -123,13 +130,13 @@ class ExercisableProduct(Product):
         return values, inner_points(_CONTROL_POINTS, problem.n_shocks, rng)
 
     def _controlled_flows(self, X: Array, z: Array) -> Array:
-        """Return payoff less martingale. A path's last shocks shift its inner points."""
+        """Return payoff minus martingale. The last shocks of a path shift its inner points."""
         values, points = self._control
         *steps, last = np.split(z, values.problem.n_dates + 1, axis=1)
         shifts = ndtr(last)
 
         def draw(date: int) -> tuple[Array, Array]:
-            # Another shift at each date keeps the inner means' errors from adding up.
+            # A different shift at each date keeps the errors of the inner means from adding up.
             return steps[date], (shifts + date * _GOLDEN) % 1
 
         return values.walk(X, draw, points, dual=False).lower
@@ -143,14 +150,15 @@ class ExercisableProduct(Product):
         """The value today under :attr:`policy`, from 131,072 Sobol paths."""
         n_shocks, seed = self._n_path_shocks(0.0), root_seed(self.policy_seed)
         blocks = row_blocks(_PATHS_FOR_TODAY, paths_at_once(n_shocks))
-        recipes = shock_blocks(blocks, n_shocks, "sobol", seed, _TODAY, np.arange(n_shocks))
+        block_shocks = shock_blocks(blocks, n_shocks, "sobol", seed, _TODAY, np.arange(n_shocks))
         flows = [
-            self._value_today(*self._draw_paths(shocks, from_horizon=False)) for shocks in recipes
+            self._value_today(*self._draw_paths(shocks, from_horizon=False))
+            for shocks in block_shocks
         ]
         return float(np.concatenate(flows).mean())
 
     def inner(self, X: Array, z: Array) -> Array:
-        """Return the payoff where :attr:`policy` exercises, discounted to the horizon."""
+        """Return the payoff when :attr:`policy` exercises, discounted to the horizon."""
         if self.control:
             return self._controlled_flows(X, z) / self._discount_to_horizon(X)
         return self._cash_flows(*self._paths(X, self.horizon, z)) / self._discount_to_horizon(X)
@@ -178,7 +186,7 @@ class ExercisableProduct(Product):
         states : ndarray of shape (n, n_dates, n_states)
             The state at each exercise date.
         payoffs : ndarray of shape (n, n_dates)
-            What exercising pays, discounted to time 0.
+            The payoff from exercising at each date, discounted to time 0.
         """
         check_definition(self, sampler)
         n = check_integer(n, "n")
@@ -187,7 +195,7 @@ class ExercisableProduct(Product):
         return self._sample_paths(n, sampler, root_seed(random_state), _PATHS, n_jobs, verbose)
 
     def prepare_for_workers(self) -> None:
-        """Fit the policy, so that no worker has to."""
+        """Fit the policy once, so that the workers do not each have to fit it."""
         _ = self._control if self.control else self.policy
 
     def _cash_flows(self, states: Array, payoffs: Array) -> Array:
@@ -209,13 +217,14 @@ class ExercisableProduct(Product):
         limits.CELLS.check(n * n_dates * (n_states + 1), "The path set", "Draw fewer paths.")
         if stage == _POLICY:
             n_shocks = self._n_path_shocks(self.horizon) + self.n_outer_shocks
-        blocks = row_blocks(n, min(paths_at_once(n_shocks), _WHOLE_PATHS))
-        recipes = shock_blocks(blocks, n_shocks, sampler, seed, stage, np.arange(n_shocks))
-        tasks = ((shocks, stage == _POLICY) for shocks in recipes)
+        blocks = row_blocks(n, min(paths_at_once(n_shocks), _PATHS_PER_BLOCK))
+        block_shocks = shock_blocks(blocks, n_shocks, sampler, seed, stage, np.arange(n_shocks))
+        tasks = ((shocks, stage == _POLICY) for shocks in block_shocks)
         results = run_tasks(
             self._draw_paths, (), tasks, len(blocks), n_jobs=n_jobs, verbose=verbose, label="Paths"
         )
-        # Each date lies together in memory, which is how the policy reads them.
+        # The data of each date is contiguous in memory, because the policy reads one date at a
+        # time.
         states, payoffs = np.empty((n_dates, n_states, n)), np.empty((n_dates, n))
         for rows, result in zip(blocks, results, strict=True):
             states[..., rows], payoffs[:, rows] = result

@@ -13,37 +13,44 @@ from ._models.black import black_call
 from ._models.vasicek_gompertz import VasicekGompertz
 from ._product import Product
 
-#: Gauss-Hermite nodes for each of the rate and mortality; more change no printed digit.
+#: The number of Gauss-Hermite nodes for the rate, and for mortality. More nodes do not change any
+#: printed digit.
 _NODES = 6
+#: Exact values are computed for this many scenarios at a time. That limits the memory, since each
+#: scenario needs one number per annuity payment and per pair of nodes.
 _PRICED_ROWS = 2_048
 
 
 @dataclass(frozen=True, kw_only=True)
 class GMIBSimulator(Product):
-    """A liability that pays a survivor the larger of a fund and a life annuity, with exact values.
+    """A variable annuity with a guaranteed minimum income benefit (GMIB), with exact values.
 
-    The factors are ``log_fund``, ``short_rate`` and ``mortality``. The defaults are the paper's.
+    If the insured is alive at maturity, the liability is the larger of the fund and the value of a
+    life annuity. The risk factors are ``log_fund``, ``short_rate`` and ``mortality``. The defaults
+    are those of Ha (2018).
 
     Parameters
     ----------
     fund, short_rate, mortality : float, default=100.0, 0.02, 0.01
-        The state today.
+        The fund value, the short rate and the force of mortality today.
     drift, volatility : float, default=0.05, 0.2
         The fund's real-world drift and volatility.
     rate_reversion, mean_rate, rate_volatility : float, default=0.2, 0.025, 0.01
-        The Vasicek rate's alpha, real-world gamma and sigma.
+        The speed of mean reversion (alpha), the real-world long-term mean (gamma) and the
+        volatility (sigma) of the Vasicek short rate.
     price_of_risk : float, default=0.02
         The market price of interest-rate risk.
     correlation : float, default=-0.3
         The correlation of the fund and the rate.
     mortality_growth, mortality_volatility : float, default=0.1, 0.0003
-        The force of mortality's kappa and psi.
+        The growth rate (kappa) and the volatility (psi) of the force of mortality.
     income : float, default=16.81
         The guaranteed yearly payment.
     annuity_years : int, default=50
-        The most payments. Gaussian mortality makes an uncapped annuity diverge.
+        The maximum number of annuity payments. Without a limit, the annuity's value would diverge
+        under Gaussian mortality.
     horizon, maturity : float, default=1.0, 15.0
-        In years from today.
+        The risk horizon and the contract's maturity, in years from today.
 
     Examples
     --------
@@ -83,9 +90,9 @@ class GMIBSimulator(Product):
         expected = self.mortality * math.exp(self.mortality_growth * self.maturity)
         if (constants - loadings[2] * expected - loadings[1] * self.mean_rate)[-1] > 1:
             raise ValueError(
-                f"At annuity_years={self.annuity_years} the last payment is worth more than its "
-                "amount, as Gaussian mortality turns negative. Lower annuity_years or "
-                "mortality_volatility."
+                f"With annuity_years={self.annuity_years}, the present value of the last payment "
+                "exceeds its amount, because Gaussian mortality can become negative. Lower "
+                "annuity_years or mortality_volatility."
             )
 
     @functools.cached_property
@@ -118,7 +125,7 @@ class GMIBSimulator(Product):
         return self._endowments(X, np.array([span]))[:, 0] * payoff
 
     def exact_value(self, X: Data) -> Array:
-        """Return the value in each scenario: Black's formula, averaged over rate and mortality."""
+        """Return each scenario's value, by Black's formula averaged over rate and mortality."""
         span = self.maturity - self.horizon
         return by_blocks(lambda X: self._value(X, span), self.as_scenarios(X), _PRICED_ROWS)
 
@@ -128,7 +135,7 @@ class GMIBSimulator(Product):
         Returns
         -------
         dict
-            ``mean``, ``cov``, ``terminal_cov`` and ``cross_cov``: the keywords of
+            The entries ``mean``, ``cov``, ``terminal_cov`` and ``cross_cov``, to be passed to
             :class:`~sklearn_lsmc.SingularBasisTransformer`.
         """
         first = self._model.real_world(self.horizon)

@@ -1,4 +1,4 @@
-"""Books of European calls in the Heston model."""
+"""Portfolios of European calls in the Heston model."""
 
 import functools
 import math
@@ -24,33 +24,37 @@ _PAYOFFS = {
     "butterfly": ((100.0, 1.0), (108.0, -2.0), (116.0, 1.0)),
     "bull_trap": ((100.0, 1.0), (110.0, -1.0)),
 }
-#: Even a very short span gets this many steps.
+#: The minimum number of time steps, so that even a very short period is subdivided.
 _FEWEST_STEPS = 4
 
 
 @dataclass(frozen=True)
 class HestonSimulator(Product):
-    """A long book of European calls under stochastic volatility, with exact prices.
+    """A long portfolio of European calls under stochastic volatility, with exact prices.
 
-    The factors are ``spot`` and ``volatility``. The products are those of Hainaut and
-    Akbaraly (2023); the parameters are ours, chosen to match the percentiles they quote.
+    The risk factors are ``spot`` and ``volatility``. The products are those of Hainaut and Akbaraly
+    (2023). The default parameters were chosen for this library, to match the percentiles in that
+    paper.
 
     Parameters
     ----------
     payoff : {"butterfly", "bull_trap"} or sequence of (strike, quantity), default="butterfly"
-        The calls: +1 at 100, -2 at 108 and +1 at 116; +1 at 100 and -1 at 110; or your own.
+        The calls that are held. ``"butterfly"`` is long one call at each of the strikes 100 and
+        116, and short two at 108. ``"bull_trap"`` is long one at 100 and short one at 110.
     spot, variance : float, default=100.0, 0.022
-        The state today.
+        The spot price and its variance today.
     drift, rate, dividend : float, default=0.035, 0.02, 0.0
-        The spot's real-world drift, the riskless rate and the dividend yield.
+        The spot's real-world drift, the risk-free rate and the dividend yield.
     reversion, mean_variance, vol_of_variance : float, default=1.0, 0.022, 0.105
-        The variance's kappa, theta and sigma, the same under both measures.
+        The speed of mean reversion (kappa), the long-term mean (theta) and the volatility (sigma)
+        of the variance. They are the same under the real-world and the risk-neutral measure.
     correlation : float, default=-0.55
         The correlation of spot and variance.
     horizon, maturity : float, default=1.0, 2.0
-        In years from today.
+        The risk horizon and the calls' maturity, in years from today.
     steps_per_year : int, default=32
-        The time steps of the variance. Raise it far outside Feller's condition.
+        The number of time steps per year for the variance. Raise it if the parameters are far from
+        satisfying the Feller condition.
 
     Examples
     --------
@@ -104,12 +108,12 @@ class HestonSimulator(Product):
 
     @property
     def n_outer_shocks(self) -> int:
-        """One shock for the spot, and one a time step for the variance."""
+        """The number of outer shocks: one for the spot, and one per time step for the variance."""
         return self._n_shocks(self.horizon)
 
     @property
     def n_inner_shocks(self) -> int:
-        """One shock for the spot, and one a time step for the variance."""
+        """The number of inner shocks: one for the spot, and one per time step for the variance."""
         return self._n_shocks(self.maturity - self.horizon)
 
     @functools.cached_property
@@ -133,7 +137,7 @@ class HestonSimulator(Product):
         return math.exp(-self.rate * span) * self._payoff(spot)
 
     def exact_value(self, X: Data) -> Array:
-        """Return the price in each scenario, to about 1e-10 of the strikes."""
+        """Return the price in each scenario, accurate to about 1e-10 times the strikes."""
         X, span = self.as_scenarios(X), self.maturity - self.horizon
         return by_blocks(lambda X: self._price(X[:, 0], X[:, 1] ** 2, span), X)
 
@@ -145,7 +149,7 @@ class HestonSimulator(Product):
         return kinks, np.maximum(kinks[:, None] - strikes, 0.0) @ quantities, quantities.sum()
 
     def _payoff(self, spot: Array) -> Array:
-        # Summing the legs would leave rounding noise, even negative, where the payoff is flat.
+        # Where the payoff is flat, summing the legs would leave rounding errors of either sign.
         kinks, heights, slope = self._kinks
         return np.interp(spot, kinks, heights) + slope * np.maximum(spot - kinks[-1], 0.0)
 

@@ -1,4 +1,4 @@
-"""What the built-in simulators share."""
+"""The base class of the built-in simulators."""
 
 from typing import Any
 
@@ -18,33 +18,34 @@ class Product(Stamped, Simulator):
             check_number(getattr(self, name), name, **bounds)
 
     def _pair_by_label(self, parameters: str, names: Any = None) -> None:
-        """Put the labelled ones of the space-separated parameters in one order.
+        """Put those of the space-separated parameters that have labels into a common order.
 
-        That is the order of ``names``, or of the spots' names, or else of the first of them.
+        The order is that of ``names`` if it is given, or ``spot_1`` onwards if those are the
+        labels. Otherwise it is the order of the first labelled parameter.
         """
         given = {name: getattr(self, name) for name in parameters.split()}
         first = next(filter(None, map(labels_of, given.values())), None)
         if first is None:
             return
         if names is None:
-            own = spot_names(len(first))
-            names = own if set(own) == set(first) else first
+            default_names = spot_names(len(first))
+            names = default_names if set(default_names) == set(first) else first
         for name, value in given.items():
             if labels_of(value) is not None:
                 object.__setattr__(self, name, in_order(value, names, name).to_numpy())
 
     def as_scenarios(self, X: Data) -> Array:
-        """Check scenarios: prices and forward rates are positive, and no volatility negative."""
+        """Validate scenarios. Spots and forwards must be positive, and volatilities at least 0."""
         X = super().as_scenarios(X)
         for name, column in zip(self.feature_names, X.T, strict=True):
             if name.startswith(("spot", "forward")):
-                _refuse(column <= 0, name, column, "above")
+                _raise_if_any(column <= 0, name, column, "above")
             elif name == "volatility":
-                _refuse(column < 0, name, column, "at least")
+                _raise_if_any(column < 0, name, column, "at least")
         return X
 
 
-def _refuse(bad: Array, name: str, column: Array, bound: str) -> None:
+def _raise_if_any(bad: Array, name: str, column: Array, bound: str) -> None:
     if bad.any():
         row = bad.argmax()
         raise ValueError(
@@ -53,5 +54,5 @@ def _refuse(bad: Array, name: str, column: Array, bound: str) -> None:
 
 
 def spot_names(n_assets: int) -> tuple[str, ...]:
-    """Name the factors of a product on several stocks."""
+    """Return the factor names of a product on several stocks."""
     return tuple(f"spot_{i + 1}" for i in range(n_assets))

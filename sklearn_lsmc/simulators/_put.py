@@ -17,16 +17,16 @@ from ._product import Product
 class PutSimulator(Product):
     """A long European put on a lognormal stock, with exact prices.
 
-    The one factor is ``spot``. The defaults are the paper's.
+    The only risk factor is ``spot``. The defaults are those of Broadie, Du and Moallemi (2011).
 
     Parameters
     ----------
     spot, strike : float, default=100.0, 95.0
         The price today, and the strike.
     drift, rate, volatility : float, default=0.08, 0.03, 0.2
-        The real-world drift, the riskless rate and the volatility, a year.
+        The annual real-world drift, risk-free rate and volatility.
     horizon, maturity : float, default=1 / 52, 0.25
-        In years from today.
+        The risk horizon and the option's maturity, in years from today.
 
     Examples
     --------

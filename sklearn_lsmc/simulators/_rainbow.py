@@ -23,7 +23,8 @@ from ..basis._sobol import cell_centres, next_cells, sobol_engine
 from ._models.black import black_call
 from ._product import Product, spot_names
 
-# The paper's Table 6, and the upper triangle of its Table 7, which is not symmetric.
+# These are from Table 6 of the paper. Its correlation matrix (Table 7) is not symmetric, so only
+# the upper triangle is used.
 # fmt: off
 _SPOTS = (80.38723, 42.70244, 67.57745, 85.70454, 58.11831,
           32.29635, 57.28909, 68.65604, 86.43502, 81.60649)
@@ -43,11 +44,13 @@ _CORRELATIONS = (
     0.37021,
 )
 # fmt: on
-#: The integration rule is this many independent scrambles, whose spread gives its error.
+#: The integration uses this many independent Sobol scrambles, whose spread gives its standard
+#: error. More scrambles would measure that error better, but leave fewer points in each.
 _SCRAMBLES = 8
-#: Today's value is a single integral, so it can afford this many times the points.
+#: Today's value uses this many times as many points, which is affordable for a single integral.
 _INITIAL_EFFORT = 32
-#: A point this many deviations out of the money adds under 1e-9 of a deviation.
+#: Integration points that are this many standard deviations out of the money are skipped. Each
+#: would add less than about 1e-8 standard deviations to the price.
 _WORTHLESS = 5.5
 
 
@@ -55,25 +58,27 @@ _WORTHLESS = 5.5
 class RainbowSimulator(Product):
     """A long call on the worst performance among correlated lognormal stocks.
 
-    It pays ``notional * (min(S(T) / S(0)) - strike)+``. The factors are the spots. Times and
-    rates are **in days**, as in the paper, whose ten stocks are the default; the rate is ours.
+    The option pays ``notional * (min(S(T) / S(0)) - strike)+``, and the risk factors are the spot
+    prices. Times are **in days** and rates are **per day**, as in Chen, Sit and Wong (2019). The
+    default stocks are the ten in that paper. The paper gives no interest rate, so the default rate
+    was chosen for this library.
 
     Parameters
     ----------
     strike : float, default=1.0
-        As a share of today's prices.
+        The strike, as a fraction of today's prices.
     spot, drift, volatility : sequence of float
         Each stock's price today, real-world daily drift and daily volatility.
     correlation : array-like or float, default=None
-        The stocks' correlation matrix; None is the paper's.
+        The stocks' correlation matrix. None means the matrix in the paper.
     rate : float, default=0.03 / 360
-        The riskless rate a day.
+        The daily risk-free rate.
     horizon, maturity : float, default=10.0, 270.0
-        In days from today.
+        The risk horizon and the option's maturity, in days from today.
     notional : float, default=100.0
-        Scales the payoff.
+        The amount by which the payoff is multiplied.
     n_points : int, default=32768
-        The integration points behind each exact value.
+        The number of integration points for each exact value.
 
     Examples
     --------
@@ -108,12 +113,12 @@ class RainbowSimulator(Product):
 
     @property
     def feature_names(self) -> tuple[str, ...]:
-        """The spots, ``spot_1`` onwards."""
+        """The names of the spot prices: ``spot_1``, ``spot_2`` and so on."""
         return spot_names(len(self.spot))
 
     @property
     def n_outer_shocks(self) -> int:
-        """One for each principal component of the returns."""
+        """The number of shocks, which is one per principal component of the returns."""
         return len(self.spot)
 
     n_inner_shocks = n_outer_shocks
@@ -152,23 +157,23 @@ class RainbowSimulator(Product):
     def exact_value(self, X: Data, *, return_std: bool = False) -> Any:
         """Return the price in each scenario, by a fixed quasi-Monte Carlo rule.
 
-        The move that all stocks share is integrated by Black's formula, and the rest by Sobol
-        points. With the default parameters the standard error is about 0.001 at strike 1, and
-        0.002 at strike 0.9.
+        The part of the returns that is common to all stocks is integrated by Black's formula, and
+        the rest with Sobol points. With the default parameters, the standard error is about 0.001
+        at a strike of 1, and 0.002 at a strike of 0.9.
 
         Parameters
         ----------
         X : array-like of shape (n, n_features)
             The spots.
         return_std : bool, default=False
-            Whether to return each price's standard error too.
+            Whether to also return the standard error of each price.
 
         Returns
         -------
         values : ndarray of shape (n,)
             The prices.
         std_error : ndarray of shape (n,)
-            Only if ``return_std`` is set.
+            The standard error of each price. It is returned only if ``return_std`` is True.
         """
         performance = np.log(self.as_scenarios(X) / self.spot)
         prices = self._integrate(performance, self.maturity - self.horizon, self.n_points)

@@ -28,7 +28,7 @@ class OptionProblem(StoppingProblem):
         self.n_dates, self.n_step_shocks = len(self.spans), len(self.root)
 
     def step(self, date: int, states: Array, z: Array) -> Array:
-        """Return the spots, laid out stock by stock, which makes what follows quick."""
+        """Return the spots. They are stored stock by stock, which speeds up later operations."""
         root = self.root * np.sqrt(self.spans[date])
         growth = root * z.T if len(root) == 1 else root @ z.T
         growth += self.spans[date] * self.log_drift[:, None]
@@ -43,7 +43,7 @@ class OptionProblem(StoppingProblem):
         return self.discounts[date] * gain
 
     def features(self, date: int, states: Array) -> Array:
-        """Return the spots, after the mean or the highest two, which matter most."""
+        """Return the main features (the mean or the two highest spots), and then the spots."""
         if states.shape[1] == 1:
             return states
         ranked = np.sort(np.ascontiguousarray(states), axis=1)[:, ::-1]
@@ -55,29 +55,34 @@ class OptionProblem(StoppingProblem):
 
 @dataclass(eq=False)
 class SwaptionProblem(StoppingProblem):
-    """A swaption. The state is the forward rates, with the fixed ones left in place."""
+    """A swaption. The state is the forward rates, including those that are already fixed."""
 
     initial_state: Array
     years: Array
-    #: The steps up to each date, and the holder's value of a swap over some bonds.
+    #: For each date, the time steps that lead to it from the date before.
     steps: list[list[Step]]
+    #: The swap's value to the holder, as a function of the bond prices.
     swap: Callable[[Array], Array]
 
     @classmethod
     def over(
         cls, today: Array, years: Array, steps: list[Step], swap: Callable[[Array], Array]
     ) -> "SwaptionProblem":
-        """Share a path's steps among the dates, and number each date's shocks from zero."""
+        """Group a path's time steps by exercise date, and number each date's shocks from zero."""
         by_date = []
         for date in range(len(years)):
-            own = [step for step in steps if np.searchsorted(years, step.end - 1e-9) == date]
-            used = np.sort(np.concatenate([step.columns for step in own]))
-            by_date.append([s._replace(columns=np.searchsorted(used, s.columns)) for s in own])
+            date_steps = [step for step in steps if np.searchsorted(years, step.end - 1e-9) == date]
+            used = np.sort(np.concatenate([step.columns for step in date_steps]))
+            by_date.append(
+                [s._replace(columns=np.searchsorted(used, s.columns)) for s in date_steps]
+            )
         return cls(today, years, by_date, swap)
 
     def __post_init__(self) -> None:
         self.n_dates = len(self.years)
-        self.n_step_shocks = max(sum(len(step.columns) for step in own) for own in self.steps)
+        self.n_step_shocks = max(
+            sum(len(step.columns) for step in date_steps) for date_steps in self.steps
+        )
 
     def step(self, date: int, states: Array, z: Array) -> Array:
         """Return the forward rates."""
@@ -87,11 +92,14 @@ class SwaptionProblem(StoppingProblem):
         return forwards.T
 
     def exercise_value(self, date: int, states: Array) -> Array:
-        """Return the discounted swap."""
+        """Return the discounted value of the swap."""
         return self.swap(bond_prices(states.T)[self.years[date] :])
 
     def features(self, date: int, states: Array) -> Array:
-        """Return the discounted swap, its first period and its first half, and the annuity."""
+        """Return the discounted values of the swap and of four related quantities.
+
+        They are the swap's first period, its first half, its annuity and the discount factor.
+        """
         bonds = bond_prices(states.T)[self.years[date] :]
         swaps = [self.swap(bonds[:end]) for end in (len(bonds), 2, len(bonds) // 2 + 1)]
         return np.array([*swaps, bonds[1:].sum(axis=0), bonds[0]]).T

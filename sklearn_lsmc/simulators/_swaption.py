@@ -18,9 +18,12 @@ from ._models.forward_rates import ForwardRateModel, Step, bond_prices, evolve
 from ._stopping import SwaptionProblem
 
 _FORWARDS = tuple(round(0.04 - 0.015 * math.exp(-year / 5), 5) for year in range(20))
-#: A calibration warns if it misses a swaption's volatility, or a multiplier one, by more.
-_POOR_FIT, _FAR_MULTIPLIER = 0.01, 0.3
-#: Rates above this, or volatilities above the other, were surely given in percent.
+#: A calibration warns if it misses a swaption's volatility by more than one percentage point.
+_POOR_FIT = 0.01
+#: It also warns if a multiplier is further than this from one, because the common volatility shape
+#: then describes the caplets poorly.
+_FAR_MULTIPLIER = 0.3
+#: Rates and volatilities above these limits are refused, as they were surely given in percent.
 _HIGHEST_RATE, _HIGHEST_VOLATILITY = 1.0, 3.0
 
 
@@ -28,49 +31,56 @@ _HIGHEST_RATE, _HIGHEST_VOLATILITY = 1.0, 3.0
 class SwaptionSimulator(ExercisableProduct):
     """A long swaption on annual lognormal forward rates, after Chen, Sit and Wong (2019).
 
-    The factors are ``forward_0`` onwards. Forward i runs from year i to year i + 1, and is
-    constant once fixed, as the first already is. The swap ends with the last forward. The
-    default curve and volatilities are ours. Bermudan cash flows follow :attr:`policy`.
+    The risk factors are the forward rates ``forward_0``, ``forward_1`` and so on. Forward i runs
+    from year i to year i + 1. It stays constant once it is fixed, and the first is fixed today. The
+    underlying swap ends with the last forward. A Bermudan swaption is exercised according to
+    :attr:`policy`. The default curve and volatilities were chosen for this library.
 
     Parameters
     ----------
     exercise : {"european", "bermudan"}, default="european"
-        At ``first_exercise`` only, or every year from then on.
+        Whether the swaption can be exercised only at ``first_exercise``, or in every year from then
+        on.
     forwards : sequence of float
-        Today's curve, all positive. The default has 20 rates, rising from 2.5% to 4%.
+        Today's forward rates, which must be positive. The default has 20 rates, rising from 2.5% to
+        4%.
     volatility : sequence of 4 floats, default=(0.12, 0.6, 0.14, 0.05)
-        (a, b, c, d) of ``(a t + d) exp(-b t) + c``, the volatility t years before a fixing.
+        The parameters (a, b, c, d) of ``(a t + d) exp(-b t) + c``, which is a forward's volatility
+        t years before its fixing.
     multipliers : float or sequence of float, default=1.0
-        Scales each forward's volatility (the paper's psi).
+        The number by which each forward's volatility is multiplied (psi in the paper).
     decorrelation : float, default=0.1
         Forwards k years apart have the correlation ``exp(-decorrelation * k)``.
     drift : float, default=0.0
-        The real-world drift of the log forwards, beyond the risk-neutral one.
+        The real-world drift of the log forwards, in addition to the risk-neutral drift.
     strike : float, default=None
-        The fixed rate; None is at the money.
+        The swap's fixed rate. None means at the money.
     payer : bool, default=True
         Whether the holder would pay the fixed rate.
     notional : float, default=1000.0
         The swap's notional.
     first_exercise : int, default=2
-        In years.
+        The first exercise date, in years from today.
     horizon : float, default=10 / 360
-        In years, before ``first_exercise``.
+        The risk horizon, in years from today. It must come before ``first_exercise``.
     steps_per_year : int, default=1
-        Predictor-corrector steps. Raise it for volatilities far above the default.
+        The number of predictor-corrector steps per year. Raise it for volatilities far above the
+        default.
     states : {"swap", "hand_picked", "forwards"}, default="swap"
-        What the policy sees. ``"swap"``: the discounted swap, annuity and first period.
-        ``"hand_picked"``: Longstaff and Schwartz's three powers of the swap and all live bonds,
-        for a linear model. ``"forwards"``: all the rates.
+        The state variables of the exercise policy. ``"swap"`` uses the discounted values of the
+        swap, of its annuity and of its first period. ``"hand_picked"`` uses Longstaff and
+        Schwartz's features for a linear model: the first three powers of the swap's value, and the
+        prices of all bonds that have not yet matured. ``"forwards"`` uses all the forward rates.
     estimator : regressor, default=None
-        The policy's regressor.
+        The regressor with which the policy estimates the continuation value.
     policy_paths : int, default=65536
-        The paths that the policy is fitted on.
+        The number of paths on which the policy is fitted.
     policy_seed : int, default=0
         Seeds those paths.
     control : bool, default=False
-        Whether cash flows follow the rule of :func:`~sklearn_lsmc.exercise.price_bounds`, less its
-        martingale. A path then costs more, and has far less noise.
+        Whether to use a control variate. If True, the option is exercised by the rule of
+        :func:`~sklearn_lsmc.exercise.price_bounds`, and that function's martingale is subtracted
+        from each cash flow. A path then takes longer to simulate, but has far less noise.
 
     Examples
     --------
@@ -139,7 +149,7 @@ class SwaptionSimulator(ExercisableProduct):
 
     @functools.cached_property
     def fixed_rate(self) -> float:
-        """The strike: as given, or else today's forward swap rate."""
+        """The strike if one was given, and otherwise today's forward swap rate."""
         bonds = bond_prices(self._model.forwards)[self.first_exercise :]
         return float(
             (bonds[0] - bonds[-1]) / bonds[1:].sum() if self.strike is None else self.strike
@@ -147,12 +157,12 @@ class SwaptionSimulator(ExercisableProduct):
 
     @property
     def feature_names(self) -> tuple[str, ...]:
-        """The forward rates, ``forward_0`` onwards."""
+        """The names of the forward rates: ``forward_0``, ``forward_1`` and so on."""
         return tuple(f"forward_{year}" for year in range(len(self.forwards)))
 
     @property
     def n_outer_shocks(self) -> int:
-        """One for each moving forward in each step to the horizon."""
+        """The number of outer shocks: one per unfixed forward in each step up to the horizon."""
         return sum(len(step.columns) for step in self._outer_steps)
 
     def outer(self, z: Array) -> Array:
@@ -163,7 +173,9 @@ class SwaptionSimulator(ExercisableProduct):
         return forwards.T * np.exp(self.drift * np.minimum(np.arange(len(forwards)), self.horizon))
 
     def hand_picked_features(self, X: Data) -> Array:
-        """Return Longstaff and Schwartz's regressors, for a ``Pipeline`` ending in ``degree=1``.
+        """Return Longstaff and Schwartz's regression features.
+
+        Use them in a ``Pipeline`` whose final regressor has ``degree=1``.
 
         Parameters
         ----------
@@ -173,7 +185,8 @@ class SwaptionSimulator(ExercisableProduct):
         Returns
         -------
         ndarray of shape (n, n_features)
-            Three powers of the underlying swap's value, and the bonds that mature during it.
+            The first three powers of the underlying swap's value, and the prices of the bonds that
+            mature during the swap.
         """
         X = self.as_scenarios(X)
         bonds = bond_prices(X.T) / self._discount_to_horizon(X)
@@ -185,19 +198,20 @@ class SwaptionSimulator(ExercisableProduct):
         Returns
         -------
         ndarray of shape (n_forwards - 1,)
-            For the fixings in years 1 onwards.
+            One volatility per fixing, from year 1 onwards.
         """
         return self._model.caplet_volatilities()
 
     def swaption_volatility(self, expiry: int, tenor: int) -> float:
         """Return the model's Black volatility of a European swaption, by Rebonato's formula.
 
-        On a flat curve it is within 0.5% of simulation; on the default one, up to 1.5% above.
+        On a flat curve, the result is within 0.5% of simulation. On the default curve, it is up to
+        1.5% too high.
 
         Parameters
         ----------
         expiry, tenor : int
-            The years to the swap's start, and its length.
+            The time to the swap's start and the swap's length, in years.
 
         Returns
         -------
@@ -212,7 +226,7 @@ class SwaptionSimulator(ExercisableProduct):
         """Return a copy whose volatilities and correlation fit the market's.
 
         Caplets are matched exactly, and swaptions by least squares with the multipliers kept
-        near one. A poor fit warns.
+        near one. A warning is issued if the fit is poor.
 
         Parameters
         ----------
@@ -224,22 +238,27 @@ class SwaptionSimulator(ExercisableProduct):
         Returns
         -------
         SwaptionSimulator
-            With new ``volatility``, ``multipliers`` and ``decorrelation``.
+            A copy with the fitted ``volatility``, ``multipliers`` and ``decorrelation``.
         """
         bounds = {"above": 0.0, "maximum": _HIGHEST_VOLATILITY}
         n_caplets = len(self.forwards) - 1
         caplets = check_numbers(caplet_volatilities, "caplet_volatilities", n_caplets, **bounds)
         if not hasattr(swaption_volatilities, "items"):
-            raise ValueError("swaption_volatilities must map (expiry, tenor) to a volatility.")
+            raise ValueError(
+                "swaption_volatilities must map (expiry, tenor) to a volatility, as in "
+                f"{{(2, 5): 0.2}}; got an object of type {type(swaption_volatilities).__name__}."
+            )
         quotes = dict(swaption_volatilities.items())
         swaps = [self._check_swap(swap) for swap in quotes]
         swaptions = check_numbers(list(quotes.values()), "swaption_volatilities", None, **bounds)
         model = self._model.calibrated(caplets, swaps, swaptions)
-        miss = np.abs(model.swaption_volatilities(swaps) - swaptions).max()
-        if miss > _POOR_FIT or np.abs(model.multipliers - 1).max() > _FAR_MULTIPLIER:
+        largest_error = np.abs(model.swaption_volatilities(swaps) - swaptions).max()
+        if largest_error > _POOR_FIT or np.abs(model.multipliers - 1).max() > _FAR_MULTIPLIER:
             warn(
-                f"The calibration is poor: it misses a swaption's volatility by {miss:.4f}, with "
-                f"multipliers from {model.multipliers.min():.2f} to {model.multipliers.max():.2f}."
+                "The calibration is poor: the largest error in a swaption's volatility is "
+                f"{largest_error:.4f}, and the multipliers, which should be near 1, range from "
+                f"{model.multipliers.min():.2f} to {model.multipliers.max():.2f}. Check that the "
+                "caplet and swaption quotes are consistent with each other."
             )
         return replace(
             self,
@@ -250,10 +269,13 @@ class SwaptionSimulator(ExercisableProduct):
 
     def _check_swap(self, swap: Any) -> tuple[int, int]:
         if np.shape(swap) != (2,):
-            raise ValueError(f"A swaption is named by (expiry, tenor); got {swap!r}.")
+            raise ValueError(f"A swaption must be given as a pair (expiry, tenor); got {swap!r}.")
         expiry, tenor = check_integer(swap[0], "expiry"), check_integer(swap[1], "tenor")
         if expiry + tenor > len(self.forwards):
-            raise ValueError(f"The swap {swap} ends after the curve's {len(self.forwards)} years.")
+            raise ValueError(
+                f"The swap {swap} ends after the forward curve, which covers {len(self.forwards)} "
+                "years. Use a shorter expiry or tenor, or give more forwards."
+            )
         return expiry, tenor
 
     @property
@@ -280,12 +302,12 @@ class SwaptionSimulator(ExercisableProduct):
         return LSMCRegressor(1) if self.states == "hand_picked" else None
 
     def _discount_to_horizon(self, X: Array) -> Array:
-        # The running year accrues at its fixed rate.
+        # The current year accrues interest at the rate that was fixed at its start.
         elapsed = np.clip(self.horizon - np.arange(math.ceil(self.horizon)), 0.0, 1.0)
         return ((1 + X[:, : len(elapsed)]) ** -elapsed).prod(axis=1)
 
     def _swap(self, bonds: Array) -> Array:
-        """Return the holder's value of the swap over these bonds, from its start to its end."""
+        """Return the swap's value to the holder, given bond prices from its start to its end."""
         to_payer = bonds[0] - bonds[-1] - self.fixed_rate * bonds[1:].sum(axis=0)
         return to_payer * (self.notional if self.payer else -self.notional)
 

@@ -37,18 +37,18 @@ def test_a_seed_gives_the_same_numbers_for_any_workers(sampler, backend):
     assert len(np.unique(X[:, 0])) == len(X)
 
 
-def test_a_task_keeps_to_one_thread_and_gives_the_others_back():
+def test_a_task_uses_one_thread_and_restores_the_limit():
     def blas_threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    class Watchful(Sum):
+    class ThreadChecking(Sum):
         def inner(self, X, z):
             assert blas_threads() <= {1}
             return super().inner(X, z)
 
     with threadpool_limits(2):
         before = blas_threads()
-        Watchful().sample(4)
+        ThreadChecking().sample(4)
         assert blas_threads() == before
 
 
@@ -138,5 +138,6 @@ def test_sobol_noise_has_no_pattern_in_the_signs_of_many_factors():
         feature_names, n_outer_shocks = tuple("abcdefghij"), 10
 
     X, y = Wide().sample(512, sampler="sobol", random_state=0)
-    products = linalg.hadamard(1_024)[(X > 0) @ 2 ** np.arange(10)]  # Of every set of signs.
+    # One column per subset of the factors, holding the product of their signs.
+    products = linalg.hadamard(1_024)[(X > 0) @ 2 ** np.arange(10)]
     assert np.abs(np.sign(y - X.sum(axis=1)) @ products).max() < 4.5 * np.sqrt(len(X))

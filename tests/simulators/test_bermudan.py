@@ -63,7 +63,7 @@ def test_zero_volatility_finds_the_best_date():
 
 
 def binomial_put(spot, dates, steps_per_date=100):
-    """A tree for the put of strike 40, at evenly spaced exercise dates from now."""
+    """Price a put with a strike of 40 on a binomial tree, given evenly spaced exercise dates."""
     n = len(dates) * steps_per_date
     up, growth = np.exp(0.2 * np.sqrt(dates[-1] / n)), np.exp(0.06 * dates[-1] / n)
     p, values = (growth - 1 / up) / (up - 1 / up), np.zeros(n + 1)

@@ -1,4 +1,4 @@
-"""Reference values of the put, the barrier book, the GMIB and the endowment."""
+"""Reference values of the put, the barrier portfolio, the GMIB and the endowment."""
 
 import numpy as np
 import pytest
@@ -52,7 +52,7 @@ def test_put():
     assert ExpectedExcess(0.859)(losses) == pytest.approx(0.0172644005, abs=1e-7)
 
 
-def test_barrier_book():
+def test_barrier_portfolio():
     simulator = HedgedBarrierSimulator()
     X = simulator.sample_scenarios(2**18, sampler="sobol", random_state=0)
     losses = simulator.to_loss(simulator.exact_value(X))
@@ -99,7 +99,7 @@ def test_endowment_values():
 
 
 def test_endowment_matches_an_euler_scheme(rng):
-    """Large volatilities, so that the convexity and the correlations show."""
+    """The volatilities are large, so that the convexity and the correlations matter."""
     correlation = np.array([[1, -0.5, 0.4], [-0.5, 1, 0.3], [0.4, 0.3, 1]])
     simulator = ParticipatingEndowmentSimulator(
         rate_volatility=0.03, mortality_volatility=(3e-4, 0.09), correlation=correlation

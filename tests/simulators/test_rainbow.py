@@ -21,8 +21,8 @@ def test_independent_stocks_match_a_one_dimensional_integral():
     simulator = RainbowSimulator(
         0.9, spot=[1] * 3, drift=0, volatility=sigmas, correlation=0, rate=0
     )
-    law = stats.lognorm(sigmas * 260**0.5, scale=spots * np.exp(-130 * sigmas**2))
-    expected = 100 * integrate.quad(lambda level: law.sf(level).prod(), 0.9, 5)[0]
+    distribution = stats.lognorm(sigmas * 260**0.5, scale=spots * np.exp(-130 * sigmas**2))
+    expected = 100 * integrate.quad(lambda level: distribution.sf(level).prod(), 0.9, 5)[0]
     assert simulator.exact_value([spots])[0] == pytest.approx(expected, rel=1e-3)
 
 

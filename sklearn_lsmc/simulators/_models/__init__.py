@@ -1,1 +1,1 @@
-"""Market models: dynamics and prices, apart from any product."""
+"""Market models, with their dynamics and pricing formulas. They do not depend on any product."""

@@ -1,4 +1,4 @@
-"""Brownian paths built from their principal components, so that early shocks matter most."""
+"""Brownian paths built from principal components, so that the first shocks matter most."""
 
 import functools
 
@@ -10,7 +10,7 @@ from ..._utils.typing import Array
 
 @functools.lru_cache(maxsize=8)
 def principal_increments(n_steps: int) -> Array:
-    """Return the orthogonal matrix that turns shocks into a walk's equal, unit increments."""
+    """Return the orthogonal matrix that turns shocks into a random walk's standard increments."""
     odd = 2 * np.arange(n_steps) + 1
     return np.cos(np.outer(odd, odd) * np.pi / (4 * n_steps + 2)) * 2 / np.sqrt(2 * n_steps + 1)
 

@@ -14,14 +14,20 @@ from scipy.optimize import least_squares
 from ..._solvers.matrices import principal_root
 from ..._utils.typing import Array
 
-#: Gauss-Legendre nodes for a year of the volatility's integral, which is smooth.
+#: The Gauss-Legendre rule for covariances over a year or less. The integrand is smooth, so a few
+#: nodes are enough.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
-#: In calibration, a multiplier 0.1 from one costs as much as this error in a volatility.
-_MULTIPLIER_COST = 0.001
+#: The calibration penalises a multiplier that is ``_MULTIPLIER_UNIT`` away from one as much as an
+#: error of ``_MULTIPLIER_COST`` in a swaption's volatility. This trades the fit to the swaptions
+#: against keeping the multipliers near one.
+_MULTIPLIER_COST, _MULTIPLIER_UNIT = 0.001, 0.1
+#: The calibration starts from a slow, a medium and a fast decay ``b``, and keeps the best fit,
+#: because a single start may end in a local minimum.
+_STARTING_DECAYS = 0.2, 0.6, 1.5
 
 
 class Step(NamedTuple):
-    """One time step: the forwards from ``first`` on move, driven by some columns of the shocks."""
+    """One time step, in which the given ``columns`` of the shocks move the forwards ``first:``."""
 
     end: float
     first: int
@@ -31,9 +37,10 @@ class Step(NamedTuple):
 
 
 def bond_prices(forwards: Array) -> Array:
-    """Return the bonds for years 0 to n, a row each.
+    """Return the prices of the zero-coupon bonds that mature in years 0 to n, one row per bond.
 
-    With fixed forwards left in place, these are the prices over the rolled bank account.
+    If the forwards that are already fixed keep their last values, the result is each bond's price
+    divided by the value of the annually rolled bank account.
     """
     bonds = np.ones((len(forwards) + 1, *forwards.shape[1:]))
     for year, forward in enumerate(forwards):
@@ -43,7 +50,11 @@ def bond_prices(forwards: Array) -> Array:
 
 @dataclass(frozen=True)
 class ForwardRateModel:
-    """Volatility ``multiplier * ((a t + d) exp(-b t) + c)`` at a time t before the fixing."""
+    """The model's parameters.
+
+    At a time t before its fixing, a forward has the volatility
+    ``multiplier * ((a t + d) exp(-b t) + c)``, where ``shape`` is (a, b, c, d).
+    """
 
     forwards: Array
     shape: Array
@@ -51,48 +62,51 @@ class ForwardRateModel:
     decorrelation: float
 
     def covariances(self, starts: Array, ends: Array) -> Array:
-        """Return the covariance of the log forwards over each span, which lies within a year."""
+        """Return the covariance of the log forwards over each period. None may cross a year end."""
         a, b, c, d = self.shape
-        # The axes are the span, the forward and the quadrature node.
+        # The axes are the period, the forward and the quadrature node.
         fixings = np.arange(len(self.forwards))[:, None]
         halves = (ends - starts)[:, None, None] / 2
         starts = starts[:, None, None]
-        left = np.maximum(fixings - starts - halves * (_NODES + 1), 0.0)
+        time_to_fixing = np.maximum(fixings - starts - halves * (_NODES + 1), 0.0)
         not_yet_fixed = fixings > starts + halves
-        volatility = np.where(not_yet_fixed, (a * left + d) * np.exp(-b * left) + c, 0.0)
+        volatility = np.where(
+            not_yet_fixed, (a * time_to_fixing + d) * np.exp(-b * time_to_fixing) + c, 0.0
+        )
         volatility *= self.multipliers[:, None]
         correlation = np.exp(-self.decorrelation * np.abs(fixings - fixings.T))
         return correlation * ((volatility * _WEIGHTS * halves) @ volatility.mT)
 
-    def _accumulated(self) -> Array:
-        """Return the covariance from today to each year from 1 on."""
+    def _cumulative_covariances(self) -> Array:
+        """Return the covariance of the log forwards from today to each year, from year 1 on."""
         years = np.arange(len(self.forwards) - 1)
         return self.covariances(years, years + 1).cumsum(axis=0)
 
     def caplet_volatilities(self) -> Array:
-        """Return Black's volatility for each forward from 1 on."""
-        variances = np.diag(self._accumulated()[-1])[1:]
+        """Return the Black volatility of each forward except the first, which is already fixed."""
+        variances = np.diag(self._cumulative_covariances()[-1])[1:]
         expiries = np.arange(1, len(self.forwards))
         return np.sqrt(variances / expiries)
 
     def swaption_volatilities(self, swaps: list[tuple[int, int]]) -> Array:
-        """Return Rebonato's approximation for each (expiry, tenor)."""
-        accumulated = self._accumulated()
+        """Return Rebonato's approximation to the Black volatility of each (expiry, tenor)."""
+        cumulative = self._cumulative_covariances()
         coupons = bond_prices(self.forwards)[1:] * self.forwards
         variances = []
         for expiry, tenor in swaps:
             span = slice(expiry, expiry + tenor)
             shares = coupons[span] / coupons[span].sum()
-            variances.append(shares @ accumulated[expiry - 1, span, span] @ shares / expiry)
+            variances.append(shares @ cumulative[expiry - 1, span, span] @ shares / expiry)
         return np.sqrt(variances)
 
     def calibrated(
         self, caplets: Array, swaps: list[tuple[int, int]], swaptions: Array
     ) -> "ForwardRateModel":
-        """Match the caplets exactly, and the swaptions as well as multipliers near one allow.
+        """Return a model that matches the caplets exactly, and the swaptions by least squares.
 
-        The multipliers have a closed form given the rest, so each trial solves for them instead
-        of alternating between the two.
+        A penalty keeps the multipliers near one. Given the other parameters, the multipliers that
+        match the caplets have a closed form. Each trial therefore solves for them, and the fit does
+        not have to alternate between caplets and swaptions.
         """
 
         def trial(parameters: Array) -> ForwardRateModel:
@@ -105,35 +119,37 @@ class ForwardRateModel:
 
         def residuals(parameters: Array) -> Array:
             model = trial(parameters)
-            drift = (model.multipliers - 1) * _MULTIPLIER_COST / 0.1
-            return np.r_[model.swaption_volatilities(swaps) - swaptions, drift]
+            penalties = (model.multipliers - 1) * _MULTIPLIER_COST / _MULTIPLIER_UNIT
+            return np.r_[model.swaption_volatilities(swaps) - swaptions, penalties]
 
         level = caplets.mean()
         bounds = ([-np.inf, 1e-4, 1e-6, 1e-6, 0.0], np.inf)
-        starts = ([level / 2, decay, level, level, 0.1] for decay in (0.2, 0.6, 1.5))
+        starts = ([level / 2, decay, level, level, 0.1] for decay in _STARTING_DECAYS)
         fits = (
             least_squares(residuals, s, bounds=bounds, gtol=1e-14, max_nfev=100) for s in starts
         )
         return trial(min(fits, key=lambda fit: fit.cost).x)
 
     def steps(self, start: float, end: float, per_year: int) -> list[Step]:
-        """Plan the steps of a span, dealing out shocks by the variance they drive."""
+        """Return the time steps of a period. The first shocks go to the largest variances."""
         grid = np.arange(math.ceil(end * per_year)) / per_year
         times = np.r_[start, grid[(grid > start + 1e-9) & (grid < end - 1e-9)], end]
         ends = times[1:]
         firsts = [math.ceil(time - 1e-9) for time in ends]
-        wholes = self.covariances(times[:-1], ends)
-        covariances = [whole[first:, first:] for whole, first in zip(wholes, firsts, strict=True)]
+        full_matrices = self.covariances(times[:-1], ends)
+        covariances = [
+            matrix[first:, first:] for matrix, first in zip(full_matrices, firsts, strict=True)
+        ]
         roots = [principal_root(covariance) for covariance in covariances]
-        columns = _deal_shocks(roots)
+        columns = _assign_shocks(roots)
         return [
             Step(float(ends[k]), firsts[k], columns[k], roots[k], covariances[k])
             for k in range(len(ends))
         ]
 
 
-def _deal_shocks(roots: list[Array]) -> list[Array]:
-    """Rank the columns of all roots by falling variance; return each root's ranks."""
+def _assign_shocks(roots: list[Array]) -> list[Array]:
+    """Rank the columns of all roots by decreasing variance, and return the ranks for each root."""
     variances = [np.square(root).sum(axis=0) for root in roots]
     order = np.argsort(-np.concatenate(variances), kind="stable")
     ranks = np.argsort(order)
@@ -142,17 +158,18 @@ def _deal_shocks(roots: list[Array]) -> list[Array]:
 
 
 def evolve(forwards: Array, steps: list[Step], z: Array) -> Iterator[float]:
-    """Move ``forwards``, a row each, in place; yield the time after each step.
+    """Update ``forwards`` (one row per forward) in place, and yield the time after each step.
 
-    The drift is the mean of those at the step's start and at a first guess of its end.
+    This is the predictor-corrector scheme. The drift is the mean of the drift at the start of the
+    step and the drift at a first estimate of its end.
     """
     shocks = np.ascontiguousarray(z.T)
     for step in steps:
         moving = forwards[step.first :]
-        pull = np.tril(step.covariance)
-        before = pull @ (moving / (1 + moving))
+        drift_matrix = np.tril(step.covariance)
+        initial_drift = drift_matrix @ (moving / (1 + moving))
         exponent = step.root @ shocks[step.columns]
-        exponent += before - np.diag(step.covariance)[:, None] / 2
+        exponent += initial_drift - np.diag(step.covariance)[:, None] / 2
         moving *= np.exp(exponent)
-        moving *= np.exp((pull @ (moving / (1 + moving)) - before) / 2)
+        moving *= np.exp((drift_matrix @ (moving / (1 + moving)) - initial_drift) / 2)
         yield step.end

@@ -1,4 +1,7 @@
-"""The Heston model: paths by Andersen's QE scheme, and calls by Fourier inversion."""
+"""The Heston model.
+
+Paths follow Andersen's quadratic-exponential (QE) scheme. Calls are priced by Fourier inversion.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,16 +17,22 @@ from ..._utils.typing import Array
 from .black import black_call
 from .brownian import principal_increments
 
-#: Andersen's switch from the quadratic to the exponential law, in variance over squared mean.
+#: Andersen's threshold for switching from the quadratic to the exponential distribution. It applies
+#: to the next variance's own variance, divided by its squared mean.
 _SWITCH = 1.5
 #: The target error of a price, as a share of the strike.
 _TOLERANCE = 1e-11
+#: The numbers of scenarios and of Fourier nodes that are evaluated together. Larger blocks save
+#: Python overhead, and smaller ones save memory.
 _PRICED_ROWS, _NODES_AT_ONCE = 512, 128
+#: The first Fourier grid allows for log-returns of this many standard deviations. It is refined
+#: afterwards if that is not enough.
+_DEVIATIONS = 8
 
 
 @dataclass(frozen=True)
 class Heston:
-    """Variance that reverts to a mean, and is correlated with the spot."""
+    """The dynamics of a variance that reverts to a mean and is correlated with the spot."""
 
     reversion: float
     mean_variance: float
@@ -31,15 +40,15 @@ class Heston:
     correlation: float
 
     def integrated_variance(self, variance: Array, span: float) -> Array:
-        """Return the expected integral of the variance over a span."""
-        memory = -math.expm1(-self.reversion * span) / self.reversion
-        return self.mean_variance * (span - memory) + variance * memory
+        """Return the expected integral of the variance over a period of length ``span``."""
+        decay_integral = -math.expm1(-self.reversion * span) / self.reversion
+        return self.mean_variance * (span - decay_integral) + variance * decay_integral
 
     def evolve(self, variance: Array, span: float, z: Array) -> tuple[Array, Array]:
         """Return the log-return net of drift, and the final variance.
 
-        The first shock moves the spot's Brownian motion; the others are close to the principal
-        components of the variance's.
+        The first shock drives the spot's Brownian motion. The others are close to the principal
+        components of the variance's Brownian motion.
         """
         kappa, sigma = self.reversion, self.vol_of_variance
         n_steps = z.shape[1] - 1
@@ -47,69 +56,72 @@ class Heston:
         independent = math.sqrt(1 - self.correlation**2)
         components = principal_increments(n_steps)
         shared_end = self.correlation * components.sum(axis=0) / math.sqrt(n_steps)
-        turn = first_axis_along(np.append(independent, shared_end))
-        variance_shocks = (components @ turn[1:]) @ z.T
-        variance, starts, surprises = self._walk_variance(variance, step, variance_shocks)
+        rotation = first_axis_along(np.append(independent, shared_end))
+        variance_shocks = (components @ rotation[1:]) @ z.T
+        variance, starts, innovations = self._simulate_variance(variance, step, variance_shocks)
         integral = n_steps * self.integrated_variance(starts / n_steps, step)
-        integral = np.maximum(integral + sigma * step / 2 * surprises, 0.0)
-        shared = self.correlation * (1 + kappa * step / 2) * surprises
-        own = independent * np.sqrt(integral) * (z @ turn[0])
+        integral = np.maximum(integral + sigma * step / 2 * innovations, 0.0)
+        shared = self.correlation * (1 + kappa * step / 2) * innovations
+        own = independent * np.sqrt(integral) * (z @ rotation[0])
         return shared + own - integral / 2, variance
 
-    def _walk_variance(
+    def _simulate_variance(
         self, variance: Array, step: float, shocks: Array
     ) -> tuple[Array, Array, Array]:
         """Take a QE step for each row of shocks.
 
-        Return the final variance, and the sums over the steps of the variance at the start and
-        of the surprise, which is the distance from the expected variance at the end.
+        Return the final variance and two sums over the steps. The first adds up the variance at the
+        start of each step. The second adds up the innovations: the variance at the end of each step
+        less its expected value, divided by sigma.
         """
         kappa, theta, sigma = self.reversion, self.mean_variance, self.vol_of_variance
         decay = math.exp(-kappa * step)
-        lost = -math.expm1(-kappa * step)
-        starts, surprises = np.zeros((2, shocks.shape[1]))
+        reverted = -math.expm1(-kappa * step)
+        starts, innovations = np.zeros((2, shocks.shape[1]))
         for shock in shocks:
             starts += variance
-            mean = theta * lost + decay * variance
-            # Variances and surprises are kept in units of sigma, so that it may be zero.
-            spread = (variance * (decay * lost / kappa) + theta * lost**2 / (2 * kappa)) / mean**2
-            # The quadratic law.
-            room = 2 - np.minimum(sigma**2 * spread, _SWITCH)
-            c = np.sqrt(spread / (room + np.sqrt(2 * room)))
+            mean = theta * reverted + decay * variance
+            # Sigma is factored out of the spread and the innovations, so that it may be zero.
+            spread = variance * (decay * reverted / kappa) + theta * reverted**2 / (2 * kappa)
+            spread = spread / mean**2
+            # The quadratic distribution. Andersen's psi is sigma**2 * spread.
+            two_less_psi = 2 - np.minimum(sigma**2 * spread, _SWITCH)
+            c = np.sqrt(spread / (two_less_psi + np.sqrt(2 * two_less_psi)))
             tilt = sigma * c
-            surprise = mean * c * (2 * shock + tilt * (shock**2 - 1)) / (1 + tilt**2)
-            # Beyond the switch, an exponential law with an atom at zero replaces it.
-            near_zero = np.flatnonzero(room == 2 - _SWITCH)
+            innovation = mean * c * (2 * shock + tilt * (shock**2 - 1)) / (1 + tilt**2)
+            # Above the threshold, use an exponential distribution with a point mass at zero.
+            near_zero = np.flatnonzero(two_less_psi == 2 - _SWITCH)
             if len(near_zero):
-                alive = 2 / (sigma**2 * spread[near_zero] + 1)
-                ratio = np.maximum(np.log(alive) - log_ndtr(-shock[near_zero]), 0.0) / alive
-                surprise[near_zero] = mean[near_zero] * (ratio - 1) / sigma
-            surprises += surprise
-            variance = np.maximum(mean + sigma * surprise, 0.0)
-        return variance, starts, surprises
+                positive_share = 2 / (sigma**2 * spread[near_zero] + 1)
+                exponential = np.maximum(np.log(positive_share) - log_ndtr(-shock[near_zero]), 0.0)
+                ratio = exponential / positive_share
+                innovation[near_zero] = mean[near_zero] * (ratio - 1) / sigma
+            innovations += innovation
+            variance = np.maximum(mean + sigma * innovation, 0.0)
+        return variance, starts, innovations
 
     def _exponent(self, u: Array, span: float) -> tuple[Array, Array]:
         """Return A and B of the characteristic function ``exp(A + B v)`` at ``u - i/2``.
 
-        This is the form whose logarithm never crosses its branch cut, with every division
-        by sigma cancelled.
+        In this form, the complex logarithm never crosses its branch cut. Divisions by sigma have
+        been cancelled, so that sigma may be zero.
         """
         sigma = self.vol_of_variance
         q = u**2 + 0.25
         beta = self.reversion - self.correlation * sigma * (1j * u + 0.5)
         d = np.sqrt(beta**2 + sigma**2 * q)
-        lost = -np.expm1(-d * span)
+        reverted = -np.expm1(-d * span)
         limit = -q / (beta + d)
-        x = limit * lost / (2 * d)
+        x = limit * reverted / (2 * d)
         log_ratio = log1p(sigma**2 * x) / sigma**2 if sigma > 1e-100 else x
         a = self.reversion * self.mean_variance * (limit * span - 2 * log_ratio)
-        b = -q * lost / (2 * d * (1 + sigma**2 * x))
+        b = -q * reverted / (2 * d * (1 + sigma**2 * x))
         return a, b
 
     def calls(self, forward: Array, variance: Array, span: float, legs: Array) -> Array:
-        """Return the undiscounted value of calls, given as rows of (strike, quantity)."""
+        """Return the undiscounted value of calls in ``legs``, one (strike, quantity) per row."""
         values = np.empty(len(forward))
-        # Similar variances share a block, as the lowest one sets how far its integral runs.
+        # Sort by variance, because the lowest variance in a block sets its range of integration.
         order = np.argsort(variance)
         for block in row_blocks(len(order), _PRICED_ROWS):
             rows = order[block]
@@ -117,9 +129,9 @@ class Heston:
         return values
 
     def _price_block(self, forward: Array, variance: Array, span: float, legs: Array) -> Array:
-        """Add to Black's price the gap between Lewis's integrals for the two models.
+        """Return Black's price plus the difference between Lewis's integrals for the two models.
 
-        The gap has no poles, so the trapezoid rule converges geometrically.
+        The difference has no poles, so the trapezoid rule converges geometrically.
         """
         strikes, quantities = legs.T
         total = self.integrated_variance(variance, span)
@@ -132,23 +144,26 @@ class Heston:
                 u = nodes[part]
                 q = u**2 + 0.25
                 a, b = self._exponent(u, span)
-                book = np.exp(1j * np.outer(u, offsets)) @ (quantities * np.sqrt(strikes)) / q
-                phase = np.outer(moneyness, u) + np.angle(book)
-                gap = np.exp(np.outer(total, -q / 2)) * np.cos(phase)
+                portfolio = np.exp(1j * np.outer(u, offsets)) @ (quantities * np.sqrt(strikes)) / q
+                phase = np.outer(moneyness, u) + np.angle(portfolio)
+                difference = np.exp(np.outer(total, -q / 2)) * np.cos(phase)
                 phase += a.imag + np.outer(variance, b.imag)
-                gap -= np.exp(a.real + np.outer(variance, b.real)) * np.cos(phase)
-                result += gap @ np.abs(book)
+                difference -= np.exp(a.real + np.outer(variance, b.real)) * np.cos(phase)
+                result += difference @ np.abs(portfolio)
             return result * np.sqrt(forward) / np.pi
 
-        reach = self._reach(variance.min(), total.min(), span)
-        # A step h confuses log-strikes that lie 2 pi / h apart.
-        width = np.abs(moneyness).max() + np.abs(offsets).max() + 8 * math.sqrt(total.max())
-        n_nodes = math.ceil(reach * width / (2 * np.pi)) + 1
+        cutoff = self._integration_cutoff(variance.min(), total.min(), span)
+        # With a step h, the rule cannot distinguish log-strikes that lie 2 pi / h apart (aliasing).
+        margin = _DEVIATIONS * math.sqrt(total.max())
+        width = np.abs(moneyness).max() + np.abs(offsets).max() + margin
+        n_nodes = math.ceil(cutoff * width / (2 * np.pi)) + 1
         tolerance = 10 * _TOLERANCE * np.abs(quantities) @ strikes
-        gap = _trapezoid(integrand_sum, reach, n_nodes, tolerance)
-        return black_call(forward[:, None], strikes, total[:, None]) @ quantities + gap
+        difference = _trapezoid(integrand_sum, cutoff, n_nodes, tolerance)
+        return black_call(forward[:, None], strikes, total[:, None]) @ quantities + difference
 
-    def _reach(self, variance: float, integrated_variance: float, span: float) -> float:
+    def _integration_cutoff(
+        self, variance: float, integrated_variance: float, span: float
+    ) -> float:
         """Return the point beyond which both models' integrals are negligible."""
         probes = 2.0 ** np.arange(0, 40, 0.25)
         a, b = self._exponent(probes, span)
@@ -158,17 +173,17 @@ class Heston:
 
 
 def _trapezoid(
-    integrand_sum: Callable[[Array], Array], reach: float, n_nodes: int, tolerance: float
+    integrand_sum: Callable[[Array], Array], cutoff: float, n_nodes: int, tolerance: float
 ) -> Array:
-    """Integrate from zero to ``reach``, doubling the nodes until the result settles."""
+    """Integrate from zero to ``cutoff``, doubling the nodes until the result converges."""
     _check_nodes(n_nodes)
-    step = reach / n_nodes
+    step = cutoff / n_nodes
     integral = step * (integrand_sum(step * np.arange(n_nodes)) - integrand_sum(np.zeros(1)) / 2)
     change = np.inf
     while change > tolerance:
         n_nodes *= 2
         _check_nodes(n_nodes)
-        step = reach / n_nodes
+        step = cutoff / n_nodes
         midpoints = step * np.arange(1, n_nodes, 2)
         finer = integral / 2 + step * integrand_sum(midpoints)
         change = np.abs(finer - integral).max()

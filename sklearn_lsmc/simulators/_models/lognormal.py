@@ -10,7 +10,7 @@ from .black import black_call
 
 
 def grow(spot: Array | float, drift: float, volatility: float, span: float, z: Array) -> Array:
-    """Return the spot after a span."""
+    """Return the spot after a period of length ``span``."""
     return spot * np.exp((drift - volatility**2 / 2) * span + volatility * math.sqrt(span) * z)
 
 
@@ -25,7 +25,7 @@ def probability_below(
 def down_and_out_call(
     spot: Array, strike: float, barrier: float, rate: float, volatility: float, span: float
 ) -> Array:
-    """Return the undiscounted value of a call that dies at a barrier below its strike."""
+    """Return the undiscounted value of a call with a knock-out barrier at or below its strike."""
     growth = math.exp(rate * span)
     variance = volatility**2 * span
     spot = np.maximum(spot, barrier)

@@ -1,4 +1,4 @@
-"""A log fund, a Vasicek short rate and a Gaussian Gompertz mortality: jointly normal."""
+"""A log fund value, a Vasicek short rate and Gaussian Gompertz mortality, all jointly normal."""
 
 import math
 from dataclasses import dataclass
@@ -10,18 +10,18 @@ from ..._utils.typing import Array
 
 
 class Transition(NamedTuple):
-    """The state after a span is normal, with mean ``offset + matrix @ state``."""
+    """The normal distribution of the next state, whose mean is ``offset + matrix @ state``."""
 
     offset: Array
     matrix: Array
     cov: Array
 
     def mean(self, states: Array) -> Array:
-        """Return the expected state after each of these."""
+        """Return the expected next state for each row of ``states``."""
         return self.offset + states @ self.matrix.T
 
     def sample(self, states: Array, z: Array) -> Array:
-        """Return the state after each of these; the first shock is the fund's."""
+        """Return the next state for each row of ``states``. The first shock drives the fund."""
         return self.mean(states) + z @ np.linalg.cholesky(self.cov).T
 
 
@@ -44,7 +44,10 @@ class VasicekGompertz:
         return self.mean_rate - self.price_of_risk * self.rate_volatility / self.rate_reversion
 
     def _affine(self, span: Array | float) -> tuple[Array, Array, Array, Array]:
-        """Return Br and Bm, and the constants in the logs of the bond and of survival."""
+        """Return the affine coefficients of the log bond price and the log survival probability.
+
+        They are the loadings on the rate and on mortality, followed by the two constant terms.
+        """
         alpha, sigma = self.rate_reversion, self.rate_volatility
         kappa, psi = self.mortality_growth, self.mortality_volatility
         br = -np.expm1(-alpha * span) / alpha
@@ -72,7 +75,7 @@ class VasicekGompertz:
         return Transition(np.array(offset), matrix, cov)
 
     def endowment_measure(self, span: float) -> Transition:
-        """Return the transition whose numeraire is the pure endowment for that span."""
+        """Return the transition whose numeraire is the pure endowment with term ``span``."""
         alpha, sigma = self.rate_reversion, self.rate_volatility
         br, bm, bond, _ = map(float, self._affine(span))
         _, matrix, cov = self.real_world(span)
