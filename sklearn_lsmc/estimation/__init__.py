@@ -1,4 +1,4 @@
-"""Risk figures with error bars, and the baselines and tests that go with them."""
+"""Estimators of risk figures with error bars, baselines to compare them with, and backtests."""
 
 from .._estimate import Estimate
 from ._backtest import backtest

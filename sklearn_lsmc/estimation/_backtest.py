@@ -1,4 +1,4 @@
-"""Counting how often a figure is exceeded."""
+"""Backtests of a risk figure against realised values."""
 
 import math
 from dataclasses import dataclass
@@ -35,30 +35,38 @@ def backtest(
     confidence: float = 0.95,
     var: Estimate | Data = None,
 ) -> Backtest:
-    """Test a VaR or a probability by its exceedances, or an expected shortfall by their size.
+    """Test a risk figure against realised values.
+
+    A VaR or an exceedance probability is tested by the number of exceedances. An expected shortfall
+    is tested by their size.
 
     Parameters
     ----------
     estimate : float, Estimate or array-like of shape (n,)
-        The figure. A VaR or an expected shortfall may be given for each observation.
+        The figure to test. A VaR or an expected shortfall may have one value per observation.
     realised : array-like of shape (n,)
-        Independent realised or accurate values. Noisy ones would overstate the rate.
+        Independent values, either realised or accurately computed. Noisy values would overstate the
+        rate of exceedance.
     measure : ValueAtRisk, ExceedanceProbability or ExpectedShortfall
-        What the figure is.
+        The risk measure that ``estimate`` is an estimate of.
     confidence : float, default=0.95
         The level of the interval.
     var : float, Estimate or array-like of shape (n,), default=None
-        With an expected shortfall, the VaR at its level. None takes the realised one, which
-        suits a figure that is the same for every observation.
+        The VaR at the same level, if ``measure`` is an expected shortfall. None means that it is
+        estimated from the realised values, which is suitable if the figure is the same for every
+        observation.
 
     Returns
     -------
     object
-        With the attributes ``rate`` of strict exceedances, its Clopper-Pearson ``interval``,
-        ``expected_rate``, ``n_exceedances``, ``n_observations``, and the ``statistic`` and
-        ``p_value`` of Kupiec's likelihood-ratio test. For an expected shortfall, the exceedances
-        are those of the VaR, and ``statistic`` is a two-sided t statistic corrected for skewness:
-        it is positive where the realised shortfall is the worse. It needs ten exceedances or so.
+        The result. ``rate`` is the share of the observations that are strictly beyond the
+        threshold, and ``interval`` is its Clopper-Pearson interval. ``statistic`` and ``p_value``
+        are those of Kupiec's likelihood-ratio test. The other attributes are ``expected_rate``,
+        ``n_exceedances`` and ``n_observations``.
+
+        For an expected shortfall, the exceedances are those of the VaR, and the test is a two-sided
+        t test with a correction for skewness. Its ``statistic`` is positive if the realised
+        shortfall is worse than the estimate. This test needs at least about ten exceedances.
 
     Examples
     --------
@@ -76,17 +84,20 @@ def backtest(
         expected = check_number(figure, "estimate", minimum=0, maximum=1)
     elif isinstance(measure, ValueAtRisk | ExpectedShortfall):
         expected = round(1 - measure.level, 15)
-        threshold = figure = _for_each(figure, values, "estimate")
+        threshold = figure = _per_observation(figure, values, "estimate")
         if isinstance(measure, ExpectedShortfall):
             realised_var = figure + measure.tail_start(values - figure)
-            threshold = realised_var if var is None else _for_each(var, values, "var")
+            threshold = realised_var if var is None else _per_observation(var, values, "var")
     else:
         raise ValueError(
             "measure must be a ValueAtRisk, an ExceedanceProbability or an ExpectedShortfall; "
             f"got {measure!r}."
         )
     if var is not None and not isinstance(measure, ExpectedShortfall):
-        raise ValueError("var goes only with an ExpectedShortfall; pass a VaR as estimate.")
+        raise ValueError(
+            f"var is used only to test an ExpectedShortfall, but measure is {measure!r}. "
+            "Leave var out, and pass the figure to test as estimate."
+        )
     n, count = len(values), int((measure.sign * (values - threshold) > 0).sum())
     rate = count / n
     divergence = special.rel_entr(rate, expected) + special.rel_entr(1 - rate, 1 - expected)
@@ -94,7 +105,8 @@ def backtest(
     low, high = stats.binomtest(count, n).proportion_ci(confidence)
     p_value = float(stats.chi2.sf(statistic, 1))
     if isinstance(measure, ExpectedShortfall):
-        # Each observation's own shortfall, whose mean is the figure (Rockafellar and Uryasev).
+        # The expected shortfall is the mean of VaR + excess / (1 - level), as Rockafellar and
+        # Uryasev show. Test whether that quantity, less the estimate, has a mean of zero.
         excess = np.maximum(measure.sign * (values - threshold), 0.0)
         statistic = _skewed_t(measure.sign * (threshold - figure) + excess / expected)
         p_value = float(2 * stats.norm.sf(abs(statistic)))
@@ -102,7 +114,7 @@ def backtest(
     return Backtest(rate, (float(low), float(high)), expected, count, n, statistic, p_value)
 
 
-def _for_each(figure: Estimate | Data, values: Array, name: str) -> Array:
+def _per_observation(figure: Estimate | Data, values: Array, name: str) -> Array:
     figure = figure.value if isinstance(figure, Estimate) else figure
     figures = check_values(np.full(len(values), figure) if np.ndim(figure) == 0 else figure, name)
     check_lengths(**{name: figures, "realised": values})

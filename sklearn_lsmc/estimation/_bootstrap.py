@@ -1,4 +1,4 @@
-"""The error of a figure that comes from fitting the proxy, by refitting it."""
+"""A bootstrap estimate of the error that fitting the proxy causes in a risk figure."""
 
 from typing import Any
 
@@ -41,13 +41,13 @@ def bootstrap_risk(
     verbose: bool = False,
     scenario_weight: Data = None,
 ) -> Estimate:
-    """Estimate a figure from a proxy, with the errors of the regression and of the scenarios.
+    """Estimate a risk figure, with an error bar for regression noise and scenario sampling.
 
-    The regressor is refitted to resamples of the fitting rows. **This cannot see the proxy's
-    bias**: too simple a model gives a narrow interval around a wrong figure.
-    :func:`~sklearn_lsmc.diagnostics.validation_report` measures that bias, and
-    :func:`refined_risk` removes most of it. Rows are taken to be independent, so the error of
-    Sobol samples is overstated.
+    The regressor is refitted to bootstrap resamples of the fitting data. **The bootstrap cannot
+    detect the proxy's bias**, so a model that is too simple gives a narrow interval around a wrong
+    figure. :func:`~sklearn_lsmc.diagnostics.validation_report` measures that bias, and
+    :func:`refined_risk` removes most of it. The rows are assumed to be independent, so the error is
+    overstated for Sobol samples.
 
     Parameters
     ----------
@@ -58,9 +58,9 @@ def bootstrap_risk(
     y : array-like of shape (n_samples,)
         Their noisy values.
     scenarios : array-like of shape (n_scenarios, n_features)
-        Real-world scenarios, drawn apart from ``X``.
+        Real-world scenarios, drawn independently of ``X``.
     measure : RiskMeasure
-        The figure.
+        The risk measure to estimate.
     n_resamples : int, default=200
         The number of refits.
     confidence : float, default=0.95
@@ -74,13 +74,13 @@ def bootstrap_risk(
     verbose : bool, default=False
         Whether to show a progress bar.
     scenario_weight : array-like of shape (n_scenarios,), default=None
-        Each scenario's probability, at any scale.
+        The probability of each scenario. The weights need not sum to one.
 
     Returns
     -------
     Estimate
-        The figure of the fit to all rows. Its ``sources`` and ``shares`` are ``"regression"``
-        and ``"scenarios"``.
+        The risk figure of the proxy that is fitted to all rows. Its ``sources`` and ``shares`` have
+        the keys ``"regression"`` and ``"scenarios"``.
 
     Examples
     --------
@@ -103,22 +103,24 @@ def bootstrap_risk(
     X, y = X if hasattr(X, "columns") else np.asarray(plain(X)), check_values(y, "y")
     check_lengths(X=X, y=y)
     weights, seed = check_weights(sample_weight, len(y)), root_seed(random_state)
-    masses = check_scenario_weight(scenario_weight, scenarios)
-    _screen(X, y, weights)
+    probabilities = check_scenario_weight(scenario_weight, scenarios)
+    _screen_data(X, y, weights)
     estimator = seeded_clone(estimator, int(seed.generate_state(1)[0]))
 
     with single_thread():
         fitted, _ = fit_clone(estimator, "estimator", X, y, weights)
         values = quiet_values(fitted, scenarios, "estimator")
-    warn_if_tail_is_extrapolated(fitted, scenarios, in_tail(measure, values, masses), masses)
-    from_scenarios = scenario_error(measure, values, "Use more scenarios.", masses)
-    shared = estimator, X, y, weights, scenarios, masses, measure, seed
+    warn_if_tail_is_extrapolated(
+        fitted, scenarios, in_tail(measure, values, probabilities), probabilities
+    )
+    from_scenarios = scenario_error(measure, values, "Use more scenarios.", probabilities)
+    shared = estimator, X, y, weights, scenarios, probabilities, measure, seed
     tasks = ((index,) for index in range(n_resamples))
     figures = run_tasks(
         _refit, shared, tasks, n_resamples, n_jobs=n_jobs, verbose=verbose, label="Refits"
     )
     return from_sources(
-        measure.figure(values, masses),
+        measure.figure(values, probabilities),
         {"regression": float(np.std(list(figures), ddof=1)), "scenarios": from_scenarios},
         "the proxy's bias",
         confidence,
@@ -130,12 +132,12 @@ def bootstrap_risk(
 def _refuse_frozen(estimator: Any) -> None:
     if isinstance(final_step(estimator), FrozenEstimator):
         raise ValueError(
-            "A FrozenEstimator cannot be refitted, so the bootstrap would see no regression "
-            "error. Pass the estimator that it wraps."
+            "A FrozenEstimator cannot be refitted, so the bootstrap could not measure the "
+            "regression error. Pass the estimator that it wraps."
         )
 
 
-def _screen(X: Data, y: Array, weights: Array | None) -> None:
+def _screen_data(X: Data, y: Array, weights: Array | None) -> None:
     try:
         factors = check_factors(X)
     except (TypeError, ValueError):  # Another library's estimator may take text or blanks.
@@ -149,14 +151,14 @@ def _refit(
     y: Array,
     weights: Array | None,
     scenarios: Data,
-    masses: Array | None,
+    probabilities: Array | None,
     measure: RiskMeasure,
     seed: np.random.SeedSequence,
     index: int,
 ) -> float:
-    # In order, a row's copies are neighbours, and so share a fold in any inner cross-validation
-    # that does not shuffle.
+    # Sorting keeps the copies of a row together. They then fall in the same fold if the estimator
+    # runs a cross-validation that does not shuffle.
     rows = np.sort(stream(seed, index).integers(len(y), size=len(y)))
     weights = None if weights is None else weights[rows]
     fitted, _ = fit_clone(estimator, "estimator", select_rows(X, rows), y[rows], weights)
-    return measure.figure(quiet_values(fitted, scenarios, "estimator"), masses)
+    return measure.figure(quiet_values(fitted, scenarios, "estimator"), probabilities)

@@ -10,13 +10,13 @@ from .._validation.learners import quiet_values
 
 
 def check_simulator(simulator: Any, sampler: str = "random") -> None:
-    """Refuse anything but a complete simulator."""
+    """Raise an error unless this is a ``Simulator`` with all the required attributes."""
     if not isinstance(simulator, Simulator):
         raise ValueError(f"simulator must be a Simulator instance; got {simulator!r}.")
     check_definition(simulator, sampler)
 
 
-def as_proxy_takes(proxy: Any, simulator: Simulator, X: Array) -> Data:
+def as_proxy_input(proxy: Any, simulator: Simulator, X: Array) -> Data:
     """Return scenarios as a data frame if the proxy was fitted on one."""
     owner = getattr(proxy, "__self__", proxy)
     if not hasattr(owner, "feature_names_in_"):
@@ -25,5 +25,5 @@ def as_proxy_takes(proxy: Any, simulator: Simulator, X: Array) -> Data:
 
 
 def proxy_values(proxy: Any, simulator: Simulator, X: Array) -> Array:
-    """Evaluate an estimator or a function, leaving any extrapolation for the caller to judge."""
-    return quiet_values(proxy, as_proxy_takes(proxy, simulator, X))
+    """Evaluate an estimator or a function, without warning about extrapolation."""
+    return quiet_values(proxy, as_proxy_input(proxy, simulator, X))

@@ -17,17 +17,22 @@ from .._validation.extrapolation import warn_if_tail_is_extrapolated
 from .._validation.parameters import check_integer, check_probability
 from ..basis._sobol import cell_centres, next_cells, sobol_engine, warn_if_unbalanced
 from ..measures import RiskMeasure, ThresholdMeasure, check_measure
-from ._calls import as_proxy_takes, check_simulator, proxy_values
+from ._calls import as_proxy_input, check_simulator, proxy_values
 from ._proposal import Proposal, fit_proposal
 from ._scenario_error import warn_if_few
 
-#: The error bar is the spread of this many independent batches, or Sobol scrambles.
+#: The standard error comes from the spread of this many independent batches, or Sobol scrambles.
+#: More batches would measure it better, but leave fewer points in each.
 _BATCHES = 32
-#: A pilot has this many points, or this many for each shock if that is more.
+#: Each batch computes the figure by itself, so it needs at least a few points.
+_FEWEST_PER_BATCH = 8
+#: A pilot run has this many points, or this many per shock if that is more, because a covariance
+#: matrix is fitted to its tail.
 _PILOT, _PILOT_PER_SHOCK = 4_096, 256
-#: Each cross-entropy level keeps the worst tenth, so these reach a probability near 1e-14.
+#: Each cross-entropy level keeps the worst tenth of the points, so this many levels reach a
+#: probability of about 1e-14.
 _ELITE, _MOST_LEVELS = 0.1, 14
-#: A proposal is fitted to at least this many points.
+#: Fewer points than this are too few to fit a proposal, so ties at the level are then included.
 _FEWEST_ELITE = 20
 
 
@@ -41,25 +46,25 @@ def importance_risk(
     confidence: float = 0.95,
     random_state: Seed = None,
 ) -> Estimate:
-    """Estimate a proxy's figure from scenarios that are aimed at its tail.
+    """Estimate a proxy's risk figure by importance sampling of the scenarios.
 
-    Pilot runs of a few thousand points climb to the tail by cross-entropy levels, and fit up to
-    four shifted Gaussians to the outer shocks there, so a tail may lie on several sides. This
-    all but removes the noise of the scenarios. **The proxy's own error remains**, and is
-    usually far larger: see :func:`bootstrap_risk`.
+    Pilot runs of a few thousand points locate the tail by the cross-entropy method. A mixture of up
+    to four shifted Gaussians is fitted to the outer shocks there, so the tail may consist of
+    several separate regions. Sampling from that mixture removes nearly all of the scenario noise.
+    **The proxy's own error remains**, and is usually far larger: see :func:`bootstrap_risk`.
 
     Parameters
     ----------
     proxy : estimator or callable
         A fitted regressor, or a function of ``X``.
     simulator : Simulator
-        Its ``outer`` gives the real-world law.
+        The simulator whose ``outer`` method defines the real-world distribution of the scenarios.
     measure : RiskMeasure
-        The figure.
+        The risk measure to estimate.
     n_samples : int, default=65536
-        The scenarios after the pilots, ideally a power of two.
+        The number of scenarios, not counting the pilot runs. It is ideally a power of two.
     sampler : {"sobol", "random"}, default="sobol"
-        How they are drawn.
+        Whether to draw the scenarios from Sobol points or independently.
     confidence : float, default=0.95
         The level of the interval.
     random_state : int, RandomState or Generator, default=None
@@ -68,7 +73,8 @@ def importance_risk(
     Returns
     -------
     Estimate
-        Its ``effective_sample_size`` is Kish's, for the scenarios in the tail.
+        The risk figure. Its ``effective_sample_size`` is Kish's effective number of scenarios in
+        the tail.
 
     Examples
     --------
@@ -81,12 +87,12 @@ def importance_risk(
     """
     check_simulator(simulator, sampler)
     measure, confidence = check_measure(measure), check_probability(confidence, "confidence")
-    n_samples = check_integer(n_samples, "n_samples", 8 * _BATCHES)
+    n_samples = check_integer(n_samples, "n_samples", _FEWEST_PER_BATCH * _BATCHES)
     limits.CELLS.check(2 * n_samples, "The sample", "Lower n_samples.")
     if sampler == "sobol":
         warn_if_unbalanced(n_samples, "n_samples")
     seed = root_seed(random_state)
-    proposal = _climb(proxy, simulator, measure, stream(seed, 0))
+    proposal = _cross_entropy_proposal(proxy, simulator, measure, stream(seed, 0))
 
     values, weights = np.empty((2, n_samples))
     figures, edges = [], np.arange(_BATCHES + 1) * n_samples // _BATCHES
@@ -106,11 +112,14 @@ def importance_risk(
         figures.append(measure.figure(values[start:done], weights[start:done], size))
 
     is_in_tail = _in_tail(measure, values, measure.tail_start(values, weights, n_samples))
-    some = as_proxy_takes(proxy, simulator, np.vstack(first_batch))
-    warn_if_tail_is_extrapolated(proxy, some, is_in_tail[: edges[1]], weights[: edges[1]])
+    first_scenarios = as_proxy_input(proxy, simulator, np.vstack(first_batch))
+    warn_if_tail_is_extrapolated(
+        proxy, first_scenarios, is_in_tail[: edges[1]], weights[: edges[1]]
+    )
     in_tail = weights[is_in_tail]
     effective = float(in_tail.sum() ** 2 / max(in_tail @ in_tail, 1e-300))
-    warn_if_few(int(effective), "The proxy may never get there; check the threshold and the tail.")
+    remedy = "The proxy may never reach such values. Check the measure's threshold and tail."
+    warn_if_few(int(effective), remedy)
     return from_sources(
         measure.figure(values, weights, n_samples),
         {"scenarios": float(np.std(figures, ddof=1)) / math.sqrt(_BATCHES)},
@@ -134,15 +143,15 @@ def _uniforms(n: int, n_shocks: int, sampler: str, rng: np.random.Generator) -> 
 
 
 def _in_tail(measure: RiskMeasure, values: Array, start: float) -> Array:
-    """Mark the tail. A quantile's own scenarios belong to it, which matters on a plateau."""
+    """Return which values are in the tail, counting those that are tied with a quantile."""
     distance = measure.sign * (values - start)
     return distance > 0 if isinstance(measure, ThresholdMeasure) else distance >= 0
 
 
-def _climb(
+def _cross_entropy_proposal(
     proxy: Any, simulator: Simulator, measure: RiskMeasure, rng: np.random.Generator
 ) -> Proposal:
-    """Move the proposal to ever worse levels, until its pilot lies well inside the tail."""
+    """Fit the proposal to ever more extreme levels, until its pilot run reaches the tail."""
     n_shocks = simulator.n_outer_shocks
     size = max(_PILOT, _PILOT_PER_SHOCK * n_shocks)
     limits.CELLS.check(4 * size * n_shocks, "The pilot run", "Use fewer outer shocks.")

@@ -1,4 +1,4 @@
-"""Plain nested simulation, the baseline."""
+"""Plain nested simulation, as a baseline for the other estimators."""
 
 from typing import Literal
 
@@ -22,22 +22,22 @@ def nested_risk(
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> Estimate:
-    """Estimate a figure by valuing every scenario with inner paths of its own.
+    """Estimate a risk figure by nested simulation, with separate inner paths for each scenario.
 
-    The noise of the inner paths widens the distribution, which overstates risk by an amount
-    that falls as ``1 / n_inner``. The interval does not cover that bias, and with very noisy
-    cash flows it can be many times the standard error.
+    The noise of the inner paths widens the distribution of the values, so the risk is overstated by
+    an amount proportional to ``1 / n_inner``. The interval does not cover that bias. With very
+    noisy cash flows, the bias can be many times the standard error.
 
     Parameters
     ----------
     simulator : Simulator
-        The product.
+        The simulator of the product.
     measure : RiskMeasure
-        The figure.
+        The risk measure to estimate.
     budget : int
-        The most inner paths in all.
+        The maximum total number of inner paths.
     n_inner : int or "auto", default="auto"
-        The inner paths a scenario. ``"auto"`` is the cube root of the budget.
+        The number of inner paths per scenario. ``"auto"`` means the cube root of the budget.
     confidence : float, default=0.95
         The level of the interval.
     random_state : int, RandomState or Generator, default=None
@@ -50,7 +50,7 @@ def nested_risk(
     Returns
     -------
     Estimate
-        Its ``effective_sample_size`` is the number of scenarios.
+        The risk figure. Its ``effective_sample_size`` is the number of scenarios.
 
     Examples
     --------
@@ -66,7 +66,8 @@ def nested_risk(
     paths = round(budget ** (1 / 3)) if automatic else check_integer(n_inner, "n_inner")
     if budget < 2 * paths:
         raise ValueError(
-            f"budget={budget:,} leaves under two scenarios of n_inner={paths:,} paths."
+            f"budget={budget:,} allows fewer than two scenarios with n_inner={paths:,} paths each. "
+            "Raise budget, or lower n_inner."
         )
     _, values = simulator.sample(
         budget // paths, n_inner=paths, random_state=random_state, n_jobs=n_jobs, verbose=verbose

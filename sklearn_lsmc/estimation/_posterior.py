@@ -1,4 +1,4 @@
-"""A figure with the error that the proxy itself reports."""
+"""A risk figure with an error bar from the proxy's posterior distribution."""
 
 from typing import Any
 
@@ -25,25 +25,27 @@ def posterior_risk(
     confidence: float = 0.95,
     random_state: Seed = None,
 ) -> Estimate:
-    """Estimate a figure from a proxy that knows its own error, without refitting it.
+    """Estimate a risk figure and its error from a proxy's posterior, without refitting the proxy.
 
-    The figure of the proxy's mean tends to understate the tail, as the mean is smoother than the
-    truth. The mean figure of its posterior draws tends to overstate it. The estimate is their
-    midpoint, and its error covers half their difference and the spread over the draws.
+    The figure of the posterior mean tends to understate the risk, because the mean is smoother than
+    the true value. The average figure of the posterior draws tends to overstate it. The estimate is
+    the midpoint of the two. Its error combines half of their difference with the standard deviation
+    of the figure over the draws.
 
     Parameters
     ----------
     proxy : estimator
         A fitted regressor with ``sample_y``, such as :class:`~sklearn_lsmc.BayesianLSMCRegressor`
-        or a Gaussian process. It may end a Pipeline, or be a search's best estimator.
+        or a Gaussian process. It may also be the last step of a Pipeline, or the best estimator of
+        a parameter search.
     scenarios : array-like of shape (n_scenarios, n_features)
         Real-world scenarios.
     measure : RiskMeasure
-        The figure.
+        The risk measure to estimate.
     n_samples : int, default=200
         The number of posterior draws.
     scenario_weight : array-like of shape (n_scenarios,), default=None
-        Each scenario's probability, at any scale.
+        The probability of each scenario. The weights need not sum to one.
     confidence : float, default=0.95
         The level of the interval.
     random_state : int, RandomState or Generator, default=None
@@ -52,7 +54,7 @@ def posterior_risk(
     Returns
     -------
     Estimate
-        Its ``sources`` are ``"proxy"`` and ``"scenarios"``.
+        The risk figure. Its ``sources`` are ``"proxy"`` and ``"scenarios"``.
 
     Examples
     --------
@@ -78,5 +80,5 @@ def posterior_risk(
         "proxy": midpoint.error,
         "scenarios": scenario_error(measure, values, "Use more scenarios.", weights),
     }
-    omits = "features of the value that no fitting row shows"
+    omits = "features of the value that the fitting data does not show"
     return from_sources(midpoint.figure, sources, omits, confidence, possible=measure.bounds)

@@ -1,4 +1,8 @@
-"""The law that importance sampling draws outer shocks from: a guarded Gaussian mixture."""
+"""The Gaussian mixture from which importance sampling draws the outer shocks.
+
+The nominal distribution is the standard normal one, which the shocks have in the real world. Each
+other component is shifted toward a part of the tail.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,24 +13,36 @@ from scipy.special import ndtri, softmax
 from .._solvers.matrices import first_axis_along
 from .._utils.typing import Array
 
-#: The nominal law's share of the mixture, which caps every weight at ten.
+#: The nominal distribution's share of the mixture, which caps every weight at ten.
 _NOMINAL_SHARE = 0.1
-#: At a variance of one half or less, a Gaussian's weights have infinite variance.
+#: The lowest variance of a main component. At one half or less, the importance weights of a
+#: Gaussian would have infinite variance.
 _SMALLEST_VARIANCE = 0.6
-#: A tail is far thinner than that along the shift, so a component may give this share to a twin
-#: that is as thin. The weights then at most double, and their variance stays finite.
-_SHARP_SHARE, _SHARPEST_VARIANCE = 0.5, 0.05
+#: Along the shift, the tail is far narrower than that. A component may therefore give this share of
+#: its draws to a narrow copy of itself, which has at least this variance. The weights then at most
+#: double, so their variance stays finite.
+_NARROW_SHARE, _NARROWEST_VARIANCE = 0.5, 0.05
+#: More components could cover more separate regions, but each would be fitted to fewer points.
 _MOST_COMPONENTS = 4
-#: Another component must cut the second moment to this share.
-_WORTHWHILE = 0.85
-#: A component needs this many effective points, and gets at least this share of the draws.
-_FEWEST_POINTS, _SMALLEST_SHARE = 8, 0.03
+#: An extra component is kept only if it cuts the estimator's second moment below this share of the
+#: best so far. A smaller gain on the pilot may be just overfitting.
+_REQUIRED_MOMENT_RATIO = 0.85
+#: A component needs this many effective points, since fewer could not locate it.
+_FEWEST_POINTS = 8
+#: A component gets at least about this share of the draws, in case the pilot underrates it.
+_SMALLEST_SHARE = 0.03
+#: The number of clustering iterations. Rough clusters are enough, as the weights correct for them.
 _CLUSTERING_STEPS = 10
+#: The Marchenko-Pastur range is asymptotic, so it is widened by this factor for a finite pilot.
+_NOISE_MARGIN = 1.2
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """Components ``mean + root @ e``, the nominal law last; ``e[0]`` runs along the mean."""
+    """A mixture whose components are ``mean + root @ e``, for a standard normal vector ``e``.
+
+    ``e[0]`` moves a point in the direction of the mean. The nominal distribution comes last.
+    """
 
     shares: Array
     means: Array
@@ -34,14 +50,14 @@ class Proposal:
 
     @classmethod
     def nominal(cls, n_shocks: int) -> "Proposal":
-        """Return the standard normal law."""
+        """Return the standard normal distribution."""
         return cls(np.ones(1), np.zeros((1, n_shocks)), np.eye(n_shocks)[None])
 
     def draw(self, u: Array) -> Array:
         """Turn uniform points into shocks.
 
         The first coordinate picks the component, and then the position along its shift, so
-        that Sobol points are most even where it matters most.
+        that Sobol points are most evenly spread in the direction that matters most.
         """
         edges = np.r_[0.0, np.cumsum(self.shares)]
         component = np.searchsorted(edges[1:-1], u[:, 0])
@@ -53,7 +69,7 @@ class Proposal:
         return z
 
     def weights(self, z: Array) -> Array:
-        """Return the standard normal density over this law's."""
+        """Return the importance weights: the standard normal density divided by the mixture's."""
         logs = []
         for share, mean, root in zip(self.shares, self.means, self.roots, strict=True):
             e = (z - mean) @ np.linalg.inv(root).T
@@ -63,11 +79,11 @@ class Proposal:
 
 
 def fit_proposal(z: Array, weights: Array, payoff: Array) -> Proposal:
-    """Fit a mixture to a pilot's tail, adding components while its second moment falls."""
+    """Fit a mixture to a pilot run's tail, adding components that cut the estimator's variance."""
     mass = weights * payoff / (weights @ payoff)
 
     def fit(members: Array) -> tuple[float, Proposal]:
-        options = (_from_members(z, mass, members, share) for share in (0.0, _SHARP_SHARE))
+        options = (_from_members(z, mass, members, share) for share in (0.0, _NARROW_SHARE))
         moments = [(float((mass * payoff) @ option.weights(z)), option) for option in options]
         return min(moments, key=lambda pair: pair[0])
 
@@ -78,7 +94,7 @@ def fit_proposal(z: Array, weights: Array, payoff: Array) -> Proposal:
         if min(_effective_size(mass * column) for column in members.T) < _FEWEST_POINTS:
             break
         moment, candidate = fit(members)
-        if moment < _WORTHWHILE * least:
+        if moment < _REQUIRED_MOMENT_RATIO * least:
             least, best = moment, candidate
     return best
 
@@ -93,7 +109,7 @@ def _moments(z: Array, mass: Array) -> tuple[Array, Array]:
 
 
 def _split_widest(z: Array, mass: Array, members: Array) -> Array:
-    """Halve the most elongated cluster, then let all settle as unit-variance Gaussians."""
+    """Split the most elongated cluster, then refit all as a mixture of unit-variance Gaussians."""
     means, covariances = zip(*(_moments(z, mass * column) for column in members.T), strict=True)
     values, vectors = np.linalg.eigh(np.array(covariances))
     widest = int(values[:, -1].argmax())
@@ -110,36 +126,40 @@ def _split_widest(z: Array, mass: Array, members: Array) -> Array:
 
 
 def _fit_gaussian(z: Array, mass: Array) -> tuple[Array, Array, Array]:
-    """Return a cluster's mean, its axes, the first along the mean, and the variance on each."""
+    """Return a cluster's mean, its axes (the first along the mean) and its variance along each."""
     n_shocks = z.shape[1]
     mean, covariance = _moments(z, mass)
     axes = first_axis_along(mean) if mean.any() else np.eye(n_shocks)
-    turned = axes.T @ covariance @ axes
-    # Across the shift, variances within the Marchenko-Pastur range of noise count as one.
-    values, vectors = np.linalg.eigh(turned[1:, 1:])
-    noise = 1.2 * math.sqrt(n_shocks / _effective_size(mass))
+    rotated = axes.T @ covariance @ axes
+    # In the directions orthogonal to the shift, set a variance to one if sampling noise can explain
+    # it, that is, if it lies in the Marchenko-Pastur range.
+    values, vectors = np.linalg.eigh(rotated[1:, 1:])
+    noise = _NOISE_MARGIN * math.sqrt(n_shocks / _effective_size(mass))
     beyond_noise = np.abs(np.sqrt(np.abs(values)) - 1) > noise
     values = np.where(beyond_noise, values, 1.0)
     order = np.argsort(-values, kind="stable")
     axes[:, 1:] = axes[:, 1:] @ vectors[:, order]
-    return mean, axes, np.r_[turned[0, 0], values[order]]
+    return mean, axes, np.r_[rotated[0, 0], values[order]]
 
 
-def _from_members(z: Array, mass: Array, members: Array, sharp_share: float) -> Proposal:
-    """Mix the nominal law with a Gaussian for each column of memberships, and any sharp twins."""
+def _from_members(z: Array, mass: Array, members: Array, narrow_share: float) -> Proposal:
+    """Mix the nominal distribution with one Gaussian per cluster, and any narrow copies of them.
+
+    ``members`` has one column of membership weights per cluster.
+    """
     means, roots = [], []
     for column in members.T:
         mean, axes, fitted_variances = _fit_gaussian(z, mass * column)
         variances = np.maximum(fitted_variances, _SMALLEST_VARIANCE)
         means.append(mean)
         roots.append(axes * np.sqrt(variances))
-        if sharp_share:
-            variances[0] = max(fitted_variances[0], _SHARPEST_VARIANCE)
+        if narrow_share:
+            variances[0] = max(fitted_variances[0], _NARROWEST_VARIANCE)
             means.append(mean)
             roots.append(axes * np.sqrt(variances))
     shares = np.maximum(mass @ members, _SMALLEST_SHARE)
-    if sharp_share:
-        shares = np.outer(shares, [1 - sharp_share, sharp_share]).ravel()
+    if narrow_share:
+        shares = np.outer(shares, [1 - narrow_share, narrow_share]).ravel()
     leading = roots[int(shares.argmax())]
     nominal_root = leading / np.linalg.norm(leading, axis=0)
     return Proposal(

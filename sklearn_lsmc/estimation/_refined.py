@@ -1,4 +1,4 @@
-"""A proxy's figure, corrected by inner simulation where it counts."""
+"""A proxy's risk figure, corrected by inner simulation of the scenarios that matter most."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -19,7 +19,10 @@ from ..measures import RiskMeasure, check_measure
 from ._calls import check_simulator, proxy_values
 from ._scenario_error import scenario_error
 
+#: A smaller budget would leave too few paths for each round.
 _SMALLEST_BUDGET = 1_000
+#: The number of rounds, and the maximum number of runs in each. More of either would place the
+#: paths better, but make the fits take longer.
 _N_ROUNDS, _MOST_ROWS = 4, 2_048
 
 
@@ -37,23 +40,24 @@ def refined_risk(
     verbose: bool = False,
     scenario_weight: Data = None,
 ) -> Estimate:
-    """Estimate a figure with inner paths spent on the scenarios that decide it.
+    """Estimate a risk figure by spending inner paths on the scenarios that determine it.
 
-    It runs the rounds of a :class:`~sklearn_lsmc.RiskStudy`, in which the proxy's value is one
-    more risk factor. A good proxy makes the figure more accurate, and a poor one does no harm.
+    This function runs the rounds of a :class:`~sklearn_lsmc.RiskStudy`, with the proxy's value as
+    an additional risk factor. A good proxy makes the figure more accurate, and a poor one does no
+    harm.
 
     Parameters
     ----------
     proxy : estimator or callable
         A fitted regressor, or a function of ``X``.
     simulator : Simulator
-        Its ``inner`` values the scenarios.
+        The simulator whose ``inner`` method values the scenarios.
     scenarios : array-like of shape (n_scenarios, n_features)
         Real-world scenarios.
     measure : RiskMeasure
-        The figure.
+        The risk measure to estimate.
     budget : int
-        The most inner paths in all, at least 1,000.
+        The maximum total number of inner paths. It must be at least 1,000.
     sampler : {"sobol", "random"}, default="sobol"
         How the paths within a scenario are drawn.
     confidence : float, default=0.95
@@ -65,13 +69,14 @@ def refined_risk(
     verbose : bool, default=False
         Whether to show a progress bar.
     scenario_weight : array-like of shape (n_scenarios,), default=None
-        Each scenario's probability, at any scale.
+        The probability of each scenario. The weights need not sum to one.
 
     Returns
     -------
     Estimate
-        Its ``sources`` are ``"inner paths"``, ``"ranking"`` (the size of the bias from
-        scenarios still out of order) and ``"scenarios"``.
+        The risk figure. Its ``sources`` are ``"inner paths"``, ``"ranking"`` and ``"scenarios"``.
+        ``"ranking"`` is the size of the bias from scenarios that are still ranked in the wrong
+        order.
 
     Examples
     --------

@@ -16,11 +16,13 @@ from ..measures import (
     ValueAtRisk,
 )
 
-#: A standard error from fewer scenarios in the tail than this cannot be trusted.
+#: A standard error is unreliable if fewer than this many scenarios lie in the tail.
 _FEWEST_IN_TAIL = 10
-#: A quantile's error is read off the order statistics this many standard errors either side.
+#: The density at a quantile is estimated from the order statistics this many standard errors to
+#: either side. A narrower window would be noisier, and a wider one more biased.
 _SPAN = 2.0
-#: A measure without a formula is computed on this many resamples, for an error good to 5%.
+#: A measure whose error has no formula is bootstrapped with this many resamples, which gives the
+#: error to about 5%.
 _RESAMPLES = 200
 
 
@@ -36,13 +38,14 @@ def warn_if_few(n_beyond: int, remedy: str) -> None:
 def scenario_error(
     measure: RiskMeasure, values: Array, remedy: str, weights: Array | None = None
 ) -> float:
-    """Return the standard error of a figure that comes from these being independent draws.
+    """Return the standard error of a figure that is computed from independent scenarios.
 
-    Weighted scenarios are taken to be drawn from another law, and weighted back.
+    Any weights are treated as importance weights, which correct for scenarios that were drawn from
+    a different distribution.
     """
     if not isinstance(measure, LevelMeasure):
         n_beyond = int(np.sum(measure.sign * (values - measure.tail_start(values, weights)) > 0))
-    elif weights is None:  # On a plateau, none need lie strictly beyond.
+    elif weights is None:  # With tied values, there may be none strictly beyond the quantile.
         n_beyond = int((1 - measure.level) * len(values) + 1e-9)
     else:
         mass = np.cumsum(weights[np.argsort(-measure.sign * values)]) / weights.sum()
@@ -54,7 +57,7 @@ def scenario_error(
 def error_of_sampling(
     measure: RiskMeasure, values: Array, weights: Array | None, seed: np.random.SeedSequence
 ) -> float:
-    """Return the same error, without asking whether enough scenarios lie in the tail."""
+    """Return the error of ``scenario_error``, without its warning about a sparse tail."""
     if isinstance(measure, ValueAtRisk):
         return _quantile_error(measure.sign * values, measure.level, weights)
     excess = np.maximum(measure.sign * (values - measure.tail_start(values, weights)), 0.0)
@@ -62,7 +65,7 @@ def error_of_sampling(
     if isinstance(measure, ExceedanceProbability):
         if weights is not None and 0 < n_beyond < n:
             return _error_of_mean(excess > 0, weights)
-        # Agresti and Coull's adjustment: seeing no exceedance is not knowing there is none.
+        # Agresti and Coull's adjustment keeps the error positive when no exceedance is observed.
         share = (n_beyond + 2) / (n + 4)
         return math.sqrt(share * (1 - share) / n)
     if isinstance(measure, ExpectedExcess):

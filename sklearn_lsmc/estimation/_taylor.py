@@ -1,4 +1,4 @@
-"""Delta and delta-gamma proxies, the baselines that regression replaces."""
+"""Delta and delta-gamma approximations, as baselines for regression proxies."""
 
 import itertools
 from collections.abc import Callable
@@ -14,7 +14,8 @@ from .._validation.data import check_factors, check_lengths, check_values, colum
 from .._validation.labels import in_order
 from .._validation.parameters import check_integer, check_numbers
 
-#: The default bump, as a share of each factor's value; absolute where that is zero.
+#: The default bump, as a share of each factor's value, or as an absolute amount if that value is
+#: zero. A smaller bump would amplify noise and rounding, and a larger one would add bias.
 _RELATIVE_STEP = 0.01
 
 
@@ -54,29 +55,31 @@ def taylor_proxy(
     n_inner: int = 16_384,
     random_state: Seed = None,
 ) -> TaylorProxy:
-    """Approximate a value by its delta, or its delta and gamma, from central differences.
+    """Build a delta or delta-gamma approximation of a value, from central differences.
 
     Parameters
     ----------
     value : Simulator or callable
-        A function of ``X``, or a simulator, which then values every bumped scenario on the
-        same inner paths. A function that simulates must fix its own random numbers likewise.
+        The value to approximate, as a function of ``X`` or as a simulator. A simulator values all
+        bumped scenarios on the same inner paths. If a function uses simulation, it must likewise
+        use the same random numbers for every scenario.
     center : array-like of shape (n_features,)
-        The scenario to expand around. If it has names, a function receives a data frame.
+        The scenario to expand around. If it has factor names and ``value`` is a function, the
+        function receives a data frame.
     order : {1, 2}, default=1
-        1 is delta, and 2 delta-gamma.
+        Use 1 for a delta approximation, and 2 for a delta-gamma approximation.
     step : float or array-like of shape (n_features,), default=None
-        Each factor's bump; None is 1% of its value, or 0.01 where that is zero.
+        The bump in each factor. None means 1% of the factor's value, or 0.01 if that value is zero.
     n_inner : int, default=16384
-        A simulator's inner paths for each bumped scenario.
+        The number of inner paths per bumped scenario, if ``value`` is a simulator.
     random_state : int, RandomState or Generator, default=None
         Seeds those paths.
 
     Returns
     -------
     callable
-        A function of ``X``. It also has ``predict``, and the attributes ``center``, ``value``,
-        ``gradient`` and ``hessian`` (None for order 1).
+        The approximation, as a function of ``X``. It also has a ``predict`` method, and the
+        attributes ``center``, ``value``, ``gradient`` and ``hessian`` (None for order 1).
 
     Examples
     --------
@@ -119,8 +122,8 @@ def taylor_proxy(
     hessian = None
     if order == 2:
         hessian = np.diag(up - 2 * middle + down)
-        for (i, j), four in zip(pairs, crossed.reshape(-1, 4), strict=True):
-            hessian[i, j] = hessian[j, i] = four @ [1, -1, -1, 1] / 4
+        for (i, j), corner_values in zip(pairs, crossed.reshape(-1, 4), strict=True):
+            hessian[i, j] = hessian[j, i] = corner_values @ [1, -1, -1, 1] / 4
         hessian /= np.outer(steps, steps)
     labels = None if names is None else tuple(names)
     return TaylorProxy(

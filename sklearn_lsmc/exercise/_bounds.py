@@ -17,9 +17,18 @@ from ._problem import Checked
 from ._values import ValueFunction, draw_paths, inner_points
 from ._widening import Shocks, choose_widening
 
-#: The regressions have at most this many paths, whose states take at most 256 MB.
-_MOST_FITTING_PATHS, _MOST_STORED = 2**16, 2**25
-_FEWEST_PATHS, _PATHS_A_TASK, _SHOWN_PATHS = 64, 2_048, 2_000
+#: The regressions use at most this many paths, which limits the time of the fit.
+_MOST_FITTING_PATHS = 2**16
+#: The states of those paths hold at most this many numbers (256 MB).
+_MOST_STORED = 2**25
+#: The smallest ``n_paths`` that is accepted, since the fit and its errors need some data.
+_FEWEST_PATHS = 64
+#: The number of paths per parallel task. Larger tasks have less overhead, and smaller ones are
+#: shared more evenly among the workers.
+_PATHS_PER_TASK = 2_048
+#: The decisions of this many paths are kept for plotting, so that the result stays small.
+_SHOWN_PATHS = 2_000
+#: The keys of the separate random streams that are derived from one seed.
 _FITTING, _PRICING, _PILOT = 0, 1, 2
 
 
@@ -30,13 +39,14 @@ class PriceBounds(Stamped):
     Attributes
     ----------
     lower, upper : Estimate
-        The value of the fitted rule, and the dual bound. Their gap measures the fit.
+        The value of the fitted exercise rule, and the dual upper bound. The smaller their gap, the
+        better the fit.
     interval : tuple of float
-        From the low end of the one's interval to the high end of the other's. It holds the true
-        price with at least the chosen confidence.
+        The interval from the lower confidence limit of ``lower`` to the upper confidence limit of
+        ``upper``. It contains the true price with at least the chosen confidence.
     levels, exercised : ndarray of shape (n_dates - 1, n_shown)
-        On some paths, the first feature at each date but the last, and whether the rule would
-        stop there.
+        For a subset of the paths, the first feature at every date except the last, and whether the
+        rule would exercise there. :class:`ExerciseBoundaryDisplay` plots them.
 
     Examples
     --------
@@ -64,27 +74,30 @@ def price_bounds(
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> PriceBounds:
-    """Bracket the price of a right to stop early.
+    """Compute a lower and an upper bound on the price of an option with early exercise.
 
-    A value function is fitted backward on one set of paths. On fresh ones its martingale is a
-    control variate for the lower bound, and gives the dual upper bound. Both hold however poor
-    the fit is; a poor fit only widens their gap.
+    A value function is fitted by backward induction on one set of paths. On a second, independent
+    set, the martingale of that function serves as a control variate for the lower bound, and gives
+    the dual upper bound. Both bounds are valid however poor the fit is. A poor fit only widens the
+    gap between them.
 
-    If few paths would pay, as for an option far out of the money, the paths are spread toward the
-    payoffs by importance sampling. A warning says if too few pay even then.
+    If few paths would have a payoff, as for an option that is far out of the money, importance
+    sampling moves the paths toward the payoffs. A warning is issued if too few paths pay even then.
 
     Parameters
     ----------
     problem : StoppingProblem, BermudanOptionSimulator or SwaptionSimulator
-        What to price. There is no exercise before its first date.
+        The option to price. It cannot be exercised before its first date.
     n_paths : int, default=16384
-        The paths that price it. As many others, up to 65,536, fit the value function.
+        The number of pricing paths. The value function is fitted on the same number of separate
+        paths, up to 65,536.
     n_inner : int, default=64
-        The inner points at each step of each path, ideally a power of two. More lower the upper
-        bound.
+        The number of Sobol points that estimate the conditional mean at each step of each path,
+        ideally a power of two. More points give a tighter upper bound.
     estimator : regressor, default=None
-        The model of the value of holding on. None is a broken line in one feature, and for
-        several a cubic in the first five with broken lines.
+        The regressor that estimates the continuation value. None means a piecewise linear function
+        if there is one feature. With several features, it means a cubic polynomial in the first
+        five, plus linear terms in the others and some piecewise linear terms.
     confidence : float, default=0.95
         The level of the intervals.
     random_state : int, RandomState or Generator, default=None
@@ -97,7 +110,7 @@ def price_bounds(
     Returns
     -------
     PriceBounds
-        With ``lower``, ``upper`` and ``interval``.
+        The bounds ``lower`` and ``upper``, and an ``interval`` for the true price.
 
     Examples
     --------
@@ -120,7 +133,7 @@ def price_bounds(
     paths = draw_paths(checked, starts, rng, widening and widening.for_fitting())
     values = ValueFunction(checked, widening=widening).fit(paths, estimator, rng, verbose)
 
-    blocks = row_blocks(n_paths, _PATHS_A_TASK)
+    blocks = row_blocks(n_paths, _PATHS_PER_TASK)
     tasks = ((index, rows.stop - rows.start) for index, rows in enumerate(blocks))
     shared = values, n_inner, seed
     moments = run_tasks(
@@ -130,7 +143,7 @@ def price_bounds(
     if not upper.value and not upper.std_error:
         warn(
             "No exercise value is positive on any path, so nothing is ever exercised and the "
-            "price is zero. They are what the holder receives: check their sign.",
+            "price is zero. Exercise values are what the holder receives: check their sign.",
             DataWarning,
         )
     elif not do_enough_pay:
@@ -138,7 +151,7 @@ def price_bounds(
             f"Very few of the {n_paths:,} paths pay anything, so the bounds and their standard "
             "errors may be too low. Raise n_paths."
         )
-    # The holder can let the right lapse, so its price is never negative.
+    # The holder need never exercise, so the price cannot be negative.
     interval = max(lower.interval[0], 0.0), max(upper.interval[1], 0.0)
     return PriceBounds(lower, upper, interval, *_decisions(values, paths))
 
@@ -150,7 +163,7 @@ def _price_block(
     index: int,
     size: int,
 ) -> Array:
-    """Return the size, the mean and the variance of each bound's samples on some fresh paths."""
+    """Simulate a block of paths, and return each bound's sample size, mean and variance."""
     rng, problem = stream(seed, _PRICING, index), values.problem
     points, shape = inner_points(n_inner, problem.n_shocks, rng), (size, problem.n_shocks)
     starts = np.tile(problem.initial_state, (size, 1))
@@ -174,7 +187,7 @@ def _estimates(moments: Array, confidence: float) -> list[Estimate]:
 def _decisions(values: ValueFunction, paths: list[Array]) -> tuple[Array, Array]:
     levels, exercised = [], []
     for date, states in enumerate(paths):
-        payoffs, holding = values.choices(date, states[:_SHOWN_PATHS])
+        payoffs, holding = values.payoff_and_continuation(date, states[:_SHOWN_PATHS])
         levels.append(values.problem.features(date, states[:_SHOWN_PATHS])[:, 0])
         exercised.append((payoffs > 0) & (payoffs >= holding))
     return np.array(levels), np.array(exercised)

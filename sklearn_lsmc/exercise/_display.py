@@ -1,4 +1,4 @@
-"""Where a fitted rule stops."""
+"""A plot of the exercise boundary of a fitted rule."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -9,25 +9,28 @@ from .._utils.plotting import get_axes, literal
 from .._utils.typing import Array
 from ._bounds import PriceBounds
 
-_MOST_DOTS = 12_000
+#: About this many points are drawn at most, in total and per date. More would only overlap, and
+#: make the figure slow to draw.
+_MOST_DOTS, _MOST_DOTS_PER_DATE = 12_000, 500
 
 
 @dataclass(eq=False, repr=False)
 class ExerciseBoundaryDisplay:
-    """Simulated states by date, coloured by the rule's decision, and the level that parts them.
+    """A plot of the exercise boundary, with simulated states coloured by the rule's decision.
 
     Parameters
     ----------
     levels, exercised : ndarray of shape (n_dates, n_paths)
         The first feature of each state, and whether the rule stops there.
     feature_name : str, default="First feature"
-        That feature's name.
+        The name of that feature, which labels the vertical axis.
 
     Attributes
     ----------
     boundary_ : ndarray of shape (n_dates,)
-        The level that best parts the decisions; NaN where all are the same. With several
-        features, the true boundary is a surface, and the colours overlap.
+        At each date, the value of the first feature that best separates exercising from holding. It
+        is NaN if all paths make the same decision. With several features, the true boundary is a
+        surface, so the colours overlap.
     ax_, figure_
         The matplotlib axes, and their figure.
 
@@ -47,7 +50,7 @@ class ExerciseBoundaryDisplay:
     def from_bounds(
         cls, bounds: PriceBounds, *, feature_name: str = "First feature", ax: Any = None
     ) -> Self:
-        """Draw the rule behind a lower bound.
+        """Plot the exercise rule that gave the lower bound of :func:`price_bounds`.
 
         Parameters
         ----------
@@ -56,7 +59,7 @@ class ExerciseBoundaryDisplay:
         feature_name : str, default="First feature"
             The name of the problem's first feature.
         ax : matplotlib axes, default=None
-            Where to draw; None makes a figure.
+            The axes to draw on. None creates a new figure.
 
         Returns
         -------
@@ -64,7 +67,10 @@ class ExerciseBoundaryDisplay:
             The drawn display.
         """
         if not len(bounds.levels):
-            raise ValueError("With one date there is no early exercise, and no boundary.")
+            raise ValueError(
+                "These bounds are for a problem with one date, which has no early exercise and no "
+                "boundary to draw. The display needs at least two dates."
+            )
         return cls(bounds.levels, bounds.exercised, feature_name).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -73,7 +79,7 @@ class ExerciseBoundaryDisplay:
         Parameters
         ----------
         ax : matplotlib axes, default=None
-            Where to draw; None makes a figure.
+            The axes to draw on. None creates a new figure.
 
         Returns
         -------
@@ -81,8 +87,8 @@ class ExerciseBoundaryDisplay:
             The display.
         """
         ax, dates = get_axes(ax), np.arange(len(self.levels))
-        self.boundary_ = np.array(list(map(_parting_level, self.levels, self.exercised)))
-        shown = slice(min(_MOST_DOTS // len(dates), 500) + 1)
+        self.boundary_ = np.array(list(map(_separating_level, self.levels, self.exercised)))
+        shown = slice(min(_MOST_DOTS // len(dates), _MOST_DOTS_PER_DATE) + 1)
         levels, stops = self.levels[:, shown], self.exercised[:, shown]
         places = dates[:, None] + np.linspace(-0.3, 0.3, levels.shape[1])
         for chosen, label in ((~stops, "hold"), (stops, "exercise")):
@@ -95,8 +101,8 @@ class ExerciseBoundaryDisplay:
         return self
 
 
-def _parting_level(levels: Array, exercised: Array) -> float:
-    """Return the level that puts the fewest decisions on its wrong side."""
+def _separating_level(levels: Array, exercised: Array) -> float:
+    """Return the threshold that misclassifies the fewest exercise decisions."""
     if exercised.all() or not exercised.any():
         return np.nan
     order = np.argsort(levels)

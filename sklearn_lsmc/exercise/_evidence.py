@@ -1,4 +1,4 @@
-"""Whether a fitted rule's early exercise gains anything, or only follows regression noise."""
+"""A test of whether a fitted rule gains from early exercise, or only follows regression noise."""
 
 import math
 
@@ -6,29 +6,31 @@ import numpy as np
 
 from .._utils.typing import Array
 
-#: With fewer paths than this, nothing could be shown, and the rule is taken as it is.
+#: With fewer paths than this, the test could not detect a gain, so the rule is accepted untested.
 _FEWEST_PATHS = 1_000
-#: Gains are heavy-tailed if about this few paths make up their sum of squares.
-_HEAVY = 50
+#: The gains count as heavy-tailed if at most about this many paths dominate their sum of squares.
+_FEW_DOMINANT_PATHS = 50
 
 
 def gains_from_early_exercise(
     gains: Array, threshold: float, payoffs: Array | None, dates: Array
 ) -> bool:
-    """Tell whether the paths' gains over holding to the end exceed so many standard errors.
+    """Return whether the mean gain over holding to the end exceeds ``threshold`` standard errors.
 
-    The discounted ``payoffs`` of a plain option, and the ``dates`` at which it was exercised, allow
-    a second test where the gains are heavy-tailed.
+    If the gains are heavy-tailed, a second test must pass as well. It needs the discounted
+    ``payoffs`` of an option without other cash flows, and the ``dates`` at which it was exercised.
+    It is skipped if ``payoffs`` is None.
     """
     if len(gains) < _FEWEST_PATHS or threshold <= 0:
         return True
     if _t_statistic(gains) <= threshold:
         return False
     squares = (gains / np.abs(gains).max()) ** 2
-    if payoffs is None or squares.sum() ** 2 / (squares @ squares) > _HEAVY:
+    if payoffs is None or squares.sum() ** 2 / (squares @ squares) > _FEW_DOMINANT_PATHS:
         return True
-    # A sample misses the rare, huge payoffs of holding on, which flatters early exercise. The
-    # change over one date has a far lighter tail, and must be a loss where stopping is right.
+    # A sample tends to miss the rare, huge payoffs from holding, which makes early exercise look
+    # better than it is. The change in the payoff over one date has a far lighter tail. If
+    # exercising is right, waiting for one more date must lose money on average.
     early = np.flatnonzero((dates >= 0) & (dates < payoffs.shape[1] - 1))
     now, later = payoffs[early, dates[early]], np.maximum(payoffs[early, dates[early] + 1], 0.0)
     return _t_statistic((now - later) / (now + np.median(now))) > threshold

@@ -1,4 +1,7 @@
-"""The default model of the value of holding on: a cubic with broken lines, quick to evaluate."""
+"""The default model of the continuation value: a cubic plus piecewise linear terms.
+
+It is designed to be fast to evaluate.
+"""
 
 from dataclasses import dataclass
 
@@ -12,15 +15,27 @@ from ..basis._families import Marginals
 from ..basis._polynomials import PolynomialBasis
 from ..basis._terms import list_terms
 
-#: The cubic is in this many leading features, and the rest enter linearly.
+#: Only this many leading features enter the cubic, which limits its number of terms. The other
+#: features enter linearly.
 _LEADING = 5
-#: The knots of a sole feature; or else of the first, the second, their gap and the payoff.
+#: The number of knots if there is one feature. With several, the numbers of knots in the first
+#: feature, the second, their difference and the payoff. More knots follow the value more closely,
+#: but add noise.
 _SOLE_KNOTS, _KNOTS = 32, (10, 5, 5, 8)
+#: A small sample gets about one term per this many rows, so that it is not overfitted.
 _ROWS_PER_TERM = 20
+#: With more rows than this, the knots span three standard deviations on each side instead of two. A
+#: smaller sample has too few rows so far out.
+_ROWS_FOR_WIDE_KNOTS = 2_000
+#: The design matrix is built for this many rows at a time, which limits its memory.
+_BLOCK = 4_096
+#: The terms are collinear, since every piecewise linear function includes a constant. This tiny
+#: ridge penalty makes the solution unique.
+_RIDGE = 1e-7
 
 
 def _axes(features: Array, payoffs: Array) -> list[Array]:
-    """Return the quantities in which the model may bend."""
+    """Return the variables that get a piecewise linear term."""
     if features.shape[1] == 1:
         return [features[:, 0]]
     return [features[:, 0], features[:, 1], features[:, 0] - features[:, 1], payoffs]
@@ -28,7 +43,7 @@ def _axes(features: Array, payoffs: Array) -> list[Array]:
 
 @dataclass(frozen=True, eq=False)
 class HoldingModel:
-    """A polynomial, plus along each axis a broken line that is given by its points."""
+    """A polynomial plus piecewise linear terms, which ``lines`` holds as knots and heights."""
 
     basis: PolynomialBasis | None
     coef: Array
@@ -47,16 +62,16 @@ class HoldingModel:
         knots = [_knots(axis, count) for axis, count in zip(axes, counts, strict=True)]
         basis = None if n_features == 1 else _polynomials(features, most_terms // 2)
         gram, moments = np.zeros(()), np.zeros(())
-        for rows in row_blocks(len(y), 4_096):
+        for rows in row_blocks(len(y), _BLOCK):
             terms = [_hats(axis[rows], points) for axis, points in zip(axes, knots, strict=True)]
             design = np.vstack(terms if basis is None else [*terms, basis.evaluate(features[rows])])
             gram, moments = gram + design @ design.T, moments + design @ y[rows]
-        root = posterior_root(gram, 1.0, np.full(len(gram), 1e-7), jitter=1e-11)
+        root = posterior_root(gram, 1.0, np.full(len(gram), _RIDGE), jitter=1e-11)
         *heights, coef = np.split(root.T @ (root @ moments), np.cumsum([len(k) for k in knots]))
         return cls(basis, coef, [_extended(*line) for line in zip(knots, heights, strict=True)])
 
     def __call__(self, features: Array, payoffs: Array) -> Array:
-        """Return the value of holding on."""
+        """Return the continuation value."""
         values = 0.0 if self.basis is None else self.basis.combine(features, self.coef)
         for axis, (points, heights) in zip(_axes(features, payoffs), self.lines, strict=True):
             values = values + np.interp(axis, points, heights)
@@ -64,15 +79,16 @@ class HoldingModel:
 
 
 def _knots(values: Array, count: int) -> Array:
-    """Return points at evenly spaced normal scores, of which the outer two only set the slopes."""
-    scores = np.linspace(-3, 3, count + 2) if len(values) > 2_000 else np.linspace(-2, 2, count + 2)
+    """Return knots at evenly spaced normal scores. The outer two only determine the end slopes."""
+    widest = 3 if len(values) > _ROWS_FOR_WIDE_KNOTS else 2
+    scores = np.linspace(-widest, widest, count + 2)
     points = np.quantile(values, ndtr(scores))
     is_new = np.diff(points, prepend=-np.inf) > 1e-9 * np.abs(points).max()
     return points[is_new]
 
 
 def _hats(values: Array, points: Array) -> Array:
-    """Return a row a point: the weight of its height in a line that continues beyond the ends."""
+    """Return the hat functions, one row per knot, extrapolated linearly beyond the outer knots."""
     if len(points) == 1:
         return np.ones((1, len(values)))
     left = (np.searchsorted(points, values) - 1).clip(0, len(points) - 2)

@@ -14,11 +14,12 @@ def backward_induction(
     estimate: Callable[[int, Array], tuple[Array, Array]],
     carry: Callable[[int, Array], Array] | None = None,
 ) -> Exercises:
-    """Go from the last date to the first, and stop each path where that beats holding on.
+    """Go backward through the dates, and exercise where the payoff exceeds the continuation value.
 
     ``estimate(date, cash)`` is given what each path receives after that date. It returns the rows
-    that may stop, and the estimated value of holding on in each. ``carry(date, cash)`` turns what
-    the paths receive from that date on into what they receive after the date before.
+    that may be exercised, and the estimated continuation value of each. ``carry(date, cash)`` moves
+    the cash flows back by one date: it converts what the paths receive from ``date`` onwards into
+    what they receive after the previous date.
     """
     n_paths, n_dates = payoffs.shape
     dates, cash = np.full(n_paths, -1), np.zeros(n_paths)

@@ -25,36 +25,41 @@ from ._induction import backward_induction
 from ._rare import rare_interval
 from ._rule import check_paths, follow_rule, holding_value
 
-#: With fewer paths in the money than this, and fewer than half of all, a date is never exercised.
+#: The rule never exercises at a date where fewer than this many paths, and fewer than half of all
+#: paths, are in the money. A regression on so few would be mostly noise.
 _FEWEST_PATHS = 20
-#: The built-in polynomial has the highest degree up to this that leaves this many paths a term,
-#: and no more than this many terms.
+#: The default polynomial has the highest degree, up to ``_DEGREE``, that leaves enough paths per
+#: term to limit its noise, and few enough terms to keep the fit fast.
 _DEGREE, _PATHS_PER_TERM, _MOST_TERMS = 3, 30, 300
 
 
 class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
     """An exercise rule learned from simulated paths.
 
-    Going backwards through the dates, the cash flow from holding on is regressed on the state,
-    over the paths in the money. A path exercises when its payoff is positive and beats that
-    estimate. Dates with under 20 paths in the money are never exercised.
+    The fit goes backward through the dates. At each one, it estimates the continuation value by
+    regressing the later cash flows on the state, using the paths that are in the money. A path is
+    exercised when its payoff is positive and exceeds that estimate. The rule never exercises at a
+    date where fewer than 20 paths, and fewer than half of all paths, are in the money.
 
-    Where holding on is always right, such a rule still exercises on the regression's noise. So
-    from 1,000 paths on, it must beat holding to the end, or it never exercises early.
+    If early exercise is never optimal, noise in the regression can still make such a rule exercise.
+    With 1,000 paths or more, the rule is therefore kept only if it does significantly better than
+    holding to the last date. Otherwise the policy never exercises early.
 
     Parameters
     ----------
     estimator : regressor, default=None
-        Estimates the value of holding on. None is a cubic, lowered where the paths are few or
-        the state is wide. An :class:`LSMCRegressor` is lowered only where it has too few paths.
+        The regressor that estimates the continuation value. None means a cubic polynomial, whose
+        degree is lowered if there are few paths or many state variables. The degree of a given
+        :class:`LSMCRegressor` is lowered only at dates that have too few paths to fit it.
     min_evidence : float, default=3.0
-        The standard errors by which the rule must beat holding to the end, on the fitting paths.
-        1 suits Sobol paths, and 0 keeps any rule.
+        The number of standard errors by which the rule must beat holding to the last date, on the
+        fitting paths. Use 1 for Sobol paths, or 0 to keep any rule.
 
     Attributes
     ----------
     continuation_models_ : list of length n_dates
-        Each date's fitted regressor. None at the last date, and where the rule is to hold.
+        The fitted regressor of each date. It is None at the last date, and at dates where the rule
+        never exercises.
     exercise_probability_ : ndarray of shape (n_dates,)
         The share of the fitting paths that exercise at each date.
 
@@ -82,10 +87,10 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
         Parameters
         ----------
         states : array-like of shape (n_paths, n_dates, n_features) or (n_paths, n_dates)
-            What is known at each exercise date. If discounting is random, include the discount
-            factor, or features discounted like the payoffs.
+            The state variables at each exercise date. If discounting is stochastic, include the
+            discount factor, or use features that are discounted in the same way as the payoffs.
         payoffs : array-like of shape (n_paths, n_dates)
-            What exercising pays, discounted to time 0.
+            The payoff from exercising at each date, discounted to time 0.
 
         Returns
         -------
@@ -139,7 +144,7 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
         Returns
         -------
         ndarray of int, of shape (n_paths,)
-            The index of the date, or -1 for never.
+            The index of the date, or -1 if the path is never exercised.
         """
         states, payoffs = self._check_new(states, payoffs)
         return follow_rule(self.continuation_models_, states, payoffs).dates
@@ -155,7 +160,7 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
         Returns
         -------
         ndarray of shape (n_paths,)
-            The payoff at exercise, discounted to time 0; zero for never.
+            The payoff at exercise, discounted to time 0. It is zero if the path is never exercised.
         """
         states, payoffs = self._check_new(states, payoffs)
         return follow_rule(self.continuation_models_, states, payoffs).cash
@@ -163,16 +168,18 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
     def price(self, states: Data, payoffs: Data, *, confidence: float = 0.95) -> Estimate:
         """Return the mean cash flow, with its standard error.
 
-        On fresh paths this estimates a lower bound, as no rule beats the best one. On the fitting
-        paths, the rule has seen the future. There is no exercise before the first date.
+        On new paths, this estimates a lower bound on the price, because no rule beats the optimal
+        one. On the fitting paths it is biased upward, because the rule was fitted to their future
+        cash flows. The option cannot be exercised before the first date.
 
-        If few paths pay, the interval reaches further up than down. If none does, it has no upper
-        end, because the paths say nothing about the size of a payoff.
+        If few paths have a payoff, the interval extends further above the estimate than below it.
+        If none does, the interval has no upper limit, because the paths say nothing about the size
+        of a payoff.
 
         Parameters
         ----------
         states, payoffs
-            As in :meth:`fit`, from fresh, independent paths.
+            As in :meth:`fit`, but from new, independent paths.
         confidence : float, default=0.95
             The level of the interval.
 
@@ -187,7 +194,7 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
         error = float(cash.std(ddof=1)) / math.sqrt(len(cash)) if len(cash) > 1 else math.inf
         omits = "the loss from an imperfect rule"
         if _fingerprint(payoffs) == self._fingerprint:
-            omits += ", and its foresight of these, its own fitting paths"
+            omits += ", and the upward bias from pricing the rule on its own fitting paths"
         estimate = from_sources(
             float(cash.mean()),
             {"paths": error},
@@ -205,14 +212,14 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
         return tags
 
     def _model_for(self, n_paths: int, n_features: int) -> Any:
-        """Return the regressor that this many paths support, or None to hold."""
+        """Return a regressor that can be fitted to this many paths, or None if they are too few."""
         if self.estimator is not None and type(self.estimator) is not LSMCRegressor:
             return self.estimator if n_paths > n_features + 1 else None
         if self.estimator is None:
-            # One state variable keeps the classic quadratic for as long as it is determined.
+            # With one state variable, keep at least the classic quadratic if it can be determined.
             degree, lowest = _DEGREE, 2 if n_features == 1 else 1
-            most = min(n_paths / _PATHS_PER_TERM, _MOST_TERMS)
-            while degree > lowest and math.comb(n_features + degree, degree) > most:
+            most_terms = min(n_paths / _PATHS_PER_TERM, _MOST_TERMS)
+            while degree > lowest and math.comb(n_features + degree, degree) > most_terms:
                 degree -= 1
             model = LSMCRegressor(degree)
         else:
@@ -231,7 +238,7 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
             raise ValueError(
                 f"The policy was fitted on {len(self.continuation_models_)} dates and "
                 f"{self.n_features_in_} state variables; got {states.shape[1]} and "
-                f"{states.shape[2]}."
+                f"{states.shape[2]}. Give paths with the same dates and variables as in fit."
             )
         return states, payoffs
 

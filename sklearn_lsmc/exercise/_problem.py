@@ -1,4 +1,4 @@
-"""An optimal stopping problem as pure functions, and checked calls of them."""
+"""The base class of optimal stopping problems, and a wrapper that checks their results."""
 
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
@@ -11,10 +11,12 @@ from .._validation.parameters import check_integer, check_numbers
 
 
 class StoppingProblem(ABC):
-    """A Markov state that moves from date to date, and what stopping pays.
+    """Base class for an optimal stopping problem, to be priced by :func:`price_bounds`.
 
-    The holder may stop at any date, or never, which pays nothing. Date 0 follows today. The
-    methods must not change their arguments.
+    A subclass defines the three attributes below, how a Markov state moves from one date to the
+    next (:meth:`step`), and the payoff from stopping (:meth:`exercise_value`). The holder may stop
+    at any date, or never stop and receive nothing. Date 0 is the first exercise date after today.
+    The methods must not modify their arguments.
 
     Attributes
     ----------
@@ -23,7 +25,8 @@ class StoppingProblem(ABC):
     n_dates : int
         The number of exercise dates.
     n_step_shocks : int
-        How many independent standard normal shocks a step takes, the most important first.
+        The number of independent standard normal shocks per step. Use the first shocks for what
+        matters most.
 
     Examples
     --------
@@ -74,7 +77,8 @@ class StoppingProblem(ABC):
         date : int
             From 0 to ``n_dates - 1``.
         states : ndarray of shape (n_paths, n_state_variables)
-            The states at that date. If discounting is random, they hold the discount factor.
+            The states at that date. If discounting is stochastic, they must include the discount
+            factor.
 
         Returns
         -------
@@ -83,7 +87,9 @@ class StoppingProblem(ABC):
         """
 
     def features(self, date: int, states: Array) -> Array:
-        """Return what the value of holding on is regressed on; by default, the states.
+        """Return the features on which the continuation value is regressed.
+
+        By default, they are the states themselves.
 
         Parameters
         ----------
@@ -93,13 +99,14 @@ class StoppingProblem(ABC):
         Returns
         -------
         ndarray of shape (n_paths, n_features)
-            The most important first. Where assets are alike, sort them.
+            The features, with the most important first. If several assets are interchangeable, sort
+            their prices.
         """
         return states
 
 
 class Checked:
-    """A problem whose every result is checked, with errors that name the method and the date."""
+    """A wrapper that checks every result of a problem. Its errors name the method and the date."""
 
     def __init__(self, problem: Any) -> None:
         if not isinstance(problem, StoppingProblem):
@@ -121,7 +128,7 @@ class Checked:
         return self._checked("step", date, self.problem.step(date, states, z), states.shape)
 
     def payoffs(self, date: int, states: Array) -> Array:
-        """Return what stopping pays, or zero where letting the right lapse is better."""
+        """Return the payoff from stopping, floored at zero as the holder need not exercise."""
         result = self.problem.exercise_value(date, _read_only(states))
         return np.maximum(self._checked("exercise_value", date, result, (len(states),)), 0.0)
 

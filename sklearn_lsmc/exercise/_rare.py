@@ -7,19 +7,22 @@ from scipy import stats
 
 from .._utils.typing import Array
 
-#: With this many paying paths, Student's interval holds within about a point of its level. Above
-#: the share, their number is no longer close to a Poisson count.
-_ENOUGH_PAYING, _RARE_SHARE = 100, 0.1
-#: A few payoffs show little of their spread. So it is pooled with that of this many exponential
-#: ones, which is how an option's payoffs are distributed far out of the money.
+#: With this many paying paths, Student's interval has a coverage within about one percentage point
+#: of its nominal level.
+_ENOUGH_PAYING = 100
+#: If more than this share of the paths pay, their number is not close to a Poisson count.
+_RARE_SHARE = 0.1
+#: A few payoffs say little about their own variance, so it is pooled with that of this many
+#: exponential payoffs. Far out of the money, an option's payoffs are roughly exponential.
 _PRIOR_PAYOFFS = 2
 
 
 def rare_interval(cash: Array, confidence: float) -> tuple[float, float] | None:
     """Return an interval for the mean if few paths pay, and otherwise None.
 
-    The mean is the rate of paying times the mean payoff. The rate has Jeffreys' posterior for a
-    Poisson count, and the mean payoff an inverse gamma one, so their product is a scaled F.
+    The mean is the frequency of a payoff times the mean size of a payoff. The frequency has
+    Jeffreys' posterior for a Poisson count, and the mean size has an inverse gamma posterior. Their
+    product therefore has a scaled F distribution.
     """
     paid = cash[cash > 0]
     count = len(paid)

@@ -12,21 +12,21 @@ from ..regressors import LSMCRegressor
 
 
 class Exercises(NamedTuple):
-    """Each path's exercise date, or -1 for never, and what it receives."""
+    """Each path's exercise date (-1 if it is never exercised), and the cash flow it receives."""
 
     dates: Array
     cash: Array
 
 
 def holding_value(model: Any, X: Array) -> Array:
-    """Return a continuation model's estimate in states that are already checked."""
+    """Return the estimated continuation value in states that have already been validated."""
     if type(model) is LSMCRegressor:
         return model.evaluate(X)
     return quiet_values(model, X, "the estimator")
 
 
 def follow_rule(models: list[Any], states: Array, payoffs: Array) -> Exercises:
-    """Exercise each path at the first date where its payoff is positive and beats holding on."""
+    """Exercise each path once its payoff is positive and exceeds the continuation value."""
     n_paths, n_dates = payoffs.shape
     dates, cash = np.full(n_paths, -1), np.zeros(n_paths)
     alive = np.ones(n_paths, dtype=bool)
@@ -56,7 +56,7 @@ def finite_array(given: Data, name: str) -> Array:
 
 
 def check_paths(states: Data, payoffs: Data) -> tuple[Array, Array]:
-    """Return finite states of three dimensions, and payoffs that match them."""
+    """Validate the paths, and return three-dimensional states and the matching payoffs."""
     states, payoffs = finite_array(states, "states"), finite_array(payoffs, "payoffs")
     if payoffs.ndim != 2 or states.ndim > 3 or states.shape[:2] != payoffs.shape or not states.size:
         raise ValueError(

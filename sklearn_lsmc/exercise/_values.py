@@ -1,4 +1,8 @@
-"""A value function, fitted to one-step means, and the martingale that it gives."""
+"""A value function that is fitted to one-step conditional means, and the martingale it defines.
+
+The conditional mean of the next date's value is estimated by taking one step from the same state
+with several Sobol shocks, which are called inner points.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,9 +20,10 @@ from ._holding import HoldingModel
 from ._problem import Checked
 from ._widening import Shocks, Widening
 
-#: The inner points of each regression target.
+#: The number of inner points that are averaged for each regression target. More would give less
+#: noisy targets, but a slower fit.
 _FITTING_POINTS = 16
-#: A problem sees about this many states at a time, so that they stay in cache.
+#: A problem receives about this many states per call, so that they stay in the cache.
 STATES_AT_ONCE = 2**13
 
 
@@ -28,7 +33,7 @@ def inner_points(n_points: int, n_shocks: int, rng: np.random.Generator) -> Arra
 
 
 class Walk(NamedTuple):
-    """For each path, payoff less martingale: where the rule stops, and where it is largest."""
+    """Each path's payoff minus martingale, at the rule's stopping date and at its maximum."""
 
     lower: Array
     upper: Array
@@ -36,7 +41,7 @@ class Walk(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Learner:
-    """A scikit-learn regressor, called as a ``HoldingModel`` is."""
+    """A fitted scikit-learn regressor with the interface of a ``HoldingModel``."""
 
     fitted: Any
 
@@ -46,7 +51,7 @@ class _Learner:
 
 @dataclass(eq=False)
 class ValueFunction:
-    """The larger of the payoff and the fitted value of holding on, at each date."""
+    """The larger of the payoff and the fitted continuation value, at each date."""
 
     problem: Checked
     models: dict[int, Callable[[Array, Array], Array]] = field(default_factory=dict)
@@ -55,7 +60,7 @@ class ValueFunction:
     def fit(
         self, paths: list[Array], estimator: Any, rng: np.random.Generator, verbose: bool = False
     ) -> "ValueFunction":
-        """Go backward, regressing the mean of the next date's value on each path's state."""
+        """Go backward through the dates, regressing the next date's mean value on the features."""
         points = inner_points(_FITTING_POINTS, self.problem.n_shocks, rng)
         dates = range(self.problem.n_dates - 2, -1, -1)
         with single_thread():
@@ -73,15 +78,15 @@ class ValueFunction:
                     self.models[date] = _Learner(fitted)
         return self
 
-    def choices(self, date: int, states: Array) -> tuple[Array, Array]:
-        """Return the payoff, and the value of holding on."""
+    def payoff_and_continuation(self, date: int, states: Array) -> tuple[Array, Array]:
+        """Return the payoff and the continuation value."""
         payoffs = self.problem.payoffs(date, states)
         if date not in self.models:
             return payoffs, np.zeros(len(states))
         return payoffs, self.models[date](self.problem.features(date, states), payoffs)
 
     def next_mean(self, date: int, earlier: Array, points: Array, shifts: Array) -> Array:
-        """Estimate the value at ``date``, without bias, from the states one date before."""
+        """Return an unbiased estimate of the mean value at ``date``, given the previous states."""
         means, size = np.empty(len(earlier)), 2 * len(points)
         for rows in row_blocks(len(earlier), max(STATES_AT_ONCE // size, 1)):
             uniforms = points + shifts[rows, None]
@@ -91,7 +96,7 @@ class ValueFunction:
             if self.widening is None:
                 means[rows] = self._next_values(date, earlier[rows], z).mean(axis=1)
                 continue
-            # Weighting only the change from a step without a shock adds far less noise.
+            # Weight only the difference from a step with zero shocks, which adds far less noise.
             z, weights = self.widening.stretched(z)
             centre = self._next_values(date, earlier[rows], np.zeros_like(z[::size]))
             changes = self._next_values(date, earlier[rows], z) - centre
@@ -101,7 +106,7 @@ class ValueFunction:
     def _next_values(self, date: int, earlier: Array, z: Array) -> Array:
         """Return one row per earlier state, with the value after each of its shocks."""
         states = self.problem.step(date, earlier.repeat(len(z) // len(earlier), axis=0), z)
-        return np.maximum(*self.choices(date, states)).reshape(len(earlier), -1)
+        return np.maximum(*self.payoff_and_continuation(date, states)).reshape(len(earlier), -1)
 
     def walk(
         self,
@@ -111,9 +116,10 @@ class ValueFunction:
         *,
         dual: bool,
     ) -> Walk:
-        """Follow fresh paths, with each date's shocks and inner shifts from ``draw``.
+        """Simulate new paths, and return their samples of the lower and the upper bound.
 
-        Unless ``dual``, a path ends where the rule stops, and ``upper`` means nothing.
+        ``draw(date)`` returns that date's shocks and the random shifts of its inner points. If
+        ``dual`` is False, each path ends where the rule stops, and ``upper`` must not be used.
         """
         lower, martingale = np.zeros((2, len(starts)))
         upper = np.full(len(starts), -np.inf)
@@ -122,7 +128,7 @@ class ValueFunction:
             z, shifts = draw(date)
             expected = self.next_mean(date, states, points, shifts[rows])
             states = self.problem.step(date, states.copy(), z[rows])
-            payoffs, holding = self.choices(date, states)
+            payoffs, holding = self.payoff_and_continuation(date, states)
             martingale[rows] += np.maximum(payoffs, holding) - expected
             hedged, is_last = payoffs - martingale[rows], date == self.problem.n_dates - 1
             may_stop = (payoffs > 0) | is_last
@@ -139,7 +145,7 @@ class ValueFunction:
 def draw_paths(
     problem: Checked, starts: Array, rng: np.random.Generator, widening: Widening | None = None
 ) -> list[Array]:
-    """Return the states at each date but the last, which no regression needs."""
+    """Return the states at every date except the last, where no regression is needed."""
     paths, shocks = [starts], Shocks(widening, (len(starts), problem.n_shocks), rng)
     for date in range(problem.n_dates - 1):
         paths.append(problem.step(date, paths[-1].copy(), shocks.draw()))

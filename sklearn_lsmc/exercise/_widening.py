@@ -1,9 +1,9 @@
-"""Importance sampling for a right that pays on few paths.
+"""Importance sampling for an option that pays on few paths.
 
-If a handful of paths carry the price, most samples miss the largest of them. Their mean and their
-standard error are then both too low. So half of the paths get a random drift, which spreads them
-further in the directions that pay, and every path is weighted by its likelihood ratio. The
-inner points of each step are spread in the same directions.
+If a handful of paths account for the price, most samples miss the largest payoffs. Both the mean
+and the standard error are then too low. The remedy is to widen the distribution of the shocks. Half
+of the paths get a random drift in the directions that lead to a payoff, and every path is weighted
+by its likelihood ratio. The inner points of each step are widened in the same directions.
 """
 
 import math
@@ -15,20 +15,23 @@ from scipy.special import expit, logit
 from .._utils.typing import Array
 from ._problem import Checked
 
-#: A pilot of this many paths measures a share of 1% to within about a quarter.
+#: A pilot run of this many paths estimates a share of 1% with a relative error of about a quarter.
 _PILOT_PATHS = 4_096
-#: Plain intervals start to fail when fewer paths than this carry the price. Above the share, the
-#: paths are simply few, and spreading them gains nothing.
-_ENOUGH_PATHS, _COMMON_SHARE = 60, 0.05
-#: If fewer than this carry it even after widening, the standard errors are not to be trusted.
+#: Ordinary intervals start to fail when the effective number of paying paths is below this.
+_ENOUGH_PATHS = 60
+#: If at least this share of the paths pay, the sample is merely small, and widening gains nothing.
+_COMMON_SHARE = 0.05
+#: If the effective number is below this even after widening, the standard errors are unreliable.
 _TOO_FEW_PATHS = 10
-#: The pilot searches with these variances of the total shock, until this many of its paths pay.
-#: The last one reaches payoffs that have a probability of about 1e-15.
+#: The search tries these variances of the total shock in turn, until this many pilot paths pay. The
+#: last variance reaches payoffs that have a probability of about 1e-15.
 _SEARCH_VARIANCES, _FEWEST_PAYING = (4.0, 16.0), 30
-#: A direction is widened if its variance on the paying paths is above this, which noise seldom is.
+#: A direction is widened if its variance on the paying paths exceeds this. Sampling noise alone
+#: seldom makes it so large.
 _LEAST_VARIANCE = 2.0
-#: The directions are estimated once for each of these powers of the gains, on paths from the last
-#: estimate. The early weights are very uneven, and a low power keeps a few from deciding alone.
+#: The directions are estimated once for each of these powers of the weighted payoffs, each time on
+#: paths drawn from the previous estimate. The early weights are very uneven, and a low power keeps
+#: a few paths from dominating.
 _POWERS = 0.25, 0.5, 1.0
 
 
@@ -42,22 +45,22 @@ class Widening:
     directions: Array
     variances: Array
     n_dates: int
-    #: The share of the paths that are left as they are. It limits the weights to its inverse.
+    #: The share of the paths that get no drift. No weight can exceed one over this share.
     plain_share: float = 0.5
 
     def for_fitting(self) -> "Widening":
-        """Return a widening of every path, which spreads a regression's knots evenly."""
+        """Return a copy that widens every path, so that a regression's knots are spread evenly."""
         return replace(self, plain_share=0.0)
 
     def drifts(self, n_paths: int, rng: np.random.Generator) -> Array:
-        """Return what each path adds to its shocks at every date."""
+        """Return the drift that each path adds to its shocks at every date."""
         sizes = rng.standard_normal((n_paths, len(self.variances)))
         is_widened = rng.random((n_paths, 1)) >= self.plain_share
         sizes *= np.sqrt((self.variances - 1) / self.n_dates) * is_widened
         return sizes @ self.directions.T
 
     def stretched(self, z: Array) -> tuple[Array, Array]:
-        """Return one date's normal shocks, as spread out as a widened path's, and their weights."""
+        """Scale one date's shocks to a widened path's variance, and return them with weights."""
         scales = np.sqrt(1 + (self.variances - 1) / self.n_dates)
         along = z @ self.directions
         weights = scales.prod() * np.exp(along**2 @ (1 - scales**2) / 2)
@@ -95,7 +98,7 @@ class Shocks:
         """Return samples whose plain mean and variance are those of the weighted estimate."""
         if self.widening is None:
             return samples
-        # Only the deviations are weighted, as the martingale has made them far smaller.
+        # Weight only the deviations from the mean, which the martingale has made very small.
         weights = self.weights()
         mean = np.average(samples, weights=weights)
         return mean + weights * (samples - mean)
@@ -104,9 +107,12 @@ class Shocks:
 def choose_widening(
     problem: Checked, n_paths: int, rng: np.random.Generator
 ) -> tuple[Widening | None, bool]:
-    """Return a widening if few of ``n_paths`` plain paths would pay, and whether enough do then."""
-    gains, _ = _pilot(problem, None, rng)
-    plain_share = _carrying_share(gains)
+    """Return a widening, and whether enough of the ``n_paths`` paths will have a payoff.
+
+    The widening is None if ordinary paths pay often enough, or if widening does not help.
+    """
+    weighted_payoffs, _ = _pilot(problem, None, rng)
+    plain_share = _effective_share(weighted_payoffs)
     if plain_share >= min(_ENOUGH_PATHS / n_paths, _COMMON_SHARE):
         return None, True
     try:
@@ -120,24 +126,25 @@ def choose_widening(
 
 
 def _search(problem: Checked, rng: np.random.Generator) -> tuple[Widening | None, float]:
-    """Fit a widening by the cross-entropy method, and return it with its carrying share."""
+    """Fit a widening by the cross-entropy method, and return it with its effective share."""
     for variance in _SEARCH_VARIANCES:
         variances = np.full(problem.n_shocks, variance)
         widening = Widening(np.eye(problem.n_shocks), variances, problem.n_dates)
-        gains, totals = _pilot(problem, widening, rng)
-        if np.count_nonzero(gains) >= _FEWEST_PAYING:
+        weighted_payoffs, totals = _pilot(problem, widening, rng)
+        if np.count_nonzero(weighted_payoffs) >= _FEWEST_PAYING:
             break
     for power in _POWERS:
-        if not gains.any():
+        if not weighted_payoffs.any():
             return None, 0.0
-        shares = gains**power / np.sum(gains**power)
+        shares = weighted_payoffs**power / np.sum(weighted_payoffs**power)
         variances, directions = np.linalg.eigh((totals.T * shares) @ totals)
         kept = variances > _LEAST_VARIANCE
         variances = variances[kept].clip(max=_SEARCH_VARIANCES[-1])
         widening = Widening(directions[:, kept], variances, problem.n_dates)
-        gains, totals = _pilot(problem, widening, rng)
-    # One heavy path would swamp the share, although the inner points average over such paths.
-    return widening, _carrying_share(np.sqrt(gains))
+        weighted_payoffs, totals = _pilot(problem, widening, rng)
+    # The square root keeps one heavily weighted path from dominating the share. Such a path does
+    # little harm, because the inner points average over it.
+    return widening, _effective_share(np.sqrt(weighted_payoffs))
 
 
 def _pilot(
@@ -152,9 +159,9 @@ def _pilot(
     return best * shocks.weights(), shocks.sums / math.sqrt(problem.n_dates)
 
 
-def _carrying_share(gains: Array) -> float:
-    """Return the share of the paths that, with equal gains, would measure the mean as well."""
-    if not gains.any():
+def _effective_share(weighted_payoffs: Array) -> float:
+    """Return the effective sample size of the weighted payoffs, as a share of all paths."""
+    if not weighted_payoffs.any():
         return 0.0
-    scaled = gains / gains.max()
+    scaled = weighted_payoffs / weighted_payoffs.max()
     return float(scaled.mean() ** 2 / np.mean(scaled**2))

@@ -84,10 +84,10 @@ def regression_error(measure, n_rows, noise):
     return np.hypot(by_intercept, by_slope) * noise / np.sqrt(n_rows)
 
 
-def assert_interval(estimate, confidence, law):
-    """The interval is the central one of the law, scaled by the standard error."""
+def assert_interval(estimate, confidence, distribution):
+    """Check that the interval is the distribution's central one, scaled by the standard error."""
     margins = np.subtract(estimate.interval, estimate.value)
-    assert_allclose(margins, np.multiply(law.interval(confidence), estimate.std_error))
+    assert_allclose(margins, np.multiply(distribution.interval(confidence), estimate.std_error))
     assert estimate.confidence == confidence
     assert f"{confidence:.0%} interval" in repr(estimate)
 
@@ -145,7 +145,7 @@ def test_bootstrap_refits_keep_each_rows_weight(rng):
     y = np.where(weights > 0, X[:, 0], rng.normal(size=400))
     options = {"n_resamples": 5, "sample_weight": weights, "random_state": 0}
     estimate = bootstrap_risk(LSMCRegressor(1), X, y, X, UPPER[0], **options)
-    # The rows that count lie on a line, so every refit finds that line.
+    # The rows with a positive weight lie on a line, so every refit finds that line.
     assert estimate.value == pytest.approx(np.sort(X[:, 0])[359])
     assert estimate.sources["regression"] < 1e-12
 
@@ -161,7 +161,7 @@ def test_bootstrap_refits_see_ordered_rows_and_give_their_sample_deviation(rng):
     X, y = np.arange(200.0)[:, None], rng.normal(size=200)
     estimate = bootstrap_risk(Recording(0), X, y, X, UPPER[0], n_resamples=3, random_state=0)
     refits = seen[1:]
-    # In order, a row's copies share a fold of any inner cross-validation.
+    # Sorted rows keep the copies of a row in the same fold of any inner cross-validation.
     assert all((np.diff(rows) >= 0).all() for rows, _ in refits)
     # A constant proxy's figure is the mean response.
     means = [responses.mean() for _, responses in refits]
@@ -184,7 +184,7 @@ def test_the_interval_of_a_probability_stays_between_zero_and_one(threshold):
         assert low < high
 
 
-def test_a_quantile_on_a_plateau_is_certain_and_no_thin_tail():
+def test_a_quantile_on_a_plateau_has_no_error_and_gives_no_warning():
     class Capped(Normal):
         def inner(self, X, z):
             return np.minimum(X[:, 0], 0.5)
@@ -214,7 +214,8 @@ def test_importance_standard_error(measure):
         seen.append(X[:, 0].copy())
         return X[:, 0]
 
-    # One run's error comes from 32 batches and is itself 13% noise, so take several.
+    # One run's standard error comes from 32 batches and is itself uncertain by 13%, so average
+    # several runs.
     for seed in range(16):
         seen.clear()
         options = {"n_samples": n_samples, "sampler": "random", "random_state": seed}
@@ -256,7 +257,8 @@ def test_a_price_interval_stops_at_zero():
 def test_backtest_has_clopper_and_pearsons_interval(count, confidence):
     realised = np.arange(250) < count
     low, high = backtest(0.5, realised, ValueAtRisk(0.95), confidence=confidence).interval
-    # At either end, a count as extreme as this one has just the probability left for that side.
+    # At each end of the interval, a count at least this extreme has probability (1 - confidence) /
+    # 2.
     assert stats.binom.sf(count - 1, 250, low) == pytest.approx((1 - confidence) / 2)
     assert stats.binom.cdf(count, 250, high) == pytest.approx((1 - confidence) / 2)
 

@@ -20,7 +20,7 @@ from sklearn_lsmc.estimation import posterior_risk
 
 
 class Shifted:
-    """The first factor, up to a normal shift of deviation 0.1 and a fixed one in the draws."""
+    """Predicts the first factor. Its draws add a normal shift with mean ``offset`` and sd 0.1."""
 
     def __init__(self, offset=0.0):
         self.offset = offset

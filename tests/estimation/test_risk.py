@@ -18,7 +18,7 @@ from sklearn_lsmc.simulators import HestonSimulator, PutSimulator, Simulator
 
 
 class Normal(Simulator):
-    """The value is standard normal, and a cash flow adds noise of deviation two."""
+    """The value is standard normal, and a cash flow adds noise with a standard deviation of 2."""
 
     feature_names, tail = ("a", "b"), "upper"
     n_outer_shocks, n_inner_shocks = 2, 1
@@ -85,7 +85,7 @@ def test_bootstrap(measure):
     assert_calibrated(runs, closed_form(measure))
 
 
-#: Each kind of measure meets both samplers, one in each tail.
+#: Each kind of measure is tested with both samplers, one in each tail.
 SAMPLERS = ["random", "sobol", "random", "sobol", "sobol", "random", "sobol", "random"]
 
 
@@ -203,7 +203,7 @@ def test_bad_arguments_are_named():
     for call, message in [
         (lambda: nested_risk(Normal, var, 1_000), "Simulator instance"),
         (lambda: nested_risk(Normal(), 0.9, 1_000), "measure must be"),
-        (lambda: nested_risk(Normal(), var, 100, n_inner=80), "under two scenarios"),
+        (lambda: nested_risk(Normal(), var, 100, n_inner=80), "fewer than two scenarios"),
         (lambda: nested_risk(Normal(), var, 1_000, confidence=95), "write 0.95"),
         (lambda: importance_risk("proxy", Normal(), var), "proxy must be"),
         (lambda: importance_risk(lambda X: X, Normal(), var), "one column"),

@@ -13,7 +13,9 @@ from sklearn_lsmc.simulators import BermudanOptionSimulator, SwaptionSimulator
 BENCHMARKS = Path(__file__).parents[2] / "examples" / "benchmarks"
 tree_values = runpy.run_path(str(BENCHMARKS / "_trees.py"))["tree_values"]
 PUT = BermudanOptionSimulator(n_dates=5)
-WILD_CALL = BermudanOptionSimulator("max_call", n_assets=1, dividend=0, volatility=0.8, n_dates=12)
+VOLATILE_CALL = BermudanOptionSimulator(
+    "max_call", n_assets=1, dividend=0, volatility=0.8, n_dates=12
+)
 
 
 class Offers(StoppingProblem):
@@ -31,10 +33,10 @@ class Offers(StoppingProblem):
 
 @pytest.mark.parametrize(
     "option",
-    [PUT, WILD_CALL, BermudanOptionSimulator(strike=[36, 42, 38], n_dates=3)],
+    [PUT, VOLATILE_CALL, BermudanOptionSimulator(strike=[36, 42, 38], n_dates=3)],
     ids=["put", "call", "strikes"],
 )
-def test_tight_bounds_hold_a_trees_value(option):
+def test_tight_bounds_contain_the_value_from_a_tree(option):
     price = tree_values(option)[0]
     bounds = price_bounds(option, n_paths=4_096, confidence=0.999, random_state=0)
     assert bounds.interval[0] < price < bounds.interval[1] < bounds.interval[0] + 0.02 * price
@@ -51,8 +53,8 @@ def test_the_errors_are_the_spread_over_runs():
     assert uppers[:, 0].std() == pytest.approx(uppers[:, 1].mean(), rel=0.13)
 
 
-class RemoteCall(StoppingProblem):
-    """A call on a Brownian motion. Holding on is always right, so Bachelier's formula prices it."""
+class FarOutOfTheMoneyCall(StoppingProblem):
+    """A call on a Brownian motion. It is never exercised early, so it has Bachelier's price."""
 
     initial_state, n_dates, n_step_shocks = [0.0], 2, 1
 
@@ -68,7 +70,7 @@ class RemoteCall(StoppingProblem):
 
 
 def test_intervals_hold_when_one_path_in_ten_thousand_pays():
-    call = RemoteCall(3.7)
+    call = FarOutOfTheMoneyCall(3.7)
     runs = [price_bounds(call, n_paths=4_096, n_inner=4, random_state=seed) for seed in range(250)]
     # An interval that just reaches the price has a score of 1.96. The scores' root mean square is
     # 1 +/- 0.045 for exact intervals, and 1.25 for ones that are a fifth too narrow.
@@ -87,7 +89,7 @@ def test_a_put_far_out_of_the_money_is_priced_closely():
 
 
 def test_a_rare_payoff_that_cannot_be_reached_warns():
-    call = RemoteCall(3.7)
+    call = FarOutOfTheMoneyCall(3.7)
     call.step = lambda date, states, z: np.where(np.abs(z) < 7, states + z / np.sqrt(2), np.nan)
     with pytest.warns(UserWarning, match="Very few of the 1,024 paths pay"):
         price_bounds(call, n_paths=1_024, random_state=0)
@@ -156,14 +158,14 @@ def test_payoffs_of_the_wrong_sign_and_a_class_for_a_problem():
         price_bounds(Offers)
 
 
-def test_the_boundary_is_the_value_of_going_on(scratch):
+def test_the_boundary_is_the_continuation_value(scratch):
     display = ExerciseBoundaryDisplay.from_bounds(price_bounds(Offers(), random_state=0))
     np.testing.assert_allclose(display.boundary_, [0.6297, 0.3989], atol=0.02)
 
 
 def test_no_rule_exercises_where_holding_is_always_right():
-    assert WILD_CALL.initial_value == pytest.approx(54.80, abs=0.005)
-    paths = WILD_CALL.sample_paths(20_000, random_state=0)
+    assert VOLATILE_CALL.initial_value == pytest.approx(54.80, abs=0.005)
+    paths = VOLATILE_CALL.sample_paths(20_000, random_state=0)
     assert not LongstaffSchwartzPolicy().fit(*paths).exercise_probability_[:-1].any()
     assert LongstaffSchwartzPolicy(min_evidence=0).fit(*paths).exercise_probability_[:-1].any()
 
@@ -186,6 +188,6 @@ def test_the_control_keeps_the_mean_and_removes_the_noise(make):
     plain, controlled = make(policy_paths=8_192), make(policy_paths=8_192, control=True)
     X, options = plain.sample_scenarios(3, random_state=0), {"return_std": True, "random_state": 0}
     values, errors = plain.sample_values(X, n_inner=40_000, **options)
-    quiet, small = controlled.sample_values(X, n_inner=400, **options)
-    assert np.all(np.abs(quiet - values) < 3 * np.hypot(errors, small))
-    assert np.all(small < 2 * errors)
+    controlled_values, controlled_errors = controlled.sample_values(X, n_inner=400, **options)
+    assert np.all(np.abs(controlled_values - values) < 3 * np.hypot(errors, controlled_errors))
+    assert np.all(controlled_errors < 2 * errors)

@@ -56,7 +56,7 @@ def test_any_regressor_learns_the_rule(estimator):
 
 @pytest.mark.parametrize("estimator", [None, LSMCRegressor(6), LassoLSMCRegressor()])
 @pytest.mark.parametrize("n_in_the_money", [0, 1, 4])
-def test_dates_with_hardly_a_path_in_the_money_are_held(estimator, n_in_the_money, rng):
+def test_no_exercise_at_dates_with_very_few_paths_in_the_money(estimator, n_in_the_money, rng):
     states, payoffs = rng.normal(size=(500, 2, 3)), np.zeros((500, 2))
     payoffs[:n_in_the_money, 0], payoffs[250:, 1] = 0.1, 1.0
     policy = Policy(estimator).fit(states, payoffs)
@@ -87,7 +87,7 @@ def test_bad_paths_are_named():
         Policy().fit(states, payoffs)
 
 
-def test_a_tie_is_held():
+def test_a_tie_is_not_exercised():
     states = np.ones((3, 2))
     policy = Policy(DummyRegressor(strategy="constant", constant=1.0)).fit(states, states)
     assert policy.exercise_probability_.tolist() == [0, 1]
