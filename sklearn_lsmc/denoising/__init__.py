@@ -1,4 +1,4 @@
-"""Taking noise out of simulated values, with the random numbers that caused it."""
+"""Removing noise from simulated values, using the random numbers that caused it."""
 
 from ._denoise import denoise
 

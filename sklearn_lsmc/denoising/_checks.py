@@ -1,7 +1,7 @@
-"""Testing that shocks are independent standard normal numbers, and that controls have no mean.
+"""Tests that shocks are independent standard normal numbers, and that controls have mean zero.
 
-Each test asks whether a quantity that should average zero does so, judged by its totals over the
-independent groups of rows. Wrong shocks or controls would bias every denoised value in silence.
+Each test takes a quantity whose mean should be zero, and checks it using its totals over the
+independent groups of rows. Wrong shocks or controls would silently bias every denoised value.
 """
 
 import math
@@ -16,25 +16,34 @@ from .._utils.typing import Array
 from ._groups import distinct_paths, totals
 from ._sample import Sample
 
-#: Clean input is refused about once in this many times, over all the tests of one kind together.
+#: Valid input is refused about once in this many times, over all the tests of one kind together.
 _FALSE_REFUSALS = 1e6
-#: Regions are the scenarios beyond these shares of each factor, and of the value, on either side.
+#: Means are also tested in the lowest and the highest of these shares of the scenarios, ranked by
+#: each factor and by the value. A fault in a tail would be diluted in a test of all rows.
 _TAILS = 0.5, 0.1, 0.02, 0.004
-#: A skewed control's mean is usually too low, because its largest values are rare. The test allows
-#: for this many missing values as large as the largest that was seen.
+#: The sample mean of a skewed control is usually too low, because its largest values are rare. The
+#: test allows for this many missing values, each as large as the largest that was observed.
 _MISSING_EXTREMES = 4.0
-#: A shock's share of rows below each of these points is compared with the normal distribution's.
+#: The share of a shock's values below each of these points is compared with the normal distribution
+#: function. The points cover both the centre and the tails.
 _POINTS = -2.5, -1.8, -1.0, -0.4, 0.4, 1.0, 1.8, 2.5
-#: No normal number in any sample is this large.
+#: The limit for those shares is wider by this factor, as their normal approximation is only rough.
+_SHARE_MARGIN = 1.2
+#: A standard normal number exceeds this size with a probability of only about 1e-15.
 _IMPOSSIBLE = 8.0
-#: The tests look at an even selection of this many numbers at most, which bounds their memory.
+#: The tests use an evenly spread subsample of about this many numbers, which limits their memory.
 _MOST_CELLS = 2**23
-#: This many of the most correlated pairs of shocks are examined group by group.
+#: Only this many of the most correlated pairs of shocks are tested group by group, to save time.
 _MOST_PAIRS = 20
-#: The rough values that define regions come from at most this many factors.
+#: The rough fit that ranks the scenarios by value uses at most this many factors, to save time.
 _MOST_FACTORS = 200
-#: Matched moments agree to this many digits after a file has rounded the shocks.
+#: Moments count as matched if they agree to this tolerance, which allows for rounding in a file.
 _MATCHED = 1e-3
+#: A fault is reported for all rows if its score there is at least this share of the highest score
+#: in any region, because that is the simpler explanation.
+_OVERALL_SHARE = 0.9
+#: The regions' totals are accumulated over this many groups at a time, which limits the memory.
+_BLOCK = 4_096
 
 
 class Names(NamedTuple):
@@ -46,10 +55,10 @@ class Names(NamedTuple):
 
 
 def shock_fault(sample: Sample, names: Names) -> str | None:
-    """Say what is wrong with the first shock that is not an independent standard normal number."""
+    """Describe the first shock that is not independent and standard normal, or return None."""
     if not sample.shocks.size:
         return None
-    sample = _selection(sample, sample.shocks.shape[1])
+    sample = _subsample(sample, sample.shocks.shape[1])
     # Paths that are reused say nothing new about the distribution.
     distinct = distinct_paths(sample.shocks)
     sample = sample.take(np.sort(np.unique(distinct, return_index=True)[1]))
@@ -61,32 +70,33 @@ def shock_fault(sample: Sample, names: Names) -> str | None:
 
 
 def control_fault(sample: Sample, names: Names) -> str | None:
-    """Say which control's mean is not zero, and where."""
+    """Describe a control whose mean is not zero and the region where it fails, or return None."""
     if not sample.controls.size:
         return None
-    sample = _selection(sample, sample.controls.shape[1])
+    sample = _subsample(sample, sample.controls.shape[1])
     weighted = sample.controls * sample.weights[:, None]
-    if (found := _region_with_a_mean(weighted, sample, names, is_skewed=True)) is None:
+    if (found := _region_with_nonzero_mean(weighted, sample, names, is_skewed=True)) is None:
         return None
     column, place, is_inside = found
     mean = weighted[is_inside, column].sum() / sample.weights[is_inside].sum()
     return (
         f"The control {names.controls[column]} has a mean of {mean:.3g} {place}, which is too far "
-        "from zero for chance. A control must have a mean of zero in every scenario, or it would "
-        "bias the result. Subtract a martingale test's starting value, and check that the model "
-        "does not leak and does not reuse one set of paths."
+        "from zero to be due to chance. A control must have a mean of zero in every scenario, or "
+        "it would bias the result. If it is a martingale test, subtract its starting value. Also "
+        "check that the model has no leakage and does not reuse one set of paths."
     )
 
 
-def _selection(sample: Sample, n_columns: int) -> Sample:
-    """Return an even selection of whole groups, numbered from zero."""
+def _subsample(sample: Sample, n_columns: int) -> Sample:
+    """Return an evenly spread subsample of whole groups, which are renumbered from zero."""
     n_columns += sample.scenarios.shape[1]
     is_kept = sample.group % (len(sample) * n_columns // _MOST_CELLS + 1) == 0
     sample = sample.take(np.flatnonzero(is_kept & (sample.weights > 0)))
     return sample.regrouped(np.unique(sample.group, return_inverse=True)[1])
 
 
-def _limit(n_tests: int) -> float:
+def _critical_value(n_tests: int) -> float:
+    """Return the number of standard errors at which one of ``n_tests`` tests should fail."""
     return float(-ndtri(1 / (2 * _FALSE_REFUSALS * max(n_tests, 1))))
 
 
@@ -96,9 +106,12 @@ def _shock_faults(sample: Sample, names: Names) -> Iterator[str]:
         return
     for j in np.flatnonzero(np.abs(shocks).max(axis=0) > _IMPOSSIBLE).tolist():
         worst = shocks[np.abs(shocks[:, j]).argmax(), j]
-        yield f"The shock {names.shocks[j]} has the value {worst:.4g}, which is far too large."
-    # These errors are twice the variance of independent rows, as antithetic pairs can make them.
-    limit = _limit(shocks.shape[1] * (2 + len(_POINTS))) * math.sqrt(2 / n_rows)
+        yield (
+            f"The shock {names.shocks[j]} has the value {worst:.4g}, which is far too large for a "
+            "standard normal number."
+        )
+    # Allow for twice the variance of independent rows, which antithetic pairs can cause.
+    limit = _critical_value(shocks.shape[1] * (2 + len(_POINTS))) * math.sqrt(2 / n_rows)
     means, squares = shocks.mean(axis=0), np.square(shocks).mean(axis=0)
     lowest, is_matched = _allowance_for_matching(shocks, sample.group)
     variance_gap = np.maximum(np.cbrt(squares) - 1, np.cbrt(lowest) - np.cbrt(squares))
@@ -113,25 +126,26 @@ def _shock_faults(sample: Sample, names: Names) -> Iterator[str]:
         )
     for point in _POINTS:
         shares, normal = (shocks < point * np.sqrt(squares)).mean(axis=0), ndtr(point)
-        # On this scale a share has the same error however small it is.
+        # After the arcsine transformation, the standard error of a share does not depend on its
+        # size.
         gaps = 2 * np.abs(np.arcsin(np.sqrt(shares)) - math.asin(math.sqrt(normal)))
-        for j in np.flatnonzero((gaps > 1.2 * limit) & ~is_matched).tolist():
+        for j in np.flatnonzero((gaps > _SHARE_MARGIN * limit) & ~is_matched).tolist():
             yield (
-                f"The shock {names.shocks[j]} is not normal: {shares[j]:.2%} of it lies below "
-                f"{point:g}, instead of {normal:.2%}."
+                f"The shock {names.shocks[j]} is not normal: {shares[j]:.2%} of its values lie "
+                f"below {point:g}, instead of {normal:.2%}."
             )
     yield from _correlations(shocks, squares, sample.group, names)
-    for what, values in {"mean": shocks, "variance": shocks**2 - squares}.items():
-        is_skewed = what == "variance"
-        if found := _region_with_a_mean(values, sample, names, is_skewed=is_skewed):
-            yield f"The shock {names.shocks[found[0]]} has another {what} {found[1]}."
+    for moment, values in {"mean": shocks, "variance": shocks**2 - squares}.items():
+        is_skewed = moment == "variance"
+        if found := _region_with_nonzero_mean(values, sample, names, is_skewed=is_skewed):
+            yield f"The shock {names.shocks[found[0]]} has the wrong {moment} {found[1]}."
 
 
 def _allowance_for_matching(shocks: Array, groups: Array) -> tuple[Array, Array]:
-    """Return each shock's lowest clean variance, and whether its moments are matched by group.
+    """Return each shock's lowest valid variance, and whether its moments are matched by group.
 
-    Centring the n paths of a group takes one part in n from their variance. Scaling them as well
-    leaves a distribution that is only close to normal.
+    Centring the n paths of a group reduces their variance by a share of 1 / n. If they are also
+    scaled, their distribution is only approximately normal.
     """
     sizes = np.bincount(groups)[:, None].clip(min=1)
     sums, squares, cubes = (totals(shocks**power, groups) / sizes for power in (1, 2, 3))
@@ -142,19 +156,19 @@ def _allowance_for_matching(shocks: Array, groups: Array) -> tuple[Array, Array]
     is_antithetic = np.median(np.abs(cubes[has_several]), axis=0) < _MATCHED
     spread = np.abs(squares[has_several] - np.median(squares[has_several], axis=0))
     is_matched = is_centred & (np.median(spread, axis=0) < _MATCHED)
-    has_lost = is_centred & (is_matched | ~is_antithetic)
-    return np.where(has_lost, 1 - len(sizes) / len(shocks), 1.0), is_matched
+    has_lost_variance = is_centred & (is_matched | ~is_antithetic)
+    return np.where(has_lost_variance, 1 - len(sizes) / len(shocks), 1.0), is_matched
 
 
 def _correlations(shocks: Array, squares: Array, groups: Array, names: Names) -> Iterator[str]:
     n_rows, n_shocks = shocks.shape
     sizes = np.sqrt(np.where(squares > 0, squares, np.inf))
     correlations = np.triu(shocks.T @ shocks / n_rows / np.outer(sizes, sizes), 1)
-    limit = _limit(n_shocks**2 // 2)
+    limit = _critical_value(n_shocks**2 // 2)
     worst = np.argsort(-np.abs(correlations), axis=None)[:_MOST_PAIRS]
     for i, j in np.transpose(np.unravel_index(worst, correlations.shape)).tolist():
         is_large = abs(correlations[i, j]) > limit * math.sqrt(2 / n_rows)
-        if is_large and _has_a_mean(shocks[:, i] * shocks[:, j], groups, limit):
+        if is_large and _has_nonzero_mean(shocks[:, i] * shocks[:, j], groups, limit):
             yield (
                 f"The shocks {names.shocks[i]} and {names.shocks[j]} have a correlation of "
                 f"{correlations[i, j]:.2f}."
@@ -162,21 +176,24 @@ def _correlations(shocks: Array, squares: Array, groups: Array, names: Names) ->
     # A slight correlation between all of many shocks shows only in the variance of their sum.
     ratios = np.square(shocks @ (1 / sizes)) / max(int(np.sum(squares > 0)), 1)
     ratio = float(ratios.mean())
-    is_large = abs(math.cbrt(ratio) - 1) > _limit(1) * 2 / 3 / math.sqrt(n_rows)
-    if n_shocks > 2 and is_large and _has_a_mean(ratios - 1, groups, _limit(1)):
+    is_large = abs(math.cbrt(ratio) - 1) > _critical_value(1) * 2 / 3 / math.sqrt(n_rows)
+    if n_shocks > 2 and is_large and _has_nonzero_mean(ratios - 1, groups, _critical_value(1)):
         yield (
             f"The shocks {names.shocks[0]} to {names.shocks[-1]} are correlated: the variance of "
             f"their sum is {ratio:.2f} times what it should be."
         )
 
 
-def _has_a_mean(values: Array, groups: Array, limit: float) -> bool:
-    """Return whether the groups agree on a mean. A few Sobol points are correlated by chance."""
+def _has_nonzero_mean(values: Array, groups: Array, limit: float) -> bool:
+    """Return whether the mean of the groups' totals differs significantly from zero.
+
+    Judging by groups avoids false alarms from short Sobol nets, which are correlated by chance.
+    """
     sums = np.bincount(groups, values)[np.bincount(groups) > 0]
     return bool(abs(sums.sum()) > limit * math.sqrt(len(sums)) * sums.std())
 
 
-def _region_with_a_mean(
+def _region_with_nonzero_mean(
     values: Array, sample: Sample, names: Names, *, is_skewed: bool
 ) -> tuple[int, str, Array] | None:
     """Return the column whose mean is most clearly not zero, the region, and the rows in it."""
@@ -193,11 +210,11 @@ def _region_with_a_mean(
 
     is_inside = np.array([rows for _, rows in regions])
     sums, squares = np.zeros((2, len(regions), values.shape[1]))
-    for rows in row_blocks(len(X), 4_096):
+    for rows in row_blocks(len(X), _BLOCK):
         part = is_inside[:, rows].astype(float)
         sums += part @ by_group[rows]
         squares += part @ by_group[rows] ** 2
-    errors, limit = np.sqrt(squares) + 1e-300, _limit(sums.size)
+    errors, limit = np.sqrt(squares) + 1e-300, _critical_value(sums.size)
     scores = np.abs(sums) / errors
     for region, column in np.argwhere(scores > limit) if is_skewed else ():
         opposite = -np.sign(sums[region, column]) * by_group[is_inside[region], column]
@@ -207,14 +224,18 @@ def _region_with_a_mean(
     if scores.max() <= limit:
         return None
     region, column = np.unravel_index(scores.argmax(), scores.shape)
-    region = 0 if scores[0, column] >= 0.9 * scores.max() else region
+    region = 0 if scores[0, column] >= _OVERALL_SHARE * scores.max() else region
     return int(column), regions[region][0], is_inside[region][sample.group]
 
 
 def _rough_values(X: Array, y: Array) -> Array:
-    """Return a simple fit to the other half of the rows, so that no row's own noise places it."""
+    """Predict each half of the rows from a simple fit to the other half.
+
+    A row's own noise then has no influence on the region that it falls in.
+    """
     X = X[:, np.ptp(X, axis=0) > 0][:, :_MOST_FACTORS]
     standard = (X - X.mean(axis=0)) / X.std(axis=0)
+    # Subtracting 0.8, the mean absolute value of a standard normal number, centres those terms.
     terms, fitted = np.hstack([standard, np.abs(standard) - 0.8]), np.zeros(len(y))
     for own, other in [
         (slice(0, None, 2), slice(1, None, 2)),

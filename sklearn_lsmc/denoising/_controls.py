@@ -9,16 +9,23 @@ from .._utils.parallel import row_blocks
 from .._utils.typing import Array
 from ._sample import Sample
 
-#: The regression has at most this many terms. Beyond that, the later factors get none.
+#: The regression has at most this many terms, which limits its cost. If there would be more, the
+#: coefficients do not vary with the later factors.
 _MOST_TERMS = 1_200
-#: The ridges settle within this many applications of the evidence rule.
+#: The ridge penalties converge within this many updates by the evidence rule.
 _ROUNDS = 8
+#: The initial ridge penalty of the terms that vary with the scenario. It is high compared with the
+#: penalty of 1 on the constant terms, so that the fit starts from nearly constant coefficients.
+_VARYING_RIDGE = 100.0
+#: The design matrix is built for this many rows at a time, which limits its memory.
 _BLOCK = 2_048
 
 
 @dataclass(frozen=True, eq=False)
 class ControlTerms:
-    """Each control times a constant, and times a bounded function of the level and each factor.
+    """The regression terms: each control times a constant, and times functions of the scenario.
+
+    There is one bounded function of the level (the fitted mean value), and one of each factor.
 
     The terms are linear in the controls, so they apply to a run's means as well as to one path.
     """
@@ -29,7 +36,7 @@ class ControlTerms:
 
     @classmethod
     def of(cls, sample: Sample, level: Array) -> "ControlTerms":
-        """Measure the level, the factors and the controls."""
+        """Compute the scaling of the level, the factors and the controls."""
         n_varying = max(_MOST_TERMS // sample.controls.shape[1] - 1, 0)
         drivers = np.column_stack([level, sample.X])[:, :n_varying]
         scale = np.where(np.ptp(drivers, axis=0) > 0, drivers.std(axis=0), np.inf)
@@ -63,7 +70,7 @@ class ControlFit:
             design = design.reshape(len(design), -1)
             gram, moments = gram + design.T @ design, moments + y[rows] @ design
         groups = np.arange(functions.shape[1]).repeat(controls.shape[1])
-        ridges, precision = np.where(groups == 0, 1.0, 100.0), 1.0
+        ridges, precision = np.where(groups == 0, 1.0, _VARYING_RIDGE), 1.0
         for _ in range(_ROUNDS):
             root = evidence.posterior_root(gram, precision, ridges)
             coef = precision * root.T @ (root @ moments)

@@ -1,4 +1,9 @@
-"""Predicting each row's noise from a fit to other rows, so that subtracting it adds no bias."""
+"""Predicting each row's noise from a fit to other rows, so that subtracting it adds no bias.
+
+The *level* of a row is the fitted mean value of its scenario, and a *band* is a range of levels.
+The *slope* is the coefficient of the observed residuals regressed on the predicted noise. It
+decides how much of that prediction is subtracted.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,29 +19,39 @@ from ._sample import Sample
 from ._training import fit_network
 
 #: A fit uses at most this many rows, and fewer if they would hold more than this many numbers.
-#: More would take longer, and leave about as much noise.
+#: More rows would take longer without removing much more noise.
 _MOST_ROWS, _MOST_CELLS = 40_000, 8_000_000
-#: Of the groups that a fit may use, one in this many is held out to judge it.
+#: One in this many of a fit's groups is held out to evaluate it. This is a compromise between rows
+#: for training and a reliable evaluation.
 _HELD_OUT = 5
 #: With fewer groups than this, too few are held out to show whether a correction helps.
 FEWEST_GROUPS = 40
-#: A correction is used only as far as its slope exceeds this many standard errors.
+#: A correction is applied only if its slope exceeds this many standard errors, and it is shrunk if
+#: the slope is close to that limit. This keeps useless columns from adding noise.
 _SIGNIFICANT = 2.5
-#: The slope is set apart between these quantiles of the level. They are dense in the tails, where
-#: figures are read and where a payoff is often constant.
+#: A separate slope is estimated between each pair of these quantiles of the level. They are dense
+#: in the tails, where risk figures are measured and where a payoff is often constant.
 _BANDS = [0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.995]
-#: A band's slope is expected to lie about this far from the overall one.
+#: The prior standard deviation of a band's slope, relative to the overall slope. It shrinks the
+#: noisy slopes of small bands toward the overall one.
 _SLOPE_SPREAD = 0.5
-#: A band keeps its values if this share of them rest on a bound, unless its noise would fall by
-#: this factor. The equal values show a regressor where the bound is, which is worth more.
-_FLAT, _WORTHWHILE = 0.9, 10.0
-#: The noise is measured in this many bands of the level, with as many rows in each.
+#: An overall slope within one standard error of 1 is set to 1, if that error is below this. A less
+#: precise slope is no evidence that the correction has the right size.
+_PRECISE_SLOPE = 0.1
+#: A band is left unchanged if more than this share of its values are at a floor or a cap, unless
+#: its variance would fall by this factor. The equal values show a regressor where the bound is,
+#: which is worth more than a small reduction in noise.
+_SHARE_AT_BOUND, _WORTHWHILE_GAIN = 0.9, 10.0
+#: The noise variance is estimated in this many bands with equal numbers of rows. More bands would
+#: follow it more closely, but estimate it from fewer rows.
 _NOISE_BANDS = 12
-#: This many of the most extreme paths show how heavy the tail is. Its index is held below the one
-#: at which the variance becomes infinite.
-_EXTREMES, _HEAVIEST = 30, 0.5
-#: A figure typically misses this share of what rarer paths add, under a heavy lognormal tail.
-_MISSED = 0.75
+#: The tail index of the corrections is estimated from this many of the largest. It is capped at the
+#: value from which their variance would be infinite.
+_N_EXTREMES, _LARGEST_TAIL_INDEX = 30, 0.5
+#: Paths that are too rare to be in the sample also contribute to the mean. Under a heavy lognormal
+#: tail, a figure typically misses this share of their contribution.
+_MISSED_SHARE = 0.75
+#: The noise is predicted for this many rows at a time, which limits the memory.
 _BLOCK = 2**13
 
 
@@ -55,7 +70,7 @@ class Denoised(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Predictor:
-    """The level of a row's scenario, and the row's noise."""
+    """A fitted model that predicts the level and the noise of each row."""
 
     network: ShockNetwork
     controls: ControlFit | None = None
@@ -93,7 +108,9 @@ def cross_fit(
     ranks = np.zeros(sample.group.max() + 1, int)
     ranks[counted] = stream(seed, 2).permutation(len(counted))
     ranks = ranks[sample.group]
-    tasks = [(*_parts(sample, ranks, half, earlier), start, stream(seed, half)) for half in (0, 1)]
+    tasks = [
+        (*_split_half(sample, ranks, half, earlier), start, stream(seed, half)) for half in (0, 1)
+    ]
     fits = list(run_tasks(_fit, (), tasks, 2, n_jobs=n_jobs, verbose=verbose, label="Denoising"))
 
     level, noise = np.empty((2, len(sample)))
@@ -103,27 +120,27 @@ def cross_fit(
             rows = others[block]
             level[rows], noise[rows] = predictor(sample.take(rows))
             noise[rows] *= slopes[np.searchsorted(edges, level[rows])]
-    before, after = (_squares(sample, sample.y - level - each) for each in (0.0, noise))
+    before, after = (_grouped_squares(sample, sample.y - level - each) for each in (0.0, noise))
     gain = max(before / max(after, 1e-12 * before), 1.0) if before else 1.0
     return Denoised(sample.y - noise, gain, fits[0][0].network, _unseen_error(sample, noise))
 
 
 def _unseen_error(sample: Sample, noise: Array) -> float:
-    """Return a share of what paths beyond the sample add to the mean, under a Pareto tail."""
-    start, *largest = np.sort(np.abs(sample.weights * noise))[-_EXTREMES - 1 :]
+    """Estimate the error in the mean from paths too rare to be sampled, assuming a Pareto tail."""
+    start, *largest = np.sort(np.abs(sample.weights * noise))[-_N_EXTREMES - 1 :]
     if not start:
         return 0.0
-    index = min(float(np.mean(np.log(largest / start))), _HEAVIEST)  # Hill's estimator
-    mean_excess = start * _EXTREMES**index * index / (1 - index)
-    return float(_MISSED * mean_excess / sample.weights.sum())
+    index = min(float(np.mean(np.log(largest / start))), _LARGEST_TAIL_INDEX)  # Hill's estimator
+    mean_excess = start * _N_EXTREMES**index * index / (1 - index)
+    return float(_MISSED_SHARE * mean_excess / sample.weights.sum())
 
 
-def _squares(sample: Sample, residuals: Array) -> float:
-    """Return the sum of squares of the groups' totals, which is what a regression suffers from."""
+def _grouped_squares(sample: Sample, residuals: Array) -> float:
+    """Return the sum of the squared group totals, which is the noise that affects a regression."""
     return float(np.square(np.bincount(sample.group, np.sqrt(sample.weights) * residuals)).sum())
 
 
-def _parts(
+def _split_half(
     sample: Sample, ranks: Array, half: int, earlier: Sample | None
 ) -> tuple[Sample, Sample]:
     """Return the rows of one half to train on, and those to hold out."""
@@ -154,7 +171,7 @@ def _fit(
     """Return a predictor, the edges of its bands of the level, and its slope in each."""
     train = train.take(rng.permutation(len(train)))
     if start is not None:
-        train, held_out = _evened_out(start, train, held_out)
+        train, held_out = _downweight_noisy_bands(start, train, held_out)
     predictor = _Predictor(fit_network(train, held_out, start, rng))
     if train.controls.size:
         predictor = _with_controls(predictor.network, train, held_out, rng)
@@ -162,43 +179,45 @@ def _fit(
     (slope,), (error,) = _slopes(held_out, level, noise, np.zeros(len(level), int), 1)
     if slope <= _SIGNIFICANT * error:
         return predictor, np.empty(0), np.zeros(1)
-    trust = min(slope * (1 - (_SIGNIFICANT * error / slope) ** 2), 1.0)
-    # A slope that is about one was rightly fitted, and its own error would only add noise.
-    trust = 1.0 if 1 - trust < error and error < 0.1 else trust
+    overall_slope = min(slope * (1 - (_SIGNIFICANT * error / slope) ** 2), 1.0)
+    # A slope close to one confirms the fit. Using the estimated slope would only add its error.
+    overall_slope = 1.0 if 1 - overall_slope < error and error < _PRECISE_SLOPE else overall_slope
 
     both = train.joined(held_out)
     level, noise = predictor(both)
     edges = np.unique(np.quantile(level, _BANDS))
     band = np.searchsorted(edges, level)
-    local, errors = _slopes(both, level, noise, band, len(edges) + 1)
-    local = 1 + (local - 1) * _SLOPE_SPREAD**2 / (_SLOPE_SPREAD**2 + errors**2)
+    band_slopes, errors = _slopes(both, level, noise, band, len(edges) + 1)
+    band_slopes = 1 + (band_slopes - 1) * _SLOPE_SPREAD**2 / (_SLOPE_SPREAD**2 + errors**2)
     before, after = (
-        np.bincount(band, both.weights * (both.y - level - each) ** 2, len(local))
+        np.bincount(band, both.weights * (both.y - level - each) ** 2, len(band_slopes))
         for each in (0.0, noise)
     )
-    local[_are_flat(both.y, band, len(local)) & (before < _WORTHWHILE * after)] = 0
-    return predictor, edges, trust * np.clip(local, 0, 1)
+    band_slopes[_are_flat(both.y, band, len(band_slopes)) & (before < _WORTHWHILE_GAIN * after)] = 0
+    return predictor, edges, overall_slope * np.clip(band_slopes, 0, 1)
 
 
 def _are_flat(y: Array, band: Array, n_bands: int) -> Array:
-    """Return whether nearly all of each band's values are the lowest, or the highest, of all."""
+    """Return, for each band, whether nearly all its values equal the overall minimum or maximum."""
     counts = np.maximum(*(np.bincount(band, y == each, n_bands) for each in (y.min(), y.max())))
-    return counts > _FLAT * np.bincount(band, minlength=n_bands)
+    return counts > _SHARE_AT_BOUND * np.bincount(band, minlength=n_bands)
 
 
-def _evened_out(network: ShockNetwork, train: Sample, held_out: Sample) -> tuple[Sample, Sample]:
+def _downweight_noisy_bands(
+    network: ShockNetwork, train: Sample, held_out: Sample
+) -> tuple[Sample, Sample]:
     """Give less weight to the bands of the level that are noisier than most.
 
-    In a study's later rounds, a few paths far from the tail would otherwise take over the fit.
+    In a study's later rounds, a few paths far from the tail would otherwise dominate the fit.
     """
     levels = [network.level(each.scenarios)[each.scenario] for each in (train, held_out)]
     edges = np.unique(np.quantile(levels[0], np.linspace(0, 1, _NOISE_BANDS + 1)[1:-1]))
     bands = [np.searchsorted(edges, level) for level in levels]
     squares = np.bincount(bands[0], train.weights * (train.y - levels[0]) ** 2, len(edges) + 1)
     variances = squares / np.bincount(bands[0], minlength=len(squares)).clip(min=1)
-    if not (usual := np.median(variances)):
+    if not (median_variance := np.median(variances)):
         return train, held_out
-    shares = usual / np.maximum(variances, usual)
+    shares = median_variance / np.maximum(variances, median_variance)
     return (
         replace(train, weights=train.weights * shares[bands[0]]),
         replace(held_out, weights=held_out.weights * shares[bands[1]]),
@@ -214,16 +233,18 @@ def _with_controls(
     both = _Predictor(network, ControlFit.of(train, level, train.y - level - noise))
     if not train.shocks.size:
         return both
-    return min(plain, both, key=lambda each: _squares(held_out, held_out.y - sum(each(held_out))))
+    return min(
+        plain, both, key=lambda each: _grouped_squares(held_out, held_out.y - sum(each(held_out)))
+    )
 
 
 def _slopes(
     sample: Sample, level: Array, noise: Array, band: Array, n_bands: int
 ) -> tuple[Array, Array]:
-    """Regress the residuals on the predicted noise in each band: the slopes, and their errors.
+    """Regress the residuals on the predicted noise in each band, and return slopes and errors.
 
-    The regression is on the totals of the groups. Noise that cancels within a group, as it does in
-    an antithetic pair, then earns nothing.
+    The regression uses the totals of the groups. A prediction therefore gets no credit for noise
+    that already cancels within a group, as it does in an antithetic pair.
     """
     cells, cell = np.unique(sample.group * n_bands + band, return_inverse=True)
     roots, band = np.sqrt(sample.weights), cells % n_bands
@@ -232,7 +253,7 @@ def _slopes(
     is_known = (np.bincount(band, minlength=n_bands) > 1) & (squares > 0)
     squares[~is_known] = math.inf
     slopes = np.bincount(band, x * y, n_bands) / squares
-    # Each residual is as if its own group had been left out, or one large group would fit itself.
+    # Use leave-one-out residuals. Otherwise one large group could fit itself and hide its error.
     residuals = (y - slopes[band] * x) / np.maximum(1 - x * x / squares[band], 1e-3)
     errors = np.sqrt(np.bincount(band, (x * residuals) ** 2, n_bands)) / squares
     return slopes, np.where(is_known, errors, 1e6)

@@ -1,4 +1,4 @@
-"""The ``denoise`` function: checking its input, and returning the type that it was given."""
+"""The public ``denoise`` function, with its input checks and its conversion of the result."""
 
 import narwhals.stable.v1 as nw
 import numpy as np
@@ -38,7 +38,7 @@ def denoise(
 
     The noise of a path comes from the random numbers that drove it. This function predicts that
     noise and subtracts it. Each prediction has a mean of exactly zero and is fitted to other rows,
-    so it adds no bias however poor it is. Where it would not help, the values stay as they are.
+    so even a poor prediction adds no bias. Where it would not help, the values are left unchanged.
 
     Parameters
     ----------
@@ -53,10 +53,11 @@ def denoise(
         Quantities whose mean is zero in every scenario, such as a deflated index less its starting
         value. If ``y`` is a mean over several paths, give the controls' means over the same paths.
     groups : array-like of shape (n_samples,), default=None
-        The same label for rows that are not independent of each other, such as paths whose moments
-        were matched together. Paths with equal or opposite shocks are found without it.
+        Group labels. Give the same label to rows that are not independent of each other, such as
+        paths whose moments were matched together. Paths with equal or opposite shocks are grouped
+        automatically.
     sample_weight : array-like of shape (n_samples,), default=None
-        How many paths each value is the mean of.
+        The number of paths that were averaged for each value.
     random_state : int, RandomState or Generator, default=None
         Seeds the split into halves and the fits.
     n_jobs : int, default=None
@@ -109,17 +110,18 @@ def denoise(
     if z.size and has_repeats(z):
         warn(
             f"The {len(z):,} rows hold only {distinct_paths(z).max() + 1:,} different sets of "
-            "shocks. Rows with equal shocks share their noise, so an error bar that "
-            "takes the rows to be independent will be too narrow. Give each row its own paths.",
+            "shocks. Rows with equal shocks share their noise, so an error bar that assumes "
+            "independent rows will be too narrow. Give each row its own paths.",
             DataWarning,
         )
-    return _like(y, cross_fit(sample, seed, n_jobs=n_jobs, verbose=verbose).values)
+    return _in_type_of(y, cross_fit(sample, seed, n_jobs=n_jobs, verbose=verbose).values)
 
 
 def check_sizes(n_shocks: int, n_controls: int) -> None:
-    """Refuse more shocks or controls than can be used."""
-    limits.SHOCKS.check(n_shocks, "Denoising", "Give the most important ones, or scaled sums.")
-    limits.CONTROLS.check(n_controls, "Denoising", "Give the most important ones.")
+    """Raise an error if there are more shocks or controls than denoising can use."""
+    remedy = "Give only the most important ones, or sums of shocks scaled to unit variance."
+    limits.SHOCKS.check(n_shocks, "Denoising", remedy)
+    limits.CONTROLS.check(n_controls, "Denoising", "Give only the most important ones.")
 
 
 def _columns(data: Data, name: str, n_rows: int) -> Array:
@@ -136,7 +138,10 @@ def _group_numbers(groups: Data) -> Array:
         raise ValueError(f"groups must hold one label per row; got shape {labels.shape}.")
     numbers = pd.factorize(labels)[0]
     if (numbers < 0).any():
-        raise ValueError(f"groups has no label in row {int(numbers.argmin())}.")
+        raise ValueError(
+            f"groups has no label in row {int(numbers.argmin())}. Give every row a label, and use "
+            "a unique one for a row that is independent of all others."
+        )
     return numbers
 
 
@@ -147,7 +152,7 @@ def _names(data: Data, array: Array) -> list[str]:
     ]
 
 
-def _like(y: Data, values: Array) -> Data:
+def _in_type_of(y: Data, values: Array) -> Data:
     if isinstance(y, pd.Series):
         return pd.Series(values, y.index, name=y.name)
     if isinstance(y, pd.DataFrame):

@@ -1,4 +1,4 @@
-"""Where in the space of factors and shocks a network should look first."""
+"""The directions, in the space of factors and shocks, that initialise a network's hidden units."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from .._utils.typing import Array
 #: A long path's linear effect is cut into this many periods, as a payoff may depend on the order
 #: in which the shocks came as well as on their sum.
 _PERIODS = 6
-#: This many directions of the strongest curvature are added.
+#: This many directions of the strongest curvature are added, since a linear fit cannot find them.
 _CURVED = 4
 
 

@@ -8,15 +8,19 @@ from .._utils.typing import Array
 
 #: Paths are compared on this many shocks, which tells them apart even after coarse rounding.
 _COMPARED = 8
-#: Paths are taken to be reused if equal ones are this many times as common as rounding explains.
+#: Paths count as reused if equal pairs are this many times as common as rounding would explain.
 _BEYOND_CHANCE = 3.0
-#: The variance of a total over independent paths is their number. Antithetic, moment-matched and
-#: Sobol paths fall short of this share of it.
+#: This many further equal pairs are tolerated per row, and in total, since a few do little harm.
+_TOLERATED_PAIRS_PER_ROW, _TOLERATED_PAIRS = 0.01, 2
+#: The rounding of a column is detected from this many rows, which is plenty to rule out chance.
+_INSPECTED_ROWS = 1_000
+#: The variance of a sum over independent paths is the sum of their variances. For antithetic,
+#: moment-matched and Sobol paths, it is less than this share of that sum.
 _INDEPENDENT = 0.75
 
 
 def distinct_paths(shocks: Array, *, mirrored: bool = False) -> Array:
-    """Return a number for each path that is the same for equal shocks, and optionally opposite."""
+    """Label the paths so that equal shocks share a label. If ``mirrored``, opposite ones do too."""
     first = shocks[:, :_COMPARED]
     keys = np.zeros(len(shocks))
     for position, column in enumerate(first.T):  # Unlike BLAS, this treats every row alike.
@@ -25,25 +29,26 @@ def distinct_paths(shocks: Array, *, mirrored: bool = False) -> Array:
 
 
 def has_repeats(shocks: Array, *, mirrored: bool = False) -> bool:
-    """Return whether more paths have equal shocks, or also opposite ones, than by rounding."""
+    """Return whether more paths are equal (or opposite, if ``mirrored``) than rounding explains."""
     counts = np.bincount(distinct_paths(shocks, mirrored=mirrored))
     n_pairs = np.sum(counts * (counts - 1.0)) / 2
     # Two normal numbers that are rounded to a step h are equal with a probability of 0.28 h.
     chance = np.prod([min(0.28 * _rounding_step(each), 1.0) for each in shocks[:, :_COMPARED].T])
     by_chance = (1 + mirrored) * chance * len(shocks) ** 2 / 2
-    return bool(n_pairs > _BEYOND_CHANCE * by_chance + 0.01 * len(shocks) + 2)
+    limit = _BEYOND_CHANCE * by_chance + _TOLERATED_PAIRS_PER_ROW * len(shocks) + _TOLERATED_PAIRS
+    return bool(n_pairs > limit)
 
 
 def _rounding_step(column: Array) -> float:
     if not np.ptp(column):
         return np.inf
-    some = column[:1_000].astype(float)
+    some = column[:_INSPECTED_ROWS].astype(float)
     steps = (10.0**-decimals for decimals in range(6))
     return next((h for h in steps if np.abs(some / h - np.round(some / h)).max() < 0.05), 1e-6)
 
 
 def merged(groups: Array, others: Array) -> Array:
-    """Return the smallest groups that keep the rows of each of both groupings together."""
+    """Return the finest grouping in which rows stay together if either grouping joins them."""
     n_groups = groups.max() + 1
     size = n_groups + others.max() + 1
     links = coo_array((np.ones(len(groups)), (groups, n_groups + others)), (size, size))

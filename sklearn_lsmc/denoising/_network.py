@@ -11,11 +11,12 @@ from .._utils.typing import Array
 
 @dataclass(frozen=True, eq=False)
 class ShockNetwork:
-    """A network with one hidden layer, on raw factors, then shocks, then a constant.
+    """A network with one hidden layer. Its inputs are the unscaled factors, the shocks and a 1.
 
-    The first ``n_steps`` units are the normal distribution function, and the others are its
-    integral: smooth steps and smooth ramps. A unit's input is normal in any one scenario, and
-    averaging over it only makes the step or the ramp wider.
+    The first ``n_steps`` units are smooth steps, whose activation is the normal distribution
+    function. The others are smooth ramps, whose activation is the integral of that function. Within
+    one scenario, a unit's input is normally distributed, so averaging over the shocks gives the
+    same step or ramp with a greater width.
     """
 
     hidden: Array
@@ -51,8 +52,8 @@ def mean_ramps(sums: Array, widths: Array | float) -> Array:
 def quick_units(sums: Array, n_steps: int) -> tuple[Array, Array]:
     """Return the units and their slopes for training, given one row of inputs per unit.
 
-    A hyperbolic tangent stands in for the normal distribution function, to within 0.0002, because
-    NumPy computes it ten times as fast. The fitted network is applied with the exact function.
+    A hyperbolic tangent approximates the normal distribution function to within 0.0002, and NumPy
+    computes it ten times as fast. The fitted network is evaluated with the exact function.
     """
     t = np.clip(sums, -8, 8)
     squares = t * t

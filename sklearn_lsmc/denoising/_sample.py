@@ -38,11 +38,11 @@ class Sample:
         return replace(self, **columns)
 
     def regrouped(self, group: Array) -> "Sample":
-        """Return the same rows in other groups."""
+        """Return the same rows with new group labels."""
         return replace(self, group=group)
 
     def joined(self, other: "Sample") -> "Sample":
-        """Return these rows and then those of ``other``, in groups of their own."""
+        """Return these rows followed by those of ``other``, whose groups are kept separate."""
         other = replace(
             other,
             scenario=other.scenario + len(self.scenarios),

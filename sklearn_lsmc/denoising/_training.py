@@ -1,9 +1,11 @@
 """Fitting a ShockNetwork by Gauss-Newton steps that stay cheap with hundreds of shocks.
 
-The inputs are made uncorrelated, with unit variance. However many they are, the units look in only
-a few directions. Within those a step uses the full curvature. In all the others the curvature is
-the same for every direction, so one small system gives the step, and only the part of it that
-stands above the noise is taken. The directions thus turn toward the shocks that matter.
+The inputs are transformed to be uncorrelated, with unit variance. However many inputs there are,
+the hidden units depend mainly on a few linear combinations of them, called the main directions.
+Within those directions, a step uses the full Gauss-Newton matrix (the curvature). All remaining
+directions have the same curvature, so one small linear system gives the step in them. Only the part
+of that step that exceeds its sampling noise is taken. In this way, the main directions gradually
+rotate toward the shocks that matter.
 """
 
 import math
@@ -20,35 +22,50 @@ from ._directions import first_directions
 from ._network import ShockNetwork, quick_units
 from ._sample import Sample
 
-#: The numbers of units: enough for a kink in each of twenty assets, with some to spare.
+#: The numbers of step units and of ramp units. They allow a kink in each of twenty assets, with
+#: some to spare.
 _STEPS, _RAMPS = 10, 24
-#: A small sample gets one unit for this many rows.
+#: A small sample gets one unit per this many rows, so that it is not overfitted.
 _ROWS_PER_UNIT = 25
-#: The full curvature covers at most this many directions. Its cost grows with their square.
+#: The full curvature covers at most this many directions, because its cost grows with the square of
+#: their number.
 _MOST_DIRECTIONS = 22
-#: A direction is left out if the units look along it this little, against the main one.
-_FAINT = 0.01
-#: The curvature comes from as many rows as this many multiplications allow, but from at least
-#: this many rows per parameter. The gradient always comes from all the rows.
+#: A direction is too weak to count as a main one if its singular value is below this share of the
+#: largest.
+_WEAKEST_DIRECTION = 0.01
+#: The curvature is estimated from as many rows as this many multiplications allow, but from at
+#: least this many rows per parameter. The gradient always uses all the rows.
 _CURVATURE_COST, _ROWS_PER_PARAMETER = 5e8, 3
-#: One over the prior variance of a hidden weight, and of the other weights. Hidden weights must be
-#: free to grow large, since they set how sharp a kink or a step is.
+#: The prior precisions of a hidden weight and of the other weights. Hidden weights must be free to
+#: grow large, since they set how sharp a kink or a step is.
 _HIDDEN_RIDGE, _OTHER_RIDGE = 0.001, 5.0
-#: A step in the other directions is taken as far as it exceeds this many times its noise.
+#: In the remaining directions, a step is shrunk to zero unless its squared gradient exceeds this
+#: many times what noise alone would give. This keeps the units from following irrelevant shocks.
 _SIGNIFICANT = 1.3
-#: Training ends after this many steps, or once this many have cut the error of the held-out rows
-#: by less than this share.
+#: Training ends after ``_MOST_ITERATIONS`` steps, or once the last ``_PATIENCE`` steps have cut the
+#: held-out error by less than the share ``_NEGLIGIBLE``. These trade time against remaining noise.
 _MOST_ITERATIONS, _PATIENCE, _NEGLIGIBLE = 70, 12, 0.03
-#: A network that continues from an earlier one is past the plateaus that call for patience.
+#: A warm start needs less patience, because it is already past the early plateaus of the error.
 _CONTINUED_PATIENCE = 7
+#: A warm start is used only if it has at least this share of the units that the sample supports. A
+#: smaller network would limit the fit.
+_WARM_START_SHARE = 0.75
+#: The initial Levenberg-Marquardt damping per row. It is divided by the second number after a
+#: successful step, and multiplied by the third after a failed one. Less damping gives longer steps,
+#: which fail more often.
+_FIRST_DAMPING, _DAMPING_DECREASE, _DAMPING_INCREASE = 0.01, 5, 6
+#: A step is abandoned after this many attempts, by which time the damping has grown thousands of
+#: times.
 _ATTEMPTS = 6
+#: The output weights start this small, so that the initial network is close to the linear fit.
+_FIRST_OUTPUT_SCALE = 0.02
 #: Blocks of this many rows stay in the processor's cache.
 _BLOCK = 1_024
 
 
 @dataclass(frozen=True, eq=False)
-class _Units:
-    """Uncorrelated factors of unit variance, and a response of unit variance."""
+class _Scaling:
+    """The transformation to uncorrelated factors and a response, all with unit variance."""
 
     center: Array
     to_standard: Array
@@ -56,7 +73,7 @@ class _Units:
     y_scale: float
 
     @classmethod
-    def of(cls, sample: Sample) -> "_Units":
+    def of(cls, sample: Sample) -> "_Scaling":
         X = sample.X
         center, scale = X.mean(axis=0), np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
         standard = (X - center) / scale
@@ -101,7 +118,7 @@ class _Rows(NamedTuple):
 
 
 class _State(NamedTuple):
-    """A network in standard units. The last row of ``weights`` is the skip connection."""
+    """A network on the standardised data. The last row of ``weights`` is the skip connection."""
 
     weights: Array
     output: Array
@@ -117,8 +134,8 @@ class _State(NamedTuple):
         return float(self.ridges() @ np.square(self.weights).sum(axis=1) + of_outputs)
 
 
-class _Pass(NamedTuple):
-    """A network's units on some rows, its derivative in each unit's input, and its misfit."""
+class _ForwardPass(NamedTuple):
+    """A forward pass: the activations, the derivative in each unit's input, and the residuals."""
 
     units: Array
     slopes: Array
@@ -126,7 +143,7 @@ class _Pass(NamedTuple):
     rss: float
 
     @classmethod
-    def of(cls, state: _State, rows: _Rows) -> "_Pass":
+    def of(cls, state: _State, rows: _Rows) -> "_ForwardPass":
         sums = state.weights.astype(np.float32) @ rows.inputs
         output = state.output.astype(np.float32)
         units, slopes = np.empty_like(sums[:-1]), np.ones_like(sums)
@@ -142,82 +159,86 @@ class _Pass(NamedTuple):
 def fit_network(
     train: Sample, held_out: Sample, start: ShockNetwork | None, rng: np.random.Generator
 ) -> ShockNetwork:
-    """Return the network that does best on the held-out rows, among the steps of a fit."""
-    units = _Units.of(train)
-    rows, others = units.rows(train), units.rows(held_out)
+    """Train a network, and return the iterate that does best on the held-out rows."""
+    scaling = _Scaling.of(train)
+    rows, held_out_rows = scaling.rows(train), scaling.rows(held_out)
     n_units = min(_STEPS + _RAMPS, max(len(train) // _ROWS_PER_UNIT, 1))
-    if start is None or len(start.output) < 0.75 * n_units:
-        state, patience = _random_start(rows, len(units.to_standard), n_units, rng), _PATIENCE
+    if start is None or len(start.output) < _WARM_START_SHARE * n_units:
+        state, patience = _random_start(rows, len(scaling.to_standard), n_units, rng), _PATIENCE
     else:
-        state, patience = units.from_raw(start), _CONTINUED_PATIENCE
-    best, errors = state, [_Pass.of(state, others).rss]
-    current, damping = _Pass.of(state, rows), 0.01
+        state, patience = scaling.from_raw(start), _CONTINUED_PATIENCE
+    best, errors = state, [_ForwardPass.of(state, held_out_rows).rss]
+    current, damping = _ForwardPass.of(state, rows), _FIRST_DAMPING
     for _ in range(_MOST_ITERATIONS):
-        state, current, damping = _improved(state, current, rows, damping, rng)
-        errors.append(_Pass.of(state, others).rss)
+        state, current, damping = _damped_step(state, current, rows, damping, rng)
+        errors.append(_ForwardPass.of(state, held_out_rows).rss)
         best = state if errors[-1] <= min(errors) else best
         before = min(errors[:-patience], default=math.inf)
         if min(errors) > (1 - _NEGLIGIBLE) * before:
             break
-    return units.to_raw(best)
+    return scaling.to_raw(best)
 
 
 def _random_start(rows: _Rows, n_factors: int, n_units: int, rng: np.random.Generator) -> _State:
-    """Start each unit in a random mixture of promising directions, and the skip at a linear fit."""
+    """Start the units in random mixtures of promising directions, on top of a linear fit."""
     linear, directions = first_directions(*rows, n_factors, _MOST_DIRECTIONS)
     mixtures = rng.normal(size=(n_units, len(directions))) @ directions
     mixtures /= np.linalg.norm(mixtures, axis=1, keepdims=True) + 1e-300
     hidden = rng.uniform(1, 2, (n_units, 1)) * np.c_[mixtures, rng.normal(size=n_units)]
     n_steps = n_units * _STEPS // (_STEPS + _RAMPS)
-    return _State(np.vstack([hidden, linear]), 0.02 * rng.normal(size=n_units), n_steps)
+    output = _FIRST_OUTPUT_SCALE * rng.normal(size=n_units)
+    return _State(np.vstack([hidden, linear]), output, n_steps)
 
 
-def _improved(
-    state: _State, current: _Pass, rows: _Rows, damping: float, rng: np.random.Generator
-) -> tuple[_State, _Pass, float]:
-    """Take one step, with as much more damping as it needs to lower the cost."""
+def _damped_step(
+    state: _State, current: _ForwardPass, rows: _Rows, damping: float, rng: np.random.Generator
+) -> tuple[_State, _ForwardPass, float]:
+    """Take one step, increasing the damping until the step lowers the cost."""
     n_rows, variance = len(rows.y), max(current.rss / len(rows.y), 1e-10)
     weighted, ridges = rows.weights * current.residuals, variance * state.ridges()
-    downhill = (current.slopes * weighted) @ rows.inputs.T - ridges[:, None] * state.weights
+    descent = (current.slopes * weighted) @ rows.inputs.T - ridges[:, None] * state.weights
     by_output = current.units @ weighted - variance * _OTHER_RIDGE * state.output
     basis = _basis(state, current)
-    within = downhill @ basis.T
+    within = descent @ basis.T
     gram = _curvature(current, rows, basis, rng)
-    stiffness = np.append(
+    penalties = np.append(
         ridges.repeat(len(basis)), np.full(len(by_output), variance * _OTHER_RIDGE)
     )
     n_other = len(rows.inputs) - len(basis)
-    turn = _Turn.of(current, rows, downhill - within @ basis, n_other) if n_other else None
+    remaining = (
+        _RemainingStep.of(current, rows, descent - within @ basis, n_other) if n_other else None
+    )
 
     cost = current.rss + variance * state.penalty()
     for _ in range(_ATTEMPTS):
-        factor = evidence.cholesky(gram, 1.0, stiffness + damping * n_rows, 1e-5)
+        factor = evidence.cholesky(gram, 1.0, penalties + damping * n_rows, 1e-5)
         move = lapack.dpotrs(factor, np.append(within, by_output), lower=True)[0]
         weights = state.weights + move[: within.size].reshape(within.shape) @ basis
-        if turn is not None:
-            weights += turn.step(damping * n_rows + ridges[0])
+        if remaining is not None:
+            weights += remaining.step(damping * n_rows + ridges[0])
         trial = _State(weights, state.output + move[within.size :], state.n_steps)
-        result = _Pass.of(trial, rows)
+        result = _ForwardPass.of(trial, rows)
         if result.rss + variance * trial.penalty() < cost:
-            return trial, result, damping / 5
-        damping *= 6
-    return state, current, min(damping, 0.01)
+            return trial, result, damping / _DAMPING_DECREASE
+        damping *= _DAMPING_INCREASE
+    return state, current, min(damping, _FIRST_DAMPING)
 
 
-def _basis(state: _State, current: _Pass) -> Array:
+def _basis(state: _State, current: _ForwardPass) -> Array:
     """Return the main directions of the network's gradient in its inputs, and the constant."""
     n_inputs = state.weights.shape[1]
     if n_inputs <= _MOST_DIRECTIONS // 2:
         return np.eye(n_inputs)
-    # A unit counts by how much its slope varies, or the skip would hide every kink.
+    # Weight each unit by how much its slope varies. Otherwise the linear skip connection would
+    # dominate, and hide the directions of the kinks.
     sizes = np.append(current.slopes[:-1, :_BLOCK].std(axis=1), 0.0)
     sizes[-1] = sizes.max() / (np.linalg.norm(state.weights[-1, :-1]) or 1.0)
     _, strengths, axes = np.linalg.svd(sizes[:, None] * state.weights[:, :-1], full_matrices=False)
-    axes = axes[strengths >= _FAINT * strengths[0]][:_MOST_DIRECTIONS]
+    axes = axes[strengths >= _WEAKEST_DIRECTION * strengths[0]][:_MOST_DIRECTIONS]
     return np.vstack([np.pad(axes, [(0, 0), (0, 1)]), np.eye(1, n_inputs, n_inputs - 1)])
 
 
-def _curvature(current: _Pass, rows: _Rows, basis: Array, rng: np.random.Generator) -> Array:
+def _curvature(current: _ForwardPass, rows: _Rows, basis: Array, rng: np.random.Generator) -> Array:
     """Return the Gauss-Newton matrix of the weights along ``basis``, and of the outputs."""
     n_rows, n_hidden = len(rows.y), len(current.slopes) * len(basis)
     size = n_hidden + len(current.units)
@@ -235,22 +256,24 @@ def _curvature(current: _Pass, rows: _Rows, basis: Array, rng: np.random.Generat
     return gram * (n_rows / n_used)
 
 
-class _Turn(NamedTuple):
+class _RemainingStep(NamedTuple):
     """The step in the directions that the full curvature leaves out."""
 
     curvatures: Array
     axes: Array
-    downhill: Array
+    descent: Array
 
     @classmethod
-    def of(cls, current: _Pass, rows: _Rows, downhill: Array, n_directions: int) -> "_Turn":
+    def of(
+        cls, current: _ForwardPass, rows: _Rows, descent: Array, n_directions: int
+    ) -> "_RemainingStep":
         slopes = current.slopes * np.sqrt(rows.weights)
         curvatures, axes = np.linalg.eigh((slopes @ slopes.T).astype(float))
-        downhill = axes.T @ downhill
+        descent = axes.T @ descent
         slopes *= np.sqrt(rows.weights) * current.residuals
         noise = n_directions * np.sum(axes * ((slopes @ slopes.T) @ axes), axis=0)
-        kept = 1 - _SIGNIFICANT * noise / (np.square(downhill).sum(axis=1) + 1e-300)
-        return cls(np.maximum(curvatures, 0), axes, np.clip(kept, 0, 1)[:, None] * downhill)
+        kept = 1 - _SIGNIFICANT * noise / (np.square(descent).sum(axis=1) + 1e-300)
+        return cls(np.maximum(curvatures, 0), axes, np.clip(kept, 0, 1)[:, None] * descent)
 
-    def step(self, stiffness: float) -> Array:
-        return self.axes @ (self.downhill / (self.curvatures + stiffness)[:, None])
+    def step(self, penalties: float) -> Array:
+        return self.axes @ (self.descent / (self.curvatures + penalties)[:, None])

@@ -25,7 +25,7 @@ def gain(before, after, exact):
 
 @pytest.fixture
 def paths(rng):
-    """One factor, the value of a call, and three shocks of which it depends on the first."""
+    """Return one factor, a call's payoff, and three shocks of which only the first matters."""
     x, z = rng.normal(size=2_000), rng.normal(size=(2_000, 3))
     return x[:, None], call(x, z[:, 0]), pd.DataFrame(z, columns=["equity", "rate", "fx"])
 
@@ -83,7 +83,7 @@ def test_short_sobol_nets_in_many_dimensions_are_not_taken_for_correlated(rng):
         denoise(X, X[:, 0], shocks=z, groups=groups)
 
 
-def test_a_long_path_needs_no_hint_about_its_sum(rng):
+def test_dependence_on_the_sum_of_many_shocks_is_learned(rng):
     x, z = rng.normal(size=4_000), rng.normal(size=(4_000, 100))
     y = call(x, z.sum(axis=1) / 10)
     assert gain(y, denoise(x[:, None], y, shocks=z, random_state=0), exact_call(x)) > 30
@@ -113,7 +113,7 @@ def test_a_floor_that_only_noise_crosses_still_bounds_the_blend(rng):
     assert proxy.sample_y(np.linspace(-3, 0, 50)[:, None], 50).min() == pytest.approx(0, abs=1e-12)
 
 
-def test_a_plateau_between_gains_and_losses_is_no_bound(rng):
+def test_a_plateau_between_gains_and_losses_is_not_taken_for_a_bound(rng):
     x = rng.normal(size=1_000)
     final = x + 0.1 * rng.normal(size=len(x))
     y = np.maximum(final - 0.5, 0) - np.maximum(-1.8 - final, 0)
@@ -123,7 +123,7 @@ def test_a_plateau_between_gains_and_losses_is_no_bound(rng):
 
 @pytest.mark.parametrize(("n_rows", "n_columns"), [(30, 2), (100, 2), (1_000, 5), (600, 1_000)])
 @pytest.mark.parametrize("kind", ["shocks", "controls"])
-def test_what_explains_nothing_adds_no_noise(rng, kind, n_rows, n_columns):
+def test_irrelevant_columns_add_no_noise(rng, kind, n_rows, n_columns):
     x, useless = rng.normal(size=n_rows), rng.normal(size=(n_rows, n_columns))
     y = call(x, rng.normal(size=n_rows))
     values = denoise(x[:, None], y, random_state=0, **{kind: useless})
@@ -149,7 +149,7 @@ def test_controls_may_be_zero_or_repeated_and_have_heavy_tails(paths):
             "'rate' and 'fx' have a correlation of 0.[56]",
         ),
         (lambda z, x: z["equity"], "'equity' and 'rate' have a correlation of 1.00"),
-        (lambda z, x: 0.95 * z["rate"] + 0.31 * x, "'rate' has another mean where"),
+        (lambda z, x: 0.95 * z["rate"] + 0.31 * x, "'rate' has the wrong mean where"),
         (lambda z, x: z["rate"].mask(z.index == 5), "shocks.*NaN"),
     ],
 )
