@@ -1,4 +1,5 @@
-"""Numerical kernels: arrays in, arrays out.
+"""Numerical routines that work on plain arrays.
 
-Designs are held with a row a term and a column a scenario, so that each term is contiguous.
+Design matrices have one row per term and one column per scenario, so that each term is contiguous
+in memory.
 """

@@ -1,28 +1,28 @@
-"""A least-squares factorisation that terms can join and leave."""
+"""A least-squares factorisation that is updated as terms are added and removed."""
 
 import numpy as np
 
 from .._utils.typing import Array
 
-#: A term with less than this share of its square left, after projection on the active ones,
-#: is redundant as far as a Gram matrix can tell.
+#: A term is redundant if less than this share of its squared norm remains after projection on the
+#: active terms. A Gram matrix cannot distinguish a smaller remainder from rounding error.
 DEPENDENT = 1e-11
-#: There is room for this many active terms at first, and it doubles when they fill it.
+#: The arrays start with room for this many active terms, and double in size when they are full.
 _FIRST_CAPACITY = 32
 
 
 class ActiveSet:
-    """Orthonormal combinations of the active terms, known only through inner products.
+    """Orthonormal combinations of the active terms, represented only by their inner products.
 
-    For each of several responses, ``explained`` holds the inner product of its projection on
-    the active terms with every term.
+    ``explained`` has one row per response. It holds the inner product of every term with that
+    response's projection on the active terms.
     """
 
     def __init__(self, n_terms: int, n_responses: int) -> None:
         self.terms: list[int] = []
         self.explained = np.zeros((n_responses, n_terms))
-        # A row a combination: its inner products with all terms and with the responses, and
-        # its coefficients on the active terms.
+        # These have one row per combination. They hold its inner products with all terms, its inner
+        # products with the responses, and its coefficients on the active terms.
         self._products = np.zeros((_FIRST_CAPACITY, n_terms))
         self._targets = np.zeros((_FIRST_CAPACITY, n_responses))
         self._mixing = np.zeros((_FIRST_CAPACITY, _FIRST_CAPACITY))
@@ -39,14 +39,14 @@ class ActiveSet:
         """
         k = len(self.terms)
         overlap = self._products[:k, term].copy()
-        left = gram_row[term] - overlap @ overlap
-        if not left > DEPENDENT * gram_row[term]:
+        remaining = gram_row[term] - overlap @ overlap
+        if not remaining > DEPENDENT * gram_row[term]:
             return None
         if k == len(self._mixing):
             self._products = np.pad(self._products, ((0, k), (0, 0)))
             self._targets = np.pad(self._targets, ((0, k), (0, 0)))
             self._mixing = np.pad(self._mixing, (0, k))
-        scale = left**-0.5
+        scale = remaining**-0.5
         products = (gram_row - overlap @ self._products[:k]) * scale
         self._products[k] = products
         self._targets[k] = (targets - self.explained[:, term]) * scale
@@ -57,7 +57,7 @@ class ActiveSet:
         return products
 
     def drop(self, position: int) -> None:
-        """Deactivate a term; the last active one takes its position."""
+        """Deactivate a term, and move the last active term to its position."""
         k = len(self.terms)
         # After this reflection only the last combination involves the term.
         mirror = self._mixing[:k, position].copy()
@@ -72,7 +72,7 @@ class ActiveSet:
         self.terms.pop()
 
     def widen(self, cross: Array) -> Array:
-        """Take in new terms, given the active terms' inner products with them.
+        """Add new inactive terms, given their inner products with the active terms.
 
         Return the squared norms of their projections on the active terms.
         """

@@ -1,7 +1,7 @@
 """Gaussian posteriors of coefficients, with ridges set by MacKay's (1992) evidence rule.
 
-The response has unit variance and the weights average one. ``precision`` is one over the variance
-of a row of weight one, and a ridge is one over a coefficient's prior variance.
+The response has unit variance, and the weights have a mean of one. ``precision`` is one over the
+noise variance of a row of weight one. A ridge is one over a coefficient's prior variance.
 """
 
 import numpy as np
@@ -9,24 +9,38 @@ from scipy.linalg import lapack
 
 from .._utils.typing import Array
 
-#: The ridge of a coefficient that is all but free.
+#: The ridge of a coefficient that is practically unpenalised. Its prior standard deviation is 100
+#: times that of the response.
 FREE = 1e-4
-_STIFFEST = 1e10
-#: Without noise the precision stops here, where rounding would take over.
+#: The largest ridge. It holds a coefficient at practically zero, and keeps the arithmetic finite.
+_MOST_RIDGE = 1e10
+#: This is added to a group's sum of squared coefficients, so that a group whose coefficients are
+#: all zero gets the largest ridge and causes no division by zero.
+_TINY_SQUARES = 1e-20
+#: The precision is capped at this for data without noise, because rounding errors dominate beyond
+#: it.
 _MOST_PRECISION = 1e12
-#: A coefficient counts as this many rows, so that few noisy rows are never taken to be exact.
-_COST_OF_FITTING = 1.4
-#: Above this share of the diagonal, a matrix that still fails is no Gram matrix.
+#: Each effective coefficient uses up this many degrees of freedom. The value is above one, so that
+#: a flexible fit to a few noisy rows never concludes that they are exact.
+_FREEDOM_PER_COEFFICIENT = 1.4
+#: The jitter is the share by which a diagonal is raised to make up for rounding. By default it
+#: starts a little above the rounding error of double precision.
+_FIRST_JITTER = 1e-13
+#: It grows by this factor after each failed factorisation, so that few attempts are needed.
+_JITTER_GROWTH = 100
+#: If the factorisation still fails with this much jitter, rounding is not the cause.
 _MOST_JITTER = 1.0
 
 
-def posterior_root(gram: Array, precision: float, ridges: Array, jitter: float = 1e-13) -> Array:
+def posterior_root(
+    gram: Array, precision: float, ridges: Array, jitter: float = _FIRST_JITTER
+) -> Array:
     """Return the lower triangular R for which ``R.T @ R`` is the posterior covariance."""
     return lapack.dtrtri(cholesky(gram, precision, ridges, jitter), lower=True, overwrite_c=True)[0]
 
 
 def cholesky(gram: Array, precision: float, ridges: Array, jitter: float) -> Array:
-    """Factor the posterior's precision, raising its diagonal as far as rounding demands."""
+    """Return the Cholesky factor of the posterior precision, with as much jitter as it needs."""
     while jitter <= _MOST_JITTER:
         matrix = precision * gram
         np.fill_diagonal(matrix, matrix.diagonal() * (1 + jitter) + ridges)
@@ -34,30 +48,35 @@ def cholesky(gram: Array, precision: float, ridges: Array, jitter: float) -> Arr
         factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=True, overwrite_a=True)
         if not failed:
             return factor
-        jitter *= 100
-    raise ValueError("The fit overflowed. Check the factors and values for extreme entries.")
+        jitter *= _JITTER_GROWTH
+    raise ValueError(
+        "The fit failed because of a numerical overflow. Check the risk factors and the values "
+        "for extremely large entries."
+    )
 
 
 def determined_shares(root: Array, ridges: Array) -> Array:
-    """Return how far the data, and not the prior, sets each coefficient: from zero to one."""
+    """Return the share of each coefficient that is determined by the data and not by the prior."""
     return np.clip(1 - ridges * np.square(root).sum(axis=0), 0.0, 1.0)
 
 
 def shared_ridges(determined: Array, coef: Array, groups: Array, severity: Array | float) -> Array:
-    """Return a ridge a coefficient: its group's determined count over its sum of squares.
+    """Return each coefficient's ridge, which is the same for all coefficients of a group.
 
-    A ``severity`` above one prunes the groups that explain little more than noise would.
+    A group's ridge is its effective number of coefficients divided by their sum of squares, times
+    ``severity``. A severity above one prunes the groups that explain little more than noise would.
     """
     counts = severity * np.bincount(groups, determined)
     squares = np.bincount(groups, coef**2)
-    ridges = (counts + 1e-20 * _STIFFEST) / (squares + 1e-20)
-    return np.clip(ridges, FREE, _STIFFEST)[groups]
+    ridges = (counts + _TINY_SQUARES * _MOST_RIDGE) / (squares + _TINY_SQUARES)
+    return np.clip(ridges, FREE, _MOST_RIDGE)[groups]
 
 
 def noise_precision(rss: float, n_rows: int, n_determined: float) -> float:
-    """Return the precision that the residuals show, given how much was fitted to them."""
-    freedom = n_rows - _COST_OF_FITTING * n_determined
+    """Estimate the noise precision from the residuals, allowing for the fitted coefficients."""
+    freedom = n_rows - _FREEDOM_PER_COEFFICIENT * n_determined
     if freedom < 1:
-        # The residuals can no longer show the noise, so some of the variance is taken to be noise.
+        # Too few degrees of freedom remain to estimate the noise from the residuals, so part of the
+        # response's variance is assumed to be noise.
         return 1 / (rss + (1 - freedom) / n_rows)
     return freedom / max(rss, freedom / _MOST_PRECISION)

@@ -1,11 +1,15 @@
 """Forward selection of polynomial terms, without refitting.
 
-The selection is exact: each step adds the candidate that lowers the residual sum of squares
-most. What makes it fast is that inner products are built in large batches, for the terms that
-a cheap rehearsal expects to be chosen next. A wrong guess costs only another batch.
+The selection is exact: each step adds the candidate with the greatest gain, which is the fall in
+the residual sum of squares. It is fast because the inner products are built in large batches, for
+the terms that a cheap approximation expects to be chosen next. A wrong guess only costs another
+batch.
 
-A design may start in single precision. Where that cannot resolve the gains, the selection starts
-again in double precision.
+A term's children have one more power of one factor, and its parents have one less. A term becomes a
+candidate once all of its parents are chosen.
+
+A design may start in single precision. If that is too coarse to compare the gains, the selection
+starts again in double precision.
 """
 
 import heapq
@@ -20,24 +24,38 @@ from .active_set import DEPENDENT, ActiveSet
 
 Term = tuple[int, ...]
 
-#: A batch prepares this many terms, plus this many for each term chosen so far.
+#: A batch prepares this many terms, plus this many for each term chosen so far. Larger batches need
+#: fewer passes over the data, but prepare more terms that are never chosen.
 _BATCH, _BATCH_SHARE = 24, 2.0
-#: It leaves out terms that promise less than this share of the gain they need.
-_HOPELESS = 0.65
-#: Gains within this share of the best are ties, which go to the lowest term.
+#: A batch leaves out terms whose estimated gain is below this share of the gain needed to be
+#: chosen. The share is below one because the estimate is only approximate.
+_LEAST_PROMISE = 0.65
+#: Gains within this share of the best count as ties, which the simplest term wins.
 _TIE = 1e-7
-#: A residual sum of squares below this share of the total is rounding.
+#: A residual sum of squares below this share of the total is rounding error.
 _EXACT_FIT = 1e-12
-#: Single precision serves while this share of the response, and of every term that is not
-#: chosen, is left after projection on the chosen terms. Gains then keep about four digits.
+#: Single precision is used as long as this share of the response's sum of squares, and of every
+#: unchosen term's, remains after projection on the chosen terms. The gains are then accurate to
+#: about four digits.
 _SINGLE_RESOLVES = 1e-3
-#: When no candidate helps, this many terms just beyond them are tested, and one counts if its
-#: squared t statistic exceeds this: five standard errors, so noise all but never does.
-_LOOK_AHEAD, _SIGNIFICANT = 600, 25.0
+#: When no candidate improves the criterion, about this many of the candidates' children are tested.
+#: Each test needs a pass over the rows, so this limits the time.
+_LOOK_AHEAD = 600
+#: Such a child is added if its squared t statistic exceeds this. That is five standard errors,
+#: which noise almost never reaches.
+_SIGNIFICANT_SQUARED_T = 25.0
+#: It may lack at most this many parents, which is enough to find a product of two factors that have
+#: no effect on their own.
+_MOST_MISSING_PARENTS = 2
+#: The test for dependent terms is this many times stricter here than in the active set, so that
+#: rounding cannot make the active set refuse a term that passed here.
+_DEPENDENCE_MARGIN = 10
+#: A squared norm is raised to this, so that a term that is zero causes no division by zero.
+_TINY_SQUARES = 1e-300
 
 
 class Design(Protocol):
-    """The data, with every row scaled by the root of its weight."""
+    """The data, with every row scaled by the square root of its weight."""
 
     caps: list[int]
     mass: float
@@ -49,9 +67,9 @@ class Design(Protocol):
         """Work in double precision from now on."""
 
     def blocks(self, terms: list[Term]) -> Iterator[Array]:
-        """Yield blocks with a row for each term, and then the response.
+        """Yield blocks with one row per term, followed by a row for the response.
 
-        The terms may come in any order, and include all that divide them.
+        The terms may come in any order, but must include all of their divisors.
         """
 
     def column(self, term: Term) -> Array:
@@ -59,34 +77,34 @@ class Design(Protocol):
 
 
 class Step(NamedTuple):
-    """A term, and the criterion and residual deviation once it is in."""
+    """A chosen term, with the criterion and the residual standard deviation after adding it."""
 
     term: Term
     criterion: float
     residual_std: float
 
 
-def _moved(term: Term, factor: int, by: int) -> Term:
+def _with_power_changed(term: Term, factor: int, by: int) -> Term:
     powers = list(term)
     powers[factor] += by
     return tuple(powers)
 
 
 def _parents(term: Term) -> list[Term]:
-    return [_moved(term, factor, -1) for factor, power in enumerate(term) if power]
+    return [_with_power_changed(term, factor, -1) for factor, power in enumerate(term) if power]
 
 
 def _simplest_first(term: Term) -> tuple[int, list[int]]:
     return sum(term), [-power for power in term]
 
 
-def _plain_gain(column: Array, residuals: Array) -> float:
-    """Return a term's gain without its projection on the chosen terms, which can only raise it."""
-    return float(column @ residuals) ** 2 / max(float(column @ column), 1e-300)
+def _unprojected_gain(column: Array, residuals: Array) -> float:
+    """Return a term's gain without projecting out the chosen terms, which is a lower bound."""
+    return float(column @ residuals) ** 2 / max(float(column @ column), _TINY_SQUARES)
 
 
 class ForwardSelection:
-    """One run of the selection, from the constant."""
+    """One run of the selection, starting from the constant."""
 
     def __init__(
         self,
@@ -106,28 +124,29 @@ class ForwardSelection:
         self.active = ActiveSet(0, 1)
         self.chosen: set[Term] = set()
         self.candidates = {self.constant}
-        # Each term's children, as far as they have been asked for.
-        self.family: dict[Term, list[Term]] = {}
+        # The children of each term, cached when they are first needed.
+        self.known_children: dict[Term, list[Term]] = {}
         # The pool holds every term whose inner products with the prepared terms are known.
         self.pool: list[Term] = []
         self.index: dict[Term, int] = {}
-        # A prepared term has a row of the Gram matrix, which has a column a term of the pool.
+        # The Gram matrix has one row per prepared term, and one column per term of the pool.
         self.prepared: dict[Term, int] = {}
         self.gram = np.empty((0, 0))
-        # For each term of the pool: its squared norm, what is left of that after projection on
-        # the chosen terms, and its inner product with the response.
+        # These hold each pool term's squared norm, the part of it that remains after projection on
+        # the chosen terms, and the term's inner product with the response.
         self.squares = np.empty(0)
-        self.left = np.empty(0)
+        self.remaining_squares = np.empty(0)
         self.correlations = np.empty(0)
         self.total = self.rss = 0.0
-        # The share of the residual sum of squares that a term must remove; run sets it.
+        # The share of the residual sum of squares that a term must remove. It is set by run().
         self.needed = 0.0
         self._prepare([self.constant], [self.constant, *self._children(self.constant)])
 
     def run(self, penalty: float, tol: float = 0.0, forced: Sequence[Term] = ()) -> list[Step]:
-        """Add terms while ``n log(RSS / n) + penalty * n_terms`` falls, and Ha's rule allows.
+        """Add terms for as long as ``n log(RSS / n) + penalty * n_terms`` falls.
 
-        The ``forced`` terms come first, each after all that divide it.
+        Each term must also lower the residual standard deviation by the share ``tol``, which is
+        Ha's rule. The ``forced`` terms are added first, and each must be listed after its divisors.
         """
         n = self.design.mass
         steps = []
@@ -157,40 +176,46 @@ class ForwardSelection:
         return np.concatenate([mix.astype(block.dtype) @ block for block in blocks])
 
     def _single_resolves(self) -> bool:
-        resolved = self.left > _SINGLE_RESOLVES * self.squares
+        resolved = self.remaining_squares > _SINGLE_RESOLVES * self.squares
         resolved[self.active.terms] = True
         return bool(resolved.all() and self.rss > _SINGLE_RESOLVES * self.total)
 
     def _children(self, term: Term) -> list[Term]:
         if sum(term) >= self.max_degree:
             return []
-        children = [_moved(term, j, 1) for j, cap in enumerate(self.design.caps) if term[j] < cap]
+        children = [
+            _with_power_changed(term, j, 1)
+            for j, cap in enumerate(self.design.caps)
+            if term[j] < cap
+        ]
         return children if self.allows is None else list(filter(self.allows, children))
 
     def _unlocked(self, term: Term, present: set[Term]) -> list[Term]:
         """Return the children of a present term whose other parents are all present too."""
-        if term not in self.family:
-            self.family[term] = self._children(term)
+        if term not in self.known_children:
+            self.known_children[term] = self._children(term)
         # Most children fail on the first parent that is tried, so the others are never built.
         used = [factor for factor, power in enumerate(term) if power]
         unlocked = []
-        for child in self.family[term]:
+        for child in self.known_children[term]:
             for factor in used:
-                if _moved(child, factor, -1) not in present:
+                if _with_power_changed(child, factor, -1) not in present:
                     break
             else:
                 unlocked.append(child)
         return unlocked
 
     def _independent(self) -> Array:
-        # The margin keeps the active set from refusing a term that passes here.
-        return self.left > 10 * DEPENDENT * self.squares
+        return self.remaining_squares > _DEPENDENCE_MARGIN * DEPENDENT * self.squares
 
     def _gains(self) -> Array:
         """Return the fall in the residual sum of squares that each term of the pool offers."""
         overlap = (self.correlations - self.active.explained[0]) ** 2
         return np.divide(
-            overlap, self.left, out=np.zeros(len(self.left)), where=self._independent()
+            overlap,
+            self.remaining_squares,
+            out=np.zeros(len(self.remaining_squares)),
+            where=self._independent(),
         )
 
     def _best(self) -> tuple[Term, float]:
@@ -198,7 +223,7 @@ class ForwardSelection:
         if not self.candidates:
             return self.constant, 0.0
         if not self.candidates <= self.index.keys():
-            self._rehearse([])
+            self._prepare_likely_terms([])
         positions = np.array([self.index[term] for term in self.candidates])
         gains = self._gains()[positions]
         tied = positions[gains >= gains.max() * (1 - _TIE)]
@@ -206,42 +231,42 @@ class ForwardSelection:
         return simplest, float(gains.max())
 
     def _add(self, term: Term) -> bool:
-        """Choose a candidate unless it is redundant; return whether it went in."""
+        """Choose a candidate unless it is redundant, and return whether it was added."""
         if term not in self.prepared:
-            self._rehearse([term])
+            self._prepare_likely_terms([term])
         i = self.index[term]
         gain = self._gains()[i]
         products = self.active.add(i, self.gram[self.prepared[term]], self.correlations[i : i + 1])
         self.candidates.discard(term)
         if products is None:
             return False
-        self.left -= products**2
+        self.remaining_squares -= products**2
         self.rss -= gain
         self.chosen.add(term)
         self.candidates.update(self._unlocked(term, self.chosen))
         return True
 
-    def _rehearse(self, first: list[Term]) -> None:
-        """Guess the next steps by holding the residuals fixed, and prepare for them."""
+    def _prepare_likely_terms(self, first: list[Term]) -> None:
+        """Guess the next terms by holding the residuals fixed, and build their Gram rows."""
         residuals = self.residuals()
         gains = self._gains()
         unseen = [term for term in first if term not in self.index]
 
         def entry(term: Term) -> tuple[float, Term]:
-            """Return a term's place in the heap, greatest gain first; note it if unseen."""
+            """Return a term's heap entry, and record the term if it is not yet in the pool."""
             if term in self.index:
                 return -gains[self.index[term]], term
             unseen.append(term)
             column = self.design.column(term)
-            return -_plain_gain(column, residuals), term
+            return -_unprojected_gain(column, residuals), term
 
         heap = sorted(entry(term) for term in self.candidates.difference(first))
         present = set(self.chosen)
         expected: list[Term] = []
         remaining = self.max_terms - len(self.chosen)
         size = min(_BATCH + _BATCH_SHARE * len(present), 2 * remaining)
-        hopeless = _HOPELESS * self.needed * self.rss
-        while first or (heap and len(expected) < size and -heap[0][0] > hopeless):
+        least_gain = _LEAST_PROMISE * self.needed * self.rss
+        while first or (heap and len(expected) < size and -heap[0][0] > least_gain):
             term = first.pop() if first else heapq.heappop(heap)[1]
             if term not in self.prepared:
                 expected.append(term)
@@ -255,7 +280,7 @@ class ForwardSelection:
         known = len(self.pool)
         self.index.update((term, known + i) for i, term in enumerate(unseen))
         self.pool += unseen
-        # In this order the prepared, the wanted and the unseen terms are each one run of rows.
+        # In this order, the prepared, wanted and unseen terms each occupy consecutive rows.
         terms = sorted(terms, key=self.index.__getitem__)
         ordered = list(dict.fromkeys([*self.prepared, *terms, *unseen, *self.pool]))
         n_old = len(self.prepared)
@@ -286,13 +311,13 @@ class ForwardSelection:
         """Record new terms' products with the prepared terms, themselves and the response."""
         active_rows = [self.prepared[self.pool[i]] for i in self.active.terms]
         projected = self.active.widen(cross[active_rows])
-        self.left = np.append(self.left, squares - projected)
+        self.remaining_squares = np.append(self.remaining_squares, squares - projected)
         self.squares = np.append(self.squares, squares)
         self.correlations = np.append(self.correlations, correlations)
         self.gram = np.hstack([self.gram, cross])
 
     def _just_beyond(self) -> dict[Term, list[Term]]:
-        """Return terms that wait for one or two candidates, each with those candidates."""
+        """Map each term that lacks only one or two parents, all candidates, to those parents."""
         independent = self._independent()
         candidates = {term for term in self.candidates if independent[self.index[term]]}
         reachable = self.chosen | candidates
@@ -300,17 +325,20 @@ class ForwardSelection:
         for candidate in sorted(candidates, key=_simplest_first):
             for child in self._unlocked(candidate, reachable):
                 missing = [parent for parent in _parents(child) if parent not in self.chosen]
-                if len(missing) <= 2 and len(self.chosen) + len(missing) < self.max_terms:
+                if (
+                    len(missing) <= _MOST_MISSING_PARENTS
+                    and len(self.chosen) + len(missing) < self.max_terms
+                ):
                     beyond[child] = missing
             if len(beyond) >= _LOOK_AHEAD:
                 break
         return beyond
 
     def _look_ahead(self) -> list[Term]:
-        """Find a term that clearly matters though a divisor does not; list it after those.
+        """Find a term that clearly matters although its parents do not, and list it after them.
 
-        Without this, a value that is symmetric in a factor would get a flat proxy: the square
-        waits for a linear term that is never worth adding.
+        Without this, a value that is symmetric in a factor would get a flat proxy. The square would
+        never become a candidate, because the linear term is never worth adding.
         """
         beyond = self._just_beyond()
         residuals = self.residuals()
@@ -319,13 +347,13 @@ class ForwardSelection:
         best_share = 0.0
         for term, missing in beyond.items():
             column = self.design.column(term)
-            share = _plain_gain(column, residuals) / self.rss
+            share = _unprojected_gain(column, residuals) / self.rss
             if not share > max(self.needed * (len(missing) + 1), best_share * (1 + _TIE)):
                 continue
-            # White's variance, so that noisy corners do not pass for structure.
+            # White's robust variance keeps a noisy region from being mistaken for a real effect.
             scores = np.multiply(column, residuals, dtype=np.float64)
             variance = scores @ (scores if counts is None else scores / counts)
-            if scores.sum() ** 2 > _SIGNIFICANT * variance:
+            if scores.sum() ** 2 > _SIGNIFICANT_SQUARED_T * variance:
                 best = [*sorted(missing, key=_simplest_first), term]
                 best_share = share
         return best

@@ -1,9 +1,10 @@
 """A spline for samples that have only a few rows per factor.
 
-Such a sample cannot show every factor's curvature separately, so two assumptions stand in for the
-missing rows. Much of the curvature lies along one index, the direction of the mean gradient. And
-a term is likely to be large only if the value is sensitive to the factors in it. The index and the
-sensitivities come from the previous fit, so the spline is fitted several times.
+Such a sample cannot show the curvature of every factor separately, so the spline makes two
+assumptions. First, much of the curvature lies along one weighted sum of the factors, called the
+index, whose direction is that of the mean gradient. Second, a term is only likely to be large if
+the value is sensitive to the factors in it. The index and the sensitivities come from the previous
+fit, so the spline is fitted several times.
 
 Inputs have one row per factor and then a row of ones.
 """
@@ -16,25 +17,29 @@ from .._utils.typing import Array
 from . import evidence
 from .spline import SplineBasis, place_knots
 
-#: The index and the sensitivities settle within this many fits, each of which applies the evidence
-#: rule this many times. Many more fits would prune small factors that do matter in total.
+#: The index and the sensitivities converge within this many fits, each of which applies the
+#: evidence rule this many times. Many more fits would prune small factors that together do matter.
 _FITS, _ROUNDS = 6, 3
-#: This many of the most sensitive factors get hinges and products with each other. Their terms
-#: then number about as many as the linear terms of a hundred factors.
+#: This many of the most sensitive factors get hinges and products with each other. That adds about
+#: as many terms as a hundred factors have linear terms.
 _LEADING = 12
-#: The index carries the main curvature, so it has more knots than a leading factor.
+#: The numbers of knots for the index and for each leading factor. The index carries most of the
+#: curvature, so it gets more.
 _INDEX_KNOTS, _FACTOR_KNOTS = 8, 3
 #: No factor's sensitivity falls below this share of the mean, so a later fit can still find it.
 _LEAST_SENSITIVITY = 1e-3
-#: The groups of terms. The evidence sets one prior scale for each.
+#: The groups of terms. The evidence rule sets one prior scale for each.
 _LINEAR, _CONSTANT, _SQUARES, _WITH_INDEX, _PRODUCTS, _HINGES, _INDEX_HINGES = range(7)
 #: The first fit expects a tenth as much variance from each curved group as from the linear one.
 _FIRST_SCALES = 1.0, 1.0, 0.1, 0.1, 0.1, 0.1, 0.1
+#: The first fit assumes that the response's variance is this many times that of the noise. This
+#: spline is meant for exact values, and assuming more noise would shrink its terms too much.
+_FIRST_PRECISION_RATIO = 10
 
 
 @dataclass(frozen=True, eq=False)
 class IndexSpline:
-    """A spline whose last factor is the index ``direction @ factors``, and its terms' ridges."""
+    """A fitted spline whose last factor is the index ``direction @ factors``."""
 
     direction: Array
     basis: SplineBasis
@@ -52,7 +57,9 @@ def fit_index_spline(inputs: Array, y: Array, weights: Array) -> IndexSpline:
     n_factors, root_weights = len(inputs) - 1, np.sqrt(weights)
     direction, sensitivities = np.zeros(n_factors), np.full(n_factors, 1 / n_factors)
     scales = np.array(_FIRST_SCALES)
-    precision = 10 * evidence.noise_precision(float(weights @ y**2), len(y), 0.0)
+    precision = _FIRST_PRECISION_RATIO * evidence.noise_precision(
+        float(weights @ y**2), len(y), 0.0
+    )
     for done in range(_FITS):
         extended = with_index(inputs, direction)
         leading = np.argsort(-sensitivities, kind="stable")[: _LEADING if done else 0]
@@ -83,7 +90,7 @@ def fit_index_spline(inputs: Array, y: Array, weights: Array) -> IndexSpline:
 
 
 def _basis(factors: Array, leading: Array) -> SplineBasis:
-    """Return every square and product with the index, and more terms for the leading factors."""
+    """Return all squares and products with the index, and more terms for the leading factors."""
     every, index = np.arange(len(factors)), len(factors) - 1
     among_leading = leading[np.array(np.triu_indices(len(leading), 1))]
     pairs = np.hstack([[every, every], [every[:-1], np.full(index, index)], among_leading])
@@ -102,13 +109,13 @@ def _groups_and_shares(basis: SplineBasis, sensitivities: Array) -> tuple[Array,
     of_hinges = np.where(basis.hinged == index, _INDEX_HINGES, _HINGES)
     groups = np.concatenate([np.full(index + 1, _LINEAR), [_CONSTANT], of_pairs, of_hinges])
     pair_shares = sizes[first] * np.where(first == second, 1.0, sizes[second])
-    # The index's own linear term repeats those of the factors, so it gets next to no variance.
+    # The index's linear term duplicates those of the factors, so it gets almost no variance.
     linear_shares = np.append(sensitivities, _LEAST_SENSITIVITY * sensitivities.min())
     return groups, np.concatenate([linear_shares, [1.0], pair_shares, sizes[basis.hinged]])
 
 
 def _gradients(spline: IndexSpline, factors: Array) -> Array:
-    """Return the derivative in each factor at each fitting row. ``factors`` include the index."""
+    """Return the gradient at each fitting row. The last row of ``factors`` is the index."""
     basis, n = spline.basis, len(factors)
     slopes, _, of_pairs, of_hinges = np.split(spline.coef, [n, n + 1, n + 1 + basis.pairs.shape[1]])
     curvature = np.zeros((n, n))

@@ -1,4 +1,4 @@
-"""Ways round slow paths that NumPy takes on short, wide blocks."""
+"""Workarounds for operations that NumPy does slowly on arrays with a few long rows."""
 
 import functools
 from collections.abc import Callable
@@ -11,27 +11,31 @@ from .._utils.typing import Array
 P = ParamSpec("P")
 T = TypeVar("T")
 
-#: Below this many rows, BLAS's general product beats its symmetric one, at twice the work.
+#: Below this many rows, the general matrix product of BLAS is faster than its symmetric product,
+#: although it does twice the arithmetic.
 _FEWEST_SYMMETRIC_ROWS = 24
-#: Up to this many, it is itself beaten by one matrix-vector product a row.
+#: Up to this many rows, one matrix-vector product per row is faster still.
 _MOST_VECTOR_ROWS = 8
-#: From this many sets of weights it pays to multiply each pair of rows once, for all of them...
+#: With at least this many sets of weights, it is faster to multiply each pair of rows once and to
+#: reuse the result for every set.
 _FEWEST_SHARING_WEIGHTS = 6
-#: ...and this many columns of those pairs stay in cache.
+#: Those pairwise products are built this many columns at a time, so that they stay in the cache.
 _PAIR_COLUMNS = 1_700
+#: The size of NumPy's ufunc buffer under ``unbuffered``. The rows of a block are rarely shorter.
+_BUFFER_SIZE = 256
 
 
 def unbuffered(function: Callable[P, T]) -> Callable[P, T]:
-    """Run with a small ufunc buffer.
+    """Make a function run with a small ufunc buffer.
 
-    NumPy copies broadcast operands whose rows are shorter than its buffer, which halves the
-    speed of arithmetic on blocks.
+    NumPy copies broadcast operands whose rows are shorter than its buffer, which halves the speed
+    of arithmetic on blocks.
     """
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         with np.errstate():  # Restores the buffer size on leaving.
-            np.setbufsize(256)
+            np.setbufsize(_BUFFER_SIZE)
             return function(*args, **kwargs)
 
     return wrapper
@@ -55,12 +59,12 @@ def self_product(block: Array) -> Array:
 
 @functools.cache
 def pair_indices(n: int) -> tuple[Array, Array]:
-    """Return the rows and the columns of a lower triangle."""
+    """Return the row and column indices of a lower triangle."""
     return np.tril_indices(n)
 
 
 def weighted_products(block: Array, weights: Array) -> Array:
-    """Return ``(block * w) @ block.T`` for each row ``w`` of weights that are not negative."""
+    """Return ``(block * w) @ block.T`` for each row ``w`` of the non-negative ``weights``."""
     if len(block) >= _FEWEST_SYMMETRIC_ROWS:
         return np.array([self_product(block * np.sqrt(w)) for w in weights])
     if len(weights) < _FEWEST_SHARING_WEIGHTS:

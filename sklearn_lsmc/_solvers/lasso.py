@@ -1,6 +1,7 @@
-"""The exact lasso path by homotopy, and its cross-validation, from Gram matrices alone.
+"""The exact lasso path by homotopy, and its cross-validation, using only Gram matrices.
 
-Term 0 is the constant, which is never penalised, and the last row of a block is the response.
+Term 0 is the constant, which is never penalised. The last row of a block is the response. The
+"level" of a path is its current penalty times the total weight of its rows.
 """
 
 from collections.abc import Callable, Iterable
@@ -13,17 +14,22 @@ from .._utils.typing import Array
 from .active_set import ActiveSet
 from .least_squares import gram_matrix
 
-#: All Gram matrices are built up front if they hold at most this many numbers (128 MB).
-#: Otherwise their rows are built in batches, as terms are about to enter.
-_EAGER_CELLS, _SMALLEST_BATCH = 2**24, 64
-#: The grid of penalties falls by these many decades from the one that keeps no term.
+#: All Gram matrices are built at the start if they hold at most this many numbers (128 MB).
+_EAGER_CELLS = 2**24
+#: Otherwise their rows are built as the terms are about to enter. Each batch needs a pass over the
+#: data, so it builds at least this many rows.
+_SMALLEST_BATCH = 64
+#: The grid of penalties starts at the one that keeps no term, and falls by this many powers of ten,
+#: with this many penalties in each. The grid can be long, because the search usually stops early.
 _DECADES, _PER_DECADE = 7, 20
-#: The folds advance this many penalties at a time.
-_STRETCH = 5
-#: The search ends once the error has not improved for this many penalties, and the model has
-#: grown since then by this factor and this many terms.
+#: The folds advance by this many penalties at a time, so that their test errors are computed in
+#: batches.
+_PENALTIES_PER_ROUND = 5
+#: The search ends once the error has not improved for this many penalties, and the model has since
+#: grown by this factor plus this many terms. Both are needed, as the error also stays flat over
+#: penalties at which no term enters.
 _PATIENCE, _GROWTH, _EXTRA_TERMS = 8, 1.25, 10
-#: Correlations and errors below this share of the response's own are rounding.
+#: Correlations and errors below this share of their initial size are rounding error.
 _ROUNDING = 1e-12
 
 
@@ -36,7 +42,7 @@ class Solution(NamedTuple):
 
 
 class FoldGrams:
-    """Rows of the Gram matrix of all the data, and of each split's training and test parts."""
+    """Rows of the Gram matrices of all the data and of each split's training and test parts."""
 
     def __init__(
         self,
@@ -50,7 +56,7 @@ class FoldGrams:
         self.n_splits = len(splits)
         self.parts = [test for _, test in splits]
         self.tests_cover_all = bool(splits) and _is_partition(self.parts, n_rows)
-        # A training part that is everything but its test part needs no sums of its own.
+        # If a training part is the complement of its test part, its sums follow by subtraction.
         self.own_part: dict[int, int] = {}
         for index, (train, test) in enumerate(splits):
             if not _is_partition([train, test], n_rows):
@@ -77,10 +83,13 @@ class FoldGrams:
         built[-1] = built[: self.n_splits].sum(axis=0) if self.tests_cover_all else sums(None)
         self.rows.update(zip(terms.tolist(), built.swapaxes(0, 1), strict=True))
 
-    def training_row(self, split: int | None, term: int, urgency: Array | None = None) -> Array:
-        """Return a row for a training part, or for all the data; build urgent ones with it."""
-        if term not in self.rows and urgency is not None:
-            self._build(self._batch(term, urgency))
+    def training_row(self, split: int | None, term: int, priority: Array | None = None) -> Array:
+        """Return a term's Gram row for a split's training part, or for all the data.
+
+        A missing row is built together with those of the terms that have the highest ``priority``.
+        """
+        if term not in self.rows and priority is not None:
+            self._build(self._batch(term, priority))
         rows = self.rows[term]
         if split is None:
             return rows[-1]
@@ -88,14 +97,14 @@ class FoldGrams:
             return rows[self.own_part[split]]
         return rows[-1] - rows[split]
 
-    def _batch(self, term: int, urgency: Array) -> Array:
-        """Return ``term`` and the most urgent others whose rows are not yet built."""
-        urgency = np.append(urgency, 0.0)  # The response has a row too.
-        urgency[list(self.rows)] = -np.inf
-        urgency[term] = np.inf
-        n_unbuilt = len(urgency) - len(self.rows)
+    def _batch(self, term: int, priority: Array) -> Array:
+        """Return ``term`` and the other terms of highest priority whose rows are not yet built."""
+        priority = np.append(priority, 0.0)  # The response has a row too.
+        priority[list(self.rows)] = -np.inf
+        priority[term] = np.inf
+        n_unbuilt = len(priority) - len(self.rows)
         size = min(max(len(self.rows) // 2, _SMALLEST_BATCH), n_unbuilt)
-        return np.sort(np.argsort(-urgency)[:size])
+        return np.sort(np.argsort(-priority)[:size])
 
     def test_errors(self, split: int, fits: list[tuple[Array, Array]]) -> Array:
         """Return the summed squared test error of each pair of terms and coefficients."""
@@ -113,10 +122,11 @@ def _is_partition(parts: list[Array], n_rows: int) -> bool:
 
 
 class LassoPath:
-    """The solutions of one training part, for falling penalties.
+    """The lasso solutions for one training part, as the penalty decreases.
 
-    Between two events the solution is the least-squares fit of the active terms, minus the
-    penalty times their fit to their own signs. Following both gives the relaxed refit for free.
+    As long as no term enters or leaves, the solution is the least-squares fit of the active terms,
+    minus the penalty times their fit to their own signs. Tracking these two fits also gives the
+    unpenalised refit at no extra cost.
     """
 
     def __init__(self, grams: FoldGrams, split: int | None = None) -> None:
@@ -134,14 +144,14 @@ class LassoPath:
         self.largest_alpha = self.level / self.mass
 
     def advance(self, alpha: float) -> Solution:
-        """Go down to the penalty ``alpha``, on scikit-learn's scale."""
+        """Lower the penalty to ``alpha``, on scikit-learn's scale, and return the solution."""
         target = max(alpha * self.mass, self.floor)
         just_added = -1
         while True:
             terms = np.array(self.active.terms)
             refitted, drift = self.active.coefficients()
-            left = self.correlations - self.active.explained[0]
-            enters = self._entry_levels(left)
+            residual_correlations = self.correlations - self.active.explained[0]
+            enters = self._entry_levels(residual_correlations)
             # An active term leaves at the level where its coefficient crosses zero.
             crossing = (refitted * self.signs[terms] < 0) & (terms != just_added)
             leaves = np.divide(refitted, drift, out=np.zeros(len(terms)), where=crossing)
@@ -154,19 +164,19 @@ class LassoPath:
             if leaves[position] > enters[term]:
                 self._drop(position)
                 just_added = -1
-            elif self._add(term, np.sign(left[term]), urgency=enters):
+            elif self._add(term, np.sign(residual_correlations[term]), priority=enters):
                 just_added = term
 
-    def _entry_levels(self, left: Array) -> Array:
-        """Return the level at which each free term would enter, given its correlation left."""
-        size = np.abs(left)
-        room = 1 - np.sign(left) * self.active.explained[1]
+    def _entry_levels(self, residual_correlations: Array) -> Array:
+        """Return the level at which each inactive term would enter."""
+        size = np.abs(residual_correlations)
+        room = 1 - np.sign(residual_correlations) * self.active.explained[1]
         can_enter = self.free & (size > self.floor)
         return np.where(can_enter, size / np.maximum(room, _ROUNDING), 0.0)
 
-    def _add(self, term: int, sign: float, urgency: Array) -> bool:
-        """Activate a term unless it is redundant; return whether it went in."""
-        row = self.grams.training_row(self.split, term, urgency)[:-1]
+    def _add(self, term: int, sign: float, priority: Array) -> bool:
+        """Activate a term unless it is redundant, and return whether it was added."""
+        row = self.grams.training_row(self.split, term, priority)[:-1]
         self.free[term] = False
         if self.active.add(term, row, np.array([self.correlations[term], sign])) is None:
             return False
@@ -176,7 +186,7 @@ class LassoPath:
     def _drop(self, position: int) -> None:
         self.signs[self.active.terms[position]] = 0.0
         self.active.drop(position)
-        self.free[1:] = self.signs[1:] == 0  # Redundant terms may be so no longer.
+        self.free[1:] = self.signs[1:] == 0  # A term that was redundant may now be needed.
 
 
 class Search(NamedTuple):
@@ -190,15 +200,15 @@ class Search(NamedTuple):
 
 
 def search_penalty(grams: FoldGrams, relax: bool) -> Search:
-    """Cross-validate falling penalties, until the error is clearly past its minimum."""
+    """Cross-validate decreasing penalties, until the error is clearly past its minimum."""
     alphas = LassoPath(grams).largest_alpha * np.logspace(0, -_DECADES, _DECADES * _PER_DECADE)
     paths = [LassoPath(grams, split) for split in range(grams.n_splits)]
     mass = grams.rows[0][: grams.n_splits, 0].sum()
     errors, sizes = np.empty(0), np.empty(0)
-    for stretch in alphas.reshape(-1, _STRETCH):
-        error, size = np.zeros((2, _STRETCH))
+    for next_alphas in alphas.reshape(-1, _PENALTIES_PER_ROUND):
+        error, size = np.zeros((2, _PENALTIES_PER_ROUND))
         for split, path in enumerate(paths):
-            solutions = [path.advance(alpha) for alpha in stretch]
+            solutions = [path.advance(alpha) for alpha in next_alphas]
             fits = [(s.terms, s.refitted if relax else s.shrunk) for s in solutions]
             error += grams.test_errors(split, fits) / mass
             size += [len(s.terms) / len(paths) for s in solutions]

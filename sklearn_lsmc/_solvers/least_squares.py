@@ -1,4 +1,4 @@
-"""Least squares from blocks of the design, which is never held whole."""
+"""Least squares from blocks of the design matrix, so that it never has to fit in memory."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -13,9 +13,13 @@ from .kernels import self_product
 _GRAM_CONDITION = 1e8
 #: Singular values of the design below this share of the largest are rounding error.
 _RANK_TOLERANCE = 1e-11
+#: A QR update waits until it has this many rows per term. Each update factorises the previous
+#: triangle again, and a tall stack keeps that a small part of the cost.
+_STACKED_ROWS_PER_TERM = 4
 
-#: Returns a fresh pass over the data. A block has a row a term, the constant first, and the
-#: response in a last row; each column is scaled by the root of its weight.
+#: A function that starts a new pass over the data. Each block has one row per term, starting with
+#: the constant, and the response in a last row. Each column is scaled by the square root of its
+#: weight.
 Blocks = Callable[[], Iterable[Array]]
 
 
@@ -24,7 +28,7 @@ def _triangle(rows: Array) -> Array:
 
 
 class Factor(NamedTuple):
-    """A least-squares problem reduced to ``|triangle @ coef - target|``."""
+    """A least-squares problem, reduced to minimising ``|triangle @ coef - target|``."""
 
     triangle: Array
     target: Array
@@ -43,7 +47,7 @@ class Factor(NamedTuple):
 
     @property
     def condition_number(self) -> float:
-        """The condition number of the Gram matrix; infinite if terms are dependent."""
+        """The condition number of the Gram matrix, which is infinite if terms are dependent."""
         if self.rank < self.triangle.shape[1]:
             return np.inf
         return float(self.singular_values[0] / self.singular_values[-1]) ** 2
@@ -54,7 +58,7 @@ class Factor(NamedTuple):
         return right[: self.rank] / values[: self.rank, None]
 
     def solve(self, ridge: float = 0.0) -> Array:
-        """Return the coefficients of least norm; the constant's is neither counted nor shrunk."""
+        """Return the minimum-norm solution. The norm and the ridge leave out the intercept."""
         triangle, target = self.triangle, self.target
         if ridge == 0 and self.rank == triangle.shape[1]:
             return dtrsv(triangle, target)
@@ -82,10 +86,11 @@ def factorise(
     earlier: Array | None = None,
     known: tuple[Array, float] | None = None,
 ) -> Factor:
-    """Reduce a problem by the normal equations where they are safe, and by QR elsewhere.
+    """Reduce a problem by the normal equations if they are accurate enough, or else by QR.
 
-    ``earlier`` holds further rows of the design, each followed by its response. ``known`` is the
-    Gram matrix of the blocks, and the factor by which its rounding exceeds a direct sum's.
+    ``earlier`` holds further rows of the design, each followed by its response. If the Gram matrix
+    of the blocks is already ``known``, pass it together with the factor by which its rounding error
+    exceeds that of a direct sum.
     """
     rows = np.empty((0, n_terms + 1)) if earlier is None else earlier
     if n_rows + len(rows) >= n_terms:
@@ -110,11 +115,10 @@ def _by_cholesky(gram: Array, magnification: float) -> Factor | None:
 
 
 def _by_qr(blocks: Blocks, earlier: Array, n_terms: int) -> Factor:
-    """Fold the blocks into one triangle, a few at a time."""
+    """Reduce the blocks to one triangular matrix by QR, a few blocks at a time."""
     pending = [earlier]
     for block in blocks():
         pending.append(block.T.copy())
-        # Waiting for a tall stack keeps the cost of redoing the triangle small.
-        if sum(map(len, pending)) > 4 * n_terms:
+        if sum(map(len, pending)) > _STACKED_ROWS_PER_TERM * n_terms:
             pending = [_triangle(np.vstack(pending))]
     return Factor.from_rows(np.vstack(pending))

@@ -8,34 +8,42 @@ import numpy as np
 from .._utils.typing import Array
 from .kernels import pair_indices, weighted_products
 
-#: Up to here the exponential is far from overflow.
+#: The exponential of a logit up to this size is far from overflowing.
 _SAFE_LOGIT = 600.0
-#: In single precision logits are kept below this, and above twice its negative: products of
-#: smaller probabilities would be denormal numbers, which are slow.
+#: In single precision, logits are capped at this value and floored at minus twice this value.
+#: Products of smaller probabilities would be subnormal numbers, which are slow to compute with.
 _SAFE_SINGLE_LOGIT = 12.0
-#: Single precision resolves no curvature below this share of the rows' total weight.
+#: Single precision cannot resolve a curvature below this share of the rows' total weight.
 _LEAST_SINGLE_CURVATURE = 1e-5
-#: This much of the design is kept between passes; the rest is rebuilt.
+#: This many bytes of the design are kept between passes, as a compromise between memory and time.
+#: The rest is rebuilt in each pass.
 _CACHED_BYTES = 250_000_000
+#: The Hessian's diagonal is raised by this share of its largest entry. Cancellation leaves errors
+#: near 1e-16 of that entry, which could otherwise make the matrix indefinite.
+_HESSIAN_JITTER = 1e-13
+#: Bounds on the relative rounding error of the loss in each precision. The line search does not
+#: count a rise within this error as a failure.
+_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 3e-7, 1e-13
 
-#: Yields blocks of a design from a given row on: a row a term, the constant first.
+#: A function that yields blocks of the design, starting at a given row of the data. Each block has
+#: one row per term, starting with the constant.
 Blocks = Callable[[int], Iterator[Array]]
 
 
 class Point(NamedTuple):
-    """The loss at some coefficients."""
+    """The loss and its derivatives at one set of coefficients."""
 
     loss: float
     gradient: Array
     #: The most that rounding may have changed the loss.
     rounding: float
-    #: Empty unless it was asked for, as is its inverse.
+    #: The Hessian and its inverse are empty unless they were asked for.
     hessian: Array
     inverse: Array
 
 
 def softmax(logits: Array) -> Array:
-    """Turn logits, a row a class and the first row zero, into probabilities in place."""
+    """Turn logits into probabilities in place. Each row is a class, and the first must be zero."""
     if logits.max() > _SAFE_LOGIT:
         peak = logits.max(axis=0)
         logits -= np.where(peak > _SAFE_LOGIT, peak, 0.0)
@@ -48,9 +56,8 @@ def softmax(logits: Array) -> Array:
 
 
 def invert(hessian: Array) -> Array:
-    """Invert a Hessian, which is changed."""
-    # Cancellation leaves noise near 1e-16 of the largest entry; this keeps the matrix definite.
-    hessian.flat[:: len(hessian) + 1] += 1e-13 * hessian.diagonal().max()
+    """Invert a Hessian. Its diagonal is raised slightly in place."""
+    hessian.flat[:: len(hessian) + 1] += _HESSIAN_JITTER * hessian.diagonal().max()
     return np.linalg.inv(hessian)
 
 
@@ -97,9 +104,10 @@ class LogitLoss:
             self._caching = False
 
     def _blocks(self, exact: bool = False) -> Iterator[tuple[Array, slice]]:
-        """Yield each block with its rows: first those in the cache, then the rest, built anew.
+        """Yield each block with its slice of rows, from the cache first and then newly built.
 
-        With ``exact``, new blocks come in double precision, whatever the cache holds.
+        With ``exact``, newly built blocks are yielded in double precision, even if they are cached
+        in single precision.
         """
         dtype = np.dtype(np.float32 if self.single else np.float64)
         bytes_per_row = self.shape[1] * dtype.itemsize
@@ -142,7 +150,7 @@ class LogitLoss:
             if curvature:
                 pairs += weighted_products(block, _covariances(probabilities, weighted))
         scale = abs(loss) + np.vdot(np.abs(coef), np.abs(self.observed))
-        rounding = float(scale) * (3e-7 if self.single else 1e-13)
+        rounding = float(scale) * (_SINGLE_ROUNDING if self.single else _DOUBLE_ROUNDING)
         if not curvature:
             return Point(loss, gradient.ravel(), rounding, hessian=pairs, inverse=pairs)
         hessian = self._hessian(pairs)
@@ -164,7 +172,7 @@ class LogitLoss:
         return hessian.reshape(n_logits * n_terms, -1)
 
     def _single_resolves(self, inverse: Array) -> bool:
-        """Tell from the inverse Hessian whether single precision sees the least curvature."""
+        """Return whether single precision resolves the Hessian's smallest curvature."""
         return np.abs(inverse).max() * self.mass * _LEAST_SINGLE_CURVATURE < 1
 
 
@@ -188,7 +196,7 @@ def _normalise(logits: Array) -> tuple[Array, Array]:
 
 
 def _covariances(probabilities: Array, weighted: Array) -> Array:
-    """Return the size of the weighted covariance of each pair of classes."""
+    """Return the absolute value of the weighted covariance of each pair of classes."""
     n_logits, n_rows = probabilities.shape
     sizes = np.empty((n_logits * (n_logits + 1) // 2, n_rows), probabilities.dtype)
     for k, own in enumerate(probabilities):

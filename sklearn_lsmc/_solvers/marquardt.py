@@ -11,43 +11,89 @@ from . import evidence
 from .network import Network
 from .systematic import systematic_counts
 
-#: The curvature comes from this many rows. The gradient and the cost use all.
-_CURVATURE_ROWS, _ROUGH_ROWS = 8_192, 3_072
-#: Samples above this size are worked in single precision, whose rounding this jitter covers.
-_DOUBLE_ROWS, _JITTER = 2_048, 1e-5
+#: The curvature (the Gauss-Newton matrix) is estimated from at most this many rows, because it is
+#: the expensive part of a step. The gradient and the cost use all rows, so the optimum for a given
+#: weight decay is unchanged.
+_CURVATURE_ROWS = 8_192
+#: The same limit for a ``rough`` fit, which accepts less accurate steps to save more time.
+_ROUGH_CURVATURE_ROWS = 3_072
+#: Samples of up to this many rows are quick to fit in double precision. Larger ones use single.
+_DOUBLE_ROWS = 2_048
+#: The curvature's diagonal is raised by this share, so that rounding in double or single precision
+#: does not make the matrix indefinite.
+_DOUBLE_JITTER, _SINGLE_JITTER = 1e-10, 1e-5
+#: The number of rows that are processed at a time, which keeps the temporary arrays small.
 _BLOCK = 2_048
-#: The decay is set anew every few steps, once a cold network has found its feet...
-_DECAY_EVERY, _FIRST_DECAY = 3, 5
-#: ...and moves by at most this factor at a time, up to a limit from which it can still return.
-_DECAY_CHANGE, _MOST_DECAY = 5.0, 1e4
+#: Blocks for the curvature are shorter, because they hold a derivative for every parameter.
+_CURVATURE_BLOCK = _BLOCK // 2
+#: Each unit's starting weights are scaled by a random number from this range, so that a network
+#: starts with both gentle and sharp bends in the standardised factors.
+_START_STEEPNESS = 0.5, 2.0
+#: The standard deviation of the starting output weights. They are small, so that a network starts
+#: almost flat, but not zero, which would leave the hidden weights without a gradient.
+_START_OUTPUT_STD = 0.1
+#: The starting weight decay of the hidden weights. It is weaker than the decay of one on the other
+#: weights, so that the units can move and sharpen before the decay is first estimated.
+_START_HIDDEN_DECAY = 0.3
+#: One network in this many has the bounded activation, which suits a value that levels off. The
+#: others have ramps, which suit option-like values. Mixing the two makes the ensemble more varied.
+_BOUNDED_EVERY = 3
+#: The weight decay is re-estimated once in this many steps, which lets the weights adapt to it.
+_DECAY_EVERY = 3
+#: It is not re-estimated before this step, while the weights are still close to their random start.
+_FIRST_DECAY = 5
+#: An update changes the decay by at most this factor, so that one poor estimate does little harm.
+_DECAY_CHANGE = 5.0
+#: The decay is capped at this, so that weights which were pruned early can still grow again.
+_MOST_DECAY = 1e4
+#: The decay is the evidence rule's estimate times a severity, which is the first number plus the
+#: second for each input. The more factors there are, the more directions a unit can search for one
+#: that fits the noise, and the evidence rule does not allow for that search.
+_BASE_SEVERITY, _SEVERITY_PER_INPUT = 1.1, 0.06
+#: The severity stops growing at this value, which is reached at 18 factors. It is a compromise
+#: between pruning the factors that only fit noise and keeping the weak ones that matter.
+_MOST_SEVERITY = 2.2
+#: The damping of the first step, relative to the curvature of a standardised linear term. It is
+#: small, so that a nearly full Gauss-Newton step is tried first.
+_START_DAMPING = 0.01
+#: The damping is divided by the first number after a successful step, and multiplied by the second
+#: after a failed one. Since the two differ, it does not just alternate between the same two values.
+_DAMPING_FALL, _DAMPING_RISE = 4, 5
+#: A step is given up after this many failures. The damping has by then risen so far that the step
+#: is tiny, so it is reset to at most its starting value.
 _ATTEMPTS = 8
-#: The fit ends once so many steps have together gained so little, in units of the noise.
-_PATIENCE, _NEGLIGIBLE = 6, 2.0
+#: Training stops once this many consecutive steps, which span two updates of the decay, have
+#: together lowered the cost by less than this many noise variances. That is one unit of log
+#: likelihood, which is too little to matter statistically.
+_PATIENCE, _NEGLIGIBLE_GAIN = 6, 2.0
+#: It does not stop before this step, so that the first updates of the decay can take effect.
+_FEWEST_STEPS = 2 * _PATIENCE
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """A network, and the decay of each parameter."""
+    """The state of training: a network, and the weight decay of each of its parameters."""
 
     network: Network
     ridges: Array
 
 
 def random_start(inputs: Array, n_units: int, index: int, rng: np.random.Generator) -> Training:
-    """Return the start of an ensemble's ``index``-th network: every third one is bounded."""
+    """Return a random starting state for the network at position ``index`` in an ensemble."""
     n_factors = len(inputs) - 1
-    steepness = rng.uniform(0.5, 2.0, (n_units, 1))
+    steepness = rng.uniform(*_START_STEEPNESS, (n_units, 1))
     slopes = steepness * rng.normal(size=(n_units, n_factors)) / np.sqrt(max(n_factors, 1))
     hidden = np.column_stack([slopes, steepness * rng.normal(size=(n_units, 1))])
-    output = 0.1 * rng.normal(size=n_units)
+    output = _START_OUTPUT_STD * rng.normal(size=n_units)
     parameters = np.concatenate([hidden.ravel(), output, np.zeros(n_factors + 1)])
-    ridges = np.concatenate([np.full(hidden.size, 0.3), np.ones(n_units + n_factors)])
-    network = Network(parameters, n_units, bounded=index % 3 == 1)
+    hidden_ridges = np.full(hidden.size, _START_HIDDEN_DECAY)
+    ridges = np.concatenate([hidden_ridges, np.ones(n_units + n_factors)])
+    network = Network(parameters, n_units, bounded=index % _BOUNDED_EVERY == 1)
     return Training(network, np.append(ridges, evidence.FREE))
 
 
 def sharpened(state: Training, factor: float) -> Training:
-    """Return a network of ramps that bend so many times more abruptly, between the same lines."""
+    """Make each ramp's bend ``factor`` times narrower, keeping the straight lines on both sides."""
     hidden, output, skip = state.network.split()
     gains = np.repeat([factor, 1 / factor, 1.0], [hidden.size, len(output), len(skip)])
     network = replace(state.network, parameters=gains * state.network.parameters)
@@ -67,14 +113,14 @@ def train(
 ) -> Training:
     """Take up to ``n_steps`` steps from ``start``.
 
-    With ``rough``, the curvature comes from fewer rows, and is kept until the decay is next set or
-    a step fails.
+    With ``keep_decay``, the weight decay is not re-estimated. With ``rough``, the curvature is
+    estimated from fewer rows, and is reused until the decay is next updated or a step fails.
     """
-    problem = _Problem(inputs, y, weights, rng, _ROUGH_ROWS if rough else _CURVATURE_ROWS)
+    problem = _Problem(inputs, y, weights, rng, _ROUGH_CURVATURE_ROWS if rough else _CURVATURE_ROWS)
     network, ridges = start.network, start.ridges
     rss, descent = problem.misfit(network)
     precision = evidence.noise_precision(rss, len(y), 0.0)
-    damping, is_stale = 0.01, True
+    damping, is_stale = _START_DAMPING, True
     gains = np.zeros(n_steps)
     for step in range(1, n_steps + 1):
         if is_stale or step % _DECAY_EVERY == 0:
@@ -86,8 +132,8 @@ def train(
         cost = precision * rss + ridges @ network.parameters**2
         downhill = precision * descent - ridges * network.parameters
         for _ in range(_ATTEMPTS):
-            stiffness = ridges + damping * precision * len(y)
-            factor = evidence.cholesky(gram, precision, stiffness, problem.jitter)
+            damped_ridges = ridges + damping * precision * len(y)
+            factor = evidence.cholesky(gram, precision, damped_ridges, problem.jitter)
             move = lapack.dpotrs(factor, downhill, lower=True)[0]
             trial = replace(network, parameters=network.parameters + move)
             trial_rss, trial_descent = problem.misfit(trial)
@@ -95,12 +141,12 @@ def train(
             if gain > 0:
                 gains[step - 1] = gain
                 network, rss, descent = trial, trial_rss, trial_descent
-                damping /= 4
+                damping /= _DAMPING_FALL
                 break
-            damping, is_stale = 5 * damping, True
+            damping, is_stale = _DAMPING_RISE * damping, True
         else:
-            damping = min(damping, 0.01)
-        if step >= 2 * _PATIENCE and gains[step - _PATIENCE : step].sum() < _NEGLIGIBLE:
+            damping = min(damping, _START_DAMPING)
+        if step >= _FEWEST_STEPS and gains[step - _PATIENCE : step].sum() < _NEGLIGIBLE_GAIN:
             break
     return Training(network, ridges)
 
@@ -108,7 +154,11 @@ def train(
 def _new_decay(
     network: Network, gram: Array, precision: float, ridges: Array, jitter: float
 ) -> tuple[Array, float]:
-    """Return a decay for each input, the biases, the outputs and the skip; and the fit's size."""
+    """Return the updated weight decay of each parameter, and the effective number of parameters.
+
+    The hidden weights of each factor share one decay. So do the hidden biases, the output weights
+    and the weights of the skip connection.
+    """
     hidden, output, skip = network.split()
     n_inputs = len(skip)
     groups = np.concatenate(
@@ -121,8 +171,7 @@ def _new_decay(
     )
     root = evidence.posterior_root(gram, precision, ridges, jitter)
     determined = evidence.determined_shares(root, ridges)
-    # The more factors, the more directions a unit can search for one that fits the noise.
-    severity = min(1.1 + 0.06 * n_inputs, 2.2)
+    severity = min(_BASE_SEVERITY + _SEVERITY_PER_INPUT * n_inputs, _MOST_SEVERITY)
     wanted = evidence.shared_ridges(determined, network.parameters, groups, severity)
     ridges = np.clip(wanted, ridges / _DECAY_CHANGE, ridges * _DECAY_CHANGE)
     ridges[-1] = evidence.FREE
@@ -130,27 +179,28 @@ def _new_decay(
 
 
 class _Problem:
-    """The sample in blocks, and the rows that stand for it in the curvature."""
+    """The sample in blocks, and the subsample from which the curvature is estimated."""
 
     def __init__(
         self, inputs: Array, y: Array, weights: Array, rng: np.random.Generator, n_rows: int
     ) -> None:
         is_small = len(y) <= _DOUBLE_ROWS
         dtype = np.float64 if is_small else np.float32
-        self.jitter = 1e-10 if is_small else _JITTER
+        self.jitter = _DOUBLE_JITTER if is_small else _SINGLE_JITTER
         self._blocks = [
             (inputs[:, rows].astype(dtype), y[rows].astype(dtype), weights[rows].astype(dtype))
             for rows in row_blocks(len(y), _BLOCK)
         ]
         if len(y) > n_rows:
-            # Heavy rows and remote ones carry the curvature, so they are picked more often.
+            # Rows with large weights or extreme factors contribute most to the curvature, so they
+            # are picked more often.
             chances = weights * np.einsum("ij,ij->j", inputs, inputs)
             chances *= n_rows / chances.sum()
             picked = np.flatnonzero(systematic_counts(chances, n_rows, rng))
             inputs, weights = inputs[:, picked], (weights / np.minimum(chances, 1))[picked]
         self._curvature_blocks = [
             (inputs[:, rows].astype(dtype, order="C"), np.sqrt(weights[rows]).astype(dtype))
-            for rows in row_blocks(len(weights), _BLOCK // 2)
+            for rows in row_blocks(len(weights), _CURVATURE_BLOCK)
         ]
 
     def misfit(self, network: Network) -> tuple[float, Array]:

@@ -6,12 +6,18 @@ from .._utils.typing import Array
 
 #: Eigenvalues of a correlation matrix below this are exact dependencies, up to rounding.
 _NULL_EIGENVALUE = 1e-12
-#: Eigenvalues this close, as a share of their size, are one repeated eigenvalue.
+#: Eigenvalues that differ by less than this share of their size count as one repeated eigenvalue.
 _TIE = 1e-10
+#: A pivot must exceed this share of the largest candidate, for numerical stability. The value is
+#: deliberately not a simple ratio, so that no structured matrix lands exactly on it.
+_PIVOT_SHARE = 0.0123
+#: A column's sign is taken from its first entry above this share of its largest entry. The sign of
+#: an entry near zero, or the position of the largest entry, could depend on rounding.
+_SIZEABLE_SHARE = 0.3
 
 
 def principal_root(covariance: Array) -> Array:
-    """Return ``L`` with ``L @ L.T == covariance``, its columns by falling variance."""
+    """Return ``L`` with ``L @ L.T == covariance``, whose columns have decreasing variance."""
     values, vectors = np.linalg.eigh(covariance)
     values, vectors = np.maximum(values[::-1], 0.0), vectors[:, ::-1].copy()
     for tied in _ties(values):
@@ -20,7 +26,7 @@ def principal_root(covariance: Array) -> Array:
 
 
 def _ties(values: Array) -> list[Array]:
-    """Return the runs of falling, positive values that are equal up to rounding."""
+    """Return the runs of positions at which sorted, positive values are equal up to rounding."""
     kept = np.flatnonzero(values > _NULL_EIGENVALUE * values.max(initial=0.0))
     breaks = np.flatnonzero(-np.diff(values[kept]) > _TIE * values[kept[1:]]) + 1
     return [run for run in np.split(kept, breaks) if len(run) > 1]
@@ -34,9 +40,7 @@ def _standard_basis(vectors: Array) -> Array:
     projector, basis = vectors @ vectors.T, []
     for _ in range(vectors.shape[1]):
         lengths = projector.diagonal()
-        pivot = np.flatnonzero(lengths > 0.0123 * lengths.max())[
-            -1
-        ]  # No simple ratio ties with it.
+        pivot = np.flatnonzero(lengths > _PIVOT_SHARE * lengths.max())[-1]
         basis.append(projector[pivot] / np.sqrt(lengths[pivot]))
         projector = projector - np.outer(basis[-1], basis[-1])
     return np.array(basis).T
@@ -44,7 +48,7 @@ def _standard_basis(vectors: Array) -> Array:
 
 def fix_signs(vectors: Array) -> Array:
     """Make each column's first sizeable entry positive, whichever sign LAPACK chose."""
-    sizeable = np.abs(vectors) > 0.3 * np.abs(vectors).max(axis=0)
+    sizeable = np.abs(vectors) > _SIZEABLE_SHARE * np.abs(vectors).max(axis=0)
     leading = vectors[sizeable.argmax(axis=0), np.arange(vectors.shape[1])]
     return vectors * np.sign(leading)
 
@@ -57,7 +61,7 @@ def correlation_power(correlation: Array, power: float) -> Array:
 
 
 def whitening(covariance: Array) -> Array:
-    """Return ``W`` such that ``W @ x`` is uncorrelated, and closest to standardised x."""
+    """Return ``W`` such that ``W @ x`` is uncorrelated, and closest to the standardised x."""
     scale = np.sqrt(np.diag(covariance))
     scale = np.where(scale > 0, scale, 1.0)
     return correlation_power(covariance / np.outer(scale, scale), -0.5) / scale

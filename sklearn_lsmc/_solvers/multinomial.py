@@ -12,39 +12,65 @@ from .._utils.warnings import warn
 from .kernels import unbuffered
 from .logit_loss import LogitLoss, Point, invert
 
-#: Penalty on the summed log-likelihood: it only matters where clusters are separable.
+#: A tiny penalty on the summed log-likelihood. It only matters if the clusters are separable, where
+#: it keeps the coefficients finite.
 _RIDGE = 1e-4
-#: A subsample gets more, or its logits run wild in tails where it has too few rows.
+#: A subsample gets a larger penalty. Its logits would otherwise become extreme in the tails, where
+#: it has too few rows.
 _WARM_RIDGE = 2.0
-#: Squared distance from the optimum, in standard errors, before the last step is taken.
+#: The last step is taken once the squared distance from the optimum, in standard errors, is below
+#: this. The remaining error is then negligible beside the sampling error.
 _TOLERANCE = 1e-4
-#: The same in single precision, whose last step leaves one pass to take in double precision.
+#: The same tolerance in single precision. After its last step, one pass in double precision is
+#: usually enough.
 _SINGLE_TOLERANCE = 1e-2
-_MAX_STEPS, _MAX_SINGLE_STEPS = 2_000, 50
-#: A step must gain this share of what its slope promises.
+#: The limit on Newton steps. It is generous, because nearly separable clusters take hundreds.
+_MAX_STEPS = 2_000
+#: A fit that has not converged after this many steps in single precision may be held back by
+#: rounding, so it switches to double precision.
+_MAX_SINGLE_STEPS = 50
+#: A step must lower the loss by this share of what its slope predicts. This is the customary value
+#: for Armijo's rule.
 _ARMIJO = 1e-4
-#: A subsample, or a fit that is yet to be shrunk, need only come within its sampling error.
+#: A step that fails this rule is divided by this. It is a compromise between needing many trials
+#: and shortening the step too much.
+_BACKTRACKING = 3
+#: Progress counts as slow if a step divides the squared distance from the optimum by less than
+#: this, which means that it does not halve the distance. A new Hessian may then be worth its cost.
+_EXPECTED_PROGRESS = 4
+#: The tolerance for a subsample, or for a fit that will be shrunk afterwards. Such a fit only needs
+#: to come within its sampling error of the optimum.
 _ROUGH_TOLERANCE = 0.3
-#: A gate of this many coefficients all but separates the clusters in the tails. Left without a
-#: ridge, it takes hundreds of steps to a far optimum, only to be shrunk back from there...
+#: A logit with this many coefficients almost separates the clusters in the tails. Without a ridge,
+#: it takes hundreds of steps to reach a distant optimum, from which it is then shrunk back.
 _MANY_COEFFICIENTS = 150
-#: ...so the terms that are to be shrunk have this ridge until their evidence is known.
+#: In such a logit, the terms that will be shrunk start with this ridge until theirs is estimated.
 _FIRST_RIDGE = 1.0
-#: Further updates change the ridges of negligible terms only.
+#: The number of updates of the ridges. Further updates would only affect negligible terms.
 _EVIDENCE_UPDATES = 5
 #: A Hessian costs as much as one gradient for every this many coefficients.
 _COEFFICIENTS_PER_PASS = 20
 #: Beyond this many coefficients a dense Hessian costs more than it saves.
 _DENSE_COEFFICIENTS = 2_000
+#: The limit on the steps of L-BFGS, which fits those larger models. It bounds the time of a fit.
 _MAX_FIRST_ORDER_STEPS = 1_000
-#: A warm start comes from every seventh row: a power of two would skew a Sobol design.
+#: L-BFGS stops on the relative change in the loss, which is a sum over many rows. Its tolerance is
+#: therefore this much smaller than that of Newton's method.
+_FIRST_ORDER_TOLERANCE_RATIO = 1e-6
+#: L-BFGS remembers this many steps. That is more than SciPy's default of 10, since a longer memory
+#: costs little compared with a pass over the data.
+_FIRST_ORDER_MEMORY = 30
+#: A warm start is fitted to every seventh row. A stride that is a power of two would pick an
+#: unbalanced part of a Sobol design.
 _STRIDE = 7
-#: The fewest rows, in all and for each coefficient, that make a warm start worth having.
+#: A subsample is only worth fitting as a warm start if it has this many rows in total, and this
+#: many per coefficient.
 _WARM_ROWS, _WARM_ROWS_PER_COEFFICIENT = 1_000, 8
 #: With fewer rows, single precision saves no time.
 _SINGLE_ROWS = 1_000
 
-#: Given a slice of the rows, yields blocks of their design: a row a term, the constant first.
+#: A function that yields blocks of the design for a slice of the data's rows. Each block has one
+#: row per term, starting with the constant.
 Design = Callable[[slice], Iterator[Array]]
 
 
@@ -59,7 +85,7 @@ def _newton(objective: LogitLoss, start: _Fit, tolerance: float) -> _Fit:
     """Take Newton steps, with BFGS updates until a fresh Hessian is worth its cost."""
     coef = start.coef
     previous_decrement = np.inf
-    passes = 0  # Over the data, since the last Hessian.
+    passes = 0  # The number of passes over the data since the last Hessian.
     here = objective(coef, curvature=start.inverse is None)
     inverse = here.inverse if start.inverse is None else start.inverse
     hessian_cost = len(coef) / _COEFFICIENTS_PER_PASS
@@ -72,7 +98,7 @@ def _newton(objective: LogitLoss, start: _Fit, tolerance: float) -> _Fit:
         if stalled:
             objective.refine()
         uphill = decrement < 0
-        slow = passes > hessian_cost and decrement > previous_decrement / 4
+        slow = passes > hessian_cost and decrement > previous_decrement / _EXPECTED_PROGRESS
         if stalled or (passes > 0 and (uphill or slow)):
             here = objective(coef, curvature=True)
             inverse = here.inverse
@@ -90,7 +116,7 @@ def _newton(objective: LogitLoss, start: _Fit, tolerance: float) -> _Fit:
 def _backtrack(
     objective: LogitLoss, coef: Array, here: Point, step: Array
 ) -> tuple[Array, Point, int]:
-    """Shorten a step until it gains enough; return it, its end, and the number of trials."""
+    """Shorten a step until it gains enough. Return it, its end point and the number of trials."""
     n_trials = 0
     while True:
         trial = objective(coef + step)
@@ -99,16 +125,16 @@ def _backtrack(
         too_long = trial.loss > allowed
         if not too_long or not step.any():
             return step, trial, n_trials
-        step = step / 3
+        step = step / _BACKTRACKING
 
 
 def _update_inverse(inverse: Array, step: Array, gradient_change: Array) -> None:
     """Apply the BFGS update in place, unless it would leave the matrix indefinite."""
-    bend = step @ gradient_change
-    if bend > 0:
-        pulled = inverse @ gradient_change
-        stretch = 1 + gradient_change @ pulled / bend
-        pair = np.array([step, (stretch * step / 2 - pulled) / bend])
+    curvature = step @ gradient_change
+    if curvature > 0:
+        scaled_change = inverse @ gradient_change
+        stretch = 1 + gradient_change @ scaled_change / curvature
+        pair = np.array([step, (stretch * step / 2 - scaled_change) / curvature])
         inverse += pair.T @ pair[::-1].copy()
 
 
@@ -124,18 +150,23 @@ def _first_order(objective: LogitLoss, start: _Fit, tolerance: float) -> _Fit:
         start.coef,
         jac=True,
         method="L-BFGS-B",
-        options={"maxiter": _MAX_FIRST_ORDER_STEPS, "ftol": 1e-6 * tolerance, "maxcor": 30},
+        options={
+            "maxiter": _MAX_FIRST_ORDER_STEPS,
+            "ftol": _FIRST_ORDER_TOLERANCE_RATIO * tolerance,
+            "maxcor": _FIRST_ORDER_MEMORY,
+        },
     )
     out_of_steps = result.status == 1
     return _Fit(result.x, converged=not out_of_steps)
 
 
 def _shrink(objective: LogitLoss, fit: _Fit, first_term: int) -> _Fit:
-    """Fit roughly, then give each term from ``first_term`` on the ridge its evidence calls for.
+    """Fit roughly, and then estimate a ridge for each term from ``first_term`` on.
 
-    These are MacKay's updates on the likelihood's quadratic approximation: a term's ridge is
-    its effective number of coefficients over their squared size. Well-determined terms are
-    all but untouched, and the noise in the others no longer decides the tails.
+    The ridges follow MacKay's evidence rule, applied to a quadratic approximation of the
+    likelihood. A term's ridge is its effective number of coefficients divided by their sum of
+    squares. Well-determined terms are hardly changed, and the others are shrunk so that their noise
+    does not dominate the tails.
     """
     first_ridge = _FIRST_RIDGE if len(fit.coef) >= _MANY_COEFFICIENTS else 0.0
     objective.ridges[first_term:] += first_ridge
@@ -144,27 +175,27 @@ def _shrink(objective: LogitLoss, fit: _Fit, first_term: int) -> _Fit:
     contrast = objective.contrast
     here = objective(fit.coef, curvature=True)
     hessian = here.hessian
-    pull = hessian @ fit.coef - here.gradient
+    right_side = hessian @ fit.coef - here.gradient
     terms = np.arange(n_terms)
     ridges = np.where(terms >= first_term, 1.0, 0.0)
-    held = first_ridge * ridges  # The Hessian has these already.
+    existing = first_ridge * ridges  # The Hessian already includes these ridges.
     for update in range(_EVIDENCE_UPDATES + 1):
         penalised = hessian.reshape(n_logits, n_terms, n_logits, n_terms).copy()
-        penalised[:, terms, :, terms] += np.multiply.outer(ridges - held, contrast)
+        penalised[:, terms, :, terms] += np.multiply.outer(ridges - existing, contrast)
         inverse = invert(penalised.reshape(hessian.shape))
-        coef = (inverse @ pull).reshape(objective.shape)
+        coef = (inverse @ right_side).reshape(objective.shape)
         if update < _EVIDENCE_UPDATES:
             spread = np.einsum("kl,ktlt->t", contrast, inverse.reshape(penalised.shape))
             size = (coef * (contrast @ coef)).sum(axis=0)
             effective = np.maximum(n_logits - ridges * spread, 0.0)
             effective[:first_term] = 0.0
             ridges = effective / (size + n_logits / objective.mass)
-    objective.ridges += ridges - held
+    objective.ridges += ridges - existing
     return _Fit(coef.ravel(), inverse)
 
 
 def _widest_stride(n_rows: int, n_coefficients: int) -> int:
-    """Return the stride of the smallest subsample that is worth a warm start, or one."""
+    """Return the stride of the smallest subsample that is worth fitting, or 1 if none is."""
     fewest = max(_WARM_ROWS, _WARM_ROWS_PER_COEFFICIENT * n_coefficients)
     stride = 1
     while n_rows >= fewest * stride * _STRIDE:
@@ -181,10 +212,10 @@ def fit_multinomial(
     n_terms: int,
     shrink_from: int,
 ) -> Array:
-    """Return the coefficients of each class's logit, a row a class; the first row is zero.
+    """Return the coefficients of the logits, with one row per class. The first row is zero.
 
-    Terms from ``shrink_from`` on are shrunk by their evidence, unless there are too many
-    coefficients for a Hessian.
+    The terms from ``shrink_from`` on are shrunk by the evidence rule, unless there are too many
+    coefficients to compute a Hessian.
     """
     shape = (n_classes - 1, n_terms)
     if n_classes == 1:

@@ -1,7 +1,8 @@
-"""A network of one hidden layer with a linear skip connection, and its derivatives.
+"""A network with one hidden layer and a linear skip connection, and its derivatives.
 
-Inputs have a row a factor and then a row of ones. The parameters are one vector: the hidden
-weights unit by unit, the output weights, and the skip with the intercept last.
+Inputs have one row per factor and then a row of ones. The parameters form one vector. It holds the
+hidden weights of each unit in turn, then the output weights, and then the weights of the skip
+connection, of which the intercept is the last.
 """
 
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ class Network:
     bounded: bool
 
     def split(self) -> tuple[Array, Array, Array]:
-        """Return the hidden weights, a row a unit; the output weights; and the skip."""
+        """Return the hidden weights (one row per unit), the output weights and the skip weights."""
         n_inputs = (len(self.parameters) - self.n_units) // (self.n_units + 1)
         n_hidden = self.n_units * n_inputs
         hidden = self.parameters[:n_hidden].reshape(self.n_units, n_inputs)
@@ -37,7 +38,7 @@ class Network:
         return output @ self._activate(hidden @ inputs)[0] + skip @ inputs
 
     def features(self, inputs: Array) -> Array:
-        """Return the output's derivative in each parameter, a row a parameter."""
+        """Return the derivatives of the output, with one row per parameter."""
         hidden, output, _ = self._in_type_of(inputs)
         units, lengths = self._activate(hidden @ inputs)
         slopes = self._slopes(units, lengths) * output[:, None]
@@ -71,7 +72,7 @@ class Network:
         return [part.astype(inputs.dtype, copy=False) for part in self.split()]
 
     def _activate(self, sums: Array) -> tuple[Array, Array]:
-        """Overwrite ``sums`` with the units' outputs; also return ``sqrt(sums^2 + 1)``."""
+        """Overwrite ``sums`` with the units' outputs, and return these and ``sqrt(sums^2 + 1)``."""
         lengths = sums * sums
         lengths += 1
         np.sqrt(lengths, out=lengths)

@@ -1,6 +1,6 @@
-"""An additive linear spline with pairwise products, whose ridges are set by the evidence.
+"""An additive linear spline with pairwise products, whose ridges are set by the evidence rule.
 
-Inputs have a row a factor and then a row of ones.
+Inputs have one row per factor and then a row of ones.
 """
 
 from dataclasses import dataclass
@@ -10,23 +10,36 @@ import numpy as np
 from .._utils.typing import Array
 from . import evidence
 
-#: Rounds of the evidence rule, and then passes that give each hinge a ridge of its own.
-_ROUNDS, _PASSES = 12, 3
-#: Groups are pruned readily, but for the common parts: they are few, and count most in the tail.
-_SEVERITY, _COMMON_SEVERITY = 1.3, 0.4
-#: Without kinks, a group of narrow ramps should go unless the broad ones clearly fall short.
+#: The number of updates of the groups' ridges. Each update needs a Cholesky factorisation, so this
+#: is a compromise between convergence and time.
+_ROUNDS = 12
+#: The number of further updates in which each hinge gets its own ridge. A few are enough to sharpen
+#: a kink, and each one also lets the hinges follow the noise a little more.
+_PASSES = 3
+#: The evidence rule's ridges are multiplied by this. A value above one prunes the groups that
+#: explain little more than noise would.
+_SEVERITY = 1.3
+#: The common parts (see ``pooling_matrix``) are shrunk less than the evidence rule suggests,
+#: because they are few and matter most in the tail.
+_COMMON_SEVERITY = 0.4
+#: The severity for a function that is known to have no kinks. It is high, so that a group of narrow
+#: ramps is pruned unless the broad ones are clearly not enough.
 _SMOOTH_SEVERITY = 2.5
+#: The starting ridges of the linear terms and of all others. The first fit is thus nearly linear,
+#: and the updates then add the curvature that the data supports.
+_FIRST_LINEAR_RIDGE, _FIRST_CURVED_RIDGE = 1.0, 100.0
 #: The groups of terms. Each factor's hinges are a group of their own.
 _LINEAR, _SQUARES, _PRODUCTS, _CONSTANT, _FIRST_HINGES = range(5)
-#: A group of this many polynomial terms may have a common part.
+#: A group of polynomial terms gets a common part if it has at least this many terms. The mean of
+#: fewer coefficients would say little about any of them.
 _FEWEST_TO_POOL = 4
 
 
 @dataclass(frozen=True, eq=False)
 class SplineBasis:
-    """The inputs, products of pairs of factors, and hinges ``|factor - knot|``.
+    """The inputs, pairwise products of the factors, and hinges ``|factor - knot|``.
 
-    In a product each factor is held within its fitted range, so nothing grows faster than a line.
+    In a product, each factor is clipped to its fitted range, so no term grows faster than linearly.
     """
 
     pairs: Array
@@ -50,7 +63,7 @@ class SplineBasis:
         return cls(pairs, hinged, knots, factors.min(axis=1), factors.max(axis=1))
 
     def features(self, inputs: Array) -> Array:
-        """Return a row a term."""
+        """Return the terms, with one row per term."""
         first_hinge = len(inputs) + self.pairs.shape[1]
         terms = np.empty((first_hinge + len(self.knots), inputs.shape[1]))
         held = inputs[:-1].clip(self.low[:, None], self.high[:, None])
@@ -62,14 +75,14 @@ class SplineBasis:
         return terms
 
     def groups(self) -> Array:
-        """Return each term's group, within which terms share a ridge."""
+        """Return the group of each term. The terms of a group share a ridge."""
         linear = np.full(len(self.low), _LINEAR)
         products = np.where(self.pairs[0] == self.pairs[1], _SQUARES, _PRODUCTS)
         return np.concatenate([linear, [_CONSTANT], products, _FIRST_HINGES + self.hinged])
 
 
 def place_knots(values: Array, n_knots: int) -> Array:
-    """Return knots at quantiles and at even steps, or at the values themselves if they are few."""
+    """Return knots at quantiles and at even steps, or at the distinct values if there are few."""
     distinct = np.unique(values)
     if len(distinct) <= n_knots + 2:
         return distinct[1:-1]
@@ -80,10 +93,11 @@ def place_knots(values: Array, n_knots: int) -> Array:
 
 
 def pooling_matrix(basis: SplineBasis) -> Array:
-    """Return a row for each group that may have a common part, with ones at its terms.
+    """Return one row for each group that gets a common part, with ones at the group's terms.
 
-    In a book of similar positions the slopes are alike, and so are the curvatures. With the
-    group's sum as one more term, each coefficient is shrunk toward the others, and not to zero.
+    In a portfolio of similar positions, the slopes are alike and so are the curvatures. The common
+    part is the sum of a group's terms, added as one more term. It shrinks each coefficient towards
+    the others in its group instead of towards zero.
     """
     members = basis.groups() == np.array([[_LINEAR], [_SQUARES], [_PRODUCTS]])
     return members[members.sum(axis=1) >= _FEWEST_TO_POOL].astype(float)
@@ -92,10 +106,11 @@ def pooling_matrix(basis: SplineBasis) -> Array:
 def fit_spline(
     groups: Array, gram: Array, moments: Array, total: float, n_rows: int, *, smooth: bool = False
 ) -> tuple[Array, Array]:
-    """Return the coefficients and their ridges, from products of the terms and response.
+    """Return the coefficients and their ridges, from the inner products of terms and response.
 
-    Terms beyond those of ``groups`` are the common parts, each in a group of its own. For a
-    function that is known to be ``smooth``, groups are pruned harder, and no hinge is set free.
+    ``gram`` may have more terms than ``groups``. The extra terms are the common parts, and each is
+    a group of its own. If the function is known to be ``smooth``, the groups are pruned harder, and
+    the hinges do not get individual ridges.
     """
     n_updates = _ROUNDS if smooth else _ROUNDS + _PASSES
     n_common = len(gram) - len(groups)
@@ -103,7 +118,7 @@ def fit_spline(
     groups = np.append(groups, groups.max() + 1 + np.arange(n_common))
     severity = np.full(groups.max() + 1, _SMOOTH_SEVERITY if smooth else _SEVERITY)
     severity[len(severity) - n_common :] = _COMMON_SEVERITY
-    shared = ridges = np.where(groups == _LINEAR, 1.0, 100.0)
+    shared = ridges = np.where(groups == _LINEAR, _FIRST_LINEAR_RIDGE, _FIRST_CURVED_RIDGE)
     precision = evidence.noise_precision(total, n_rows, 0.0)
     for done in range(n_updates + 1):
         ridges[groups == _CONSTANT] = evidence.FREE
@@ -117,7 +132,9 @@ def fit_spline(
         if done < _ROUNDS:
             shared = ridges = evidence.shared_ridges(determined, coef, groups, severity)
         else:
-            # A hinge that the data insists on is set free, and the rest stiffen: kinks stay sharp.
+            # A hinge's prior variance becomes the mean of its posterior second moment and its
+            # group's variance. Hinges that the data clearly needs are then shrunk less and the
+            # others more, which keeps kinks sharp.
             second_moments = coef**2 + np.square(root).sum(axis=0)
             ridges = np.where(is_hinge, 2 / (second_moments + 1 / shared), shared)
     return coef, ridges

@@ -1,4 +1,4 @@
-"""Systematic sampling: each item is picked as nearly as often as its chance says."""
+"""Systematic sampling, which picks each item as close to its expected number of times as it can."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from .._utils.typing import Array
 
 
 def systematic_counts(chances: Array, n_picks: int, rng: np.random.Generator) -> Array:
-    """Return how often each item is picked; ``chances`` need not sum to one."""
+    """Return how often each item is picked. The ``chances`` need not sum to one."""
     cumulative = np.cumsum(chances)
     marks = (rng.random() + np.arange(n_picks)) * (cumulative[-1] / n_picks)
     picks = np.searchsorted(cumulative, marks, side="right").clip(max=len(chances) - 1)

@@ -25,8 +25,8 @@ def test_small_samples_reach_the_optimum(rng):
 
 
 @pytest.mark.parametrize("n_clusters", [2, 3, 6, 10])
-@pytest.mark.parametrize("law", ["normal", "heavy", "mostly zero", "rounded", "outlier"])
-def test_inertia_is_no_worse_than_twenty_restarts(law, n_clusters, rng):
+@pytest.mark.parametrize("distribution", ["normal", "heavy", "mostly zero", "rounded", "outlier"])
+def test_inertia_is_no_worse_than_twenty_restarts(distribution, n_clusters, rng):
     z = rng.normal(size=5_000)
     values = {
         "normal": z,
@@ -34,7 +34,7 @@ def test_inertia_is_no_worse_than_twenty_restarts(law, n_clusters, rng):
         "mostly zero": np.maximum(z - 1.5, 0),
         "rounded": z.round(2),
         "outlier": np.append(z, 1e6),
-    }[law]
+    }[distribution]
     borders, ranges = kmeans_intervals(values, None, n_clusters)
     labels = np.searchsorted(borders, values)
     peer = KMeans(n_clusters, n_init=20, random_state=0).fit_predict(values[:, None])

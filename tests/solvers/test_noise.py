@@ -11,7 +11,8 @@ def test_weights_from_skewed_noise_leave_the_mean_unbiased(rng):
         noise = rng.lognormal(0, 1.2, 1_000) - np.exp(1.2**2 / 2)
         weights = 1 / relative_variances(factors, factors[0], (noise - noise.mean()) ** 2)
         shifts.append((np.average(noise, weights=weights) - noise.mean()) / noise.std())
-    # In standard errors of the mean. Weights that follow each row's own square give about -2.
+    # The bias is measured in standard errors of the mean. Weights that depend on each row's own
+    # squared residual give about -2.
     assert abs(np.mean(shifts)) * np.sqrt(1_000) < 0.5
 
 
