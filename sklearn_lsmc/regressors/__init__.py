@@ -1,4 +1,8 @@
-"""Proxy regressors. All take raw risk factors and ``sample_weight``."""
+"""Regressors that fit a proxy to noisy simulated values.
+
+All of them accept ``sample_weight``, and take the risk factors as they are, without scaling or
+polynomial features.
+"""
 
 from ._adaptive import AdaptiveLSMCRegressor
 from ._anchored import AnchoredRegressor

@@ -19,61 +19,74 @@ from ._base import PolynomialRegressor
 from ._least_squares import fit_polynomial
 from ._selection_design import SelectionDesign
 from ._term_rules import TermRules
-from ._variance import NOISE_FREE, precisions
+from ._variance import NOISE_FREE, ROUNDING_SLACK, precisions
 
-#: No model has more terms than half the rows: the criteria mean nothing near saturation.
+#: A model needs this many rows per term, because AIC and BIC are meaningless near a perfect fit.
 _ROWS_PER_TERM = 2
-#: The fit whose residuals train the variance model needs only the terms that matter most.
+#: The pilot fit only supplies residuals for the variance model, so this many terms are enough.
 _PILOT_TERMS = 30
-#: From this many rows and factors, the terms are selected in single precision where it serves.
-#: They are always fitted in double precision.
+#: With at least this many rows and factors, the selection is slow enough to gain from single
+#: precision, and uses it where it is accurate enough. The final fit always uses double precision.
 _SINGLE_ROWS, _SINGLE_FACTORS = 10_000, 6
+#: The variance is not modelled for residuals as small as this, whose squares could underflow.
+_LEAST_RESIDUAL_STD = 1e-150
 
 
 class AdaptiveLSMCRegressor(PolynomialRegressor):
-    """A polynomial grown one term at a time, for as long as a criterion improves.
+    """A proxy that is one short polynomial, with its terms chosen by forward selection.
 
-    It starts from the constant. A term is a candidate once all terms that divide it are in, and
-    the best candidate is added. When none helps, a term just beyond them that matters by five
-    standard errors is added with its missing divisors, so symmetric shapes are not missed.
+    The fit starts from the constant, and adds the best candidate term for as long as AIC or BIC
+    improves. A term becomes a candidate once all terms that divide it are in the model. For
+    example, ``x * y`` needs both ``x`` and ``y``.
+
+    When no candidate helps, the search looks one step further. If a term there is significant by
+    five standard errors, it is added together with its missing divisors. This finds symmetric
+    shapes such as ``x ** 2``, where ``x`` alone explains nothing.
 
     Parameters
     ----------
     criterion : {"aic", "bic"}, default="aic"
-        BIC gives fewer terms.
+        The information criterion that decides when to stop. BIC gives fewer terms.
     max_terms : int, default=300
-        The most terms, the constant included. There are never more than half the rows.
+        The maximum number of terms, including the constant. The model also never has more terms
+        than half the number of rows.
     max_degree : int or mapping, default=8
-        The highest total degree of a term. A mapping gives the highest power of some factors;
-        the others, and the total, then stay at 8, or at the mapping's highest for the total.
+        The highest total degree of a term. A mapping instead gives the highest power of the factors
+        that it names. The other factors are then limited to 8, and the total degree to 8 or the
+        largest value in the mapping, whichever is higher.
     variance_model : bool, default=True
-        Whether to regress a first fit's log squared residuals on a low-order polynomial, and
-        select and fit with inverse-variance weights.
+        Whether to weight each row by the inverse of its noise variance, both to select the terms
+        and to fit them. The variance is estimated by regressing the log squared residuals of a
+        first fit on a low-order polynomial.
     tol : float, default=0.0
-        Ha's rule: stop when a term would lower the residual deviation by less than this share.
+        The selection stops when a term would lower the residual standard deviation by less than
+        this share. This is the stopping rule of Ha (2018).
     include : list of mappings, default=None
-        Terms that are always in, such as ``{"equity": 2, "rate": 1}``, with all that divide them.
-        A factor is given by name or position.
+        Terms that are always in the model, together with their divisors. Each term maps factors, by
+        name or position, to their powers, as in ``{"equity": 2, "rate": 1}``.
     exclude : list of mappings, default=None
-        Terms that are never in, and neither are their multiples.
+        Terms that are never in the model, written as for ``include``. Their multiples are excluded
+        too.
     max_interaction : int, default=None
-        The most factors in one term.
+        The maximum number of different factors in one term. None means no limit.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_terms,)
-        The coefficients of the orthonormal terms, in the order they were added.
+        The coefficients of the orthonormal terms, in the order in which they were added. There is
+        one entry per polynomial term, not per factor, and ``powers_`` identifies the terms.
     powers_ : ndarray of shape (n_terms, n_features)
         Each term's degree in each factor.
     history_ : DataFrame
-        A row a step: the ``term`` added, the ``criterion``, ``n log(RSS / n)`` plus its
-        penalty, and the ``residual_std``. Both are weighted if there is a variance model.
+        One row per step of the selection, with the ``term`` that was added, the ``criterion``
+        (``n log(RSS / n)`` plus the penalty) and the ``residual_std``. With a variance model, the
+        last two are computed from weighted residuals.
     rank_ : int
         The number of independent terms.
     condition_number_ : float
         The condition number of the Gram matrix.
     data_min_, data_max_ : ndarray of shape (n_features,)
-        The range of the fitting data.
+        The minimum and maximum of each factor in the fitting data.
 
     Examples
     --------
@@ -112,11 +125,11 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         y : array-like of shape (n_samples,)
-            Noisy values.
+            The simulated value of each scenario, which may be noisy.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
+            The weight of each row, read as the number of times that the row counts.
 
         Returns
         -------
@@ -138,7 +151,7 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         max_degree, allows = rules.max_degree, rules.allows if rules.restricts else None
 
         marginals = Marginals.of(X, counts, max(max_degree, 2))
-        max_terms = min(max_terms, int(marginals.mass / _ROWS_PER_TERM + 1e-9))
+        max_terms = min(max_terms, int(marginals.mass / _ROWS_PER_TERM + ROUNDING_SLACK))
         forced = rules.forced(marginals.caps, max_terms)
         bic = math.log(marginals.mass)
         single = len(X) >= _SINGLE_ROWS and X.shape[1] >= _SINGLE_FACTORS
@@ -146,7 +159,7 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         if self.variance_model:
             pilot = ForwardSelection(design, min(max_terms, _PILOT_TERMS), max_degree)
             steps = pilot.run(bic)
-            if steps[-1].residual_std > NOISE_FREE * steps[0].residual_std > 1e-150:
+            if steps[-1].residual_std > NOISE_FREE * steps[0].residual_std > _LEAST_RESIDUAL_STD:
                 repeats = 1.0 if counts is None else counts
                 squares = pilot.residuals().astype(np.float64) ** 2 / repeats
                 weights = repeats * precisions(marginals, X, squares, counts)
@@ -155,7 +168,8 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         steps = selection.run(2.0 if self.criterion == "aic" else bic, tol, forced)
         if missing := set(forced) - selection.chosen:
             raise ValueError(
-                f"include needs the powers {min(missing)}, which other terms duplicate."
+                f"include needs the term with the powers {min(missing)}, but in this data it is a "
+                "linear combination of other terms. Remove it and its multiples from include."
             )
 
         basis = marginals.basis(np.array([step.term for step in steps], dtype=np.intp))
@@ -167,7 +181,7 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
 
     @property
     def history_(self) -> pd.DataFrame:
-        # Built on demand, so that a pickle does not depend on the version of pandas.
+        # This is built on demand, so that a pickle does not depend on the version of pandas.
         history = pd.DataFrame(self._history, columns=["criterion", "residual_std"])
         history.insert(0, "term", name_terms(self.powers_, factor_names(self)))
         return history.rename_axis("step")

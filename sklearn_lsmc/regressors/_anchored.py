@@ -23,7 +23,8 @@ from .._validation.learners import (
 from .._validation.parameters import check_integer, check_number, check_numbers
 from ._base import ProxyRegressor, count_parameters
 
-#: A shift beyond this many deviations of ``y`` is no fitting error.
+#: A shift of more than this many standard deviations of ``y`` is too large to be a fitting error,
+#: and suggests a mistake in the scenario or its value.
 _SUSPECT_SHIFT = 3.0
 
 
@@ -32,27 +33,31 @@ def _has_draws(anchored: Any) -> bool:
 
 
 class AnchoredRegressor(ProxyRegressor):
-    """A regressor, shifted by a constant so that it gives the base balance sheet exactly.
+    """A proxy that reproduces a known value exactly, such as that of the base balance sheet.
+
+    It fits another regressor, and shifts all of its predictions by a constant so that the base
+    scenario gets the given value.
 
     Parameters
     ----------
     estimator : regressor
-        The proxy. It is cloned.
+        The regressor to fit and shift. It is cloned before fitting.
     scenario : array-like of shape (n_features,), mapping or float
-        The base scenario. One number stands for every factor.
+        The base scenario. A single number is used for every factor.
     value : float
-        Its accurate value.
+        The accurately known value of the base scenario.
 
     Attributes
     ----------
     estimator_ : regressor
-        The fitted clone.
+        The fitted clone of ``estimator``.
     scenario_ : ndarray of shape (n_features,)
         The base scenario, in the order of the factors.
     shift_ : float
-        What is added to its predictions: minus its error in the base scenario.
+        The constant that is added to the predictions of ``estimator_``. It is ``value`` minus that
+        regressor's prediction for the base scenario.
     data_min_, data_max_ : ndarray of shape (n_features,)
-        The range of the fitting data.
+        The minimum and maximum of each factor in the fitting data.
 
     Examples
     --------
@@ -75,11 +80,11 @@ class AnchoredRegressor(ProxyRegressor):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         y : array-like of shape (n_samples,)
-            Noisy values.
+            The simulated value of each scenario, which may be noisy.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
+            The weight of each row, read as the number of times that the row counts.
 
         Returns
         -------
@@ -99,29 +104,32 @@ class AnchoredRegressor(ProxyRegressor):
         self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
         if abs(self.shift_) > _SUSPECT_SHIFT * y.std() > 0:
             warn(
-                f"The anchor moves the proxy by {self.shift_:.4g}, where y has a deviation of "
-                f"{y.std():.4g}. Check the scenario, and the sign and units of its value.",
+                f"The anchor moves the proxy by {self.shift_:.4g}, which is far more than the "
+                f"standard deviation of y, {y.std():.4g}. Check the scenario, and the sign and "
+                "units of its value.",
                 DataWarning,
             )
         return self
 
     @available_if(_has_draws)
     def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = None) -> Array:
-        """Draw value functions from the regressor's posterior, each through the anchor.
+        """Draw value functions from the regressor's posterior, and evaluate them on ``X``.
+
+        Each function is shifted so that it gives ``value`` in the base scenario.
 
         Parameters
         ----------
         X : array-like of shape (n_rows, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         n_samples : int, default=1
-            The number of functions.
+            The number of functions to draw.
         random_state : int, RandomState or Generator, default=None
-            Seeds them.
+            Seeds the draws.
 
         Returns
         -------
         ndarray of shape (n_rows, n_samples)
-            A column a function.
+            The values, with one column per function.
         """
         points = as_fitted(
             self, np.vstack([self.scenario_, validate_factors(self, X, reset=False)])
@@ -131,7 +139,7 @@ class AnchoredRegressor(ProxyRegressor):
         return draws[1:] - draws[0] + self.value
 
     def evaluate(self, X: Array) -> Array:
-        """Return the value in each row of an array that is already checked."""
+        """Evaluate the proxy on an array that has already been validated."""
         return self._unshifted(X) + self.shift_
 
     def to_formula(self, inputs: Node) -> Node:

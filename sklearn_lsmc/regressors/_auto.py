@@ -1,4 +1,4 @@
-"""A stack of adaptive and local proxies, sized to the data."""
+"""A stacked ensemble of adaptive polynomials and local models, chosen to suit the data's size."""
 
 import numbers
 from collections.abc import Callable, Mapping
@@ -42,16 +42,21 @@ from ._corridor import (
 )
 from ._variance import NOISE_FREE, precisions
 
-#: Folds are dealt in at least this many runs of consecutive rows. A run of a Sobol design is
-#: itself evenly spread, which random rows are not, and sorted data is still mixed well.
+#: The rows are split into at least this many runs of consecutive rows, which are then assigned to
+#: the folds. A run of a Sobol design is itself evenly spread, unlike a random subset. With this
+#: many runs, sorted data is still mixed well.
 _RUNS = 64
+#: Predictions are made for this many rows at a time, which limits their memory.
 _PREDICTED_ROWS = 2**17
+#: When the candidates are sized, each factor counts as supporting powers up to this one at most. A
+#: factor with few distinct values supports fewer, and so adds fewer terms.
+_SUMMARY_DEGREE = 4
 
 Split = tuple[Array, Array]
 
 
 class _Sample(NamedTuple):
-    """The checked data, and what turns rows of it into the user's kind of table."""
+    """The validated data, and a function that converts its rows to the user's type of table."""
 
     X: Array
     y: Array
@@ -59,51 +64,57 @@ class _Sample(NamedTuple):
     table: Callable[[Array], Data]
 
     def rows(self, rows: Array | slice) -> tuple[Array, Array, Array | None]:
-        """Return the factors, responses and weights of those of these rows that have weight."""
+        """Return the factors, responses and weights of ``rows``, without those of zero weight."""
         weights = None if self.weights is None else self.weights[rows]
         return drop_unweighted(self.X[rows], self.y[rows], weights)
 
 
 class AutoLSMCRegressor(ProxyRegressor):
-    """A cross-validated blend of several models.
+    """A proxy that chooses its own form, by blending several models through cross-validation.
 
-    Each candidate predicts the rows it was not fitted to. The non-negative weights, summing to
-    one, whose blend of those predictions has the least squared error are then applied to the
-    candidates refitted on all rows. In that error, a row counts in inverse proportion to the
-    standard deviation of the noise around it.
+    Use it if you need an accurate proxy that can be handed over as a table of polynomials.
 
-    No default candidate runs wild where there is no data. Local models stay within the range of
-    ``y``, and a polynomial stays as close to its own quadratic trend as the fitting rows do.
-    Where the held-out rows clearly show that the value outgrows that trend, the polynomial is
-    left free; where the data shows that it levels off at both ends, it too stays within the range.
+    Each candidate model predicts the rows that it was not fitted to. The fit finds the non-negative
+    weights, summing to one, for which the blend of those predictions has the least squared error.
+    In that error, each row is weighted by the inverse of the standard deviation of the noise around
+    it. The candidates are then refitted on all rows, and blended with those weights.
+
+    The default candidates are limited in how they extrapolate. The local models stay within the
+    range of ``y``. A polynomial stays as close to its own quadratic trend as the fitting rows do,
+    with two exceptions. It is left unrestricted if the held-out rows clearly show that the value
+    outgrows that trend. It is kept within the range of ``y`` if the data shows that the value
+    levels off at both ends.
 
     Parameters
     ----------
     estimators : list or dict of regressors, default=None
-        Your own candidates, as a list, a list of (name, regressor) or a dict. None takes
-        adaptive polynomials and as many local models as the rows and factors support.
-        Your own are used as they are, and their parameters are set as ``name__parameter``.
+        Your own candidates, as a list of regressors, a list of (name, regressor) pairs or a dict.
+        Their extrapolation is not restricted, and their parameters can be set as
+        ``name__parameter``. The default is adaptive polynomials, and as many local models
+        (:class:`ResponseClusteredRegressor`) as the numbers of rows and factors support.
     cv : int, splitter or iterable of splits, default=5
-        The folds. An integer deals short runs of consecutive rows to the folds at random.
+        The cross-validation folds. With an integer, short runs of consecutive rows are assigned at
+        random to that many folds.
     n_jobs : int, default=None
         The number of joblib workers. Each fit runs on one thread.
     random_state : int, RandomState or Generator, default=None
-        Seeds the folds, and your own candidates where they have no seed.
+        Seeds the folds, and any of your own candidates that have no seed.
     verbose : bool, default=False
         Whether to show a progress bar.
 
     Attributes
     ----------
     leaderboard_ : DataFrame
-        A row a candidate, the best first: its out-of-fold ``mse`` and its ``weight``. The noise
-        in ``y`` is part of every ``mse``, so small differences matter.
+        One row per candidate, from best to worst, with its out-of-fold mean squared error (``mse``)
+        and its ``weight``. Every ``mse`` includes the noise in ``y``, so even small differences
+        matter.
     weights_ : ndarray of shape (n_candidates,)
         The weights, in the order of the candidates.
     estimators_ : dict
-        The refitted candidates by name, in that order; None for those of zero weight. On its own,
-        a polynomial is not confined.
+        The refitted candidates by name, in the same order. A candidate with zero weight is None. If
+        you use one of these polynomials on its own, its extrapolation is not restricted.
     data_min_, data_max_ : ndarray of shape (n_features,)
-        The range of the fitting data.
+        The minimum and maximum of each factor in the fitting data.
 
     Examples
     --------
@@ -132,18 +143,18 @@ class AutoLSMCRegressor(ProxyRegressor):
         self.verbose = verbose
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None, *, groups: Data = None) -> Self:
-        """Cross-validate the candidates, weigh them and refit them.
+        """Cross-validate the candidates, choose their weights, and refit them on all rows.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         y : array-like of shape (n_samples,)
-            Noisy values.
+            The simulated value of each scenario, which may be noisy.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
+            The weight of each row, read as the number of times that the row counts.
         groups : array-like of shape (n_samples,), default=None
-            Passed to the splitter.
+            Group labels, which are passed to the splitter in ``cv``.
 
         Returns
         -------
@@ -158,7 +169,7 @@ class AutoLSMCRegressor(ProxyRegressor):
         table = partial(as_table, names=names, library=library)
         sample = _Sample(X, y, as_counts(weights), table)
         factors, responses, counts = sample.rows(slice(None))
-        marginals = Marginals.of(factors, counts, 4)
+        marginals = Marginals.of(factors, counts, _SUMMARY_DEGREE)
         candidates = self._candidates(marginals)
 
         splits = self._split(sample, groups)
@@ -182,7 +193,7 @@ class AutoLSMCRegressor(ProxyRegressor):
     def _split(self, sample: _Sample, groups: Data) -> list[Split]:
         cv, rng = self.cv, stream(root_seed(self.random_state))
         if isinstance(cv, numbers.Integral):
-            cv = _deal_folds(len(sample.X), check_integer(cv, "cv", 2), rng)
+            cv = _assign_folds(len(sample.X), check_integer(cv, "cv", 2), rng)
         return check_splits(cv, sample.X, sample.y, groups, sample.weights)
 
     def _run(self, task: Any, sample: _Sample, arguments: list[Any], label: str) -> list[Any]:
@@ -204,14 +215,14 @@ class AutoLSMCRegressor(ProxyRegressor):
     def _cross_validate(
         self, candidates: dict[str, Any], sample: _Sample, splits: list[Split]
     ) -> Array:
-        """Return the held-out errors, by candidate, choice of corridor and tested row."""
+        """Return the held-out errors, indexed by candidate, choice of corridor and test row."""
         models = candidates.values()
         tasks = [(model, self._confines(model), *split) for model in models for split in splits]
         errors = np.hstack(self._run(_test_errors, sample, tasks, "Candidates"))
         return np.array(np.hsplit(errors, len(candidates)))
 
     def _refit(self, candidates: dict[str, Any], sample: _Sample, choices: list[int]) -> None:
-        """Fit the candidates that have weight to all rows, each with its chosen corridor."""
+        """Fit each candidate with a positive weight to all rows, and keep its chosen corridor."""
         entries = zip(candidates, choices, self.weights_, strict=True)
         kept = {name: choice for name, choice, weight in entries if weight > 0}
         tasks = [(candidates[name], self._confines(candidates[name]), slice(None)) for name in kept]
@@ -234,7 +245,7 @@ class AutoLSMCRegressor(ProxyRegressor):
         Returns
         -------
         dict
-            The values by name.
+            The value of each parameter, by name.
         """
         params = super().get_params(deep)
         if deep:
@@ -244,12 +255,12 @@ class AutoLSMCRegressor(ProxyRegressor):
         return params
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters, replace named candidates, or set theirs.
+        """Set parameters, including the named candidates and their own parameters.
 
         Parameters
         ----------
         **params : dict
-            Values by the names that ``get_params`` gives.
+            The new values, under the names that :meth:`get_params` uses.
 
         Returns
         -------
@@ -266,7 +277,7 @@ class AutoLSMCRegressor(ProxyRegressor):
         return addressable(self.estimators, taken=super().get_params(deep=False))
 
     def set_state(self, state: Mapping[str, Any]) -> None:
-        """Take the fitted state from a proxy file. Those of release 0.1.0 have no corridors."""
+        """Restore the fitted state from a proxy file. Files of release 0.1.0 have no corridors."""
         super().set_state({"corridors": {}, **state})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -274,12 +285,12 @@ class AutoLSMCRegressor(ProxyRegressor):
 
     @property
     def leaderboard_(self) -> pd.DataFrame:
-        # Built on demand, so that a pickle does not depend on the version of pandas.
+        # This is built on demand, so that a pickle does not depend on the version of pandas.
         board = pd.DataFrame({"mse": self._errors, "weight": self.weights_}, list(self.estimators_))
         return board.rename_axis("candidate").sort_values("mse", kind="stable")
 
     def evaluate(self, X: Array) -> Array:
-        """Return the value in each row of an array that is already checked."""
+        """Evaluate the proxy on an array that has already been validated."""
         return by_blocks(self._blend, X, _PREDICTED_ROWS)
 
     def to_formula(self, inputs: Node) -> Node:
@@ -295,7 +306,7 @@ class AutoLSMCRegressor(ProxyRegressor):
         return Blend(names, np.array(weights), members)
 
     def _members(self) -> list[tuple[str, float, Any]]:
-        """Return the name, weight and fitted model of each candidate that has weight."""
+        """Return the name, weight and fitted model of each candidate with a positive weight."""
         entries = zip(self.estimators_.items(), self.weights_, strict=True)
         return [(name, weight, model) for (name, model), weight in entries if weight > 0]
 
@@ -310,21 +321,24 @@ class AutoLSMCRegressor(ProxyRegressor):
 def _blend_weights(
     errors: Array, share: Array, X_tested: Array, sample: _Sample, marginals: Marginals
 ) -> Array:
-    """Return the convex weights whose blend of the held-out errors is least."""
+    """Return the convex weights that minimise the blend's held-out error."""
     _, responses, counts = sample.rows(slice(None))
     variance = float(np.cov(responses, ddof=0, aweights=counts))
     mse = np.average(errors**2, axis=1, weights=share)
     if mse.min() > NOISE_FREE**2 * variance > 0:
-        # Full inverse variances would hand the choice to regions without noise, however
-        # large the errors elsewhere; their root is the compromise.
+        # With inverse variances as weights, regions without noise would decide the blend, however
+        # large the errors were elsewhere. Their square root is a compromise.
         share = share * precisions(marginals, X_tested, errors[mse.argmin()] ** 2, share) ** 0.5
     products = (errors * share) @ errors.T / share.sum()
     return convex_weights(products, marginals.mass, variance)
 
 
-def _deal_folds(n_rows: int, n_folds: int, rng: np.random.Generator) -> PredefinedSplit:
+def _assign_folds(n_rows: int, n_folds: int, rng: np.random.Generator) -> PredefinedSplit:
     if n_folds > n_rows:
-        raise ValueError(f"cv={n_folds} needs that many rows; got n_samples={n_rows}.")
+        raise ValueError(
+            f"cv={n_folds} needs at least {n_folds} rows; got n_samples={n_rows}. "
+            "Lower cv, or add rows."
+        )
     runs = np.arange(n_rows) >> max((n_rows // max(_RUNS, n_folds)).bit_length() - 1, 0)
     return PredefinedSplit((rng.permutation(runs[-1] + 1) % n_folds)[runs])
 
@@ -338,7 +352,7 @@ def _fit_rows(
     confined: bool,
     rows: Array | slice,
 ) -> tuple[Any, list[Corridor | None]]:
-    """Fit a clone of the model to these rows, and a corridor or None for each choice."""
+    """Fit a clone of the model to ``rows``, and return it with its possible corridors."""
     X, y, weights = _Sample(X, y, weights, table).rows(rows)
     fitted = fit_clone(model, "estimators", table(X), y, weights)[0]
     return fitted, fit_corridors(fitted, X, y, weights) if confined else [None, None, None]
@@ -354,7 +368,7 @@ def _test_errors(
     train: Array,
     test: Array,
 ) -> Array:
-    """Return the errors on the test rows, a row for each choice of corridor."""
+    """Return the errors on the test rows, with one row for each choice of corridor."""
     fitted, corridors = _fit_rows(X, y, weights, table, model, confined, train)
     values = quiet_values(fitted, table(X[test]), repr(model))
     return np.array([confine(fitted, each, X[test], values) for each in corridors]) - y[test]

@@ -1,4 +1,4 @@
-"""The candidates of the stack: defaults that are sized to the data, or the user's own."""
+"""The candidate models of ``AutoLSMCRegressor``, which are either defaults or the user's own."""
 
 from collections.abc import Container, Mapping
 from typing import Any
@@ -7,27 +7,34 @@ from .._validation.learners import check_learner
 from ..basis._families import Marginals
 from ..basis._terms import count_terms
 from ._adaptive import AdaptiveLSMCRegressor
+from ._least_squares import ROUNDING_MARGIN
 from ._lsmc import LSMCRegressor
 from ._response_clustered import ResponseClusteredRegressor
 
-#: The two most flexible local candidates, as (n_clusters, degree), take the first gate degree...
+#: The two most flexible local candidates, as (n_clusters, degree). Each gets the highest gate
+#: degree that is within its budget below and that the rows support.
 _GROWING_SHAPES = [(6, 1), (4, 2)]
-#: ...whose Hessian needs at most this many multiplications a row, for each row there is. They
-#: thus grow one at a time, and the time of a fit has no large jump.
+#: The budget of each gate degree. The gate's Hessian may need at most this number times the number
+#: of rows in multiplications per row. As the sample grows, the two candidates then move to a higher
+#: degree one at a time, so that the time of a fit has no large jump.
 _GATE_BUDGETS = {5: 2.9, 4: 4.5, 3: 4.5}
-#: The others as (n_clusters, gate_degree, degree), the most flexible first.
+#: The other local candidates, as (n_clusters, gate_degree, degree), starting with the most
+#: flexible.
 _LOCAL_SHAPES = [(3, 3, 2), (2, 3, 3), (6, 2, 2), (3, 2, 2), (6, 1, 2)]
 _LOCAL_SHAPES += [(3, 2, 1), (6, 1, 1), (3, 1, 1), (2, 1, 1)]
+#: The most local candidates to try, as a compromise between variety and time.
 _MOST_LOCAL = 5
-#: A local candidate needs this many rows for each coefficient, and for each term of its gate...
+#: A local candidate needs this many rows per coefficient, and this many per term of its gate. The
+#: gate needs more, because a cluster label carries less information than a response.
 _ROWS_PER_COEFFICIENT, _ROWS_PER_GATE_TERM = 20, 75
-#: ...and at most this many multiplications for its gate's Hessian or for its local fits.
+#: The Hessian of a candidate's gate, and its local fits, may each need at most this many
+#: multiplications. This limits the time on large samples.
 _MOST_WORK = 3e10
 
 
 def default_candidates(marginals: Marginals) -> dict[str, Any]:
-    """Return the default candidates that these rows and factors support."""
-    n, caps = marginals.mass * (1 + 1e-12), marginals.caps
+    """Return the default candidates that suit the numbers of rows and factors."""
+    n, caps = marginals.mass * ROUNDING_MARGIN, marginals.caps
     candidates: dict[str, Any] = {
         "adaptive, AIC": AdaptiveLSMCRegressor(),
         "adaptive, BIC": AdaptiveLSMCRegressor(criterion="bic"),
@@ -64,7 +71,7 @@ def _is_pair(entry: Any) -> bool:
 
 
 def with_replaced(estimators: Any, replaced: dict[str, Any]) -> Any:
-    """Return a copy of the candidates, in which those of these names are replaced."""
+    """Return a copy of the candidates, with those named in ``replaced`` swapped for new ones."""
     if isinstance(estimators, Mapping):
         return {**estimators, **replaced}
     return [
@@ -74,22 +81,30 @@ def with_replaced(estimators: Any, replaced: dict[str, Any]) -> Any:
 
 
 def named_candidates(estimators: Any) -> dict[str, Any]:
-    """Return the user's candidates by name, checked."""
+    """Validate the user's candidates, and return them by name."""
     entries = list(estimators.items()) if isinstance(estimators, Mapping) else estimators
     if not isinstance(entries, list | tuple) or not entries:
-        raise ValueError(f"estimators must be a list or dict of regressors; got {estimators!r}.")
+        raise ValueError(
+            f"estimators must be a non-empty list or dict of regressors; got {estimators!r}."
+        )
     named: dict[str, Any] = {}
     for index, entry in enumerate(entries):
         name, model = entry if _is_pair(entry) else (f"{index}: {type(entry).__name__}", entry)
         if name in named or model is None:
-            raise ValueError(f"estimators must be regressors with distinct names; see {name!r}.")
+            raise ValueError(
+                f"estimators must be regressors with distinct names, but the entry {name!r} is "
+                "repeated or is None. Rename or remove it."
+            )
         check_learner(model, f"estimators[{index}]", "predict")
         named[name] = model
     return named
 
 
 def addressable(estimators: Any, taken: Container[str]) -> dict[str, Any]:
-    """Return the candidates whose names can serve as parameters. Only fit refuses bad ones."""
+    """Return the candidates whose names can be used as parameter names.
+
+    Invalid entries are skipped here, and only raise an error in ``fit``.
+    """
     entries = list(estimators.items()) if isinstance(estimators, Mapping) else estimators
     if not isinstance(entries, list | tuple):
         return {}

@@ -1,4 +1,4 @@
-"""What the regressors share."""
+"""The base classes of the regressors."""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,14 +18,18 @@ from .._validation.learners import final_step
 from .._validation.region import Region
 from ..basis._polynomials import PolynomialBasis
 
-#: Beyond this many rows, files and pickles leave ``labels_`` out, so that they stop growing.
+#: Files and pickles leave out ``labels_`` for more rows than this, so that their size does not grow
+#: with the sample.
 _MOST_STORED_LABELS = 10_000
 
 
 class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator, ABC):
-    """A regressor of ours. It defines ``fit``, ``evaluate``, ``to_formula`` and ``_saved``."""
+    """The base class of this library's regressors.
 
-    #: Where it was fitted. Proxies from release 0.1.0 do not know.
+    A subclass defines ``fit``, ``evaluate``, ``to_formula`` and ``_saved``.
+    """
+
+    #: The region that the fitting data covers. Proxies from release 0.1.0 do not record it.
     region_: Region | None
 
     def predict(self, X: Data) -> Array:
@@ -34,7 +38,7 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator, ABC):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
 
         Returns
         -------
@@ -47,19 +51,19 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator, ABC):
 
     @abstractmethod
     def evaluate(self, X: Array) -> Array:
-        """Return the value in each row of an array that is already checked."""
+        """Evaluate the proxy on an array that has already been validated."""
 
     @abstractmethod
     def to_formula(self, inputs: Node) -> Node:
-        """Return the fitted function of ``inputs``, as arithmetic."""
+        """Return the fitted function as a formula in ``inputs``."""
 
     def get_state(self) -> dict[str, Any]:
-        """Return the fitted state, by the names that it has in a proxy file."""
+        """Return the fitted state, under the names that a proxy file uses."""
         region = vars(self).get("region_")
         return _without_long_labels(super().get_state()) | {"region": region and vars(region)}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
-        """Take the fitted state from a proxy file."""
+        """Restore the fitted state from a proxy file."""
         super().set_state(state)
         self.region_ = None if state.get("region") is None else Region(**state["region"])
 
@@ -75,12 +79,12 @@ def _without_long_labels(state: dict[str, Any]) -> dict[str, Any]:
 
 
 class PolynomialRegressor(ProxyRegressor):
-    """A proxy that is one polynomial."""
+    """A proxy that consists of a single polynomial."""
 
     _saved: ClassVar[tuple[str, ...]] = ("_basis", "coef_", "powers_", "rank_", "condition_number_")
 
     def evaluate(self, X: Array) -> Array:
-        """Return the value in each row of an array that is already checked."""
+        """Evaluate the proxy on an array that has already been validated."""
         return self._basis.combine(X, self.coef_)
 
     def to_formula(self, inputs: Node) -> Node:
@@ -90,10 +94,11 @@ class PolynomialRegressor(ProxyRegressor):
     def sandwich_error(self, X: Array, residuals: Array, counts: Array | None) -> float:
         """Return the root mean squared standard error of the fit, over its fitting rows.
 
-        That is the root of ``trace(inv(A) B) / n``, for A = sum(t t') and B = sum(e^2 t t').
+        This is the square root of ``trace(inv(A) B) / n``, where ``A = sum(t t')`` and
+        ``B = sum(e^2 t t')`` for each row's terms t and residual e.
         """
         n_terms = len(self.coef_)
-        # The constant, the terms that have a coefficient, and the row of the response.
+        # Keep the constant, the terms with a non-zero coefficient, and the response.
         used = np.r_[0, 1 + np.flatnonzero(self.coef_[1:]), n_terms]
 
         def blocks(weights: Array | None = counts) -> Iterator[Array]:
@@ -111,7 +116,7 @@ class PolynomialRegressor(ProxyRegressor):
 
 
 def count_parameters(model: Any) -> int:
-    """Return how many coefficients a fitted model has; none where that is not known."""
+    """Return the number of coefficients of a fitted model, or zero if it is not known."""
     model = final_step(model)
     if hasattr(model, "count_coefficients"):
         return model.count_coefficients()

@@ -1,4 +1,4 @@
-"""A blend of networks, a spline and a polynomial that knows its own error."""
+"""A blend of networks, a spline and a polynomial that also estimates its own error."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,6 +19,7 @@ from ._posterior.blending import (
     with_kinks,
 )
 from ._posterior.fitting import (
+    FEWEST_UNITS,
     Fit,
     auto_knots,
     auto_units,
@@ -33,38 +34,60 @@ from ._posterior.members import Member, NetworkMember
 from ._posterior.sample import Sample
 from ._posterior.tails import with_uncertain_tails
 
-_N_NETWORKS, _N_STEPS = 4, 40
-#: Many rows resolve detail that takes more steps to fit.
+#: The number of networks. More of them give a steadier average and a better measure of their
+#: disagreement, but each adds to the time of the fit.
+_N_NETWORKS = 4
+#: The most training steps per network, as a compromise between convergence and time.
+_N_STEPS = 40
+#: Above this many rows, the networks get this many steps instead. A large sample resolves finer
+#: detail, and the usual number of steps is too few to converge on it.
 _MANY_ROWS, _MORE_STEPS = 20_000, 56
-#: A network has this many parameters for each that the data determines, or is small anyway.
-_ROOM, _SMALL_NETWORK = 2.5, 200
-#: Beyond this many factors the spline has no products of pairs.
+#: The networks get this many parameters for each one that the data determined in the pilot fit. The
+#: spare ones leave room for detail that the short pilot fit missed, and more would cost time.
+_PARAMETERS_PER_DETERMINED = 2.5
+#: A network is not reduced below about this many parameters, as it is then quick to fit anyway.
+_SMALL_NETWORK = 200
+#: The networks keep their size while it lies between these multiples of the wanted size. A warm
+#: start can only continue from networks of the same size, so small changes are not worth making.
+_KEPT_SIZE_RANGE = 0.75, 1.5
+#: With more factors than this, the full spline has no pairwise products. There are already 780
+#: pairs at this limit, and they take most of the spline's time.
 _MOST_PAIRED = 40
-#: With more factors, the rows cannot place a kink well enough to be worth the time.
+#: A network with kinks is tried for up to this many factors. With more, the rows cannot locate a
+#: kink well enough to be worth the time.
 _MOST_FACTORS_FOR_KINKS = 6
-#: With fewer rows, no polynomial is selected.
+#: With fewer rows than this, the blend has no polynomial, as the choice of its terms would be
+#: mostly chance.
 _FEWEST_TO_SELECT = 20
-#: From this many factors on, with fewer rows per factor than this, the usual spline has about as
-#: many terms as there are rows, and the polynomial's search is slow and fits chance patterns.
+#: A sample has "few rows" if it has at least this many factors, and fewer rows per factor than
+#: this. The usual spline then has about as many terms as there are rows, and the search for the
+#: polynomial's terms is slow and fits chance patterns.
 _MANY_FACTORS, _FEW_ROWS_PER_FACTOR = 30, 16
-#: For exact values the index spline then takes their place, if it leaves at most this share of
-#: the variance unexplained. Beyond that, its estimated sensitivities follow chance patterns.
+#: If the values of such a sample are exact, the index spline replaces those two members, provided
+#: that it leaves at most this share of the variance unexplained. In a poorer fit, its estimated
+#: sensitivities follow chance patterns.
 _MOST_UNEXPLAINED = 0.05
-#: Networks on so few rows have few units and come out much alike, so one of each type will do.
+#: Networks that are fitted to so few rows have few units and turn out much alike, so one for each
+#: activation function is enough.
 _NETWORKS_FOR_FEW_ROWS = 2
 
 
 class BayesianLSMCRegressor(PosteriorRegressor):
-    """The proxy to try first: a blend of networks, a spline and a polynomial, with an error bar.
+    """An accurate general-purpose proxy with an error bar, and the one to try first.
 
-    Rows count by the inverse of their noise. The members are weighted by their leave-one-out
-    errors. A draw from the posterior comes from one member, chosen by weight, so the error bar
-    is wide where they disagree: unlike a bootstrap, it sees most of the proxy's bias.
+    The proxy is a weighted average of several small neural networks, a spline and a polynomial,
+    which are called its members. The members are weighted according to their leave-one-out errors.
+    The fit also estimates how the noise varies between scenarios, and weights each row by the
+    inverse of its noise variance.
+
+    Each draw from the posterior comes from one member, chosen with a probability equal to its
+    weight. The error bar is therefore wide where the members disagree. Unlike a bootstrap, it
+    includes most of the proxy's bias.
 
     Parameters
     ----------
     warm_start : bool, default=False
-        Whether a refit continues from the last fit's networks, which takes fewer steps.
+        Whether a new fit starts from the networks of the previous fit. It then needs fewer steps.
     n_jobs : int, default=None
         The number of joblib workers. Each member is fitted on one thread.
     random_state : int, RandomState or Generator, default=None
@@ -72,20 +95,23 @@ class BayesianLSMCRegressor(PosteriorRegressor):
     verbose : bool, default=False
         Whether to show a progress bar.
     exact : bool, default=False
-        Whether ``y`` is known to have no noise. With 30 or more factors and fewer than 16 rows per
-        factor, the blend then has two networks and a spline that concentrates its curvature on
-        the factors that matter most. A study sets this itself.
+        Whether ``y`` is known to have no noise. This only matters with 30 or more factors and fewer
+        than 16 rows per factor. The blend then consists of two networks and a spline that
+        concentrates its curvature on the most important factors. A :class:`RiskStudy` sets this
+        parameter itself.
 
     Attributes
     ----------
     leaderboard_ : DataFrame
-        A row a member, the best first: its leave-one-out ``mse`` and its ``weight``. The noise
-        in ``y`` is part of every ``mse``, so small differences matter.
+        One row per member, from best to worst, with its leave-one-out mean squared error (``mse``)
+        and its ``weight``. Every ``mse`` includes the noise in ``y``, so even small differences
+        matter.
     weights_ : ndarray of shape (n_members,)
-        The weights of the networks, the spline and any polynomial, in that order. A fifth network,
-        if there is one, has kinks where the first has bends.
+        The weights of the networks, the spline and the polynomial (if there is one), in that order.
+        There may be a fifth network, which is a version of the first with sharp kinks in place of
+        its smooth bends.
     data_min_, data_max_ : ndarray of shape (n_features,)
-        The range of the fitting data.
+        The minimum and maximum of each factor in the fitting data.
 
     Examples
     --------
@@ -116,7 +142,7 @@ class BayesianLSMCRegressor(PosteriorRegressor):
 
     @property
     def leaderboard_(self) -> pd.DataFrame:
-        # Built on demand, so that a pickle does not depend on the version of pandas.
+        # This is built on demand, so that a pickle does not depend on the version of pandas.
         names = [
             f"network {k + 1}" if isinstance(member, NetworkMember) else member.kind
             for k, member in enumerate(self._members)
@@ -137,7 +163,7 @@ class BayesianLSMCRegressor(PosteriorRegressor):
         has_few_rows = n_factors >= _MANY_FACTORS and n_rows < _FEW_ROWS_PER_FACTOR * n_factors
         suits_index = has_few_rows and self.exact and sample.y.any()
         if suits_index and (fits := self._fit_to_few_rows(sample, earlier)):
-            return self._kept(fits, sample), blend_weights(fits, sample)
+            return self._finish_members(fits, sample), blend_weights(fits, sample)
         n_units, seed = auto_units(n_rows, n_factors), root_seed(self.random_state)
         n_units = earlier[0].n_units if earlier else n_units
         plans = plan_networks(sample, _N_NETWORKS, n_units, _N_STEPS, earlier, seed)
@@ -166,10 +192,10 @@ class BayesianLSMCRegressor(PosteriorRegressor):
             weights = blend_weights(fits, sample)
         if 0 < n_factors <= _MOST_FACTORS_FOR_KINKS:
             fits, weights = with_kinks(fits, weights, sample, seed)
-        return self._kept(fits, sample), weights
+        return self._finish_members(fits, sample), weights
 
     def _fit_to_few_rows(self, sample: Sample, earlier: list[NetworkMember]) -> list[Fit]:
-        """Return networks and an index spline, or nothing if that spline fits poorly."""
+        """Return networks and an index spline, or an empty list if that spline fits poorly."""
         (spline,) = self._run([fit_along_index], sample, "Index")
         if spline.residuals**2 @ sample.counts > _MOST_UNEXPLAINED * (sample.y**2 @ sample.counts):
             return []
@@ -178,8 +204,8 @@ class BayesianLSMCRegressor(PosteriorRegressor):
         jobs: list[Callable[[Sample], Fit]] = [partial(fit_network, plan=plan) for plan in plans]
         return [*self._run(jobs, sample, "Members"), spline]
 
-    def _kept(self, fits: list[Fit], sample: Sample) -> list[Member]:
-        """Note the members' errors for the leaderboard, and return the members."""
+    def _finish_members(self, fits: list[Fit], sample: Sample) -> list[Member]:
+        """Record the errors for the leaderboard, and return the members with uncertain tails."""
         self._errors = residuals_of(fits) ** 2 @ sample.counts / len(sample.y)
         return [with_uncertain_tails(fit, sample) for fit in fits]
 
@@ -199,14 +225,17 @@ class BayesianLSMCRegressor(PosteriorRegressor):
 
 
 def _units_needed(sample: Sample, n_units: int, n_determined: float) -> int:
-    """Resize the networks if the first one used far less, or more, than it had to spare.
+    """Return the number of hidden units, changed if the pilot fit needed far fewer or far more.
 
-    On many factors and noisy rows, most of a large network is idle and only takes time.
+    With many factors and noisy rows, most of a large network is unused and only costs time.
     """
     most = auto_units(len(sample.y), sample.n_factors)
-    fewest = min(most, max(_SMALL_NETWORK // (sample.n_factors + 2), 3))
-    wanted = int(np.clip(_ROOM * n_determined / (sample.n_factors + 2), fewest, most))
-    return n_units if 0.75 * wanted <= n_units <= 1.5 * wanted else wanted
+    fewest = min(most, max(_SMALL_NETWORK // (sample.n_factors + 2), FEWEST_UNITS))
+    wanted = int(
+        np.clip(_PARAMETERS_PER_DETERMINED * n_determined / (sample.n_factors + 2), fewest, most)
+    )
+    low, high = _KEPT_SIZE_RANGE
+    return n_units if low * wanted <= n_units <= high * wanted else wanted
 
 
 def _call(sample: Sample, job: Callable[[Sample], Fit]) -> Fit:

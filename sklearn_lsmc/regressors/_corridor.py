@@ -1,8 +1,9 @@
-"""Corridors that keep a polynomial from running wild where there is no data.
+"""Bounds, called corridors, that limit a polynomial where there is no data.
 
-One follows the polynomial's quadratic trend, and is just wide enough for every fitting row: far
-away, the trend goes on and the terms of higher degree do not. The other is level, for a value
-that is bounded. Held-out rows choose between them, or show that neither is wanted.
+The trend corridor follows the polynomial's quadratic trend, and is just wide enough to contain
+every fitting row. Far from the data, the trend continues and the terms of higher degree are cut
+off. The level corridor is the range of the responses, and suits a value that is bounded. The
+held-out rows decide which corridor is used, if any.
 """
 
 from typing import cast
@@ -15,41 +16,47 @@ from ..basis._polynomials import PolynomialBasis
 from ._base import PolynomialRegressor
 from ._least_squares import fit_polynomial
 
+#: The degree of the trend. A quadratic keeps the value's slope and convexity, and grows slowly
+#: compared with the higher terms.
 _TREND_DEGREE = 2
-#: The held-out rows speak clearly if a choice saves this many mean squared errors: as much as
-#: one miss by five standard deviations.
+#: One choice is clearly better than another if it lowers the held-out sum of squares by this many
+#: mean squared errors. That is as much as a single error of five standard deviations.
 _CLEAR_GAIN = 25.0
-#: The lowest or highest response is a bound if this many scenarios have exactly that value.
-_PINNED = 5
+#: The lowest or highest response counts as a bound if this many different scenarios have exactly
+#: that value, which is unlikely to happen by chance.
+_SCENARIOS_AT_BOUND = 5
 
 #: The choices, in the order in which ``fit_corridors`` lists them.
 FREE, TREND, LEVEL = range(3)
 
-#: The trend's coefficients on the polynomial's terms, and the lowest and the highest departure
-#: from it. A plain tuple, which proxy files and pickles hold as it is.
+#: The trend's coefficients on the polynomial's terms, and the lowest and highest allowed difference
+#: from the trend. It is a plain tuple, so that proxy files and pickles can store it directly.
 Corridor = tuple[Array, float, float]
 
 
 def fit_corridors(
     model: PolynomialRegressor, X: Array, y: Array, weights: Array | None
 ) -> list[Corridor | None]:
-    """Return no corridor, the one about the trend, and the level one."""
+    """Return the three choices: no corridor, the trend corridor and the level corridor."""
     level = np.zeros(len(model.coef_)), float(y.min()), float(y.max())
     return [None, _about_trend(model, X, y, weights), level]
 
 
 def pinned_ends(X: Array, y: Array) -> Array:
-    """Tell whether the lowest response, and the highest, is evidently a bound."""
-    return np.array([len(np.unique(X[y == end], axis=0)) >= _PINNED for end in (y.min(), y.max())])
+    """Return whether the lowest response is evidently a bound, and whether the highest is."""
+    return np.array(
+        [len(np.unique(X[y == end], axis=0)) >= _SCENARIOS_AT_BOUND for end in (y.min(), y.max())]
+    )
 
 
 def choose_corridor(errors: Array, share: Array, pinned: Array) -> int:
-    """Return the choice that the held-out errors call for, given a row of them for each."""
+    """Return the best choice of corridor, given one row of held-out errors for each choice."""
     losses = errors**2 * share
     clear = _CLEAR_GAIN * losses.sum(axis=1).min() / share.sum()
     saved = losses[TREND] - losses[LEVEL]
     capped = errors[LEVEL] < errors[TREND]
-    # At the floor, then at the cap. A floor alone, such as an option has, is no reason for a cap.
+    # The floor and the cap are tested separately, and both must be justified. An option has a
+    # floor, but that is no reason to cap it.
     helps = np.array([saved[~capped].sum(), saved[capped].sum()]) > clear
     if (helps | pinned).all():
         return LEVEL
@@ -59,7 +66,10 @@ def choose_corridor(errors: Array, share: Array, pinned: Array) -> int:
 def _about_trend(
     model: PolynomialRegressor, X: Array, y: Array, weights: Array | None
 ) -> Corridor | None:
-    """Return the corridor that holds the responses and the fit; None if the fit is all trend."""
+    """Return the trend corridor, which contains both the responses and the fitted values.
+
+    The result is None if the polynomial has no terms beyond its trend.
+    """
     in_trend = model.powers_.sum(axis=1) <= _TREND_DEGREE
     if in_trend.all():
         return None
@@ -84,11 +94,11 @@ def confine(
 def confined_formulas(
     model: PolynomialRegressor, corridor: Corridor, inputs: Node
 ) -> tuple[Node, Node]:
-    """Return the trend and the clipped departure from it, whose sum is the confined model."""
+    """Return the trend and the clipped difference from it, which add up to the bounded model."""
     trend, low, high = corridor
     terms = _terms(model, inputs)
     departure = Clip(linear(terms, model.coef_ - trend), np.array([low]), np.array([high]))
-    # As a mixture of one cluster, the departure has a place in the table of polynomial_terms.
+    # Writing the difference as a mixture with one cluster lets polynomial_terms list it.
     return linear(terms, trend), Mixture(linear(terms, np.zeros(1)), departure)
 
 

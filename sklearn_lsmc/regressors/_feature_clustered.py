@@ -19,34 +19,38 @@ from ..basis._terms import check_degree, list_terms
 from ._base import ProxyRegressor
 from ._least_squares import count_local_terms, fit_local_polynomials
 
+#: K-means starts this many times and keeps the best result, as one run can end in a poor optimum.
 _RESTARTS = 10
 
 
 class FeatureClusteredRegressor(ProxyRegressor):
-    """One polynomial for each k-means cluster of the standardised risk factors.
+    """A piecewise polynomial proxy, for comparison with :class:`ResponseClusteredRegressor`.
 
-    This is Hainaut and Akbaraly's X-LLSMC, which they study and advise against: it jumps at the
-    borders between clusters. Prefer :class:`ResponseClusteredRegressor`.
+    It fits one polynomial to each k-means cluster of the standardised risk factors. This is the
+    X-LLSMC method of Hainaut and Akbaraly (2023), who advise against it because the proxy jumps at
+    the borders between clusters. For practical use, prefer :class:`ResponseClusteredRegressor`.
 
     Parameters
     ----------
     n_clusters : int, default=4
-        The number of clusters, or of distinct scenarios if that is lower.
+        The number of clusters. It is lowered if there are fewer distinct scenarios.
     degree : int, default=1
-        The degree of the polynomials. It is lowered in a cluster that has under two rows a term.
+        The degree of the polynomials. It is lowered in a cluster that has fewer than two rows per
+        term.
     random_state : int, RandomState or Generator, default=None
-        Seeds the k-means.
+        Seeds the starting centres of k-means.
 
     Attributes
     ----------
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
-        The centres, in raw units.
+        The centres of the clusters, in the original units of the factors.
     labels_ : ndarray of shape (n_samples,)
-        The cluster of each fitting row. Files and pickles hold None for over 10,000 rows.
+        The cluster of each fitting row. With more than 10,000 rows, it is saved as None in files
+        and pickles.
     local_degrees_ : ndarray of shape (n_clusters,)
         The degree of each polynomial.
     data_min_, data_max_ : ndarray of shape (n_features,)
-        The range of the fitting data.
+        The minimum and maximum of each factor in the fitting data.
 
     Examples
     --------
@@ -76,11 +80,11 @@ class FeatureClusteredRegressor(ProxyRegressor):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         y : array-like of shape (n_samples,)
-            Noisy values.
+            The simulated value of each scenario, which may be noisy.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
+            The weight of each row, read as the number of times that the row counts.
 
         Returns
         -------
@@ -98,7 +102,8 @@ class FeatureClusteredRegressor(ProxyRegressor):
         self._basis = marginals.basis(list_terms(marginals.caps, degree))
         self._mean, self._scale = marginals.mean, marginals.std
 
-        # Sorted, merged rows make k-means see the same data for repeated rows as for weights.
+        # Sorting and merging the rows gives k-means the same input for repeated rows as for
+        # weights.
         order = np.lexsort(X.T)
         points = X[order]
         starts = np.flatnonzero(np.r_[True, (points[1:] != points[:-1]).any(axis=1)])
@@ -117,7 +122,7 @@ class FeatureClusteredRegressor(ProxyRegressor):
         return self
 
     def evaluate(self, X: Array) -> Array:
-        """Return the value in each row of an array that is already checked."""
+        """Evaluate the proxy on an array that has already been validated."""
         values = np.empty(len(X))
         for rows, terms in self._basis.blocks(X):
             local = self._local_coef @ terms

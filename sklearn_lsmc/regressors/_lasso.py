@@ -20,38 +20,46 @@ from ._base import PolynomialRegressor
 
 
 class LassoLSMCRegressor(PolynomialRegressor):
-    """A polynomial whose terms the lasso selects. It may have more terms than rows.
+    """A polynomial proxy for many possible terms and few rows, with terms selected by the lasso.
 
-    The terms are those of ``OrthonormalBasisTransformer(degree, family="empirical")``.
+    The lasso chooses among the terms of
+    ``OrthonormalBasisTransformer(degree, family="empirical")``. There may be more of these terms
+    than rows. The method follows Chen, Sit and Wong (2019).
 
     Parameters
     ----------
     degree : int, default=3
         The highest total degree.
     alpha : float or "cv", default="cv"
-        The penalty, on the scale of scikit-learn's ``Lasso``; ``"cv"`` cross-validates it.
+        The penalty, on the scale of scikit-learn's ``Lasso``. With ``"cv"``, it is chosen by
+        cross-validation.
     cv : int, splitter or iterable of splits, default=20
-        The folds. An integer gives consecutive ones, so shuffle sorted data.
+        The cross-validation folds. An integer gives folds of consecutive rows, so shuffle the data
+        first if it is sorted.
     relax : bool, default=True
-        Whether the selected terms are refitted without penalty, in cross-validation too. False
-        is the paper's method, whose shrinkage narrows the distribution and understates risk.
+        Whether to refit the selected terms without a penalty, both in the final fit and in
+        cross-validation. False gives the paper's method, whose shrinkage narrows the distribution
+        of the values and so understates risk.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_terms,)
-        The coefficients of all terms, the constant first; zero for those left out.
+        The coefficients of the orthonormal terms, starting with the constant. There is one entry
+        per polynomial term, not per factor, and ``powers_`` identifies the terms. Terms that were
+        not selected have a coefficient of zero.
     powers_ : ndarray of shape (n_terms, n_features)
         Each term's degree in each factor.
     alpha_ : float
         The penalty used.
     alphas_, cv_errors_ : ndarray of shape (n_alphas,)
-        The penalties tried and their mean squared test errors; empty for a given ``alpha``.
+        The penalties that were tried, and their mean squared test errors. Both are empty if
+        ``alpha`` is a number.
     rank_ : int
-        The number of terms selected, the constant included.
+        The number of selected terms, including the constant.
     condition_number_ : float
-        The condition number of their Gram matrix.
+        The condition number of the selected terms' Gram matrix.
     data_min_, data_max_ : ndarray of shape (n_features,)
-        The range of the fitting data.
+        The minimum and maximum of each factor in the fitting data.
 
     Examples
     --------
@@ -82,13 +90,13 @@ class LassoLSMCRegressor(PolynomialRegressor):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         y : array-like of shape (n_samples,)
-            Noisy values.
+            The simulated value of each scenario, which may be noisy.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
+            The weight of each row, read as the number of times that the row counts.
         groups : array-like of shape (n_samples,), default=None
-            Passed to the splitter.
+            Group labels, which are passed to the splitter in ``cv``.
 
         Returns
         -------
@@ -116,8 +124,9 @@ class LassoLSMCRegressor(PolynomialRegressor):
             self.alphas_, self.cv_errors_, alpha = search.alphas, search.errors, search.alpha
             if search.truncated:
                 warn(
-                    f"The search for alpha stopped at {limits.SELECTED_TERMS.most:,} selected "
-                    "terms, and a smaller penalty may be better. Lower degree, or give alpha."
+                    f"The search for alpha stopped at the limit of {limits.SELECTED_TERMS.most:,} "
+                    "selected terms, so a smaller penalty may be better than the one it chose. "
+                    "Lower degree, or set alpha to a number."
                 )
         terms, shrunk, _ = LassoPath(grams).advance(alpha)
 

@@ -18,15 +18,19 @@ from ..basis._polynomials import PolynomialBasis
 from ..basis._terms import check_degree, list_terms
 from ._base import PolynomialRegressor
 
-#: ``fit_evaluate`` fits its basis to about this many rows...
+#: ``fit_evaluate`` fits its basis to about this many rows, which is enough for good conditioning.
 _BASIS_ROWS = 2_000
-#: ...and keeps the design if it has at most this many numbers (32 MB).
+#: It reuses the design matrix for the fitted values if that has at most this many numbers (32 MB).
 _KEPT_CELLS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
 class _Seen:
-    """All that the fit needs of the rows so far, in the basis that is orthonormal for them."""
+    """A summary of the rows so far, from which ``partial_fit`` can continue.
+
+    The least-squares problem is stored in reduced form, in the basis that is orthonormal for those
+    rows.
+    """
 
     degree: int
     marginals: Marginals
@@ -42,35 +46,39 @@ class _Seen:
 
 
 class LSMCRegressor(PolynomialRegressor):
-    """A polynomial proxy fitted by least squares.
+    """The classic least-squares Monte Carlo proxy, which is one polynomial of a given degree.
 
-    The design matrix is built in blocks and never held whole. Redundant terms, or fewer rows
-    than terms, give the fit of least norm.
+    Use it if you know which degree you need, or if the data does not fit in memory (see
+    :meth:`partial_fit`). The design matrix is built in blocks, and is never stored as a whole. If
+    some terms are redundant, or there are fewer rows than terms, the result is the minimum-norm
+    solution.
 
     Parameters
     ----------
     degree : int, default=2
         The highest total degree.
     family : {"empirical", "hermite", "legendre", "laguerre"}, default="empirical"
-        The polynomials that ``coef_`` refers to, as in :class:`OrthonormalBasisTransformer`
-        without whitening. Only a penalised or underdetermined fit depends on it.
+        The family of polynomials that ``coef_`` refers to, as in
+        :class:`OrthonormalBasisTransformer` with ``whiten=False``. It only affects the predictions
+        if the fit is penalised or underdetermined.
     ridge : float, default=0.0
-        Adds this times the squared coefficients, the constant's apart, to the sum of squared
-        residuals.
+        The strength of a ridge penalty. The fit minimises the sum of squared residuals plus
+        ``ridge`` times the sum of squared coefficients. The constant is not penalised.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_terms,)
-        The coefficients of the orthonormal terms, the constant first.
+        The coefficients of the orthonormal terms, starting with the constant. There is one entry
+        per polynomial term, not per factor, and ``powers_`` identifies the terms.
     powers_ : ndarray of shape (n_terms, n_features)
-        Each term's degree in each factor. Powers that a factor's distinct values cannot
-        support, such as the square of a 0/1 factor, are left out.
+        Each term's degree in each factor. A power is left out if the factor has too few distinct
+        values for it, as with the square of a 0/1 factor.
     rank_ : int
         The number of independent terms.
     condition_number_ : float
         The condition number of the Gram matrix.
     data_min_, data_max_ : ndarray of shape (n_features,)
-        The range of the fitting data.
+        The minimum and maximum of each factor in the fitting data.
 
     Examples
     --------
@@ -90,11 +98,11 @@ class LSMCRegressor(PolynomialRegressor):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         y : array-like of shape (n_samples,)
-            Noisy values.
+            The simulated value of each scenario, which may be noisy.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
+            The weight of each row, read as the number of times that the row counts.
 
         Returns
         -------
@@ -104,24 +112,24 @@ class LSMCRegressor(PolynomialRegressor):
         self._add_rows(X, y, sample_weight, None)
         if (n_rows := self._seen.n_rows) < len(self.coef_):
             warn(
-                f"{n_rows:,} rows cannot determine {len(self.coef_):,} terms, so this is the fit "
-                "of least norm. Lower degree, or add rows."
+                f"{n_rows:,} rows cannot determine {len(self.coef_):,} terms, so the fit is the "
+                "minimum-norm solution. Lower degree, or add rows."
             )
         return self
 
     def partial_fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Add a batch of rows. The result is that of :meth:`fit` on all rows so far.
+        """Add a batch of rows, with the same result as :meth:`fit` on all rows so far.
 
-        The basis follows the data, so batches may come in any order and be of any size. Until
-        there are enough rows, ``rank_`` is below the number of terms. A batch that is refused
-        leaves the fit as it was.
+        The basis is updated with each batch, so the batches may come in any order and be of any
+        size. Until there are enough rows, ``rank_`` is below the number of terms. If a batch raises
+        an error, the fit is left unchanged.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         y : array-like of shape (n_samples,)
-            Noisy values.
+            The simulated value of each scenario, which may be noisy.
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row counts, on the same scale in every batch.
 
@@ -133,21 +141,27 @@ class LSMCRegressor(PolynomialRegressor):
         seen = getattr(self, "_seen", None)
         if seen is None and hasattr(self, "coef_"):
             raise ValueError(
-                "This proxy does not hold the sums that partial_fit continues from, as a proxy "
-                "file leaves them out. Use a pickle to carry on fitting, or fit anew."
+                "partial_fit needs a summary of the earlier rows, which this proxy lacks because "
+                "proxy files do not store it. Use a pickle to save a proxy that you want to keep "
+                "fitting, or call fit on all the rows."
             )
         if seen is not None and seen.degree != self.degree:
-            raise ValueError(f"degree changed from {seen.degree} to {self.degree} between batches.")
+            raise ValueError(
+                f"degree changed from {seen.degree} to {self.degree} between calls to partial_fit. "
+                f"Set it back to {seen.degree}, or call fit to start again."
+            )
         self._add_rows(X, y, sample_weight, seen)
         return self
 
     def fit_evaluate(self, X: Array, y: Array) -> Array:
-        """Fit checked arrays without a penalty, and return the fitted values.
+        """Fit validated arrays without a penalty, and return the fitted values.
 
-        This is for the many small fits of a backward induction. It costs half as much as ``fit``
-        and ``predict``, as one design serves both, in a basis that is orthonormal for some rows.
+        This is meant for the many small fits of a backward induction. It takes half the time of
+        ``fit`` and ``predict``, because both steps share one design matrix and the basis is fitted
+        to a subsample.
         """
-        stride = len(X) // _BASIS_ROWS | 1  # An even stride would skew Sobol rows.
+        # An even stride would pick an unbalanced part of a Sobol design.
+        stride = len(X) // _BASIS_ROWS | 1
         marginals = Marginals.of(X[::stride], None, self.degree)
         if min(marginals.caps) < self.degree:  # The other rows may hold further distinct values.
             marginals = Marginals.of(X, None, self.degree)
@@ -186,7 +200,8 @@ class LSMCRegressor(PolynomialRegressor):
         if self.family != "empirical":
             basis = marginals.basis(basis.powers, self.family)
             factor = Factor.from_rows(seen.rows_in(basis))
-        # Weights that average below one count as scaled up, which is a ridge scaled down.
+        # Weights with a mean below one are treated as if they were scaled up to a mean of one. That
+        # is the same as scaling the ridge down.
         coef = factor.solve(ridge * min(marginals.mass / n_rows, 1.0))
         coef[0] += y_origin
         self._set_polynomial(basis, coef, factor)

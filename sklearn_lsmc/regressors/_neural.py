@@ -1,4 +1,4 @@
-"""Small networks that know their own error."""
+"""An ensemble of small neural networks that also estimates its own error."""
 
 from typing import Literal
 
@@ -14,23 +14,26 @@ from ._posterior.sample import Sample
 
 
 class NeuralLSMCRegressor(PosteriorRegressor):
-    """The mean of a few small networks, each fitted by second-order steps.
+    """A proxy with an error bar, for portfolios whose risk factors interact smoothly.
 
-    Each has one hidden layer and a linear skip connection, and sets its own weight decay, factor
-    by factor. Rows count by the inverse of their noise. Outside the fitted range the proxy grows
-    at most linearly.
+    The proxy is the mean of a few small neural networks, which are fitted by the
+    Levenberg-Marquardt method. Each network has one hidden layer and a linear skip connection. The
+    weight decay is estimated from the data, separately for each factor. Each row is weighted by the
+    inverse of its estimated noise variance. Outside the fitted range, the proxy grows at most
+    linearly.
 
     Parameters
     ----------
     n_units : int or "auto", default="auto"
-        The hidden units of one network. ``"auto"`` is 14 to 32, and fewer for few rows or over
-        14 factors.
+        The number of hidden units in each network. ``"auto"`` chooses between 14 and 32 according
+        to the number of factors, and lowers that if there are few rows or more than 14 factors.
     n_networks : int, default=4
         The number of networks. Their disagreement is part of the error bar.
     max_iter : int, default=40
-        The most Levenberg-Marquardt steps of each. A warm start takes half as many.
+        The maximum number of Levenberg-Marquardt steps per network. A warm start takes half as
+        many.
     warm_start : bool, default=False
-        Whether a refit continues from the last fit's networks, which takes fewer steps.
+        Whether a new fit starts from the networks of the previous fit. It then needs fewer steps.
     n_jobs : int, default=None
         The number of joblib workers. Each network is fitted on one thread.
     random_state : int, RandomState or Generator, default=None
@@ -41,11 +44,11 @@ class NeuralLSMCRegressor(PosteriorRegressor):
     Attributes
     ----------
     n_units_ : int
-        The hidden units of one network.
+        The number of hidden units in each network.
     n_iter_ : int
-        The most steps that any was allowed.
+        The largest number of steps that any network was allowed to take.
     data_min_, data_max_ : ndarray of shape (n_features,)
-        The range of the fitting data.
+        The minimum and maximum of each factor in the fitting data.
 
     Examples
     --------

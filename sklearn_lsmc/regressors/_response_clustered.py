@@ -26,68 +26,85 @@ from .._validation.parameters import check_flag, check_integer, is_keyword
 from ..basis._families import Marginals
 from ..basis._terms import check_degree, count_terms, list_terms
 from ._base import ProxyRegressor, count_parameters
-from ._least_squares import count_local_terms, fit_local_polynomials
+from ._least_squares import ROUNDING_MARGIN, count_local_terms, fit_local_polynomials
 
-#: ``gate_degree="auto"`` is the highest degree up to this one...
+#: The highest degree that ``gate_degree="auto"`` chooses. Higher degrees add many terms, and the
+#: time of the gate's fit grows with the square of their number.
 _AUTO_GATE_DEGREE = 3
-#: ...that leaves this many rows a term: a label says far less than a response does.
+#: That choice must also leave this many rows per term, because a cluster label carries far less
+#: information than a response.
 _GATE_ROWS_PER_TERM = 100
-#: Plugged-in learners predict this many rows at a time, which bounds their memory.
+#: The user's own estimators predict at most this many rows at a time, which limits their memory.
 _LEARNER_ROWS = 65_536
+#: That number of rows suits a basis of up to about this many terms. A larger basis gets fewer rows
+#: in proportion, so that a block of its terms takes no more memory.
+_LEARNER_TERMS = 64
+#: A block always has this many rows, so that the overhead of calling an estimator stays small.
+_FEWEST_LEARNER_ROWS = 256
 
 
 class ResponseClusteredRegressor(ProxyRegressor):
-    """A smooth mixture of polynomials, one for each band of the response.
+    """A fast proxy for values that level off, made of one polynomial for each band of the value.
 
-    The responses are split into intervals by k-means. A polynomial is fitted within each, and
-    a multinomial logit, the gate, gives the probability of each interval in a scenario. The
-    proxy is the sum of probability times polynomial, so it levels off where the value does.
+    This is the local least-squares Monte Carlo method of Hainaut and Akbaraly (2023). K-means
+    splits the responses ``y`` into intervals, and a polynomial is fitted to the rows in each. A
+    multinomial logit, called the gate, gives the probability of each interval in a scenario. The
+    proxy is the sum of the polynomials weighted by these probabilities, so it is smooth and can
+    level off where the value does.
+
+    The default sizes can understate a tail. For a risk figure, choose ``n_clusters``, ``degree``
+    and ``gate_degree`` by a search, such as ``GridSearchCV``, with :class:`RiskMeasureScorer` as
+    its scoring.
 
     Parameters
     ----------
     n_clusters : int, default=3
-        The number of intervals (the paper's K), or of distinct responses if that is lower.
+        The number of intervals (the paper's K). It is lowered if ``y`` has fewer distinct values.
     degree : int, default=1
-        The degree of the local polynomials (the paper's d_h). It is lowered in a cluster that
-        has under two rows a term.
+        The degree of the local polynomials (the paper's d_h). It is lowered in a cluster that has
+        fewer than two rows per term.
     gate_degree : int or "auto", default="auto"
-        The degree of the logits (the paper's d_gamma). ``"auto"`` is the highest of 1, 2 and 3
-        that leaves 100 rows a term.
+        The degree of the gate's logits (the paper's d_gamma). ``"auto"`` chooses the highest of 1,
+        2 and 3 that leaves 100 rows per term.
     clip : bool, default=True
-        Whether each local prediction is kept inside its cluster's range of responses. The proxy
-        then never leaves the range of ``y``. False is the paper's model.
+        Whether each local prediction is kept within its cluster's range of responses. The proxy
+        then never leaves the range of ``y``. False gives the paper's model.
     shrink_gate : bool, default=None
-        Whether the gate's terms of degree two and up are shrunk by how little the data says
-        about them, which steadies the tails. None follows ``clip``. A gate of over 2,000
-        coefficients is never shrunk.
+        Whether to shrink the gate's terms of degree two and higher, which makes the tails more
+        stable. The less the data says about a term, the more it is shrunk. None uses the value of
+        ``clip``. A gate with more than 2,000 coefficients is never shrunk.
     clusterer : estimator, default=None
-        Replaces k-means and ``n_clusters``. Its ``fit_predict`` receives ``y`` as a column.
+        A clusterer to use instead of k-means, in which case ``n_clusters`` is ignored. Its
+        ``fit_predict`` receives ``y`` as a single column.
     local_estimator : estimator, default=None
-        Replaces the polynomials and ``degree``. It receives the raw ``X``.
+        A regressor to use instead of the local polynomials, in which case ``degree`` is ignored. It
+        receives ``X`` untransformed.
     classifier : estimator, default=None
-        Replaces the logit and ``gate_degree``. It receives the raw ``X``, and must have
-        ``predict_proba``.
+        A classifier to use as the gate, in which case ``gate_degree`` is ignored. It receives ``X``
+        untransformed, and must have ``predict_proba``.
 
     Attributes
     ----------
     n_clusters_ : int
-        The number of clusters found. They are numbered by rising mean response.
+        The number of clusters found. They are numbered in order of increasing mean response.
     thresholds_ : ndarray of shape (n_clusters - 1,)
-        The borders between them; NaN where a given clusterer's clusters overlap.
+        The borders between the clusters. A border is NaN if the clusters of your own ``clusterer``
+        overlap there.
     labels_ : ndarray of shape (n_samples,)
-        The cluster of each fitting row. Files and pickles hold None for over 10,000 rows.
+        The cluster of each fitting row. With more than 10,000 rows, it is saved as None in files
+        and pickles.
     cluster_ranges_ : ndarray of shape (n_clusters, 2)
         The lowest and highest response in each cluster.
     local_degrees_ : ndarray of shape (n_clusters,) or None
-        The degree of each local polynomial.
+        The degree of each local polynomial, or None if ``local_estimator`` is used.
     gate_degree_ : int or None
-        The degree of the logits.
+        The degree of the gate's logits, or None if ``classifier`` is used.
     clusterer_, classifier_ : estimator or None
-        The fitted clones, where they were given.
+        The fitted clones of ``clusterer`` and ``classifier``, if those were given.
     local_estimators_ : list of estimators or None
-        The fitted clones, one a cluster, where one was given.
+        One fitted clone of ``local_estimator`` per cluster, if that was given.
     data_min_, data_max_ : ndarray of shape (n_features,)
-        The range of the fitting data.
+        The minimum and maximum of each factor in the fitting data.
 
     Examples
     --------
@@ -141,11 +158,11 @@ class ResponseClusteredRegressor(ProxyRegressor):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         y : array-like of shape (n_samples,)
-            Noisy values.
+            The simulated value of each scenario, which may be noisy.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
+            The weight of each row, read as the number of times that the row counts.
 
         Returns
         -------
@@ -162,7 +179,7 @@ class ResponseClusteredRegressor(ProxyRegressor):
 
         marginals = Marginals.of(X, weights, max(degree, gate_degree))
         if self.gate_degree == "auto":
-            most_terms = marginals.mass * (1 + 1e-12) / _GATE_ROWS_PER_TERM
+            most_terms = marginals.mass * ROUNDING_MARGIN / _GATE_ROWS_PER_TERM
             while gate_degree > 1 and count_terms(marginals.caps, gate_degree) > most_terms:
                 gate_degree -= 1
         remedy = "Lower degree or gate_degree."
@@ -179,9 +196,9 @@ class ResponseClusteredRegressor(ProxyRegressor):
         return self
 
     def evaluate(self, X: Array) -> Array:
-        """Return the value in each row of an array that is already checked."""
+        """Evaluate the proxy on an array that has already been validated."""
         values = np.empty(len(X))
-        for rows, probabilities, local in self._parts(X):
+        for rows, probabilities, local in self._probabilities_and_local_values(X):
             local *= probabilities
             local.sum(axis=0, out=values[rows])
         if self.clip:  # Probabilities sum to one only up to rounding.
@@ -194,12 +211,12 @@ class ResponseClusteredRegressor(ProxyRegressor):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
 
         Returns
         -------
         ndarray of shape (n_samples, n_clusters)
-            Rows that sum to one.
+            The probabilities. Each row sums to one.
         """
         return self._by_cluster(X, 0)
 
@@ -209,7 +226,7 @@ class ResponseClusteredRegressor(ProxyRegressor):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
 
         Returns
         -------
@@ -219,7 +236,7 @@ class ResponseClusteredRegressor(ProxyRegressor):
         return self._by_cluster(X, 1)
 
     def to_formula(self, inputs: Node) -> Node:
-        """Return the local models, mixed by the gate."""
+        """Return the sum of the local models, weighted by the gate's probabilities."""
         terms = self._basis.to_formula(inputs)
         local: Node
         if self._local_coef is None:
@@ -246,12 +263,12 @@ class ResponseClusteredRegressor(ProxyRegressor):
         X = validate_factors(self, X, reset=False)
         result = np.empty((len(X), self.n_clusters_))
         with inner_step():
-            for rows, *parts in self._parts(X):
+            for rows, *parts in self._probabilities_and_local_values(X):
                 result[rows] = parts[part].T
         return result
 
     def _check_parameters(self) -> tuple[int, int]:
-        """Return the degrees that the built-in parts need; zero for a part that is replaced."""
+        """Return the local degree and the gate's degree, with zero for a part that is replaced."""
         n_clusters = check_integer(self.n_clusters, "n_clusters")
         limits.CLUSTERS.check(n_clusters, "The model", "Lower n_clusters.")
         check_flag(self.clip, "clip")
@@ -280,7 +297,9 @@ class ResponseClusteredRegressor(ProxyRegressor):
             self.clusterer, "clusterer", y[:, None], None, weights, "fit_predict"
         )
         names, labels = np.unique(found, return_inverse=True)
-        limits.CLUSTERS.check(len(names), "The clusterer's result", "Make it find fewer.")
+        limits.CLUSTERS.check(
+            len(names), "The clusterer's result", "Set the clusterer to find fewer."
+        )
         totals = np.bincount(labels, y if weights is None else y * weights)
         order = np.argsort(totals / np.bincount(labels, weights))
         labels = np.argsort(order)[labels].astype(np.int32)
@@ -349,12 +368,16 @@ class ResponseClusteredRegressor(ProxyRegressor):
         )
         self.gate_degree_ = degree
 
-    def _parts(self, X: Array) -> Iterator[tuple[slice, Array, Array]]:
-        """Yield slices of the rows, with their probabilities and local values, a row a cluster."""
+    def _probabilities_and_local_values(self, X: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield each slice of the rows, with its probabilities and its local predictions.
+
+        Both arrays have one row per cluster.
+        """
         gate, polynomials = self._gate_coef, self._local_coef
         blocks: Iterator[tuple[slice, Array]] = self._basis.blocks(X)
         if gate is None or polynomials is None:
-            size = max(_LEARNER_ROWS // (len(self._basis) // 64 + 1), 256)
+            size = _LEARNER_ROWS // (len(self._basis) // _LEARNER_TERMS + 1)
+            size = max(size, _FEWEST_LEARNER_ROWS)
             blocks = ((rows, self._basis.evaluate(X[rows])) for rows in row_blocks(len(X), size))
         for rows, terms in blocks:
             if gate is None:

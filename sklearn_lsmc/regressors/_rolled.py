@@ -18,8 +18,8 @@ from ._base import ProxyRegressor, count_parameters
 class RolledProxy(ProxyRegressor):
     """The fitted proxy ``previous`` times ``slope``, plus the regressor ``difference``.
 
-    If the difference was fitted to repeated runs, less their old values, it knows nothing of the
-    previous proxy's error. ``inherits_error`` then adds that error to the draws.
+    The difference may have been fitted to repeated runs minus their old values. It then cannot
+    correct the error of the previous proxy, and ``inherits_error`` adds that error to the draws.
     """
 
     _saved = ("difference_",)
@@ -31,29 +31,33 @@ class RolledProxy(ProxyRegressor):
         self.inherits_error = inherits_error
 
     def __sklearn_clone__(self) -> Self:
-        """Keep the previous proxy fitted. A refit to new values corrects its error."""
+        """Clone the difference, and keep the previous proxy fitted.
+
+        Fitting the clone to new values corrects the previous proxy's error, so the clone does not
+        inherit it.
+        """
         return type(self)(self.previous, self.slope, clone(self.difference), False)
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Fit the difference to what the previous proxy leaves of the values."""
+        """Fit the difference to the values minus ``slope`` times the previous proxy."""
         X, y, weights = validate_sample(self, X, y, sample_weight)
         table = as_fitted(self, X)
-        left = y - self.slope * quiet_values(self.previous, table)
-        self.difference_, _ = fit_clone(self.difference, "difference", table, left, weights)
+        residuals = y - self.slope * quiet_values(self.previous, table)
+        self.difference_, _ = fit_clone(self.difference, "difference", table, residuals, weights)
         self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
         return self
 
     def with_difference(self, fitted: Any, X: Data) -> Self:
-        """Take a difference that is fitted already, or None. ``X`` is where the sum is reliable."""
+        """Set an already fitted difference, or None. ``X`` spans the range where the sum holds."""
         X, _, _ = validate_sample(self, X, np.zeros(len(X)), None)
         self.difference_, self.data_min_, self.data_max_ = fitted, X.min(axis=0), X.max(axis=0)
         return self
 
     def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = None) -> Array:
-        """Draw value functions, with one column for each.
+        """Draw value functions, and return their values with one column per function.
 
-        A seed gives the same draws of ``previous`` in every proxy that is built on it, so that its
-        error cancels between two quarters as it does in fact.
+        A given seed produces the same draws of ``previous`` in every proxy that is built on it. Its
+        error then cancels in the change between two quarters, as it does in reality.
         """
         table = as_fitted(self, validate_factors(self, X, reset=False))
         n_samples, seed = check_integer(n_samples, "n_samples"), root_seed(random_state)
@@ -64,13 +68,15 @@ class RolledProxy(ProxyRegressor):
             draws += quiet_values(self.previous, table)
         draws *= self.slope
         if self.difference_ is not None:
-            # Different fits have unrelated errors, so each gets a stream of its own.
-            own = zlib.crc32(self.evaluate(self.data_min_[None]).astype(np.float32).tobytes())
-            draws += list(posterior_draws(self.difference_, table, n_samples, stream(seed, own)))
+            # Different fits have independent errors, so each gets its own random stream.
+            fit_key = zlib.crc32(self.evaluate(self.data_min_[None]).astype(np.float32).tobytes())
+            draws += list(
+                posterior_draws(self.difference_, table, n_samples, stream(seed, fit_key))
+            )
         return draws.T
 
     def evaluate(self, X: Array) -> Array:
-        """Return the value in each row of an array that is already checked."""
+        """Evaluate the proxy on an array that has already been validated."""
         table = as_fitted(self, X)
         return np.sum(
             [weight * quiet_values(part, table) for weight, part in self._parts()], axis=0

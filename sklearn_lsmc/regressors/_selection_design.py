@@ -11,12 +11,16 @@ from .._utils.typing import Array
 from ..basis._families import Marginals
 from ..basis._polynomials import block_rows
 
-#: Single precision takes weights and responses of sizes between one over this and this.
+#: Single precision is only used if the largest root weight and the largest weighted response lie
+#: between one over this and this. Their products then neither overflow nor underflow.
 _SINGLE_RANGE = 1e8
+#: Blocks are this many times longer than usual, because each term is built by its own NumPy call,
+#: and longer rows spread the overhead of those calls.
+_BLOCK_MULTIPLE = 2
 
 
 class SelectionDesign:
-    """The sample, as the selection sees it.
+    """A sample that provides the terms and the response to forward selection.
 
     With ``single`` it works in single precision, which is twice as fast, until ``refine`` is
     called or the data is too large or too small for that.
@@ -32,7 +36,7 @@ class SelectionDesign:
         self.reweigh(counts)
 
     def reweigh(self, weights: Array | None) -> None:
-        """Scale the rows by the roots of these weights from now on."""
+        """Scale the rows by the square roots of these weights from now on."""
         self._weights = weights
         root = np.ones(len(self.y)) if weights is None else np.sqrt(weights)
         # Centring on a data point first makes a constant response exactly zero.
@@ -52,7 +56,7 @@ class SelectionDesign:
         self.reweigh(self._weights)
 
     def blocks(self, terms: list[Term]) -> Iterator[Array]:
-        """Yield blocks with a row for each term, and then the response."""
+        """Yield blocks with one row per term, followed by a row for the response."""
         place = {term: i for i, term in enumerate(terms)}
         constant, *others = sorted(terms)
         # Each term is a polynomial in its first factor times a term that sorts before it.
@@ -61,7 +65,7 @@ class SelectionDesign:
             factor = next(j for j, degree in enumerate(term) if degree)
             rest = (*term[:factor], 0, *term[factor + 1 :])
             plan.append((place[term], place[rest], self._polynomial(factor, term[factor])))
-        size = 2 * block_rows(len(terms))  # One call a term needs longer rows to pay.
+        size = _BLOCK_MULTIPLE * block_rows(len(terms))
         buffer = np.empty((len(terms) + 1, size), self._root.dtype)
         for rows in row_blocks(len(self.y), size):
             block = buffer[:, : rows.stop - rows.start]

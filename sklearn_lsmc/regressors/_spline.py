@@ -1,4 +1,4 @@
-"""An additive spline that knows its own error."""
+"""An additive spline that also estimates its own error."""
 
 from typing import Literal
 
@@ -13,24 +13,29 @@ from ._posterior.sample import Sample
 
 
 class SplineLSMCRegressor(PosteriorRegressor):
-    """A broken line in each factor, plus products of pairs of factors.
+    """A proxy with an error bar, for positions that each depend on one factor and have kinks.
 
-    It finds the kinks and steps that polynomials and networks round off, and sets its own
-    smoothness. Its error bar assumes that the value has this form: it does not see richer
-    interactions. Outside the fitted range it continues along straight lines.
+    The proxy is the sum of a piecewise linear function of each factor, the squares of the factors
+    and their pairwise products. It finds the kinks and steps that polynomials and networks round
+    off, and its smoothness is estimated from the data. Outside the fitted range, it continues along
+    straight lines.
+
+    The error bar assumes that the true value has this form, so it does not cover more complex
+    interactions between the factors.
 
     Parameters
     ----------
     n_knots : int or "auto", default="auto"
-        The knots in each factor, half at quantiles and half evenly spaced. ``"auto"`` shares 240
-        among the factors, from 8 to 60 each.
+        The number of knots per factor. Half of them are placed at quantiles, and half are evenly
+        spaced. ``"auto"`` divides 240 knots among the factors, giving each between 8 and 60, or
+        fewer if there are few rows.
     interactions : bool, default=True
-        Whether the product of each pair of factors is a term.
+        Whether to include the product of each pair of factors.
 
     Attributes
     ----------
     data_min_, data_max_ : ndarray of shape (n_features,)
-        The range of the fitting data.
+        The minimum and maximum of each factor in the fitting data.
 
     Examples
     --------

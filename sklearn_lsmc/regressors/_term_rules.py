@@ -11,12 +11,13 @@ from .._validation.labels import position_of
 from .._validation.parameters import check_integer
 from ..basis._terms import check_degree
 
+#: The limit for factors that a ``max_degree`` mapping leaves out. It is that parameter's default.
 _DEFAULT_DEGREE = 8
 
 
 @dataclass(frozen=True)
 class TermRules:
-    """The highest degree overall and by factor, the most factors in a term, and the lists."""
+    """The limits on a term's degrees and number of factors, and the terms to include or exclude."""
 
     max_degree: int
     by_factor: list[int]
@@ -28,7 +29,7 @@ class TermRules:
     def of(
         cls, names: list[str], max_degree: Any, max_interaction: Any, include: Any, exclude: Any
     ) -> "TermRules":
-        """Check an estimator's parameters against its factors."""
+        """Validate an estimator's parameters against the names of its factors."""
         if isinstance(max_degree, Mapping):
             by_factor = [_DEFAULT_DEGREE] * len(names)
             for factor, degree in max_degree.items():
@@ -47,14 +48,15 @@ class TermRules:
         )
         for term in rules.include:
             if not rules.allows(term):
-                spelt = {name: power for name, power in zip(names, term, strict=True) if power}
+                named = {name: power for name, power in zip(names, term, strict=True) if power}
                 raise ValueError(
-                    f"include holds {spelt}, which exclude or a limit on terms rules out."
+                    f"include contains the term {named}, which exclude, max_degree or "
+                    "max_interaction rules out. Remove the term, or relax that setting."
                 )
         return rules
 
     def allows(self, term: Term) -> bool:
-        """Tell whether a term may be chosen. A multiple of a forbidden one may not."""
+        """Return whether a term may be chosen. Multiples of an excluded term may not."""
         return (
             sum(term) <= self.max_degree
             and all(map(int.__le__, term, self.by_factor))
@@ -69,17 +71,21 @@ class TermRules:
         return bool(self.exclude) or limits_degrees or self.max_interaction < len(self.by_factor)
 
     def forced(self, caps: list[int], max_terms: int) -> list[Term]:
-        """Return the included terms and all that divide them, each after its divisors."""
+        """Return the included terms and their divisors, with each term after its divisors."""
         terms: set[Term] = set()
         for term in self.include:
             if any(map(int.__gt__, term, caps)):
-                raise ValueError(f"include holds the powers {term}; a factor has too few values.")
+                raise ValueError(
+                    f"include contains the term with the powers {term}, but one of its factors has "
+                    "too few distinct values for its power. Lower that power."
+                )
             if math.prod(power + 1 for power in term) <= max_terms:
                 terms.update(itertools.product(*(range(power + 1) for power in term)))
             if term not in terms or len(terms) > max_terms:
                 raise ValueError(
-                    f"include, with its terms' divisors, needs more than the {max_terms:,} "
-                    "terms that max_terms and the rows allow."
+                    "The terms in include, together with their divisors, are more than the "
+                    f"{max_terms:,} terms that max_terms and the number of rows allow. Include "
+                    "fewer terms, raise max_terms or add rows."
                 )
         return sorted(terms, key=lambda term: (sum(term), term))
 
@@ -88,7 +94,8 @@ def _terms(given: Any, names: list[str], parameter: str) -> list[Term]:
     entries = [] if given is None else [given] if isinstance(given, Mapping) else given
     if not isinstance(entries, list | tuple) or not all(isinstance(e, Mapping) for e in entries):
         raise ValueError(
-            f"{parameter} must list terms such as {{'equity': 2, 'rate': 1}}; got {given!r}."
+            f"{parameter} must be a list of terms, each a mapping from factors to powers such as "
+            f"{{'equity': 2, 'rate': 1}}; got {given!r}."
         )
     terms = []
     for entry in entries:
@@ -98,6 +105,9 @@ def _terms(given: Any, names: list[str], parameter: str) -> list[Term]:
                 power, f"A power in {parameter}"
             )
         if not any(powers) and parameter == "exclude":
-            raise ValueError("exclude cannot hold the constant.")
+            raise ValueError(
+                "exclude cannot contain the constant term, which every model has. Give each "
+                "excluded term at least one positive power."
+            )
         terms.append(tuple(powers))
     return terms

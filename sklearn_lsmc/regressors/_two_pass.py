@@ -26,49 +26,67 @@ from ..measures import ExceedanceProbability, ExpectedShortfall, RiskMeasure, ch
 from ._base import PolynomialRegressor, ProxyRegressor
 from ._lsmc import LSMCRegressor
 
-#: The weights change over this many standard errors of the first pass. Much narrower, and the
-#: second pass chases the first one's noise.
+#: The weights change over this many standard errors of the first pass. If they changed much more
+#: abruptly, the second pass would follow the noise of the first.
 _WIDTH = 8.0
-#: The weight far from the tail, which keeps the second pass determined there.
+#: The weight of rows far from the tail. It is positive so that the second pass is still determined
+#: there.
 _FLOOR = 1e-3
-#: A learner with no formula for its standard error is refitted to halves this many times.
-_HALVINGS = 3
+#: If an estimator has no formula for its standard error, it is refitted to the halves of this many
+#: random splits. A rough estimate is enough, and each split costs two fits.
+_N_HALF_SPLITS = 3
+#: If the weights would change over less than this share of the range of ``y``, the first pass is
+#: exact up to rounding and needs no second pass.
+_EXACT_FIT = 1e-9
+#: The search for the crossing point doubles its distance this many times to reach the end of the
+#: data. It starts close by, so that it finds the nearest crossing.
+_CROSSING_DOUBLINGS = 6
+#: The crossing point is located to this share of the weights' width. Greater accuracy would hardly
+#: change the weights.
+_CROSSING_TOLERANCE = 0.01
+#: The fitted attributes that are looked up on the second pass.
 _DELEGATED = "coef_", "powers_", "rank_", "condition_number_"
 
 
 class WeightedTwoPassRegressor(ProxyRegressor):
-    """A proxy refitted with weights on the scenarios that decide a risk figure.
+    """A proxy for one particular risk figure, fitted with extra weight on the relevant scenarios.
 
-    A first, ordinary fit locates the tail. For expected shortfall and expected excess the second
-    fit weighs the whole tail; for VaR and probabilities, the scenarios around the threshold.
-    This removes most of the bias of too simple a model in that figure, and makes the proxy
-    worse everywhere else.
+    A first, ordinary fit locates the tail, and a second fit is weighted towards it. For expected
+    shortfall and expected excess, the weight goes to the whole tail. For VaR and probabilities, it
+    goes to the scenarios around the threshold. If the model is too simple, this removes most of its
+    bias in that figure, but makes the proxy worse everywhere else. The method follows Broadie, Du
+    and Moallemi (2011).
 
     Parameters
     ----------
     measure : RiskMeasure, default=None
-        The figure; None is ``ExpectedShortfall(0.9)``. A level is located among the fitting
-        scenarios, so they should follow the real-world law. If they do not, give a threshold.
+        The risk measure that the proxy is meant for. None means ``ExpectedShortfall(0.9)``. For a
+        measure with a level, the quantile is taken over the fitting scenarios, so these should
+        follow the real-world distribution. If they do not, use a measure with a threshold.
     degree : int, default=2
         The degree of the built-in polynomial.
     estimator : regressor, default=None
-        Replaces the polynomial and ``degree``. It must take ``sample_weight``.
+        A regressor to use instead of the polynomial, in which case ``degree`` is ignored. Its
+        ``fit`` must accept ``sample_weight``.
     gamma : float or "auto", default="auto"
-        The paper's Gamma: the weights change over ``gamma / sqrt(n_samples)`` units of value.
-        ``"auto"`` makes that eight standard errors of the first pass.
+        The paper's Gamma, which sets how gradually the weights change around the threshold. They
+        change over a distance of ``gamma / sqrt(n_samples)``, in the units of ``y``. ``"auto"``
+        sets that distance to eight standard errors of the first pass.
 
     Attributes
     ----------
     first_pass_, estimator_ : regressor
-        The unweighted fit, and the weighted one that predicts.
+        The first fit, and the weighted second fit that makes the predictions.
     threshold_ : float
         The value at which the tail starts.
     gamma_ : float
-        The Gamma used.
+        The value of ``gamma`` that was used.
     coef_, powers_, rank_, condition_number_
-        Those of ``estimator_``, where it has them.
+        The attributes of the same names of ``estimator_``, if it has them. For the built-in
+        polynomial, ``coef_`` has one entry per polynomial term, not per factor, and ``powers_``
+        identifies the terms.
     data_min_, data_max_ : ndarray of shape (n_features,)
-        The range of the fitting data.
+        The minimum and maximum of each factor in the fitting data.
 
     Examples
     --------
@@ -100,11 +118,11 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         y : array-like of shape (n_samples,)
-            Noisy values.
+            The simulated value of each scenario, which may be noisy.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
+            The weight of each row, read as the number of times that the row counts.
 
         Returns
         -------
@@ -117,7 +135,10 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         check_learner(self.estimator, "estimator", "predict")
         model = LSMCRegressor(self.degree) if self.estimator is None else self.estimator
         if not weight_keywords(model):
-            raise ValueError(f"estimator={model!r} takes no sample_weight, which pass two needs.")
+            raise ValueError(
+                f"estimator={model!r} takes no sample_weight, which the second pass needs. Use a "
+                "regressor whose fit method accepts it."
+            )
         X, y, counts = validate_sample(self, X, y, sample_weight)
         if self.estimator is None and check_degree(self.degree) > 1:
             warn_if_expanded(X, LOWER_THE_DEGREE)
@@ -133,18 +154,18 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         self.first_pass_ = self.estimator_ = first
         self.threshold_, self.gamma_ = threshold, gamma
 
-        beyond = measure.sign * (fitted - threshold)
-        if beyond.max() < 0 or beyond.min() > 0:
+        distance = measure.sign * (fitted - threshold)
+        if distance.max() < 0 or distance.min() > 0:
             warn(
-                f"No prediction reaches the threshold {self.threshold_:g}: the first pass runs "
-                f"from {fitted.min():g} to {fitted.max():g}, so it is kept. Check the measure's "
-                "threshold and tail."
+                f"No prediction reaches the threshold {self.threshold_:g}. The predictions of the "
+                f"first pass range from {fitted.min():g} to {fitted.max():g}, so the second pass "
+                "is skipped. Check the measure's threshold and tail."
             )
-        elif gamma > 1e-9 * root_n * np.ptp(y) > 0:  # An exact first pass needs no second.
-            beyond *= root_n / gamma
+        elif gamma > _EXACT_FIT * root_n * np.ptp(y) > 0:
+            distance *= root_n / gamma
             if isinstance(measure, ExceedanceProbability):
-                beyond -= _crossing(beyond, measure.sign * (y - threshold), counts)
-            relevance = ndtr(beyond) if measure.averages_tail else np.exp(-(beyond**2) / 2)
+                distance -= _crossing(distance, measure.sign * (y - threshold), counts)
+            relevance = ndtr(distance) if measure.averages_tail else np.exp(-(distance**2) / 2)
             weights = _FLOOR + relevance
             if counts is not None:
                 weights *= counts
@@ -153,11 +174,11 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         return self
 
     def evaluate(self, X: Array) -> Array:
-        """Return the value in each row of an array that is already checked."""
+        """Evaluate the proxy on an array that has already been validated."""
         return self.estimator_.predict(as_fitted(self, X))
 
     def to_formula(self, inputs: Node) -> Node:
-        """Return the second pass."""
+        """Return the formula of the second pass."""
         return formula_of(self.estimator_, inputs)
 
     def __getattr__(self, name: str) -> Any:
@@ -172,9 +193,10 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         *_, (last, factors) = stages(first, as_fitted(self, X))
         if isinstance(last, PolynomialRegressor):
             return last.sandwich_error(check_factors(factors), y - fitted, counts)
-        # Two halves' fits differ by twice the standard error of the fit to all rows.
+        # The difference between the fits to two halves has a standard deviation of twice the
+        # standard error of the fit to all rows.
         rng, gaps = stream(root_seed(0)), []
-        for _ in range(_HALVINGS):
+        for _ in range(_N_HALF_SPLITS):
             halves = []
             for rows in map(np.sort, np.array_split(rng.permutation(len(y)), 2)):
                 weights = None if counts is None else counts[rows]
@@ -184,21 +206,21 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         return math.sqrt(np.mean(gaps)) / 2
 
 
-def _crossing(beyond: Array, excess: Array, counts: Array | None) -> float:
-    """Return where, along the first pass, the responses' local mean crosses the threshold.
+def _crossing(distance: Array, excess: Array, counts: Array | None) -> float:
+    """Return the ``distance`` at which the local mean of the responses crosses the threshold.
 
-    A biased first pass reaches the threshold in the wrong scenarios, and a narrow bell around
-    those would leave the right ones to extrapolation.
+    A biased first pass reaches the threshold in the wrong scenarios. If the weights were
+    concentrated on those, the second pass would have to extrapolate to the right ones.
     """
 
     def local_mean(centre: float) -> float:
-        return float(np.average(excess, weights=softmax(-((beyond - centre) ** 2) / 2) * repeats))
+        return float(np.average(excess, weights=softmax(-((distance - centre) ** 2) / 2) * repeats))
 
     repeats = 1.0 if counts is None else counts
     side = local_mean(0.0)
-    near, end = 0.0, beyond.min() if side > 0 else beyond.max()
-    for far in end * 2.0 ** np.arange(-6, 1):
+    near, end = 0.0, distance.min() if side > 0 else distance.max()
+    for far in end * 2.0 ** np.arange(-_CROSSING_DOUBLINGS, 1):
         if local_mean(far) * side <= 0:
-            return float(brentq(local_mean, near, far, xtol=0.01))
+            return float(brentq(local_mean, near, far, xtol=_CROSSING_TOLERANCE))
         near = far
     return 0.0

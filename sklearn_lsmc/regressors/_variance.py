@@ -9,19 +9,25 @@ from ..basis._families import Marginals
 from ..basis._terms import count_terms, list_terms
 from ._least_squares import fit_polynomial
 
-#: Residuals below this share of the response's deviation leave no variance to model.
+#: If the residuals are below this share of the response's standard deviation, the data counts as
+#: free of noise and its variance is not modelled.
 NOISE_FREE = 1e-5
-#: The model is quadratic if that leaves this many rows a term.
+#: The model has the highest degree, up to two, that leaves this many rows per term. Log squared
+#: residuals are very noisy, so each term needs many rows.
 _ROWS_PER_TERM = 100
-#: This share of the mean squared residual is added to each before its logarithm is taken. It
-#: keeps regions without noise from taking all the weight, where the proxy's bias rules.
+#: This is added to an allowed number of terms, so that rounding in the total weight cannot leave it
+#: just below a whole number.
+ROUNDING_SLACK = 1e-9
+#: This share of the mean squared residual is added to each one before its logarithm is taken. It
+#: keeps regions without noise from taking all the weight, as the error there comes from the proxy's
+#: bias.
 _FLOOR = 0.02
 
 
 def precisions(marginals: Marginals, X: Array, squares: Array, counts: Array | None) -> Array:
-    """Return one over each row's variance, as modelled from squared residuals; they average one."""
+    """Return each row's inverse variance, modelled from ``squares`` and scaled to a mean of one."""
     logs = np.log(squares / np.average(squares, weights=counts) + _FLOOR)
-    most_terms = marginals.mass / _ROWS_PER_TERM + 1e-9
+    most_terms = marginals.mass / _ROWS_PER_TERM + ROUNDING_SLACK
     degree = max(d for d in (0, 1, 2) if d == 0 or count_terms(marginals.caps, d) <= most_terms)
     basis = marginals.basis(list_terms(marginals.caps, degree))
     fitted = basis.combine(X, fit_polynomial(basis, X, logs, counts)[0])

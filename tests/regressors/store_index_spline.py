@@ -1,6 +1,7 @@
-"""Write a blend with an index spline, with its predictions, to stored/<name>.
+"""Write a blend with an index spline, and its predictions, to stored/<name>.
 
-Run it once for a new format version. Never rewrite a folder: it stands for users' files.
+Run this once for each new version of the file format. Never rewrite an existing folder, because it
+represents the files that users already have.
 """
 
 import gzip

@@ -61,7 +61,7 @@ def test_candidates_suit_the_size_of_sorted_data(n, n_features, rng):
 def test_bad_candidates_are_named(butterfly):
     X, y, _ = butterfly
     tree = DecisionTreeRegressor(random_state=0)
-    with pytest.raises(ValueError, match="distinct names; see 'a'"):
+    with pytest.raises(ValueError, match="distinct names, but the entry 'a' is repeated"):
         AutoLSMCRegressor(estimators=[("a", tree), ("a", tree)]).fit(X, y)
     with pytest.raises(ValueError, match="estimators=KNeighbors.* takes no sample_weight"):
         AutoLSMCRegressor(estimators=[KNeighborsRegressor()]).fit(X, y, np.ones(len(y)))

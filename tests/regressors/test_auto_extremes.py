@@ -43,7 +43,7 @@ def fitted():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
-def test_a_bounded_book_stays_bounded(fitted):
+def test_a_bounded_portfolio_stays_bounded(fitted):
     far = spots(5_000, 2, spread=0.5)
     members = [m for m in fitted[digitals].estimators_.values() if m is not None]
     assert max(np.abs(member.predict(far)).max() for member in members) > 1_000
@@ -52,14 +52,14 @@ def test_a_bounded_book_stays_bounded(fitted):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
-def test_the_trend_goes_on_and_the_wiggles_do_not(fitted):
+def test_only_the_trend_is_extrapolated(fitted):
     far = pd.DataFrame({"a": [4.0, 1.0], "b": [1.0, 1.0], "c": [1.0, 3.5]})
     assert_allclose(fitted[wavy_bowl].predict(far), [330, 30], atol=40)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
-def test_an_honest_power_extrapolates(degree, rng):
+def test_a_true_power_is_extrapolated(degree, rng):
     X = rng.normal(size=(2_000, 2))
     proxy = AutoLSMCRegressor(random_state=0).fit(X, X[:, 0] ** degree + rng.normal(0, 0.05, 2_000))
     assert_allclose(proxy.predict([[7.0, 0.0]]), 7**degree, rtol=0.1)
@@ -89,10 +89,10 @@ def from_table(table, X):
     return total
 
 
-@pytest.mark.parametrize("book", [digitals, wavy_bowl])
+@pytest.mark.parametrize("portfolio", [digitals, wavy_bowl])
 @pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
-def test_tables_files_and_pickles_keep_the_corridors(book, fitted, tmp_path):
-    proxy, far = fitted[book], spots(300, 2, spread=0.5)
+def test_tables_files_and_pickles_keep_the_corridors(portfolio, fitted, tmp_path):
+    proxy, far = fitted[portfolio], spots(300, 2, spread=0.5)
     values = proxy.predict(far)
     table = polynomial_terms(proxy, center=[1, 1, 1])
     assert_allclose(from_table(table, far - 1), values, atol=1e-6)

@@ -1,4 +1,4 @@
-"""What validators ask for: chosen terms, known kinks and an exact base value."""
+"""Control over a proxy: forced and excluded terms, known kinks and an exact base value."""
 
 import numpy as np
 import pandas as pd
@@ -52,7 +52,7 @@ def test_terms_are_forced_and_forbidden(sample):
         ({"max_degree": {"rate": -1}}, "max_degree"),
     ],
 )
-def test_impossible_rules_are_named(options, message, sample):
+def test_impossible_rules_raise_a_clear_error(options, message, sample):
     with pytest.raises(ValueError, match=message):
         powers(sample, **options)
 

@@ -50,7 +50,8 @@ def test_nearly_dependent_factors_keep_their_digits(rng):
     X = np.column_stack([z[:, 0], z[:, 0] + 1e-4 * z[:, 1]])
     proxy = LSMCRegressor(2).fit(X, z[:, 1] ** 2)
     assert proxy.condition_number_ > 1e15
-    assert_allclose(proxy.predict(X), z[:, 1] ** 2, atol=1e-4)  # The normal equations keep none.
+    # The normal equations would lose all digits here.
+    assert_allclose(proxy.predict(X), z[:, 1] ** 2, atol=1e-4)
 
 
 def test_redundant_terms_change_nothing(rng):

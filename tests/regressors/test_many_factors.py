@@ -1,4 +1,4 @@
-"""The short cuts that the blend takes on many factors."""
+"""The approximations that speed up the Bayesian blend on many factors."""
 
 import numpy as np
 import pytest

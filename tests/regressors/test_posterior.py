@@ -1,4 +1,4 @@
-"""The regressors that know their own error."""
+"""The regressors that estimate their own error."""
 
 import numpy as np
 import pytest
@@ -69,7 +69,7 @@ def test_draws_have_the_stated_mean_and_deviation_and_survive_a_file(regressor, 
 
 @each
 def test_the_error_of_a_mean_of_many_paths_is_the_textbook_one(regressor, rng):
-    """Two groups: the error of each mean is known, whatever the scale of the weights."""
+    """With two groups, each mean has a known standard error at any scale of the weights."""
     group, paths = np.arange(1_000) % 2, rng.choice([20, 80], 1_000)
     noise = np.where(group, 3.0, 1.0)
     y = 5 * group + noise * rng.normal(size=1_000) / np.sqrt(paths)

@@ -70,7 +70,7 @@ def test_gate_degree_follows_the_rows(n, n_features, expected, rng):
 
 
 @pytest.mark.parametrize("case", ["plain", "weighted", "collinear", "separable"])
-def test_single_precision_leaves_no_trace(case, butterfly, rng, monkeypatch):
+def test_single_precision_does_not_change_the_result(case, butterfly, rng, monkeypatch):
     X, y, exact = butterfly
     X = np.c_[X, 2 * X[:, 0]] if case == "collinear" else X
     weights = rng.lognormal(sigma=3, size=len(X)) if case == "weighted" else None
@@ -168,7 +168,7 @@ def test_nested_parameters_are_searched(butterfly):
         ({"clusterer": GaussianMixture(2)}, "clusterer=.* takes no sample_weight"),
     ],
 )
-def test_unfit_parts_are_named(butterfly, part, message):
+def test_unsuitable_parts_raise_a_clear_error(butterfly, part, message):
     with pytest.raises(ValueError, match=message):
         Local(**part).fit(*butterfly[:2], sample_weight=np.ones(10_000))
 

@@ -52,12 +52,12 @@ def test_removes_most_of_a_lines_bias(sample, kind, sign):
 
 def test_other_regressors_find_a_similar_gamma(sample):
     built_in = TwoPass().fit(*sample)
-    ours = TwoPass(estimator=make_pipeline(PolynomialFeatures(2), LSMCRegressor(1))).fit(*sample)
-    foreign = TwoPass(estimator=make_pipeline(PolynomialFeatures(2), LinearRegression()))
-    assert_allclose(ours.predict(sample[0]), built_in.predict(sample[0]))
-    assert 0.4 < foreign.fit(*sample).gamma_ / built_in.gamma_ < 2
-    foreign.set_params(gamma=built_in.gamma_).fit(*sample)
-    assert_allclose(foreign.predict(sample[0]), built_in.predict(sample[0]))
+    internal = TwoPass(estimator=make_pipeline(PolynomialFeatures(2), LSMCRegressor(1)))
+    external = TwoPass(estimator=make_pipeline(PolynomialFeatures(2), LinearRegression()))
+    assert_allclose(internal.fit(*sample).predict(sample[0]), built_in.predict(sample[0]))
+    assert 0.4 < external.fit(*sample).gamma_ / built_in.gamma_ < 2
+    external.set_params(gamma=built_in.gamma_).fit(*sample)
+    assert_allclose(external.predict(sample[0]), built_in.predict(sample[0]))
 
 
 def test_an_unreachable_threshold_keeps_the_first_pass(sample):
@@ -75,8 +75,8 @@ def test_refitting_halves_finds_the_formulas_gamma_on_average(rng):
     ratios = []
     for _ in range(10):
         X, y = rng.normal(size=(1_000, 5)), rng.normal(size=1_000)
-        foreign = TwoPass(estimator=LinearRegression()).fit(X, y)
-        ratios.append(foreign.gamma_ / TwoPass(degree=1).fit(X, y).gamma_)
+        external = TwoPass(estimator=LinearRegression()).fit(X, y)
+        ratios.append(external.gamma_ / TwoPass(degree=1).fit(X, y).gamma_)
     assert np.mean(ratios) == pytest.approx(1, abs=0.15)
 
 

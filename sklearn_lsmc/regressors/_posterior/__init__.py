@@ -1,1 +1,1 @@
-"""What the regressors that know their own error share."""
+"""Code shared by the regressors that estimate their own error."""

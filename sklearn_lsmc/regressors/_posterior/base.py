@@ -1,4 +1,4 @@
-"""A proxy that is a weighted set of members, each with a posterior."""
+"""The base class of proxies that average several models, each with a Gaussian posterior."""
 
 import numbers
 from abc import abstractmethod
@@ -22,7 +22,10 @@ from .sample import Sample, Scaling, merge_copies
 
 
 class PosteriorRegressor(ProxyRegressor):
-    """A subclass defines ``_check_parameters`` and ``_fit_members``."""
+    """A weighted average of fitted models, which are called its members.
+
+    A subclass defines ``_check_parameters`` and ``_fit_members``.
+    """
 
     _saved: ClassVar[tuple[str, ...]] = ("weights_",)
 
@@ -31,16 +34,17 @@ class PosteriorRegressor(ProxyRegressor):
     _members: list[Member]
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Fit the proxy, its noise and its error.
+        """Fit the proxy, and estimate the noise in the data and the error of the fit.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         y : array-like of shape (n_samples,)
-            Noisy values.
+            The simulated value of each scenario, which may be noisy.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many paths each value is the mean of. Only the ratios matter.
+            The number of paths that were averaged to get each value. Only the ratios between the
+            weights matter.
 
         Returns
         -------
@@ -68,37 +72,40 @@ class PosteriorRegressor(ProxyRegressor):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         return_std : bool, default=False
-            Whether to return each value's standard error too.
+            Whether to also return the standard error of each value.
 
         Returns
         -------
         values : ndarray of shape (n_samples,)
             The value in each scenario.
         std_error : ndarray of shape (n_samples,)
-            The error of the fitted value, without the noise of ``y``. Only if asked for.
+            The standard error of the fitted value, which does not include the noise of ``y``. It is
+            only returned if ``return_std=True``.
         """
         check_flag(return_std, "return_std")
         X = validate_factors(self, X, reset=False)
         return (self.evaluate(X), self._std_errors(X)) if return_std else self.evaluate(X)
 
     def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = None) -> Array:
-        """Draw value functions that the data leaves plausible.
+        """Draw value functions from the posterior, and evaluate them on ``X``.
+
+        Each function is a version of the proxy that is consistent with the fitting data.
 
         Parameters
         ----------
         X : array-like of shape (n_rows, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         n_samples : int, default=1
-            The number of functions.
+            The number of functions to draw.
         random_state : int, RandomState or Generator, default=None
-            Seeds them. An integer gives the same functions for any ``X``.
+            Seeds the draws. An integer gives the same functions for any ``X``.
 
         Returns
         -------
         ndarray of shape (n_rows, n_samples)
-            A column a function, without the noise of ``y``.
+            The values, with one column per function. They do not include the noise of ``y``.
         """
         X, n_samples = validate_factors(self, X, reset=False), check_integer(n_samples, "n_samples")
         CELLS.check(len(X) * n_samples, "The sample", "Lower n_samples, or pass fewer rows.")
@@ -117,14 +124,14 @@ class PosteriorRegressor(ProxyRegressor):
         return draws
 
     def evaluate(self, X: Array) -> Array:
-        """Return the value in each row of an array that is already checked."""
+        """Evaluate the proxy on an array that has already been validated."""
         blend = np.empty(len(X))
         for rows, _, values in self._blocks(X):
             blend[rows] = self.weights_ @ values
         return self._scaling.y_center + self._scaling.y_scale * blend
 
     def to_formula(self, inputs: Node) -> Node:
-        """Return the weighted sum of the members, between raw units."""
+        """Return the weighted sum of the members, in the original units of factors and values."""
         scaling = self._scaling
         origin = np.zeros(inputs.size)
         origin[scaling.varying] = scaling.center
@@ -138,32 +145,32 @@ class PosteriorRegressor(ProxyRegressor):
         return linear(values, scaling.y_scale * self.weights_, scaling.y_center)
 
     def count_coefficients(self) -> int:
-        """Return the members' weighted mean number of coefficients that the data determines."""
+        """Return the effective number of coefficients, as a weighted mean over the members."""
         return round(float(self.weights_ @ [member.n_determined for member in self._members]))
 
     def get_state(self) -> dict[str, Any]:
-        """Return the fitted state, by the names that it has in a proxy file."""
+        """Return the fitted state, under the names that a proxy file uses."""
         members = [member.get_state() for member in self._members]
         return super().get_state() | {"scaling": vars(self._scaling), "members": members}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
-        """Take the fitted state from a proxy file."""
+        """Restore the fitted state from a proxy file."""
         super().set_state(state)
         self._scaling = Scaling(**state["scaling"])
         self._members = [member_from_state(member) for member in state["members"]]
 
     @abstractmethod
     def _check_parameters(self) -> None:
-        """Refuse parameters that cannot be fitted."""
+        """Raise an error if a parameter is invalid."""
 
     @abstractmethod
     def _fit_members(
         self, sample: Sample, earlier: list[NetworkMember]
     ) -> tuple[list[Member], Array]:
-        """Return the members, any polynomial last, and their weights."""
+        """Return the members and their weights. A polynomial member must come last."""
 
     def _networks_to_continue(self, scaling: Scaling) -> list[NetworkMember]:
-        """Return the last fit's networks in the new units, if this is a warm start."""
+        """Return the previous fit's networks in the new units, if this is a warm start."""
         if not getattr(self, "warm_start", False) or not hasattr(self, "_members"):
             return []
         if not np.array_equal(scaling.varying, self._scaling.varying) or not self._scaling.y_scale:
@@ -175,18 +182,19 @@ class PosteriorRegressor(ProxyRegressor):
         return isinstance(self._members[-1], PolynomialMember)
 
     def _blocks(self, X: Array) -> Iterator[tuple[slice, Array, Array]]:
-        """Yield slices of the rows, with their inputs and each member's values."""
+        """Yield each slice of the rows, with its standardised inputs and each member's values."""
         for rows in row_blocks(len(X), BLOCK):
             inputs = self._scaling.inputs(X[rows])
             values = np.array([member.values(inputs) for member in self._members])
             if self._has_polynomial():
-                # A polynomial runs away where it has no data, and the others do not.
+                # A polynomial grows quickly where it has no data, and the other members do not. It
+                # is kept within their range, extended on each side by the width of that range.
                 low, high = values[:-1].min(axis=0), values[:-1].max(axis=0)
                 values[-1] = values[-1].clip(2 * low - high, 2 * high - low)
             yield rows, inputs, values.clip(self._scaling.floor, self._scaling.cap)
 
     def _std_errors(self, X: Array) -> Array:
-        """Return the deviation of the draws: within members, and between them."""
+        """Return the standard deviation of the draws, both within and between the members."""
         variances = np.empty(len(X))
         for rows, inputs, values in self._blocks(X):
             pairs = zip(self._members, values, strict=True)
@@ -197,7 +205,7 @@ class PosteriorRegressor(ProxyRegressor):
 
 
 def check_run_options(estimator: Any) -> None:
-    """Check the parameters that the regressors with networks share."""
+    """Check ``warm_start`` and ``verbose``, which all regressors with networks have."""
     check_flag(estimator.warm_start, "warm_start")
     if not isinstance(estimator.verbose, numbers.Integral):
         check_flag(estimator.verbose, "verbose")

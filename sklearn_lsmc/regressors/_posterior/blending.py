@@ -11,18 +11,30 @@ from .fitting import Fit, fit_kinked
 from .members import NetworkMember
 from .sample import Sample
 
-#: The weights move this far toward equal ones: members that the bulk of the data cannot tell
-#: apart may still differ in the tail.
-_EVENING = 0.2
-#: A member whose sum of squares is this many times the noise above the best has half a share.
+#: The weights are moved this share of the way towards equal weights, because members that fit most
+#: of the data equally well may still differ in the tail.
+_EQUAL_SHARE = 0.2
+#: In those equal weights, a member counts half if its sum of squares exceeds the best member's by
+#: this many noise variances. The value is large, so that only a clearly poor member loses weight.
 _PLAUSIBLE_EXCESS = 100
-#: A network with kinks gets up to this weight, and is left out if it would get less than that.
-_KINKS_WEIGHT, _LEAST_WEIGHT = 0.5, 0.03
-#: Its weight falls by a factor of e for so many times the noise in its sum of squares. A likelihood
-#: would fall three times as fast, but leave-one-out errors are themselves noisy.
+#: The weight of the network with kinks if it fits as well as the best other member. The data then
+#: favours neither a kink nor a bend, so the two count equally.
+_KINKS_WEIGHT = 0.5
+#: That network is left out if its weight would be below this. It would hardly change the blend, and
+#: would still cost time in every prediction.
+_LEAST_WEIGHT = 0.03
+#: That network's weight falls by a factor of e each time that its sum of squares rises by this many
+#: noise variances above the best. A likelihood would fall three times as fast, but leave-one-out
+#: errors are themselves noisy.
 _KINKS_EXCESS = 6.0
-#: Weights that only reflect noise move the unweighted sum of squares by a few percent at most.
-_LOST_FEATURE = 1.2
+#: If weighting the rows by their noise multiplies the unweighted sum of squares by more than this,
+#: the fit has lost a feature. Weights that only reflect noise change it by a few percent at most.
+_LOST_FEATURE_RATIO = 1.2
+#: The variance that sets the tie-breaking ridge of ``convex_weights``. It is well below the
+#: response's variance of one, so that members which fit almost exactly are still told apart.
+_TIE_VARIANCE = 1e-3
+#: This is added to the members' errors, so that their ratios are defined even for an exact fit.
+_TINY_ERROR = 1e-20
 
 
 def residuals_of(fits: list[Fit]) -> Array:
@@ -31,45 +43,46 @@ def residuals_of(fits: list[Fit]) -> Array:
 
 
 def _error_products(fits: list[Fit], sample: Sample) -> Array:
-    """Return M such that ``w @ M @ w`` estimates the error out of sample, for convex weights."""
+    """Return M such that ``w @ M @ w`` estimates the out-of-sample error of convex weights w."""
     residuals, n_rows = residuals_of(fits), len(sample.y)
     products = (residuals * sample.weights) @ residuals.T / n_rows
-    hidden = np.array([fit.optimism for fit in fits]) * products.diagonal().min() / n_rows
-    return products + (hidden[:, None] + hidden) / 2
+    optimism = np.array([fit.optimism for fit in fits]) * products.diagonal().min() / n_rows
+    return products + (optimism[:, None] + optimism) / 2
 
 
 def blend_weights(fits: list[Fit], sample: Sample) -> Array:
-    """Return the best weights, moved some way toward equal ones."""
+    """Return the weights with the least estimated error, moved partly towards equal weights."""
     best, plausible = best_weights(fits, sample), _plausible_weights(fits, sample)
-    return (1 - _EVENING) * best + _EVENING * plausible
+    return (1 - _EQUAL_SHARE) * best + _EQUAL_SHARE * plausible
 
 
 def with_kinks(
     fits: list[Fit], weights: Array, sample: Sample, seed: np.random.SeedSequence
 ) -> tuple[list[Fit], Array]:
-    """Add a network with kinks, weighted by its likelihood against the best other member.
+    """Add a network with kinks, weighted by how well it fits compared with the best other member.
 
-    Noisy rows cannot tell a kink from a tight bend, and weight decay always picks the bend. That
-    fills in a narrow dip, and the smooth members would agree on it.
+    Noisy rows cannot distinguish a kink from a tight bend, and weight decay always chooses the
+    bend. That fills in a narrow dip. All the smooth members would make the same error, so their
+    disagreement would not reveal it.
     """
     kinked = fit_kinked(sample, cast(NetworkMember, fits[0].member), seed)
-    *others, own = _error_products([*fits, kinked], sample).diagonal() + 1e-20
-    excess = max(len(sample.y) * (own / min(others) - 1), 0.0)
+    *others, kinked_error = _error_products([*fits, kinked], sample).diagonal() + _TINY_ERROR
+    excess = max(len(sample.y) * (kinked_error / min(others) - 1), 0.0)
     if (weight := _KINKS_WEIGHT * math.exp(-excess / _KINKS_EXCESS)) < _LEAST_WEIGHT:
         return fits, weights
-    place = sum(isinstance(fit.member, NetworkMember) for fit in fits)
-    fits = [*fits[:place], kinked, *fits[place:]]
-    return fits, np.insert((1 - weight) * weights, place, weight)
+    position = sum(isinstance(fit.member, NetworkMember) for fit in fits)
+    fits = [*fits[:position], kinked, *fits[position:]]
+    return fits, np.insert((1 - weight) * weights, position, weight)
 
 
 def best_weights(fits: list[Fit], sample: Sample) -> Array:
     """Return the convex weights with the least estimated error."""
-    return convex_weights(_error_products(fits, sample), len(sample.y), 1e-3)
+    return convex_weights(_error_products(fits, sample), len(sample.y), _TIE_VARIANCE)
 
 
 def _plausible_weights(fits: list[Fit], sample: Sample) -> Array:
-    """Return weights that are about equal, but for members that fit far worse than the best."""
-    errors = _error_products(fits, sample).diagonal() + 1e-20
+    """Return roughly equal weights, except for members that fit far worse than the best."""
+    errors = _error_products(fits, sample).diagonal() + _TINY_ERROR
     excess = len(sample.y) * (errors / errors.min() - 1)
     weights = 1 / (1 + excess / _PLAUSIBLE_EXCESS)
     return weights / weights.sum()
@@ -78,7 +91,7 @@ def _plausible_weights(fits: list[Fit], sample: Sample) -> Array:
 def has_lost_a_feature(residuals: Array, first_residuals: Array, counts: Array) -> bool:
     """Return whether the fit with noise weights is far worse than the first fit without them.
 
-    A thin, sharp feature that the first fit only half caught looks like local noise. Its rows then
-    get so little weight that the members ignore it.
+    If the first fit only partly captures a narrow, sharp feature of the value, the rest of it looks
+    like local noise. The rows there then get so little weight that the members ignore the feature.
     """
-    return bool(counts @ residuals**2 > _LOST_FEATURE * (counts @ first_residuals**2))
+    return bool(counts @ residuals**2 > _LOST_FEATURE_RATIO * (counts @ first_residuals**2))

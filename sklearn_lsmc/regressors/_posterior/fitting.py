@@ -1,4 +1,4 @@
-"""Fitting each kind of member, with its leave-one-out residuals."""
+"""Fitting each kind of member, and computing its leave-one-out residuals."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,34 +19,86 @@ from .._selection_design import SelectionDesign
 from .members import IndexSplineMember, Member, NetworkMember, PolynomialMember, SplineMember
 from .sample import Sample
 
+#: The number of rows that are processed at a time. This limits the memory for a member's features,
+#: and is still enough for fast matrix products.
 BLOCK = 1_024
-#: Automatic sizes: the knots of all factors together, and the parameters of one network.
-_ALL_KNOTS, _MOST_AUTO_PARAMETERS = 240, 520
+#: The automatic number of hidden units per factor. More factors give the value more directions in
+#: which it can bend, and each unit bends in one direction.
+_UNITS_PER_FACTOR = 2.5
+#: That number is kept within these limits. Even a value of one or two factors can have many bends,
+#: while a very wide network is slow to fit.
+_FEWEST_AUTO_UNITS, _MOST_AUTO_UNITS = 14, 32
+#: The units of an automatically sized network have at most this many parameters in total. The time
+#: of a training step grows at least with the square of that number.
+_MOST_AUTO_PARAMETERS = 520
+#: There must also be this many rows per parameter, or per knot of a factor, so that a small sample
+#: does not get a model that could interpolate its noise.
+_ROWS_PER_PARAMETER = 4
+#: A network always has this many units, which is enough to form a peak or a dip.
+FEWEST_UNITS = 3
+#: The automatic number of knots for all factors together, which limits the time of the fit.
+_ALL_KNOTS = 240
+#: Each factor's share of the knots is kept within these limits. They are a compromise between
+#: locating a kink closely and adding terms that cost time.
+_FEWEST_AUTO_KNOTS, _MOST_AUTO_KNOTS = 8, 60
+#: However few rows there are, a factor gets one knot at a quantile and one in mid-range.
+_FEWEST_KNOTS = 2
+#: The polynomial's maximum number of terms and total degree. They limit the time of the search, and
+#: how fast the polynomial can grow outside the data.
 _MOST_TERMS, _MOST_DEGREE = 150, 8
+#: The polynomial also needs this many rows per term, as BIC is meaningless near a perfect fit.
+_ROWS_PER_TERM = 2
+#: The polynomial is not meant to be shrunk. This ridge only keeps its Gram matrix invertible.
+_POLYNOMIAL_RIDGE = 1e-10
+#: Leverages are capped at this, so that a leave-one-out residual is at most 20 times the ordinary
+#: one. A single row that the fit passes through would otherwise dominate the member's error.
 _MOST_LEVERAGE = 0.95
-#: The ridges are estimates, and smooth away what the data cannot quite resolve. The error bar is
-#: that of ridges whose logarithms are lower by this many of their own standard errors.
+#: The noise and the effective number of coefficients depend on each other, so they are estimated in
+#: turn this many times. The first estimate of the noise does not yet allow for the coefficients.
+_NOISE_UPDATES = 2
+#: The ridges are only estimates, and they smooth away detail that the data cannot quite resolve.
+#: The error bar therefore uses weaker ridges, whose logarithms are lower by this many of their own
+#: standard errors. The value is a compromise between covering that detail and a narrow error bar.
 _LOOSENING = 4.5
+#: The ridges are weakened by at most this factor. If the data determines only a few coefficients,
+#: the rule above would otherwise remove almost all of the prior.
 _MOST_LOOSENING = 100.0
-#: The error bar takes the noise to be larger by this many of its own standard errors, as far as
-#: heavy tails make those exceed a normal sample's.
+#: With heavy tails, the noise variance has a larger standard error than in a normal sample, and is
+#: usually underestimated. The error bar raises it by this multiple of the extra standard error.
 _NOISE_MARGIN = 1.5
-#: The index and the sensitivities are searched for, much as a network's directions are.
+#: The kurtosis of a normal distribution, against which those heavy tails are measured.
+_NORMAL_KURTOSIS = 3
+#: A network's optimism (see ``Fit``) per effective coefficient is this much for each factor. The
+#: more factors there are, the more directions a unit can search for one that fits the noise.
+_NETWORK_OPTIMISM_PER_FACTOR = 0.05
+#: That rate stops growing at this value, which is reached at 12 factors. It stays below the rate of
+#: one that is charged to the polynomial, whose every term was picked from many candidates.
+_MOST_NETWORK_OPTIMISM = 0.6
+#: The spline's optimism per effective coefficient. Its terms have fixed shapes, and it mainly tunes
+#: its ridges, so it is charged less than a network on many factors.
+_SPLINE_OPTIMISM = 0.3
+#: The index spline's optimism per effective coefficient. It searches for its index and its
+#: sensitivities much as a network searches for directions, so it is charged a network's top rate.
 _INDEX_OPTIMISM = 0.6
-#: A bend this many times narrower is a kink for any practical purpose. The network starts close
-#: to its optimum, so it needs only these few steps.
-_SHARPENING, _KINK_STEPS = 25.0, 12
-#: Noise of this share of the response's deviation hides the rounding of single precision.
-_NOISY = 0.1
-_UNKNOWN = np.empty((0, 0))
+#: A bend that is made this many times narrower is a kink for any practical purpose.
+_SHARPENING = 25.0
+#: The network with kinks starts close to its optimum, so this many training steps are enough.
+_KINK_STEPS = 12
+#: A large sample uses single precision for a network's covariance if the residuals exceed this
+#: share of the response's standard deviation. Rounding errors are then negligible beside the noise.
+_NOISE_FOR_SINGLE = 0.1
+#: A placeholder for the root of a member's covariance, until that has been computed.
+_NO_COVARIANCE = np.empty((0, 0))
 
 
 class Fit(NamedTuple):
-    """A member, and each row's residual as if the row had been left out.
+    """A fitted member, and its leave-one-out residuals.
 
-    Leaving a row out does not undo the search for terms or directions that it took part in.
-    ``optimism`` is what that hides of the weighted sum of squares, in units of the noise.
-    ``precision`` is one over the variance of a row of weight one.
+    ``precision`` is one over the noise variance of a row of weight one.
+
+    The leave-one-out formula does not undo a row's influence on the search for terms or directions,
+    so these residuals are too small. ``optimism`` estimates the amount by which their weighted sum
+    of squares is too low, in units of the noise variance.
     """
 
     member: Member
@@ -56,20 +108,21 @@ class Fit(NamedTuple):
 
 
 def auto_units(n_rows: int, n_factors: int) -> int:
-    """Return a number of units that grows with the factors, as far as rows and time allow."""
-    wanted = min(max(14, round(2.5 * n_factors)), 32)
-    affordable = min(_MOST_AUTO_PARAMETERS, n_rows // 4) // (n_factors + 2)
-    return max(min(wanted, affordable), 3)
+    """Return a number of hidden units that grows with the factors, as the rows and time allow."""
+    wanted = min(max(_FEWEST_AUTO_UNITS, round(_UNITS_PER_FACTOR * n_factors)), _MOST_AUTO_UNITS)
+    affordable = min(_MOST_AUTO_PARAMETERS, n_rows // _ROWS_PER_PARAMETER) // (n_factors + 2)
+    return max(min(wanted, affordable), FEWEST_UNITS)
 
 
 def auto_knots(n_rows: int, n_factors: int) -> int:
-    """Return the knots a factor: fewer where there are many factors or few rows."""
-    return max(min(max(_ALL_KNOTS // max(n_factors, 1), 8), 60, n_rows // 4), 2)
+    """Return the number of knots per factor, which is lower with many factors or few rows."""
+    wanted = max(_ALL_KNOTS // max(n_factors, 1), _FEWEST_AUTO_KNOTS)
+    return max(min(wanted, _MOST_AUTO_KNOTS, n_rows // _ROWS_PER_PARAMETER), _FEWEST_KNOTS)
 
 
 @dataclass(frozen=True)
 class NetworkPlan:
-    """How an ensemble's ``index``-th network is to be trained."""
+    """The training settings of the network at position ``index`` in an ensemble."""
 
     index: int
     n_units: int
@@ -78,7 +131,7 @@ class NetworkPlan:
     seed: np.random.SeedSequence
 
     def shortened(self) -> "NetworkPlan":
-        """Return the plan of a first fit, which only has to show the noise."""
+        """Return the plan with half of the steps, for a pilot fit or a warm start."""
         return replace(self, n_steps=(self.n_steps + 1) // 2)
 
 
@@ -90,7 +143,7 @@ def plan_networks(
     earlier: list[NetworkMember],
     seed: np.random.SeedSequence,
 ) -> list[NetworkPlan]:
-    """Plan an ensemble, which continues from the earlier networks that have the right size."""
+    """Plan an ensemble. Each network starts from its ``earlier`` version if the sizes match."""
     limits.POSTERIOR_TERMS.check(
         network.count_parameters(n_units, sample.n_factors),
         f"A network of {n_units} units on {sample.n_factors} factors",
@@ -116,7 +169,7 @@ def fit_network(sample: Sample, plan: NetworkPlan) -> Fit:
 
 
 def fit_kinked(sample: Sample, smooth: NetworkMember, seed: np.random.SeedSequence) -> Fit:
-    """Turn the bends of a network of ramps into kinks, and fit it again."""
+    """Sharpen the bends of a network with ramp activations into kinks, and train it again."""
     state = marquardt.sharpened(marquardt.Training(smooth.network, smooth.ridges), _SHARPENING)
     data = sample.inputs, sample.y, sample.weights
     state = marquardt.train(state, *data, _KINK_STEPS, stream(seed), keep_decay=True)
@@ -126,17 +179,18 @@ def fit_kinked(sample: Sample, smooth: NetworkMember, seed: np.random.SeedSequen
 def _network_fit(state: marquardt.Training, sample: Sample) -> Fit:
     fitted = state.network
     member = NetworkMember(
-        fitted.parameters, _UNKNOWN, 0.0, state.ridges, fitted.n_units, fitted.bounded
+        fitted.parameters, _NO_COVARIANCE, 0.0, state.ridges, fitted.n_units, fitted.bounded
     )
-    if sample.is_large and (sample.y - fitted.values(sample.inputs)).std() > _NOISY:
+    if sample.is_large and (sample.y - fitted.values(sample.inputs)).std() > _NOISE_FOR_SINGLE:
         sample = replace(sample, inputs=sample.inputs.astype(np.float32))
-    gram, _ = _products(member.features, sample)
+    gram, _ = _gram_and_moments(member.features, sample)
     fit = _with_posterior(member, sample, gram, state.ridges)
-    return fit._replace(optimism=min(0.05 * sample.n_factors, 0.6) * fit.member.n_determined)
+    rate = min(_NETWORK_OPTIMISM_PER_FACTOR * sample.n_factors, _MOST_NETWORK_OPTIMISM)
+    return fit._replace(optimism=rate * fit.member.n_determined)
 
 
 def fit_additive(sample: Sample, n_knots: int, interactions: bool) -> Fit:
-    """Fit the spline."""
+    """Fit the full spline, which has hinges in every factor."""
     d = sample.n_factors
     limits.POSTERIOR_TERMS.check(
         1 + d * (n_knots + 2) + interactions * d * (d - 1) // 2,
@@ -144,13 +198,13 @@ def fit_additive(sample: Sample, n_knots: int, interactions: bool) -> Fit:
         "Lower n_knots, set interactions=False, or use fewer factors.",
     )
     basis = SplineBasis.for_sample(sample.inputs, n_knots, interactions)
-    return _spline_fit(SplineMember(np.empty(0), _UNKNOWN, 0.0, **vars(basis)), basis, sample)
+    return _spline_fit(SplineMember(np.empty(0), _NO_COVARIANCE, 0.0, **vars(basis)), basis, sample)
 
 
 def fit_screened(sample: Sample, n_knots: int, interactions: bool) -> Fit:
-    """Fit a spline that curves in a few of many factors, or the whole spline if that fails."""
+    """Fit a spline with hinges in a few of many factors, or the full spline if that fits poorly."""
     direction, basis = screened_basis(sample.inputs, sample.y, sample.weights, n_knots)
-    member = IndexSplineMember(np.empty(0), _UNKNOWN, 0.0, direction=direction, **vars(basis))
+    member = IndexSplineMember(np.empty(0), _NO_COVARIANCE, 0.0, direction=direction, **vars(basis))
     fit = _spline_fit(member, basis, sample)
     residuals = sample.y - _by_blocks(fit.member.values, sample)
     if leaves_out_too_much(sample.inputs, sample.weights * residuals, interactions):
@@ -159,22 +213,22 @@ def fit_screened(sample: Sample, n_knots: int, interactions: bool) -> Fit:
 
 
 def _spline_fit(member: SplineMember, basis: SplineBasis, sample: Sample) -> Fit:
-    gram, moments = _products(member.features, sample)
+    gram, moments = _gram_and_moments(member.features, sample)
     extend = np.vstack([np.eye(len(gram)), pooling_matrix(basis)])
     gram, moments = extend @ gram @ extend.T, extend @ moments
     total = float(sample.weights @ sample.y**2)
     coef, ridges = fit_spline(basis.groups(), gram, moments, total, len(sample.y))
     fit = _with_posterior(replace(member, coef=coef @ extend), sample, gram, ridges, extend)
-    return fit._replace(optimism=0.3 * fit.member.n_determined)
+    return fit._replace(optimism=_SPLINE_OPTIMISM * fit.member.n_determined)
 
 
 def fit_along_index(sample: Sample) -> Fit:
-    """Fit the spline that suits few rows per factor."""
+    """Fit the index spline, which suits samples with few rows per factor."""
     spline = fit_index_spline(sample.inputs, sample.y, sample.weights)
     member = IndexSplineMember(
-        spline.coef, _UNKNOWN, 0.0, direction=spline.direction, **vars(spline.basis)
+        spline.coef, _NO_COVARIANCE, 0.0, direction=spline.direction, **vars(spline.basis)
     )
-    gram, _ = _products(member.features, sample)
+    gram, _ = _gram_and_moments(member.features, sample)
     fit = _with_posterior(member, sample, gram, spline.ridges)
     return fit._replace(optimism=_INDEX_OPTIMISM * fit.member.n_determined)
 
@@ -185,11 +239,11 @@ def fit_selected(sample: Sample) -> Fit:
     marginals = Marginals.of(X, None, _MOST_DEGREE)
     design = SelectionDesign(marginals, X, sample.y, None, single=sample.is_large)
     design.reweigh(sample.weights)
-    selection = ForwardSelection(design, min(_MOST_TERMS, n_rows // 2), _MOST_DEGREE)
+    selection = ForwardSelection(design, min(_MOST_TERMS, n_rows // _ROWS_PER_TERM), _MOST_DEGREE)
     steps = selection.run(np.log(n_rows))
     basis = marginals.basis(np.array([step.term for step in steps], dtype=np.int64))
-    gram, moments = _products(lambda inputs: basis.evaluate(inputs[:-1].T), sample)
-    ridges = np.full(len(basis), 1e-10)
+    gram, moments = _gram_and_moments(lambda inputs: basis.evaluate(inputs[:-1].T), sample)
+    ridges = np.full(len(basis), _POLYNOMIAL_RIDGE)
     root = evidence.posterior_root(gram, 1.0, ridges)
     member = PolynomialMember(root.T @ (root @ moments), root, 0.0, basis, np.inf)
     fit = _with_posterior(member, sample, gram, ridges)
@@ -204,8 +258,8 @@ def _by_blocks(function: Callable[[Array], Array], sample: Sample) -> Array:
     return np.concatenate([function(sample.inputs[:, rows]) for rows in blocks])
 
 
-def _products(features: Callable[[Array], Array], sample: Sample) -> tuple[Array, Array]:
-    """Return the weighted products of the features with each other, and with the response."""
+def _gram_and_moments(features: Callable[[Array], Array], sample: Sample) -> tuple[Array, Array]:
+    """Return the weighted inner products of the features with each other and with the response."""
     gram, moments = np.zeros(()), np.zeros(())
     for rows in row_blocks(len(sample.y), BLOCK):
         root_weights = np.sqrt(sample.weights[rows]).astype(sample.inputs.dtype)
@@ -219,9 +273,9 @@ def _products(features: Callable[[Array], Array], sample: Sample) -> tuple[Array
 def _with_posterior(
     member: Member, sample: Sample, gram: Array, ridges: Array, extend: Array | None = None
 ) -> Fit:
-    """Give a member its covariance, at the level of noise that its own residuals show.
+    """Add a member's posterior covariance, with the noise estimated from its own residuals.
 
-    ``gram`` and ``ridges`` are those of the terms ``extend @ features``, if that is given.
+    If ``extend`` is given, ``gram`` and ``ridges`` refer to the terms ``extend @ features``.
     """
 
     def with_root(root: Array) -> Member:
@@ -232,24 +286,31 @@ def _with_posterior(
     residuals = sample.y - _by_blocks(member.values, sample)
     rss = float(sample.weights @ residuals**2)
     n_determined = 0.0
-    for _ in range(2):
+    for _ in range(_NOISE_UPDATES):
         precision = evidence.noise_precision(rss, len(residuals), n_determined)
         root = evidence.posterior_root(gram, precision, ridges)
         n_determined = float(evidence.determined_shares(root, ridges).sum())
     leverages = precision * sample.weights * _by_blocks(with_root(root).variances, sample)
-    # A ridge is estimated like a variance, from as many numbers as the data determines.
+    # A ridge is estimated like a variance from k numbers, where k is the effective number of
+    # coefficients. Its logarithm therefore has a standard error of about sqrt(2 / k).
     looser = min(np.exp(_LOOSENING * np.sqrt(2 / max(n_determined, 1.0))), _MOST_LOOSENING)
     precision /= _noise_margin(sample.weights * residuals**2)
     if sample.cautious_weights is not sample.weights:
-        gram, _ = _products(member.features, replace(sample, weights=sample.cautious_weights))
+        gram, _ = _gram_and_moments(
+            member.features, replace(sample, weights=sample.cautious_weights)
+        )
         gram = gram if extend is None else extend @ gram @ extend.T
     wider = evidence.posterior_root(gram, precision, ridges / looser)
     return Fit(with_root(wider), residuals / (1 - np.minimum(leverages, _MOST_LEVERAGE)), precision)
 
 
 def _noise_margin(squares: Array) -> float:
-    """Return a factor on the noise. If a few rows make up much of it, larger ones were missed."""
+    """Return the factor by which the error bar raises the noise variance.
+
+    If a few rows account for much of the noise, the sample has probably missed even larger ones.
+    """
     if not squares.any():
         return 1.0
-    relative_error, if_normal = np.linalg.norm(squares) / squares.sum(), np.sqrt(3 / len(squares))
+    relative_error = np.linalg.norm(squares) / squares.sum()
+    if_normal = np.sqrt(_NORMAL_KURTOSIS / len(squares))
     return 1 + _NOISE_MARGIN * max(float(relative_error - if_normal), 0.0)

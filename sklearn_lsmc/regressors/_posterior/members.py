@@ -1,7 +1,8 @@
-"""Fitted functions with a Gaussian posterior, in standard units.
+"""The members of a blend: fitted functions with a Gaussian posterior, in standardised units.
 
-A draw from one is its fit, plus its features times a normal step. For a network the features are
-its derivatives in the parameters, which is Laplace's approximation.
+A draw from a member's posterior is the fit plus its features times a normally distributed change in
+its coefficients, which is called a step. The features of a network are its derivatives with respect
+to its parameters. This is Laplace's approximation.
 """
 
 from dataclasses import dataclass, field, fields, replace
@@ -21,16 +22,20 @@ TAIL_FIELDS = "tail_starts", "tail_root"
 
 
 def beyond(values: Array, starts: Array) -> Array:
-    """Return how far each value lies below each start in the first row, and above the second."""
+    """Return each value's distance below each of ``starts[0]``, and above each of ``starts[1]``."""
     return np.maximum(np.vstack([starts[0, :, None] - values, values - starts[1, :, None]]), 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """Coefficients, R such that their covariance is ``R.T @ R``, and how many the data sets.
+    """A fitted function and the posterior of its coefficients.
 
-    A member may also have uncertain stretches of its tails. ``tail_root`` then holds further
-    independent deviations, as coefficients of the features and of the distances beyond the starts.
+    The covariance of ``coef`` is ``root.T @ root``. ``n_determined`` is the effective number of
+    coefficients, which counts how many are determined by the data and not by the prior.
+
+    The draws may also stretch the fit beyond the values in ``tail_starts``, as the module ``tails``
+    explains. Each row of ``tail_root`` is then one more independent source of error. It holds
+    coefficients of the features, followed by coefficients of the distances beyond the starts.
     """
 
     kind: ClassVar[str]
@@ -42,7 +47,7 @@ class Member:
     tail_root: Array | None = field(default=None, kw_only=True)
 
     def features(self, inputs: Array) -> Array:
-        """Return the value's derivative in each coefficient, a row a coefficient."""
+        """Return the derivatives of the value, with one row per coefficient."""
         raise NotImplementedError
 
     def values(self, inputs: Array) -> Array:
@@ -61,7 +66,7 @@ class Member:
         return rng.standard_normal((n_draws, len(root))) @ root
 
     def deviations(self, steps: Array, inputs: Array, values: Array) -> Array:
-        """Return how far each draw lies from the fit, whose ``values`` are known."""
+        """Return the difference between each draw and the fitted ``values``."""
         deviations = self.changes(steps[:, : len(self.coef)], inputs)
         if self.tail_starts is not None:
             deviations += steps[:, len(self.coef) :] @ beyond(values, self.tail_starts)
@@ -78,14 +83,14 @@ class Member:
         return np.vstack([np.pad(self.root, [(0, 0), (0, n_stretches)]), self.tail_root])
 
     def deviation_terms(self, inputs: Array, values: Array | None = None) -> Array:
-        """Return the terms in which a draw differs from the fit, whose ``values`` may be known."""
+        """Return the terms by which a draw differs from the fit. Pass its ``values`` if known."""
         if self.tail_starts is None:
             return self.features(inputs)
         values = self.values(inputs) if values is None else values
         return np.vstack([self.features(inputs), beyond(values, self.tail_starts)])
 
     def to_formula(self, factors: Node) -> Node:
-        """Return the fit as arithmetic on the standardised factors."""
+        """Return the fit as a formula in the standardised factors."""
         raise NotImplementedError
 
     def get_state(self) -> dict[str, Any]:
@@ -95,7 +100,7 @@ class Member:
 
 @dataclass(frozen=True, eq=False)
 class NetworkMember(Member):
-    """A network of one hidden layer."""
+    """A network with one hidden layer."""
 
     kind = "network"
 
@@ -105,7 +110,7 @@ class NetworkMember(Member):
 
     @property
     def network(self) -> Network:
-        """The function."""
+        """The fitted network."""
         return Network(self.coef, self.n_units, self.bounded)
 
     def features(self, inputs: Array) -> Array:
@@ -117,13 +122,13 @@ class NetworkMember(Member):
         return self.network.values(inputs)
 
     def changes(self, steps: Array, inputs: Array) -> Array:
-        """Return the changes. For a few steps, that is quicker without the Jacobian."""
+        """Return the changes in the value. For a few steps, it is faster to skip the Jacobian."""
         if len(steps) < len(inputs):
             return self.network.changes(steps, inputs)
         return super().changes(steps, inputs)
 
     def rescaled(self, old: Scaling, new: Scaling) -> "NetworkMember":
-        """Return the same function in other units, as the start of a fit."""
+        """Return the same function in the units of ``new``, as the starting point of a fit."""
         old_from_new = np.diag(np.append(new.scale / old.scale, 1.0))
         old_from_new[:-1, -1] = (new.center - old.center) / old.scale
         hidden, output, skip = self.network.split()
@@ -143,7 +148,7 @@ class NetworkMember(Member):
 
 @dataclass(frozen=True, eq=False)
 class SplineMember(Member):
-    """An additive spline with products of pairs."""
+    """An additive spline with pairwise products of the factors."""
 
     kind = "spline"
 
@@ -193,11 +198,11 @@ class PolynomialMember(Member):
     kind = "polynomial"
 
     basis: PolynomialBasis
-    #: The largest standard error at any fitting row.
+    #: The largest standard error at any row of the fitting data.
     widest: float
 
     def features(self, inputs: Array) -> Array:
-        """Return the terms, scaled down where the error would run away with them."""
+        """Return the terms, scaled down wherever the standard error would exceed ``widest``."""
         terms = self.basis.evaluate(inputs[:-1].T)
         errors = np.linalg.norm(self.root @ terms, axis=0)
         return terms / np.maximum(errors / self.widest, 1.0)
@@ -215,7 +220,8 @@ def member_from_state(state: dict[str, Any]) -> Member:
     """Rebuild a member from what its ``get_state`` returned."""
     classes = NetworkMember, SplineMember, IndexSplineMember, PolynomialMember
     cls = {each.kind: each for each in classes}[state["kind"]]
-    state = dict.fromkeys(TAIL_FIELDS) | state  # Formats before 3 have no uncertain tails.
+    # File formats before version 3 have no uncertain tails.
+    state = dict.fromkeys(TAIL_FIELDS) | state
     member = cls(**{each.name: state[each.name] for each in fields(cls)})
     shapes, n = [np.shape(state[name]) for name in TAIL_FIELDS], np.size(state["tail_starts"])
     if shapes not in ([(), ()], [(2, n // 2), (n + 1, len(member.coef) + n)]):

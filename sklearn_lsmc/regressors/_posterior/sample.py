@@ -1,4 +1,4 @@
-"""The fitting data in standard units."""
+"""The fitting data in standardised units."""
 
 from dataclasses import dataclass, replace
 
@@ -7,13 +7,18 @@ import numpy as np
 from ..._solvers.noise import relative_variances
 from ..._utils.typing import Array
 
-#: An extreme response is a bound on the value if this share of the rows, and this many, have it.
+#: The lowest or highest response is taken to be a bound on the value if at least this share of the
+#: rows, and this many rows, equal it. A few ties could come from rounding or chance.
 _BOUND_SHARE, _BOUND_ROWS = 0.05, 20
-#: A bound can matter where the fit comes within this many of its standard deviations of it.
+#: A row is near a possible bound if its fitted value is within this many standard deviations of it.
+#: Only these rows are tested, since noise may cross the bound elsewhere. The value is a compromise
+#: between testing enough rows and keeping those noisy rows out.
 _NEAR_BOUND = 0.2
-#: This share of the rows there may lie beyond it, as denoising knows the region only roughly.
-_STRAY_SHARE = 0.015
-#: Up to this many factors, a spline with every product of pairs has under 600 terms and is quick.
+#: This share of the rows near a bound may lie beyond it, because denoising only roughly locates the
+#: region in which the payoff is at its bound.
+_CROSSING_SHARE = 0.015
+#: Up to this many factors, a spline with all pairwise products has fewer than 600 terms and is
+#: quick to fit.
 _MOST_FACTORS_IN_FULL = 24
 #: Up to this many rows, a fit is quick however many factors it has.
 _MOST_ROWS_IN_FULL = 256
@@ -21,32 +26,33 @@ _MOST_ROWS_IN_FULL = 256
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """Standard units for the factors that vary, and for the response."""
+    """The standardisation of the response, and of the factors that are not constant."""
 
     varying: Array
     center: Array
     scale: Array
     y_center: float
     y_scale: float
-    #: The standardised values that the response rests on from above and below, or infinities.
+    #: The lower and upper bounds of the standardised response. They are infinite if it has none.
     floor: float
     cap: float
 
     @classmethod
     def of(cls, X: Array, y: Array) -> "Scaling":
-        """Measure a sample. A constant response has the scale zero."""
+        """Compute the scaling of a sample. A constant response gets a scale of zero."""
         varying = np.flatnonzero(X.max(axis=0) > X.min(axis=0))
-        moments = np.array([_mean_and_deviation(X[:, j]) for j in varying]).reshape(-1, 2)
-        y_center, y_scale = _mean_and_deviation(y)
+        moments = np.array([_mean_and_std(X[:, j]) for j in varying]).reshape(-1, 2)
+        y_center, y_scale = _mean_and_std(y)
         standard = (y - y_center) / (y_scale or 1.0)
-        floor, cap = -_ceiling(-standard), _ceiling(standard)
+        floor, cap = -_upper_bound(-standard), _upper_bound(standard)
         center, scale = moments.T.copy()
         return cls(varying, center, scale, y_center, y_scale, floor, cap)
 
     def with_plateaus(self, fitted: Array, y: Array) -> "Scaling":
-        """Add the bounds that only noise crosses, in rows where the fit is far from them.
+        """Add any bounds that are crossed only by noise, in rows whose fit is far from the bound.
 
-        Denoising leaves such values: it keeps a payoff's zeros, but makes other rows negative.
+        Denoised values behave like this. Denoising keeps the zeros of a payoff, but can make other
+        rows negative.
         """
         floor, cap = -_top_plateau(-fitted, -y), _top_plateau(fitted, y)
         return replace(self, floor=max(self.floor, floor), cap=min(self.cap, cap))
@@ -63,22 +69,25 @@ class Scaling:
         return (y - self.y_center) / (self.y_scale or 1.0)
 
 
-def _ceiling(y: Array) -> float:
-    """Return the largest value if many rows have exactly that, as a capped payoff's do."""
+def _upper_bound(y: Array) -> float:
+    """Return the largest value if many rows equal it, as for a capped payoff, or else infinity."""
     n_at_top = np.count_nonzero(y == y.max())
     return float(y.max()) if n_at_top >= max(_BOUND_SHARE * len(y), _BOUND_ROWS) else np.inf
 
 
 def _top_plateau(fitted: Array, y: Array) -> float:
-    """Return the value that most rows have where the fit is highest, if hardly any exceed it."""
+    """Return the value that most rows have where the fit is highest, if hardly any exceed it.
+
+    The result is infinite if there is no such value.
+    """
     top = np.median(y[np.argsort(fitted)[-_BOUND_ROWS:]])
     near = y[fitted > top - _NEAR_BOUND * fitted.std()]
     is_plateau = np.count_nonzero(near == top) >= max(len(near) / 2, _BOUND_ROWS)
-    return float(top) if is_plateau and np.mean(near > top) <= _STRAY_SHARE else np.inf
+    return float(top) if is_plateau and np.mean(near > top) <= _CROSSING_SHARE else np.inf
 
 
-def _mean_and_deviation(values: Array) -> tuple[float, float]:
-    # Measuring from a data point, in units of the range, neither cancels nor overflows.
+def _mean_and_std(values: Array) -> tuple[float, float]:
+    # Subtracting a data point and dividing by the range avoids both cancellation and overflow.
     width = float(np.ptp(values))
     shifted = (values - values[0]) / (width or 1.0)
     return float(values[0] + width * shifted.mean()), width * float(shifted.std())
@@ -86,10 +95,11 @@ def _mean_and_deviation(values: Array) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Standardised rows. ``counts`` are their paths and ``weights`` their precisions: mean one.
+    """The standardised rows, and their weights.
 
-    ``cautious_weights`` are for the error bar. They are lower where a tail is noisier than the
-    weights suppose.
+    ``counts`` is proportional to each row's number of paths, and ``weights`` to the inverse of its
+    noise variance. Both have a mean of one. ``cautious_weights`` are used for the error bar. They
+    are lower than ``weights`` where a tail is noisier than those assume.
     """
 
     inputs: Array
@@ -100,7 +110,7 @@ class Sample:
 
     @classmethod
     def of(cls, scaling: Scaling, X: Array, y: Array, counts: Array) -> "Sample":
-        """Standardise rows, taking the noise of a path to be the same everywhere."""
+        """Standardise the rows, assuming that a path has the same noise in every scenario."""
         counts = counts / counts.mean()
         return cls(scaling.inputs(X), scaling.response(y), counts, counts, counts)
 
@@ -116,11 +126,11 @@ class Sample:
 
     @property
     def is_large(self) -> bool:
-        """Whether the members give up some numerical precision to save time."""
+        """Whether the sample is so large that the members give up some precision to save time."""
         return self.has_many_factors and len(self.y) > _MOST_ROWS_IN_FULL
 
     def reweighed(self, residuals: Array) -> "Sample":
-        """Return the sample weighted by the noise that a first fit's residuals show."""
+        """Return the sample weighted by the inverse of the noise variance in ``residuals``."""
         data = self.inputs[:-1], self.y - residuals, self.counts * residuals**2
         weights = self.counts / relative_variances(*data)
         cautious = np.minimum(weights, self.counts / relative_variances(*data, follow_tails=True))
@@ -129,10 +139,11 @@ class Sample:
 
 
 def merge_copies(X: Array, y: Array, counts: Array | None) -> tuple[Array, Array, Array]:
-    """Turn rows that repeat one scenario and one value into a single row of their total weight.
+    """Merge rows with the same scenario and the same value into one row with their total weight.
 
-    Copies then say nothing about the noise, and repeating a row is the same as weighting it.
-    Rows of one scenario whose values differ are real replicates, and stay apart.
+    Exact copies then do not affect the estimate of the noise, and repeating a row is the same as
+    weighting it. If the rows of one scenario have different values, they are real replicates and
+    are kept separate.
     """
     counts = np.ones(len(y)) if counts is None else counts
     if any(len(np.unique(column)) == len(y) for column in X.T):

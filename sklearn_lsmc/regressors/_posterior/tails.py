@@ -1,9 +1,10 @@
-"""Allowing in a member's error bar for tails that are steeper, or flatter, than it can tell.
+"""Widening a member's error bar to allow for tails that are steeper or flatter than its fit.
 
-Weight decay and term selection straighten a fit where rows are few and noisy, which is where the
-figure is read, and the member's own posterior does not know that. Each tail therefore gets a few
-more coefficients, which stretch the fit there. They are zero in the fit, and vary in the draws as
-far as the residuals call for a stretch, or fail to rule one out.
+Weight decay and term selection straighten a fit where the rows are few and noisy. The risk figure
+depends on exactly those rows, and the member's own posterior does not include this bias. Each tail
+therefore gets a few extra coefficients, called stretches, which rescale the fitted values beyond
+given quantiles. The stretches are zero in the fit. In the draws, they vary by as much as the
+residuals suggest, or cannot rule out.
 """
 
 from dataclasses import replace
@@ -16,42 +17,46 @@ from .fitting import BLOCK, Fit
 from .members import TAIL_FIELDS, Member, beyond
 from .sample import Sample
 
-#: The stretches begin where these shares of the fitted values lie beyond them.
+#: The stretches begin at the quantiles that leave these shares of the fitted values in the tail.
+#: Each share is about a third of the one before, so that a draw can bend gradually along the tail.
 _TAIL_SHARES = np.array([0.25, 0.08, 0.025])
-#: The prior standard deviation of the stretch, as a share of the fit's own rise.
-_STRETCH = 0.8
-#: A tail gets no stretch if its paths count this many times as much as the average path.
-_QUIET = 1.2
+#: The prior standard deviation of a stretch, as a share of the fit's distance beyond its start. The
+#: prior is wide, so that the error bar depends mostly on what the residuals rule out.
+_STRETCH_STD = 0.8
+#: A tail gets no stretches if its paths have more than this many times the average weight. The
+#: margin above one keeps a tail with about average noise from losing them by chance.
+_LOW_NOISE_RATIO = 1.2
 
 
 def with_uncertain_tails(fit: Fit, sample: Sample) -> Member:
-    """Return the member with the posterior of the stretches, joint with its coefficients."""
+    """Return the member with the joint posterior of its coefficients and the stretches."""
     member, blocks = fit.member, row_blocks(len(sample.y), BLOCK)
     values = np.concatenate([member.values(sample.inputs[:, rows]) for rows in blocks])
     starts = np.quantile(values, [_TAIL_SHARES, 1 - _TAIL_SHARES])
-    # A tail with less noise than the rest, such as a plateau, is not straightened by the fit.
+    # The fit does not straighten a tail that has less noise than the rest, such as a plateau.
     for row, sign in enumerate((-1, 1)):
         is_in_tail = sign * values >= sign * starts[row, 1]
-        if sample.weights[is_in_tail].sum() > _QUIET * sample.counts[is_in_tail].sum():
+        if sample.weights[is_in_tail].sum() > _LOW_NOISE_RATIO * sample.counts[is_in_tail].sum():
             starts[row] = sign * np.inf
     stretches = beyond(values, starts)
-    # The last row follows the residuals through the same steps as the stretches.
+    # The residuals are added as a last row, so that they are projected along with the stretches.
     weighted = fit.precision * sample.cautious_weights * np.vstack([stretches, sample.y - values])
     cross = sum(member.features(sample.inputs[:, rows]) @ weighted[:, rows].T for rows in blocks)
-    # The coefficients undo a stretch as far as they can, and what is left of it is new.
+    # The member's coefficients can mimic part of a stretch. Only the remaining part adds error.
     whitened = member.root @ cross
-    left = weighted @ stretches.T - whitened.T @ whitened[:, :-1]
-    precisions, axes = np.linalg.eigh(left[:-1])
-    root = (axes / np.sqrt(np.maximum(precisions, 0) + _STRETCH**-2)).T
+    remaining = weighted @ stretches.T - whitened.T @ whitened[:, :-1]
+    precisions, axes = np.linalg.eigh(remaining[:-1])
+    root = (axes / np.sqrt(np.maximum(precisions, 0) + _STRETCH_STD**-2)).T
     tail_root = root @ np.hstack([-whitened[:, :-1].T @ member.root, np.eye(len(root))])
-    called_for = root @ left[-1] @ tail_root
-    return replace(member, tail_starts=starts, tail_root=np.vstack([tail_root, called_for]))
+    suggested = root @ remaining[-1] @ tail_root
+    return replace(member, tail_starts=starts, tail_root=np.vstack([tail_root, suggested]))
 
 
 def drop_uncertain_tails(proxy: PosteriorRegressor) -> None:
-    """Take the stretches out of a proxy whose rows were concentrated in the tail on purpose.
+    """Remove the stretches from a proxy whose rows were deliberately concentrated in the tail.
 
-    There the stretches would start among the densest rows, and only add noise to the figure.
+    In such a sample the stretches would start where the rows are densest, and would only add noise
+    to the risk figure.
     """
     state = proxy.get_state()
     members = [member | dict.fromkeys(TAIL_FIELDS) for member in state["members"]]
