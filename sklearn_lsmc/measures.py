@@ -1,7 +1,8 @@
-"""Risk measures: small immutable objects that name a figure and compute it.
+"""Risk measures, which are small immutable objects that define a risk figure and compute it.
 
-``tail="upper"`` says that large values are bad (losses, liabilities), and ``tail="lower"``
-that small ones are (assets, own funds). Figures are in the units of the values.
+Use ``tail="upper"`` if large values are bad, as for losses and liabilities. Use ``tail="lower"`` if
+small values are bad, as for assets and own funds. Apart from probabilities, the figures are in the
+units of the values.
 """
 
 import math
@@ -26,15 +27,16 @@ __all__ = [
     "ValueAtRisk",
 ]
 
-#: Share of the total mass by which a sum may miss its level through rounding alone.
+#: A sum of weights may miss its level by this share of the total weight through rounding alone.
 _RANK_TOLERANCE = 1e-13
 
 
 class RiskMeasure(ABC):
-    """What the scorer, the two-pass regressor and the estimators of risk need of a measure.
+    """The base class of risk measures. Subclass it to define a measure of your own.
 
-    A measure of your own has the attribute ``tail``, and defines :meth:`tail_start` and
-    :meth:`figure`.
+    A subclass needs the attribute ``tail`` and the methods :meth:`tail_start` and :meth:`figure`.
+    It can then be used with the scorer, the two-pass regressor and the functions that estimate
+    risk.
 
     Attributes
     ----------
@@ -43,11 +45,11 @@ class RiskMeasure(ABC):
     averages_tail : bool, default=True
         Whether the figure depends on the whole tail, or only on the scenarios at its start.
     bounds : tuple of float, default=(-inf, inf)
-        The figures that are possible. Intervals are kept within them.
+        The lowest and highest possible figure. Confidence intervals are kept within these bounds.
 
     Examples
     --------
-    The mean of the values between two quantiles, a range VaR:
+    A range VaR is the mean of the values between two quantiles, here those at 90% and 95%.
 
     >>> class RangeVaR(RiskMeasure):
     ...     tail = "upper"
@@ -68,7 +70,7 @@ class RiskMeasure(ABC):
     bounds: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
 
     def __call__(self, values: Data, sample_weight: Data = None) -> float:
-        """Compute the figure.
+        """Compute the risk figure of a sample of values.
 
         Parameters
         ----------
@@ -86,10 +88,12 @@ class RiskMeasure(ABC):
         values = check_values(values)
         weights = check_weights(sample_weight, len(values))
         if weights is None:
-            self._warn_if_thin(len(values))
-        else:  # A worst scenario that is lighter than one count stands for that many more.
+            self._warn_if_too_few_scenarios(len(values))
+        else:
+            # If the worst scenario has a weight below one, the sample resolves the tail as finely
+            # as a correspondingly larger one would.
             worst = np.argmax(np.where(weights > 0, self.sign * values, -np.inf))
-            self._warn_if_thin(weights.sum() / min(weights[worst], 1.0))
+            self._warn_if_too_few_scenarios(weights.sum() / min(weights[worst], 1.0))
         return self.figure(values, weights)
 
     @property
@@ -101,17 +105,19 @@ class RiskMeasure(ABC):
     def figure(
         self, values: Array, weights: Array | None = None, total: float | None = None
     ) -> float:
-        """Compute the figure from arrays that are already checked.
+        """Compute the figure from arrays that have already been validated.
 
         Parameters
         ----------
         values : ndarray of shape (n_scenarios,)
             The value in each scenario.
         weights : ndarray of shape (n_scenarios,), default=None
-            Each scenario's mass.
+            The weight of each scenario. None gives each a weight of one.
         total : float, default=None
-            The mass of the whole law; None is that of the sample. Importance sampling knows it
-            exactly, so sum weights from the tail, and do not normalise them.
+            The total weight of the whole distribution. None means the sum of the weights.
+            Importance sampling knows this total exactly, and the weights need not add up to it. An
+            implementation should therefore sum the weights starting from the tail, and divide by
+            ``total`` instead of normalising them.
 
         Returns
         -------
@@ -123,7 +129,7 @@ class RiskMeasure(ABC):
     def tail_start(
         self, values: Array, weights: Array | None = None, total: float | None = None
     ) -> float:
-        """Return the value at which the scenarios that decide the figure begin.
+        """Return the value at which the tail begins. The scenarios from there on set the figure.
 
         Parameters
         ----------
@@ -133,30 +139,31 @@ class RiskMeasure(ABC):
         Returns
         -------
         float
-            A value: a quantile, or a threshold.
+            The start of the tail in the units of the values, such as a quantile or a threshold.
         """
 
-    def _warn_if_thin(self, n_scenarios: float) -> None:  # noqa: B027
-        """Warn if so few scenarios cannot reach the tail."""
+    def _warn_if_too_few_scenarios(self, n_scenarios: float) -> None:  # noqa: B027
+        """Warn if there are too few scenarios for any of them to lie in the tail."""
 
 
 class _TailMeasure(Stamped, RiskMeasure):
-    """A figure that follows from the tail's start and the mean excess, or the mass, beyond it."""
+    """A measure given by the tail's start and either the mean excess or the probability beyond."""
 
     def figure(
         self, values: Array, weights: Array | None = None, total: float | None = None
     ) -> float:
-        """Compute the figure from arrays that are already checked."""
+        """Compute the figure from arrays that have already been validated."""
         total = total or (len(values) if weights is None else float(weights.sum()))
         start = self.tail_start(values, weights, total)
         distance = self.sign * (values - start)
         excess = np.maximum(distance, 0.0) if self.averages_tail else distance > 0
         beyond = excess.sum() if weights is None else excess @ weights
-        return self._from_tail(start, float(beyond) / total) + 0.0  # Never a negative zero.
+        # Adding zero turns a negative zero into a positive one.
+        return self._from_tail(start, float(beyond) / total) + 0.0
 
     @abstractmethod
     def _from_tail(self, start: float, beyond: float) -> float:
-        """Return the figure, given the start and the mean excess over it (or its probability)."""
+        """Return the figure, given the tail's start and the mean excess or probability beyond."""
 
 
 @dataclass(frozen=True)
@@ -171,11 +178,12 @@ class LevelMeasure(_TailMeasure):
         check_choice(self.tail, "tail", ("upper", "lower"))
         if self.level < 0.5:
             warn(
-                f"A level of {self.level:g} gives a figure among the best outcomes. The level is "
-                f"close to one for both tails: you may mean {1 - self.level:g}."
+                f"A level of {self.level:g} gives a figure among the best outcomes. The level "
+                "should be close to one for both the upper and the lower tail, so you may mean "
+                f"{1 - self.level:g}."
             )
 
-    def _warn_if_thin(self, n_scenarios: float) -> None:
+    def _warn_if_too_few_scenarios(self, n_scenarios: float) -> None:
         share = 1 - self.level + _RANK_TOLERANCE
         if share * n_scenarios < 1:
             warn(
@@ -225,14 +233,16 @@ class ThresholdMeasure(_TailMeasure):
 
 @dataclass(frozen=True)
 class ValueAtRisk(LevelMeasure):
-    """The smallest value whose distribution function reaches ``level``.
+    """The value at risk (VaR), which is the quantile of the values at ``level``.
 
-    For the lower tail it is minus the upper figure of ``-values``: a low value, not a loss.
+    For the upper tail, it is the smallest value at which the distribution function reaches
+    ``level``. For the lower tail, it is minus the upper-tail figure of ``-values``. The result is
+    then a low value, and is not converted to a loss.
 
     Parameters
     ----------
     level : float, default=0.995
-        The confidence level. It is close to one for both tails.
+        The confidence level. It should be close to one for both the upper and the lower tail.
     tail : {"upper", "lower"}, default="upper"
         Whether large or small values are bad.
 
@@ -252,12 +262,14 @@ class ValueAtRisk(LevelMeasure):
 
 @dataclass(frozen=True)
 class ExpectedShortfall(LevelMeasure):
-    """The mean of the worst ``1 - level`` of the values, a fractional scenario included.
+    """The expected shortfall, which is the mean of the worst share ``1 - level`` of the values.
+
+    If that share is not a whole number of scenarios, the scenario on its border counts in part.
 
     Parameters
     ----------
     level : float, default=0.995
-        The confidence level. It is close to one for both tails.
+        The confidence level. It should be close to one for both the upper and the lower tail.
     tail : {"upper", "lower"}, default="upper"
         Whether large or small values are bad.
 
@@ -296,7 +308,9 @@ class ExceedanceProbability(ThresholdMeasure):
 
 @dataclass(frozen=True)
 class ExpectedExcess(ThresholdMeasure):
-    """The mean, over all scenarios, of the distance beyond ``threshold``.
+    """The mean amount by which the value lies beyond ``threshold``.
+
+    The mean is taken over all scenarios, and those that do not pass the threshold count as zero.
 
     Parameters
     ----------
@@ -316,19 +330,19 @@ class ExpectedExcess(ThresholdMeasure):
 
 
 def _accurate_cumsum(weights: Array) -> Array:
-    """Return running sums whose rounding does not grow with their length, on any processor."""
+    """Return cumulative sums whose rounding error does not grow with length, on any processor."""
     grid = 2.0 ** (math.frexp(weights.sum())[1] - 52)
     coarse = np.round(weights / grid) * grid  # Sums of these are exact.
     return np.cumsum(coarse) + np.cumsum(weights - coarse)
 
 
 def in_tail(measure: RiskMeasure, values: Array, weights: Array | None = None) -> Array:
-    """Mark the scenarios at the tail's start and beyond it."""
+    """Return a mask of the scenarios at or beyond the start of the tail."""
     return measure.sign * (values - measure.tail_start(values, weights)) >= 0
 
 
 def check_measure(measure: Any, default: RiskMeasure | None = None) -> RiskMeasure:
-    """Return ``measure``, or ``default`` for None; refuse anything that is not a measure."""
+    """Return ``measure``, or ``default`` if it is None. Raise an error if it is not a measure."""
     measure = default if measure is None else measure
     if not isinstance(measure, RiskMeasure):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Orthonormal polynomial bases, and designs of fitting scenarios."""
+"""Features for proxy regressions, and evenly spread sets of fitting scenarios."""
 
 from ._conditioning import gram_condition_number, required_scenarios
 from ._design import sobol_design

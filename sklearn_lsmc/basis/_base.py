@@ -1,4 +1,4 @@
-"""What the basis transformers share."""
+"""The base class of the polynomial transformers."""
 
 from typing import Any, ClassVar
 
@@ -15,7 +15,7 @@ from ._polynomials import PolynomialBasis
 
 
 class BasisTransformer(Saveable, TransformerMixin, BaseEstimator):
-    """Evaluates the last ``len(powers_)`` terms of a fitted basis."""
+    """A transformer that evaluates the last ``len(powers_)`` terms of a fitted basis."""
 
     _basis: PolynomialBasis
     powers_: Array
@@ -27,12 +27,12 @@ class BasisTransformer(Saveable, TransformerMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
 
         Returns
         -------
         ndarray of shape (n_samples, n_terms)
-            A column a term.
+            The design matrix, with one column per term.
         """
         X = validate_factors(self, X, reset=False)
         n_terms = len(self.powers_)
@@ -43,17 +43,17 @@ class BasisTransformer(Saveable, TransformerMixin, BaseEstimator):
         return design.T
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Name the terms, such as ``He2(spot) He1(volatility)``.
+        """Return the names of the terms, such as ``He2(spot) He1(volatility)``.
 
         Parameters
         ----------
         input_features : array-like of str, default=None
-            The factors' names, where they were not given as columns.
+            The names of the factors. They are only needed if ``X`` had no column names in ``fit``.
 
         Returns
         -------
         ndarray of str
-            A name a term.
+            One name per term.
         """
         check_is_fitted(self)
         # The mixin's method is the public route to scikit-learn's checks on input names.
@@ -61,7 +61,7 @@ class BasisTransformer(Saveable, TransformerMixin, BaseEstimator):
         return np.asarray(self._name_terms(list(names)), dtype=object)
 
     def to_formula(self, inputs: Node) -> Node:
-        """Return the terms of ``inputs``, as arithmetic."""
+        """Return the terms as a formula in ``inputs``."""
         terms = self._basis.to_formula(inputs)
         return Take(terms, np.arange(terms.size - len(self.powers_), terms.size))
 

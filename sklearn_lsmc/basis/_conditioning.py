@@ -11,22 +11,26 @@ from .._validation.data import check_factors
 from .._validation.parameters import check_integer, check_number
 from ._terms import check_degree
 
+#: The exponential of a larger number would be close to overflowing.
+_MOST_EXPONENT = 700
+
 
 def gram_condition_number(design_matrix: Data) -> float:
-    """Return the condition number of ``design_matrix.T @ design_matrix``.
+    """Return the condition number of the Gram matrix ``design_matrix.T @ design_matrix``.
 
-    The normal equations lose about its logarithm to base ten in digits. It is taken from the
-    design's singular values, so it stays accurate far beyond 1e16.
+    Solving the normal equations loses about ``log10`` of this number in significant digits. It is
+    computed from the singular values of the design matrix, so it stays accurate far beyond 1e16.
 
     Parameters
     ----------
     design_matrix : array-like of shape (n_samples, n_terms)
-        A column a term.
+        The design matrix, with one column per term.
 
     Returns
     -------
     float
-        One for orthonormal columns; infinite for dependent ones.
+        The condition number. It is one for orthonormal columns, and infinite for linearly dependent
+        ones.
 
     Examples
     --------
@@ -43,10 +47,10 @@ def gram_condition_number(design_matrix: Data) -> float:
 def required_scenarios(
     n_features: int, degree: int, condition_number: float, discrepancy_constant: float
 ) -> int:
-    """Return a number of scenarios that guarantees a condition number (Weiß and Nikolić).
+    """Return a number of scenarios that guarantees a given condition number of the Gram matrix.
 
-    The bound holds for Legendre terms on a low-discrepancy design, and is very loose: real
-    designs need orders of magnitude fewer points. Measure yours with
+    This is the bound of Weiß and Nikolić for Legendre terms on a low-discrepancy design. It is very
+    loose, and real designs need orders of magnitude fewer points. To check your own design, use
     :func:`gram_condition_number`.
 
     Parameters
@@ -56,14 +60,15 @@ def required_scenarios(
     degree : int
         The total degree of the polynomial.
     condition_number : float
-        The condition number of the Gram matrix to guarantee, above one.
+        The largest acceptable condition number. It must be greater than one.
     discrepancy_constant : float
         A constant C such that n points have a star discrepancy of at most ``C log(n)**s / n``.
 
     Returns
     -------
     int
-        The smallest n from which on the bound holds, and at least the number of terms.
+        The smallest n such that the bound holds for n or more scenarios. It is never less than the
+        number of terms.
 
     Examples
     --------
@@ -84,7 +89,7 @@ def required_scenarios(
         return s * math.log(math.log(n)) - math.log(n) <= target
 
     # log(n)**s / n peaks at n = e**s, and falls from there on.
-    low = high = max(round(math.exp(min(s, 700))), 2)
+    low = high = max(round(math.exp(min(s, _MOST_EXPONENT))), 2)
     if holds(low):
         return n_terms
     while not holds(high):
@@ -105,7 +110,8 @@ def _variation(n_features: int, degree: int) -> float:
     """
     size = degree + 1
     at_one, total = _one_factor_products(size)
-    # For each pair of degrees spent, keep the products that no other beats on both counts.
+    # Add one factor at a time. For each pair of total degrees of the two terms, keep only the
+    # products that could still give the largest variation.
     fronts: dict[tuple[int, int], Array] = {(0, 0): np.ones((1, 2))}
     for _ in range(min(n_features, 2 * degree)):
         grown: dict[tuple[int, int], list[Array]] = {}
@@ -133,7 +139,7 @@ def _one_factor_products(size: int) -> tuple[Array, Array]:
 
 
 def _undominated(pairs: Array) -> Array:
-    """Keep the pairs that no other beats with a larger first entry and a smaller second."""
+    """Keep the pairs for which no other pair has a larger first entry and a smaller second."""
     pairs = pairs[np.argsort(-pairs[:, 0])]
     least_so_far = np.minimum.accumulate(pairs[:-1, 1])
     return pairs[np.r_[True, pairs[1:, 1] < least_so_far]]

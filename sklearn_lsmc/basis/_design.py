@@ -25,7 +25,7 @@ def sobol_design(
     scramble: bool = True,
     random_state: Seed = None,
 ) -> Data:
-    """Spread fitting scenarios evenly over a box, or over given distributions.
+    """Return Sobol fitting scenarios, spread evenly over a box or over given distributions.
 
     Parameters
     ----------
@@ -34,10 +34,10 @@ def sobol_design(
     bounds : sequence or mapping of (low, high), default=None
         Each factor's range. Give either this or ``marginals``.
     marginals : sequence or mapping of SciPy frozen distributions, default=None
-        Each factor's law.
+        Each factor's distribution.
     correlation : array-like of shape (n_features, n_features) or float, default=None
-        The correlation matrix of a Gaussian copula that joins the factors. A data frame is
-        paired with a mapping by label.
+        The correlation matrix of a Gaussian copula that joins the factors. If it is a data frame
+        and the factors are given as a mapping, they are matched by name.
     scramble : bool, default=True
         Whether to randomise the points. Unscrambled points are moved up by half their
         spacing, so that none lies on the boundary.
@@ -47,7 +47,7 @@ def sobol_design(
     Returns
     -------
     ndarray or DataFrame of shape (n, n_features)
-        A data frame if ``bounds`` or ``marginals`` is a mapping.
+        The scenarios. They are a data frame if ``bounds`` or ``marginals`` is a mapping.
 
     Examples
     --------
@@ -65,7 +65,7 @@ def sobol_design(
         raise ValueError("bounds or marginals must describe at least one factor.")
     if bounds is not None:
         low, high = check_bounds(entries, len(entries))
-    elif not all(hasattr(law, "ppf") or hasattr(law, "icdf") for law in entries):
+    elif not all(hasattr(each, "ppf") or hasattr(each, "icdf") for each in entries):
         raise ValueError(
             f"marginals must be SciPy frozen distributions, such as norm(0, 1); got {marginals!r}."
         )
@@ -78,10 +78,13 @@ def sobol_design(
     if bounds is not None:
         design = low + (high - low) * points
     else:
-        inverses = [law.ppf if hasattr(law, "ppf") else law.icdf for law in entries]
+        inverses = [each.ppf if hasattr(each, "ppf") else each.icdf for each in entries]
         design = np.column_stack([f(u) for f, u in zip(inverses, points.T, strict=True)])
         if not (finite := np.isfinite(design).all(axis=0)).all():
-            raise ValueError(f"marginals[{finite.argmin()}] gives NaN; check its parameters.")
+            raise ValueError(
+                f"The distribution marginals[{finite.argmin()}] gives NaN or infinite values. "
+                "Check its parameters."
+            )
     return design if names is None else pd.DataFrame(design, columns=names)
 
 
@@ -98,7 +101,7 @@ def unit_design(n: int, n_features: int, random_state: Seed, scramble: bool = Tr
 
 
 def check_bounds(bounds: Data, n_features: int) -> tuple[Array, Array]:
-    """Return the lows and the highs of a sequence of (low, high) pairs."""
+    """Validate a sequence of (low, high) pairs, and return the lower and the upper bounds."""
     low, high = check_matrix(bounds, "bounds", (n_features, 2)).T
     if (low >= high).any():
         j = int((low >= high).argmax())

@@ -11,18 +11,22 @@ from ._polynomials import PolynomialBasis, jacobi
 
 #: Each family, and its symbol in the names of terms.
 FAMILIES = {"hermite": "He", "legendre": "Le", "laguerre": "La", "empirical": "P"}
-#: A new polynomial this much smaller than its ingredients is rounding error: the factor
-#: takes too few distinct values to have one of that degree.
-_VANISHED = 1e-8
+#: A new polynomial is rounding error if its norm is below this share of the terms that it was
+#: computed from. The factor then has too few distinct values for a polynomial of that degree.
+_VANISHING_NORM = 1e-8
+#: The sample is summarised in chunks of about this many numbers, which stay in the cache.
 _CHUNK_CELLS = 2**15
+#: A chunk has at least this many rows, so that many factors do not lead to many tiny chunks.
+_FEWEST_CHUNK_ROWS = 2_048
 
 
 @dataclass(frozen=True, eq=False)
 class Marginals:
-    """Each factor's range, and the recurrence of polynomials orthonormal for its sample.
+    """Each factor's range, and the recurrence of the polynomials orthonormal for its sample.
 
-    The recurrence fixes the moments up to twice the degree, so summaries of parts of a sample
-    merge into exactly the summary of the whole.
+    ``a`` and ``b`` are the recurrence's coefficients, as in ``PolynomialBasis``, and ``mass`` is
+    the total weight of the rows. The recurrence determines the moments up to twice the degree, so
+    summaries of parts of a sample can be merged into exactly the summary of the whole.
     """
 
     origin: Array
@@ -37,12 +41,12 @@ class Marginals:
         cls, X: Array, weights: Array | None, degree: int, earlier: "Marginals | None" = None
     ) -> "Marginals":
         """Summarise rows of positive weight, together with those already in ``earlier``."""
-        # Measuring from a data point keeps the digits of a factor far from zero, and makes a
+        # Subtracting a data point avoids losing precision for a factor far from zero, and makes a
         # constant factor exactly zero.
         origin = X[0].copy() if earlier is None else earlier.origin
         degree = max(degree, 1)
         parts = [] if earlier is None else [earlier]
-        for rows in row_blocks(len(X), max(_CHUNK_CELLS // X.shape[1], 2_048)):
+        for rows in row_blocks(len(X), max(_CHUNK_CELLS // X.shape[1], _FEWEST_CHUNK_ROWS)):
             u = np.array(X[rows].T, order="C")
             low, high = u.min(axis=1), u.max(axis=1)
             u -= origin[:, None]
@@ -54,7 +58,10 @@ class Marginals:
 
     @classmethod
     def _merge(cls, parts: list["Marginals"]) -> "Marginals":
-        """Replace each part by its Gauss rule, a few weighted points with the same moments."""
+        """Merge summaries by replacing each with its Gauss rule.
+
+        A Gauss rule is a small set of weighted points that has the same moments as the sample.
+        """
         nodes, vectors = np.linalg.eigh(np.stack([jacobi(part.a, part.b) for part in parts]))
         masses = np.array([part.mass for part in parts])
         shares = vectors[:, :, 0] ** 2 * (masses / masses.sum())[:, None, None]
@@ -80,7 +87,7 @@ class Marginals:
         return np.where(self.b[1] > 0, self.b[1], 1.0)
 
     def basis(self, powers: Array, family: str = "empirical") -> PolynomialBasis:
-        """Return these terms in the polynomials of a family."""
+        """Return the basis with these ``powers`` in one family of polynomials."""
         if family == "empirical":
             return PolynomialBasis(self.origin, self.a, self.b, powers)
         if family == "hermite":
@@ -90,9 +97,9 @@ class Marginals:
 
 
 def classical_basis(family: str, location: Array, scale: Array, powers: Array) -> PolynomialBasis:
-    """Return terms orthonormal for a normal, uniform or exponential law of each factor.
+    """Return terms that are orthonormal for normal, uniform or exponential factors.
 
-    ``location`` and ``scale`` are those of the law in ``scipy.stats``.
+    ``location`` and ``scale`` have the same meaning as for that distribution in ``scipy.stats``.
     """
     k = np.arange(max(powers.max(), 1) + 1.0)[:, None]
     a, b = {
@@ -105,7 +112,7 @@ def classical_basis(family: str, location: Array, scale: Array, powers: Array) -
 
 @unbuffered
 def _stieltjes(u: Array, share: Array | float, degree: int) -> tuple[Array, Array]:
-    """Return the recurrence for points ``u``, a row a factor, with probabilities ``share``."""
+    """Return the recurrence for points ``u`` (one row per factor) with probabilities ``share``."""
     a, b = np.zeros((2, degree + 1, len(u)))
     before = None
     current = np.empty_like(u)
@@ -120,10 +127,10 @@ def _stieltjes(u: Array, share: Array | float, degree: int) -> tuple[Array, Arra
             before *= b[k, :, None]
             raised -= before
         norm = np.sqrt(np.vecdot(raised, raised))
-        alive = norm > _VANISHED * (np.abs(a[k] - a[0]) + b[k])
+        is_nonzero = norm > _VANISHING_NORM * (np.abs(a[k] - a[0]) + b[k])
         # A factor whose polynomial has vanished gets zeros from here on.
-        b[k + 1] = np.where(alive, norm, 0.0)
-        inverse_norm = np.divide(1.0, norm, out=np.zeros(len(u)), where=alive)
+        b[k + 1] = np.where(is_nonzero, norm, 0.0)
+        inverse_norm = np.divide(1.0, norm, out=np.zeros(len(u)), where=is_nonzero)
         raised *= inverse_norm[:, None]
         before, current = current, raised
     return a, b

@@ -1,4 +1,4 @@
-"""Kinks at places that the user knows."""
+"""Features that let a linear model have kinks at known places."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -16,21 +16,23 @@ from .._validation.parameters import check_numbers
 
 
 class HingeTransformer(Saveable, TransformerMixin, BaseEstimator):
-    """Keep the factors, and add ``max(factor - knot, 0)`` for each knot.
+    """Add features that let a linear regressor bend at known places, such as a strike.
 
-    A linear regressor after it can then bend at a guarantee's strike or at a trigger.
+    The output contains the original factors, followed by one hinge ``max(factor - knot, 0)`` for
+    each knot. Put the knots where the value has a kink, such as at a guarantee's strike or at a
+    trigger level.
 
     Parameters
     ----------
     knots : mapping
-        For a factor's name or position, its knots in raw units.
+        A mapping from a factor's name or position to its knots, in that factor's own units.
 
     Attributes
     ----------
     columns_, knots_ : ndarray of shape (n_hinges,)
-        Each hinge's factor and knot.
+        The position of each hinge's factor, and its knot.
     data_min_, data_max_ : ndarray of shape (n_features,)
-        The range of the fitting data.
+        The minimum and maximum of each factor in the fitting data.
 
     Examples
     --------
@@ -50,7 +52,7 @@ class HingeTransformer(Saveable, TransformerMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         y : None
             Ignored.
 
@@ -79,7 +81,7 @@ class HingeTransformer(Saveable, TransformerMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
 
         Returns
         -------
@@ -90,17 +92,17 @@ class HingeTransformer(Saveable, TransformerMixin, BaseEstimator):
         return np.hstack([X, np.maximum(X[:, self.columns_] - self.knots_, 0.0)])
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Name the columns, such as ``max(equity - 0.8, 0)``.
+        """Return the names of the output columns, such as ``max(equity - 0.8, 0)``.
 
         Parameters
         ----------
         input_features : array-like of str, default=None
-            The factors' names, where they were not given as columns.
+            The names of the factors. They are only needed if ``X`` had no column names in ``fit``.
 
         Returns
         -------
         ndarray of str
-            A name a column.
+            One name per output column.
         """
         check_is_fitted(self)
         names = list(OneToOneFeatureMixin.get_feature_names_out(self, input_features))

@@ -1,8 +1,8 @@
-"""The Gram matrix of a full polynomial basis from the sample's moments.
+"""Computing the Gram matrix of a full polynomial basis from the sample's moments.
 
-Most entries of a Gram matrix of monomials repeat: 13 factors at degree 3 have 157,080 pairs of
-terms and 27,132 distinct products. Each product is summed once here, as the product of its last
-``degree`` factors with the rest.
+Most entries of a Gram matrix of monomials are repeated. For example, 13 factors at degree 3 have
+157,080 pairs of terms but only 27,132 distinct products. This module sums each distinct product
+over the rows only once, by splitting it into its last ``degree`` factors and the rest.
 """
 
 import functools
@@ -17,9 +17,10 @@ from scipy.sparse import csr_array
 from .._utils.typing import Array
 from ._polynomials import PolynomialBasis
 
-#: With fewer terms, or fewer rows a term, the set-up costs more than it saves.
+#: With fewer terms, or fewer rows per term, the set-up costs more time than the method saves.
 _FEWEST_TERMS, _FEWEST_ROWS_PER_TERM = 250, 10
-#: The most that going through monomials may magnify rounding errors.
+#: The method is not used if converting from monomials would magnify rounding errors by more than
+#: this, which costs three digits.
 _MOST_MAGNIFICATION = 1e3
 
 
@@ -33,10 +34,10 @@ class _Monomials(PolynomialBasis):
 
 
 class _Products(NamedTuple):
-    """Pairs of monomials that give each product of at least the basis's degree just once.
+    """Pairs of monomials that give each product of at least the basis's degree exactly once.
 
-    For factor j, the monomials in ``heads[j]`` end in it. They are paired with those from
-    ``tails[j]`` on, which have the full degree and no earlier factor.
+    ``heads[j]`` lists the monomials whose last factor is j. Each is paired with the monomials from
+    position ``tails[j]`` on, which have the full degree and contain no factor before j.
     """
 
     heads: list[Array]
@@ -48,10 +49,10 @@ class _Products(NamedTuple):
 def gram_from_moments(
     basis: PolynomialBasis, X: Array, y: Array, weights: Array | None, y_origin: float
 ) -> tuple[Array, float] | None:
-    """Return the Gram matrix of the terms and the response, and how much it magnifies rounding.
+    """Return the Gram matrix of the terms and the response, and its magnification of rounding.
 
-    The basis must be empirical, in the order of ``list_terms``. The result is None where the
-    direct product is the better way.
+    The basis must be of the empirical family, in the order of ``list_terms``. The result is None if
+    a direct matrix product would be faster or more accurate.
     """
     powers = basis.powers
     degree = int(powers.max())
@@ -69,7 +70,7 @@ def gram_from_moments(
     monomials = _Monomials(basis.origin, basis.a, basis.b, powers)
     blocks = monomials.regression_blocks(X, y, weights, y_origin)
     moments, with_response = _sum_products(blocks, products, n_terms)
-    monomial_gram = _spread(moments, products, powers)
+    monomial_gram = _gram_of_monomials(moments, products, powers)
     if monomial_gram is None:
         return None
 
@@ -90,7 +91,7 @@ def _in_monomials(basis: PolynomialBasis, degree: int) -> Array:
 
 
 def _magnification(expanded: Array, powers: Array) -> float:
-    """Return the most that converting from monomials magnifies a Gram entry's rounding."""
+    """Return the largest factor by which converting from monomials magnifies rounding errors."""
     # Each monomial's coefficients in the orthonormal family give its root mean square.
     sizes = np.linalg.norm(np.linalg.inv(expanded), axis=2)
     growth = np.einsum("jab,jb->ja", np.abs(expanded), sizes)
@@ -115,7 +116,7 @@ def _distinct_products(powers: Array, degree: int) -> _Products:
 def _sum_products(
     blocks: Iterable[Array], products: _Products, n_terms: int
 ) -> tuple[Array, Array]:
-    """Return the moments, lower monomials first, and every row's product with the response."""
+    """Return the moments, lower degrees first, and each row's inner product with the response."""
     groups = list(zip(products.heads, products.tails, strict=True))
     sums = [np.zeros((len(head), n_terms - tail)) for head, tail in groups]
     with_ends = np.zeros((2, n_terms + 1))
@@ -128,10 +129,11 @@ def _sum_products(
     return np.concatenate([with_constant[: products.n_lower], *higher]), with_response
 
 
-def _spread(moments: Array, products: _Products, powers: Array) -> Array | None:
-    """Look up the moment of each pair of monomials; return None if two share a key."""
+def _gram_of_monomials(moments: Array, products: _Products, powers: Array) -> Array | None:
+    """Look up the moment of each pair of monomials. Return None if two moments share a key."""
     n_terms, n_features = powers.shape
-    # Keys add when monomials multiply; the factors' own are arbitrary, and checked for clashes.
+    # Each factor gets a random key, and the key of a product is the sum of its factors' keys.
+    # Collisions are checked for below.
     factor_keys = np.random.default_rng(0).integers(2**64, size=n_features, dtype=np.uint64)
     keys = powers.astype(np.uint64) @ factor_keys
     higher = [

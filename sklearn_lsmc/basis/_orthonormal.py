@@ -20,34 +20,42 @@ from ._families import FAMILIES, Marginals, classical_basis
 from ._polynomials import PolynomialBasis
 from ._terms import check_degree, list_terms, name_terms
 
-#: An empirical law is kept as its quantiles at these normal scores, dense in the tails.
-_SCORES = np.linspace(-5.0, 5.0, 2_001)
+#: An empirical distribution is stored as its quantiles at these normal scores. Evenly spaced scores
+#: resolve the tails finely, and the stored size does not grow with the sample.
+_NORMAL_SCORES = np.linspace(-5.0, 5.0, 2_001)
+#: Singular values of the whitening matrix below this share of the largest are rounding error, which
+#: is left by factors that are exactly dependent.
+_RANK_TOLERANCE = 1e-10
 
 
 class OrthonormalBasisTransformer(BasisTransformer):
-    """Polynomial features that are orthonormal for the law of the risk factors.
+    """Polynomial features that are orthonormal for the distribution of the risk factors.
 
-    They span what ``PolynomialFeatures`` spans, and keep a regression well conditioned at
-    any degree and scale.
+    They span the same functions as ``PolynomialFeatures``, but keep a regression well conditioned
+    at any degree and scale.
 
     Parameters
     ----------
     degree : int, default=2
         The highest total degree.
     family : {"hermite", "legendre", "laguerre", "empirical"}, default="hermite"
-        The law: the fitted Gaussian; uniform on ``bounds``, or else on the data's range;
-        exponential from each factor's minimum, with its mean; or each factor's own sample.
-        ``"empirical"`` leaves out powers that a factor's distinct values cannot support.
+        The family of polynomials, which should match the distribution of the factors. ``"hermite"``
+        is for a Gaussian distribution fitted to the data. ``"legendre"`` is for a uniform
+        distribution on ``bounds``, or on the range of the data if no bounds are given.
+        ``"laguerre"`` is for exponential distributions with each factor's minimum and mean.
+        ``"empirical"`` is for each factor's own sample, and leaves out powers for which the factor
+        has too few distinct values.
     q_norm : float, default=1.0
-        Keeps a term if the q-norm of its exponents is at most ``degree``. Below one, this
-        drops interactions before pure powers.
+        A term is kept if the q-norm of its exponents is at most ``degree``. Values below one drop
+        interaction terms, and keep the powers of single factors.
     max_interaction : int, default=None
-        The most factors in one term.
+        The maximum number of different factors in one term. None means no limit.
     include_bias : bool, default=True
-        Whether the constant is the first column.
+        Whether to include the constant term, as the first column.
     whiten : bool, default=True
-        Whether ``"hermite"`` decorrelates the factors first. Exponents and names then refer to
-        the uncorrelated variable closest to each factor. Other families ignore it.
+        Whether ``"hermite"`` decorrelates the factors first. The exponents and names of the terms
+        then refer to the uncorrelated variable that is closest to each factor. The other families
+        ignore this parameter.
     bounds : sequence or mapping of (low, high), default=None
         Each factor's range, for ``"legendre"``.
 
@@ -56,7 +64,7 @@ class OrthonormalBasisTransformer(BasisTransformer):
     powers_ : ndarray of shape (n_terms, n_features)
         Each term's degree in each factor.
     data_min_, data_max_ : ndarray of shape (n_features,)
-        The range of the fitting data.
+        The minimum and maximum of each factor in the fitting data.
 
     Examples
     --------
@@ -87,16 +95,16 @@ class OrthonormalBasisTransformer(BasisTransformer):
         self.bounds = bounds
 
     def fit(self, X: Data, y: Data = None, sample_weight: Data = None) -> Self:
-        """Fit the law of the factors.
+        """Estimate the distribution of the factors, and build the basis for it.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         y : None
             Ignored.
         sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row counts.
+            The weight of each row, read as the number of times that the row counts.
 
         Returns
         -------
@@ -123,20 +131,20 @@ class OrthonormalBasisTransformer(BasisTransformer):
         if len(powers) == 1 and not self.include_bias:
             raise ValueError(
                 f"No term is left at degree={degree} with n_samples={len(X)} and "
-                "include_bias=False: raise the degree, or give factors that vary."
+                "include_bias=False. Raise the degree, or pass factors that are not constant."
             )
         self._basis = self._fit_basis(X, weights, marginals, powers)
         self._quantiles = None
         if empirical:
             self._quantiles = np.quantile(
-                X, ndtr(_SCORES), axis=0, weights=weights, method="inverted_cdf"
+                X, ndtr(_NORMAL_SCORES), axis=0, weights=weights, method="inverted_cdf"
             )
         self.powers_ = powers if self.include_bias else powers[1:]
         self.data_min_, self.data_max_ = marginals.low, marginals.high
         return self
 
     def sample_design(self, n: int, random_state: Seed = None) -> Data:
-        """Draw Sobol points from the law for which the fitted basis is orthonormal.
+        """Draw Sobol points from the distribution for which the fitted basis is orthonormal.
 
         Parameters
         ----------
@@ -148,12 +156,13 @@ class OrthonormalBasisTransformer(BasisTransformer):
         Returns
         -------
         ndarray or DataFrame of shape (n, n_features)
-            Raw risk factors; a data frame if the transformer was fitted on one.
+            The risk factors in their original units. They are a data frame if the transformer was
+            fitted on one.
         """
         check_is_fitted(self)
         basis, u = self._basis, unit_design(n, self.n_features_in_, random_state)
         if self._quantiles is not None:
-            nearest = np.searchsorted((_SCORES[1:] + _SCORES[:-1]) / 2, ndtri(u))
+            nearest = np.searchsorted((_NORMAL_SCORES[1:] + _NORMAL_SCORES[:-1]) / 2, ndtri(u))
             return as_fitted(self, np.take_along_axis(self._quantiles, nearest, axis=0))
         if self.family == "legendre":
             offsets = 2 * basis.a[0] * u
@@ -162,10 +171,12 @@ class OrthonormalBasisTransformer(BasisTransformer):
         elif basis.rotation is None:
             offsets = ndtri(u) * basis.b[1]
         else:
-            # Unit columns keep the pseudo-inverse from mistaking a small factor for a null one.
+            # The columns are normalised, so that the pseudo-inverse does not drop a factor merely
+            # because of its scale.
             norms = np.linalg.norm(basis.rotation, axis=0)
             norms[norms == 0] = 1.0
-            offsets = ndtri(u) @ np.linalg.pinv(basis.rotation / norms, rtol=1e-10).T / norms
+            inverse = np.linalg.pinv(basis.rotation / norms, rtol=_RANK_TOLERANCE)
+            offsets = ndtri(u) @ inverse.T / norms
         return as_fitted(self, basis.origin + offsets)
 
     def _check_parameters(self) -> int:
@@ -176,7 +187,10 @@ class OrthonormalBasisTransformer(BasisTransformer):
         if self.max_interaction is not None:
             check_integer(self.max_interaction, "max_interaction")
         if self.bounds is not None and self.family != "legendre":
-            raise ValueError(f"bounds apply to family='legendre' only; got {self.family!r}.")
+            raise ValueError(
+                f"bounds apply to family='legendre' only; got family={self.family!r}. Change the "
+                "family, or leave out bounds."
+            )
         return check_degree(self.degree)
 
     def _fit_basis(

@@ -15,26 +15,29 @@ from .._utils.typing import Array
 
 #: A block of this many numbers (half a megabyte) stays in a core's own cache.
 _BLOCK_CELLS = 66_000
-#: With many terms, matrix products need this many rows to run at full speed. It is no power
-#: of two, which would map all rows of a block to the same cache lines.
+#: With many terms, matrix products need this many rows to run at full speed. It is not a power of
+#: two, because that would map all rows of a block to the same cache lines.
 _FEWEST_ROWS = 2_000
-#: Fewer are taken where such a block would exceed this many numbers (64 MB).
+#: A block has fewer rows if it would otherwise exceed this many numbers (64 MB).
 _LARGEST_BLOCK = 2**23
+#: Even then it has this many rows, so that the overhead of the NumPy calls does not dominate.
+_FEWEST_ROWS_EVER = 256
 
 
 def block_rows(n_terms: int) -> int:
     """Return how many rows to evaluate at a time."""
-    return max(min(max(_BLOCK_CELLS // n_terms, _FEWEST_ROWS), _LARGEST_BLOCK // n_terms), 256)
+    wanted = max(_BLOCK_CELLS // n_terms, _FEWEST_ROWS)
+    return max(min(wanted, _LARGEST_BLOCK // n_terms), _FEWEST_ROWS_EVER)
 
 
 @dataclass(frozen=True, eq=False)
 class PolynomialBasis:
-    """Terms that are products of one polynomial a factor.
+    """A set of terms, each of which is a product of one polynomial per factor.
 
     With ``u = x - origin`` (then multiplied by ``rotation``, if there is one), factor j has
     ``P_0 = 1`` and ``b[k+1, j] P_{k+1} = (u - a[k, j]) P_k - b[k, j] P_{k-1}``. A zero in ``b``
     ends that factor's polynomials. ``powers`` starts with the constant, and lists each term
-    after all that divide it.
+    after all of its divisors.
     """
 
     origin: Array
@@ -59,7 +62,7 @@ class PolynomialBasis:
         return cls(terms.origin, terms.a, terms.b, terms.powers, terms.rotation)
 
     def with_terms(self, powers: Array) -> "PolynomialBasis":
-        """Return other terms in the same polynomials."""
+        """Return a basis of other terms in the same family of polynomials."""
         return replace(self, powers=powers)
 
     def up_to(self, degree: int) -> "PolynomialBasis":
@@ -88,7 +91,7 @@ class PolynomialBasis:
 
     @functools.cached_property
     def _steps(self) -> list[tuple[Array, Array, Array]]:
-        """The recurrence's shift, scale and carry for each degree in use."""
+        """The recurrence's shift, scale and multiple of ``P_{k-1}``, for each degree in use."""
         scale = np.divide(1.0, self.b, out=np.zeros_like(self.b), where=self.b != 0)
         return [
             (self.a[k, :, None], scale[k + 1, :, None], (self.b[k] * scale[k + 1])[:, None])
@@ -112,10 +115,10 @@ class PolynomialBasis:
 
     @unbuffered
     def evaluate(self, X: Array, out: Array | None = None, scale: Array | None = None) -> Array:
-        """Return the terms, times ``scale`` if given, a row a term."""
+        """Return the terms with one row per term, multiplied by ``scale`` if it is given."""
         out = np.empty((len(self), len(X))) if out is None else out
-        if self._is_ladder and scale is None:
-            return self._climb(X[:, 0], out)
+        if self._is_one_factor and scale is None:
+            return self._evaluate_one_factor(X[:, 0], out)
         table = self._tabulate(X)
         out[0] = 1.0 if scale is None else scale
         for run, parents, degree, factor in self._plan:
@@ -123,11 +126,11 @@ class PolynomialBasis:
         return out
 
     @functools.cached_property
-    def _is_ladder(self) -> bool:
+    def _is_one_factor(self) -> bool:
         """Whether the terms are one factor's polynomials, in order."""
         return self.rotation is None and np.array_equal(self.powers.T, [range(len(self))])
 
-    def _climb(self, x: Array, out: Array) -> Array:
+    def _evaluate_one_factor(self, x: Array, out: Array) -> Array:
         """Run the recurrence within ``out``, which saves a third of the time."""
         u = x - self.origin[0]
         out[0] = 1.0
@@ -157,9 +160,9 @@ class PolynomialBasis:
         subset: Array | None = None,
         keep: bool = False,
     ) -> Iterator[Array]:
-        """Yield the terms and then ``y - y_origin``, all times the root of the weights.
+        """Yield blocks of the terms and then ``y - y_origin``, times the root of the weights.
 
-        Each block overwrites the one before, unless the caller is to ``keep`` them.
+        Each block overwrites the previous one, unless ``keep`` is set.
         """
         n_rows, height = len(X if subset is None else subset), len(self) + 1
         size = block_rows(height)
@@ -183,7 +186,7 @@ class PolynomialBasis:
         return values
 
     def expand(self, multiply: Array, origin: Array) -> Array:
-        """Write each factor's polynomials in another family, without rounding beyond the sums.
+        """Express each factor's polynomials in another family, exactly up to rounding.
 
         ``multiply[j]`` maps the coefficients of a polynomial in factor j to those of
         ``x - origin[j]`` times it. The result is indexed by factor, degree and coefficient.
@@ -199,7 +202,7 @@ class PolynomialBasis:
         return expanded
 
     def conversion(self, expanded: Array, powers: Array) -> Array:
-        """Return the coefficients of each term, a row each, on the ``powers`` of that family."""
+        """Return each term's coefficients on the ``powers`` of that family, one row per term."""
         lacking = (self.powers == 0).astype(np.float32) @ (powers > 0).T.astype(np.float32)
         # A term that lacks a factor has no coefficient on powers that have it.
         matrix = (lacking == 0).astype(np.float64)
@@ -223,7 +226,7 @@ def jacobi(a: Array, b: Array) -> Array:
 
 
 def take_rows(X: Array, rows: Array) -> Array:
-    """Return ``X[rows]``, faster; ``take`` would first copy all of a non-contiguous array."""
+    """Return ``X[rows]`` quickly. A plain ``take`` would copy all of a non-contiguous array."""
     if X.flags.c_contiguous:
         return X.take(rows, axis=0)
     return X.T.take(rows, axis=1).T if X.flags.f_contiguous else X[rows]

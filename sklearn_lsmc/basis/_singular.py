@@ -1,4 +1,4 @@
-"""Hermite terms in Ha and Bauer's order."""
+"""Hermite terms, ordered by their singular values as Ha and Bauer propose."""
 
 import heapq
 import numbers
@@ -17,38 +17,44 @@ from ._base import BasisTransformer
 from ._families import classical_basis
 from ._terms import name_terms
 
+#: A canonical correlation may exceed one by this much through rounding alone.
+_CORRELATION_TOLERANCE = 1e-8
+
 
 class SingularBasisTransformer(BasisTransformer):
-    """The Hermite terms that best carry a payoff at maturity back to the horizon.
+    """The Hermite terms that best approximate the value at the horizon of any later payoff.
 
-    The states at the horizon and at maturity must be jointly Gaussian. The horizon state is
-    rotated to its canonical variates, whose correlations with maturity are rho, and the terms
-    with the largest ``prod(rho ** powers)`` are kept. The constant comes first. Nothing is
-    learned from the data. In each matrix, a single number stands for that times the identity.
+    The states at the horizon and at maturity must be jointly Gaussian. The state at the horizon is
+    transformed to its canonical variates, which have the correlations ``rho`` with the state at
+    maturity. The terms with the largest ``prod(rho ** powers)`` are kept, starting with the
+    constant.
+
+    The terms depend only on the moments that you give, and not on the data. For each matrix, a
+    single number means that number times the identity matrix.
 
     Parameters
     ----------
     n_terms : int
-        The number of terms, the constant included.
+        The number of terms, including the constant.
     mean : array-like of shape (n_features,) or float
         The mean of the state at the horizon.
     cov : array-like of shape (n_features, n_features) or float
-        Its covariance.
+        The covariance of the state at the horizon.
     terminal_cov : array-like of shape (n_terminal, n_terminal) or float
         The covariance of the state at maturity.
     cross_cov : array-like of shape (n_features, n_terminal) or float
-        The covariance of the horizon state, in the rows, with that at maturity.
+        The covariance between the state at the horizon (rows) and the state at maturity (columns).
 
     Attributes
     ----------
     powers_ : ndarray of shape (n_terms, n_features)
         Each term's degree in each canonical variate.
     correlations_ : ndarray of shape (n_features,)
-        The canonical correlations, falling.
+        The canonical correlations, in decreasing order.
     singular_values_ : ndarray of shape (n_terms,)
         Each term's ``prod(rho ** powers)``.
     data_min_, data_max_ : ndarray of shape (n_features,)
-        The range of the fitting data.
+        The minimum and maximum of each factor in the fitting data.
 
     Examples
     --------
@@ -76,7 +82,7 @@ class SingularBasisTransformer(BasisTransformer):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Raw risk factors.
+            The risk factors in their original units, with one row per scenario.
         y : None
             Ignored.
 
@@ -104,9 +110,12 @@ class SingularBasisTransformer(BasisTransformer):
         terminal_white = whitening(check_covariance(terminal, "terminal_cov", n_terminal))
         cross = check_matrix(cross, "cross_cov", (size, n_terminal))
         if np.linalg.matrix_rank(white * np.sqrt(np.diag(covariance))) < size:
-            raise ValueError("cov must be positive definite; drop constant or dependent factors.")
+            raise ValueError(
+                "cov must be positive definite, but it is singular. Drop any factors that are "
+                "constant or linearly dependent on others."
+            )
         variates, correlations, _ = np.linalg.svd(white @ cross @ terminal_white.T)
-        if correlations[0] > 1 + 1e-8:
+        if correlations[0] > 1 + _CORRELATION_TOLERANCE:
             raise ValueError(
                 f"cross_cov implies a correlation of {correlations[0]:.4g}, above 1. Its rows "
                 "must belong to the horizon and its columns to maturity."
@@ -124,7 +133,7 @@ class SingularBasisTransformer(BasisTransformer):
 
 
 def _largest_terms(correlations: Array, n_terms: int) -> Array:
-    """List terms by falling singular value; ties go to the lower degree."""
+    """List the terms by decreasing singular value. In a tie, the lower degree comes first."""
     constant = (0,) * len(correlations)
     heap: list[tuple[float, int, tuple[int, ...]]] = [(-1.0, 0, constant)]
     seen = {constant}

@@ -7,7 +7,7 @@ from .._utils import limits
 from .._utils.typing import Array
 from .._utils.warnings import warn
 
-#: Points lie on a grid of this many cells a side.
+#: The points lie on a grid with this many cells per dimension, which matches the engine's 30 bits.
 GRID = 2**30
 
 
@@ -20,7 +20,8 @@ def sobol_engine(dimension: int, rng: np.random.Generator, scramble: bool = True
 def next_cells(engine: qmc.Sobol, n: int) -> Array:
     """Return the grid cells of the next ``n`` points."""
     if engine.num_generated == 0 and n & (n - 1):
-        # SciPy would warn here, in its own words; it looks only at the first draw.
+        # SciPy would issue its own warning that n is not a power of two. It only checks the first
+        # draw, so one point is drawn separately.
         return np.vstack([next_cells(engine, 1), next_cells(engine, n - 1)])
     return (engine.random(n) * GRID).astype(np.uint32)
 
@@ -31,7 +32,7 @@ def cell_centres(cells: Array) -> Array:
 
 
 def warn_if_unbalanced(n: int, name: str = "n") -> None:
-    """Warn that Sobol points are evenly spread only in powers of two."""
+    """Warn if ``n`` is not a power of two, as Sobol points are then less evenly spread."""
     if n & (n - 1):
         lower = 1 << (n.bit_length() - 1)
         warn(

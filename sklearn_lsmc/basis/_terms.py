@@ -1,4 +1,4 @@
-"""Sets of exponents: counted before they are built, and listed by degree."""
+"""Counting, listing and naming the terms of a polynomial."""
 
 import functools
 from collections import Counter
@@ -10,12 +10,15 @@ from .._utils import limits
 from .._utils.typing import Array
 from .._validation.parameters import check_integer
 
-#: Keeps a term whose q-norm equals the degree, whatever the rounding.
+#: This margin keeps a term whose q-norm equals the degree from being dropped through rounding.
 _NORM_SLACK = 1e-9
+#: Sums of powers are rounded to this many decimals, so that equal sums are counted together. The
+#: rounding is far smaller than the margin above.
+_COST_DECIMALS = 11
 
 
 def check_degree(degree: object, name: str = "degree") -> int:
-    """Return a degree between zero and the limit."""
+    """Return the degree, after checking that it is an integer between zero and the limit."""
     checked = check_integer(degree, name, 0)
     limits.DEGREE.check(checked, f"{name}={degree}", f"Lower {name}.")
     return checked
@@ -32,7 +35,7 @@ def _count(caps: tuple[int, ...], degree: int, q_norm: float, max_interaction: i
                 continue
             new_width = 0 if max_interaction is None else width + 1
             for power in range(1, cap + 1):
-                new_cost = round(cost + power**q_norm, 11)
+                new_cost = round(cost + power**q_norm, _COST_DECIMALS)
                 if new_cost <= budget:
                     counts[new_cost, new_width] += count
     return counts.total()
@@ -41,7 +44,7 @@ def _count(caps: tuple[int, ...], degree: int, q_norm: float, max_interaction: i
 def count_terms(
     caps: Sequence[int], degree: int, q_norm: float = 1.0, max_interaction: int | None = None
 ) -> int:
-    """Count the terms, the constant included, with at most ``caps[j]`` powers of factor j."""
+    """Count the terms, including the constant, with a power of at most ``caps[j]`` in factor j."""
     return _count(tuple(caps), degree, q_norm, max_interaction)
 
 
@@ -54,7 +57,7 @@ def list_terms(
     limit: limits.Limit = limits.SOLVED_TERMS,
     remedy: str = "Lower degree, or let AdaptiveLSMCRegressor choose the terms.",
 ) -> Array:
-    """Return the exponents, a row a term, in the order of ``PolynomialFeatures``."""
+    """Return the exponents with one row per term, in the order of ``PolynomialFeatures``."""
     count = count_terms(caps, degree, q_norm, max_interaction)
     subject = f"A polynomial of degree {degree} in {len(caps)} factors"
     limit.check(count, subject, remedy)

@@ -17,9 +17,10 @@ def test_points_fill_every_stratum_of_the_box():
 
 
 def test_marginals_are_joined_by_a_gaussian_copula():
-    laws = [stats.lognorm(0.5), stats.t(4)]
-    X = sobol_design(4096, marginals=laws, correlation=[[1, 0.6], [0.6, 1]], random_state=0)
-    assert all(stats.kstest(x, law.cdf).statistic < 0.01 for x, law in zip(X.T, laws, strict=True))
+    marginals = [stats.lognorm(0.5), stats.t(4)]
+    X = sobol_design(4096, marginals=marginals, correlation=[[1, 0.6], [0.6, 1]], random_state=0)
+    for x, marginal in zip(X.T, marginals, strict=True):
+        assert stats.kstest(x, marginal.cdf).statistic < 0.01
     assert stats.spearmanr(X).statistic == pytest.approx(6 / np.pi * np.arcsin(0.3), abs=0.005)
 
 

@@ -39,7 +39,7 @@ def test_empirical_family_is_orthonormal_for_its_weighted_sample(n, rng):
     + [Basis(whiten=False), Basis(family="legendre", bounds={"b": (-1, 1), "a": (0, 1e10)})],
     ids=repr,
 )
-def test_sample_design_follows_the_law_of_the_basis(basis, rng):
+def test_sample_design_follows_the_distribution_of_the_basis(basis, rng):
     z = rng.normal(size=(5_000, 2))
     X = pd.DataFrame({"a": 1e9 + 1e8 * z[:, 0], "b": 1e-6 * (z[:, 0] + 0.5 * z[:, 1])})
     points = basis.fit(X).sample_design(2**17, random_state=0)
