@@ -1,4 +1,4 @@
-"""Each scenario's chance of being valued in a round."""
+"""The probability with which each scenario is chosen for valuation in a round."""
 
 import math
 
@@ -13,33 +13,44 @@ from ..measures import RiskMeasure
 from .posterior import Posterior
 from .tables import Runs
 
-#: The first round spreads over about one in this many scenarios, the most remote, and over all.
-_REMOTE = 500
-#: Later rounds give this share to the scenarios that decide the figure. The rest looks for losses
-#: that the proxy has missed, of which more factors hide more: the share falls from five to ten.
-_FOCUS, _FOCUS_FACTORS = (0.88, 0.7), (5, 10)
-#: A scenario may decide the figure if it is within about this many errors of the tail's start...
+#: The first round favours extreme scenarios. The most extreme one in this many are about equally
+#: likely to be chosen, and the probability of the others falls with their rank.
+_EXTREME_ONE_IN = 500
+#: Later rounds give this share of their runs to the scenarios that decide the figure. The other
+#: runs look for losses that the proxy has missed. That is more likely with many factors, so the
+#: share falls from the first value to the second between these numbers of factors.
+_DECIDING_SHARES, _AT_FACTOR_COUNTS = (0.88, 0.7), (5, 10)
+#: A scenario may decide the figure if its value is within about this many standard errors of the
+#: start of the tail. A narrower band concentrates the runs, but relies more on the proxy.
 _WIDTH = 1.2
-#: ...and so may the nearest few, however sure the proxy is.
+#: The band always includes this many scenarios, so that it does not shrink to a single scenario
+#: when the proxy's error is small.
 _FEWEST_DECIDING = 10
-#: An exact run settles on which side of the tail's start its scenario lies, so it is best spent
-#: where that is most in doubt. Noisy runs mainly inform the fit, which needs them spread wider.
+#: The band is narrower for an exact model. One exact run shows whether its scenario is in the tail,
+#: so it is most useful where that is least certain. Noisy runs mainly improve the regression, which
+#: needs them spread more widely.
 _EXACT_WIDTH = 0.5
-#: A run is followed up if it is this many times the noise worse than the proxy, and this share of
-#: the way from the median to the tail. If the noise itself is that large, no one run means much.
-_OUTLYING, _MATERIAL = 4.0, 0.2
-#: At most this many runs are followed up, each in this share of the scenarios nearest to it.
+#: A run is followed up if its value is worse than the proxy's by this many standard deviations of
+#: the noise, and by this share of the distance from the median to the tail. If the noise itself
+#: exceeds that share, a single run says too little, and none is followed up.
+_OUTLIER_NOISE_MULTIPLE, _MATERIAL_SHARE = 4.0, 0.2
+#: At most this many runs are followed up, so that each gets enough new runs. Those go to this share
+#: of the scenarios, the ones nearest to it.
 _MOST_FOLLOWED, _NEIGHBOURHOOD = 8, 0.015
+#: Capping the probabilities lowers their sum, and with it the cap, so it is repeated this often.
+_CAPPING_STEPS = 50
+#: To save time, the covariance of a large set of scenarios is estimated from about this many.
+_COVARIANCE_ROWS = 2**16
 
 
-def first_chances(scenarios: Array, masses: Array) -> Array:
-    """Return chances for a round that does not know where the tail is."""
-    remote = _by_rank(_remoteness(scenarios), masses, 1 / _REMOTE)
-    return (_unit(masses) + remote) / 2
+def first_probabilities(scenarios: Array, masses: Array) -> Array:
+    """Return the probabilities for a round in which the location of the tail is unknown."""
+    extreme = _by_rank(_squared_distances(scenarios), masses, 1 / _EXTREME_ONE_IN)
+    return (_normalised(masses) + extreme) / 2
 
 
-def ranked_chances(measure: RiskMeasure, values: Array, start: float, masses: Array) -> Array:
-    """Return chances that fall slowly from the worst of ``values`` to the best."""
+def ranked_probabilities(measure: RiskMeasure, values: Array, start: float, masses: Array) -> Array:
+    """Return probabilities that fall slowly from the worst of ``values`` to the best."""
     losses = measure.sign * values
     tail = masses[losses >= measure.sign * start].sum() / masses.sum()
     return _by_rank(losses, masses, 2 * max(tail, _FEWEST_DECIDING / len(values)))
@@ -48,7 +59,7 @@ def ranked_chances(measure: RiskMeasure, values: Array, start: float, masses: Ar
 def relevance(
     measure: RiskMeasure, posterior: Posterior, weights: Array | None, width: float = _WIDTH
 ) -> Array:
-    """Return how much each scenario's value bears on the figure, from zero to one."""
+    """Return how much each scenario's value matters to the figure, from zero to one."""
     start = measure.tail_start(posterior.values, weights)
     beyond = measure.sign * (posterior.values - start)
     nearest = min(_FEWEST_DECIDING, len(beyond) - 1)
@@ -58,69 +69,77 @@ def relevance(
     return ndtr(z) if measure.averages_tail else np.exp(-(z**2) / 2)
 
 
-def later_chances(
+def later_probabilities(
     measure: RiskMeasure, posterior: Posterior, weights: Array | None, n_factors: int
 ) -> Array:
-    """Return chances for a round that has a proxy to go by."""
+    """Return the probabilities for a round that is guided by a fitted proxy."""
     masses = np.ones(len(posterior.values)) if weights is None else weights
     width = _EXACT_WIDTH if posterior.is_exact else _WIDTH
-    deciding = _unit(masses * relevance(measure, posterior, weights, width))
-    feared = posterior.values + measure.sign * posterior.errors
-    exploring = ranked_chances(measure, feared, measure.tail_start(feared, weights), masses)
-    focus = np.interp(n_factors, _FOCUS_FACTORS, _FOCUS)
-    return focus * deciding + (1 - focus) * exploring
+    deciding = _normalised(masses * relevance(measure, posterior, weights, width))
+    pessimistic = posterior.values + measure.sign * posterior.errors
+    exploring = ranked_probabilities(
+        measure, pessimistic, measure.tail_start(pessimistic, weights), masses
+    )
+    deciding_share = np.interp(n_factors, _AT_FACTOR_COUNTS, _DECIDING_SHARES)
+    return deciding_share * deciding + (1 - deciding_share) * exploring
 
 
-def following_up(
+def follow_up_probabilities(
     measure: RiskMeasure, values: Array, runs: Runs, scenarios: Array, weights: Array | None
 ) -> Array | None:
-    """Return chances around the runs that came out far worse than the proxy, if there are any.
+    """Return probabilities near the runs that were far worse than predicted, or None.
 
-    When runs are few, a region of large losses may be hit only once or twice, and the fit takes
-    those results for noise. More runs nearby settle it.
+    When there are few runs, a region of large losses may be sampled only once or twice, and the
+    regression treats those results as noise. More runs nearby show whether the losses are real.
     """
     residuals = measure.sign * (runs.value - values[runs.scenario])
     noise = median_abs_deviation(residuals[runs.round == runs.round.min()], scale="normal")
-    way_to_tail = abs(measure.tail_start(values, weights) - np.median(values))
-    is_suspect = residuals > max(_OUTLYING * noise, _MATERIAL * way_to_tail)
-    if noise > _MATERIAL * way_to_tail or not is_suspect.any():
+    distance_to_tail = abs(measure.tail_start(values, weights) - np.median(values))
+    is_suspect = residuals > max(
+        _OUTLIER_NOISE_MULTIPLE * noise, _MATERIAL_SHARE * distance_to_tail
+    )
+    if noise > _MATERIAL_SHARE * distance_to_tail or not is_suspect.any():
         return None
     worst = np.argsort(-residuals)[: min(int(is_suspect.sum()), _MOST_FOLLOWED)]
     scale = np.where(np.ptp(scenarios, axis=0) > 0, scenarios.std(axis=0), np.inf)
-    chances, n_near = np.zeros(len(scenarios)), math.ceil(_NEIGHBOURHOOD * len(scenarios))
+    probabilities, n_near = np.zeros(len(scenarios)), math.ceil(_NEIGHBOURHOOD * len(scenarios))
     for centre, residual in zip(scenarios[runs.scenario[worst]], residuals[worst], strict=True):
         distances = cdist(scenarios, [centre], "sqeuclidean", w=scale**-2.0)[:, 0]
-        chances[np.argpartition(distances, n_near - 1)[:n_near]] += residual
-    chances *= 1 if weights is None else weights
-    return _unit(chances) if chances.any() else None
+        probabilities[np.argpartition(distances, n_near - 1)[:n_near]] += residual
+    probabilities *= 1 if weights is None else weights
+    return _normalised(probabilities) if probabilities.any() else None
 
 
-def without_repeats(chances: Array, n_picks: int) -> Array:
-    """Cap the chances, so that as few of ``n_picks`` as possible fall on the same scenario."""
-    for _ in range(50):
-        chances = np.minimum(chances, chances.sum() / n_picks)
-    return chances
+def capped_probabilities(probabilities: Array, n_picks: int) -> Array:
+    """Cap the probabilities, so that ``n_picks`` picks repeat as few scenarios as possible."""
+    for _ in range(_CAPPING_STEPS):
+        probabilities = np.minimum(probabilities, probabilities.sum() / n_picks)
+    return probabilities
 
 
-def _unit(chances: Array) -> Array:
-    return chances / chances.sum()
+def _normalised(probabilities: Array) -> Array:
+    return probabilities / probabilities.sum()
 
 
 def _by_rank(scores: Array, masses: Array, offset: float) -> Array:
-    """Return chances of one over (the share of the mass that scores higher, plus ``offset``)."""
+    """Return probabilities that fall with each scenario's rank, from the highest score down.
+
+    They are proportional to ``mass / (share + offset)``, where ``share`` is the share of the total
+    mass that scores at least as high.
+    """
     order = np.argsort(-scores, kind="stable")
-    chances = np.empty(len(scores))
-    chances[order] = masses[order] / (np.cumsum(masses[order]) / masses.sum() + offset)
-    return _unit(chances)
+    probabilities = np.empty(len(scores))
+    probabilities[order] = masses[order] / (np.cumsum(masses[order]) / masses.sum() + offset)
+    return _normalised(probabilities)
 
 
-def _remoteness(scenarios: Array) -> Array:
+def _squared_distances(scenarios: Array) -> Array:
     """Return squared Mahalanobis distances from the mean scenario."""
-    some = scenarios[:: len(scenarios) // 2**16 | 1]
-    center, scale = some.mean(axis=0), some.std(axis=0)
-    scale[np.ptp(some, axis=0) == 0] = np.inf
-    standard = (some - center) / scale
-    inverse = np.linalg.pinv(standard.T @ standard / len(some), rcond=1e-8, hermitian=True)
+    subsample = scenarios[:: len(scenarios) // _COVARIANCE_ROWS | 1]
+    center, scale = subsample.mean(axis=0), subsample.std(axis=0)
+    scale[np.ptp(subsample, axis=0) == 0] = np.inf
+    standard = (subsample - center) / scale
+    inverse = np.linalg.pinv(standard.T @ standard / len(subsample), rcond=1e-8, hermitian=True)
 
     def distances(X: Array) -> Array:
         z = (X - center) / scale

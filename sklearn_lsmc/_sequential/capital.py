@@ -1,4 +1,4 @@
-"""Capital: the loss from the base value to a figure."""
+"""Capital, which is the loss from the base value to a risk figure."""
 
 import math
 from dataclasses import replace
@@ -18,13 +18,14 @@ def loss_from(base: BaseValue, figure: Estimate, measure: RiskMeasure) -> Estima
     source = "proxy" if "proxy" in loss.sources else "base value"
     sources = loss.sources | {source: math.hypot(loss.sources.get(source, 0.0), base.std_error)}
     std_error = math.hypot(loss.std_error, base.std_error)
-    # By Satterthwaite's rule, an error from few runs widens the interval as far as it matters.
+    # A standard error from few runs is itself uncertain. Satterthwaite's degrees of freedom widen
+    # the interval for this, according to the base value's share of the variance.
     share = max((base.std_error / std_error) ** 2, 1e-12)
     level = (1 + loss.confidence) / 2
     normal = float(stats.norm.ppf(level))
-    stretch = float(stats.t.ppf(level, base.degrees_of_freedom / share**2)) / normal
+    t_factor = float(stats.t.ppf(level, base.degrees_of_freedom / share**2)) / normal
     below, above = (
-        stretch * math.hypot(end - loss.value, normal * base.std_error) for end in loss.interval
+        t_factor * math.hypot(end - loss.value, normal * base.std_error) for end in loss.interval
     )
     interval = loss.value - below, loss.value + above
     return replace(loss, std_error=std_error, interval=interval, sources=sources)

@@ -1,4 +1,4 @@
-"""Testing what a proxy predicted against the round of results that followed."""
+"""Testing a proxy's predictions against the results of the next round."""
 
 import math
 from typing import Any, NamedTuple
@@ -13,21 +13,26 @@ from .fit import Fit
 from .ledger import Stream
 from .repeats import Repeats
 
+#: This many posterior draws estimate a standard error to within about 9%.
 _N_DRAWS = 60
-#: A proxy that no round has tested has few rows in the tail, and tends to be too sure there.
-_UNTESTED = 1.3
-#: For an honest proxy, the mean squares of the bias and of the surprise are about one, and exceed
-#: that by more than this in about one study in twenty. Only the rest shows that it was too sure.
-_BY_CHANCE = 2.0, 1.0
-#: The last two rounds count, in this ratio. A large miss before the last round was a discovery,
-#: which the proxy has since learned, so it counts as no more than this many errors.
-_ROUND_WEIGHTS, _MOST_REMEMBERED = (1, 2), 3.0
+#: The widening before any round has tested the proxy. Such a proxy has few rows in the tail, and
+#: tends to understate its error there.
+_UNTESTED_WIDENING = 1.3
+#: If the proxy states its error correctly, the mean squares of the bias and of the surprise are
+#: about one. Chance adds more than these amounts in about one study in twenty, so they are
+#: subtracted before the error is widened.
+_CHANCE_ALLOWANCE = 2.0, 1.0
+#: The widening uses the last two rounds, with these weights. The proxy has since been fitted to
+#: whatever it missed in the earlier round, so that round counts as at most this many standard
+#: errors.
+_ROUND_WEIGHTS, _EARLIER_ROUND_CAP = (1, 2), 3.0
 
 
 class Check(NamedTuple):
-    """How results compared with their predictions, in units of the error that was claimed.
+    """How a round's results compared with their predictions, in the proxy's standard errors.
 
-    ``bias`` is their mean difference, and ``surprise`` how far the refit moved the predictions.
+    ``bias`` is the mean of the results minus the predictions. ``surprise`` is how far the
+    predictions moved when the proxy was refitted to those results.
     """
 
     bias: float = math.nan
@@ -35,7 +40,7 @@ class Check(NamedTuple):
 
 
 def check_round(before: Any, fit: Fit, number: int) -> Check:
-    """Compare the proxy from ``before`` a round with its results, and with the fit after it."""
+    """Compare the proxy ``before`` round ``number`` with the round's results and the new fit."""
     ledger = fit.ledger
     runs = ledger.runs.told()
     runs = runs.take(runs.round == number)
@@ -61,7 +66,7 @@ def _compare(
     moves = np.array([draw - predicted for draw in posterior_draws(before, X, _N_DRAWS, rng)])
     residuals = values - predicted
     mean = float(shares @ residuals)
-    # A difference this small is rounding, as when the proxy is exact.
+    # This floor on the variance keeps rounding errors from counting when the proxy is exact.
     rounding = (1e-6 * np.ptp(values) + 1e-12 * np.abs(values).max()) ** 2 + 1e-300
     noise = np.sum((shares * (residuals - mean)) ** 2)
     bias = mean / math.sqrt(noise + np.mean((moves @ shares) ** 2) + rounding)
@@ -70,11 +75,11 @@ def _compare(
 
 
 def widening(checks: list[Check]) -> float:
-    """Return the factor by which past errors exceeded their claims; later rounds count more."""
-    made = np.array([check for check in checks if not math.isnan(check.bias)])
-    if not len(made):
-        return _UNTESTED
-    squares = made[-2:] ** 2
-    squares[:-1] = np.minimum(squares[:-1], _MOST_REMEMBERED**2)
+    """Return the factor by which the proxy has understated its error in recent rounds."""
+    available = np.array([check for check in checks if not math.isnan(check.bias)])
+    if not len(available):
+        return _UNTESTED_WIDENING
+    squares = available[-2:] ** 2
+    squares[:-1] = np.minimum(squares[:-1], _EARLIER_ROUND_CAP**2)
     mean_squares = np.average(squares, axis=0, weights=_ROUND_WEIGHTS[-len(squares) :])
-    return math.sqrt(max(1.0, *(mean_squares - _BY_CHANCE)))
+    return math.sqrt(max(1.0, *(mean_squares - _CHANCE_ALLOWANCE)))

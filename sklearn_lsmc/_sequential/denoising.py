@@ -1,4 +1,4 @@
-"""Taking the noise out of a batch of runs, with the shocks and controls of their paths."""
+"""Removing noise from a batch of runs, using the shocks and controls of their paths."""
 
 from dataclasses import replace
 
@@ -17,13 +17,13 @@ from .ledger import Ledger, Stream
 from .tables import WHOLE_RUN, Paths
 from .twins import is_exact
 
-#: The next round learns from at most this many of a round's paths, and this many of their numbers.
-#: That keeps a study file below 20 MB however large the round was.
+#: At most this many of a round's paths, and this many numbers in all, are kept to train the next
+#: round's denoising. This keeps a study file below 20 MB however large the round was.
 _KEPT_PATHS, _KEPT_CELLS = 20_000, 2**21
 
 
-def fault_in(ledger: Ledger, paths: Paths) -> str | None:
-    """Say which of the user's shocks or controls would bias these paths."""
+def describe_fault(ledger: Ledger, paths: Paths) -> str | None:
+    """Describe a shock or control that would bias these paths, or return None."""
     if not len(paths) or not ledger.denoising.names:
         return None
     sample = _sample(ledger, paths.sorted())
@@ -33,34 +33,37 @@ def fault_in(ledger: Ledger, paths: Paths) -> str | None:
 
 
 def with_round_denoised(ledger: Ledger) -> Ledger:
-    """Denoise the waiting runs, and keep what the next round can learn from."""
+    """Denoise the open round's runs, and keep some paths and the network for the next round."""
     state = ledger.denoising
     if not len(state.waiting):
         return ledger
     paths, past, network = state.waiting.sorted(), state.past, state.network
-    if not past.is_like(paths) or _share_shocks(past.extended(paths)):
+    if not past.has_same_columns(paths) or _share_shocks(past.extended(paths)):
         past, network = Paths.empty(), None
     ledger, network = _denoised(ledger, paths, past, network)
     is_last = ledger.runs.round.max() >= ledger.n_rounds
-    # Without a network the paths were faulty or reused, so nothing should be learned from them.
-    past = Paths.empty() if is_last or network is None else _selection(paths)
+    # There is no network if the paths were exact, faulty or reused. Such paths are not kept.
+    past = Paths.empty() if is_last or network is None else _paths_to_keep(paths)
     return replace(
         ledger, denoising=replace(state, waiting=Paths.empty(), past=past, network=network)
     )
 
 
 def with_runs_denoised(ledger: Ledger, paths: Paths) -> Ledger:
-    """Denoise runs that replace those of finished rounds. Nothing older is independent of them."""
+    """Denoise results that replace those of finished rounds.
+
+    The stored paths and network are not used, because they may depend on these same runs.
+    """
     return _denoised(ledger, paths.sorted(), Paths.empty(), None)[0] if len(paths) else ledger
 
 
 def _denoised(
     ledger: Ledger, paths: Paths, past: Paths, network: ShockNetwork | None
 ) -> tuple[Ledger, ShockNetwork | None]:
-    """Return the ledger with the runs' denoised values, and a network to continue from."""
+    """Return the ledger with the runs' denoised values, and a network for the next warm start."""
     if is_exact(ledger.runs):
         return ledger, None
-    if fault := fault_in(ledger, paths):
+    if fault := describe_fault(ledger, paths):
         warn(f"{fault} These runs are used as they are, without denoising.", DataWarning)
         return ledger, None
     sample = _sample(ledger, paths)
@@ -76,7 +79,8 @@ def _denoised(
             lines[:, j] = cross_fit(replace(sample, y=line), seed, earlier=of_line).values
     means, raw = replace(paths, value=result.values, lines=lines).means(), paths.means()
     told = ledger.runs.take(means.run)
-    # A model's own errors may allow for antithetic or Sobol paths, or it may have given none.
+    # The model's standard errors may allow for antithetic or Sobol paths, and may be missing. A run
+    # that came as one row keeps its stated error, scaled down by the gain.
     is_whole = paths.path[np.cumsum(means.n_inner) - 1] == WHOLE_RUN
     errors = np.where(is_whole, told.std_error / np.sqrt(result.gain), means.std_error)
     columns = {
@@ -97,22 +101,25 @@ def _share_shocks(paths: Paths) -> bool:
 
 
 def _shared_errors(paths: Paths, deviations: Array) -> Array:
-    """Return the error that each run has in common with the others, from its paths' deviation."""
+    """Warn of reused paths, and return the error that each run shares with the others.
+
+    ``deviations`` holds the standard deviation of one path in each run.
+    """
     counts = np.bincount(distinct_paths(paths.shocks))
     n_effective = len(paths) ** 2 / float(counts @ counts)
-    outlook = "The error bar allows for that"
+    consequence = "The standard error allows for this"
     if np.isnan(deviations).all() or len(counts) < 2:
-        outlook = "The error bar cannot show that, and is too narrow"
+        consequence = "The standard error cannot allow for this, and is too small"
     warn(
         f"The {len(paths):,} paths of these runs have only {len(counts):,} different sets of "
-        "shocks, so the model reuses its inner paths. Their noise is the same in many runs, and "
-        f"more runs do not reduce it. {outlook}. For a more precise figure, let each row's seed "
-        "choose its paths.",
+        "shocks, so the model reuses its inner paths. Many runs then have the same noise, and "
+        f"more runs do not reduce it. {consequence}. For a more precise figure, make the model "
+        "generate each row's paths from that row's seed.",
         DataWarning,
     )
-    # The deviation itself comes from the same few paths.
-    caution = stats.t.ppf(0.975, max(n_effective - 1, 1)) / stats.norm.ppf(0.975)
-    return np.nan_to_num(caution * deviations / np.sqrt(n_effective))
+    # The standard deviation is estimated from the same few paths, so Student's t applies.
+    t_factor = stats.t.ppf(0.975, max(n_effective - 1, 1)) / stats.norm.ppf(0.975)
+    return np.nan_to_num(t_factor * deviations / np.sqrt(n_effective))
 
 
 def _sample(ledger: Ledger, paths: Paths) -> Sample:
@@ -123,13 +130,14 @@ def _sample(ledger: Ledger, paths: Paths) -> Sample:
 
 
 def _groups(paths: Paths, run: Array) -> Array:
-    """Keep a run's paths together only if they depend on each other.
+    """Label the groups of paths that cross-fitting must keep in the same half of the sample.
 
-    Otherwise both halves of the sample see every scenario, which matters when runs are few.
+    A run's paths form one group only if they depend on each other. Otherwise they are split, so
+    that both halves contain every scenario, which matters when there are few runs.
     """
     if not paths.shocks.size:
         return run if are_balanced(paths.controls, run) else np.arange(len(paths))
-    # Paths that are reused, or antithetic, depend on their own copies and hardly on the others.
+    # A reused or antithetic path depends on its own copies, and hardly at all on other paths.
     if has_repeats(paths.shocks, mirrored=True):
         return groups_of_paths(paths.shocks, None)
     return run if are_balanced(paths.shocks, run) else np.arange(len(paths))
@@ -138,14 +146,14 @@ def _groups(paths: Paths, run: Array) -> Array:
 def _names(ledger: Ledger, sample: Sample) -> Names:
     state = ledger.denoising
     shocks = list(map(repr, state.shock_names))
-    if len(shocks) != sample.shocks.shape[1]:  # They are a simulator's.
+    if len(shocks) != sample.shocks.shape[1]:  # A simulator's shocks have no names.
         shocks = [f"in column {j}" for j in range(sample.shocks.shape[1])]
     factors = ledger.names or [f"x{j}" for j in range(ledger.scenarios.shape[1])]
     return Names(list(map(repr, factors)), shocks, list(map(repr, state.control_names)))
 
 
-def _selection(paths: Paths) -> Paths:
-    """Return the first paths of every run, or of evenly spread runs."""
+def _paths_to_keep(paths: Paths) -> Paths:
+    """Return the paths to keep for the next round, taking the first paths of each run first."""
     n_columns = paths.shocks.shape[1] + paths.controls.shape[1] + paths.lines.shape[1] + 1
     place_in_run = np.arange(len(paths)) - np.searchsorted(paths.run, paths.run)
     rows = np.argsort(place_in_run, kind="stable")[: min(_KEPT_PATHS, _KEPT_CELLS // n_columns)]

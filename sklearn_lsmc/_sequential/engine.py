@@ -1,4 +1,4 @@
-"""Taking a study through its rounds: plan one, record its results, and close it."""
+"""The steps of each round of a study: planning it, recording its results, and closing it."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,13 +11,17 @@ from .denoising import with_round_denoised, with_runs_denoised
 from .fit import Fit
 from .ledger import Denoising, Ledger
 from .plan import plan_round, plan_validation
-from .rolled_plan import outdated, plan_repeats
+from .rolled_plan import mark_if_outdated, plan_repeats
 from .sizes import fewest_paths
 from .tables import Added, Paths, Results
 
 
 class Round(NamedTuple):
-    """The figure after a round, its own error, the round's check, and the factor on the error."""
+    """The summary of a finished round.
+
+    ``error`` is the proxy's standard error for ``figure``, before it is multiplied by ``widening``.
+    ``bias`` and ``surprise`` are as in ``Check``.
+    """
 
     figure: float
     error: float
@@ -29,8 +33,9 @@ class Round(NamedTuple):
 class Baseline(NamedTuple):
     """The proxy that the next results will test, and how many valuations it was fitted to.
 
-    It is set when a round is planned or closed, and later fits start from it. A fit that is made
-    in the middle of a round never becomes the baseline, so looking at a study does not change it.
+    The baseline is set when a round is planned or closed, and is the warm start of later fits. A
+    fit in the middle of a round never becomes the baseline, so asking for an interim estimate does
+    not change the study's later results.
     """
 
     proxy: Any
@@ -38,9 +43,10 @@ class Baseline(NamedTuple):
 
 
 class Engine:
-    """A ledger, and what its finished rounds have shown.
+    """The state of a study: its ledger, its finished rounds and its baseline proxy.
 
-    Every step depends on the three arguments alone, so a stored study continues as if unbroken.
+    Every step depends only on these three, so a study that is saved and loaded gives the same
+    results as one that was never interrupted.
     """
 
     def __init__(
@@ -75,11 +81,14 @@ class Engine:
         return self._cached_fit
 
     def widening(self) -> float:
-        """Return the factor on the proxy's error."""
+        """Return the factor by which the proxy's standard error is multiplied."""
         return self.rounds[-1].widening if self.rounds else widening([])
 
     def open_round(self, *, sobol: bool = False, hint: Array | None = None) -> None:
-        """Plan the next round, unless one is open. ``hint`` holds rough values for the first."""
+        """Plan the next round, unless one is open.
+
+        ``hint`` may hold rough values of the scenarios, to guide the first round.
+        """
         if self.is_open:
             return
         ledger = self.ledger
@@ -101,16 +110,16 @@ class Engine:
     def record(
         self, results: Results, held_paths: Paths | None = None, paths: Paths | None = None
     ) -> None:
-        """Enter results, corrections and withdrawals. This is the only way in for a run.
+        """Record results, corrections and withdrawals. All results of runs pass through here.
 
-        ``held_paths`` replaces the paths that are kept for runs that are still incomplete.
-        ``paths`` are those of the results, with the shocks and controls that can denoise them.
+        ``held_paths`` replaces the stored paths of the runs that are still incomplete. ``paths``
+        holds the individual paths behind ``results``, with the shocks and controls for denoising.
         """
         runs, state = self.ledger.runs, self.ledger.denoising
         paths = Paths.empty() if paths is None else paths
         is_late = runs.round[paths.run] <= len(self.rounds)
         waiting = state.waiting.without(results.run)
-        if waiting.is_like(paths):
+        if waiting.has_same_columns(paths):
             waiting = waiting.extended(paths.take(~is_late))
         corrected = runs.take(results.run[runs.is_told[results.run]])
         is_correction = len(corrected) > 0 or not results.n_inner.all()
@@ -122,7 +131,7 @@ class Engine:
             denoising=replace(state, waiting=waiting, past=state.past.without(results.run)),
             n_corrections=self.ledger.n_corrections + is_correction,
         )
-        if not ledger.runs.is_holding_up_round.any():
+        if not ledger.runs.is_pending_in_round.any():
             _require_something_to_fit(ledger)
         ledger = with_runs_denoised(ledger, paths.take(is_late))
         if corrected.take(corrected.round <= len(self.rounds)).n_valued:
@@ -134,33 +143,33 @@ class Engine:
         self.ledger = ledger
 
     def add(self, added: Added) -> None:
-        """Enter valuations that were not asked for."""
+        """Record valuations that the study did not ask for."""
         self.ledger = replace(self.ledger, added=self.ledger.added.extended(added))
 
     def close_round_if_complete(self) -> None:
-        """Refit, check the baseline against the round's results, and note the figure."""
+        """If no result is missing, refit the proxy, test the baseline and record the round."""
         ledger = self.ledger
-        if not self.is_open or ledger.runs.is_holding_up_round.any():
+        if not self.is_open or ledger.runs.is_pending_in_round.any():
             return
         _require_something_to_fit(ledger)
         if len(ledger.denoising.waiting):
             self.ledger = ledger = with_round_denoised(ledger)
             self._cached_fit = None
         if ledger.repeats_old_runs:
-            self.ledger = ledger = outdated(ledger, self.fit())
+            self.ledger = ledger = mark_if_outdated(ledger, self.fit())
             if not ledger.repeats_old_runs:
                 self._cached_fit = None
         fit, check = self.fit(), Check()
         if self.baseline:
             check = check_round(self.baseline.proxy, fit, len(self.rounds) + 1)
         factor = widening([*(Check(each.bias, each.surprise) for each in self.rounds), check])
-        if ledger.repeats_old_runs:  # Repeats cannot test the error that they inherit.
+        if ledger.repeats_old_runs:  # Repeats cannot test the error of the old proxy.
             factor = max(factor, ledger.origin.widening)
         self.rounds.append(Round(fit.posterior().figure, fit.posterior().error, *check, factor))
         self.baseline = Baseline(fit.proxy, ledger.n_valued)
 
     def refit_baseline(self, n_valued: int) -> None:
-        """Fit the baseline again, where a file could not hold its proxy."""
+        """Fit the baseline again, after loading a file that could not store its proxy."""
         runs, added = self.ledger.runs, self.ledger.added
         closed = runs.take((runs.round <= len(self.rounds)) & runs.enters_fit)
         added = added.take(np.arange(len(added)) < n_valued - closed.n_valued)
@@ -169,8 +178,9 @@ class Engine:
 
 
 def _replayed(ledger: Ledger, n_rounds: int) -> Engine:
-    """Close the finished rounds again, with the values as they are now."""
-    ledger = replace(ledger, denoising=Denoising())  # The open round's paths go on waiting.
+    """Close the finished rounds again, using the corrected values."""
+    # The paths of the open round must not be denoised until that round closes.
+    ledger = replace(ledger, denoising=Denoising())
     if ledger.inheritance is not None:
         ledger = replace(ledger, inheritance=replace(ledger.inheritance, is_outdated=False))
     replay, runs = Engine(ledger), ledger.runs
@@ -183,6 +193,7 @@ def _replayed(ledger: Ledger, n_rounds: int) -> Engine:
 def _require_something_to_fit(ledger: Ledger) -> None:
     if not ledger.n_valued:
         raise ValueError(
-            "That would withdraw every run of the first round, and leave nothing to fit. Nothing "
-            "was recorded. Value some of the runs, or give other valuations with add first."
+            "These results would withdraw every run of the first round, and leave nothing to fit. "
+            "Nothing was recorded. Value some of the runs, or first pass other valuations to "
+            "add()."
         )

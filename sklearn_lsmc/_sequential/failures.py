@@ -6,10 +6,11 @@ from ..measures import RiskMeasure
 from .ledger import Ledger
 from .posterior import Posterior
 
-#: A few failures in the tail are bridged by their neighbours. A larger share is a hole in it.
+#: The proxy can interpolate across failed scenarios if they make up at most this share of the tail.
 TOLERATED_SHARE = 0.05
-#: A scenario may be in the tail if it is within this many of its errors of the tail's start.
-_REACH = 2.0
+#: A scenario counts as part of the tail if it is within this many standard errors of it, because
+#: the value of a failed scenario is only a prediction.
+_TAIL_MARGIN = 2.0
 
 
 def failed_share(ledger: Ledger, posterior: Posterior, measure: RiskMeasure) -> float:
@@ -21,6 +22,6 @@ def failed_share(ledger: Ledger, posterior: Posterior, measure: RiskMeasure) -> 
     tried = np.union1d(failed, runs.scenario[runs.is_told & (runs.scenario >= 0)])
     start = measure.tail_start(posterior.values, ledger.weights)
     beyond = measure.sign * (posterior.values[tried] - start)
-    tail = tried[beyond + _REACH * posterior.errors[tried] >= 0]
+    tail = tried[beyond + _TAIL_MARGIN * posterior.errors[tried] >= 0]
     mass = ledger.masses[tail].sum()
     return float(ledger.masses[np.intersect1d(tail, failed)].sum() / mass) if mass else 0.0

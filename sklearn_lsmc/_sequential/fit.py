@@ -1,4 +1,4 @@
-"""What is believed about every scenario, given a ledger."""
+"""The estimated value of every scenario, given the valuations in a ledger."""
 
 from functools import cached_property
 from typing import Any
@@ -25,7 +25,7 @@ class Fit:
 
     @classmethod
     def of(cls, ledger: Ledger, previous_proxy: Any = None) -> "Fit":
-        """Fit every valuation. The previous proxy is only a warm start."""
+        """Fit a proxy to every valuation, with ``previous_proxy`` as a warm start."""
         seed = int(ledger.stream(Stream.FITS, ledger.n_valued).integers(2**31))
         with single_thread():
             if ledger.inheritance is not None:
@@ -39,7 +39,10 @@ class Fit:
         return self._compute(measure)
 
     def relevance_at(self, X: Array) -> Array:
-        """Return how much values at ``X`` bear on the figure, as scenarios of equal value do."""
+        """Return the relevance of each row of ``X`` to the figure.
+
+        It is interpolated from the real-world scenarios that have a similar predicted value.
+        """
         ledger, posterior = self.ledger, self.posterior()
         order = np.argsort(posterior.values)
         shares = relevance(ledger.measure, posterior, ledger.weights)[order]
@@ -47,7 +50,7 @@ class Fit:
 
     @cached_property
     def lines(self) -> list["Fit"]:
-        """The fit to each line of business. No round needs them, so they are made on demand."""
+        """The fit to each line of business, made on first use because the rounds need none."""
         return [Fit.of(ledger_of_line(self.ledger, j)) for j in range(len(self.ledger.lines))]
 
     @cached_property

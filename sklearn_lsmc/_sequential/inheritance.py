@@ -1,7 +1,8 @@
 """What a study that was rolled forward keeps from earlier quarters.
 
-Every quarter goes back to the last full study, its *origin*, and repeats some of its runs. Errors
-therefore do not pile up from one quarter to the next, and neither does what has to be stored.
+The last full study is called the *origin*. Every later quarter repeats some of the origin's runs,
+and not those of the quarter before it. Errors therefore do not accumulate from one quarter to the
+next, and the stored data does not grow.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from .tables import Table
 
 @dataclass(frozen=True, eq=False)
 class OldRuns(Table):
-    """The origin's runs. ``values`` has a column for the total, and then one for each line."""
+    """The origin's runs. ``values`` has one column for the total, and then one per line."""
 
     X: Array
     round: Array
@@ -27,39 +28,44 @@ class Origin:
     """The last full study."""
 
     runs: OldRuns
-    #: Each run's id as the origin knew it, if there are ids.
+    #: The id of each run's scenario in the origin, if there are ids.
     ids: Array | None
     #: The proxies of the total and of each line.
     proxies: tuple[Any, ...]
     #: The lowest and the highest value of each factor among its scenarios, as two rows.
     bounds: Array
-    #: How far its figure lay from that of its proxy alone, as its own valuations corrected that.
+    #: Its figure minus the figure of its proxy alone. The two differ because each scenario's own
+    #: valuations correct the proxy.
     offset: float
-    #: Its figure's error before widening, the factor on it, and the part that runs shared.
+    #: The standard error of its figure before widening, the widening factor, and the error that its
+    #: runs had in common.
     error: float
     widening: float
     shared_error: float
-    #: The factor by which denoising raised the worth of its paths.
+    #: The factor by which denoising raised its effective number of paths.
     gain: float
     is_exact: bool
-    #: Seeds the posterior draws of every later quarter, so that they can be compared one by one.
+    #: The seed of the posterior draws in every later quarter. Sharing it pairs the quarters' draws,
+    #: so that their common error cancels in a difference.
     entropy: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Previous:
-    """The previous quarter, and its portfolio in this quarter's scenarios."""
+    """The previous quarter's results, and its portfolio's values in this quarter's scenarios."""
 
-    #: The capital as it was signed, and the effect of the new scenarios, with standard errors.
+    #: The capital that the previous study reported, and the effect of the new scenarios on it. Each
+    #: is a value and its standard error.
     capital: tuple[float, float]
     scenario_effect: tuple[float, float]
     #: The value in each new scenario, and the figure of each posterior draw.
     values: Array
     figure_draws: Array
-    #: For the total and each line: the base value, its standard error, and 1 if it was given or
-    #: came from runs.
+    #: One row for the total and one per line. The columns are the base value, its standard error,
+    #: and a flag that is 0 if the value is only the proxy's prediction.
     base_values: Array
-    #: For the total and each line: the proxy's value in the base scenario, and then its draws.
+    #: One row for the total and one per line. Each holds the proxy's value in the base scenario,
+    #: followed by its posterior draws.
     base_draws: Array
 
 
@@ -74,7 +80,7 @@ class Inheritance:
     is_outdated: bool = False
 
     def of_line(self, line: int) -> "Inheritance":
-        """Return the same with the values of the line at this position in place of the total's."""
+        """Return a copy in which the line at this position takes the place of the total."""
         origin, previous, own = self.origin, self.previous, slice(line + 1, line + 2)
         runs = replace(origin.runs, values=origin.runs.values[:, own])
         return replace(

@@ -1,4 +1,4 @@
-"""The facts of a study: its settings, its scenarios, its runs and their results."""
+"""The record of a study: its settings, its scenarios, its runs and their results."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -33,11 +33,11 @@ class Stream(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Denoising:
-    """The columns of shocks and controls in the results, and what is kept of them.
+    """The names of the shocks and controls in the results, and the state of denoising.
 
     ``waiting`` holds the paths of the open round's finished runs, which are denoised together when
-    the round closes. After that only ``past``, a selection of them, and the ``network`` are kept,
-    for the next round to learn from.
+    the round closes. After that, only a selection of them (``past``) and the fitted ``network`` are
+    kept, to help with denoising the next round.
     """
 
     shock_names: tuple[str, ...] = ()
@@ -54,15 +54,15 @@ class Denoising:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ledger:
-    """Everything that the user chose, and that the model was asked and has answered.
+    """The user's settings, the runs that were requested, and the model's results.
 
-    A ledger never changes. Each step makes a new one, so a step that fails leaves no trace.
+    A ledger is immutable. Each step makes a new one, so a step that fails changes nothing.
     """
 
     scenarios: Array
     names: list[str] | None = None
     weights: Array | None = None
-    #: The user's name for the scenarios' ids, and the ids. The base scenario's comes last.
+    #: The name of the id column, and the scenarios' ids. The id of any base scenario comes last.
     id_column: str | None = None
     ids: Array | None = None
     base: Array | None = None
@@ -103,7 +103,7 @@ class Ledger:
 
     @property
     def masses(self) -> Array:
-        """Each scenario's weight."""
+        """Each scenario's weight, which is one if the user gave no weights."""
         return np.ones(len(self.scenarios)) if self.weights is None else self.weights
 
     @property
@@ -122,11 +122,11 @@ class Ledger:
         assert self.ids is not None
         if self.inheritance is None or self.inheritance.ids is None:
             return self.ids[scenarios]
-        # Counted from the end, the old runs' ids come before the base scenario's.
+        # Negative positions count from the end: -1 is the base scenario, and the old runs follow.
         return np.concatenate([self.ids, self.inheritance.ids[::-1], self.ids[-1:]])[scenarios]
 
     def factors(self, scenarios: Array, column: int | slice = slice(None)) -> Array:
-        """Return the factors of the scenarios at these positions, or of the base or old runs."""
+        """Return the factors at these positions. Negative ones are the base and the old runs."""
         factors = self.scenarios[scenarios.clip(min=0), column]
         if (is_old := scenarios < BASE_SCENARIO).any():
             factors[is_old] = self.origin.runs.X[scenarios_of_repeats(scenarios[is_old]), column]
@@ -143,11 +143,11 @@ class Ledger:
         return np.random.SeedSequence(self.entropy, spawn_key=key)
 
     def draws_stream(self, *key: int) -> np.random.Generator:
-        """Return the random numbers of posterior draws. Quarters with one origin share them."""
+        """Return the generator for posterior draws. Quarters with the same origin share it."""
         if self.inheritance is None:
             return self.stream(*key)
         return stream(np.random.SeedSequence(self.origin.entropy), key[0])
 
     def stream(self, *key: int) -> np.random.Generator:
-        """Return the random numbers for one step. They are the same whenever it is repeated."""
+        """Return the generator for one step, which gives the same numbers on every call."""
         return stream(self.seed(), *key)

@@ -1,4 +1,4 @@
-"""Seeing one line of business as a study of its own, with the runs that the total asked for."""
+"""Treating one line of business as a study of its own, on the runs chosen for the total."""
 
 from dataclasses import replace
 
@@ -10,10 +10,10 @@ from .regression import added_paths
 
 
 def ledger_of_line(ledger: Ledger, line: int) -> Ledger:
-    """Return the ledger with the values of the line at this position in place of the total's."""
+    """Return a ledger in which the line at this position takes the place of the total."""
 
     def of_line(outputs: dict[str, Array]) -> dict[str, Array]:
-        # A stated error is the total's, and says nothing about a line unless it is zero.
+        # The model's standard error is for the total. It applies to a line only if it is zero.
         errors = np.where(outputs["std_error"] == 0, 0.0, np.nan)
         lines = outputs["lines"]
         return outputs | {"value": lines[:, line], "std_error": errors, "lines": lines[:, :0]}

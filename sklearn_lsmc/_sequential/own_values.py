@@ -1,4 +1,4 @@
-"""Letting a scenario's own valuations correct the proxy, as far as they stand above their noise."""
+"""Correcting the proxy with each scenario's own valuations, as far as their noise allows."""
 
 import math
 from dataclasses import dataclass
@@ -9,62 +9,74 @@ from .._utils.typing import Array
 from .tables import Pooled, Runs
 from .twins import is_exact
 
+#: With fewer valued scenarios than this, the proxy's misfit cannot be separated from the noise.
 _FEWEST_ROWS = 8
-#: An exact value that this many scenarios share is a plateau.
-_PLATEAU = 20
+#: If this many scenarios have the same exact value, the value function is taken to be flat there,
+#: as it is at a floor or a cap.
+_PLATEAU_SIZE = 20
+#: Any scenario that is predicted within this many standard errors of such a plateau gets its value.
+_PLATEAU_MARGIN = 3
+#: The variance of the misfit is reduced by this many of its standard errors, so that noise alone
+#: rarely leads to a correction.
+_SIGNIFICANT = 2
 
 
 @dataclass(frozen=True, eq=False)
-class OwnValues:
-    """A scenario's value is the proxy's plus a part of its own, of deviation ``scatter``.
+class ScenarioCorrections:
+    """A model in which each scenario's value is the proxy's plus an independent error term.
 
-    ``trust`` is the share of the way from the proxy to the scenario's pooled valuation.
+    ``deviation`` is the standard deviation of that term. ``valued`` is the pooled value of each
+    scenario's runs, and ``credibility`` is the weight that it gets against the proxy's value.
     """
 
     valued: Array
-    trust: Array
-    scatter: float
+    credibility: Array
+    deviation: float
 
     @classmethod
-    def of(cls, runs: Runs, near: Array, predicted: Array, errors: Array) -> "OwnValues":
-        """Weigh the runs in the scenarios ``near``, sorted, against the proxy's values there."""
+    def of(cls, runs: Runs, near: Array, predicted: Array, errors: Array) -> "ScenarioCorrections":
+        """Weigh the runs against the proxy in the scenarios at the sorted positions ``near``."""
         pooled = Pooled.of(runs)
         pooled = pooled.take(np.isin(pooled.scenario, near))
         places = np.searchsorted(near, pooled.scenario)
-        valued, trust = np.zeros((2, len(near)))
+        valued, credibility = np.zeros((2, len(near)))
         if is_exact(runs):
             for level in _plateaus(pooled.value):
-                on_it = np.abs(predicted - level) <= 3 * errors
-                valued[on_it], trust[on_it] = level, 1.0
-            valued[places], trust[places] = pooled.value, 1.0
-            # Without noise, what the proxy misses in valued scenarios it misses in the others too.
+                is_on_plateau = np.abs(predicted - level) <= _PLATEAU_MARGIN * errors
+                valued[is_on_plateau], credibility[is_on_plateau] = level, 1.0
+            valued[places], credibility[places] = pooled.value, 1.0
+            # Without noise, the residuals also measure the proxy's misfit in the other scenarios.
             misses = pooled.value - predicted[places]
-            return cls(valued, trust, math.sqrt(np.mean(misses**2)) if len(misses) else 0.0)
+            return cls(valued, credibility, math.sqrt(np.mean(misses**2)) if len(misses) else 0.0)
         own_variance, path_variance = _split_residuals(pooled, predicted[places], errors[places])
         if own_variance > 0:
             valued[places] = pooled.value
-            trust[places] = own_variance / (own_variance + path_variance / pooled.paths)
-        return cls(valued, trust, math.sqrt(own_variance))
+            credibility[places] = own_variance / (own_variance + path_variance / pooled.paths)
+        return cls(valued, credibility, math.sqrt(own_variance))
 
     def mean(self, predicted: Array) -> Array:
         """Return the corrected values."""
-        return (1 - self.trust) * predicted + self.trust * self.valued
+        return (1 - self.credibility) * predicted + self.credibility * self.valued
 
     def draw(self, drawn: Array, rng: np.random.Generator) -> Array:
-        """Return a draw of the proxy, corrected, with a draw of what is left of the own parts."""
-        if not self.scatter:
+        """Correct a posterior draw of the proxy, and add a draw of the remaining error terms."""
+        if not self.deviation:
             return self.mean(drawn)
-        left = self.scatter * np.sqrt(1 - self.trust)
-        return self.mean(drawn) + left * rng.standard_normal(len(drawn))
+        remaining = self.deviation * np.sqrt(1 - self.credibility)
+        return self.mean(drawn) + remaining * rng.standard_normal(len(drawn))
 
 
 def _plateaus(values: Array) -> Array:
     levels, counts = np.unique(values, return_counts=True)
-    return levels[counts >= _PLATEAU]
+    return levels[counts >= _PLATEAU_SIZE]
 
 
 def _split_residuals(pooled: Pooled, predicted: Array, errors: Array) -> tuple[float, float]:
-    """Return the variance that noise and the proxy's error clearly leave, and that of a path."""
+    """Return the variance of the scenarios' error terms, and the variance of one path.
+
+    The first is the part of the residuals' variance that is clearly explained neither by noise nor
+    by the proxy's standard error.
+    """
     known = ~np.isnan(pooled.path_variance)
     if known.sum() < _FEWEST_ROWS:
         return 0.0, 0.0
@@ -73,4 +85,4 @@ def _split_residuals(pooled: Pooled, predicted: Array, errors: Array) -> tuple[f
     shares = paths / paths.sum()
     mean = shares @ excess
     std_error = np.linalg.norm(shares * (excess - mean))
-    return max(float(mean - 2 * std_error), 0.0), float(shares @ path_variances)
+    return max(float(mean - _SIGNIFICANT * std_error), 0.0), float(shares @ path_variances)

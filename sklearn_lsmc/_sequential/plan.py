@@ -1,4 +1,4 @@
-"""The next request: which scenarios it has, and with which seeds."""
+"""Choosing the scenarios and the seeds of the next request."""
 
 from dataclasses import replace
 
@@ -15,20 +15,26 @@ from .sizes import shape_of_round
 from .tables import BASE_SCENARIO, VALIDATION_ROUND, Runs
 from .twins import is_exact, is_stated_exact
 
-#: Up to this many rows of a round repeat another row, to show whether the seeds matter.
+#: Up to this many rows of a round are twins of another row, to show whether the seeds matter. A few
+#: pairs are enough for that, and more would take rows from other scenarios.
 _TWINS = 8
-#: While a model only seems to be exact, one in this many rows is a twin, which costs little.
+#: If a model seems exact but has not said so, one in this many rows is a twin. This keeps testing
+#: the model at little cost.
 _ROWS_PER_TWIN = 16
-#: The base value's share of the rows. Its noise counts in the capital as the figure's does, but
-#: the figure has the tail to find as well.
+#: The share of the rows that value the base scenario. Its noise affects the capital as much as the
+#: figure's does, but the figure needs more rows because the tail also has to be located.
 _BASE_SHARE = 0.25
-#: A first round of this many runs hits any region that could fill a tail often enough for the fit
-#: to see it. After a smaller one, this share of a round follows up on isolated large losses.
+#: A first round with this many runs samples any region that could fill the tail often enough for
+#: the fit to detect it. After a smaller first round, this share of each round follows up on
+#: isolated large losses.
 _THOROUGH_SEARCH, _FOLLOW_UP_SHARE = 600, 0.25
-#: The factor on the chance of a scenario that should be picked only if there is no other.
-_AVOIDED = 1e-9
-#: Seeds fit a signed 32-bit integer.
+#: A probability is multiplied by this if its scenario should be picked only as a last resort.
+_AVOIDANCE_FACTOR = 1e-9
+#: Seeds are below this bound, so that they fit in a signed 32-bit integer.
 _SEED_RANGE = 2**31 - 1
+#: In a small round, at most one in this many rows is a twin, so that most rows are distinct. The
+#: same limit applies to the base runs of a first round.
+_FEWEST_ROWS_PER_TWIN = 8
 
 
 def plan_round(
@@ -44,22 +50,24 @@ def plan_round(
     n_rows, n_inner = shape_of_round(ledger, number, ledger.budget - ledger.spent, sobol)
     has_noise = not is_exact(ledger.runs)
     n_base = min(_rows_for_base(ledger, number, n_rows, has_noise), n_rows // 2)
-    n_twins = min(_TWINS, n_rows // 8)
-    if not has_noise:  # Twins can agree by chance if few paths pay, so more of them test that.
+    n_twins = min(_TWINS, n_rows // _FEWEST_ROWS_PER_TWIN)
+    if not has_noise:  # If few paths pay, twins can agree by chance, so keep testing them.
         n_twins = 0 if is_stated_exact(ledger.runs) else max(n_twins, n_rows // _ROWS_PER_TWIN)
     n_picks = n_rows - n_base - n_twins
     with single_thread():
         if number == 1 or fit is None:
-            chances, order = _first_chances(ledger, fit.posterior().values if fit else hint)
+            probabilities, order = _first_probabilities(
+                ledger, fit.posterior().values if fit else hint
+            )
         else:
-            chances, order = _later_chances(ledger, fit, widening)
-    chances[ledger.runs.failed_scenarios()] *= _AVOIDED
-    chances[ledger.runs.scenario[ledger.runs.is_validation]] *= _AVOIDED
+            probabilities, order = _later_probabilities(ledger, fit, widening)
+    probabilities[ledger.runs.failed_scenarios()] *= _AVOIDANCE_FACTOR
+    probabilities[ledger.runs.scenario[ledger.runs.is_validation]] *= _AVOIDANCE_FACTOR
     if not has_noise:  # A second run of a scenario would say nothing new.
-        chances[ledger.runs.told().scenario] *= _AVOIDED
-        chances = allocation.without_repeats(chances, n_picks)
+        probabilities[ledger.runs.told().scenario] *= _AVOIDANCE_FACTOR
+        probabilities = allocation.capped_probabilities(probabilities, n_picks)
     rng = ledger.stream(Stream.PICKS, number)
-    picks = order.repeat(systematic_counts(chances[order], n_picks, rng))
+    picks = order.repeat(systematic_counts(probabilities[order], n_picks, rng))
     picks = np.sort(np.append(picks, rng.choice(picks, n_twins, replace=False)))
     return new_runs(ledger, number, np.append(picks, np.full(n_base, BASE_SCENARIO)), n_inner)
 
@@ -82,8 +90,8 @@ def plan_validation(ledger: Ledger, fit: Fit, n: int, n_inner: int, n_repeats: i
     def spread_over(scenarios: Array, n_picks: int) -> Array:
         if not n_picks:
             return scenarios[:0]
-        chances = allocation.without_repeats(ledger.masses[scenarios], n_picks)
-        return scenarios.repeat(systematic_counts(chances, n_picks, rng))
+        probabilities = allocation.capped_probabilities(ledger.masses[scenarios], n_picks)
+        return scenarios.repeat(systematic_counts(probabilities, n_picks, rng))
 
     n_near = -(-n // 2)
     beyond = measure.sign * (values[unseen] - measure.tail_start(values, ledger.weights))
@@ -104,7 +112,7 @@ def _rows_for_base(ledger: Ledger, number: int, n_rows: int, has_noise: bool) ->
     if not has_noise:
         return 0 if (runs.is_base & runs.is_told).any() else 2
     if number == 1 < ledger.n_rounds:  # The model may turn out to be exact, so a few will do.
-        return max(min(_TWINS, n_rows // 8), 2)
+        return max(min(_TWINS, n_rows // _FEWEST_ROWS_PER_TWIN), 2)
     return round(_BASE_SHARE * n_rows)
 
 
@@ -116,10 +124,11 @@ def new_runs(ledger: Ledger, number: int, scenarios: Array, n_inner: int) -> Run
 
 
 def _seeds(ledger: Ledger, X: Array) -> Array:
-    """Return a new seed for each row, which depends on its factors.
+    """Return a new seed for each row, which depends on the row's factors.
 
-    Results that echo their seeds then cannot be taken for those of other scenarios. Single
-    precision keeps the seeds the same when the scenarios are parsed a little differently.
+    Results that include their seeds then cannot be mistaken for those of other scenarios. The
+    factors are rounded to single precision, so that small differences in parsing a file do not
+    change the seeds.
     """
     start, stride, *multipliers = ledger.stream(Stream.SEEDS).integers(
         1, _SEED_RANGE, 2 + X.shape[1]
@@ -138,24 +147,26 @@ def _seeds(ledger: Ledger, X: Array) -> Array:
     return seeds
 
 
-def _first_chances(ledger: Ledger, hint: Array | None) -> tuple[Array, Array]:
-    """Return each scenario's chance, and the order along which picks are spread evenly."""
-    chances = allocation.first_chances(ledger.scenarios, ledger.masses)
+def _first_probabilities(ledger: Ledger, hint: Array | None) -> tuple[Array, Array]:
+    """Return each scenario's probability, and the order for systematic sampling."""
+    probabilities = allocation.first_probabilities(ledger.scenarios, ledger.masses)
     if hint is None:
-        return chances, np.argsort(chances, kind="stable")
+        return probabilities, np.argsort(probabilities, kind="stable")
     start = ledger.measure.tail_start(hint, ledger.weights)
-    chances += allocation.ranked_chances(ledger.measure, hint, start, ledger.masses)
-    return chances, np.argsort(hint, kind="stable")
+    probabilities += allocation.ranked_probabilities(ledger.measure, hint, start, ledger.masses)
+    return probabilities, np.argsort(hint, kind="stable")
 
 
-def _later_chances(ledger: Ledger, fit: Fit, widening: float) -> tuple[Array, Array]:
-    """Return the same for a round that has a fit to go by, whose errors are to be widened."""
+def _later_probabilities(ledger: Ledger, fit: Fit, widening: float) -> tuple[Array, Array]:
+    """Return the probabilities and the order for a round that is guided by a fit."""
     measure, scenarios, weights = ledger.measure, ledger.scenarios, ledger.weights
     posterior = replace(fit.posterior(), errors=widening * fit.posterior().errors)
-    chances = allocation.later_chances(measure, posterior, weights, scenarios.shape[1])
+    probabilities = allocation.later_probabilities(measure, posterior, weights, scenarios.shape[1])
     told = ledger.runs.told()
     if 0 < np.sum(told.round == 1) < _THOROUGH_SEARCH and not posterior.is_exact:
-        near = allocation.following_up(measure, posterior.values, told, scenarios, weights)
+        near = allocation.follow_up_probabilities(
+            measure, posterior.values, told, scenarios, weights
+        )
         if near is not None:
-            chances = (1 - _FOLLOW_UP_SHARE) * chances + _FOLLOW_UP_SHARE * near
-    return chances, np.argsort(posterior.values, kind="stable")
+            probabilities = (1 - _FOLLOW_UP_SHARE) * probabilities + _FOLLOW_UP_SHARE * near
+    return probabilities, np.argsort(posterior.values, kind="stable")

@@ -1,4 +1,4 @@
-"""What a proxy and the valuations together say about the scenarios and the figure."""
+"""The posterior of the scenarios' values and of the figure, given a proxy and the valuations."""
 
 import math
 from dataclasses import dataclass
@@ -12,27 +12,38 @@ from .._utils.typing import Array
 from .._validation.learners import posterior_draws, quiet_values
 from ..measures import RiskMeasure
 from .ledger import Ledger
-from .own_values import OwnValues
+from .own_values import ScenarioCorrections
 from .twins import is_exact
 
-#: A few draws everywhere show which scenarios may be in the tail; only those get many.
+#: A few posterior draws in every scenario show which ones may be in the tail. To save time, only
+#: those get the many draws from which the figure's standard error is estimated.
 _FEW_DRAWS, _MANY_DRAWS = 12, 120
-_REACH = 5.0
+#: A scenario may be in the tail if it is within this many standard errors of it. The margin is wide
+#: because those errors are estimated from few draws.
+_TAIL_MARGIN = 5.0
+#: The scenarios are processed in blocks of this many rows, to limit the memory that is used.
 _BLOCK = 2**16
-#: After a few exact runs on many factors, nearly every scenario is within reach of the tail. To
-#: save time, only this many times the tail's own scenarios get many draws, but at least this many.
+#: After a few exact runs on many factors, nearly every scenario may be in the tail. To save time,
+#: the number that get many draws is limited to this multiple of the size of the tail, or to this
+#: number if it is larger.
 _TAILS_DRAWN, _FEWEST_DRAWN = 20, 2**14
+#: The start of the tail is uncertain too, so every value is first improved by this many standard
+#: errors to find the mildest start that is plausible.
+_START_MARGIN = 2
+#: However small the errors are, the worst scenarios get many draws: this multiple of the size of
+#: the tail, plus this number. The tail of a draw then lies among them.
+_TAILS_KEPT, _MORE_KEPT = 2, 50
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior(Midpoint):
-    """Each scenario's value and error, and the figure of those values and of each draw."""
+    """Each scenario's value and standard error, and the figure of the mean and of each draw."""
 
     values: Array
     errors: Array
     #: Whether one run reveals a scenario's value, as it does if the model has no noise.
     is_exact: bool = False
-    #: What the figure owes to errors that many runs have in common, which no fit can see.
+    #: The figure's standard error from noise that many runs share, which the residuals cannot show.
     shared_error: float = 0.0
 
     @property
@@ -53,18 +64,19 @@ def compute_posterior(
     exact = is_exact(ledger.runs)
     if exact:
         near = _likeliest_in_tail(measure, values, errors, weights, near)
-    own = OwnValues.of(ledger.runs, near, values[near], errors[near])
+    own = ScenarioCorrections.of(ledger.runs, near, values[near], errors[near])
 
-    # The other scenarios count only by their mass, so their most harmless one stands for them all.
+    # Only the total weight of the other scenarios matters, so they are merged into one scenario
+    # that has the best value.
     masses = ledger.masses
     lumped_masses = np.append(masses[near], np.delete(masses, near).sum())
-    harmless = measure.sign * np.min(measure.sign * values)
+    best_value = measure.sign * np.min(measure.sign * values)
 
     figures, squares = [], np.zeros(len(near))
     values[near] = own.mean(values[near])
     for draw in posterior_draws(proxy, ledger.named(scenarios[near]), _MANY_DRAWS, rng):
         drawn = own.draw(draw, rng)
-        figures.append(measure.figure(np.append(drawn, harmless), lumped_masses))
+        figures.append(measure.figure(np.append(drawn, best_value), lumped_masses))
         squares += (drawn - values[near]) ** 2
     errors[near] = np.sqrt(squares / _MANY_DRAWS)
     of_mean = measure.figure(values, weights)
@@ -82,7 +94,7 @@ def _shared_by_runs(ledger: Ledger, near: Array) -> float:
     if (is_near := np.isin(runs.scenario, near)).any():
         runs = runs.take(is_near)
     errors = np.nan_to_num(runs.denoised["shared_error"])
-    return float(np.average(errors, weights=runs.worth)) if errors.any() else 0.0
+    return float(np.average(errors, weights=runs.effective_paths)) if errors.any() else 0.0
 
 
 def _effect_of_shift(
@@ -93,7 +105,8 @@ def _effect_of_shift(
 
 
 def _values_and_errors(proxy: Any, X: Any, rng: np.random.Generator) -> tuple[Array, Array]:
-    if hasattr(proxy, "kernel_"):  # A Gaussian process's draws cost the cube of the rows.
+    # The cost of drawing from a Gaussian process grows with the cube of the number of rows.
+    if hasattr(proxy, "kernel_"):
         return proxy.predict(X, return_std=True)
     values = quiet_values(proxy, X)
     squares = sum((draw - values) ** 2 for draw in posterior_draws(proxy, X, _FEW_DRAWS, rng))
@@ -104,9 +117,11 @@ def _may_be_in_tail(
     measure: RiskMeasure, values: Array, errors: Array, weights: Array | None
 ) -> Array:
     losses = measure.sign * values
-    mildest_start = measure.sign * measure.tail_start(values - 2 * measure.sign * errors, weights)
-    near = losses + _REACH * errors >= mildest_start
-    n_worst = min(2 * int(np.sum(losses >= mildest_start)) + 50, len(values))
+    mildest_start = measure.sign * measure.tail_start(
+        values - _START_MARGIN * measure.sign * errors, weights
+    )
+    near = losses + _TAIL_MARGIN * errors >= mildest_start
+    n_worst = min(_TAILS_KEPT * int(np.sum(losses >= mildest_start)) + _MORE_KEPT, len(values))
     near[np.argpartition(-losses, n_worst - 1)[:n_worst]] = True
     return np.flatnonzero(near)
 
@@ -114,8 +129,9 @@ def _may_be_in_tail(
 def _likeliest_in_tail(
     measure: RiskMeasure, values: Array, errors: Array, weights: Array | None, near: Array
 ) -> Array:
-    """Return the scenarios of ``near`` that are the fewest errors short of the tail, in order."""
+    """Return the scenarios of ``near`` that are closest to the tail in standard errors, sorted."""
     short = measure.sign * (measure.tail_start(values, weights) - values[near])
     n_kept = max(_TAILS_DRAWN * int(np.sum(short <= 0)), _FEWEST_DRAWN)
-    angles = np.arctan2(short, errors[near])  # These rank as the ratios do, and allow zero errors.
+    # The angles have the same order as short / errors, and are defined where an error is zero.
+    angles = np.arctan2(short, errors[near])
     return np.sort(near[np.argsort(angles, kind="stable")[:n_kept]])

@@ -19,21 +19,26 @@ from .ledger import Ledger
 from .tables import Added, Pooled
 from .twins import is_exact
 
-#: A value with a stated error counts as at most this many paths.
+#: A value with a stated standard error counts as at most this many paths, so that an error of zero
+#: does not give it infinite weight.
 _MOST_PATHS = 1e5
-#: Stated errors belong to different groups if a gap of this factor lies between them, with this
-#: many on each side. Chance alone leaves such gaps only among the few smallest or largest.
-_GAP, _SMALLEST_GROUP = 2.0, 8
-#: Networks that were fitted to few rows may have switched off a factor that matters, and do not
-#: recover. Below this many rows they start afresh, if the rows times the factors keep that quick.
-_FEW_ROWS, _QUICK_FIT = 1_000, 10_000
-#: The fit sees this many bits of the values' range. A file that rounds away later digits then
-#: gives the same study.
+#: Sorted standard errors are split into groups wherever one is this many times the one before, with
+#: at least this many on each side. Chance alone leaves such gaps only among the few smallest or
+#: largest errors.
+_GAP_RATIO, _SMALLEST_GROUP = 2.0, 8
+#: A network that was fitted to few rows may have dropped a factor that matters, and a warm start
+#: does not bring it back. Below this many rows the proxy is therefore fitted from scratch, provided
+#: that rows times factors is below the second limit, which keeps the fit quick.
+_FEW_ROWS, _QUICK_FIT_CELLS = 1_000, 10_000
+#: The values are rounded to this many bits of their range before the fit. The study then gives the
+#: same results if the values pass through a file that drops their last digits.
 _BITS = 26
+#: A fit that only measures the noise has at most this many terms, which keeps it quick.
+_ROUGH_FIT_TERMS = 50
 
 
 class Valuations(NamedTuple):
-    """The rows of a regression, and the number of plain paths that each is worth."""
+    """The rows of a regression, and the effective number of paths behind each."""
 
     X: Array
     y: Array
@@ -43,8 +48,10 @@ class Valuations(NamedTuple):
 def valuations(ledger: Ledger) -> Valuations:
     """Return the added valuations, and then the results in the real-world scenarios."""
     told, pooled = ledger.runs.told(), Pooled.of(ledger.runs)
-    # Without weights, runs stay apart: they have about the same number of paths each.
-    valued, paths = (pooled, pooled.paths) if _takes_weights(ledger) else (told, told.worth)
+    # An estimator without sample weights gets one row per run, as runs have similar path counts.
+    valued, paths = (
+        (pooled, pooled.paths) if _takes_weights(ledger) else (told, told.effective_paths)
+    )
     return Valuations(
         np.vstack([ledger.added.X, ledger.scenarios[valued.scenario]]),
         np.concatenate([ledger.added.value, valued.value]),
@@ -53,12 +60,12 @@ def valuations(ledger: Ledger) -> Valuations:
 
 
 def fit_proxy(ledger: Ledger, rows: Valuations, earlier: Any, seed: int) -> Any:
-    """Fit the ledger's estimator, or else a Bayesian blend that continues from an earlier one."""
+    """Fit the user's estimator, or else a BayesianLSMCRegressor warm-started from ``earlier``."""
     X, y = ledger.named(rows.X), _rounded(rows.y)
     if ledger.estimator is not None:
         paths = rows.paths if _takes_weights(ledger) else None
         return fit_clone(seeded_clone(ledger.estimator, seed), "estimator", X, y, paths)[0]
-    starts_afresh = earlier is None or (len(y) < _FEW_ROWS and X.size < _QUICK_FIT)
+    starts_afresh = earlier is None or (len(y) < _FEW_ROWS and X.size < _QUICK_FIT_CELLS)
     proxy = BayesianLSMCRegressor() if starts_afresh else copy.deepcopy(earlier)
     proxy.set_params(warm_start=True, random_state=seed, exact=is_exact(ledger.runs))
     quiet_fit(proxy, "estimator", X, y, rows.paths)
@@ -80,10 +87,11 @@ def _rounded(values: Array) -> Array:
 
 
 def added_paths(ledger: Ledger) -> Array:
-    """Return what each added value is worth in paths.
+    """Return the effective number of paths of each added value.
 
-    A count of paths is used where there is one. Weights from sample errors would be biased, as a
-    skewed payoff's mean and error are high together.
+    The value's ``n_inner`` is used if it was given. Otherwise the standard errors are pooled first.
+    Weighting by individual sample errors would bias the fit, because the sample mean and the sample
+    error of a skewed payoff are correlated.
     """
     added, scenarios, told = ledger.added, ledger.scenarios, ledger.runs.told()
     paths = added.n_inner.astype(float)
@@ -94,23 +102,23 @@ def added_paths(ledger: Ledger) -> Array:
     variances = np.empty(len(errors))
     for batch in np.unique(batches):
         variances[batches == batch] = _pooled_variances(errors[batches == batch])
-    others = Added(scenarios[told.scenario], told.round, told.worth, told.outputs)
+    others = Added(scenarios[told.scenario], told.round, told.effective_paths, told.outputs)
     others = others.extended(added.take(~by_error))
-    of_a_path = _path_variance(others) if len(others) > 1 else variances.mean()
-    if of_a_path > 0:
-        paths[by_error] = of_a_path / np.maximum(variances, of_a_path / _MOST_PATHS)
+    path_variance = _path_variance(others) if len(others) > 1 else variances.mean()
+    if path_variance > 0:
+        paths[by_error] = path_variance / np.maximum(variances, path_variance / _MOST_PATHS)
     return paths
 
 
 def _pooled_variances(errors: Array) -> Array:
-    """Return the mean variance of each group of errors that are of about the same size.
+    """Return each error's variance, averaged over the errors of about the same size.
 
-    A zero among other errors shows that they come from few paths, so those form one group.
+    An error of zero suggests that the errors come from few paths, so they then all form one group.
     """
     groups = np.zeros(len(errors), int)
     if errors.all():
         order = np.argsort(errors)
-        starts = np.flatnonzero(errors[order][1:] > _GAP * errors[order][:-1]) + 1
+        starts = np.flatnonzero(errors[order][1:] > _GAP_RATIO * errors[order][:-1]) + 1
         for start in starts[
             (starts >= _SMALLEST_GROUP) & (starts <= len(errors) - _SMALLEST_GROUP)
         ]:
@@ -119,10 +127,11 @@ def _pooled_variances(errors: Array) -> Array:
 
 
 def _path_variance(valued: Added) -> float:
+    """Return the variance of one path, from the stated errors or else from a quick fit."""
     stated = valued.std_error**2 * valued.n_inner
     if not np.isnan(stated).all():
         return float(np.nanmean(stated))
-    rough = AdaptiveLSMCRegressor(criterion="bic", max_terms=50, variance_model=False)
+    rough = AdaptiveLSMCRegressor(criterion="bic", max_terms=_ROUGH_FIT_TERMS, variance_model=False)
     quiet_fit(rough, "estimator", valued.X, valued.value, valued.n_inner)
     residuals = valued.value - quiet_values(rough, valued.X)
     return float(np.mean(valued.n_inner * residuals**2))

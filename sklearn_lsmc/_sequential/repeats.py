@@ -1,4 +1,4 @@
-"""Learning what has changed from old runs that were repeated with their old seeds."""
+"""Estimating the change in a portfolio from old runs that were repeated with their old seeds."""
 
 import math
 from dataclasses import dataclass
@@ -16,26 +16,37 @@ from .ledger import Ledger, Stream
 from .regression import Valuations, fit_proxy, valuations
 from .tables import Runs
 
-#: Before any evidence, a slope is expected to lie about this far from one.
-_SLOPE_SPREAD = 0.5
-#: A model respects its seeds if this share of the old noise recurs, by this many standard errors.
-#: Where little noise can be seen, it does unless the opposite is as clear.
-_RECURRING, _SIGNIFICANT = 0.2, 2.0
-#: With this many rows for each factor, the slope's regression allows for linear changes.
+#: The slope of the new noise on the old has a prior mean of one and this standard deviation. The
+#: prior steadies a slope that is estimated from few repeats.
+_SLOPE_PRIOR_STD = 0.5
+#: A model is taken to respect its seeds if at least this share of the old noise recurs, with a
+#: margin of this many standard errors. It is also accepted if the slope is not below one by that
+#: margin, which covers the case of too little noise to tell.
+_RECURRING_SHARE, _SIGNIFICANT = 0.2, 2.0
+#: With this many rows per term, the regression for the slope also has a linear term in each factor,
+#: so that a change in the portfolio is not mistaken for noise.
 _ROWS_PER_FACTOR = 3
-#: A repeat counts as at most this many times its paths.
+#: A repeat counts as at most this many times its paths, so that its weight stays finite when the
+#: noise cancels exactly.
 _MOST_GAIN = 1e4
-#: Old runs that are carried over share the error of the fitted difference, which no fit can see.
-#: Their number is limited so that its variance is about this share of that of their mean.
+#: Old runs that are carried over all share the error of the fitted difference, which the residuals
+#: cannot show. Their number is limited so that the variance of this error is about this share of
+#: the variance of their mean.
 _CARRIED_SHARE = 0.1
+#: With fewer residual degrees of freedom than this, the slope's standard error is too unreliable.
+_FEWEST_SPARE_ROWS = 3
+#: When the old proxy is only a guide to the shape, its factor is kept between zero and this, so
+#: that a slope from few noisy runs cannot magnify it much.
+_STEEPEST_SLOPE = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Repeats:
-    """The repeats that have results, and how their noise compares with the old runs'.
+    """The repeats that have results, and how their noise compares with that of the old runs.
 
-    ``slope`` is the factor by which the old noise recurs. ``squares`` is one path's squared noise
-    in each run, and ``left`` is the same once the recurring part is taken out.
+    ``slope`` is the regression slope of the new noise on the old. ``squares`` is the squared noise
+    of each run, scaled to one path. ``remaining_squares`` is the same after ``slope`` times the old
+    noise has been subtracted.
     """
 
     runs: Runs
@@ -45,7 +56,7 @@ class Repeats:
     slope: float
     respects_seeds: bool
     squares: Array
-    left: Array
+    remaining_squares: Array
 
     @classmethod
     def of(cls, ledger: Ledger) -> "Repeats":
@@ -63,12 +74,12 @@ class Repeats:
         slope, error = _slope(new, noise, len(trend), scale=np.abs(roots.T * values).max())
         if origin.is_exact or np.array_equal(runs.value, values):
             slope, error = 1.0, 0.0
-        # Only the ratio to the new noise tells, as the portfolio may have shrunk.
+        # The portfolio may have shrunk, so the slope is judged against the size of the new noise.
         size = math.sqrt((new @ new) / (noise @ noise)) if noise.any() else 0.0
-        recurs = not error or abs(slope) - _SIGNIFICANT * error >= _RECURRING * min(size, 1.0)
+        recurs = not error or abs(slope) - _SIGNIFICANT * error >= _RECURRING_SHARE * min(size, 1.0)
         respects = recurs or slope + _SIGNIFICANT * error > 1
         if error:
-            slope = 1 + (slope - 1) * _SLOPE_SPREAD**2 / (_SLOPE_SPREAD**2 + error**2)
+            slope = 1 + (slope - 1) * _SLOPE_PRIOR_STD**2 / (_SLOPE_PRIOR_STD**2 + error**2)
         return cls(runs, old.X, values, fitted, slope, respects, new**2, (new - slope * noise) ** 2)
 
     @property
@@ -76,15 +87,17 @@ class Repeats:
         """The factor by which taking differences cuts the variance of the noise."""
         if not self.squares.any():
             return 1.0
-        return float(self.squares.sum() / max(self.left.sum(), self.squares.sum() / _MOST_GAIN))
+        return float(
+            self.squares.sum() / max(self.remaining_squares.sum(), self.squares.sum() / _MOST_GAIN)
+        )
 
     @property
     def differences(self) -> Array:
-        """The new values, less the slope times the old ones."""
+        """The new values minus the slope times the old values."""
         return self.runs.value - self.slope * self.old_values
 
     def without_old_noise(self) -> Array:
-        """Return the new values, less the noise that they share with the old ones."""
+        """Return the new values minus the noise that they share with the old ones."""
         return self.differences + self.slope * self.old_fitted
 
 
@@ -96,7 +109,7 @@ def _residuals(terms: Array, values: Array) -> Array:
 def _slope(y: Array, x: Array, n_terms: int, scale: float) -> tuple[float, float]:
     """Return the slope of ``y`` on ``x`` and its standard error, which is infinite without data."""
     n_spare = len(y) - n_terms - 1
-    if n_spare < 3 or np.abs(x).max() <= 1e-9 * scale:
+    if n_spare < _FEWEST_SPARE_ROWS or np.abs(x).max() <= 1e-9 * scale:
         return 1.0, math.inf
     slope = float(x @ y / (x @ x))
     return slope, float(np.linalg.norm(x * (y - slope * x)) / (x @ x)) * math.sqrt(len(y) / n_spare)
@@ -113,12 +126,12 @@ def fit_rolled(ledger: Ledger, earlier: RolledProxy | None, seed: int) -> Rolled
             of_others = quiet_values(origin.proxies[0], ledger.named(others.X))
         paths = np.append(repeats.gain * repeats.runs.n_inner, others.paths)
         y = np.append(repeats.differences, others.y - slope * of_others)
-    else:  # The old proxy only suggests a shape, and the new valuations decide the level.
-        best, carried = repeats.runs.at_best(), _carried_over(ledger, repeats, seed)
+    else:  # The old proxy is only a guide to the shape, and the new valuations set the level.
+        best, carried = repeats.runs.preferring_denoised(), _carried_over(ledger, repeats, seed)
         X, y = np.vstack([X, carried.X]), np.concatenate([best.value, others.y, carried.y])
-        paths = np.concatenate([best.worth, others.paths, carried.paths])
+        paths = np.concatenate([best.effective_paths, others.paths, carried.paths])
         fitted = quiet_values(origin.proxies[0], ledger.named(X))
-        slope = _resemblance(y, fitted, paths)
+        slope = _slope_on_old_proxy(y, fitted, paths)
         y -= slope * fitted
     difference = None
     if y.any():
@@ -129,9 +142,10 @@ def fit_rolled(ledger: Ledger, earlier: RolledProxy | None, seed: int) -> Rolled
 
 
 def _carried_over(ledger: Ledger, repeats: Repeats, seed: int) -> Valuations:
-    """Return what runs of the origin's first round would give today, if the repeats can tell.
+    """Return runs of the origin's first round, adjusted for the change that the repeats show.
 
-    Those runs were spread over all the scenarios, so they help to find a tail that has moved.
+    Those runs were spread over all the scenarios, so they help to find a tail that has moved. None
+    are returned if the model ignores its seeds or the origin was exact.
     """
     origin, paths = ledger.origin, repeats.runs.n_inner
     rows = np.setdiff1d(np.flatnonzero(origin.runs.round == 1), repeats.runs.old_rows)
@@ -157,8 +171,12 @@ def rolled_proxy(
         return proxy.with_difference(difference, ledger.named(known))
 
 
-def _resemblance(y: Array, fitted: Array, paths: Array) -> float:
+def _slope_on_old_proxy(y: Array, fitted: Array, paths: Array) -> float:
     """Return the slope of the new values on the old proxy's, between zero and two."""
     centred = fitted - np.average(fitted, weights=paths)
     squares = paths @ centred**2
-    return float(np.clip(paths @ (centred * y) / squares, 0, 2)) if np.ptp(fitted) else 0.0
+    return (
+        float(np.clip(paths @ (centred * y) / squares, 0, _STEEPEST_SLOPE))
+        if np.ptp(fitted)
+        else 0.0
+    )

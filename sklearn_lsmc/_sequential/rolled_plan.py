@@ -17,20 +17,28 @@ from .plan import new_runs
 from .repeats import Repeats
 from .tables import Runs, scenarios_of_repeats
 
-#: This share of a round repeats runs of the origin's first round, which were spread everywhere:
-#: more in the first round, which has to find any new tail, than in later ones.
+#: These shares of the first round and of later rounds repeat runs of the origin's first round,
+#: which were spread over all the scenarios. The first share is larger because that round has to
+#: find out whether the tail has moved.
 _SPREAD_SHARES = 0.5, 0.2
-#: New scenarios outside the origin's range get new runs if they are this share of all the
-#: scenarios or of the tail. Any two samples differ by less. They get at most this share of a round.
-_OUTSIDE, _MOST_NEW = 0.1, 0.5
-#: Runs inform the figure if their values are among this many times the tail's share of the worst.
+#: Scenarios outside the origin's range get new runs if they make up at least the first share of all
+#: the scenarios, or of the tail. Two samples from one distribution differ by less. New runs take at
+#: most the second share of a round, and if more than that share lies outside, the old runs are
+#: given up.
+_LEAST_OUTSIDE_SHARE, _MOST_NEW_SHARE = 0.1, 0.5
+#: An old run counts as near the figure if it lies in the worst scenarios, up to this many times the
+#: tail's share. Runs further away say little about the figure.
 _TAILS_NEAR = 3.0
-#: The noise near the figure is measured on this share of the repeats: those nearest to it.
-_NEAREST = 0.25
+#: The noise near the figure is measured on this share of the repeats, those with the worst values.
+#: The share is a compromise between having enough runs and staying close to the tail.
+_NEAREST_SHARE = 0.25
 
 
 def plan_repeats(ledger: Ledger, fit: Fit | None, number: int) -> Runs:
-    """Return a round of old runs, and of new ones outside their range. It is empty if none fit."""
+    """Return a round of repeats, plus new runs in scenarios outside the origin's range.
+
+    The result is empty if no old run can be repeated with the paths that are left.
+    """
     old, left = ledger.origin.runs, ledger.budget - ledger.spent
     n_rounds, n_factors = ledger.n_rounds - number + 1, old.X.shape[1]
     paths = left // (2 * n_rounds - 1 if number == 1 else n_rounds)
@@ -38,11 +46,11 @@ def plan_repeats(ledger: Ledger, fit: Fit | None, number: int) -> Runs:
     paths = min(max(paths, fewest * int(old.n_inner.max())), left)
     with single_thread():
         new = _runs_outside(ledger, fit, number, paths)
-        chances = _chances(ledger, fit if number > 1 else None)
-    chances[ledger.runs.take(ledger.runs.is_repeat).old_rows] = 0
-    # Each run's turn comes after a random wait, which is shorter the higher its chance.
-    rows = np.flatnonzero(chances)
-    waits = ledger.stream(Stream.REPEATS, number).exponential(size=len(rows)) / chances[rows]
+        probabilities = _repeat_probabilities(ledger, fit if number > 1 else None)
+    probabilities[ledger.runs.take(ledger.runs.is_repeat).old_rows] = 0
+    # Sorting by exponential waiting times gives a weighted sample without replacement.
+    rows = np.flatnonzero(probabilities)
+    waits = ledger.stream(Stream.REPEATS, number).exponential(size=len(rows)) / probabilities[rows]
     rows = rows[np.argsort(waits)][: ledger.max_scenarios - len(new)]
     rows = np.sort(rows[np.cumsum(old.n_inner[rows]) <= paths - new.n_inner.sum()])
     scenarios, rounds = scenarios_of_repeats(rows), np.full(len(rows), number)
@@ -50,14 +58,16 @@ def plan_repeats(ledger: Ledger, fit: Fit | None, number: int) -> Runs:
     return repeats.extended(new) if len(repeats) else repeats
 
 
-def _chances(ledger: Ledger, fit: Fit | None) -> Array:
-    """Return each old run's chance of being repeated."""
+def _repeat_probabilities(ledger: Ledger, fit: Fit | None) -> Array:
+    """Return each old run's probability of being repeated."""
     old = ledger.origin.runs
     is_spread = old.round == 1
     near = 1.0 * ~is_spread if fit is None else fit.relevance_at(old.X)
     share = _SPREAD_SHARES[fit is not None]
-    chances = share * is_spread / max(is_spread.sum(), 1) + (1 - share) * near / (near.sum() or 1)
-    return chances + 1e-9 / len(old)
+    probabilities = share * is_spread / max(is_spread.sum(), 1) + (1 - share) * near / (
+        near.sum() or 1
+    )
+    return probabilities + 1e-9 / len(old)
 
 
 def _values(ledger: Ledger, fit: Fit | None) -> Array:
@@ -66,7 +76,10 @@ def _values(ledger: Ledger, fit: Fit | None) -> Array:
 
 
 def _outside(ledger: Ledger, values: Array) -> tuple[Array, float]:
-    """Return the masses of the scenarios outside the origin's range, and how much they matter."""
+    """Return the weights of the scenarios outside the origin's range, and their share.
+
+    The share is that of all the scenarios or that of the tail, whichever is larger.
+    """
     low, high = ledger.origin.bounds
     masses = ledger.masses * ((ledger.scenarios < low) | (ledger.scenarios > high)).any(axis=1)
     tail = in_tail(ledger.measure, values, ledger.weights)
@@ -80,16 +93,18 @@ def _runs_outside(ledger: Ledger, fit: Fit | None, number: int, paths: int) -> R
     n_inner = int(np.quantile(ledger.origin.runs.n_inner, 0.5, method="lower"))
     if ledger.path_counts is not None:
         n_inner = sizes.allowed_count(ledger.path_counts, n_inner, most=n_inner)
-    n_rows = min(int(min(share, _MOST_NEW) * paths) // n_inner, ledger.max_scenarios // 2)
-    if share < _OUTSIDE or not n_rows:
+    n_rows = min(int(min(share, _MOST_NEW_SHARE) * paths) // n_inner, ledger.max_scenarios // 2)
+    if share < _LEAST_OUTSIDE_SHARE or not n_rows:
         return Runs.empty(len(ledger.lines))
     start = ledger.measure.tail_start(values, ledger.weights)
-    chances = (masses > 0) * allocation.ranked_chances(ledger.measure, values, start, ledger.masses)
-    counts = systematic_counts(chances, n_rows, ledger.stream(Stream.PICKS, number))
+    probabilities = (masses > 0) * allocation.ranked_probabilities(
+        ledger.measure, values, start, ledger.masses
+    )
+    counts = systematic_counts(probabilities, n_rows, ledger.stream(Stream.PICKS, number))
     return new_runs(ledger, number, np.arange(len(counts)).repeat(counts), n_inner)
 
 
-def outdated(ledger: Ledger, fit: Fit) -> Ledger:
+def mark_if_outdated(ledger: Ledger, fit: Fit) -> Ledger:
     """Return the ledger, marked as outdated if new runs would now do better than repeats."""
     assert ledger.inheritance is not None
     with single_thread():
@@ -99,10 +114,13 @@ def outdated(ledger: Ledger, fit: Fit) -> Ledger:
 
 
 def _are_new_runs_better(ledger: Ledger, fit: Fit, repeats: Repeats) -> bool:
-    """Compare the errors of plain means near the figure, with the paths that are left."""
+    """Return whether the remaining paths are better spent on new runs than on repeats.
+
+    Each choice is judged by the variance of a simple mean of its runs near the figure.
+    """
     measure, origin, values = ledger.measure, ledger.origin, fit.posterior().values
     left, masses = ledger.budget - ledger.spent, ledger.masses
-    if _outside(ledger, values)[1] > _MOST_NEW:
+    if _outside(ledger, values)[1] > _MOST_NEW_SHARE:
         return True
     if not len(repeats.runs) or left < ledger.spent / 2 or not repeats.squares.any():
         return False
@@ -111,7 +129,12 @@ def _are_new_runs_better(ledger: Ledger, fit: Fit, repeats: Repeats) -> bool:
     edge = np.quantile(measure.sign * values, level, weights=masses, method="inverted_cdf")
     losses = measure.sign * quiet_values(fit.proxy, ledger.named(origin.runs.X))
     n_old = origin.gain * origin.runs.n_inner[losses >= edge].sum()
-    nearest = np.argsort(-losses[repeats.runs.old_rows])[: math.ceil(_NEAREST * len(repeats.runs))]
-    noise, of_difference = repeats.squares[nearest].mean(), repeats.left[nearest].mean()
-    gain = repeats.runs.worth.sum() / repeats.runs.n_inner.sum()
+    nearest = np.argsort(-losses[repeats.runs.old_rows])[
+        : math.ceil(_NEAREST_SHARE * len(repeats.runs))
+    ]
+    noise, of_difference = (
+        repeats.squares[nearest].mean(),
+        repeats.remaining_squares[nearest].mean(),
+    )
+    gain = repeats.runs.effective_paths.sum() / repeats.runs.n_inner.sum()
     return bool(noise / (gain * left) < noise / max(n_old, 1) + of_difference / left)

@@ -11,17 +11,21 @@ from .._utils.typing import Array
 #: The outputs that every result has. A standard error that the model did not give is NaN, and
 #: ``lines`` has one column per line of business.
 OUTPUTS = "value", "std_error", "lines"
-#: What denoising gives for a run: its outputs, the factor by which the variance of its noise fell,
+#: The results of denoising a run: its outputs, the factor by which the variance of its noise fell,
 #: and the part of its error that other runs share. All are NaN if it was not denoised.
 DENOISED = *OUTPUTS, "gain", "shared_error"
-#: The number of the path in a row that holds the means of all the paths of a run.
+#: The path number that marks a row as holding the means over all the paths of a run.
 WHOLE_RUN = -(2**62)
-#: Validation runs belong to no round, and the base scenario is not one of the real-world ones.
+#: The round number of validation runs, which belong to no round, and the position of the base
+#: scenario, which is not among the real-world scenarios.
 VALIDATION_ROUND, BASE_SCENARIO = 0, -1
 
 
 def scenarios_of_repeats(old_rows: Array) -> Array:
-    """Return the scenario numbers of runs that repeat old ones, or the old rows given those."""
+    """Convert positions of old runs to the scenario numbers of their repeats, or back.
+
+    Repeats have the scenario numbers -2, -3 and so on. The function is its own inverse.
+    """
     return BASE_SCENARIO - 1 - old_rows
 
 
@@ -32,7 +36,7 @@ def _by_column(function: Callable[..., Array], *columns: Any) -> Any:
 
 
 class Table:
-    """Columns of one length. A field is an array, or a dict of arrays by name."""
+    """Columns of equal length. Each field is an array, or a dict of arrays by name."""
 
     def __len__(self) -> int:
         return len(next(iter(vars(self).values())))
@@ -72,7 +76,7 @@ class OutputTable(Table):
 def blank_outputs(
     n_rows: int, n_lines: int = 0, names: tuple[str, ...] = OUTPUTS
 ) -> dict[str, Array]:
-    """Return outputs that are not known yet."""
+    """Return outputs that are all NaN, for results that are not known yet."""
     return {
         name: np.full((n_rows, n_lines) if name == "lines" else n_rows, np.nan) for name in names
     }
@@ -89,7 +93,7 @@ def _filled(columns: Any, rows: Array, new: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Results(OutputTable):
-    """One row per result. ``run`` is the run's position, and no paths means it is withdrawn."""
+    """One row per result. ``run`` is the run's position, and an ``n_inner`` of 0 withdraws it."""
 
     run: Array
     n_inner: Array
@@ -113,13 +117,13 @@ class Paths(Table):
         none = np.empty(0, np.int64)
         return cls(none, none, np.empty(0), *np.empty((3, 0, 0)))
 
-    def is_like(self, other: "Paths") -> bool:
-        """Return whether the tables can be joined, as those of different models may not."""
+    def has_same_columns(self, other: "Paths") -> bool:
+        """Return whether the tables can be joined. Different models may have different shocks."""
         widths = [(each.shocks.shape[1], each.controls.shape[1]) for each in (self, other)]
         return not len(self) or not len(other) or widths[0] == widths[1]
 
     def extended(self, other: Self) -> Self:
-        """Return these rows, and then those of ``other``. An empty table has any columns."""
+        """Return these rows, and then those of ``other``. An empty table can join any other."""
         return super().extended(other) if len(self) and len(other) else self if len(self) else other
 
     def without(self, runs: Array) -> "Paths":
@@ -135,7 +139,8 @@ class Paths(Table):
         """Return a result for each run, whose rows must be next to each other."""
         is_first = np.diff(self.run, prepend=-1) != 0
         group, first = np.cumsum(is_first) - 1, self.value[is_first]
-        shifted = self.value - first[group]  # Equal paths then have an error of exactly zero.
+        # Subtracting each run's first value gives equal paths a standard error of exactly zero.
+        shifted = self.value - first[group]
         counts = np.bincount(group)
         shift = np.bincount(group, shifted) / counts
         squares = np.bincount(group, (shifted - shift[group]) ** 2)
@@ -182,8 +187,8 @@ class Runs(OutputTable):
         return ~np.isnan(self.denoised["gain"])
 
     @property
-    def worth(self) -> Array:
-        """The number of plain paths that would give each run as little noise."""
+    def effective_paths(self) -> Array:
+        """The number of paths that would give each run the same noise without denoising."""
         return self.n_inner * np.nan_to_num(self.denoised["gain"], nan=1.0)
 
     @property
@@ -232,26 +237,26 @@ class Runs(OutputTable):
         return int(np.sum(self.is_told & self.enters_fit))
 
     @property
-    def is_holding_up_round(self) -> Array:
+    def is_pending_in_round(self) -> Array:
         """Whether the open round is waiting for each run."""
         return self.is_pending & ~self.is_validation
 
     @property
-    def is_awaited_validation(self) -> Array:
+    def is_pending_validation(self) -> Array:
         """Whether each run is a validation run without a result."""
         return self.is_pending & self.is_validation
 
     def told(self) -> "Runs":
         """Return the runs for fitting that have their values, denoised where they could be."""
-        return self.take(self.is_told & self.is_fitting).at_best()
+        return self.take(self.is_told & self.is_fitting).preferring_denoised()
 
-    def at_best(self) -> "Runs":
-        """Return the table with any denoised outputs in place of the model's own."""
+    def preferring_denoised(self) -> "Runs":
+        """Return the table with the denoised outputs, where there are any, as its outputs."""
         denoised = self.take(self.is_denoised).denoised
         return replace(self, outputs=_filled(self.outputs, self.is_denoised, denoised))
 
     def failed_scenarios(self) -> Array:
-        """Return the real-world scenarios with a run that was withdrawn, and none with a value."""
+        """Return the real-world scenarios that have a withdrawn run and no run with a value."""
         withdrawn = self.scenario[(self.n_inner == 0) & (self.scenario >= 0)]
         return np.setdiff1d(withdrawn, self.scenario[self.is_told])
 
@@ -266,13 +271,13 @@ class Runs(OutputTable):
         )
 
     def with_denoised(self, rows: Array, columns: dict[str, Array]) -> "Runs":
-        """Return the table with what denoising gave for the runs at these positions."""
+        """Return the table with the results of denoising filled in at these positions."""
         return replace(self, denoised=_filled(self.denoised, rows, columns))
 
 
 @dataclass(frozen=True, eq=False)
 class Added(OutputTable):
-    """Valuations of any scenarios, which the user already had. Each ``batch`` came in one call."""
+    """Valuations that the user already had. ``batch`` numbers the calls to ``RiskStudy.add``."""
 
     X: Array
     batch: Array
@@ -288,9 +293,10 @@ class Added(OutputTable):
 
 @dataclass(frozen=True, eq=False)
 class Pooled(Table):
-    """One row per valued scenario. The variance of one path is NaN if its runs do not show it.
+    """The runs of each valued scenario, pooled into one row.
 
-    Denoised runs count as the plain paths that they are worth.
+    ``paths`` is the effective number of paths, which allows for denoising. ``path_variance`` is the
+    variance of one path, or NaN if it cannot be estimated from the scenario's runs.
     """
 
     scenario: Array
@@ -307,13 +313,14 @@ class Pooled(Table):
     def of_told(cls, runs: Runs) -> "Pooled":
         """Pool any runs that have their values."""
         scenarios, first, group = np.unique(runs.scenario, return_index=True, return_inverse=True)
-        worth = runs.worth
-        paths, n_runs = np.bincount(group, worth), np.bincount(group)
-        shifted = runs.value - runs.value[first][group]  # Equal values then pool exactly.
-        shift = np.bincount(group, worth * shifted) / paths
-        squares = np.bincount(group, worth * (shifted - shift[group]) ** 2)
-        # One path cannot show its own error, whatever the model reports for it.
+        effective_paths = runs.effective_paths
+        paths, n_runs = np.bincount(group, effective_paths), np.bincount(group)
+        # Subtracting each scenario's first value avoids any rounding error if its runs are equal.
+        shifted = runs.value - runs.value[first][group]
+        shift = np.bincount(group, effective_paths * shifted) / paths
+        squares = np.bincount(group, effective_paths * (shifted - shift[group]) ** 2)
+        # A standard error cannot be estimated from one path, whatever the model reports.
         errors = np.where(runs.n_inner > 1, runs.std_error, np.nan)
-        stated = np.bincount(group, worth * errors**2) / n_runs
+        stated = np.bincount(group, effective_paths * errors**2) / n_runs
         variances = np.where(n_runs > 1, squares / np.maximum(n_runs - 1, 1), stated)
         return cls(scenarios, runs.value[first] + shift, paths, variances)

@@ -1,17 +1,18 @@
-"""Whether the seeds matter, judged from twins: runs that differ in nothing but their seeds."""
+"""Judging whether a model has noise from twins, which are runs that differ only in their seeds."""
 
 import numpy as np
 
 from .._utils.typing import Array
 from .tables import Runs
 
-#: Equal twins are no coincidence in this many pairs whose value no other scenario has, or in this
-#: many pairs besides those with the commonest value.
+#: Twins can be equal by chance, as with a digital payoff. Chance is ruled out by the first number
+#: of pairs whose value no other scenario has, or by the second number of pairs that do not have the
+#: most common value.
 _FEWEST_PAIRS, _MANY_PAIRS = 3, 200
 
 
 def is_exact(runs: Runs) -> bool:
-    """Return whether seeds make no difference, by the model's own word or beyond coincidence."""
+    """Return whether the seeds make no difference, as the model states or the twins show."""
     told = runs.take(runs.is_told & ~runs.is_validation)
     values = _equal_twins(told)
     if values is None or (told.std_error > 0).any():
@@ -22,19 +23,19 @@ def is_exact(runs: Runs) -> bool:
 
 
 def is_stated_exact(runs: Runs) -> bool:
-    """Return whether the model says that it has no noise, and nothing contradicts it."""
-    return _claims_no_noise(_as_told(runs)) and is_exact(runs)
+    """Return whether the model reports standard errors of zero, and no twins contradict it."""
+    return _claims_no_noise(_raw_fitting_runs(runs)) and is_exact(runs)
 
 
 def may_share_paths(runs: Runs) -> bool:
-    """Return whether seeds make no difference to a model that has not said that it is exact."""
-    told = _as_told(runs)
+    """Return whether the seeds make no difference, although the model is not stated to be exact."""
+    told = _raw_fitting_runs(runs)
     values = _equal_twins(told)
     return values is not None and not _claims_no_noise(told) and _are_distinctive(values, told)
 
 
-def _as_told(runs: Runs) -> Runs:
-    """Return the runs for fitting with the model's own values, whether or not they are denoised."""
+def _raw_fitting_runs(runs: Runs) -> Runs:
+    """Return the fitting runs that have results, with their values before any denoising."""
     return runs.take(runs.is_told & runs.is_fitting)
 
 
@@ -51,7 +52,10 @@ def _claims_no_noise(told: Runs) -> bool:
 
 
 def _are_distinctive(twin_values: Array, told: Runs) -> bool:
-    """Leave out values that several scenarios have, as a digital payoff's twins often agree."""
+    """Return whether enough twins have a value that no other scenario has.
+
+    Values that several scenarios share do not count, as a digital payoff's twins often agree.
+    """
     _, first_runs = np.unique(told.scenario, return_index=True)
     values, counts = np.unique(told.value[first_runs], return_counts=True)
     return int(np.isin(values[counts == 1], twin_values).sum()) >= _FEWEST_PAIRS

@@ -9,8 +9,9 @@ from .._utils.typing import Array
 from ..denoising._crossfit import FEWEST_GROUPS
 from .tables import Paths, Runs
 
-#: A round keeps at most this many numbers of its paths, which take about 130 MB.
+#: The paths that a round keeps for denoising hold at most this many numbers, or about 130 MB.
 _MOST_CELLS = 2**24
+#: A placeholder for the argument ``seed``, which has no effect when each row has its own seed.
 _UNUSED = np.random.SeedSequence(0)
 
 
@@ -39,8 +40,8 @@ def simulate_paths(
     return Paths(runs.repeat(n_inner), path, flows.ravel(), shocks, shocks[:, :0], shocks[:, :0])
 
 
-def can_keep(n_paths: int, n_shocks: int) -> bool:
-    """Return whether the shocks of so many paths fit in memory."""
+def fits_in_memory(n_paths: int, n_shocks: int) -> bool:
+    """Return whether the shocks of this many paths fit in memory."""
     return _cells(n_paths, n_shocks) <= _MOST_CELLS
 
 
@@ -49,7 +50,7 @@ def _cells(n_paths: int, n_shocks: int) -> int:
 
 
 def runs_to_denoise(runs: Runs, number: int, n_shocks: int) -> Array:
-    """Return the runs of a round whose shocks are kept: all, unless they would fill the memory."""
+    """Return the runs of a round whose shocks are kept, which is all of them if memory allows."""
     in_round = np.flatnonzero(runs.round == number)
     n_cells = _cells(int(runs.n_inner[in_round].sum()), n_shocks)
     kept = in_round[:: n_cells // _MOST_CELLS + 1]

@@ -1,4 +1,4 @@
-"""Rounds of ask and tell toward one capital figure, with any cash-flow model."""
+"""Studies that estimate a capital figure by asking any cash-flow model for valuations in rounds."""
 
 from ._display import StudyDisplay
 from ._study import RiskStudy

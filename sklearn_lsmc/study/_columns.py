@@ -1,4 +1,4 @@
-"""Reading tables as models and spreadsheets write them, and saying why one cannot be read."""
+"""Reading the tables that models and spreadsheets write, and explaining what is wrong with them."""
 
 import re
 from collections.abc import Collection, Iterable
@@ -12,7 +12,7 @@ from .._utils.warnings import DataWarning, warn
 from .._validation.data import check_values
 from .._validation.frames import plain
 
-#: The columns of results, by each spelling that is surely meant for one of them.
+#: Maps unambiguous spellings, in lower case and without punctuation, to the columns of results.
 _SPELLINGS = {
     "run": "run",
     "value": "value",
@@ -24,7 +24,7 @@ _SPELLINGS = {
     "stderr": "std_error",
     "standarderror": "std_error",
 }
-#: A header below a title is looked for in this many lines.
+#: If a file starts with a title, its header is looked for in this many lines. Titles are short.
 _TITLE_LINES = 10
 
 
@@ -37,13 +37,17 @@ def result_names(names: Any, what: str) -> tuple[str, ...]:
     if not all(isinstance(name, str) for name in listed):
         raise ValueError(
             f"{what} must be the names of columns in the model's results, such as "
-            f"['{what[:-1]}_1', '{what[:-1]}_2']. The numbers themselves come with tell."
+            f"['{what[:-1]}_1', '{what[:-1]}_2']. Pass the numbers themselves to tell(), as part "
+            "of the results."
         )
     return tuple(map(str, listed))
 
 
 def results_frame(results: Any, own_names: Collection[str], needed: str = "value") -> pd.DataFrame:
-    """Return results as a frame that has the column ``needed``. ``own_names`` are the user's."""
+    """Return the results as a data frame, which must have the column ``needed``.
+
+    ``own_names`` are the column names that the user chose, such as those of the factors.
+    """
     if isinstance(results, pd.Series):
         results = results.to_frame("value")
     results = plain(results)
@@ -55,13 +59,15 @@ def results_frame(results: Any, own_names: Collection[str], needed: str = "value
         )
     results = _with_known_names(results, own_names)
     if "run" in results and results["run"].isna().to_numpy().any():
-        results = results.dropna(how="all")  # A sheet's blank lines.
+        results = results.dropna(how="all")  # Drop a spreadsheet's blank rows.
     if "run" in results and not pd.api.types.is_numeric_dtype(results["run"].to_numpy()):
         results = _without_repeated_headers(results, needed)
     names = list(results.columns)
     for name in set(_SPELLINGS.values()):
         if names.count(name) > 1 or f"{name}.1" in names:
-            raise ValueError(f"results has more than one column named {name!r}.")
+            raise ValueError(
+                f"results has more than one column named {name!r}. Keep only one of them."
+            )
     misspelled = _misspelled([name for name in names if name not in own_names], names)
     if needed not in names:
         raise ValueError(
@@ -71,7 +77,7 @@ def results_frame(results: Any, own_names: Collection[str], needed: str = "value
     if "run" in misspelled:
         raise ValueError(f"results has no column named 'run'. {misspelled['run']}")
     if not len(results):
-        raise ValueError("results has no rows.")
+        raise ValueError("results has no rows. Check that the model wrote its output.")
     for expected, remedy in misspelled.items():
         if expected != "run":
             warn(f"A column of results is ignored. {remedy}", DataWarning)
@@ -79,7 +85,7 @@ def results_frame(results: Any, own_names: Collection[str], needed: str = "value
 
 
 def _with_known_names(results: pd.DataFrame, own_names: Collection[str]) -> pd.DataFrame:
-    """Ignore spaces around the names, and make columns of the index levels that we know."""
+    """Strip spaces from the column names, and turn index levels with known names into columns."""
     known = {name.strip(): name for name in [*own_names, *_SPELLINGS.values()]}
 
     def spelled(name: Any) -> Any:
@@ -95,7 +101,7 @@ def _with_known_names(results: pd.DataFrame, own_names: Collection[str]) -> pd.D
 
 
 def _without_repeated_headers(results: pd.DataFrame, needed: str) -> pd.DataFrame:
-    """Drop the headers that are left inside a file that was joined from several."""
+    """Drop the header rows that remain when several files are concatenated."""
     if needed not in results or results.columns.has_duplicates:
         return results
     return results[~(results["run"].isin(["run"]) & results[needed].isin([needed])).to_numpy()]
@@ -147,10 +153,11 @@ def _is_header(cells: list[str], word: str | None) -> bool:
 
 
 def _misspelled(candidates: list[Any], names: list[Any]) -> dict[str, str]:
-    """Return a remedy for each column that is missing, and is there under another spelling."""
+    """Return advice for each expected column that is present only under another spelling."""
     meant = {_SPELLINGS.get(re.sub(r"[\W_]", "", str(name).lower())): name for name in candidates}
     return {
-        expected: f"Names are case-sensitive and exact: rename {name!r} to {expected!r}."
+        expected: f"Column names are case-sensitive and must match exactly, so rename {name!r} to "
+        f"{expected!r}."
         for expected, name in meant.items()
         if expected is not None and expected not in names
     }

@@ -1,4 +1,4 @@
-"""How a study's figure settled, and where its paths went."""
+"""A plot of a study's figure after each round, and of the scenarios that received its paths."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -15,26 +15,27 @@ from ._tables import position_column
 
 @dataclass(eq=False, repr=False)
 class StudyDisplay:
-    """A study's figure round by round, and each round's paths by the rank of their scenarios.
+    """Plot a study's figure after each round, and where each round spent its paths.
 
-    The bars around the figure are 95% intervals for the proxy's error alone.
+    The first panel shows the figure, with 95% intervals for the proxy's error alone. The second
+    shows how each round's paths were spread over the scenarios, ranked from the worst to the best.
 
     Parameters
     ----------
     history : DataFrame
         The study's ``history_``.
     runs : DataFrame
-        One row per run: its ``round``, its ``n_inner``, and as ``worse`` the share of the
-        scenarios that are at least as bad as its own.
+        One row per run, with the columns ``round``, ``n_inner`` and ``worse``. ``worse`` is the
+        share of the scenarios that are at least as bad as the run's scenario.
     tail_share : float
         The share of the scenarios that lie in the tail.
     label : str, default="Figure"
-        The figure's name.
+        The name of the risk figure, used as an axis label.
 
     Attributes
     ----------
     ax_, figure_
-        The two matplotlib axes, and their figure.
+        The two matplotlib axes, and the matplotlib figure that contains them.
 
     Examples
     --------
@@ -53,14 +54,14 @@ class StudyDisplay:
 
     @classmethod
     def from_study(cls, study: Any, *, ax: Any = None) -> Self:
-        """Draw a study that has finished a round.
+        """Plot a study that has finished at least one round.
 
         Parameters
         ----------
         study : RiskStudy
             The study.
         ax : two matplotlib axes, default=None
-            Where to draw; None makes a figure.
+            The axes to draw on. If None, a new figure is created.
 
         Returns
         -------
@@ -69,7 +70,10 @@ class StudyDisplay:
         """
         history = study.history_
         if history.empty:
-            raise ValueError("The study has not finished a round, so there is nothing to draw.")
+            raise ValueError(
+                "The study has not finished a round, so there is nothing to draw. Call ask() and "
+                "tell(), or run(), first."
+            )
         values, weights = study.values_, study.scenario_weight
         masses = np.ones(len(values)) if weights is None else weights
         losses = study.measure.sign * values
@@ -80,7 +84,8 @@ class StudyDisplay:
         runs = study.runs_.dropna(subset="value")
         runs = runs[runs["purpose"].isin(["fit", "repeat"])] if "purpose" in runs else runs
         of_runs = worse[runs[position_column(study.id_column)]]
-        if "predicted" in runs:  # Old runs lie in other scenarios, so their values rank them.
+        # Repeated runs are not among the current scenarios, so they are ranked by predicted value.
+        if "predicted" in runs:
             predicted = -study.measure.sign * runs["predicted"]
             of_runs = np.interp(predicted, -losses[worst_first], worse[worst_first])
         runs = runs[["round", "n_inner"]].assign(worse=of_runs)
@@ -93,7 +98,7 @@ class StudyDisplay:
         Parameters
         ----------
         ax : two matplotlib axes, default=None
-            Where to draw; None makes a figure.
+            The axes to draw on. If None, a new figure is created.
 
         Returns
         -------

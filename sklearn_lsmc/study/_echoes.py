@@ -1,4 +1,8 @@
-"""Checking that each result belongs to its run, from whatever the model copied from the request."""
+"""Checking that each result belongs to its run.
+
+An *echo* is a seed, an id or a factor that the model has copied from the request to its results.
+Comparing the echoes with the request reveals rows that were mixed up.
+"""
 
 import numpy as np
 import pandas as pd
@@ -9,15 +13,18 @@ from .._utils.warnings import DataWarning, warn
 from ._columns import numbers
 from ._tables import factor_names, list_runs
 
-#: An echo may have passed through single precision, or be printed with six digits.
+#: The relative tolerance for an echo, which may have been stored in single precision or printed
+#: with six digits.
 _SINGLE_PRECISION = 1e-6
-#: Six of a seed's ten digits still tell it from another study's.
+#: A seed may lose this many of its ten digits to rounding. The other six are enough to tell it from
+#: the seed of another study.
 _LOST_SEED_DIGITS = 4
 #: This many rows are all in order by chance less than once in a hundred million times.
 _SURELY_SORTED = 12
 _REMEDY = (
-    "The rows may have been sorted and numbered again, or answer another request. Nothing was "
-    "recorded. Keep each row's run number with it. If the results are right, drop that column."
+    "The rows may have been sorted and renumbered, or may belong to another request. Nothing was "
+    "recorded. Make sure that each row keeps its run number. If the results are right, drop the "
+    "column that differs."
 )
 
 
@@ -47,7 +54,7 @@ def check_echoes(
 
 
 def _is_rounded_seed(echo: Array, asked: Array) -> Array:
-    """Allow for single precision, and for the six digits of 1.21178E+09."""
+    """Return whether each echo is its seed in single precision, or rounded as in 1.21178E+09."""
     is_rounded = echo == asked.astype(np.float32)
     for digits in range(1, _LOST_SEED_DIGITS + 1):
         is_rounded |= (echo % 10**digits == 0) & (np.abs(echo - asked) <= 10**digits / 2)
@@ -56,13 +63,13 @@ def _is_rounded_seed(echo: Array, asked: Array) -> Array:
 
 def _check_ids(echo: pd.Series, rows: Array, id_of_run: Array) -> None:
     codes, labels = pd.factorize(echo)
-    # Results with a row per path repeat each pair of a run and an id many times.
+    # Results with one row per path repeat each pair of a run and an id many times.
     pairs = pd.unique((rows * len(labels) + codes)[codes >= 0])
     runs, codes = np.divmod(pairs, max(len(labels), 1))
     given, asked = np.asarray(labels, object)[codes], id_of_run[runs].astype(object)
     is_wrong = np.array([not _is_same_id(*pair) for pair in zip(given, asked, strict=True)], bool)
     if is_wrong.any():
-        # A column that also holds words stays text, even where a spreadsheet has made 7 of 007.
+        # A spreadsheet may turn 007 into 7, which is still read as text if other ids are words.
         known = {str(each).strip() for each in id_of_run.tolist()}
         for i in np.flatnonzero(is_wrong).tolist():
             if str(given[i]).strip() not in known:
@@ -70,13 +77,14 @@ def _check_ids(echo: pd.Series, rows: Array, id_of_run: Array) -> None:
     if is_wrong.any():
         i = int(is_wrong.argmax())
         raise ValueError(
-            f"For {list_runs(runs[is_wrong])}, results has another {echo.name!r} than the request: "
-            f"{given[i]!r} for {asked[i]!r} in run {runs[i] + 1}. {_REMEDY}"
+            f"For {list_runs(runs[is_wrong])}, the column {echo.name!r} of results differs from "
+            f"the request. For example, run {runs[i] + 1} has {given[i]!r} instead of "
+            f"{asked[i]!r}. {_REMEDY}"
         )
 
 
 def _is_same_id(given: object, asked: object) -> bool:
-    """Allow for readers that turn 007 into 7, and for spreadsheets that evaluate =1+1."""
+    """Compare ids, allowing for readers that turn 007 into 7 or evaluate =1+1 as a formula."""
     given_text, asked_text = str(given).strip(), str(asked).strip()
     if given_text == asked_text or asked_text.startswith("="):
         return True
@@ -98,8 +106,8 @@ def _check_factor(name: str, echo: Array, asked: Array, rows: Array, may_convert
         return
     i = wrong[0]
     fault = (
-        f"For {list_runs(rows[wrong])}, results has another value of the factor {name!r} than the "
-        f"request: {echo[i]:.8g} for {asked[i]:.8g} in run {rows[i] + 1}."
+        f"For {list_runs(rows[wrong])}, the factor {name!r} in results differs from the request. "
+        f"For example, run {rows[i] + 1} has {echo[i]:.8g} instead of {asked[i]:.8g}."
     )
     is_converted = may_convert and len(_mismatches(np.sort(echo), np.sort(asked))) > 0
     if not is_converted and not _keeps_order(echo, asked):
@@ -117,7 +125,10 @@ def _mismatches(echo: Array, asked: Array) -> Array:
 
 
 def _is_rounded(echo: Array, asked: Array) -> Array:
-    """Return whether each echo has no digit in the decimal place in which it differs, or after."""
+    """Return whether each echo could be the requested value, rounded to fewer decimals.
+
+    It could if its digits are all zero from the decimal place of the difference onwards.
+    """
     with np.errstate(all="ignore"):
         units = echo / 10.0 ** (np.floor(np.log10(np.abs(echo - asked))) + 1)
         return np.abs(units - np.round(units)) <= _SINGLE_PRECISION * np.abs(units)
@@ -135,11 +146,13 @@ def _warn_if_sorted(values: Array, rows: Array, scenarios: Array) -> None:
     order = order[~np.isnan(values[order])]
     steps, is_twin = np.diff(values[order]), np.diff(scenarios[order]) == 0
     is_sorted = (steps >= 0).all() or (steps <= 0).all()
-    # An exact model keeps the order of scenarios that were sorted, and then its twins are equal.
+    # Sorted values are natural if the scenarios were sorted and the model is exact. In that case,
+    # runs of the same scenario have equal values, and no warning is given.
     if is_sorted and np.count_nonzero(steps) >= _SURELY_SORTED and steps[is_twin].any():
         warn(
-            "The values are in sorted order by run. If the model sorted its rows and numbered them "
-            "again, every value has the wrong run: correct them with replace=True. Results that "
-            "keep the request's seed or factors are checked for this.",
+            "The values are in sorted order by run number. If the model sorted its rows and "
+            "renumbered them, every value is paired with the wrong run. In that case, pass the "
+            "correct results to tell() with replace=True. To have this checked, keep the "
+            "request's seeds or factors in the results.",
             DataWarning,
         )

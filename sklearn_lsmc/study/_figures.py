@@ -1,4 +1,4 @@
-"""What a study has found: its figure, its capital and its validation."""
+"""Computing a study's risk figure, its capital and its validation report."""
 
 from dataclasses import replace
 
@@ -28,9 +28,11 @@ from ._tables import list_scenarios
 
 
 def current_fit(engine: Engine) -> Fit:
-    """Return the fit to every valuation so far, of which there must be some."""
+    """Return the fit to every valuation so far, or raise NotFittedError if there are none."""
     if not engine.ledger.n_valued:
-        raise NotFittedError("The study has no valuations yet. Call ask and tell, add, or run.")
+        raise NotFittedError(
+            "The study has no valuations yet. Call ask() and tell(), add(), or run() first."
+        )
     return engine.fit()
 
 
@@ -42,7 +44,7 @@ def estimate(engine: Engine, measure: RiskMeasure | None, confidence: float) -> 
     check_reaches_tail(measure, len(ledger.scenarios), ledger.weights)
     fit = current_fit(engine)
     posterior = fit.posterior(measure)
-    if not engine.rounds:  # Later rounds value the tail's own scenarios.
+    if not engine.rounds:  # Once there are rounds, the tail scenarios themselves are valued.
         tail = in_tail(measure, posterior.values, ledger.weights)
         warn_if_tail_is_extrapolated(
             fit.proxy, ledger.named(ledger.scenarios), tail, ledger.weights
@@ -58,9 +60,9 @@ def estimate(engine: Engine, measure: RiskMeasure | None, confidence: float) -> 
         omits += f", including {share:.0%} of the tail, where the model failed"
         warn(
             f"About {share:.0%} of the tail could not be valued, because its runs were withdrawn "
-            f"({list_scenarios(ledger, ledger.runs.failed_scenarios())}). The proxy only guesses "
-            "the values there, so the figure can be far outside its interval. Fix the model for "
-            "those scenarios, and give their values with add.",
+            f"({list_scenarios(ledger, ledger.runs.failed_scenarios())}). No valuation supports "
+            "the proxy there, so the true figure can be far outside the interval. Fix the model "
+            "for those scenarios, and pass their values to add().",
             DataWarning,
         )
     if may_share_paths(ledger.runs):
@@ -73,16 +75,18 @@ def capital(engine: Engine, measure: RiskMeasure | None, confidence: float) -> E
     measure = check_measure(measure, engine.ledger.measure)
     if isinstance(measure, ThresholdMeasure):
         raise ValueError(
-            f"Capital is the loss from the base value to a value, and the {describe(measure)} is "
-            "not one. Use estimate for it, or pass a ValueAtRisk or an ExpectedShortfall."
+            f"Capital is not defined for the {describe(measure)}, because that figure is not a "
+            "value of the portfolio. Use estimate() for this measure, or pass a ValueAtRisk or an "
+            "ExpectedShortfall."
         )
     figure, runs = estimate(engine, measure, confidence), engine.ledger.runs
     has_failed = (runs.is_base & (runs.n_inner == 0)).any()
     if has_failed and base_value(engine.ledger, engine.fit()).origin == "proxy":
         warn(
             "The runs of the base scenario were withdrawn, so capital is measured from the "
-            "proxy's value there, which no run has confirmed. Fix the model for that scenario, "
-            "and tell those runs with their n_inner and replace=True.",
+            "proxy's value in that scenario, which no run has confirmed. Fix the model for the "
+            "base scenario, and pass those runs to tell() with their n_inner and with "
+            "replace=True.",
             DataWarning,
         )
     return loss_from(base_value(engine.ledger, engine.fit()), figure, measure)
@@ -101,15 +105,16 @@ def base_estimate(engine: Engine) -> Estimate:
 
 
 def validation_data(ledger: Ledger) -> tuple[Array, Data, Array, Array | None] | None:
-    """Return the validated scenarios: their positions, factors, values and any standard errors."""
+    """Return the validation scenarios' positions, factors, values and any standard errors."""
     runs = ledger.runs.take(ledger.runs.is_validation & ledger.runs.is_told)
     if not len(runs):
         return None
     pooled = Pooled.of_told(runs)
     errors = np.sqrt(pooled.path_variance / pooled.paths)
-    # Stated errors rest on every path, and so are steadier than the scatter of a few runs.
+    # The model's standard errors use every path, so they are preferred to the scatter of a few
+    # runs.
     _, group = np.unique(runs.scenario, return_inverse=True)
-    # One path cannot show its own error, so its zero counts only if the model is exact.
+    # An error cannot be estimated from one path, so a stated zero counts only for an exact model.
     own = np.where((runs.n_inner > 1) | is_exact(ledger.runs), runs.std_error, np.nan)
     stated = np.sqrt(np.bincount(group, (runs.n_inner * own) ** 2)) / pooled.paths
     errors = np.where(np.isnan(stated), errors, stated)
@@ -122,7 +127,8 @@ def validation(engine: Engine) -> ValidationReport:
     ledger = engine.ledger
     if (data := validation_data(ledger)) is None:
         raise NotFittedError(
-            "The study has no validation results yet. Call ask_validation, and tell its results."
+            "The study has no validation results yet. Call ask_validation(), and pass the model's "
+            "results to tell()."
         )
     scenarios, X, values, errors = data
     runs = ledger.runs
@@ -130,8 +136,8 @@ def validation(engine: Engine) -> ValidationReport:
     fitted = np.vstack([ledger.added.X, ledger.factors(runs.scenario[is_fitted])])
     if (is_seen := is_fitted_scenario(ledger.scenarios[scenarios], fitted)).all():
         raise NotFittedError(
-            "Every validation scenario has since entered the fit, so none of them can test it. "
-            "Call ask_validation for new ones."
+            "Every validation scenario has since entered the fit, so none of them can test the "
+            "proxy. Call ask_validation() for new ones."
         )
     if is_seen.any():
         warn(

@@ -1,4 +1,4 @@
-"""Study files: the entries of the schema in a ZIP archive of JSON and plain arrays, never code."""
+"""Reading and writing study files, which are ZIP archives of JSON and arrays, without code."""
 
 import hashlib
 import io
@@ -26,29 +26,29 @@ _HEADER, _IDS = "study.json", "ids.json"
 
 
 class _Unreadable(Exception):
-    """A fault of a file that is not damage."""
+    """Raised for a file that cannot be read for a reason other than damage."""
 
 
 class StudyFiles:
     """Reads and writes one study, and refuses to overwrite results that others have saved since."""
 
     def __init__(self) -> None:
-        #: Each file's digest and number of corrections, when it was last read or written here.
+        #: The digest and the number of corrections of each file, when it was last read or written.
         self.last_seen: dict[Path, tuple[bytes, int]] = {}
 
     def read(self, path: str | os.PathLike[str], measure: Any, estimator: Any) -> Engine:
-        """Read a study. ``measure`` and ``estimator`` stand in where the file has left them out."""
+        """Read a study, using ``measure`` and ``estimator`` if the file could not store them."""
         with Path(path).open("rb") as file:
             engine = _read(file, path, measure, estimator)
             self.last_seen[Path(path).resolve()] = _digest(file), engine.ledger.n_corrections
         return engine
 
     def adopt(self, other: "StudyFiles") -> None:
-        """Take over what another reader has seen, once its study has been accepted as this one."""
+        """Take over another reader's record of files, once its study is known to be this one."""
         self.last_seen |= other.last_seen
 
     def write(self, engine: Engine, path: str | os.PathLike[str]) -> None:
-        """Store a study. What is not ours to store is left out, and must be given on loading."""
+        """Save a study. A measure or estimator that cannot be stored is left out."""
         data, place = _archive(engine), Path(path).resolve()
         with locked(place):
             if place in self.last_seen and place.exists():
@@ -63,7 +63,7 @@ class StudyFiles:
                 return
             try:
                 stored = _read(file, path, ledger.measure, ledger.estimator).ledger
-            except ValueError:  # It is no study any more, so it has no results to lose.
+            except ValueError:  # The file is not a study, so it has no results to lose.
                 return
         is_corrected = stored.n_corrections > n_corrections
         if is_same_study(ledger, stored) and (
@@ -71,8 +71,9 @@ class StudyFiles:
         ):
             raise ValueError(
                 f"Someone else has saved results to {path} since this study was loaded or saved, "
-                "and saving now would lose them. Load the file again, tell it your results, and "
-                "save that. To keep both as they are, save under another name."
+                "and saving would overwrite them. Load the file again, pass your results to "
+                "tell(), and save that study. To keep both versions as they are, save under "
+                "another name."
             )
 
 
@@ -128,7 +129,10 @@ def _encoded(name: str, item: Any) -> Any:
         return encode(item, name)
     except ForeignError:
         if name not in ("proxy", "origin_proxies"):  # They are fitted again on loading.
-            warn(f"A study file cannot hold this {name}; pass it again, as load(path, {name}=).")
+            warn(
+                f"A study file cannot hold this {name}, so it is left out. Pass it again when you "
+                f"load the study, as in RiskStudy.load(path, {name}=...)."
+            )
         return {"omitted": type(item).__name__}
 
 
@@ -138,9 +142,10 @@ def _decoded(node: Any) -> Any:
 
 
 def _require_refittable(estimator: Any) -> None:
-    """Refuse an estimator of which a file would hold too little to fit it again."""
+    """Refuse an estimator that could not be refitted from what a file would store of it."""
     parts = [estimator, *(estimator.get_params().values() if estimator is not None else ())]
-    # An unfitted transformer does not show what set_output chose, and a search is not stored.
+    # A transformer's parameters do not include its set_output setting, and hyperparameter searches
+    # are not stored.
     if any(hasattr(part, "transform") or hasattr(part, "scoring") for part in parts):
         raise ForeignError
 
@@ -190,6 +195,7 @@ def _stored_or_given(name: str, stored: Any, given: Any) -> Any:
         return stored
     if given is None:
         raise _Unreadable(
-            f"was saved without its {name}, a {stored.class_name}. Pass it, as load(path, {name}=)."
+            f"was saved without its {name}, a {stored.class_name}. Pass it when you load the "
+            f"study, as in RiskStudy.load(path, {name}=...)."
         )
     return given

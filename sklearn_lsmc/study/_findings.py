@@ -1,4 +1,4 @@
-"""The part of a study's interface that reads its records and figures, and changes nothing."""
+"""The read-only part of RiskStudy, which gives its records and its figures."""
 
 import os
 from typing import Any
@@ -16,23 +16,23 @@ from ._report import write_study_report
 
 
 class StudyFindings:
-    """What can be read from a study. Its subclass sets the engine."""
+    """The read-only properties and methods of a study. The subclass sets ``_engine``."""
 
     _engine: Engine
 
     @property
     def measure(self) -> RiskMeasure:
-        """The figure that the paths are spent on."""
+        """The risk measure that the study estimates."""
         return self._engine.ledger.measure
 
     @property
     def budget(self) -> int:
-        """The most inner paths in all."""
+        """The largest total number of inner paths that the study may ask for."""
         return self._engine.ledger.budget
 
     @property
     def scenario_weight(self) -> Array | None:
-        """Each scenario's weight, in the order of the scenarios; None if they are equal."""
+        """The weight of each scenario in order, or None if the scenarios are not weighted."""
         return None if self._engine.ledger.weights is None else self._engine.ledger.weights.copy()
 
     @property
@@ -47,51 +47,57 @@ class StudyFindings:
 
     @property
     def spent_(self) -> int:
-        """The paths charged to the budget so far. Validation runs and :meth:`add` are free."""
+        """The number of paths spent so far, not counting validation runs and :meth:`add`."""
         return self._engine.ledger.spent
 
     @property
     def proxy_(self) -> Any:
-        """The regressor, fitted to every valuation. It is best near the figure."""
+        """The regressor fitted to all valuations so far. It is most accurate near the figure."""
         return _figures.current_fit(self._engine).proxy
 
     @property
     def line_proxies_(self) -> dict[str, Any]:
-        """Each line's regressor by the line's name. They are fitted when first needed."""
+        """The regressor of each line of business, by name. These are fitted on first use."""
         return {name: fit.proxy for name, fit in _allocation.line_fits(self._engine).items()}
 
     @property
     def values_(self) -> Array:
-        """Each scenario's value: the proxy's, corrected by the scenario's own valuations."""
+        """The proxy's value in each scenario, corrected by that scenario's own valuations."""
         return _figures.current_fit(self._engine).posterior().values.copy()
 
     @property
     def history_(self) -> pd.DataFrame:
-        """One row per finished round.
+        """A table with one row per finished round.
 
-        ``runs`` and ``paths`` are the round's own. ``figure`` and ``std_error``, from the proxy
-        alone, are as they stood after it. Two checks are in standard errors, not in money:
-        ``bias`` is the mean of its results less their earlier predictions near the figure, and
-        ``surprise`` how far it moved those predictions. ``std_error`` includes the factor
-        ``widening``, which is above one if the checks were worse than chance explains, or before
-        there are any. If the study has denoised its runs, ``noise_reduction`` is the factor by
-        which the variance of their noise fell.
+        - ``runs`` and ``paths`` count the runs and the paths of that round.
+        - ``figure`` is the estimate after the round, and ``std_error`` is its standard error from
+          the proxy alone.
+        - ``bias`` is the mean difference between the round's results and their earlier predictions,
+          near the figure. ``surprise`` is how far those predictions moved when the proxy was
+          refitted. Both are measured in standard errors, not in money.
+        - ``widening`` is a factor that is included in ``std_error``. It is above one if ``bias`` or
+          ``surprise`` was larger than chance explains, or if no round has tested the proxy yet.
+        - ``noise_reduction`` is the factor by which denoising reduced the variance of the noise. It
+          is present only if the study has denoised its runs.
         """
         return _tables.history(self._engine)
 
     @property
     def runs_(self) -> pd.DataFrame:
-        """One row per run: its ``round``, the position of its ``scenario``, and its result.
+        """A table with one row per run, which gives its round, its scenario and its result.
+
+        ``scenario`` is the position of the run's scenario. If the id column is itself named
+        ``scenario``, the positions are in the column ``position``. ``value`` is the value that the
+        model gave. If runs were denoised, ``denoised`` is the value that the fit uses. Each line of
+        business has a column of its own.
 
         In a study with a base scenario or with validation runs, ``purpose`` is ``"fit"``,
         ``"base"`` or ``"validation"``. The base scenario has the position -1, and validation runs
-        have the round 0. If the ids are themselves named ``scenario``, the positions are in the
-        column ``position``. ``value`` is as the model gave it, and any column ``denoised`` is the
-        value that the fit uses. Any lines have a column each.
+        have the round 0.
 
-        A study that was rolled forward has runs whose purpose is ``"repeat"``, with the position
-        -1. ``previous`` is their value in the last full study, and ``predicted`` is each run's
-        value by the proxy of the last finished round.
+        In a study that was rolled forward, the runs that repeat old ones have the purpose
+        ``"repeat"`` and the position -1. ``previous`` is their value in the last full study.
+        ``predicted`` is the value that the proxy of the last finished round gives to each run.
         """
         return _tables.runs(self._engine)
 
@@ -102,44 +108,48 @@ class StudyFindings:
 
     @property
     def validation_(self) -> ValidationReport:
-        """The proxy's errors in the scenarios of :meth:`ask_validation` that have their results."""
+        """The proxy's errors in those runs of :meth:`ask_validation` that have results."""
         return _figures.validation(self._engine)
 
     def estimate(self, measure: RiskMeasure | None = None, *, confidence: float = 0.95) -> Estimate:
-        """Return the figure, from every valuation so far.
+        """Return the risk figure, estimated from all the valuations so far.
 
         Parameters
         ----------
         measure : RiskMeasure, default=None
-            Another figure than the study's own. Its interval is wider, as the paths went elsewhere.
+            The measure to estimate. If None, the study's own is used. Any other measure has a wider
+            interval, because the runs were not chosen for it.
         confidence : float, default=0.95
-            The level of the interval.
+            The confidence level of the interval.
 
         Returns
         -------
         Estimate
-            Its ``sources`` are ``"proxy"``, which includes the noise of the inner paths, and
-            ``"scenarios"``.
+            The figure and its interval. The ``sources`` of its error are ``"proxy"``, which
+            includes the noise of the inner paths, and ``"scenarios"``, which is the sampling error
+            of the real-world scenarios.
         """
         return _figures.estimate(self._engine, measure, confidence)
 
     def capital(self, measure: RiskMeasure | None = None, *, confidence: float = 0.95) -> Estimate:
-        """Return the loss from the base value to the figure. It is normally positive.
+        """Return the capital, which is the loss from the base value to the figure.
 
-        The base value is ``base_value`` if the study was given one, otherwise the value in the
-        scenario ``base``, and otherwise the proxy's value in the mean scenario.
+        The capital is normally positive. The base value is ``base_value`` if the study was given
+        one. Otherwise it is the value in the scenario ``base``, or failing that the proxy's value
+        in the mean scenario.
 
         Parameters
         ----------
         measure : RiskMeasure, default=None
-            Another value at risk or expected shortfall than the study's own.
+            A value at risk or an expected shortfall. If None, the study's own measure is used.
         confidence : float, default=0.95
-            The level of the interval.
+            The confidence level of the interval.
 
         Returns
         -------
         Estimate
-            As from :meth:`estimate`. The source ``"proxy"`` includes the base value's error.
+            The capital and its interval. Its sources of error are those of :meth:`estimate`, and
+            ``"proxy"`` also includes the error of the base value.
         """
         return _figures.capital(self._engine, measure, confidence)
 
@@ -149,28 +159,29 @@ class StudyFindings:
         Parameters
         ----------
         measure : RiskMeasure, default=None
-            Another value at risk or expected shortfall than the study's own.
+            A value at risk or an expected shortfall. If None, the study's own measure is used.
 
         Returns
         -------
         DataFrame
-            One row per line. Its ``contribution`` is its mean loss in the scenarios that decide the
-            figure, and these add up to the capital. ``standalone`` is the capital that the line
-            would need on its own. ``std_error`` and ``standalone_std_error`` are their standard
-            errors, which cover the proxies and the scenarios.
+            One row per line. ``contribution`` is the line's mean loss in the scenarios that decide
+            the figure, and the contributions add up to the capital. ``standalone`` is the capital
+            that the line would need on its own. ``std_error`` and ``standalone_std_error`` are the
+            standard errors of these two, and allow for the proxies' errors and for the sampling of
+            the scenarios.
         """
         return _allocation.allocate(self._engine, measure)
 
     def change(self) -> pd.DataFrame:
-        """Explain why the capital of a study that was rolled forward differs from the last one.
+        """Explain the change in capital since the study that this one was rolled forward from.
 
         Returns
         -------
         DataFrame
-            The columns are ``capital`` and ``std_error``. The row ``previous`` is the capital of
-            the study that this one came from. ``scenarios`` is the effect of the new real-world
-            scenarios on the old portfolio, and ``model`` that of the new portfolio and base value.
-            These three add up to ``current``.
+            A table with the columns ``capital`` and ``std_error``, and four rows. ``previous`` is
+            the capital of the earlier study. ``scenarios`` is the effect of the new real-world
+            scenarios on the old portfolio, and ``model`` is the effect of the new portfolio and
+            base value. These three add up to ``current``.
         """
         return _rolling.change(self._engine)
 
@@ -180,11 +191,11 @@ class StudyFindings:
         Parameters
         ----------
         path : str or path
-            The file.
+            The HTML file to write.
         **options
-            ``title``, ``unit``, ``as_of``, ``validation``, ``base``, ``base_value``, ``groups``
-            and ``tolerance``, as in :func:`~sklearn_lsmc.reporting.write_report`. The study
-            supplies its own validation runs and its own base, unless these options replace them.
+            Any of ``title``, ``unit``, ``as_of``, ``validation``, ``base``, ``base_value``,
+            ``groups`` and ``tolerance``, as in :func:`~sklearn_lsmc.reporting.write_report`. The
+            report uses the study's own validation runs and base, unless these options replace them.
         """
         write_study_report(
             self._engine, lambda ax: StudyDisplay.from_study(self, ax=ax), path, options

@@ -6,7 +6,7 @@ import numpy as np
 
 
 class _Attributes:
-    """A class that an old pickle names. Unpickling only fills in its attributes."""
+    """A stand-in for the classes named in an old pickle. Unpickling only sets its attributes."""
 
 
 Campaign = Runs = Added = Outlook = _Attributes
@@ -48,7 +48,7 @@ def upgrade(contents: dict[str, Any]) -> dict[str, Any]:
 
 
 def _widening(rounds: list[list[float]]) -> float:
-    """Return the factor on the error as that release computed it, so that its intervals stand."""
+    """Return the widening as release 0.2.0 computed it, so that stored intervals do not change."""
     checks = np.array([each[2:] for each in rounds if not np.isnan(each[2])])
     if not len(checks):
         return 1.3

@@ -63,7 +63,7 @@ def inheritance_from(contents: dict[str, Any], ledger: Ledger) -> Inheritance | 
     for name in ("is_exact", "is_outdated"):
         check_flag(facts[name], name)
     proxies = contents["origin_proxies"]
-    if not isinstance(proxies, list):  # The file could not hold them.
+    if not isinstance(proxies, list):  # The file could not store them, so they are refitted.
         rows = (Valuations(runs.X, values, runs.n_inner) for values in runs.values.T)
         proxies = [fit_proxy(ledger, each, None, 0) for each in rows]
     for _, proxy in zip(range(n_outputs), proxies, strict=True):

@@ -1,4 +1,4 @@
-"""Telling whether two ledgers are one study at different stages."""
+"""Deciding whether two ledgers belong to the same study at different stages."""
 
 from typing import Any
 
@@ -7,8 +7,9 @@ import numpy as np
 from .._sequential.ledger import Ledger
 from .._utils.typing import Array
 
-#: Two programs that parse one file agree on its numbers to far more digits than this.
-_PARSING = 1e-9
+#: The relative tolerance for scenarios. Two programs that parse the same file agree far more
+#: closely than this.
+_PARSING_TOLERANCE = 1e-9
 
 
 def is_same_study(one: Ledger, other: Ledger) -> bool:
@@ -65,4 +66,4 @@ def _are_close(one: Any, other: Any) -> bool:
     if one is None or other is None or np.shape(one) != np.shape(other):
         return one is other
     sizes: Array = np.abs(other).max(axis=0, initial=0)
-    return bool((np.abs(np.subtract(one, other)) <= _PARSING * sizes).all())
+    return bool((np.abs(np.subtract(one, other)) <= _PARSING_TOLERANCE * sizes).all())

@@ -1,4 +1,4 @@
-"""Turning results with a row per path into each run's mean and standard error."""
+"""Turning results with one row per path into each run's mean and standard error."""
 
 from typing import NamedTuple
 
@@ -11,29 +11,35 @@ from .._utils.warnings import DataWarning, warn
 from .._validation.screening import find_markers, list_numbers
 from ._tables import are_same, list_runs
 
-#: A message describes this many incomplete runs.
+#: A message describes at most this many incomplete runs, so that it stays readable.
 _MOST_DESCRIBED = 3
 
 
-class Entry(NamedTuple):
-    """Results, the paths of runs that are still incomplete, and the paths of the results."""
+class ParsedResults(NamedTuple):
+    """The model's output, ready to be recorded.
+
+    ``results`` has the complete runs, and ``paths`` has their individual paths. ``held`` has the
+    paths of the runs that are still incomplete.
+    """
 
     results: Results
     held: Paths
     paths: Paths
 
 
-def complete_runs(given: Paths, stated: Array, runs: Runs, held: Paths, replace: bool) -> Entry:
-    """Return the runs that have all their paths, and the paths to hold until the others have.
+def complete_runs(
+    given: Paths, stated: Array, runs: Runs, held: Paths, replace: bool
+) -> ParsedResults:
+    """Return the runs that have all their paths, and hold back the paths of the other runs.
 
     ``stated`` is the ``n_inner`` of each row of ``given``, or NaN.
     """
     needed = _needed_paths(given, stated, runs)
-    # More paths than were asked for can be held, and a failure among them must not get lost.
+    # More paths may be held than were asked for, and a failed one among them must not be dropped.
     whole = np.maximum(needed, np.bincount(held.run, minlength=len(runs)))
     whole[given.run[stated > 1]] = stated[stated > 1]
     given, is_given = _distinct(given), np.bincount(given.run, minlength=len(runs)) > 0
-    # A run that comes whole, as when it was valued again, does not need what was held of it.
+    # If all the paths of a run are given, as when it was valued again, its held paths are dropped.
     held = held.take(~_is_complete(given, whole)[held.run])
     if len(held):
         is_joined = np.isin(given.run, held.run)
@@ -50,8 +56,8 @@ def complete_runs(given: Paths, stated: Array, runs: Runs, held: Paths, replace:
         if replace:
             raise ValueError(f"{fault}. To replace a run, give all of its paths.")
         warn(
-            f"{fault}, which had a result already, so they are ignored. To correct a run, give "
-            "all of its paths with replace=True."
+            f"{fault}, for which a result is already recorded, so these paths are ignored. To "
+            "correct a run, give all of its paths with replace=True."
         )
     is_overrun = (results.n_inner > needed[results.run]) & (needed[results.run] > 0)
     if len(overrun := results.run[is_overrun]):
@@ -61,26 +67,27 @@ def complete_runs(given: Paths, stated: Array, runs: Runs, held: Paths, replace:
             DataWarning,
         )
     _warn_of_lost_paths(complete, results, runs)
-    return Entry(results, rest.take(runs.is_pending[rest.run]), complete)
+    return ParsedResults(results, rest.take(runs.is_pending[rest.run]), complete)
 
 
 def warn_of_marked_paths(paths: Paths) -> None:
-    """Warn of values like a failed path's marker, which the mean of a run would hide."""
+    """Warn of values such as -999 that may mark a failed path, which a run's mean would hide."""
     values = paths.value[~np.isnan(paths.value)]
     markers = find_markers(values)
     for marker in markers:
         marked, others = paths.take(paths.value == marker), values[~np.isin(values, markers)]
         warn(
             f"Some paths of {list_runs(marked.run)} have the value {marker:.10g}, such as path "
-            f"{marked.path[0]} of run {marked.run[0] + 1}. It looks like a failed path's marker: "
-            f"the other values span {others.min():.4g} to {others.max():.4g}. It counts in the "
-            "run's mean; to correct that, tell the run again with replace=True.",
+            f"{marked.path[0]} of run {marked.run[0] + 1}. This looks like a marker for a failed "
+            f"path, because the other values range from {others.min():.4g} to {others.max():.4g}. "
+            "It is included in the run's mean. To correct that, pass the run to tell() again with "
+            "replace=True.",
             DataWarning,
         )
 
 
 def describe_held(held: Paths, runs: Runs) -> str:
-    """Say what the first few incomplete runs lack."""
+    """Describe what is missing from the first few incomplete runs."""
     sentences = []
     for run in np.unique(held.run)[:_MOST_DESCRIBED]:
         own = held.take(held.run == run)
@@ -88,12 +95,15 @@ def describe_held(held: Paths, runs: Runs) -> str:
         text = f"Run {run + 1} has {np.sum(~is_failed):,} of its {runs.n_inner[run]:,} paths"
         if is_failed.any():
             text += f", with no finite value for {list_numbers(own.path[is_failed], 'path')}"
-        if np.ptp(own.path) < runs.n_inner[run]:  # The paths are numbered one by one.
+        if np.ptp(own.path) < runs.n_inner[run]:  # The paths are numbered consecutively.
             gaps = np.setdiff1d(np.arange(own.path.min(), own.path.max()), own.path)
             text += f", with no row for {list_numbers(gaps, 'path')}" if len(gaps) else ""
         sentences.append(f"{text}.")
     if sentences:
-        sentences.append("A mean without the missing paths could be biased, so such runs wait.")
+        sentences.append(
+            "A mean without the missing paths could be biased, so a run is not used until it has "
+            "all of them."
+        )
     return " ".join(sentences)
 
 
@@ -102,15 +112,15 @@ def _warn_of_lost_paths(complete: Paths, results: Results, runs: Runs) -> None:
     ends = np.cumsum(results.n_inner)
     spans = complete.path[ends - 1] - complete.path[ends - results.n_inner] + 1
     asked = runs.n_inner[results.run]
-    # With the count that was asked for, gaps in the numbers are only the model's own numbering.
+    # If a run has as many paths as were asked for, gaps in their numbers are harmless.
     is_suspect = (results.n_inner < asked) | ((results.n_inner > asked) & (spans > results.n_inner))
     if len(rows := np.flatnonzero(is_suspect & runs.is_pending[results.run])):
         i = rows[0]
         warn(
             f"Some paths of {list_runs(results.run[rows])} seem to be missing: run "
             f"{results.run[i] + 1} has {results.n_inner[i]:,} of {max(spans[i], asked[i]):,}. The "
-            "mean of the others is used, which is biased if the missing paths failed. In that "
-            "case, tell all of the run's paths with replace=True.",
+            "mean of the other paths is used, which is biased if the missing paths failed. In "
+            "that case, pass all of the run's paths to tell() with replace=True.",
             DataWarning,
         )
 
@@ -122,10 +132,13 @@ def _keys(paths: Paths) -> pd.MultiIndex:
 def _needed_paths(given: Paths, stated: Array, runs: Runs) -> Array:
     """Return each run's number of paths: as the results state it, or else as it was asked for."""
     needed = runs.n_inner.copy()
-    is_stated = stated > 1  # A 1 may only say that the row is one path.
+    is_stated = stated > 1  # An n_inner of 1 may only mean that the row is a single path.
     needed[given.run[is_stated]] = stated[is_stated]
     if (is_mixed := is_stated & (stated != needed[given.run])).any():
-        raise ValueError(f"The rows of {list_runs(given.run[is_mixed])} differ in their n_inner.")
+        raise ValueError(
+            f"The rows of {list_runs(given.run[is_mixed])} differ in their n_inner. Give the "
+            "run's total number of paths in every row, or drop that column."
+        )
     return needed
 
 

@@ -1,4 +1,4 @@
-"""A study's report."""
+"""Collecting what a study contributes to its report."""
 
 import os
 from collections.abc import Callable
@@ -21,7 +21,8 @@ from ..reporting._write import render
 from . import _allocation, _figures, _rolling, _staleness, _tables
 
 _OPTIONS = "validation", "base", "base_value", "title", "unit", "as_of", "groups", "tolerance"
-#: The report names this many of the scenarios that decide the figure.
+#: The report lists this many of the scenarios that decide the figure, which is few enough to value
+#: again as an independent check.
 _N_SHOWN = 10
 
 
@@ -36,7 +37,7 @@ def write_study_report(
 
 
 def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str, Any]) -> Request:
-    """Return what the study knows, with the user's options in place of its own."""
+    """Return the request for a study's report. The user's options override the study's data."""
     if unknown := options.keys() - set(_OPTIONS):
         raise TypeError(f"report takes the options {', '.join(_OPTIONS)}; got {min(unknown)!r}.")
     options = {name: option for name, option in options.items() if option is not None}
@@ -50,10 +51,10 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
         options["validation"] = validated[1:]
         validation_paths = Pooled.of_told(runs.take(runs.is_validation & runs.is_told)).paths
     failed, earlier = runs.failed_scenarios(), ledger.inheritance
-    fitted = runs.take(runs.is_told & runs.enters_fit).at_best()
+    fitted = runs.take(runs.is_told & runs.enters_fit).preferring_denoised()
     X = np.vstack([ledger.added.X, ledger.factors(fitted.scenario)])
     has_other_base = options["base_value"] != own_base_value
-    # These tables add up to the study's own capital, and to no other.
+    # The tables of lines and of the change add up only to the study's own capital.
     can_split = isinstance(ledger.measure, ValueAtRisk | ExpectedShortfall) and not has_other_base
     record = StudyRecord(
         history=_tables.history(engine),
@@ -61,7 +62,7 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
         spent=ledger.spent,
         done=engine.done,
         seed=ledger.entropy,
-        fitting_paths=np.append(ledger.added.n_inner, fitted.worth),
+        fitting_paths=np.append(ledger.added.n_inner, fitted.effective_paths),
         validation_paths=validation_paths,
         n_repeats=len(told) - len(set(zip(told.scenario, told.n_inner, strict=True))),
         is_exact=is_exact(runs),
@@ -106,7 +107,7 @@ def _base_value(ledger: Ledger, own: BaseValue, options: dict[str, Any]) -> Base
 
 
 def _deciding_scenarios(ledger: Ledger, values: Array) -> pd.Series:
-    """Return the values of the scenarios nearest the tail's start, by id or by position."""
+    """Return the values of the scenarios nearest to the start of the tail, by id or position."""
     distances = np.abs(values - ledger.measure.tail_start(values, ledger.weights))
     nearest = np.argsort(np.where(ledger.masses > 0, distances, np.inf), kind="stable")[:_N_SHOWN]
     nearest = nearest[np.argsort(-ledger.measure.sign * values[nearest], kind="stable")]

@@ -13,7 +13,7 @@ from ._columns import numbers, results_frame
 from ._echoes import check_echoes
 from ._lines import line_columns, with_total
 from ._noise_columns import noise_columns, require_single_paths
-from ._paths import Entry, complete_runs, warn_of_marked_paths
+from ._paths import ParsedResults, complete_runs, warn_of_marked_paths
 from ._tables import are_same, factor_names, list_runs
 
 
@@ -24,11 +24,12 @@ def new_results(
     check: bool = True,
     replace: bool = False,
     may_convert: bool = False,
-) -> Entry:
+) -> ParsedResults:
     """Return the results that are new or that ``replace`` known ones, and their paths.
 
-    ``may_convert`` says that the results come straight from a function that was given the request,
-    so factors that differ were converted, unless the rows have merely changed places.
+    ``may_convert`` means that the results come straight from a function that was given the request.
+    If their factors differ from the request, the function is then assumed to have converted them,
+    unless the rows have only been reordered.
     """
     ledger, runs = engine.ledger, engine.ledger.runs
     own_names = [*factor_names(ledger), *filter(None, [ledger.id_column])]
@@ -37,22 +38,25 @@ def new_results(
     rows, n_inner = _positions(frame, engine), numbers(frame, "n_inner")
     frame = with_total(frame, rows, ledger.lines)
     is_impossible = (n_inner < 0) | (n_inner % 1 > 0) | (n_inner > 2**53)
-    _refuse(rows, is_impossible, "an n_inner that is not a whole number of paths")
+    _refuse(rows, is_impossible, "an n_inner that is negative, too large or not a whole number")
     check_echoes(frame, rows, ledger, check, may_convert)
     if "path" not in own_names and _has_row_per_path(frame, rows):
         read, held, paths = _from_paths(frame, rows, n_inner, ledger, replace)
     else:
         read, held, paths = _from_runs(frame, rows, n_inner, ledger)
-    new = _without_repeats(_settled(read, runs, replace), runs, replace)
+    new = _without_repeats(_finished_or_withdrawn(read, runs, replace), runs, replace)
     if not ledger.denoising.names:
-        return Entry(new, held, Paths.empty())
+        return ParsedResults(new, held, Paths.empty())
     noisy = new.run[~np.isnan(new.value) & ~runs.is_validation[new.run]]
-    return Entry(new, held, paths.take(np.isin(paths.run, noisy)))
+    return ParsedResults(new, held, paths.take(np.isin(paths.run, noisy)))
 
 
 def _refuse(rows: Array, is_faulty: Array, fault: str) -> None:
     if is_faulty.any():
-        raise ValueError(f"For {list_runs(rows[is_faulty])}, results has {fault}.")
+        raise ValueError(
+            f"For {list_runs(rows[is_faulty])}, results has {fault}. Correct those rows, and pass "
+            "the results again."
+        )
 
 
 def _positions(frame: pd.DataFrame, engine: Engine) -> Array:
@@ -67,17 +71,25 @@ def _positions(frame: pd.DataFrame, engine: Engine) -> Array:
     if is_known.all():
         return given.astype(np.int64) - 1
     unknown = given[~is_known][0]
-    asked = f"runs 1 to {n_runs:,}" if n_runs else "no run yet"
-    hint = "" if has_runs else " Without a column named run, the index is taken for it."
+    asked = f"runs 1 to {n_runs:,}" if n_runs else "no runs yet"
+    hint = (
+        ""
+        if has_runs
+        else " There is no column named 'run', so the index was taken as the run numbers."
+    )
     if unknown > n_runs and not engine.is_open:
-        call = "ask first" if not engine.done else "ask_validation, or extend and ask, as before"
+        call = (
+            "ask() first"
+            if not engine.done
+            else "ask_validation(), or extend() and ask(), as before"
+        )
         hint += (
-            f" If the study was saved before these runs were asked for, call {call}: it gives "
-            "the same request again, under the same release of sklearn_lsmc. Keep the seed column "
-            "in the results to have that checked."
+            f" If the study was saved before these runs were asked for, call {call}. This gives "
+            "the same request again, provided that the release of sklearn_lsmc is the same. Keep "
+            "the seed column in the results so that this can be checked."
         )
     raise ValueError(
-        f"results has the unknown run {unknown:.15g}; this study has asked for {asked}.{hint}"
+        f"results has the unknown run {unknown:.15g}. This study has asked for {asked}.{hint}"
     )
 
 
@@ -88,7 +100,7 @@ def _has_row_per_path(frame: pd.DataFrame, rows: Array) -> bool:
     return not names_files or len(np.unique(rows)) < len(rows)
 
 
-def _from_runs(frame: pd.DataFrame, rows: Array, n_inner: Array, ledger: Ledger) -> Entry:
+def _from_runs(frame: pd.DataFrame, rows: Array, n_inner: Array, ledger: Ledger) -> ParsedResults:
     outputs = {name: numbers(frame, name) for name in ("value", "std_error")}
     outputs["lines"] = line_columns(frame, ledger.lines)
     outputs["lines"][np.isnan(outputs["value"])] = np.nan
@@ -101,18 +113,18 @@ def _from_runs(frame: pd.DataFrame, rows: Array, n_inner: Array, ledger: Ledger)
     )
     means = means.take(~np.isnan(means.value))
     means = means.take(np.unique(means.run, return_index=True)[1])  # A repeated row counts once.
-    return Entry(Results(rows, n_inner, outputs), ledger.held_paths, means)
+    return ParsedResults(Results(rows, n_inner, outputs), ledger.held_paths, means)
 
 
 def _from_paths(
     frame: pd.DataFrame, rows: Array, n_inner: Array, ledger: Ledger, replace: bool
-) -> Entry:
+) -> ParsedResults:
     path, value = numbers(frame, "path"), numbers(frame, "value")
-    _refuse(rows, (n_inner == 0) & ~np.isnan(value), "a value beside an n_inner of 0")
+    _refuse(rows, (n_inner == 0) & ~np.isnan(value), "both a value and an n_inner of 0")
     withdrawn = np.unique(rows[n_inner == 0])
     kept = ~np.isin(rows, withdrawn)
     is_whole = (path % 1 == 0) & (np.abs(path) <= 2**53)
-    _refuse(rows, kept & ~is_whole, "a path that is not a whole number")
+    _refuse(rows, kept & ~is_whole, "a path number that is not a whole number")
     columns = *noise_columns(frame, rows, ledger), line_columns(frame, ledger.lines)
     path = np.where(kept, path, 0).astype(np.int64)
     given = Paths(rows, path, value, *columns).take(kept)
@@ -124,14 +136,14 @@ def _from_paths(
     return entry._replace(results=entry.results.extended(withdrawals))
 
 
-def _settled(read: Results, runs: Runs, replace: bool) -> Results:
+def _finished_or_withdrawn(read: Results, runs: Runs, replace: bool) -> Results:
     """Return the rows that give a run its value, or withdraw it."""
     rows, is_finished = read.run, ~np.isnan(read.value)
     is_withdrawn = ~is_finished & (read.n_inner == 0) & (runs.is_pending | replace)[rows]
     if (paths_missing := is_finished & (read.n_inner == 0)).any():
         raise ValueError(
-            f"The results give a value for {list_runs(rows[paths_missing])}, which had no paths. "
-            "A withdrawn run can be given as new data, with add."
+            f"The results give a value for {list_runs(rows[paths_missing])}, whose n_inner is 0. "
+            "To use the value of a run that was withdrawn, pass it to add() as a new valuation."
         )
     if replace and (is_blank := ~is_finished & ~is_withdrawn & runs.is_told[rows]).any():
         raise ValueError(
@@ -149,8 +161,8 @@ def _without_repeats(read: Results, runs: Runs, replace: bool) -> Results:
     if (clashes := ~is_new & ~are_same(read.value, known)).any():
         i = int(clashes.argmax())
         remedy = (
-            "To correct an earlier result, pass replace=True, with all of the run's paths if it "
-            "has a row for each."
+            "To correct an earlier result, pass replace=True. If the results have one row per "
+            "path, give all of the run's paths."
         )
         if np.sum(read.run == read.run[i]) > 1:
             remedy = (
@@ -163,9 +175,13 @@ def _without_repeats(read: Results, runs: Runs, replace: bool) -> Results:
                 "was recorded. To use it after all, give its n_inner and pass replace=True."
             )
         raise ValueError(
-            f"A second, different value was given for {list_runs(read.run[clashes])}: "
-            f"{read.value[i]:.12g} after {known[i]:.12g}. Nothing was recorded. {remedy}"
+            f"A second, different value was given for {list_runs(read.run[clashes])}, such as "
+            f"{read.value[i]:.12g} where the first was {known[i]:.12g}. Nothing was recorded. "
+            f"{remedy}"
         )
     if not is_new.all():
-        warn(f"Already told with the same value, and ignored: {list_runs(read.run[~is_new])}.")
+        warn(
+            f"The same value was already given for {list_runs(read.run[~is_new])}, so the "
+            "duplicate is ignored."
+        )
     return read.take(is_new)

@@ -26,7 +26,8 @@ from . import _figures, _setup
 from ._scenarios import id_array, read_scenarios
 from ._tables import factor_names
 
-#: The sampling error of a change comes from its scatter over this many parts of the scenarios.
+#: The sampling error of a change is estimated from its scatter over this many parts of the
+#: scenarios. More parts would steady the estimate, but leave each with fewer tail scenarios.
 _N_PARTS = 8
 
 
@@ -36,9 +37,12 @@ def rolled_ledger(
     """Return the ledger of the next quarter, before its first round."""
     old = engine.ledger
     if not engine.rounds or engine.is_open:
-        raise ValueError("Only a study whose rounds have their results can be rolled forward.")
+        raise ValueError(
+            "A study can be rolled forward only if it has finished a round and is not waiting for "
+            "the results of another. Pass the results of ask() to tell(), or call run(), first."
+        )
     ledger = _setup.new_ledger(
-        _about_scenarios(old, scenarios, weights, base),
+        _scenario_entries(old, scenarios, weights, base),
         old.measure,
         budget,
         max_scenarios=old.max_scenarios,
@@ -59,9 +63,11 @@ def rolled_ledger(
             f"old numbers of paths, takes up to {least:,} paths."
         )
     bases = [base_value(fit.ledger, fit) for fit in fits]
-    stand_in = _inheriting(ledger, origin)
+    empty_ledger = _without_valuations(ledger, origin)
     proxy = fits[0].proxy if old.inheritance else _as_rolled(old, origin)
-    before, after = (Fit(each, proxy).posterior() for each in (_inheriting(old, origin), stand_in))
+    before, after = (
+        Fit(each, proxy).posterior() for each in (_without_valuations(old, origin), empty_ledger)
+    )
     if old.inheritance is None:
         origin = replace(origin, offset=fits[0].posterior().figure - before.figure)
     capital = None
@@ -79,7 +85,7 @@ def rolled_ledger(
     return replace(ledger, inheritance=inheritance)
 
 
-def _about_scenarios(old: Ledger, scenarios: Data, weights: Data, base: Data) -> dict[str, Any]:
+def _scenario_entries(old: Ledger, scenarios: Data, weights: Data, base: Data) -> dict[str, Any]:
     """Return the ledger's entries about the scenarios. What is not given stays as it was."""
     names, id_column, n_old = factor_names(old), old.id_column, len(old.scenarios)
     if base is None and old.base is not None:
@@ -103,20 +109,22 @@ def _about_scenarios(old: Ledger, scenarios: Data, weights: Data, base: Data) ->
                     "factors, so start a new study."
                 )
         scenarios = scenarios[[*names, *(name for name in scenarios if name not in names)]]
-    about = read_scenarios(scenarios, weights, id_column, base)
-    if (n_factors := about["scenarios"].shape[1]) != len(names):
+    entries = read_scenarios(scenarios, weights, id_column, base)
+    if (n_factors := entries["scenarios"].shape[1]) != len(names):
         raise ValueError(
             f"scenarios has {n_factors} factors, and the study has {len(names)}. The old runs can "
             "be repeated only with the same factors, so start a new study."
         )
-    return about | {"names": old.names}
+    return entries | {"names": old.names}
 
 
 def _origin(engine: Engine, fits: list[Fit]) -> Origin:
     ledger, posterior = engine.ledger, fits[0].posterior()
     runs = ledger.runs.take(ledger.runs.is_told & ledger.runs.is_fitting)
     if not len(runs):
-        raise ValueError("The study has no runs of its own that could be repeated.")
+        raise ValueError(
+            "The study has no runs of its own that could be repeated. Start a new study instead."
+        )
     values = np.column_stack([runs.value, runs.lines])
     return Origin(
         runs=OldRuns(ledger.scenarios[runs.scenario], runs.round, runs.seed, runs.n_inner, values),
@@ -126,16 +134,16 @@ def _origin(engine: Engine, fits: list[Fit]) -> Origin:
         offset=0.0,
         error=posterior.error,
         widening=engine.widening(),
-        shared_error=float(np.nan_to_num(runs.denoised["shared_error"]) @ runs.worth)
-        / float(runs.worth.sum()),
-        gain=float(runs.worth.sum() / runs.n_inner.sum()),
+        shared_error=float(np.nan_to_num(runs.denoised["shared_error"]) @ runs.effective_paths)
+        / float(runs.effective_paths.sum()),
+        gain=float(runs.effective_paths.sum() / runs.n_inner.sum()),
         is_exact=is_exact(ledger.runs),
         entropy=ledger.entropy,
     )
 
 
-def _inheriting(ledger: Ledger, origin: Origin) -> Ledger:
-    """Return the ledger without valuations, so that a fit to it shows a proxy as it stands."""
+def _without_valuations(ledger: Ledger, origin: Origin) -> Ledger:
+    """Return the ledger with this origin and no valuations, so that none corrects a proxy."""
     none = np.empty(0)
     previous = Previous(
         capital=(0, 0),
@@ -154,7 +162,7 @@ def _inheriting(ledger: Ledger, origin: Origin) -> Ledger:
 
 
 def _as_rolled(ledger: Ledger, origin: Origin) -> Any:
-    """Return the origin's proxy in the form whose draws later quarters can be compared with."""
+    """Wrap the origin's proxy as a RolledProxy, so that its draws pair with later quarters'."""
     return rolled_proxy(ledger, origin, 1.0, None, True, origin.runs.X[:0])
 
 
@@ -162,7 +170,7 @@ def _paired_base_draws(fit: Fit, origin: Origin, column: int) -> Array:
     proxy = fit.proxy
     if fit.ledger.inheritance is None:
         proxy = _as_rolled(fit.ledger, replace(origin, proxies=origin.proxies[column:]))
-    return base_draws(_inheriting(fit.ledger, origin), proxy)
+    return base_draws(_without_valuations(fit.ledger, origin), proxy)
 
 
 def _scenario_effect(
@@ -180,7 +188,7 @@ def _scenario_effect(
 
 
 def _request_ids(origin: Origin, ledger: Ledger) -> Array | None:
-    """Return ids for the old runs that a model cannot take for those of other scenarios."""
+    """Return ids for the old runs that a model cannot confuse with those of other scenarios."""
     if origin.ids is None or ledger.ids is None:
         return None
     known = ledger.ids.tolist()
@@ -201,7 +209,10 @@ def change(engine: Engine) -> pd.DataFrame:
     """Return the steps from the previous capital to this one."""
     ledger = engine.ledger
     if ledger.inheritance is None:
-        raise ValueError("This study has no previous quarter. Start one with roll_forward.")
+        raise ValueError(
+            "This study has no previous quarter to compare with. change() is available on a study "
+            "that roll_forward() has returned."
+        )
     previous, capital = ledger.inheritance.previous, _figures.capital(engine, None, 0.95)
     posterior, base = engine.fit().posterior(), base_value(ledger, engine.fit())
     of_base = math.hypot(base.std_error, previous.base_values[0, 1])
@@ -220,7 +231,7 @@ def change(engine: Engine) -> pd.DataFrame:
 
 
 def _sampling_error(ledger: Ledger, before: Array, after: Array) -> float:
-    """Return the error that the sample of scenarios leaves in the difference of two figures."""
+    """Return the sampling error of the difference between two figures on the same scenarios."""
     rows, figure = np.flatnonzero(ledger.masses), ledger.measure.figure
     changes = [
         figure(after[part], ledger.masses[part]) - figure(before[part], ledger.masses[part])

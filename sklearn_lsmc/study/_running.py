@@ -1,4 +1,4 @@
-"""Valuing a study's requests with a Python model, in parts that are kept as they finish."""
+"""Valuing a study's requests with a Python model, and recording each part as it finishes."""
 
 import traceback
 from collections.abc import Iterator
@@ -12,7 +12,13 @@ from joblib import effective_n_jobs
 from .._sequential.engine import Engine
 from .._sequential.ledger import Ledger
 from .._sequential.tables import VALIDATION_ROUND, Paths, Results, blank_outputs
-from .._sequential.valuing import can_keep, pending_parts, runs_to_denoise, simulate, simulate_paths
+from .._sequential.valuing import (
+    fits_in_memory,
+    pending_parts,
+    runs_to_denoise,
+    simulate,
+    simulate_paths,
+)
 from .._simulation.model import check_definition
 from .._simulation.simulator import Simulator
 from .._utils.outcomes import Outcome, outcome_of, this_process
@@ -21,8 +27,8 @@ from .._utils.typing import Array
 from .._utils.warnings import DataWarning, warn
 from . import _tables, _telling
 from ._checkpoint import Checkpoint
-from ._paths import Entry, describe_held
-from ._plausibility import contradiction
+from ._paths import ParsedResults, describe_held
+from ._plausibility import describe_contradiction
 from ._results import new_results
 
 
@@ -57,7 +63,7 @@ class Runner:
         """Value the remaining rounds, and then any validation runs that were asked for."""
         sobol = isinstance(self.model, Simulator) and self._sampler(engine.ledger) == "sobol"
         try:
-            while not engine.done and not _is_within(engine, tolerance):
+            while not engine.done and not _meets_tolerance(engine, tolerance):
                 engine.open_round(sobol=sobol)
                 number = len(engine.rounds) + 1
                 label = f"Round {number} of {engine.ledger.n_rounds}"
@@ -71,7 +77,7 @@ class Runner:
     def value(self, engine: Engine, rows: Array) -> Results:
         """Return the model's results for the runs at these positions, from one call."""
         (outcome,) = self._outcomes(engine.ledger, [rows], rows[:0], "Checking the model")
-        return self._entry(outcome, engine).results
+        return self._parsed(outcome, engine).results
 
     def _complete(self, engine: Engine, number: int, label: str, checkpoint: Checkpoint) -> None:
         """Value a round's pending runs. If a part fails, the other workers' parts are kept."""
@@ -80,9 +86,9 @@ class Runner:
         denoised = self._runs_to_denoise(before, number)
         for outcome in self._outcomes(before, parts, denoised, label) if parts else ():
             try:
-                entry = self._entry(outcome, engine)
+                entry = self._parsed(outcome, engine)
                 if not isinstance(self.model, Simulator):
-                    _telling.refuse_faulty_noise(engine.ledger, entry)
+                    _telling.check_shocks_and_controls(engine.ledger, entry)
                 engine.record(*entry)
             except Exception as error:
                 failures.append(error)
@@ -94,37 +100,41 @@ class Runner:
         rows = np.flatnonzero(before.runs.is_pending & (before.runs.round == number))
         _require_results(engine.ledger, rows)
         valued = engine.ledger.runs.take(rows)
-        if problem := contradiction(engine, before.factors(valued.scenario), valued.value):
-            remedy = "They are recorded; tell(..., replace=True) corrects them."
+        if problem := describe_contradiction(engine, before.factors(valued.scenario), valued.value):
+            remedy = "They have been recorded. To correct them, call tell() with replace=True."
             warn(f"{problem} {remedy}", DataWarning)
         _telling.warn_of_results(before, engine, rows)
 
     @property
     def _n_shocks(self) -> int:
-        """The number of a simulator's shocks, if they are to denoise its paths."""
+        """The simulator's number of shocks, or zero if they are not used for denoising."""
         is_used = self.denoise and isinstance(self.model, Simulator)
         return self.model.n_inner_shocks if is_used else 0
 
     def _sampler(self, ledger: Ledger) -> str:
         """Return "random" if every path is denoised, as Sobol paths would then add little."""
-        of_a_round = ledger.budget // max(ledger.n_rounds - 1, 1)
-        if ledger.inheritance is not None:  # Its paths must be drawn as the old ones were.
-            of_a_round = int(
+        paths_per_round = ledger.budget // max(ledger.n_rounds - 1, 1)
+        if ledger.inheritance is not None:  # Repeats must use the same sampler as the old runs.
+            paths_per_round = int(
                 np.bincount(ledger.origin.runs.round, ledger.origin.runs.n_inner).max()
             )
-        return "random" if self._n_shocks and can_keep(of_a_round, self._n_shocks) else self.sampler
+        return (
+            "random"
+            if self._n_shocks and fits_in_memory(paths_per_round, self._n_shocks)
+            else self.sampler
+        )
 
     def _runs_to_denoise(self, ledger: Ledger, number: int) -> Array:
-        """Return the runs for which a simulator is to hand back its paths."""
+        """Return the runs for which the simulator must return its individual paths."""
         if not self._n_shocks or number == VALIDATION_ROUND:
             return np.empty(0, int)
         return runs_to_denoise(ledger.runs, number, self._n_shocks)
 
-    def _entry(self, outcome: Outcome, engine: Engine) -> Entry:
+    def _parsed(self, outcome: Outcome, engine: Engine) -> ParsedResults:
         if not isinstance(self.model, Simulator):
             return new_results(outcome.result(), engine, may_convert=True)
         results, paths = outcome.result()
-        return Entry(results, engine.ledger.held_paths, paths)
+        return ParsedResults(results, engine.ledger.held_paths, paths)
 
     def _outcomes(
         self, ledger: Ledger, parts: list[Array], denoised: Array, label: str
@@ -147,7 +157,7 @@ class Runner:
         )
 
 
-def _is_within(engine: Engine, tolerance: float) -> bool:
+def _meets_tolerance(engine: Engine, tolerance: float) -> bool:
     if len(engine.rounds) < 2 or engine.is_open:
         return False
     return engine.fit().posterior().error * engine.widening() <= tolerance
@@ -158,7 +168,7 @@ def _require_results(ledger: Ledger, rows: Array) -> None:
         held = describe_held(ledger.held_paths, ledger.runs)
         raise ValueError(
             f"The model gave no finite value for {_tables.list_runs(failed)}. {held}"
-            f"{' ' if held else ''}The other results are kept: fix the model, and call run again."
+            f"{' ' if held else ''}The other results are kept. Fix the model, and call run() again."
         )
 
 
@@ -170,7 +180,7 @@ def _value(
             return _simulated(model, sampler, names, part, is_denoised)
         return _labelled(model(part.copy()), part.index)
     except Exception as error:
-        # A traceback does not survive the way back from a worker, and a note does.
+        # The traceback is lost when a worker returns an exception, but a note is kept.
         place = traceback.format_tb(error.__traceback__)[-1].strip()
         error.add_note(f"While valuing runs {part.index[0]} to {part.index[-1]}, in {place}")
         raise
@@ -194,7 +204,7 @@ def _simulated(
 
 
 def _labelled(results: Any, runs: pd.Index) -> Any:
-    """Give results that come in the order of the request their run numbers."""
+    """Attach the run numbers to results that come in the order of the request."""
     if isinstance(results, pd.Series):
         results = results.to_frame("value")
     if isinstance(results, pd.DataFrame):

@@ -17,9 +17,9 @@ from .._validation.outliers import outlier_findings
 from .._validation.screening import id_findings
 from ._columns import reading_hint
 
-#: The columns of requests and results, which no factor may be named.
+#: The columns of requests and results. A factor cannot have any of these names.
 RESERVED = "run", "n_inner", "seed", "value", "std_error"
-#: A row of totals is this near the sums, though a spreadsheet has rounded it.
+#: The relative tolerance for recognising a row of totals, which a spreadsheet may have rounded.
 _TOTAL_TOLERANCE = 1e-5
 
 
@@ -60,7 +60,10 @@ def read_scenarios(
 
 
 def id_array(ids: list[Any]) -> Array:
-    """Return integers as such, and any other ids as they are. NumPy would change a mixture."""
+    """Return the ids as an integer array if all are integers, and as an object array otherwise.
+
+    NumPy would convert a mixture of numbers and text to text.
+    """
     are_integers = all(type(each) is int and abs(each) < 2**63 for each in ids)
     return np.array(ids, np.int64 if are_integers else object)
 
@@ -69,13 +72,13 @@ def _refuse_joined_columns(scenarios: Data) -> None:
     names = column_names(scenarios) or []
     if len(names) == 1 and any(separator in str(names[0]) for separator in ";\t|"):
         raise ValueError(
-            f"scenarios has the single column {names[0]!r}, which looks like several. "
-            f"{reading_hint(scenarios)}"
+            f"scenarios has the single column {names[0]!r}, which looks like several columns that "
+            f"were not split. {reading_hint(scenarios)}"
         )
 
 
 def _without_blanks(scenarios: Data) -> Data:
-    """Drop the empty column that a separator at each line's end leaves, and refuse empty rows."""
+    """Drop the empty column that trailing separators leave in a file, and refuse empty rows."""
     if not isinstance(scenarios, pd.DataFrame):
         return scenarios
     if not len(scenarios):
@@ -114,12 +117,12 @@ def _warn_of_outliers(X: Array, names: list[str] | None, weights: Array | None) 
 
 
 def _check_base_id(base_id: Any, base: Array, ids: Array, X: Array) -> None:
-    """Refuse the id of another scenario, which a model that looks ids up would value instead."""
+    """Refuse a base id that belongs to another scenario, which a model might look up instead."""
     texts = [str(each).strip() for each in ids.tolist()]
     if (text := str(base_id).strip()) in texts and not np.allclose(base, X[texts.index(text)]):
         raise ValueError(
             f"base has the id {base_id!r}, which belongs to a scenario with other factors. Give "
-            "the base scenario an id of its own, or none."
+            "the base scenario an id of its own, or leave its id out."
         )
 
 
@@ -131,7 +134,7 @@ def _checked_factors(scenarios: Data, has_ids: bool) -> Array:
             raise
         hint = reading_hint(scenarios)
         if not hint and not has_ids:
-            hint = "If it names the scenarios, pass it as id_column."
+            hint = "If that column identifies the scenarios, pass it as id_column."
         raise ValueError(f"{error} {hint}".strip()) from None
 
 
@@ -141,18 +144,25 @@ def _factor_names(scenarios: Data) -> list[str] | None:
         return None
     for name in names:
         if not isinstance(name, str) or names.count(name) > 1:
-            raise ValueError(f"The factors' names must be distinct strings; see {name!r}.")
+            raise ValueError(
+                f"The names of the factors must be distinct strings, but {name!r} is repeated or "
+                "is not a string. Rename that column."
+            )
         if name.strip() in RESERVED:
             raise ValueError(
-                f"A factor cannot be named {name!r}: requests and results have the columns "
-                f"{', '.join(RESERVED)}. Rename it, or drop it if it is no risk factor."
+                f"A factor cannot be named {name!r}, because requests and results have the "
+                f"columns {', '.join(RESERVED)}. Rename the column, or drop it if it is not a "
+                "risk factor."
             )
     return [str(name) for name in names]
 
 
 def _split_off_ids(scenarios: Data, id_column: Any) -> tuple[pd.DataFrame, Array]:
     if not isinstance(scenarios, pd.DataFrame) or not isinstance(id_column, str):
-        raise ValueError("id_column must be the name of a column, and scenarios a data frame.")
+        raise ValueError(
+            "To use id_column, pass scenarios as a data frame, and id_column as the name of one "
+            "of its columns."
+        )
     if id_column.strip() in (*RESERVED, "path", "round", "purpose"):
         raise ValueError(
             f"id_column cannot be {id_column!r}, which is a column of the study's own tables. "
@@ -181,8 +191,8 @@ def _split_off_ids(scenarios: Data, id_column: Any) -> tuple[pd.DataFrame, Array
     if (is_repeat := texts.duplicated().to_numpy()).any():
         raise ValueError(
             f"Column {id_column!r} of scenarios has the duplicate id {ids[is_repeat.argmax()]!r}, "
-            f"and {is_repeat.sum():,} repeats in all. Each scenario needs its own. To keep ids "
-            f"such as 007 and 7 apart, read the file with dtype={{{id_column!r}: str}}."
+            f"and {is_repeat.sum():,} duplicates in all. Each scenario needs its own id. To keep "
+            f"ids such as 007 and 7 apart, read the file with dtype={{{id_column!r}: str}}."
         )
     return scenarios, id_array(ids)
 
@@ -202,7 +212,7 @@ def _is_labelled_by_id(weights: Data, scenarios: pd.DataFrame, id_column: str | 
 def _split_off_base_id(
     base: Data, id_column: str | None, ids: Array | None, X: Array
 ) -> tuple[Data, Any]:
-    """Return the base scenario's factors, and an id that the model cannot take for another's."""
+    """Return the base scenario's factors and its id, making up an unused id if it has none."""
     if ids is None:
         return base, None
     known, base = ids.tolist(), plain(base)
@@ -219,7 +229,7 @@ def _split_off_base_id(
     if isinstance(base, Mapping | pd.Series) and id_column in base:
         factors = dict(base)
         own = _plain_id(factors.pop(id_column))
-        # A row of numbers turns its integers into floats.
+        # pandas converts an integer id to a float if the rest of its row holds floats.
         is_integer = ids.dtype != object and isinstance(own, float) and own.is_integer()
         return factors, int(own) if is_integer else own
     if ids.dtype != object:

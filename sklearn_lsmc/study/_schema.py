@@ -1,6 +1,6 @@
-"""What a stored study holds, entry by entry. Study files and pickles both follow this schema.
+"""The entries of a stored study. Study files and pickles both follow this schema.
 
-The manual's page on file formats describes each entry. To change one, raise ``FORMAT_VERSION``
+The manual's page on file formats describes each entry. To change one, increase ``FORMAT_VERSION``
 and add a step to ``upgraded``.
 """
 
@@ -49,7 +49,7 @@ _NETWORK_ARRAYS = "hidden", "output", "skip"
 
 
 class Omitted(NamedTuple):
-    """Stands for an object that a file could not hold."""
+    """A placeholder for an object that could not be stored in the file."""
 
     class_name: str
 
@@ -105,7 +105,7 @@ def contents_of(engine: Engine) -> dict[str, Any]:
 
 
 def upgraded(contents: dict[str, Any], version: int) -> dict[str, Any]:
-    """Return the contents of any earlier format in today's."""
+    """Convert the contents of any earlier format to the current format."""
     if version < 2:
         contents = _format_1.upgrade(contents)
     if version < 3:
@@ -258,7 +258,7 @@ def _check_consistent(ledger: Ledger) -> None:
         and not np.isinf(runs.value).any()
         and math.isfinite(added.X.sum() + added.value.sum())
         and (added.n_inner >= 1).all()
-        and np.isfinite(runs.at_best().lines[runs.is_told]).all()
+        and np.isfinite(runs.preferring_denoised().lines[runs.is_told]).all()
         and (bases is None or (bases.shape == (len(ledger.lines), 2) and np.isfinite(bases).all()))
     )
     if not is_sound:

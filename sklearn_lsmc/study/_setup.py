@@ -1,4 +1,4 @@
-"""Checking what a study is started with, and what it is given later besides results."""
+"""Validating a study's settings, and the arguments of extend, add and ask_validation."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -32,12 +32,13 @@ from ._noise_columns import new_denoising
 from ._scenarios import RESERVED
 from ._tables import factor_names
 
-#: Settings with which a study could spend less than this share of its budget are refused.
+#: Settings are refused if the rounds could spend less than this share of the budget. The rest
+#: allows for paths that are left over when the model can run only certain path counts.
 _LEAST_SPENT = 0.9
 
 
 def new_ledger(
-    about_scenarios: dict[str, Any],
+    scenario_entries: dict[str, Any],
     measure: RiskMeasure,
     budget: int,
     *,
@@ -52,13 +53,13 @@ def new_ledger(
     lines: Any,
 ) -> Ledger:
     """Return a ledger before its first round, refusing settings that cannot give a figure."""
-    n_scenarios, n_factors = about_scenarios["scenarios"].shape
-    check_reaches_tail(check_measure(measure), n_scenarios, about_scenarios["weights"])
+    n_scenarios, n_factors = scenario_entries["scenarios"].shape
+    check_reaches_tail(check_measure(measure), n_scenarios, scenario_entries["weights"])
     _check_estimator(estimator, n_factors)
     first_rows = sizes.fewest_first_rows(n_factors)
     lines = result_names(lines, "lines")
     ledger = Ledger(
-        **about_scenarios,
+        **scenario_entries,
         **base_values(base_value, lines),
         lines=lines,
         measure=measure,
@@ -85,7 +86,7 @@ def new_ledger(
 
 
 def extended(engine: Engine, budget: int, n_rounds: int) -> Ledger:
-    """Return the ledger with so many more paths and rounds."""
+    """Return the ledger with ``budget`` more paths and ``n_rounds`` more rounds."""
     ledger = engine.ledger
     budget, n_rounds = check_integer(budget, "budget"), check_integer(n_rounds, "n_rounds")
     # Paths that the model ran beyond the old budget count against the new one.
@@ -96,7 +97,7 @@ def extended(engine: Engine, budget: int, n_rounds: int) -> Ledger:
             f"budget={budget:,} is too small: with n_rounds={n_rounds}, at least {least:,} more "
             f"paths are needed{reason}."
         )
-    if engine.done:  # Rounds for which no paths were left are not made up.
+    if engine.done:  # Rounds that were skipped for lack of paths are dropped.
         n_rounds -= ledger.n_rounds - len(engine.rounds)
     ledger = replace(
         ledger,
@@ -109,7 +110,7 @@ def extended(engine: Engine, budget: int, n_rounds: int) -> Ledger:
 
 
 def check_path_counts(n_inner: Any) -> Sequence[int] | None:
-    """Return the allowed numbers of paths in increasing order. A range stays one, however long."""
+    """Return the allowed numbers of paths in increasing order. A range is not expanded."""
     if n_inner is None:
         return None
     if isinstance(n_inner, range) and n_inner:
@@ -124,7 +125,7 @@ def check_path_counts(n_inner: Any) -> Sequence[int] | None:
 
 
 def validation_shape(ledger: Ledger, n: int, n_inner: int) -> tuple[int, int]:
-    """Return the paths of a validation run, and how many runs make up ``n_inner`` of them."""
+    """Return the paths per validation run, and the runs per scenario to reach ``n_inner``."""
     n, n_inner = check_integer(n, "n"), check_integer(n_inner, "n_inner")
     if ledger.path_counts is None:
         return n_inner, 1
@@ -134,20 +135,21 @@ def validation_shape(ledger: Ledger, n: int, n_inner: int) -> tuple[int, int]:
     n_repeats = -(-n_inner // count)
     if n_repeats > 1 and n * n_repeats > ledger.max_scenarios:
         raise ValueError(
-            f"With {count:,} paths in a run, {n:,} scenarios of {n_inner:,} paths take "
-            f"{n * n_repeats:,} rows, and max_scenarios is {ledger.max_scenarios:,}. Lower n or "
+            f"With {count:,} paths per run, {n:,} scenarios of {n_inner:,} paths each need "
+            f"{n * n_repeats:,} rows, but max_scenarios is {ledger.max_scenarios:,}. Lower n or "
             "n_inner."
         )
     return count, n_repeats
 
 
 def check_reaches_tail(measure: RiskMeasure, n_scenarios: int, weights: Array | None) -> None:
-    """Refuse a level whose tail is lighter than any one scenario."""
+    """Refuse a level at which the tail has less weight than any single scenario."""
     lightest = 1 / n_scenarios if weights is None else weights[weights > 0].min() / weights.sum()
     if isinstance(measure, LevelMeasure) and lightest > (1 - measure.level) * (1 + 1e-9):
         raise ValueError(
-            f"At level {measure.level:g} the tail of {n_scenarios:,} scenarios holds under one "
-            f"scenario. Use {round(100 / (1 - measure.level)):,} or more, or a lower level."
+            f"At level {measure.level:g}, the tail of {n_scenarios:,} scenarios holds less than "
+            f"one scenario. Use at least {round(100 / (1 - measure.level)):,} scenarios, or a "
+            "lower level."
         )
 
 
@@ -186,8 +188,8 @@ def _check_column_names(ledger: Ledger) -> None:
         if name in taken or (name in ledger.lines and name in of_runs):
             kind = "a line" if name in ledger.lines else "a shock or a control"
             raise ValueError(
-                f"{name!r} cannot name {kind}, because another column of the results, or of "
-                "runs_, has that name."
+                f"{name!r} cannot name {kind}, because another column of the results or of runs_ "
+                "has that name. Rename the column."
             )
         taken.add(name)
 
@@ -196,7 +198,7 @@ def _check_spendable(ledger: Ledger, first_round: int) -> None:
     if ledger.path_counts is None:
         return
     left = ledger.budget - int(ledger.runs.n_inner[~ledger.runs.is_validation].sum())
-    if (most := sizes.spendable(ledger, first_round, left)) < _LEAST_SPENT * left:
+    if (most := sizes.spendable_paths(ledger, first_round, left)) < _LEAST_SPENT * left:
         raise ValueError(
             f"With this n_inner and max_scenarios={ledger.max_scenarios:,}, the rounds can spend "
             f"only {most:,} of {left:,} paths. Raise n_rounds or max_scenarios, or lower the "
@@ -214,9 +216,9 @@ def _check_estimator(estimator: Any, n_factors: int) -> None:
         if hasattr(last, "sample_y") or not hasattr(last, "scoring"):
             check_learner(last, "estimator", "sample_y")
             return
-        last = final_step(last.estimator)  # What a search tunes
+        last = final_step(last.estimator)  # Look at the estimator inside a search.
     raise ValueError(
         "estimator is frozen, but a study must refit its proxy after every round. Pass the "
-        "estimator without FrozenEstimator. To reuse the valuations that it was fitted to, give "
-        "them to add."
+        "estimator without FrozenEstimator. To reuse the valuations that it was fitted to, pass "
+        "them to add()."
     )

@@ -1,4 +1,4 @@
-"""Noticing that what a study took over from an earlier quarter no longer applies."""
+"""Detecting that old runs, or a base value from an earlier quarter, are out of date."""
 
 import numpy as np
 
@@ -8,25 +8,31 @@ from .._sequential.repeats import Repeats
 from .._utils.warnings import DataWarning, warn
 from ..estimation._scenario_error import scenario_error
 
-#: A full study is advised once the error is this many times the last full study's.
+#: A full study is advised once the proxy's error is this many times that of the last full study. A
+#: study that was rolled forward has far fewer paths, so some increase is expected.
 _MUCH_LARGER = 2.0
-#: However much it has grown, an error below this share of the scenarios' hardly adds to the total.
+#: No full study is advised while the proxy's error is below this share of the sampling error of the
+#: scenarios, because it then adds less than 8% to the total standard error.
 _NEGLIGIBLE = 0.4
-#: The base value has changed if the runs show that by this many standard errors.
+#: The base value counts as changed if the runs show a move of this many standard errors, which
+#: chance very rarely explains.
 _SIGNIFICANT = 4.0
 
 
 def problem_with_old_runs(engine: Engine) -> str | None:
-    """Say why a full study would be wiser, if this one was rolled forward and it would."""
+    """Explain why a full study would be better than rolling forward, or return None."""
     ledger = engine.ledger
     if ledger.inheritance is None or not engine.rounds:
         return None
-    wiser, instead = "A new, full study would be wiser.", "The study relies on its own runs."
+    advice, fallback = (
+        "A new, full study would be wiser.",
+        "The study therefore relies on its own runs.",
+    )
     if not Repeats.of(ledger).respects_seeds:
         return (
-            "The repeated runs share little of their noise with the old ones, so either "
-            "the model ignores its seeds, or it uses its random numbers differently now. "
-            f"{instead} {wiser}"
+            "The repeated runs share little of their noise with the old ones. Either the model "
+            f"ignores its seeds, or it has changed how it uses its random numbers. {fallback} "
+            f"{advice}"
         )
     error, old = engine.fit().posterior().error, ledger.origin.error
     is_large = error > _MUCH_LARGER * old * max(abs(engine.fit().proxy.slope), 1) > 0
@@ -35,14 +41,17 @@ def problem_with_old_runs(engine: Engine) -> str | None:
     size = f"The proxy's error is {error / old:.1f} times that of the last full study."
     if ledger.inheritance.is_outdated:
         return (
-            "The old runs say less about the scenarios that now decide the figure than new runs "
-            f"do. {instead} {size} {wiser}"
+            "The old runs say less than new runs do about the scenarios that decide this "
+            f"quarter's figure. {fallback} {size} {advice}"
         )
-    return f"{size} The portfolio or the scenarios have changed a lot since. {wiser}"
+    return (
+        f"{size} The portfolio or the scenarios have changed substantially since that study. "
+        f"{advice}"
+    )
 
 
 def problem_with_base_value(engine: Engine) -> str | None:
-    """Say so if the base value is still the previous quarter's, although it should have moved."""
+    """Describe a base value that was not updated although the runs show a change, if any."""
     ledger = engine.ledger
     if ledger.inheritance is None or ledger.base_value is None or not engine.done:
         return None
@@ -53,14 +62,15 @@ def problem_with_base_value(engine: Engine) -> str | None:
     if abs(moves[0]) <= max(_SIGNIFICANT * np.std(moves), _scenario_error(engine)):
         return None
     return (
-        f"base_value is the same as in the previous quarter, but the value in the base scenario "
+        "base_value is the same as in the previous quarter, but the value in the base scenario "
         f"seems to have changed by {moves[0]:.3g}. If base_value is out of date, the capital is "
-        "wrong by as much. Give this quarter's value, or none to have it estimated."
+        "wrong by the same amount. Give this quarter's value, or leave base_value out to have it "
+        "estimated."
     )
 
 
 def warn_if_stale(engine: Engine, was_repeating: bool) -> None:
-    """Warn of these problems after a round. Seeds that are ignored are reported only once."""
+    """Warn of outdated runs or base values after a round. Ignored seeds are reported once."""
     if engine.ledger.inheritance is None:
         return
     problems = [problem_with_base_value(engine)]

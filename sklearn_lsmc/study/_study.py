@@ -1,4 +1,4 @@
-"""A study: a budget of inner paths, spent in rounds on one figure."""
+"""RiskStudy, which spends a budget of inner paths in rounds to estimate one risk figure."""
 
 import math
 import numbers
@@ -27,51 +27,59 @@ from ._schema import FORMAT_VERSION, contents_of, engine_from, upgraded
 
 
 class RiskStudy(StudyFindings, Stamped):
-    """A capital figure from any cash-flow model, with an interval that includes the proxy's error.
+    """Estimate a capital figure with any cash-flow model, allowing for the proxy's error.
 
-    In each round the study asks for some scenarios to be valued, refits a proxy to all results,
-    and moves the next round's paths to the scenarios that decide the figure.
+    A study works in rounds. In each round, :meth:`ask` returns a *request*: a table of *runs* for
+    your model to value. Each run is a scenario, a number of inner paths and a seed. You pass the
+    results to :meth:`tell`. The study then refits its proxy to all the results so far, and directs
+    the next round to the scenarios that matter most to the figure. If the model can be called from
+    Python, :meth:`run` carries out all the rounds.
 
     Parameters
     ----------
     scenarios : array-like of shape (n_scenarios, n_features)
-        Real-world scenarios: the risk factors, and no other column except ``id_column``.
+        The real-world scenarios. Every column except ``id_column`` is taken to be a risk factor.
     measure : RiskMeasure
-        The figure.
+        The risk measure to estimate, such as :class:`~sklearn_lsmc.ValueAtRisk`.
     budget : int
-        The most inner paths in all.
+        The largest total number of inner paths that the study may ask for.
     n_rounds : int, default=4
-        The number of requests. The first has half the paths of a later one.
+        The number of rounds, each with one request. The first round normally has half as many paths
+        as a later one.
     max_scenarios : int, default=4096
-        The most rows of a request.
+        The largest number of rows in a request.
     scenario_weight : array-like of shape (n_scenarios,), default=None
-        Each scenario's probability, at any scale.
+        The probability of each scenario. The weights need not add up to one.
     estimator : regressor, default=None
-        Any with ``sample_y``. None is :class:`~sklearn_lsmc.BayesianLSMCRegressor`.
+        The regressor to use as the proxy. It must have a method ``sample_y`` that gives posterior
+        draws. If None, :class:`~sklearn_lsmc.BayesianLSMCRegressor` is used.
     random_state : int, RandomState or Generator, default=None
-        Seeds the requests and the fits.
+        Controls the choice of scenarios, the seeds of the runs, and the fits.
     n_inner : int or collection of int, default=None
-        The numbers of paths that the model can run in one row, such as ``100`` or
-        ``range(2, 2001, 2)``. None allows any number. Use 1 for a model without inner paths.
+        The numbers of paths that the model can simulate in one run, such as ``100`` or ``range(2,
+        2001, 2)``. If None, any number is allowed. Use 1 for a model without inner paths.
     id_column : str, default=None
-        The column of ``scenarios``, or the name of its index, that identifies them. It appears in
-        requests, in :attr:`runs_` and in the report.
+        The name of the column or index of ``scenarios`` that identifies each scenario. The ids
+        appear in requests, in :attr:`runs_` and in the report.
     base : array-like of shape (n_features,) or mapping, default=None
-        Today's risk factors, from whose value :meth:`capital` is measured. Unless ``base_value``
-        is given, up to a quarter of the paths go to this scenario. It may include an id, or be
-        the text that is the id of one of the scenarios.
+        Today's risk factors. :meth:`capital` is measured from the value in this scenario. Unless
+        ``base_value`` is given, up to a quarter of the paths are spent on valuing it. With
+        ``id_column``, a mapping may include the scenario's id, and a string selects the real-world
+        scenario that has this id.
     base_value : float, Estimate or mapping, default=None
-        Today's value, if it is known already. With ``lines``, give a mapping by line.
+        Today's value, if it is already known. With ``lines``, give a mapping from each line's name
+        to its value.
     shocks : list of str, default=None
         The columns of the results that hold the independent standard normal numbers behind each
-        path, the most important first. The study subtracts the noise that they predict, as
-        :func:`~sklearn_lsmc.denoise` does. The results must then have one row per path.
+        path, with the most important first. The study subtracts the noise that these numbers
+        predict, as :func:`~sklearn_lsmc.denoise` does. The results must then have one row per path.
     controls : list of str, default=None
-        The columns of the results whose mean is zero in every scenario, such as martingale tests
-        less their starting values. They serve the same end, per path or as each run's means.
+        The columns of the results that hold control variates, whose expected value is zero in every
+        scenario. An example is a martingale test minus its starting value. Like ``shocks``, they
+        are used to remove noise. They can be given per path, or as the mean over each run.
     lines : list of str, default=None
-        The columns of the results that hold lines of business, which add up to the value. The
-        results then need no column ``value``. See :meth:`allocate`.
+        The columns of the results that hold the values of the lines of business, which add up to
+        the total value. The results then do not need a column ``value``. See :meth:`allocate`.
 
     Examples
     --------
@@ -88,7 +96,8 @@ class RiskStudy(StudyFindings, Stamped):
     True
     """
 
-    #: The paths of the extensions that came with a checkpoint, and that the script may repeat.
+    #: The budgets of the extensions that were loaded from a checkpoint. A script that is run again
+    #: repeats its calls to ``extend``, and these must not be applied twice.
     _resumed_extensions: tuple[int, ...] = ()
 
     def __init__(
@@ -145,7 +154,7 @@ class RiskStudy(StudyFindings, Stamped):
 
     @classmethod
     def _parameter_defaults(cls) -> dict[str, Any]:
-        return {}  # The schema brings an older study's settings up to date.
+        return {}  # The settings of an older study are upgraded in _schema.
 
     def __repr__(self) -> str:
         engine = self._engine
@@ -156,73 +165,80 @@ class RiskStudy(StudyFindings, Stamped):
         )
 
     def ask(self) -> pd.DataFrame:
-        """Return the runs to be valued. Until their results are told, it returns the same.
+        """Return the runs that the model should value next.
+
+        Calling this method again returns those runs of the round that still have no result.
 
         Returns
         -------
         DataFrame
-            Indexed by ``run``: any id column, the factors, ``n_inner``, and a ``seed`` for each
-            row. Each row needs inner paths of its own, also where a scenario occurs twice.
+            The request, with one row per run and an index named ``run``. Its columns are the id
+            column if there is one, the factors, ``n_inner`` and ``seed``. The model must use
+            different inner paths for each row, even if a scenario occurs twice.
         """
         engine = self._engine
         _telling.close_round(engine)
         if self.done:
             raise ValueError(
-                "The study is done, and asks for nothing more. See estimate() and capital(), or "
-                "call extend() to spend more paths."
+                "The study is done, so there are no more runs to value. Call estimate() or "
+                "capital() for the result, or extend() to spend more paths."
             )
         engine.open_round()
-        waiting = np.flatnonzero(engine.ledger.runs.is_holding_up_round)
+        waiting = np.flatnonzero(engine.ledger.runs.is_pending_in_round)
         return _tables.request(engine.ledger, waiting)
 
     def ask_validation(self, n: int = 40, *, n_inner: int = 1000) -> pd.DataFrame:
-        """Return runs that test the proxy in scenarios that the fit has never seen.
+        """Return runs that test the proxy in scenarios that it was not fitted to.
 
-        Half of the scenarios lie near the figure, and the others are spread over all. Give the
-        results to :meth:`tell`, and read :attr:`validation_` or the report. They never enter the
-        fit, and are not charged to the budget. While some of them have no result, this method
-        returns those again.
+        Half of the scenarios lie near the figure, and the others are spread over the whole
+        distribution. Pass the results to :meth:`tell`, and then read :attr:`validation_` or the
+        report. Validation runs never enter the fit, and are not charged to the budget. If some
+        earlier validation runs still have no result, this method returns those again.
 
         Parameters
         ----------
         n : int, default=40
             The number of scenarios.
         n_inner : int, default=1000
-            The paths in each scenario. If the model cannot run so many in one row, each scenario
-            gets several rows.
+            The number of paths per scenario. If the model cannot simulate this many in one run,
+            each scenario gets several runs.
 
         Returns
         -------
         DataFrame
-            A request, as from :meth:`ask`.
+            A request in the same form as that of :meth:`ask`.
         """
         engine = self._engine
         shape = _setup.validation_shape(engine.ledger, n, n_inner)
         _figures.current_fit(engine)
-        if not engine.ledger.runs.is_awaited_validation.any():
+        if not engine.ledger.runs.is_pending_validation.any():
             engine.open_validation(n, *shape)
-        waiting = np.flatnonzero(engine.ledger.runs.is_awaited_validation)
+        waiting = np.flatnonzero(engine.ledger.runs.is_pending_validation)
         return _tables.request(engine.ledger, waiting)
 
     def tell(self, results: Data, *, check: bool = True, replace: bool = False) -> Self:
-        """Record results, in any order and in any number of parts.
+        """Record the model's results, which may come in any order and in any number of parts.
 
-        Bad input raises a ValueError and changes nothing. Runs that are missing or NaN are asked
-        for again, with a warning. To give one up, tell it as NaN with an ``n_inner`` of 0.
+        Invalid input raises a ValueError and leaves the study unchanged. If runs are missing or
+        NaN, the study warns and asks for them again. To withdraw a run that cannot be valued, give
+        it a value of NaN and an ``n_inner`` of 0.
 
         Parameters
         ----------
         results : Series or DataFrame
-            Values indexed by run; or a frame with ``run`` as a column or as its index, ``value``,
-            and optionally ``std_error`` and the ``n_inner`` that was really used. If a column
-            named ``path`` numbers the paths of each run, each row is one path, and the study
-            computes the run's mean and standard error once all of them are there. Any seeds, ids
-            and factors that the results repeat are compared with the request's.
+            Either a Series of values indexed by run, or a data frame with a column ``value`` and
+            with ``run`` as a column or as its index. The frame may also have ``std_error``, and the
+            ``n_inner`` that the model actually used.
+
+            To give one row per path, number the paths of each run in a column named ``path``. The
+            study computes a run's mean and standard error once it has all of its paths.
+
+            If the results include seeds, ids or factors, these are compared with the request.
         check : bool, default=True
-            Whether to refuse results whose ids or factors differ from the request's, whose sign
-            or units contradict the earlier ones, or whose shocks or controls fail their tests.
-            Faulty shocks and controls are never used: without the check, their round is left
-            with its noise.
+            Whether to refuse suspect results. Results are suspect if their ids or factors differ
+            from the request, if their sign or units contradict earlier results, or if their shocks
+            or controls fail their tests. Faulty shocks and controls are never used. With
+            ``check=False``, their round is recorded without denoising.
         replace : bool, default=False
             Whether these results correct earlier ones. The finished rounds are then fitted again.
 
@@ -237,24 +253,25 @@ class RiskStudy(StudyFindings, Stamped):
         return self
 
     def extend(self, budget: int, *, n_rounds: int = 1) -> Self:
-        """Allow more paths and rounds, usually because a finished study is not precise enough.
+        """Add paths and rounds, usually because a finished study is not precise enough.
 
         Parameters
         ----------
         budget : int
-            The paths to add to the budget.
+            The number of paths to add to the budget.
         n_rounds : int, default=1
-            The rounds to add. All the remaining rounds share the paths that are left.
+            The number of rounds to add. The unspent paths are shared among all the remaining
+            rounds.
 
         Returns
         -------
         self
-            The study, which goes on with :meth:`ask` or :meth:`run`.
+            The study. Continue it with :meth:`ask` or :meth:`run`.
         """
         if self._resumed_extensions[:1] == (check_integer(budget, "budget"),):
             warn(
-                f"The checkpoint was already extended by {budget:,} paths, so this call adds "
-                "none. To spend more than that, call extend again."
+                f"The study in the checkpoint was already extended by {budget:,} paths, so this "
+                "call adds none. To spend more paths than that, call extend() again."
             )
             self._resumed_extensions = self._resumed_extensions[1:]
             return self
@@ -268,15 +285,17 @@ class RiskStudy(StudyFindings, Stamped):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Any scenarios, such as a fitting design.
+            The scenarios that were valued, such as those of an existing fitting set.
         values : array-like of shape (n_samples,)
-            Their values, each from inner paths of its own. In a study with lines, give a data
-            frame with a column for each line, or the values inform only the total.
+            The value in each scenario. No two values may share their inner paths. In a study with
+            lines of business, give a data frame with one column per line. Otherwise the values are
+            used only for the total.
         n_inner : int or array-like of shape (n_samples,), default=1
-            How many paths each value is the mean of.
+            The number of inner paths that were averaged to get each value.
         std_error : float or array-like of shape (n_samples,), default=None
-            Each value's standard error. Where ``n_inner`` is 1 it sets the weight, after errors of
-            about the same size have been averaged. Give ``n_inner`` if you know it.
+            The standard error of each value. It sets the weight of the values whose ``n_inner`` is
+            1, after errors of about the same size have been averaged. ``n_inner`` is a more
+            reliable weight, so give it if you know it.
 
         Returns
         -------
@@ -301,36 +320,41 @@ class RiskStudy(StudyFindings, Stamped):
     ) -> Estimate:
         """Value the remaining rounds and any pending validation runs with a Python model.
 
-        If the model raises, the study keeps what was finished, and ``run`` continues from there.
+        If the model raises an exception, the study keeps the results that were finished. Call
+        ``run`` again to continue from there.
 
         Parameters
         ----------
         model : Simulator or callable
-            A function receives part of a request, and returns its values in order, or anything
-            that :meth:`tell` takes.
+            The model. A function is called with part of a request. It must return one value per row
+            in the same order, or results in any form that :meth:`tell` accepts.
         sampler : {"sobol", "random"}, default="sobol"
-            How a Simulator's paths within a row are drawn, unless they are all denoised. Denoising
-            gains about as much from independent paths, so it uses those.
+            How a Simulator draws the paths within a run. If all the paths are denoised, independent
+            random paths are used whatever this setting, because Sobol paths would then add little.
         tolerance : float, default=None
-            Stop once the standard error from the proxy is this small, after two rounds at least.
+            If given, the study stops as soon as the proxy's standard error is at most this amount,
+            but not before it has finished two rounds.
         checkpoint : str or path, default=None
-            A study file that is kept up to date. If it holds this study further on, the run
-            continues from there, after a few runs have shown that the model is still the same.
+            A file to which the study is saved as results arrive. If the file already holds a later
+            stage of this study, the run continues from there. A few finished runs are first valued
+            again, to check that the model has not changed.
         n_jobs : int, default=None
             The number of joblib workers. The result does not depend on it.
         verbose : bool, default=False
             Whether to show a progress bar.
         n_parts : int, default=16
-            The calls of the model in a round: fewer if it is slow to start, and at least as many
-            as there are workers.
+            The number of parts into which each round is split. The model is called once per part.
+            Use fewer parts if the model is slow to start, but at least as many as there are
+            workers.
         denoise : bool, default=True
-            Whether to subtract the noise that a Simulator's shocks predict. That takes a few
-            seconds per round, and usually gains as much as many times the paths would.
+            Whether to subtract the noise that a Simulator's shocks predict. This takes a few
+            seconds per round, and usually reduces the error as much as a budget many times larger
+            would.
 
         Returns
         -------
         Estimate
-            As from :meth:`estimate`.
+            The risk figure, as returned by :meth:`estimate`.
         """
         check_integer(n_parts, "n_parts")
         check_flag(denoise, "denoise")
@@ -360,54 +384,64 @@ class RiskStudy(StudyFindings, Stamped):
         n_rounds: int = 2,
         random_state: Seed = None,
     ) -> Self:
-        """Start the next quarter's study, which needs far fewer paths. This one is unchanged.
+        """Return a study for the next quarter, which needs far fewer paths than this one.
 
         The new study asks for some of the old runs again, with their old seeds and numbers of
-        paths. The new values less the old ones have little noise, so few runs show the change. If
-        the old runs turn out to be of little use, it warns, and asks for new ones instead.
+        paths. Most of the noise cancels in the difference between the new and the old values, so a
+        few runs are enough to measure the change. If the old runs turn out to be of little use, the
+        new study asks for new runs instead, and warns if a full study would be better. This study
+        is left unchanged.
 
         Parameters
         ----------
         budget : int
-            The most inner paths of the new study. A sixteenth of a full study's usually does.
+            The largest total number of inner paths for the new study. A sixteenth of the budget of
+            a full study is usually enough.
         scenarios : array-like of shape (n_scenarios, n_features), default=None
-            The new real-world scenarios, with the same factors. None keeps the old ones.
+            The new real-world scenarios, which must have the same factors. If None, the old
+            scenarios are kept.
         scenario_weight : array-like of shape (n_scenarios,), default=None
-            Each scenario's probability. Old weights are kept only with the old scenarios.
+            The probability of each scenario. If None, the old weights are kept with the old
+            scenarios, and new scenarios are weighted equally.
         base : array-like of shape (n_features,) or mapping, default=None
-            Today's risk factors. None keeps the old base scenario, if there was one.
+            Today's risk factors. If None, the old base scenario is kept, if there was one.
         base_value : float, Estimate or mapping, default=None
-            Today's value. None takes the old base value, plus the change that the runs show in the
-            base scenario.
+            Today's value. If None, it is estimated as the old base value plus the change that the
+            runs show in the base scenario.
         n_rounds : int, default=2
-            The number of requests. With one, the study cannot follow a tail that has moved.
+            The number of rounds. With only one, the study cannot adapt if the tail has moved to
+            other scenarios.
         random_state : int, RandomState or Generator, default=None
-            Seeds the requests and the fits.
+            Controls the choice of scenarios, the seeds of the runs, and the fits.
 
         Returns
         -------
         RiskStudy
-            A study before its first round, with this one's measure and settings.
+            A new study with the same measure and settings, ready for its first round.
         """
         settings = {"base_value": base_value, "n_rounds": n_rounds, "random_state": random_state}
         ledger = _rolling.rolled_ledger(
             self._engine, budget, scenarios, scenario_weight, base, **settings
         )
-        return self._with(Engine(ledger), StudyFiles(), isinstance(random_state, numbers.Integral))
+        return self._from_parts(
+            Engine(ledger), StudyFiles(), isinstance(random_state, numbers.Integral)
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the study to a file that every later release can read, in one step.
+        """Save the study to a file that every later release can read.
+
+        The file is replaced atomically, so an interruption cannot leave it half written.
 
         Parameters
         ----------
         path : str or path
-            The file. It holds the scenarios, the results and the proxy, and no code.
+            The file to write. It holds the scenarios, the results and the proxy, and no code.
 
         Raises
         ------
         ValueError
-            If someone else has saved results there that this study lacks, since it was loaded
-            from that file or last saved to it.
+            If saving would overwrite results that someone else has written to the file since this
+            study was loaded from it or last saved to it.
         """
         self._files.write(self._engine, path)
 
@@ -420,26 +454,27 @@ class RiskStudy(StudyFindings, Stamped):
         Parameters
         ----------
         path : str or path
-            The file.
+            The file to read.
         measure, estimator : default=None
-            Used only where a file cannot hold them: a class of your own or from another library,
-            a search, or a Pipeline with a transformer.
+            The study's measure and estimator. They are needed only if the file could not store
+            them. This is the case for a class of your own or from another library, a hyperparameter
+            search, and a Pipeline with a transformer.
 
         Returns
         -------
         RiskStudy
-            The study, as it was.
+            The study as it was when it was saved.
 
         Raises
         ------
         ValueError
-            If the file is truncated, altered, not a study, or from a newer format.
+            If the file is truncated or altered, is not a study file, or has a newer format.
         """
         files = StudyFiles()
-        return cls._with(files.read(path, measure, estimator), files, True)
+        return cls._from_parts(files.read(path, measure, estimator), files, True)
 
     @classmethod
-    def _with(cls, engine: Engine, files: StudyFiles, has_fixed_seed: bool) -> Self:
+    def _from_parts(cls, engine: Engine, files: StudyFiles, has_fixed_seed: bool) -> Self:
         study = cls.__new__(cls)
         vars(study).update(_engine=engine, _files=files, _has_fixed_seed=has_fixed_seed)
         return study

@@ -1,4 +1,4 @@
-"""A study's records as users see them: in data frames, and in messages."""
+"""Presenting a study's records to the user, in data frames and in messages."""
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,8 @@ from .._utils.typing import Array
 from .._validation.learners import quiet_values
 from .._validation.screening import list_numbers
 
-#: A spreadsheet saves nine or ten digits, so values that agree this far are the same.
-_SAME = 1e-8
+#: A spreadsheet saves nine or ten digits, so values within this relative tolerance count as equal.
+_SAME_TOLERANCE = 1e-8
 
 
 def factor_names(ledger: Ledger) -> list[str]:
@@ -29,10 +29,12 @@ def list_scenarios(ledger: Ledger, scenarios: Array) -> str:
 
 
 def are_same(values: Array, others: Array) -> Array:
-    """Return whether values are equal as far as a spreadsheet's digits go, or both NaN."""
+    """Return whether values are equal up to a spreadsheet's rounding, or are both NaN."""
     sizes = np.abs(others[~np.isnan(others)])
     typical = np.median(sizes) if len(sizes) else 0.0  # Small values lose their last digits.
-    return np.isclose(values, others, rtol=_SAME, atol=_SAME * typical, equal_nan=True)
+    return np.isclose(
+        values, others, rtol=_SAME_TOLERANCE, atol=_SAME_TOLERANCE * typical, equal_nan=True
+    )
 
 
 def position_column(id_column: str | None) -> str:
@@ -54,7 +56,7 @@ def request(ledger: Ledger, rows: Array) -> pd.DataFrame:
 
 
 def runs(engine: Engine) -> pd.DataFrame:
-    """Return every run, told or not."""
+    """Return one row per run, whether or not it has a result."""
     ledger, table = engine.ledger, engine.ledger.runs
     positions = table.scenario.clip(min=-1)
     columns = {"round": table.round, position_column(ledger.id_column): positions}
@@ -63,7 +65,7 @@ def runs(engine: Engine) -> pd.DataFrame:
     columns |= {"value": table.value, "std_error": table.std_error}
     columns |= dict(zip(ledger.lines, table.lines.T, strict=True))
     if table.is_denoised.any():
-        columns["denoised"] = table.at_best().value
+        columns["denoised"] = table.preferring_denoised().value
     if table.is_repeat.any():
         columns["previous"] = np.full(len(table), np.nan)
         old_rows = table.old_rows[table.is_repeat]
@@ -94,8 +96,12 @@ def history(engine: Engine) -> pd.DataFrame:
         "widening": rounds["widening"],
     }
     if told.is_denoised.any():
-        worth = np.array([told.worth[told.round == number].sum() for number in index])
-        columns["noise_reduction"] = np.maximum(worth / np.maximum(columns["paths"], 1), 1.0)
+        effective_paths = np.array(
+            [told.effective_paths[told.round == number].sum() for number in index]
+        )
+        columns["noise_reduction"] = np.maximum(
+            effective_paths / np.maximum(columns["paths"], 1), 1.0
+        )
     return pd.DataFrame(columns, index)
 
 

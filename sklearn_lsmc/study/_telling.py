@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._sequential.denoising import fault_in
+from .._sequential.denoising import describe_fault
 from .._sequential.engine import Engine
 from .._sequential.ledger import Ledger
 from .._sequential.tables import Added
@@ -11,19 +11,26 @@ from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, warn
 from .._validation.outliers import FEWEST_ROWS, outlier_findings
 from .._validation.screening import is_among, marker_findings
-from ._paths import Entry, describe_held
-from ._plausibility import contradiction, disagreement, first_disagreement, warn_of_markers
+from ._paths import ParsedResults, describe_held
+from ._plausibility import (
+    describe_contradiction,
+    describe_disagreement,
+    describe_early_disagreement,
+    warn_of_markers,
+)
 from ._results import new_results
 from ._staleness import warn_if_stale
 from ._tables import list_runs
 
 _SHARED_PATHS = (
-    "Runs of one scenario with different seeds have equal values. If the model has no noise, all "
-    "is well: give std_error=0 with its results. Otherwise it ignores the seeds and uses the same "
-    "inner paths for every row, so the figure can be far off with a narrow interval. Check that "
-    "each row's seed reaches the model's random numbers."
+    "Runs of one scenario with different seeds have equal values. If the model has no noise, this "
+    "is expected, and you should give a std_error of 0 with its results. Otherwise the model "
+    "ignores the seeds and uses the same inner paths for every row, so the figure can be far off "
+    "although its interval is narrow. Check that each row's seed reaches the model's random "
+    "number generator."
 )
-#: A model may run a few paths more or fewer than it was asked to, without upsetting the plan.
+#: The number of paths that the model ran may differ from the request by this share without a
+#: warning, because the later rounds can absorb a small difference.
 _COUNT_TOLERANCE = 0.05
 
 
@@ -33,10 +40,12 @@ def tell(engine: Engine, results: Data, check: bool, replace: bool) -> None:
     entry = new_results(results, engine, check=check, replace=replace)
     new, held = entry.results, entry.held
     X = before.factors(before.runs.scenario[new.run])
-    if check and not replace and (problem := contradiction(engine, X, new.value)):
-        raise ValueError(f"{problem} Nothing was recorded; if they are right, pass check=False.")
+    if check and not replace and (problem := describe_contradiction(engine, X, new.value)):
+        raise ValueError(
+            f"{problem} Nothing was recorded. If the values are right, pass check=False."
+        )
     if check:
-        refuse_faulty_noise(
+        check_shocks_and_controls(
             before, entry, " To use the values without denoising, pass check=False."
         )
     engine.record(*entry)
@@ -45,25 +54,26 @@ def tell(engine: Engine, results: Data, check: bool, replace: bool) -> None:
     told = np.append(new.run, held.run[np.isin(held.run, before.held_paths.run, invert=True)])
     is_validation = runs.is_validation[told]
     if is_validation.any():
-        _warn_of_waiting(engine.ledger, runs.is_awaited_validation, "validation")
+        _warn_of_waiting(engine.ledger, runs.is_pending_validation, "validation")
     if not is_validation.all() or not len(told):
-        is_awaited = runs.is_holding_up_round if engine.is_open else runs.is_pending
+        is_awaited = runs.is_pending_in_round if engine.is_open else runs.is_pending
         _warn_of_waiting(engine.ledger, is_awaited, "round" if engine.is_open else "validation")
     close_round(engine)
 
 
-def refuse_faulty_noise(ledger: Ledger, entry: Entry, remedy: str = "") -> None:
-    """Test the new shocks and controls. Those of a whole round are tested again together."""
-    if fault := fault_in(ledger, entry.paths):
+def check_shocks_and_controls(ledger: Ledger, entry: ParsedResults, remedy: str = "") -> None:
+    """Test the new shocks and controls, and those of the whole round if these complete it."""
+    if fault := describe_fault(ledger, entry.paths):
         raise ValueError(f"{fault} Nothing was recorded.{remedy}")
     earlier = ledger.denoising.waiting.without(entry.results.run)
-    is_last = not ledger.runs.with_results(entry.results).is_holding_up_round.any()
-    if not is_last or not len(earlier) or not earlier.is_like(entry.paths):
+    is_last = not ledger.runs.with_results(entry.results).is_pending_in_round.any()
+    if not is_last or not len(earlier) or not earlier.has_same_columns(entry.paths):
         return
-    if fault := fault_in(ledger, earlier.extended(entry.paths)):
+    if fault := describe_fault(ledger, earlier.extended(entry.paths)):
         raise ValueError(
-            f"{fault} This shows in the round as a whole, and these last results were not "
-            f"recorded. To correct the earlier ones, tell them again with replace=True.{remedy}"
+            f"{fault} The fault appears when the whole round is tested, so these last results "
+            "were not recorded. To correct the earlier ones, pass them to tell() again with "
+            f"replace=True.{remedy}"
         )
 
 
@@ -78,18 +88,18 @@ def add(engine: Engine, added: Added) -> None:
         )
         if not len(added := added.take(~is_repeat)):
             return
-    problem = contradiction(engine, added.X, added.value)
+    problem = describe_contradiction(engine, added.X, added.value)
     if not problem and engine.baseline and engine.rounds:
-        problem = disagreement(engine.ledger, engine.baseline.proxy, added)
+        problem = describe_disagreement(engine.ledger, engine.baseline.proxy, added)
     if problem:
-        warn(f"{problem} They are added all the same.", DataWarning)
+        warn(f"{problem} They have been added nevertheless.", DataWarning)
     for finding in marker_findings(added.value, "values"):
         warn(finding.message, DataWarning)
     engine.add(added)
 
 
 def _warn_of_outliers(X: Array, ledger: Ledger) -> None:
-    """Warn of suspect cells in added scenarios. A few rows are judged beside the study's own."""
+    """Warn of outliers in added scenarios. Small batches are pooled with the study's own."""
     positions = np.arange(len(X))
     if len(X) < FEWEST_ROWS:
         X = np.vstack([X, ledger.scenarios])
@@ -99,7 +109,7 @@ def _warn_of_outliers(X: Array, ledger: Ledger) -> None:
 
 
 def _is_added_already(added: Added, earlier: Added) -> Array:
-    """Return whether each row belongs to an earlier batch that has come again as a whole.
+    """Return whether each row belongs to an earlier batch that is being added again in full.
 
     Single rows can recur by chance, as when a payoff is often zero.
     """
@@ -120,24 +130,25 @@ def close_round(engine: Engine) -> None:
         return
     warn_if_stale(engine, was_repeating)
     runs = engine.ledger.runs
-    # Where the shocks are known, denoising has already said that they are shared.
+    # If the study has shocks, denoising has already warned about shared paths.
     if may_share_paths(runs) and not engine.ledger.denoising.shock_names:
         warn(_SHARED_PATHS, DataWarning)
-    if not n_closed and (problem := first_disagreement(engine.ledger)):
-        warn(f"{problem} To do without them, start a new study.", DataWarning)
+    if not n_closed and (problem := describe_early_disagreement(engine.ledger)):
+        warn(f"{problem} To leave the added values out, start a new study.", DataWarning)
 
 
 def warn_of_results(before: Ledger, engine: Engine, rows: Array) -> None:
-    """Warn of what is odd about the results at ``rows``, which are recorded already."""
+    """Warn of markers and unexpected path counts in the recorded results at ``rows``."""
     warn_of_markers(engine, rows)
     runs = engine.ledger.runs
     rows = rows[(before.runs.is_pending & runs.is_told & ~runs.is_validation)[rows]]
     asked, used = before.runs.n_inner[rows], runs.n_inner[rows]
-    # Later rounds take up a few paths that were not run, so a shortfall is set against the round.
+    # Later rounds use up any paths that were not run, so a shortfall is compared with the size of
+    # the whole round.
     in_round = before.runs.n_inner[np.isin(runs.round, runs.round[rows])].sum()
     if -_COUNT_TOLERANCE * in_round <= used.sum() - asked.sum() <= _COUNT_TOLERANCE * asked.sum():
         return
-    counts = f"={used[0]}" if np.ptp(used) == 0 else ", with the counts that it can run"
+    counts = f"={used[0]}" if np.ptp(used) == 0 else " set to the counts that it can run"
     warn(
         f"The model ran {used.sum():,} paths where {asked.sum():,} were asked for, so the rounds "
         f"will not share the budget as planned: {engine.ledger.spent:,} of "
@@ -153,6 +164,7 @@ def _warn_of_waiting(ledger: Ledger, is_waiting: Array, kind: str) -> None:
     held = describe_held(ledger.held_paths.take(is_waiting[ledger.held_paths.run]), ledger.runs)
     method = "ask" if kind == "round" else "ask_validation"
     warn(
-        f"The {kind} has no value yet for {list_runs(np.flatnonzero(is_waiting))}: missing or NaN. "
-        f"{held}{' ' if held else ''}The other results are kept, and {method}() offers these again."
+        f"The {kind} has no value yet for {list_runs(np.flatnonzero(is_waiting))}: the results "
+        f"are missing or NaN. {held}{' ' if held else ''}The other results are kept, and "
+        f"{method}() returns these runs again."
     )

@@ -8,8 +8,8 @@ import pytest
 from sklearn_lsmc import RiskStudy, SplineLSMCRegressor, ValueAtRisk
 
 
-class Book:
-    """A model that takes scenarios, a path count and a seed, with its exact value."""
+class Portfolio:
+    """A toy portfolio: its scenarios, its exact value, and a noisy model that uses the seeds."""
 
     scenarios = pd.DataFrame(
         np.random.default_rng(0).normal(size=(4_000, 2)), columns=["equity", "Zins (10J)"]
@@ -40,7 +40,7 @@ class Book:
 
     @classmethod
     def paths(cls, request):
-        """The model's results with a row per path."""
+        """The model's results with one row per path."""
         rows = request.loc[request.index.repeat(request["n_inner"])]
         pairs = zip(request["seed"], request["n_inner"], strict=True)
         noise = np.concatenate([np.random.default_rng(seed).normal(size=n) for seed, n in pairs])
@@ -49,8 +49,8 @@ class Book:
 
 
 @pytest.fixture
-def book():
-    return Book
+def portfolio():
+    return Portfolio
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
-"""Write a study that stands in its third round, with its figures, to stored/<name>.
+"""Write a study that is waiting for its third round, and its figures, to stored/<name>.
 
-Run it once for a new format version. Never rewrite a folder: it stands for users' files.
+Run this once for each new format version. Never rewrite a folder, because it represents files that
+users have already saved.
 """
 
 import json

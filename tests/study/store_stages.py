@@ -1,6 +1,7 @@
-"""Write studies at every stage of their life to stages/<name>, as files and as pickles.
+"""Write studies at every stage to stages/<name>, as study files and as pickles.
 
-Run it once for a new format version. Never rewrite a folder: it stands for users' files.
+Run this once for each new format version. Never rewrite a folder, because it represents files that
+users have already saved.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""Requests, results and what bad ones get."""
+"""Requests and results, and the errors that invalid results cause."""
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,14 @@ from sklearn_lsmc import LSMCRegressor, RiskStudy, ValueAtRisk
 from sklearn_lsmc.study import StudyDisplay
 
 
-def after_one_round(book):
-    study = book.study()
-    first = book.model(study.ask())
+def after_one_round(portfolio):
+    study = portfolio.study()
+    first = portfolio.model(study.ask())
     return study.tell(first), first
 
 
-def test_requests_keep_to_the_budget_and_the_cap(book):
-    study, seeds = book.study(budget=3_001), []
+def test_requests_keep_to_the_budget_and_to_max_scenarios(portfolio):
+    study, seeds = portfolio.study(budget=3_001), []
     while not study.done:
         request = study.ask()
         assert_frame_equal(request, study.ask())
@@ -26,23 +26,23 @@ def test_requests_keep_to_the_budget_and_the_cap(book):
         assert request.index.name == "run"
         assert len(request) <= 200
         seeds += request["seed"].tolist()
-        study.tell(book.model(request))
+        study.tell(portfolio.model(request))
     assert len(set(seeds)) == len(seeds)
     assert 2_990 <= study.spent_ == study.history_["paths"].sum() <= 3_001
     assert study.history_["figure"].iloc[-1] == study.estimate().value
-    exact = book.exact(book.scenarios).to_numpy()
+    exact = portfolio.exact(portfolio.scenarios).to_numpy()
     last = study.runs_.query("round == 3")
-    assert np.median(np.abs(exact[last["scenario"]] - book.measure(exact))) < 0.2
+    assert np.median(np.abs(exact[last["scenario"]] - portfolio.measure(exact))) < 0.2
     with pytest.raises(ValueError, match="is done"):
         study.ask()
 
 
 @pytest.mark.filterwarnings("ignore:The round has no value yet")
 @pytest.mark.parametrize("kind", ["csv", "xlsx"])
-def test_files_parts_and_nights_give_the_figure_of_an_unbroken_run(book, kind, tmp_path):
+def test_saving_and_telling_in_parts_does_not_change_the_figure(portfolio, kind, tmp_path):
     options = {"estimator": None, "max_scenarios": 100}
-    expected = book.study(**options).run(book.model)
-    book.study(**options).save(tmp_path / "study")
+    expected = portfolio.study(**options).run(portfolio.model)
+    portfolio.study(**options).save(tmp_path / "study")
 
     def through_a_file(frame):
         if kind == "csv":
@@ -53,7 +53,7 @@ def test_files_parts_and_nights_give_the_figure_of_an_unbroken_run(book, kind, t
 
     while not (study := RiskStudy.load(tmp_path / "study")).done:
         request = through_a_file(study.ask())
-        results = request.assign(value=book.model(request)).sample(frac=1, random_state=0)
+        results = request.assign(value=portfolio.model(request)).sample(frac=1, random_state=0)
         for part in (results[:40], results[40:]):
             study.save(tmp_path / "study")
             study = RiskStudy.load(tmp_path / "study").tell(through_a_file(part))
@@ -62,12 +62,14 @@ def test_files_parts_and_nights_give_the_figure_of_an_unbroken_run(book, kind, t
     assert study.estimate().value == pytest.approx(expected.value, rel=1e-10)
 
 
-def test_failed_runs_are_named_and_offered_again(book):
-    study = book.study()
+def test_failed_runs_are_named_and_offered_again(portfolio):
+    study = portfolio.study()
     request = study.ask()
-    values = book.model(request)
+    values = portfolio.model(request)
     broken = values.drop(3).mask(lambda v: v.index == 5).mask(lambda v: v.index == 9, np.inf)
-    with pytest.warns(UserWarning, match="no value yet for runs 3, 5, 9: missing or NaN"):
+    with pytest.warns(
+        UserWarning, match="no value yet for runs 3, 5, 9: the results are missing or NaN"
+    ):
         study.tell(broken)
     assert_frame_equal(study.ask(), request.loc[[3, 5, 9]])
     study.tell(
@@ -76,18 +78,18 @@ def test_failed_runs_are_named_and_offered_again(book):
     assert study.history_["runs"].tolist() == [len(request) - 1]
 
 
-def test_results_told_again_are_ignored(book):
-    study, first = after_one_round(book)
+def test_results_told_again_are_ignored(portfolio):
+    study, first = after_one_round(portfolio)
     request, before = study.ask(), study.estimate()
-    with pytest.warns(UserWarning, match="Already told|no value yet") as caught:
+    with pytest.warns(UserWarning, match="same value was already given|no value yet") as caught:
         study.tell(first)
-    assert "Already told" in str(caught[0].message)
+    assert "same value was already given" in str(caught[0].message)
     assert study.estimate() == before
     assert_frame_equal(study.ask(), request)
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("corrupt", "message"),
     [
         (
             lambda r, first: pd.concat([r["value"], first + 1e-6]),
@@ -95,7 +97,7 @@ def test_results_told_again_are_ignored(book):
         ),
         (lambda r, _: pd.concat([r, r[:1].assign(value=0.0)]), "second, different value"),
         (lambda r, _: r.set_axis(r.index + 1), "unknown run"),
-        (lambda r, _: r.reset_index(drop=True), "unknown run 0.*the index is taken"),
+        (lambda r, _: r.reset_index(drop=True), "unknown run 0.*the index was taken"),
         (lambda r, _: r["value"].to_numpy(), r"pd.Series\(values, index=request.index\)"),
         (lambda r, _: r.drop(columns="value"), "column named 'value'"),
         (lambda r, _: r.rename(columns={"value": "VALUE"}), "case-sensitive"),
@@ -112,29 +114,29 @@ def test_results_told_again_are_ignored(book):
         (lambda r, _: r[:0], "no rows"),
     ],
 )
-def test_bad_results_change_nothing(book, spoil, message, tmp_path):
-    study, first = after_one_round(book)
+def test_bad_results_change_nothing(portfolio, corrupt, message, tmp_path):
+    study, first = after_one_round(portfolio)
     request = study.ask()
     study.save(tmp_path / "before")
     with pytest.raises(ValueError, match=message):
-        study.tell(spoil(request.assign(value=book.model(request)), first))
+        study.tell(corrupt(request.assign(value=portfolio.model(request)), first))
     study.save(tmp_path / "after")
     assert (tmp_path / "before").read_bytes() == (tmp_path / "after").read_bytes()
 
 
-def test_results_that_defy_their_predictions_widen_the_interval(book):
-    study, _ = after_one_round(book)
-    study.tell(book.model(study.ask()) + 2, check=False)
+def test_results_far_from_their_predictions_widen_the_interval(portfolio):
+    study, _ = after_one_round(portfolio)
+    study.tell(portfolio.model(study.ask()) + 2, check=False)
     last = study.history_.iloc[-1]
     assert last["bias"] > 5
     assert last["widening"] >= last["bias"] * 0.95
     assert study.estimate().sources["proxy"] == last["std_error"]
 
 
-def test_a_model_that_ignores_the_seeds_is_found_out(book):
-    study = book.study()
+def test_a_model_that_ignores_the_seeds_is_detected(portfolio):
+    study = portfolio.study()
     with pytest.warns(UserWarning, match="ignores the seeds"):
-        study.tell(book.model(study.ask().assign(seed=0)))
+        study.tell(portfolio.model(study.ask().assign(seed=0)))
     assert "all rows may share" in study.estimate().omits
 
 
@@ -143,7 +145,7 @@ def test_a_model_that_ignores_the_seeds_is_found_out(book):
     [
         ({"budget": 50}, "budget=50 is too small"),
         ({"budget": 1e4}, "Write 10_000"),
-        ({"measure": ValueAtRisk(0.9999)}, "holds under one scenario"),
+        ({"measure": ValueAtRisk(0.9999)}, "holds less than one scenario"),
         ({"measure": 0.995}, "measure must be"),
         ({"max_scenarios": 5}, "max_scenarios"),
         ({"estimator": LSMCRegressor()}, "sample_y"),
@@ -154,24 +156,24 @@ def test_a_model_that_ignores_the_seeds_is_found_out(book):
         ),
     ],
 )
-def test_bad_settings_are_named(book, options, message):
+def test_bad_settings_are_refused(portfolio, options, message):
     with pytest.raises(ValueError, match=message):
-        book.study(**options)
+        portfolio.study(**options)
 
 
-def test_the_display_shows_each_round(book, scratch):
-    study = book.study()
+def test_the_display_shows_each_round(portfolio, scratch):
+    study = portfolio.study()
     with pytest.raises(NotFittedError):
         study.estimate()
-    study.run(book.model)
+    study.run(portfolio.model)
     display = StudyDisplay.from_study(study)
     assert display.tail_share == pytest.approx(0.02, abs=0.001)
     assert sum(step.get_data().values.sum() for step in display.ax_[1].patches) == study.spent_
 
 
-def test_a_correction_keeps_the_checks_of_the_rounds(book):
-    study, first = after_one_round(book)
-    study.tell(book.model(study.ask()) + 2, check=False)
+def test_a_correction_keeps_the_checks_of_the_rounds(portfolio):
+    study, first = after_one_round(portfolio)
+    study.tell(portfolio.model(study.ask()) + 2, check=False)
     widening = study.history_["widening"].iloc[-1]
     study.tell(first[:1] + 0.01, replace=True)
     assert study.history_["widening"].iloc[-1] == pytest.approx(widening, rel=0.05)

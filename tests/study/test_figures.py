@@ -1,4 +1,4 @@
-"""A study's figures against exact ones."""
+"""A study's figures, compared with exact ones."""
 
 import numpy as np
 import pandas as pd
@@ -35,15 +35,15 @@ def assert_calibrated(scores):
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.13
 
 
-def test_intervals_are_calibrated_over_measures_tails_and_weights(book, rng):
-    exact, scores = book.exact(book.scenarios), []
+def test_intervals_are_calibrated_over_measures_tails_and_weights(portfolio, rng):
+    exact, scores = portfolio.exact(portfolio.scenarios), []
     for seed in range(120):
         measure = MEASURES[seed % 8]
         weights = rng.uniform(0.2, 2, len(exact)) if seed % 3 == 0 else None
-        study = book.study(measure=measure, scenario_weight=weights, random_state=seed)
+        study = portfolio.study(measure=measure, scenario_weight=weights, random_state=seed)
         while not study.done:
             request = study.ask()
-            study.tell(book.exact(request) + rng.normal(0, request["n_inner"] ** -0.5))
+            study.tell(portfolio.exact(request) + rng.normal(0, request["n_inner"] ** -0.5))
         scores.append(standard_score(study.estimate(), measure(exact, weights)))
     assert_calibrated(scores)
 
@@ -63,7 +63,7 @@ def test_intervals_of_the_default_regressor_are_calibrated(rng):
     assert_calibrated(scores)
 
 
-def test_a_region_of_losses_that_few_long_runs_barely_touch_is_followed_up(rng):
+def test_a_narrow_region_of_losses_is_found_with_few_long_runs(rng):
     def value(X):
         return X["a"] + 6.0 * ((X["b"] - 1).abs() < 0.06)
 
@@ -80,43 +80,45 @@ def test_a_region_of_losses_that_few_long_runs_barely_touch_is_followed_up(rng):
     [lambda v: v, lambda v: 0 * v + 7, lambda v: np.minimum(v, 14), lambda v: np.floor(v / 2)],
     ids=["smooth", "constant", "flat tail", "steps"],
 )
-def test_a_model_without_noise_gets_the_exact_figure(book, shape):
-    study = book.study(estimator=None)
-    estimate = study.run(lambda r: pd.DataFrame({"value": shape(book.exact(r)), "std_error": 0}))
+def test_a_model_without_noise_gets_the_exact_figure(portfolio, shape):
+    study = portfolio.study(estimator=None)
+    estimate = study.run(
+        lambda r: pd.DataFrame({"value": shape(portfolio.exact(r)), "std_error": 0})
+    )
     assert estimate.value == pytest.approx(
-        book.measure(shape(book.exact(book.scenarios))), abs=1e-6
+        portfolio.measure(shape(portfolio.exact(portfolio.scenarios))), abs=1e-6
     )
     assert estimate.sources["proxy"] < 1e-3
 
 
-def test_scenarios_with_many_paths_each_correct_a_proxy_that_cannot_follow_them(book, rng):
-    scenarios = book.scenarios[:200]
+def test_precise_valuations_correct_a_proxy_that_is_too_smooth(portfolio, rng):
+    scenarios = portfolio.scenarios[:200]
 
     def rough(X):
         return X["equity"] + 0.5 * np.sin(500 * X["Zins (10J)"])
 
     measure = ExpectedShortfall(0.9)
-    study = book.study(100_000, scenarios=scenarios, measure=measure)
+    study = portfolio.study(100_000, scenarios=scenarios, measure=measure)
     estimate = study.run(lambda r: rough(r) + rng.normal(0, r["n_inner"] ** -0.5))
     assert abs(estimate.value - measure(rough(scenarios))) < 3 * estimate.sources["proxy"] < 0.15
 
 
-def test_a_fitting_set_gives_a_figure_and_steers_the_first_round(book, rng):
-    X = pd.DataFrame(rng.uniform(-4, 4, (2_000, 2)), columns=book.scenarios.columns)
-    study = book.study().add(X.iloc[:, ::-1], book.exact(X) + rng.normal(size=len(X)))
-    exact = book.exact(book.scenarios)
-    assert abs(standard_score(study.estimate(), book.measure(exact))) < 3
+def test_a_fitting_set_gives_a_figure_and_steers_the_first_round(portfolio, rng):
+    X = pd.DataFrame(rng.uniform(-4, 4, (2_000, 2)), columns=portfolio.scenarios.columns)
+    study = portfolio.study().add(X.iloc[:, ::-1], portfolio.exact(X) + rng.normal(size=len(X)))
+    exact = portfolio.exact(portfolio.scenarios)
+    assert abs(standard_score(study.estimate(), portfolio.measure(exact))) < 3
     assert abs(standard_score(study.estimate(MEASURES[5]), MEASURES[5](exact))) < 3
     assert (study.spent_, len(study.history_)) == (0, 0)
-    assert np.mean(book.exact(study.ask()) > exact.quantile(0.9)) > 0.25
+    assert np.mean(portfolio.exact(study.ask()) > exact.quantile(0.9)) > 0.25
     before = study.estimate().sources["proxy"]
-    tail = book.scenarios[exact > exact.quantile(0.95)]
-    study.add(tail, book.exact(tail) + rng.normal(0, 0.05, len(tail)), std_error=0.05)
+    tail = portfolio.scenarios[exact > exact.quantile(0.95)]
+    study.add(tail, portfolio.exact(tail) + rng.normal(0, 0.05, len(tail)), std_error=0.05)
     assert study.estimate().sources["proxy"] < before / 5
     with pytest.raises(ValueError, match="X has 2,000, values has 2"):
         study.add(X, [1, 2])
     with pytest.warns(UserWarning, match="opposite sign"):
-        study.add(X, -book.exact(X))
+        study.add(X, -portfolio.exact(X))
 
 
 def test_a_small_budget_and_a_factor_of_two_values_give_a_wide_interval(rng):
@@ -141,36 +143,36 @@ def test_a_hundred_factors_on_a_small_budget_are_refused_or_get_a_wide_interval(
     assert estimate.sources["proxy"] > 1 / np.sqrt(500)  # The noise of the mean of all paths.
 
 
-def test_a_hundred_scenarios_warn_of_their_thin_tail(book):
-    study = RiskStudy(book.scenarios[:100], ValueAtRisk(0.95), 400, n_rounds=2, random_state=0)
+def test_a_hundred_scenarios_warn_of_their_thin_tail(portfolio):
+    study = RiskStudy(portfolio.scenarios[:100], ValueAtRisk(0.95), 400, n_rounds=2, random_state=0)
     with pytest.warns(UserWarning, match="Only 5 scenarios lie in the tail"):
-        study.run(book.model)
+        study.run(portfolio.model)
 
 
-def test_a_gaussian_process_serves_as_the_proxy(book, tmp_path):
+def test_a_gaussian_process_serves_as_the_proxy(portfolio, tmp_path):
     process = GaussianProcessRegressor(RBF(3.0), alpha=0.03, normalize_y=True, optimizer=None)
-    study = book.study(1_500, scenarios=book.scenarios[:1_000], estimator=process)
-    study.tell(book.model(study.ask()))
+    study = portfolio.study(1_500, scenarios=portfolio.scenarios[:1_000], estimator=process)
+    study.tell(portfolio.model(study.ask()))
     with pytest.warns(UserWarning, match="cannot hold this estimator"):
         study.save(tmp_path / "study")
     with pytest.raises(ValueError, match="without its estimator, a GaussianProcessRegressor"):
         RiskStudy.load(tmp_path / "study")
-    estimate = RiskStudy.load(tmp_path / "study", estimator=process).run(book.model)
-    assert estimate == study.run(book.model)
+    estimate = RiskStudy.load(tmp_path / "study", estimator=process).run(portfolio.model)
+    assert estimate == study.run(portfolio.model)
     assert estimate.value == pytest.approx(
-        book.measure(book.exact(book.scenarios[:1_000])), abs=0.2
+        portfolio.measure(portfolio.exact(portfolio.scenarios[:1_000])), abs=0.2
     )
 
 
-def test_noise_is_not_mistaken_for_exactness(book, rng):
+def test_noise_is_not_mistaken_for_exactness(portfolio, rng):
     """Single paths that report no error, and a payoff whose twins mostly agree by chance."""
-    study = book.study(600)
-    estimate = study.run(lambda r: pd.DataFrame({"value": book.model(r), "std_error": 0.0}))
-    assert estimate.value == book.study(600).run(book.model).value
+    study = portfolio.study(600)
+    estimate = study.run(lambda r: pd.DataFrame({"value": portfolio.model(r), "std_error": 0.0}))
+    assert estimate.value == portfolio.study(600).run(portfolio.model).value
 
     def chance(X):
         return 0.03 / (1 + np.exp(-X["equity"]))
 
-    study = book.study(3_000, max_scenarios=3_000, n_rounds=1)
+    study = portfolio.study(3_000, max_scenarios=3_000, n_rounds=1)
     study.run(lambda request: 1.0 * (rng.random(len(request)) < chance(request)))
     assert study.values_.max() < 0.2

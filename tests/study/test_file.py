@@ -18,7 +18,7 @@ STORE = runpy.run_path(str(Path(__file__).parent / "store_stages.py"))
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
-def test_what_earlier_releases_stored_opens_and_goes_on(folder):
+def test_studies_from_earlier_releases_load_and_continue(folder):
     expected = json.loads((folder / "expected").read_text())
     pickled = pickle.loads((folder / "study.pkl").read_bytes())
     for study in (pickled, RiskStudy.load(folder / "study.zip")):
@@ -34,7 +34,7 @@ def test_what_earlier_releases_stored_opens_and_goes_on(folder):
 
 
 @pytest.mark.parametrize("path", STAGES, ids=lambda path: f"{path.parent.name}/{path.stem}")
-def test_studies_stored_at_every_stage_open_whole_and_finish(path):
+def test_studies_stored_at_every_stage_load_intact_and_finish(path):
     expected = json.loads(path.read_text())
     pickled = pickle.loads(path.with_suffix(".pkl").read_bytes())
     figures = []
@@ -66,7 +66,7 @@ def rewritten(path, compression=zipfile.ZIP_STORED, **changes):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("corrupt", "message"),
     [
         (lambda path: path.write_bytes(path.read_bytes()[:-100]), "truncated or damaged"),
         (lambda path: path.write_bytes(path.read_bytes().replace(b"3000", b"4000", 1)), "CRC"),
@@ -78,9 +78,9 @@ def rewritten(path, compression=zipfile.ZIP_STORED, **changes):
         (lambda path: rewritten(path, n_fitted=10**6), "contradict"),
     ],
 )
-def test_a_spoilt_file_is_refused_with_the_cause(book, spoil, message, tmp_path):
-    study = book.study()
-    study.tell(book.model(study.ask())).save(tmp_path / "study")
-    spoil(tmp_path / "study")
+def test_a_damaged_file_is_refused_with_the_cause(portfolio, corrupt, message, tmp_path):
+    study = portfolio.study()
+    study.tell(portfolio.model(study.ask())).save(tmp_path / "study")
+    corrupt(tmp_path / "study")
     with pytest.raises(ValueError, match=message):
         RiskStudy.load(tmp_path / "study")

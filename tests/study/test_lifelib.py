@@ -1,4 +1,4 @@
-"""A study of a model written elsewhere: lifelib's, through the gallery example's adapter."""
+"""A study of a third-party model from lifelib, using the adapter in the gallery example."""
 
 import importlib.util
 from pathlib import Path
@@ -33,7 +33,7 @@ def assert_finds_the_exact_capital(study, example):
         assert estimate.sources["proxy"] < 0.03 * exact
 
 
-def test_the_capital_through_files(example):
+def test_the_capital_is_found_by_exchanging_files(example):
     assert_finds_the_exact_capital(example.study, example)
 
 
@@ -67,7 +67,7 @@ def test_run_without_the_shocks(example):
     assert_finds_the_exact_capital(example.plain, example)
 
 
-def test_the_shocks_leave_a_fifth_of_the_error_at_most(example):
+def test_denoising_cuts_the_error_at_least_fivefold(example):
     assert example.capital.sources["proxy"] < example.noisy.sources["proxy"] / 5
     runs = example.study.runs_.query("purpose != 'validation'")
     exact = runs["scenario_id"].map(example.exact_value(example.table.set_index("scenario_id")))

@@ -25,13 +25,13 @@ def model(request):
     return paths(request).groupby("run").mean().drop(columns="path")
 
 
-def new_study(book, **options):
-    return book.study(**{"lines": list(BASE), "base_value": BASE, "n_rounds": 2} | options)
+def new_study(portfolio, **options):
+    return portfolio.study(**{"lines": list(BASE), "base_value": BASE, "n_rounds": 2} | options)
 
 
 @pytest.mark.parametrize("measure", [None, ExpectedShortfall(0.98)])
-def test_contributions_and_standalone_figures_agree_with_the_formulas(book, measure):
-    study = new_study(book)
+def test_contributions_and_standalone_figures_agree_with_the_formulas(portfolio, measure):
+    study = new_study(portfolio)
     study.run(model, n_parts=1)
     table, total = study.allocate(measure), SLOPES.sum(axis=1)
     factor = norm.ppf(0.98) if measure is None else norm.pdf(norm.ppf(0.98)) / 0.02
@@ -46,31 +46,31 @@ def test_contributions_and_standalone_figures_agree_with_the_formulas(book, meas
     assert table.filter(like="std_error").to_numpy().max() < 0.3
 
 
-def test_lines_are_denoised_stored_exported_and_reported(book, stored, tmp_path):
-    study = new_study(book, shocks=["z"], base_value=None, base=[0, 0], max_scenarios=300)
+def test_lines_are_denoised_stored_exported_and_reported(portfolio, stored, tmp_path):
+    study = new_study(portfolio, shocks=["z"], base_value=None, base=[0, 0], max_scenarios=300)
     while not study.done:
         study = stored(study.tell(paths(study.ask())))
     pd.testing.assert_frame_equal(stored(study).allocate(), study.allocate())
     assert study.runs_[list(BASE)].sum(axis=1).to_numpy() == pytest.approx(study.runs_["value"])
     save_proxy(study.line_proxies_["life"], tmp_path / "life.json")
-    predicted = load_proxy(tmp_path / "life.json").predict(book.scenarios[:50])
-    np.testing.assert_allclose(predicted, 10 + 2 * book.scenarios["equity"][:50], atol=0.02)
+    predicted = load_proxy(tmp_path / "life.json").predict(portfolio.scenarios[:50])
+    np.testing.assert_allclose(predicted, 10 + 2 * portfolio.scenarios["equity"][:50], atol=0.02)
     study.report(tmp_path / "report.html")
     assert "Diversification benefit" in (tmp_path / "report.html").read_text()
 
 
-def test_added_valuations_may_have_the_lines(book):
-    study, X = new_study(book), book.scenarios[:300]
+def test_added_valuations_may_have_the_lines(portfolio):
+    study, X = new_study(portfolio), portfolio.scenarios[:300]
     lines = X.to_numpy() @ SLOPES + pd.Series(BASE)
     study.add(X[:100], lines[:100].sum(axis=1))
-    with pytest.raises(ValueError, match="No valuation has the lines yet"):
+    with pytest.raises(ValueError, match="No valuation includes the values of the lines yet"):
         study.allocate()
     study.add(X[100:], lines[100:])
     assert study.line_proxies_["life"].predict(X[:3]) == pytest.approx(lines["life"][:3], abs=0.01)
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("corrupt", "message"),
     [
         (lambda r: r.assign(value=r["life"] + r["cash"]), "do not add up to the column 'value'"),
         (lambda r: r.drop(columns="cash"), "no column named 'cash'"),
@@ -78,15 +78,15 @@ def test_added_valuations_may_have_the_lines(book):
         (lambda r: r.assign(value=r[list(BASE)].sum(axis=1), cash=np.nan), "'cash' is blank"),
     ],
 )
-def test_faulty_lines_are_refused_by_name(book, unchanged, spoil, message):
-    study = new_study(book)
-    results = spoil(model(study.ask()))
+def test_faulty_lines_are_refused_by_name(portfolio, unchanged, corrupt, message):
+    study = new_study(portfolio)
+    results = corrupt(model(study.ask()))
     with unchanged(study, message):
         study.tell(results)
 
 
-def test_a_rounded_total_is_accepted_and_a_blank_line_is_a_failed_run(book):
-    study = new_study(book)
+def test_a_rounded_total_is_accepted_and_a_blank_line_is_a_failed_run(portfolio):
+    study = new_study(portfolio)
     results = model(study.ask())
     results = results.assign(value=results[list(BASE)].sum(axis=1)).round(4)
     results.loc[1, ["life", "value"]] = np.nan
@@ -104,17 +104,17 @@ def test_a_rounded_total_is_accepted_and_a_blank_line_is_a_failed_run(book):
         ({"lines": None}, "only in a study with lines"),
     ],
 )
-def test_faulty_settings_are_refused(book, options, message):
+def test_faulty_settings_are_refused(portfolio, options, message):
     with pytest.raises(ValueError, match=message):
-        new_study(book, **options)
+        new_study(portfolio, **options)
 
 
-def test_what_cannot_be_split_is_explained(book):
+def test_what_cannot_be_split_is_explained(portfolio):
     with pytest.raises(ValueError, match="no lines of business"):
-        book.small().allocate()
+        portfolio.small().allocate()
     with pytest.raises(ValueError, match="one value per path, but this study has lines"):
-        new_study(book).run(PutSimulator())
-    study = new_study(book, base_value=15.0)
+        new_study(portfolio).run(PutSimulator())
+    study = new_study(portfolio, base_value=15.0)
     study.run(model, n_parts=1)
-    with pytest.warns(DataWarning, match="Give base_value as a mapping by line"):
+    with pytest.warns(DataWarning, match="Give base_value as a mapping from each line"):
         study.allocate()

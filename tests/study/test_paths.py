@@ -1,4 +1,4 @@
-"""Results with a row per path."""
+"""Results with one row per path."""
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,13 @@ from sklearn_lsmc import DataWarning
 
 
 @pytest.fixture
-def study(book):
-    return book.small(n_inner=8)
+def study(portfolio):
+    return portfolio.small(n_inner=8)
 
 
 @pytest.fixture
-def paths(book, study):
-    return book.paths(study.ask())
+def paths(portfolio, study):
+    return portfolio.paths(study.ask())
 
 
 def assert_has_means(study, paths):
@@ -44,29 +44,31 @@ def test_each_run_gets_the_mean_and_error_of_its_paths(study, paths, layout):
     assert (study.spent_, len(study.history_)) == (len(paths), 1)
 
 
-def test_run_takes_paths_as_it_takes_their_means(book, tmp_path):
+def test_run_takes_paths_as_it_takes_their_means(portfolio, tmp_path):
     def means(request):
-        return book.paths(request).groupby("run")["value"].agg(value="mean", std_error="sem")
+        return portfolio.paths(request).groupby("run")["value"].agg(value="mean", std_error="sem")
 
     options = {"n_inner": 8, "scenario_weight": np.linspace(1, 2, 1_000), "base": 0}
-    by_path = book.small(**options).run(book.paths, checkpoint=tmp_path / "study", n_parts=2)
-    by_run = book.small(**options).run(means, n_parts=2)
+    by_path = portfolio.small(**options).run(
+        portfolio.paths, checkpoint=tmp_path / "study", n_parts=2
+    )
+    by_run = portfolio.small(**options).run(means, n_parts=2)
     assert_allclose(by_path.interval, by_run.interval, rtol=1e-6)
-    assert book.small(**options).run(book.paths, checkpoint=tmp_path / "study") == by_path
+    assert portfolio.small(**options).run(portfolio.paths, checkpoint=tmp_path / "study") == by_path
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("corrupt", "message"),
     [
         (lambda paths, row: paths[~row], "no row for path 5"),
         (lambda paths, row: paths.assign(value=paths["value"].mask(row)), "value for path 5"),
         (lambda paths, row: paths.assign(value=paths["value"].mask(row, np.inf)), "for path 5"),
     ],
 )
-def test_a_run_waits_for_a_missing_path(study, paths, stored, spoil, message):
+def test_a_run_waits_for_a_missing_path(study, paths, stored, corrupt, message):
     row = is_path(paths, 3, 5)
     with pytest.warns(UserWarning, match=f"Run 3 has 7 of its 8 paths.*{message}"):
-        study.tell(spoil(paths, row))
+        study.tell(corrupt(paths, row))
     study = stored(study)
     assert study.ask().index.tolist() == [3]
     assert_has_means(study.tell(paths[row]), paths)
@@ -94,7 +96,7 @@ def test_a_repeated_path_counts_once(study, paths):
 
 def test_paths_told_again_are_ignored(study, paths):
     before = study.tell(paths).runs_
-    with pytest.warns(UserWarning, match="Already told"):
+    with pytest.warns(UserWarning, match="same value was already given"):
         study.tell(paths.round(9))
     with pytest.warns(UserWarning, match="only some of the paths of run 1,"):
         study.tell(paths[:3])
@@ -108,8 +110,8 @@ def test_a_model_that_counts_only_its_surviving_paths_is_noticed(study, paths):
     assert_has_means(study, paths)
 
 
-def test_a_gap_among_more_paths_than_were_asked_for_is_noticed(book, study):
-    paths = book.paths(study.ask().assign(n_inner=10))
+def test_a_gap_among_more_paths_than_were_asked_for_is_noticed(portfolio, study):
+    paths = portfolio.paths(study.ask().assign(n_inner=10))
     with pytest.warns(DataWarning) as caught:
         study.tell(paths[~is_path(paths, 3, 5)])
     messages = " ".join(str(each.message) for each in caught)
@@ -134,7 +136,7 @@ def test_a_run_with_a_failed_path_can_be_withdrawn(study, paths, unchanged):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("corrupt", "message"),
     [
         (lambda paths: paths.drop(columns="path"), "column named 'path'"),
         (lambda paths: paths.assign(path=paths["path"].clip(2)), "path 2 of run 1 has"),
@@ -142,9 +144,9 @@ def test_a_run_with_a_failed_path_can_be_withdrawn(study, paths, unchanged):
         (lambda paths: paths.assign(n_inner=paths["path"]), "differ in their n_inner"),
     ],
 )
-def test_bad_paths_change_nothing(study, paths, unchanged, spoil, message):
+def test_bad_paths_change_nothing(study, paths, unchanged, corrupt, message):
     with unchanged(study, message):
-        study.tell(spoil(paths))
+        study.tell(corrupt(paths))
 
 
 def test_a_failed_path_is_given_up_only_by_stating_fewer_paths(study, paths):
@@ -156,11 +158,11 @@ def test_a_failed_path_is_given_up_only_by_stating_fewer_paths(study, paths):
     assert_has_means(study, paths[~row])
 
 
-def test_a_floor_is_no_marker(study, paths):
+def test_a_floor_is_not_taken_for_a_marker(study, paths):
     paths["value"] = (paths["value"] + 89).clip(99)
     assert_has_means(study.tell(paths), paths)
 
 
-def test_a_floor_is_no_marker_among_added_values(book):
-    X = book.scenarios[:500]
-    book.small().add(X, (book.exact(X) + 89).clip(99), n_inner=10)
+def test_a_floor_in_added_values_is_not_taken_for_a_marker(portfolio):
+    X = portfolio.scenarios[:500]
+    portfolio.small().add(X, (portfolio.exact(X) + 89).clip(99), n_inner=10)

@@ -15,9 +15,9 @@ def read(text, **options):
     return pd.read_csv(io.StringIO(text), **options)
 
 
-def answered(book, study):
+def answered(portfolio, study):
     request = study.ask()
-    return request.assign(value=book.model(request.rename(columns=str.strip)))
+    return request.assign(value=portfolio.model(request.rename(columns=str.strip)))
 
 
 def renumbered(results):
@@ -25,26 +25,26 @@ def renumbered(results):
 
 
 @pytest.mark.parametrize("spaces", ["", " "])
-def test_sorted_and_renumbered_rows_are_refused(book, unchanged, spaces):
-    study = book.small(scenarios=book.scenarios.add_prefix(spaces))
-    results = renumbered(answered(book, study))
+def test_sorted_and_renumbered_rows_are_refused(portfolio, unchanged, spaces):
+    study = portfolio.small(scenarios=portfolio.scenarios.add_prefix(spaces))
+    results = renumbered(answered(portfolio, study))
     with unchanged(study, f"For runs 1, 2.*factor '{spaces}equity'"):
         study.tell(results.drop(columns="seed"))
     with unchanged(study, "another seed"):
         study.tell(results[["seed", "value"]])
 
 
-def test_sorted_values_without_an_echo_get_a_warning(book):
-    study = book.small()
+def test_sorted_values_without_an_echo_get_a_warning(portfolio):
+    study = portfolio.small()
     with pytest.warns(DataWarning, match="sorted order"):
-        study.tell(renumbered(answered(book, study))["value"])
+        study.tell(renumbered(answered(portfolio, study))["value"])
 
 
-def test_results_of_other_scenarios_are_refused_by_their_seeds(book, unchanged):
-    study, other = book.small(), book.small(scenarios=book.scenarios[:1_000] * 1.01)
+def test_results_of_other_scenarios_are_refused_by_their_seeds(portfolio, unchanged):
+    study, other = portfolio.small(), portfolio.small(scenarios=portfolio.scenarios[:1_000] * 1.01)
     study.ask()
     with unchanged(study, "another study"):
-        study.tell(answered(book, other)[["seed", "value"]])
+        study.tell(answered(portfolio, other)[["seed", "value"]])
 
 
 @pytest.mark.parametrize(
@@ -60,17 +60,17 @@ def test_results_of_other_scenarios_are_refused_by_their_seeds(book, unchanged):
     ],
     ids=["rounded", "single", "exponents", "joined", "blank row", "spaces", "last separator"],
 )
-def test_harmless_changes_are_accepted(book, save):
-    study = book.small()
-    results = answered(book, study)
+def test_harmless_changes_are_accepted(portfolio, save):
+    study = portfolio.small()
+    results = answered(portfolio, study)
     assert_allclose(study.tell(save(results)).runs_["value"], results["value"], rtol=1e-5)
 
 
-def test_results_that_a_spreadsheet_saved_again_are_the_same(book):
-    study = book.small()
-    results = answered(book, study)
+def test_results_that_a_spreadsheet_saved_again_are_the_same(portfolio):
+    study = portfolio.small()
+    results = answered(portfolio, study)
     before = study.tell(results).runs_
-    with pytest.warns(UserWarning, match="Already told"):
+    with pytest.warns(UserWarning, match="same value was already given"):
         study.tell(read(results.to_csv(float_format="%.10g")))
     assert_frame_equal(study.runs_, before)
 
@@ -78,9 +78,9 @@ def test_results_that_a_spreadsheet_saved_again_are_the_same(book):
 @pytest.mark.parametrize(
     ("given", "expected"), [("N Inner", "n_inner"), ("Std Error", "std_error"), ("Seed", "seed")]
 )
-def test_a_misspelled_column_is_named(book, given, expected):
-    study = book.small()
-    results = answered(book, study).assign(std_error=0.5)
+def test_a_misspelled_column_is_named(portfolio, given, expected):
+    study = portfolio.small()
+    results = answered(portfolio, study).assign(std_error=0.5)
     with pytest.warns(DataWarning, match=f"{given!r} to {expected!r}"):
         study.tell(results.rename(columns={expected: given}))
 
@@ -94,26 +94,26 @@ def test_a_misspelled_column_is_named(book, given, expected):
         (lambda table: table[:0].to_csv(), "no rows"),
     ],
 )
-def test_a_misread_file_gets_a_remedy(book, unchanged, save, message):
-    study = book.small()
-    results = answered(book, study)[["value"]].abs()
+def test_the_error_for_a_misread_file_says_how_to_read_it(portfolio, unchanged, save, message):
+    study = portfolio.small()
+    results = answered(portfolio, study)[["value"]].abs()
     with unchanged(study, message):
         study.tell(read(save(results)))
     with pytest.raises(ValueError, match=message):
-        book.small(scenarios=read(save(book.scenarios[:200])))
+        portfolio.small(scenarios=read(save(portfolio.scenarios[:200])))
 
 
-def test_a_spreadsheets_leftovers_are_no_scenarios(book):
-    text = book.scenarios[:1_000].round(6).to_csv(index=False, lineterminator="\n")
-    expected = book.small(scenarios=read(text)).ask()
-    assert_frame_equal(book.small(scenarios=read(text.replace("\n", ",\n"))).ask(), expected)
+def test_blank_cells_and_totals_are_not_taken_for_scenarios(portfolio):
+    text = portfolio.scenarios[:1_000].round(6).to_csv(index=False, lineterminator="\n")
+    expected = portfolio.small(scenarios=read(text)).ask()
+    assert_frame_equal(portfolio.small(scenarios=read(text.replace("\n", ",\n"))).ask(), expected)
     with pytest.raises(ValueError, match="Row 1000 .* is empty.*dropna"):
-        book.small(scenarios=read(text + ",\n"))
+        portfolio.small(scenarios=read(text + ",\n"))
     with pytest.warns(DataWarning, match="row of totals"):
-        book.small(scenarios=read(text + "{:.6f},{:.6f}\n".format(*read(text).sum())))
+        portfolio.small(scenarios=read(text + "{:.6f},{:.6f}\n".format(*read(text).sum())))
 
 
-def test_whole_numbers_are_requested_as_such(book):
-    scenarios = book.scenarios.assign(rating=np.arange(4_000) % 3)
-    request = book.small(scenarios=scenarios).ask()
+def test_whole_numbers_are_requested_as_such(portfolio):
+    scenarios = portfolio.scenarios.assign(rating=np.arange(4_000) % 3)
+    request = portfolio.small(scenarios=scenarios).ask()
     assert request.dtypes.map(lambda dtype: dtype.kind).tolist() == list("ffiii")

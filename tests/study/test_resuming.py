@@ -20,40 +20,45 @@ def file(tmp_path):
 
 
 @pytest.mark.parametrize("uses_seeds", [True, False])
-def test_only_the_same_model_resumes(book, file, rng, uses_seeds):
+def test_only_the_same_model_resumes(portfolio, file, rng, uses_seeds):
     def model(request):
         if uses_seeds:
-            return book.model(request)
-        return book.exact(request) + rng.normal(size=len(request)) / np.sqrt(request["n_inner"])
+            return portfolio.model(request)
+        return portfolio.exact(request) + rng.normal(size=len(request)) / np.sqrt(
+            request["n_inner"]
+        )
 
-    first = book.small().run(model, checkpoint=file, n_parts=1)
+    first = portfolio.small().run(model, checkpoint=file, n_parts=1)
     content = file.read_bytes()
     with pytest.raises(ValueError, match="model has changed"):
-        book.small().run(lambda request: model(request) + 3, checkpoint=file)
+        portfolio.small().run(lambda request: model(request) + 3, checkpoint=file)
     assert file.read_bytes() == content
-    assert book.small().run(model, checkpoint=file) == first
+    assert portfolio.small().run(model, checkpoint=file) == first
 
 
-def test_a_changed_simulator_is_refused(book, file):
+def test_a_changed_simulator_is_refused(portfolio, file):
     put = PutSimulator()
     options = {"scenarios": put.sample_scenarios(1_000, as_frame=True, random_state=0)}
-    first = book.small(6_400, **options).run(put, checkpoint=file, n_parts=2)
-    assert book.small(6_400, **options).run(put, checkpoint=file) == first
+    first = portfolio.small(6_400, **options).run(put, checkpoint=file, n_parts=2)
+    assert portfolio.small(6_400, **options).run(put, checkpoint=file) == first
     with pytest.raises(ValueError, match="model has changed"):
-        book.small(6_400, **options).run(PutSimulator(strike=2 * put.strike), checkpoint=file)
+        portfolio.small(6_400, **options).run(PutSimulator(strike=2 * put.strike), checkpoint=file)
 
 
-def test_a_script_resumes_without_a_seed_or_with_scenarios_parsed_differently(book, file):
-    first = book.small().run(book.model, checkpoint=file, n_parts=1)
-    for options in ({"random_state": None}, {"scenarios": book.scenarios[:1_000] * (1 + 1e-12)}):
-        assert book.small(**options).run(book.model, checkpoint=file) == first
+def test_a_script_resumes_without_a_seed_or_with_scenarios_parsed_differently(portfolio, file):
+    first = portfolio.small().run(portfolio.model, checkpoint=file, n_parts=1)
+    for options in (
+        {"random_state": None},
+        {"scenarios": portfolio.scenarios[:1_000] * (1 + 1e-12)},
+    ):
+        assert portfolio.small(**options).run(portfolio.model, checkpoint=file) == first
 
 
-def test_a_script_that_is_run_again_does_not_extend_twice(book, file):
+def test_a_script_that_is_run_again_does_not_extend_twice(portfolio, file):
     def script():
-        study = book.small()
-        study.run(book.model, checkpoint=file, n_parts=1)
-        study.extend(500).run(book.model, checkpoint=file, n_parts=1)
+        study = portfolio.small()
+        study.run(portfolio.model, checkpoint=file, n_parts=1)
+        study.extend(500).run(portfolio.model, checkpoint=file, n_parts=1)
         return study
 
     first = script()
@@ -63,13 +68,13 @@ def test_a_script_that_is_run_again_does_not_extend_twice(book, file):
     assert again.extend(500).budget == 1_800
 
 
-def test_an_interruption_keeps_the_parts_that_finished_after_the_first(book, file):
+def test_an_interruption_keeps_the_parts_that_finished_after_the_first(portfolio, file):
     others = threading.Semaphore(0)
 
     def model(request):
         if 1 not in request.index:
             others.release()
-            return book.model(request)
+            return portfolio.model(request)
         for _ in range(15):
             others.acquire(timeout=10)
         deadline = time.monotonic() + 10
@@ -79,24 +84,24 @@ def test_an_interruption_keeps_the_parts_that_finished_after_the_first(book, fil
             time.sleep(0.05)
         raise KeyboardInterrupt
 
-    study = book.small()
+    study = portfolio.small()
     n_runs = len(study.ask())
     with parallel_config("threading"), pytest.raises(KeyboardInterrupt):
         study.run(model, n_jobs=2, checkpoint=file)
     assert len(RiskStudy.load(file).ask()) == -(-n_runs // 16)
 
 
-def test_a_study_saved_before_ask_gives_the_same_request(book, stored, unchanged):
-    study = book.small(random_state=None)
+def test_a_study_saved_before_ask_gives_the_same_request(portfolio, stored, unchanged):
+    study = portfolio.small(random_state=None)
     earlier, request = stored(study), study.ask()
-    with unchanged(earlier, "call ask first: it gives the same request"):
-        earlier.tell(book.model(request))
+    with unchanged(earlier, r"call ask\(\) first\. This gives the same request"):
+        earlier.tell(portfolio.model(request))
     assert_frame_equal(earlier.ask(), request)
 
 
-def test_a_second_save_does_not_lose_the_first_ones_results(book, file):
-    study = book.small()
-    values = book.model(study.ask())
+def test_a_second_save_does_not_lose_the_results_of_the_first(portfolio, file):
+    study = portfolio.small()
+    values = portfolio.model(study.ask())
     study.save(file)
     one, other = RiskStudy.load(file), RiskStudy.load(file)
     for each, part in ((one, values[:30]), (other, values[30:])):
@@ -109,7 +114,7 @@ def test_a_second_save_does_not_lose_the_first_ones_results(book, file):
     assert RiskStudy.load(file).runs_["value"].tolist() == values.tolist()
 
 
-def test_a_file_that_is_busy_for_a_moment_is_saved(book, file, monkeypatch):
+def test_a_file_that_is_busy_for_a_moment_is_saved(portfolio, file, monkeypatch):
     replace, failures = os.replace, [PermissionError("in use")] * 2
 
     def flaky(*paths):
@@ -118,12 +123,12 @@ def test_a_file_that_is_busy_for_a_moment_is_saved(book, file, monkeypatch):
         replace(*paths)
 
     monkeypatch.setattr(os, "replace", flaky)
-    book.small().save(file)
+    portfolio.small().save(file)
     assert RiskStudy.load(file).budget == 800
     assert os.listdir(file.parent) == [file.name]
 
 
-def test_a_workers_own_error_reaches_the_user(book):
+def test_a_workers_own_error_reaches_the_user(portfolio):
     class LicenceError(Exception):
         def __init__(self, server, days):
             super().__init__(f"The licence of {server} expired {days} days ago.")
@@ -133,20 +138,20 @@ def test_a_workers_own_error_reaches_the_user(book):
             raise LicenceError("north", 3)
         return request["equity"]
 
-    study = book.small()
+    study = portfolio.small()
     with pytest.raises(LicenceError, match="north expired 3 days ago"):
         study.run(model, n_jobs=2, n_parts=2)
     assert study.runs_["value"].count() == len(study.runs_) // 2
 
 
-def test_a_model_that_extrapolates_a_proxy_still_warns(book):
-    X = book.scenarios[:200] / 10
-    proxy = LSMCRegressor(1).fit(X, book.exact(X))
+def test_a_model_that_extrapolates_a_proxy_still_warns(portfolio):
+    X = portfolio.scenarios[:200] / 10
+    proxy = LSMCRegressor(1).fit(X, portfolio.exact(X))
 
     def model(request):
-        return proxy.predict(request[X.columns]) + book.model(request)
+        return proxy.predict(request[X.columns]) + portfolio.model(request)
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        book.small(n_rounds=1).run(model, n_parts=1)
+        portfolio.small(n_rounds=1).run(model, n_parts=1)
     assert [each.category for each in caught] == [ExtrapolationWarning]

@@ -42,10 +42,10 @@ def rolled(study, model, budget=2_000, **options):
     return study
 
 
-def misses(study, X=SCENARIOS, **book):
+def standardised_error(study, X=SCENARIOS, **portfolio):
     """The figure's error, in its own standard errors."""
     estimate = study.estimate()
-    return abs(estimate.value - VAR(exact(X, **book).sum(axis=1))) / estimate.sources["proxy"]
+    return abs(estimate.value - VAR(exact(X, **portfolio).sum(axis=1))) / estimate.sources["proxy"]
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +86,7 @@ def test_the_change_is_explained_and_is_far_more_precise_than_the_figure(first):
     )
     assert change["std_error"]["model"] < change["std_error"]["current"] / 2
     assert change["capital"][:3].sum() == pytest.approx(study.capital().value)
-    assert misses(study, X, a=2.2, b=0.9) < 3
+    assert standardised_error(study, X, a=2.2, b=0.9) < 3
     assert study.estimate().sources["proxy"] < 1.5 * first.estimate().sources["proxy"]
     assert study.base_value_.value == pytest.approx(15, abs=0.02)
     table = study.allocate()
@@ -119,11 +119,11 @@ def test_it_works_through_files_and_does_all_that_a_study_does(first, stored, tm
     assert clone(proxy).fit(SCENARIOS, SCENARIOS["b"]).predict(X) == pytest.approx(X["b"], abs=0.1)
 
 
-def test_four_quarters_in_a_row_hold_and_the_file_does_not_grow(first, tmp_path):
+def test_four_quarters_in_a_row_stay_accurate_and_the_file_does_not_grow(first, tmp_path):
     study, sizes = first, []
     for quarter in range(1, 5):
         study = rolled(study, model(2 + quarter / 10), random_state=quarter)
-        assert misses(study, a=2 + quarter / 10) < 3
+        assert standardised_error(study, a=2 + quarter / 10) < 3
         assert study.change()["capital"]["model"] == pytest.approx(0.19, abs=0.03)
         study.save(tmp_path / "study")
         sizes.append((tmp_path / "study").stat().st_size)
@@ -136,7 +136,7 @@ def test_a_model_that_ignores_its_seeds_is_noticed(first, tmp_path):
     assert len(caught) == 1
     assert set(study.runs_.query("round == 2")["purpose"]) == {"fit"}
     assert study.estimate().sources["proxy"] > 2 * first.estimate().sources["proxy"]
-    assert misses(study) < 3
+    assert standardised_error(study) < 3
     study.report(tmp_path / "report.html")
     assert "A new, full study would be wiser" in (tmp_path / "report.html").read_text()
 
@@ -156,7 +156,7 @@ def test_a_tail_that_has_moved_gets_new_runs(first):
     last = study.runs_.query("round == 2")
     assert SCENARIOS["a"].iloc[last["scenario"]].median() < -1
     assert set(last["purpose"]) == {"fit"}
-    assert misses(study, a=-2.0, b=-1.0) < 3
+    assert standardised_error(study, a=-2.0, b=-1.0) < 3
 
 
 def test_an_exactly_reversed_portfolio_gets_new_runs_too(first):
@@ -177,7 +177,7 @@ def test_scenarios_beyond_the_old_range_get_new_runs(first):
     new = study.runs_.query("round == 1 and purpose == 'fit'")
     assert len(new) > 10
     assert X["a"].iloc[new["scenario"]].abs().min() > 3.1
-    assert misses(study, X) < 3
+    assert standardised_error(study, X) < 3
 
 
 @pytest.mark.parametrize("ids", [np.arange(4_000), [f"{number:04}" for number in range(4_000)]])
@@ -207,7 +207,7 @@ def test_a_simulator_repeats_its_paths():
     assert abs(estimate.value - var(later.exact_value(X))) < 3 * estimate.sources["proxy"]
 
 
-def test_an_estimator_that_no_file_can_hold_is_fitted_again(tmp_path):
+def test_an_estimator_that_cannot_be_stored_is_fitted_again(tmp_path):
     class Linear(BayesianRidge):
         def sample_y(self, X, n_samples, random_state):
             rng = np.random.default_rng(random_state)
@@ -232,7 +232,7 @@ def test_what_cannot_be_rolled_forward_is_refused(first):
     ]:
         with pytest.raises(ValueError, match=message):
             first.roll_forward(**{"budget": 2_000} | options)
-    with pytest.raises(ValueError, match="whose rounds have their results"):
+    with pytest.raises(ValueError, match="rolled forward only if it has finished a round"):
         new_study().roll_forward(2_000)
     with pytest.raises(ValueError, match="no previous quarter"):
         first.change()

@@ -10,12 +10,12 @@ from sklearn_lsmc import DataWarning, RiskStudy, ValueAtRisk
 from sklearn_lsmc.simulators import PutSimulator
 
 
-def test_sobol_paths_give_a_smaller_error_that_still_holds(book, capsys):
+def test_sobol_paths_give_a_smaller_error_that_is_still_valid(portfolio, capsys):
     put, var = PutSimulator(), ValueAtRisk(0.98, "lower")
     scenarios = put.sample_scenarios(4_000, as_frame=True, random_state=0)
     errors = {}
     for sampler in ("random", "sobol"):
-        study = book.study(60_000, scenarios=scenarios, measure=var)
+        study = portfolio.study(60_000, scenarios=scenarios, measure=var)
         estimate = study.run(put, sampler=sampler, verbose=True, denoise=False)
         errors[sampler] = estimate.sources["proxy"]
         assert abs(estimate.value - var(put.exact_value(scenarios))) < 3 * errors[sampler]
@@ -23,35 +23,36 @@ def test_sobol_paths_give_a_smaller_error_that_still_holds(book, capsys):
     assert "Round 3 of 3" in capsys.readouterr().err
 
 
-def test_a_tolerance_stops_early_and_the_study_can_go_on(book):
-    study = book.study(6_000, n_rounds=5)
-    assert study.run(book.model, tolerance=0.2).sources["proxy"] < 0.2
+def test_a_tolerance_stops_early_and_the_study_can_go_on(portfolio):
+    study = portfolio.study(6_000, n_rounds=5)
+    assert study.run(portfolio.model, tolerance=0.2).sources["proxy"] < 0.2
     assert (len(study.history_), study.done) == (2, False)
-    assert study.run(book.model) == book.study(6_000, n_rounds=5).run(book.model)
+    assert study.run(portfolio.model) == portfolio.study(6_000, n_rounds=5).run(portfolio.model)
 
 
-def test_a_failure_in_round_three_loses_nothing(book, tmp_path):
+def test_a_failure_in_round_three_loses_nothing(portfolio, tmp_path):
     valued = []
 
     def model(request, fails=False):
         if fails and 450 in request.index:
             raise RuntimeError("The licence expired.")
         valued.extend(request.index)
-        return book.model(request).to_numpy()
+        return portfolio.model(request).to_numpy()
 
     with pytest.raises(RuntimeError, match="licence"):
-        book.study().run(lambda request: model(request, True), checkpoint=tmp_path / "study")
+        portfolio.study().run(lambda request: model(request, True), checkpoint=tmp_path / "study")
     stored = RiskStudy.load(tmp_path / "study")
     assert (len(stored.history_), stored.runs_["value"].count()) == (2, len(valued))
-    resumed = book.study().run(model, checkpoint=tmp_path / "study")
+    resumed = portfolio.study().run(model, checkpoint=tmp_path / "study")
     assert set(valued) == set(range(1, max(valued) + 1))
-    assert len(valued) == max(valued) + 12  # Those few show that the model is the same.
-    assert resumed == book.study().run(book.model)
+    # On resuming, 12 finished runs are valued again to check that the model is the same.
+    assert len(valued) == max(valued) + 12
+    assert resumed == portfolio.study().run(portfolio.model)
     with pytest.raises(ValueError, match="holds another study"):
-        book.study(random_state=1).run(model, checkpoint=tmp_path / "study")
+        portfolio.study(random_state=1).run(model, checkpoint=tmp_path / "study")
 
 
-def test_workers_give_the_same_figure_though_one_dies(book, tmp_path):
+def test_workers_give_the_same_figure_even_if_one_dies(portfolio, tmp_path):
     parent, marker = os.getpid(), tmp_path / "died"
 
     def plain(request):
@@ -63,7 +64,7 @@ def test_workers_give_the_same_figure_though_one_dies(book, tmp_path):
             os._exit(1)
         return plain(request)
 
-    assert book.study().run(fragile, n_jobs=2) == book.study().run(plain)
+    assert portfolio.study().run(fragile, n_jobs=2) == portfolio.study().run(plain)
     assert marker.exists()
 
 
@@ -76,22 +77,24 @@ def test_workers_give_the_same_figure_though_one_dies(book, tmp_path):
         (PutSimulator, "model must be"),
     ],
 )
-def test_bad_models_are_named(book, model, message):
+def test_bad_models_are_refused(portfolio, model, message):
     with pytest.raises(ValueError, match=message):
-        book.study().run(model)
+        portfolio.study().run(model)
 
 
-def test_a_checkpoint_does_not_undo_a_withdrawal(book, tmp_path):
-    study = book.study()
+def test_a_checkpoint_does_not_undo_a_withdrawal(portfolio, tmp_path):
+    study = portfolio.study()
     with pytest.warns(DataWarning, match="run 7 is -999"):
-        study.run(lambda r: book.model(r).mask(r.index == 7, -999), checkpoint=tmp_path / "study")
+        study.run(
+            lambda r: portfolio.model(r).mask(r.index == 7, -999), checkpoint=tmp_path / "study"
+        )
     study.tell(pd.DataFrame({"run": [7], "value": np.nan, "n_inner": 0}), replace=True)
-    study.run(book.model, checkpoint=tmp_path / "study")
+    study.run(portfolio.model, checkpoint=tmp_path / "study")
     assert RiskStudy.load(tmp_path / "study").runs_["value"].min() > 0
 
 
-def test_a_model_that_changes_its_sign_is_noticed(book):
-    study = book.study(n_rounds=2)
-    study.tell(book.model(study.ask()))
+def test_a_model_that_changes_its_sign_is_noticed(portfolio):
+    study = portfolio.study(n_rounds=2)
+    study.tell(portfolio.model(study.ask()))
     with pytest.warns(DataWarning, match="opposite sign"):
-        study.run(lambda request: -book.model(request))
+        study.run(lambda request: -portfolio.model(request))

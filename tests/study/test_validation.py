@@ -1,4 +1,4 @@
-"""Validation runs, which test the proxy and never enter it."""
+"""Validation runs, which test the proxy and are never used to fit it."""
 
 import numpy as np
 import pytest
@@ -10,9 +10,9 @@ from sklearn_lsmc import ExceedanceProbability, ExpectedExcess, ExpectedShortfal
 
 
 @pytest.fixture
-def finished(book):
-    study = book.small()
-    study.run(book.model, n_parts=1)
+def finished(portfolio):
+    study = portfolio.small()
+    study.run(portfolio.model, n_parts=1)
     return study
 
 
@@ -25,14 +25,16 @@ def finished(book):
         ExpectedExcess(13),
     ],
 )
-def test_validation_is_unseen_free_and_half_near_the_figure(book, stored, measure):
+def test_validation_scenarios_are_new_not_charged_and_half_near_the_figure(
+    portfolio, stored, measure
+):
     weights = np.arange(1_000) % 4.0
-    study = book.small(measure=measure, scenario_weight=weights)
-    figure, spent = study.run(book.model, n_parts=1), study.spent_
+    study = portfolio.small(measure=measure, scenario_weight=weights)
+    figure, spent = study.run(portfolio.model, n_parts=1), study.spent_
     request = study.ask_validation(20, n_inner=50)
     study = stored(study)
     assert_frame_equal(study.ask_validation(), request)
-    paths = book.paths(request)
+    paths = portfolio.paths(request)
     study = stored(study.tell(paths))
     assert (study.estimate(), study.spent_, study.done) == (figure, spent, True)
 
@@ -47,34 +49,34 @@ def test_validation_is_unseen_free_and_half_near_the_figure(book, stored, measur
     table = study.validation_.scenarios.loc[picked]
     expected = paths.groupby("run")["value"].agg(["mean", "sem"])
     assert_allclose(table[["value", "std_error"]], expected)
-    assert_allclose(table["predicted"], study.proxy_.predict(request[book.scenarios.columns]))
+    assert_allclose(table["predicted"], study.proxy_.predict(request[portfolio.scenarios.columns]))
 
 
-def test_a_fixed_path_count_gets_several_runs_in_each_scenario(book):
-    study = book.small(n_inner=10)
-    study.run(book.model, n_parts=1)
+def test_a_fixed_path_count_gets_several_runs_in_each_scenario(portfolio):
+    study = portfolio.small(n_inner=10)
+    study.run(portfolio.model, n_parts=1)
     request = study.ask_validation(12, n_inner=40)
     assert request["n_inner"].tolist() == [10] * 48
-    study.run(book.model, n_parts=1)
+    study.run(portfolio.model, n_parts=1)
     expected = study.runs_.loc[request.index].groupby("scenario")["value"].agg(["mean", "sem"])
     assert_allclose(study.validation_.scenarios[["value", "std_error"]], expected)
 
 
-def test_validation_does_not_hold_up_a_round(book):
-    study = book.small()
-    study.tell(book.model(study.ask()))
+def test_validation_does_not_hold_up_a_round(portfolio):
+    study = portfolio.small()
+    study.tell(portfolio.model(study.ask()))
     validation = study.ask_validation(10)
-    study.tell(book.model(study.ask()))
+    study.tell(portfolio.model(study.ask()))
     assert study.done
-    with pytest.warns(UserWarning, match=r"ask_validation\(\) offers these again"):
-        study.tell(book.model(validation[:6]))
+    with pytest.warns(UserWarning, match=r"ask_validation\(\) returns these runs again"):
+        study.tell(portfolio.model(validation[:6]))
     assert_frame_equal(study.ask_validation(), validation[6:])
 
 
 @pytest.mark.parametrize("decimals", [20, 10])
-def test_scenarios_that_enter_the_fit_later_are_left_out(book, finished, decimals):
+def test_scenarios_that_enter_the_fit_later_are_left_out(portfolio, finished, decimals):
     request = finished.ask_validation(20)
-    X, values = request[book.scenarios.columns].round(decimals), book.model(request)
+    X, values = request[portfolio.scenarios.columns].round(decimals), portfolio.model(request)
     finished.tell(values).add(X[:5], values[:5], n_inner=1_000)
     with pytest.warns(UserWarning, match="leaves out scenarios"):
         assert_allclose(finished.validation_.scenarios["value"], values[5:])
@@ -83,23 +85,23 @@ def test_scenarios_that_enter_the_fit_later_are_left_out(book, finished, decimal
         _ = finished.validation_
 
 
-def test_scenarios_that_were_added_with_rounded_factors_are_not_asked_for(book):
-    X = book.scenarios[:980].round(10)
-    study = book.small().add(X, book.exact(X), n_inner=1_000)
+def test_scenarios_that_were_added_with_rounded_factors_are_not_asked_for(portfolio):
+    X = portfolio.scenarios[:980].round(10)
+    study = portfolio.small().add(X, portfolio.exact(X), n_inner=1_000)
     request = study.ask_validation(20)
     assert study.runs_.loc[request.index, "scenario"].min() == 980
 
 
-def test_a_study_saved_before_the_request_says_what_to_do(book, finished, stored, unchanged):
+def test_a_study_saved_before_the_request_says_what_to_do(portfolio, finished, stored, unchanged):
     earlier, request = stored(finished), finished.ask_validation(10)
     with unchanged(earlier, "call ask_validation"):
-        earlier.tell(book.model(request))
+        earlier.tell(portfolio.model(request))
     assert_frame_equal(earlier.ask_validation(10), request)
 
 
-def test_what_cannot_be_validated_is_refused(book, finished, unchanged):
+def test_what_cannot_be_validated_is_refused(portfolio, finished, unchanged):
     with pytest.raises(NotFittedError, match="no valuations"):
-        book.small().ask_validation()
+        portfolio.small().ask_validation()
     with pytest.raises(NotFittedError, match="Call ask_validation"):
         _ = finished.validation_
     with unchanged(finished, "too many"):
