@@ -1,4 +1,4 @@
-"""One HTML file for the person who signs the figure."""
+"""An HTML report for the person who signs the capital figure."""
 
 from ._write import write_report
 

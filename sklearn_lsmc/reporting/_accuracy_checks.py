@@ -5,13 +5,32 @@ from scipy import stats
 
 from .._utils.typing import Array
 from ._evidence import Evidence
-from ._near_tail import FEWEST_VALUATIONS, is_near_tail, near_figure, too_few, why_no_validation
+from ._near_tail import (
+    FEWEST_VALUATIONS,
+    describe_too_few,
+    is_near_tail,
+    near_figure,
+    why_no_validation,
+)
 from ._numbers import amount, percent
 from ._valuations import MeanError, Valuations, root_mean_square
-from ._verdicts import ASSURANCE, Check, FalseAlarms, Verdict, critical_value, weighed
+from ._verdicts import (
+    CONFIDENCE_TO_PASS,
+    Check,
+    FalseAlarms,
+    Verdict,
+    critical_value,
+    statistical_verdict,
+)
 
-_UNDECIDED = " It would take more valuations, or more paths in each, to tell."
-_NO_STD_ERROR = " Without their standard errors, the proxy's error cannot be told from noise."
+_UNDECIDED = " More valuations, or more paths in each, would be needed to decide."
+_NO_STD_ERROR = (
+    " The valuations have no standard errors, so the proxy's error cannot be separated from their "
+    "noise."
+)
+#: An accurate value is clearly near the tail if it is still there after an improvement by this many
+#: standard errors, so that noise alone rarely selects it.
+_CLEAR_MARGIN = 2
 
 
 def accuracy_checks(evidence: Evidence) -> list[Check]:
@@ -22,27 +41,31 @@ def accuracy_checks(evidence: Evidence) -> list[Check]:
 def typical_error_verdict(evidence: Evidence, rows: Valuations) -> Verdict:
     """Test whether the proxy's root mean square error is within the tolerance.
 
-    If it were just at the tolerance, each squared error would average the squared tolerance plus
-    the variance of its noise. The proxy fails if the errors are too large for that even with the
-    most noise that there may be, and passes if they are too small even with the least.
+    If the error were exactly at the tolerance, each squared error would average the squared
+    tolerance plus the variance of its noise. The proxy fails if the errors are too large for that
+    even with the highest estimate of the noise. It passes if they are too small for that even with
+    the lowest estimate.
     """
     if len(rows) < FEWEST_VALUATIONS:
         return Verdict.INCONCLUSIVE
     limit, total = _limit(evidence) ** 2, np.sum(rows.errors**2)
     high = _sum_of_squares(limit + rows.noise**2, FalseAlarms.TYPICAL_ERROR)
-    low = _sum_of_squares(limit + rows.std_error**2, ASSURANCE)
-    # Errors that are smaller than the noise are luck, and no evidence of a good proxy.
-    return weighed(total > high, max(total, np.sum(rows.std_error**2)) <= low)
+    low = _sum_of_squares(limit + rows.std_error**2, CONFIDENCE_TO_PASS)
+    # Errors that are smaller than the noise are due to chance, and are not evidence of accuracy.
+    return statistical_verdict(total > high, max(total, np.sum(rows.std_error**2)) <= low)
 
 
 def _sum_of_squares(variances: Array, chance: float) -> float:
-    """Return the sum that squared normal errors exceed by this chance, by Satterthwaite's rule."""
+    """Return the value that a sum of squared normal errors exceeds with probability ``chance``.
+
+    The distribution of the sum is approximated by Satterthwaite's rule.
+    """
     degrees_of_freedom = 1 / np.sum((variances / variances.sum()) ** 2)
     return float(variances.sum() * stats.chi2.isf(chance, degrees_of_freedom) / degrees_of_freedom)
 
 
 def describe_mean_error(error: MeanError) -> str:
-    """Say which way the proxy errs on average, and by how much."""
+    """Describe the size and the direction of the proxy's mean error."""
     precision = max(error.std_error, abs(error.value) / 100)
     side = "high" if error.value > 0 else "low"
     size, noise = amount(abs(error.value), precision), amount(error.std_error, precision)
@@ -61,17 +84,19 @@ def _has_small_mean_error(evidence: Evidence) -> Check:
         return Check(name, Verdict.NOT_MADE, why_no_validation(evidence))
     rows = near_figure(evidence, evidence.validation)
     if len(rows) < FEWEST_VALUATIONS:
-        return Check(name, Verdict.INCONCLUSIVE, too_few(rows, "accurate valuation"))
+        return Check(name, Verdict.INCONCLUSIVE, describe_too_few(rows, "accurate valuation"))
     error, limit = rows.mean_error(), _limit(evidence)
     to_fail, to_pass = (
         critical_value(chance, error.degrees_of_freedom) * error.std_error
-        for chance in (FalseAlarms.MEAN_ERROR, 1 - ASSURANCE)
+        for chance in (FalseAlarms.MEAN_ERROR, 1 - CONFIDENCE_TO_PASS)
     )
-    verdict = weighed(abs(error.value) - to_fail > limit, abs(error.value) + to_pass <= limit)
+    verdict = statistical_verdict(
+        abs(error.value) - to_fail > limit, abs(error.value) + to_pass <= limit
+    )
     detail = (
-        f"Over {len(rows):,} accurate valuations it is {percent(error.value, evidence.scale)} ± "
-        f"{percent(error.std_error, evidence.scale)} of {evidence.scale_name}, and the tolerance "
-        f"is {evidence.request.tolerance:.1%}."
+        f"Over {len(rows):,} accurate valuations, the mean error is "
+        f"{percent(error.value, evidence.scale)} ± {percent(error.std_error, evidence.scale)} of "
+        f"{evidence.scale_name}. The tolerance is {evidence.request.tolerance:.1%}."
     )
     if verdict is Verdict.INCONCLUSIVE:
         detail += _UNDECIDED
@@ -85,14 +110,16 @@ def has_small_errors(evidence: Evidence) -> Check:
     name, rows = f"The proxy's typical error{place} is within the tolerance", evidence.validation
     if rows is None:
         return Check(name, Verdict.NOT_MADE, why_no_validation(evidence))
-    if place:  # This includes any scenario whose loss the proxy has clearly missed.
-        at_least = rows.values - 2 * evidence.measure.sign * rows.noise
+    if place:  # A scenario also counts if its accurate value is clearly near the tail.
+        at_least = rows.values - _CLEAR_MARGIN * evidence.measure.sign * rows.noise
         rows = rows.take(is_near_tail(evidence, rows.predicted) | is_near_tail(evidence, at_least))
     if len(rows) < FEWEST_VALUATIONS:
-        return Check(name, Verdict.INCONCLUSIVE, too_few(rows, "accurate valuation", place))
+        return Check(
+            name, Verdict.INCONCLUSIVE, describe_too_few(rows, "accurate valuation", place)
+        )
     verdict, noise = typical_error_verdict(evidence, rows), root_mean_square(rows.noise)
     detail = (
-        f"Over {len(rows):,} accurate valuations the root mean square error is "
+        f"Over {len(rows):,} accurate valuations, the root mean square error is "
         f"{percent(root_mean_square(rows.errors), evidence.scale)} of {evidence.scale_name}"
     )
     if noise:

@@ -1,4 +1,4 @@
-"""The checks that open a report, and those of them that need no valuations."""
+"""The list of checks at the top of a report, and the checks that need no valuations."""
 
 import numpy as np
 
@@ -8,10 +8,10 @@ from ._evidence import Evidence, without_data_warnings
 from ._interval_checks import interval_checks
 from ._numbers import amount, listed, percent
 from ._study_checks import study_checks
-from ._verdicts import Check, Verdict, judged
+from ._verdicts import Check, Verdict, factual_check
 
-#: With fewer scenarios in the tail, their share is uncertain by more than 14%, and the formula
-#: for the error that they cause is only a rough guide.
+#: With fewer scenarios in the tail, their share is uncertain by more than 14%, and the formula for
+#: the sampling error is only a rough guide.
 _FEWEST_IN_TAIL = 50
 _SOURCES = {
     "proxy": "the proxy's error",
@@ -21,11 +21,11 @@ _SOURCES = {
 }
 _FINDINGS = {
     "marker": "values or factors that look like the markers of failed runs",
-    "scenario marker": "a factor of the scenarios that looks like a marker",
+    "scenario marker": "a value in the scenarios that looks like a marker for missing data",
     "id column": "a factor that looks like a row number",
     "range": "scenarios beyond the fitted range",
-    "ridge": "factors that were fitted only as they move together",
-    "gap": "a gap in a factor",
+    "ridge": "factors that only move together in the fitting data",
+    "gap": "a gap in the values of a factor",
 }
 
 
@@ -38,7 +38,7 @@ def run_checks(evidence: Evidence) -> list[Check]:
             _is_precise(evidence),
             *interval_checks(evidence),
             *accuracy_checks(evidence),
-            _has_thick_tail(evidence),
+            _has_enough_tail_scenarios(evidence),
             _is_interpolated(evidence),
             _is_screened(evidence),
             *study_checks(evidence),
@@ -53,16 +53,22 @@ def _capital_checks(evidence: Evidence) -> list[Check]:
     detail = "The figure is worse than the base value."
     if not is_positive:
         detail = (
-            "The figure is no worse than the base value. Check the base value, and whether the "
-            "measure has the right tail."
+            "The figure is no worse than the base value. Check the base value, and check that the "
+            "measure treats the correct tail as the adverse one."
         )
-    return [_has_plausible_base(evidence), judged("The capital is positive", is_positive, detail)]
+    return [
+        _has_plausible_base(evidence),
+        factual_check("The capital is positive", is_positive, detail),
+    ]
 
 
 def _has_plausible_base(evidence: Evidence) -> Check:
     name = "The base is not far from the scenarios"
     if fault := remote_base(evidence.base, evidence.X, evidence.function.names):
-        remedy = "The option base takes today's risk factors; today's value goes in base_value."
+        remedy = (
+            "The option base is for today's risk factors. Today's value belongs in the option "
+            "base_value."
+        )
         return Check(name, Verdict.FAILED, f"{fault} {remedy}")
     value, low, high = evidence.base_value.value, evidence.values.min(), evidence.values.max()
     unit = (high - low) / 10
@@ -71,7 +77,7 @@ def _has_plausible_base(evidence: Evidence) -> Check:
         f"The base value is {amount(value, precision)}, and the scenarios' "
         f"values range from {amount(low, unit)} to {amount(high, unit)}."
     )
-    # As with the factors, a year's drift may carry every value past today's, but not this far.
+    # A year's drift may move every scenario's value past today's, but not by more than their range.
     if max(low - value, value - high) > high - low + 1e-9 * abs(value):
         return Check(name, Verdict.FAILED, f"{detail} Check its sign and its unit.")
     return Check(name, Verdict.PASSED, detail)
@@ -81,10 +87,13 @@ def _covers_proxy(evidence: Evidence) -> Check:
     estimate = evidence.estimate
     covers = bool({"proxy", "ranking"} & set(estimate.sources))
     sources = [_SOURCES.get(source, source) for source in estimate.sources]
-    detail = f"It allows {'' if covers else 'only '}for {listed(sources) or 'an unstated error'}."
+    detail = (
+        f"The interval allows {'' if covers else 'only '}for "
+        f"{listed(sources) or 'an error whose source is not stated'}."
+    )
     if not covers:
         detail += " The true uncertainty is larger than the interval shows."
-    return judged("The interval includes the proxy's error", covers, detail)
+    return factual_check("The interval includes the proxy's error", covers, detail)
 
 
 def _is_precise(evidence: Evidence) -> Check:
@@ -96,25 +105,28 @@ def _is_precise(evidence: Evidence) -> Check:
     estimate = evidence.estimate
     is_small = stated.std_error <= tolerance * abs(stated.value)
     detail = (
-        f"It is {percent(stated.std_error, stated.value)} of the {noun}, and the tolerance is "
-        f"{tolerance:.1%}."
+        f"The standard error is {percent(stated.std_error, stated.value)} of the {noun}, and the "
+        f"tolerance is {tolerance:.1%}."
     )
     if not is_small and evidence.capital and evidence.base_value.std_error > estimate.std_error:
-        detail += " Most of it is the base value's error, which a known base_value would remove."
+        detail += (
+            " Most of it comes from the base value, and would be removed by giving a known "
+            "base_value."
+        )
     if is_small and _covers_proxy(evidence).verdict is Verdict.FAILED:
         return Check(name, Verdict.INCONCLUSIVE, f"{detail} However, it omits the proxy's error.")
-    return judged(name, is_small, detail)
+    return factual_check(name, is_small, detail)
 
 
-def _has_thick_tail(evidence: Evidence) -> Check:
+def _has_enough_tail_scenarios(evidence: Evidence) -> Check:
     count = int(evidence.tail.sum())
-    detail = f"It holds {count:,} of the {len(evidence.X):,} scenarios"
+    detail = f"The tail holds {count:,} of the {len(evidence.X):,} scenarios"
     if evidence.weights is not None and count:
         masses = evidence.weights[evidence.tail]
         count = round(masses.sum() ** 2 / np.sum(masses**2))  # Kish's effective sample size.
-        detail += f", which are worth {count:,} of equal weight"
+        detail += f", which are equivalent to {count:,} equally weighted scenarios"
     name = f"The tail holds at least {_FEWEST_IN_TAIL} scenarios"
-    return judged(name, count >= _FEWEST_IN_TAIL, f"{detail}.")
+    return factual_check(name, count >= _FEWEST_IN_TAIL, f"{detail}.")
 
 
 def _is_interpolated(evidence: Evidence) -> Check:
@@ -124,8 +136,8 @@ def _is_interpolated(evidence: Evidence) -> Check:
     if found is None:
         return Check(name, Verdict.NOT_MADE, "The region in which the proxy was fitted is unknown.")
     cause = f", {found.cause}" if found.cause else ""
-    detail = f"{found.share:.1%} of the tail lies clearly outside it{cause}."
-    return judged(name, not found.matters, detail)
+    detail = f"{found.share:.1%} of the tail lies clearly outside that region{cause}."
+    return factual_check(name, not found.matters, detail)
 
 
 def _is_screened(evidence: Evidence) -> Check:
@@ -134,7 +146,9 @@ def _is_screened(evidence: Evidence) -> Check:
         return Check(name, Verdict.NOT_MADE, "The fitting data was not given.")
     if findings.empty:
         sought = ["values that mark failed runs", "row numbers used as factors"]
-        sought += [] if evidence.request.study else ["gaps in the design"]
-        return Check(name, Verdict.PASSED, f"It looked for {listed(sought)}.")
+        sought += [] if evidence.request.study else ["gaps between the fitting scenarios"]
+        return Check(name, Verdict.PASSED, f"The screening looked for {listed(sought)}.")
     kinds = listed([_FINDINGS.get(kind, kind) for kind in findings["kind"].unique()])
-    return Check(name, Verdict.FAILED, f"It found {kinds}. See “The fitting data” below.")
+    return Check(
+        name, Verdict.FAILED, f"The screening found {kinds}. See “The fitting data” below."
+    )

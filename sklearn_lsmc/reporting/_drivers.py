@@ -11,16 +11,16 @@ from ..attribution._groups import find_correlated_groups
 from ..measures import ExpectedShortfall, ValueAtRisk
 from ._evidence import Evidence, without_data_warnings
 
-#: A step below this share of the capital is rounding, and gets no row.
+#: A step below this share of the capital is only rounding error, and is left out of the table.
 _NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True)
 class Drivers:
-    """The parts of the capital, as losses, and the scenario that stands for the figure."""
+    """The contributions to the capital, as losses, and the scenario that represents the figure."""
 
     factors: pd.DataFrame
-    #: The steps from the factors' total to the capital.
+    #: The amounts that reconcile the sum of the factors' contributions with the capital.
     other_steps: dict[str, float]
     critical: Array
     critical_value: float

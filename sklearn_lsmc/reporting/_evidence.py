@@ -46,13 +46,13 @@ from ..measures import (
 from ._request import Request
 from ._valuations import Valuations
 
-#: This many draws give a standard error to within 5%.
+#: This many posterior draws estimate a standard error to within about 5%.
 _N_DRAWS = 200
 
 
 @dataclass
 class Evidence:
-    """The checked data, and what was found in it. What could not be found is None."""
+    """The validated data and the results computed from it. An unavailable result is None."""
 
     request: Request
     function: Function
@@ -65,19 +65,20 @@ class Evidence:
     hashes: dict[str, tuple[int, str]] = field(default_factory=dict)
     fitting: Valuations | None = None
     findings: pd.DataFrame | None = None
-    #: The accurate valuations in scenarios that were not fitted, and the number of the others.
+    #: The accurate valuations in scenarios that the proxy was not fitted to, and the number that
+    #: were left out because it was.
     validation: Valuations | None = None
     n_reused: int = 0
     coverage: Coverage | None = None
 
     @property
     def measure(self) -> RiskMeasure:
-        """The figure's measure."""
+        """The risk measure."""
         return self.request.measure
 
     @property
     def is_value(self) -> bool:
-        """Whether the figure is known to be a value, so that there is a capital."""
+        """Whether the figure is a value of the portfolio, so that capital is defined."""
         if self.request.study:  # As in RiskStudy.capital, which allows the user's own measures.
             return not isinstance(self.measure, ThresholdMeasure)
         return isinstance(self.measure, ValueAtRisk | ExpectedShortfall)
@@ -109,12 +110,12 @@ class Evidence:
 
     @cached_property
     def proxy_figure(self) -> float:
-        """The figure of the proxy's values as they are, which the estimate may have corrected."""
+        """The risk measure of the proxy's values, without any correction by the estimate."""
         return self.measure.figure(self.values, self.weights)
 
     @property
     def scale(self) -> float:
-        """What errors of value are compared with: the capital, or the way to the tail's start."""
+        """The amount that errors are compared with: the capital, or the distance to the tail."""
         end = self.estimate.value if self.is_value else self.tail_start
         return abs(end - self.base_value.value)
 
@@ -131,7 +132,7 @@ class Evidence:
         return sign * np.asarray(found)
 
     def claimed_error(self, X: Array) -> float:
-        """Return the proxy's own standard error for its mean over ``X``; zero if it has none."""
+        """Return the proxy's standard error for its mean over ``X``, or zero if it has none."""
         proxy, table = self.function.proxy, self.function.table(X)
         if not _has_draws(proxy, table):
             return 0.0
@@ -142,7 +143,7 @@ class Evidence:
 
 @contextmanager
 def without_data_warnings() -> Iterator[None]:
-    """Silence the warnings whose subjects the report itself covers."""
+    """Silence the warnings about matters that the report itself covers."""
     with warnings.catch_warnings():
         for category in (DataWarning, ExtrapolationWarning):
             warnings.simplefilter("ignore", category)
@@ -183,25 +184,28 @@ def _own_estimate(
     return from_sources(figure, sources, omits, 0.95, possible=measure.bounds)
 
 
-def _valued(evidence: Evidence, data: Any, name: str, form: str) -> tuple[Array, Array]:
+def _checked_valuations(evidence: Evidence, data: Any, name: str, form: str) -> tuple[Array, Array]:
     if not isinstance(data, tuple | list) or len(data) not in (2, form.count(",") + 1):
-        raise ValueError(f"{name} must be ({form}).")
+        raise ValueError(f"{name} must be a tuple of the form ({form}).")
     warn_if_misaligned(**dict(zip(form.split(", "), data, strict=False)))
     names = column_names(evidence.request.scenarios) or evidence.function.columns
     X, values = check_factors(data[0], names, f"X of {name}"), check_values(data[1], name)
     check_lengths(**{f"X of {name}": X, "its values": values})
     if X.shape[1] != evidence.X.shape[1]:
-        raise ValueError(f"{name} has {X.shape[1]} factors, and scenarios {evidence.X.shape[1]}.")
+        raise ValueError(
+            f"{name} has {X.shape[1]} factors, but scenarios has {evidence.X.shape[1]}. Both need "
+            "the same factors."
+        )
     return X, values
 
 
 def _add_fitting(evidence: Evidence, fitting: Any) -> None:
-    X, y = _valued(evidence, fitting, "fitting", "X, y")
+    X, y = _checked_valuations(evidence, fitting, "fitting", "X, y")
     names, tail = [str(name) for name in evidence.function.names], evidence.tail
     study, unknown = evidence.request.study, np.zeros(len(y))
     paths = study.fitting_paths if study else np.ones(len(y))
     evidence.fitting = Valuations(X, y, evidence.function(X), unknown, unknown, paths)
-    # A study values the tail on purpose, and leaves the harmless scenarios thin.
+    # A study deliberately values few scenarios outside the tail, so gaps there are not a fault.
     wanted = None if study else pd.DataFrame(evidence.X, columns=names)
     evidence.findings = screen_data(pd.DataFrame(X, columns=names), y, scenarios=wanted)
     evidence.hashes["Fitting valuations"] = _digest(X, y)
@@ -213,7 +217,7 @@ def _add_fitting(evidence: Evidence, fitting: Any) -> None:
 
 
 def _add_validation(evidence: Evidence, validation: Any) -> None:
-    X, values = _valued(evidence, validation, "validation", "X, values, std_error")
+    X, values = _checked_valuations(evidence, validation, "validation", "X, values, std_error")
     evidence.hashes["Validation valuations"] = _digest(X, values)
     study, fitting, predicted = evidence.request.study, evidence.fitting, evidence.function(X)
     std_error = noise = np.zeros(len(X))

@@ -1,4 +1,4 @@
-"""A report's pictures, each as the text of an image that the page holds."""
+"""The charts of a report, as SVG images that are embedded in the page."""
 
 import base64
 import io
@@ -20,11 +20,13 @@ from ._firm import draw_change, draw_lines
 from ._numbers import amount
 from ._valuations import Valuations
 
-#: These limits keep the file small enough to send by e-mail.
+#: The largest numbers of charts of single factors, of evenly spread validation points, and of
+#: further points with large errors. They keep the file small enough to send by e-mail.
 _MOST_SLICES, _MOST_DOTS, _LARGEST_ERRORS = 6, 600, 20
-#: The waterfall joins any further bars into one, and cuts off the end of any longer label.
+#: The waterfall chart merges any bars beyond this number, and shortens labels to this many
+#: characters, so that it stays legible.
 _MOST_BARS, _BAR_LABEL = 14, 28
-#: A label of this many characters fits beside the lowest picture.
+#: An axis label of this many characters fits beside the shortest chart.
 _SIDE_LABEL = 30
 _STYLE = {
     "font.size": 9.5,
@@ -35,10 +37,15 @@ _STYLE = {
     "svg.hashsalt": "report",
     "svg.fonttype": "path",
 }
+#: The numbers of bins in the histogram, of points on the tail's curve and of points on a factor's
+#: curve. Each is a compromise between detail and the size of the file.
+_N_BINS, _TAIL_POINTS, _SLICE_POINTS = 60, 300, 100
+#: A factor's curve runs between these quantiles, so that a few outliers do not stretch its axis.
+_SLICE_LEVELS = 0.001, 0.999
 
 
 class Picture(NamedTuple):
-    """An image's address, which holds the image, and its caption."""
+    """An image as a data URL, and its caption."""
 
     source: str
     caption: str
@@ -48,7 +55,7 @@ def draw_all(evidence: Evidence, drivers: Drivers | None) -> dict[str, list[Pict
     """Return the pictures of each section, whatever the user's own matplotlib settings."""
     style = require("matplotlib.style", "report")
     with style.context(["default", _STYLE]), warnings.catch_warnings():
-        # The tables beside the pictures spell any name that the font cannot.
+        # The font may lack some characters of a name, but the tables show every name in full.
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         return {
             "validation": _errors(evidence),
@@ -101,7 +108,11 @@ def _errors(evidence: Evidence) -> list[Picture]:
     for ax in (against, errors):
         ax.set_xlabel(_in_unit(evidence, "The proxy's value"))
         space_ticks(ax)
-    notes = "" if bars is None else " Each bar is two standard errors of the valuation either way."
+    notes = (
+        ""
+        if bars is None
+        else " The bars extend two standard errors of the valuation on each side."
+    )
     if len(rows) < n_rows:
         notes += f" Only {len(rows):,} valuations are drawn, including the largest errors."
     return [
@@ -125,14 +136,14 @@ def _distribution(evidence: Evidence) -> list[Picture]:
     masses = np.ones(len(values)) if evidence.weights is None else evidence.weights
     masses = masses / masses.sum()
     whole, tail = _new_axes(), _new_axes()
-    whole.stairs(*np.histogram(values, 60, weights=100 * masses), fill=True, alpha=0.75)
+    whole.stairs(*np.histogram(values, _N_BINS, weights=100 * masses), fill=True, alpha=0.75)
     whole.axvline(evidence.base_value.value, color="0.3", ls="--", lw=1, label="base value")
     whole.set_ylabel("Share of the scenarios (%)")
     worst_first = np.argsort(-sign * values)
-    shown = np.unique(np.geomspace(1, len(values), 300).astype(int)) - 1
+    shown = np.unique(np.geomspace(1, len(values), _TAIL_POINTS).astype(int)) - 1
     tail.semilogy(values[worst_first][shown], np.cumsum(masses[worst_first])[shown])
     tail.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
-    tail.set_ylabel("Chance of this value or worse")
+    tail.set_ylabel("Probability of this value or worse")
     for ax in (whole, tail):
         if evidence.is_value:
             ax.axvline(evidence.estimate.value, color="C3", lw=1, label="figure")
@@ -154,8 +165,8 @@ def _slices(evidence: Evidence, drivers: Drivers | None) -> list[Picture]:
     through = drivers.critical if drivers else evidence.base
     lines = []
     for j in np.flatnonzero(np.ptp(X, axis=0)):
-        points = np.tile(through, (100, 1))
-        low, high = np.quantile(X[:, j], [0.001, 0.999])
+        points = np.tile(through, (_SLICE_POINTS, 1))
+        low, high = np.quantile(X[:, j], _SLICE_LEVELS)
         points[:, j] = np.linspace(min(low, through[j]), max(high, through[j]), len(points))
         lines.append((j, points, function(points)))
     pictures = []

@@ -14,14 +14,14 @@ _STEPS = {
     "model": "New portfolio and base value",
     "current": "Capital",
 }
-#: A line's label is cut off after this many characters.
-_LABEL = 28
-#: Error bars reach this many standard errors either way, for 95% intervals.
-_REACH = 1.96
+#: A line's label is shortened to this many characters, to leave room for the bars.
+_LONGEST_LABEL = 28
+#: Error bars extend this many standard errors on each side, which gives 95% intervals.
+_ERROR_BAR_WIDTH = 1.96
 
 
 def lines_table(allocation: pd.DataFrame, capital_error: float) -> list[list[str]]:
-    """Return each line's capital alone, its share of the diversification, and its contribution."""
+    """Return each line's standalone capital, diversification benefit and contribution."""
     unit = allocation["std_error"].max() or capital_error
     table = [["Line", "Standalone capital", "Diversification benefit", "Contribution"]]
 
@@ -62,9 +62,9 @@ def draw_lines(ax: Any, allocation: pd.DataFrame) -> None:
         (-0.2, "standalone", "standalone_std_error", "standalone capital"),
         (0.2, "contribution", "std_error", "contribution"),
     ]:
-        reach = _REACH * allocation[errors]
+        reach = _ERROR_BAR_WIDTH * allocation[errors]
         ax.barh(places + shift, allocation[column], 0.4, xerr=reach, capsize=2, label=label)
-    labels = [shortened(str(name), _LABEL) for name in allocation.index]
+    labels = [shortened(str(name), _LONGEST_LABEL) for name in allocation.index]
     ax.set_yticks(places, labels, parse_math=False)
     _finish(ax)
 
@@ -75,7 +75,15 @@ def draw_change(ax: Any, change: pd.DataFrame) -> None:
     starts = np.array([0, steps[0], steps[0] + steps[1], 0])
     colours = ["C0", *("C3" if step > 0 else "C2" for step in steps[1:3]), "C0"]
     places = np.arange(len(steps))
-    ax.barh(places, steps, 0.6, starts, color=colours, xerr=_REACH * change["std_error"], capsize=3)
+    ax.barh(
+        places,
+        steps,
+        0.6,
+        starts,
+        color=colours,
+        xerr=_ERROR_BAR_WIDTH * change["std_error"],
+        capsize=3,
+    )
     ax.vlines((starts + steps)[:-1], places[:-1] + 0.3, places[1:] - 0.3, color="0.4", lw=0.8)
     ax.set_yticks(places, list(_STEPS.values()))
     ax.use_sticky_edges = False

@@ -1,4 +1,4 @@
-"""Choosing the valuations that say something about the figure."""
+"""Selecting the valuations that are relevant to the figure."""
 
 import numpy as np
 
@@ -9,15 +9,16 @@ from ._valuations import Valuations
 
 #: Fewer valuations than this cannot show their own scatter.
 FEWEST_VALUATIONS = 5
-#: The scenarios that decide a quantile run from a quarter of its rank to two and a half times it,
-#: as in the attribution.
+#: The scenarios that decide a quantile are those whose rank, counted from the worst, is between
+#: these multiples of the quantile's rank. The attribution uses the same range.
 _DECIDING = 0.25, 2.5
-#: With fewer valuations there, those count too that lie this far from the median to the tail.
+#: If fewer than this many valuations lie in that range, their mean is too uncertain. All those that
+#: lie at least this share of the way from the median to the tail are then used.
 _ENOUGH, _MOST_OF_THE_WAY = 10, 2 / 3
 
 
 def is_near_tail(evidence: Evidence, values: Array) -> Array:
-    """Mark the values that are in the tail, or most of the way to it."""
+    """Return whether each value is in the tail, or most of the way to it from the median."""
     median, deciding = evidence.quantiles([0.5, _levels(evidence)[0]])
     edge, sign = median + _MOST_OF_THE_WAY * (evidence.tail_start - median), evidence.measure.sign
     return sign * values >= min(sign * edge, sign * deciding, sign * evidence.tail_start)
@@ -40,18 +41,19 @@ def near_figure(evidence: Evidence, rows: Valuations, whole_tail: bool = False) 
     return rows.take(deciding if enough else is_near_tail(evidence, rows.predicted))
 
 
-def too_few(rows: Valuations, noun: str, place: str = " near the tail") -> str:
+def describe_too_few(rows: Valuations, noun: str, place: str = " near the tail") -> str:
     """Say that these rows do not suffice for a test."""
     found = f"only {counted(len(rows), noun)}" if len(rows) else f"no {noun}s"
     verb = "is" if len(rows) == 1 else "are"
-    return f"There {verb} {found}{place}, and the test needs {FEWEST_VALUATIONS}."
+    return f"There {verb} {found}{place}, and the test needs at least {FEWEST_VALUATIONS}."
 
 
 def why_no_validation(evidence: Evidence) -> str:
     """Say why there are no accurate valuations to test the proxy with."""
     if evidence.n_reused:
         return (
-            "Every accurate valuation was left out, because the proxy was fitted in its scenario."
+            "Every accurate valuation was left out, because the proxy was fitted to the same "
+            "scenarios."
         )
     return "No accurate valuations were given."
 

@@ -1,10 +1,13 @@
-"""Numbers as a reader wants to see them."""
+"""Formatting numbers and lists for the report."""
 
 import math
 
 
 def amount(value: float, precision: float | None = None) -> str:
-    """Write a number to two digits of ``precision``, or else to three of its own."""
+    """Format a number, rounded at the second significant digit of ``precision``.
+
+    Without a precision, the number is rounded to three significant digits.
+    """
     if not math.isfinite(value):
         return "" if math.isnan(value) else str(value)
     unit = precision / 10 if precision and math.isfinite(precision) else abs(value) / 100

@@ -1,4 +1,4 @@
-"""Which proxy, data and software a report describes."""
+"""The record of the proxy, the data and the software that a report is based on."""
 
 import datetime
 import importlib.metadata
@@ -30,7 +30,8 @@ def identify(evidence: Evidence) -> Identity:
         kind = f"The function {getattr(proxy, '__name__', kind)}"
     size = counted(evidence.X.shape[1], "risk factor")
     if count := count_parameters(last):
-        # A penalised fit determines fewer coefficients than it holds, and counts those.
+        # A penalised fit reports its effective number of coefficients, which is less than it
+        # stores.
         noun = "effective coefficient" if hasattr(last, "sample_y") else "coefficient"
         size += f" and {counted(count, noun)}"
     try:
@@ -40,7 +41,7 @@ def identify(evidence: Evidence) -> Identity:
 
 
 def date_in_words(as_of: Any) -> str | None:
-    """Return a date without a time of midnight, and anything else as the user wrote it."""
+    """Return the valuation date as text, leaving out a time of midnight."""
     if isinstance(as_of, datetime.datetime) and as_of.time() == datetime.time():
         as_of = as_of.date()
     return None if as_of is None else str(as_of)
@@ -69,7 +70,7 @@ def record_table(evidence: Evidence, identity: Identity) -> list[list[str]]:
         ["Size", identity.size],
         ["Fingerprint", link],
         ["Measure", repr(request.measure)],
-        ["Seeds", "; ".join([*seeds, "this report's draws = 0"])],
+        ["Seeds", "; ".join([*seeds, "this report's own random numbers = 0"])],
         ["Software", ", ".join(versions)],
         *(
             [name, f"{counted(rows, 'row')}, SHA-256 {digest}"]

@@ -1,4 +1,4 @@
-"""What a report is asked to state."""
+"""The inputs of a report."""
 
 import datetime
 from collections.abc import Callable
@@ -24,20 +24,21 @@ class StudyRecord:
     spent: int
     done: bool
     seed: int
-    #: The number of plain paths that each fitting valuation is worth.
+    #: The effective number of paths of each fitting valuation, allowing for denoising.
     fitting_paths: Array
-    #: The same for the study's own validation scenarios. None if the user gave others.
+    #: The same for the study's own validation scenarios, or None if the report does not use them.
     validation_paths: Array | None
     #: How many runs repeat the scenario and the path count of another, with a different seed.
     n_repeats: int
     is_exact: bool
     may_share_paths: bool
     failed_share: float
-    #: The scenarios whose runs were withdrawn, in words; empty if there are none.
+    #: The names of the scenarios whose runs were withdrawn, or an empty string if there are none.
     failed_scenarios: str
     has_failed_base: bool
     #: Whether the report's options replace the base value that the study itself uses.
     has_other_base: bool
+    #: The values of the scenarios nearest to the start of the tail.
     deciding: pd.Series
     #: The scenarios that the proxy has learned from, in this quarter or an earlier one.
     known_X: Array

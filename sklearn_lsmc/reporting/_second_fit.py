@@ -1,4 +1,4 @@
-"""A second opinion: the Bayesian blend, fitted to the same data as the report's proxy."""
+"""A second proxy for comparison: a BayesianLSMCRegressor fitted to the same data."""
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from ..regressors import BayesianLSMCRegressor
 from ._evidence import Evidence
 from ._valuations import Valuations
 
-#: The blend needs this many rows to be of any use.
+#: The second proxy needs at least this many rows to be of any use.
 FEWEST_FITTED = 100
-#: It gets at most this many rows, and this many draws, so that it costs seconds.
+#: The second proxy uses at most this many rows and posterior draws, so that it takes only seconds.
 _MOST_FITTED, _N_DRAWS = 50_000, 60
 
 
@@ -23,7 +23,7 @@ def rows_to_fit(rows: Valuations) -> Valuations:
 
 
 def second_figure(evidence: Evidence, rows: Valuations) -> Estimate:
-    """Return the figure of a blend that is fitted to these rows."""
+    """Return the figure of a second proxy that is fitted to these rows."""
     return posterior_risk(
         _blend(rows),
         evidence.X,
@@ -35,10 +35,10 @@ def second_figure(evidence: Evidence, rows: Valuations) -> Estimate:
 
 
 def missed_pattern(rows: Valuations) -> float:
-    """Return by how many standard errors the blend predicts the proxy's residuals.
+    """Return a z-score for how well a second proxy predicts the first proxy's residuals.
 
-    Each half of the rows is predicted from the other half. If the proxy has missed nothing, its
-    residuals are noise, and are unrelated to the blend's difference from it.
+    Each half of the rows is predicted from the other half. If the first proxy has missed nothing,
+    its residuals are noise, and are unrelated to the difference between the two proxies.
     """
     products: list[Array] = []
     is_even = np.arange(len(rows)) % 2 == 0

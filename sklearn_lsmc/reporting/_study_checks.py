@@ -6,9 +6,10 @@ from .._sequential.failures import TOLERATED_SHARE
 from ._evidence import Evidence
 from ._numbers import counted
 from ._request import StudyRecord
-from ._verdicts import Check, FalseAlarms, Verdict, critical_value, judged
+from ._verdicts import Check, FalseAlarms, Verdict, critical_value, factual_check
 
-#: A bias of this many standard errors fails however many rounds there are.
+#: The limit on a round's bias rises with the number of rounds tested, but never above this many
+#: standard errors.
 _LARGEST_BIAS = 3.0
 #: Fewer pairs of equal runs than this may be equal by coincidence.
 _FEWEST_REPEATS = 3
@@ -20,16 +21,20 @@ def study_checks(evidence: Evidence) -> list[Check]:
     if study is None:
         return []
     rounds = counted(len(study.history), "round")
-    progress = f"It ran {rounds}." if study.done else f"It has run {rounds}, and has more to run."
-    spent = f"It used {study.spent:,} of {study.budget:,} paths."
+    progress = (
+        f"The study ran {rounds}."
+        if study.done
+        else f"The study has run {rounds}, and has more to run."
+    )
+    spent = f"The study used {study.spent:,} of its {study.budget:,} paths."
     return [
         _rounds_agree(study),
         _has_valued_tail(study),
         *([_has_valued_base(evidence)] if study.has_failed_base else []),
         *(_rolling_checks(study) if study.n_old_runs else []),
         *([_has_own_paths(study)] if study.n_repeats or not study.n_old_runs else []),
-        judged("The study is finished", study.done, progress),
-        judged("The study kept to its budget", study.spent <= study.budget, spent),
+        factual_check("The study is finished", study.done, progress),
+        factual_check("The study kept to its budget", study.spent <= study.budget, spent),
     ]
 
 
@@ -46,37 +51,50 @@ def _rounds_agree(study: StudyRecord) -> Check:
         f"The largest bias, in round {worst}, is {abs(biases[worst]):.1f} standard errors, and "
         f"the limit is {limit:.1f}."
     )
-    return judged(name, abs(biases[worst]) < limit, detail)
+    return factual_check(name, abs(biases[worst]) < limit, detail)
 
 
 def _has_valued_tail(study: StudyRecord) -> Check:
-    detail = "No scenario was given up."
+    detail = "No scenario had to be withdrawn."
     if study.failed_scenarios:
         detail = (
             f"About {study.failed_share:.0%} of the tail could not be valued, and the limit is "
             f"{TOLERATED_SHARE:.0%}. The runs of {study.failed_scenarios} were withdrawn."
         )
-    return judged("The model could value the tail", study.failed_share <= TOLERATED_SHARE, detail)
+    return factual_check(
+        "The model could value the tail", study.failed_share <= TOLERATED_SHARE, detail
+    )
 
 
 def _has_valued_base(evidence: Evidence) -> Check:
     is_valued = evidence.base_value.origin in ("given", "runs")
-    detail = "Some of its runs were withdrawn, and the base value does not rest on them."
+    detail = (
+        "Some runs of the base scenario were withdrawn, but the base value does not depend on them."
+    )
     if not is_valued:
-        detail = "Its runs were withdrawn, so no run confirms the proxy's value there."
-    return judged("The base scenario has a value", is_valued, detail)
+        detail = (
+            "The runs of the base scenario were withdrawn, so no run confirms the proxy's value "
+            "in it."
+        )
+    return factual_check("The base scenario has a value", is_valued, detail)
 
 
 def _rolling_checks(study: StudyRecord) -> list[Check]:
     detail = (
-        f"The study repeated {counted(study.n_old_runs, 'old run')}, and the old noise recurred."
+        f"The study repeated {counted(study.n_old_runs, 'run')} of the last full study, and found "
+        "no sign that the model ignores its seeds."
     )
     if not study.builds_on_old_runs:
-        detail += " New runs then turned out to be more precise, so it relies on its own runs."
+        detail += (
+            " New runs were then expected to be more precise than further repeats, so the study "
+            "relies on its own runs."
+        )
     problem = study.problem_with_old_runs
-    checks = [judged("Rolling forward was adequate", not problem, problem or detail)]
+    checks = [factual_check("Rolling forward was adequate", not problem, problem or detail)]
     if study.problem_with_base_value:
-        checks.append(judged("The base value is up to date", False, study.problem_with_base_value))
+        checks.append(
+            factual_check("The base value is up to date", False, study.problem_with_base_value)
+        )
     return checks
 
 

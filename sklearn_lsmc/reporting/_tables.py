@@ -1,4 +1,4 @@
-"""A report's tables, as rows of text. The first row is the head."""
+"""A report's tables, as rows of text. The first row of each is its header."""
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ._verdicts import Verdict
 
 Table = list[list[str]]
 
+#: The levels in the table of quantiles, from the median to beyond the usual 99.5%.
 _LEVELS = 0.5, 0.9, 0.95, 0.99, 0.995, 0.999
 _BAND_VERDICTS = {
     Verdict.PASSED: "Within tolerance",
@@ -24,7 +25,7 @@ _BAND_VERDICTS = {
 
 
 def all_tables(evidence: Evidence, drivers: Drivers | None) -> dict[str, Table]:
-    """Return each table by name. One that the evidence does not allow is empty."""
+    """Return each table by name. A table is empty if the evidence for it is missing."""
     study, capital = evidence.request.study, evidence.capital
     allocation, change = (study.allocation, study.change) if study else (None, None)
     return {
@@ -91,7 +92,7 @@ def _band_cells(evidence: Evidence, rows: Valuations, unit: float) -> list[str]:
 def _quantiles(evidence: Evidence) -> Table:
     values = [amount(value, evidence.scale / 10) for value in evidence.quantiles(_LEVELS)]
     return [
-        ["Chance of a worse value", *(f"{100 * (1 - level):.3g}%" for level in _LEVELS)],
+        ["Probability of a worse value", *(f"{100 * (1 - level):.3g}%" for level in _LEVELS)],
         ["The proxy's value", *values],
     ]
 
@@ -117,7 +118,7 @@ def _contributions(evidence: Evidence, drivers: Drivers) -> Table:
 
 def _critical(evidence: Evidence, drivers: Drivers) -> Table:
     origin = "Mean scenario" if evidence.request.base is None else "Base scenario"
-    table = [["Factor", origin, "Critical scenario", "Its percentile"]]
+    table = [["Factor", origin, "Critical scenario", "Percentile"]]
     for name, column, base, at in zip(
         evidence.function.names, evidence.X.T, evidence.base, drivers.critical, strict=True
     ):

@@ -1,4 +1,4 @@
-"""Valuations by the cash-flow model, set beside the proxy's predictions."""
+"""Valuations by the cash-flow model, together with the proxy's predictions for them."""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +9,8 @@ from scipy import stats
 
 from .._utils.typing import Array
 
-#: The noise of a path is taken from this many runs, which gives its deviation to about 10%.
+#: The noise of a path is estimated from this many runs of similar value, which gives its standard
+#: deviation to within about 10%.
 _NEIGHBOURS = 50
 
 
@@ -25,8 +26,9 @@ class MeanError(NamedTuple):
 class Valuations:
     """Scenarios with their values and predictions.
 
-    ``std_error`` is the noise that was stated, and zero where none was. ``noise`` is the most
-    that there may be, which is larger if it had to be inferred. ``weights`` are counts of paths.
+    ``std_error`` is the stated standard error, or zero if none was stated. ``noise`` is an upper
+    estimate of the standard error. It equals ``std_error`` unless it had to be inferred from other
+    runs. ``weights`` are numbers of paths.
     """
 
     X: Array

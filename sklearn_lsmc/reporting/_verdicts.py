@@ -7,18 +7,22 @@ from scipy import stats
 
 
 class FalseAlarms:
-    """The chance that each statistical check fails although nothing is wrong.
+    """The probability that each statistical check fails although nothing is wrong.
 
-    They add up to 4%. That leaves 1% for the screening of data and for tests that hold only
-    approximately, so that a sound figure gets a failed check in under 5% of reports.
+    In any one report they add up to at most 4%. That leaves 1% for the screening of data and for
+    tests that hold only approximately, so that a sound figure gets a failed check in under 5% of
+    reports.
     """
 
-    #: Shared among the rounds of a study. With up to five tests, the limit is below 3.
+    #: This rate is shared among a study's rounds. With up to five rounds tested, the limit on the
+    #: bias is below 3 standard errors.
     ROUNDS = 0.015
-    #: The largest share of the others goes to the only direct test of the stated interval.
+    #: This is the only direct test of the stated interval, so it gets the next largest rate.
     INTERVAL = 0.0125
-    #: Only other reports than a study's have a second fit, whose two tests take the rounds' part.
+    #: A report without a study has a second proxy instead of rounds. Its two tests share the rate
+    #: that the rounds would have had.
     SECOND_FIGURE, MISSED_PATTERN = 0.01, 0.005
+    #: The fitting residuals test the interval less directly, so they get a smaller rate.
     RESIDUALS = 0.0075
     #: These two rates are reached only by a proxy whose true error is just at the tolerance.
     MEAN_ERROR = 0.0025
@@ -26,7 +30,7 @@ class FalseAlarms:
 
 
 #: A check that an error is small passes only if the evidence shows it with this confidence.
-ASSURANCE = 0.95
+CONFIDENCE_TO_PASS = 0.95
 
 
 class Verdict(Enum):
@@ -48,16 +52,16 @@ class Check(NamedTuple):
     detail: str
 
 
-def judged(name: str, passes: bool, detail: str) -> Check:
+def factual_check(name: str, passes: bool, detail: str) -> Check:
     """Return a check of a plain fact, which either passes or fails."""
     return Check(name, Verdict.PASSED if passes else Verdict.FAILED, detail)
 
 
-def weighed(fails: bool, passes: bool) -> Verdict:
-    """Return the verdict of a statistical test, whose evidence may suffice for neither."""
+def statistical_verdict(fails: bool, passes: bool) -> Verdict:
+    """Return the verdict of a statistical test, which may neither fail nor pass."""
     return Verdict.FAILED if fails else Verdict.PASSED if passes else Verdict.INCONCLUSIVE
 
 
 def critical_value(chance: float, degrees_of_freedom: float) -> float:
-    """Return the number of standard errors that is exceeded, in one direction, by this chance."""
+    """Return the value that Student's t exceeds with probability ``chance``."""
     return float(stats.t.isf(chance, degrees_of_freedom))

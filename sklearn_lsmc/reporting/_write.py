@@ -40,44 +40,49 @@ def write_report(
     unit: str | None = None,
     as_of: str | datetime.date | None = None,
 ) -> None:
-    """Write one HTML file with the capital, its checks and its evidence. It needs no network.
+    """Write an HTML report with the capital, its checks and the evidence for them.
 
-    Capital is the loss from the base value to the figure. The base value is ``base_value`` if it
-    is given, otherwise the proxy's value in the scenario ``base``, and otherwise its value in the
-    mean scenario. :doc:`/report` describes the checks.
+    The report is a single file that needs no network. Capital is the loss from the base value to
+    the risk figure. The base value is ``base_value`` if it is given. Otherwise it is the proxy's
+    value in the scenario ``base``, or failing that in the mean scenario. :doc:`/report` describes
+    the checks.
 
     Parameters
     ----------
     path : str or path
-        The file.
+        The HTML file to write.
     proxy : estimator or callable
-        A fitted regressor, or a function of ``X``.
+        A fitted regressor, or a function that returns one value per row of ``X``.
     scenarios : array-like of shape (n_scenarios, n_features)
-        Real-world scenarios.
+        The real-world scenarios.
     measure : RiskMeasure
-        The figure.
+        The risk measure to report, such as :class:`~sklearn_lsmc.ValueAtRisk`.
     fitting : tuple of (X, y), default=None
-        The fitting data. The report screens it and tests the residuals in the tail. Unless the
-        proxy is a :class:`~sklearn_lsmc.BayesianLSMCRegressor`, it also fits one as a second
-        opinion, which takes some seconds.
+        The data that the proxy was fitted to. The report screens it for faults and tests the
+        residuals in the tail. Unless the proxy is a :class:`~sklearn_lsmc.BayesianLSMCRegressor`,
+        the report also fits one to this data for comparison, which takes some seconds.
     validation : tuple of (X, values) or (X, values, std_error), default=None
-        Accurate valuations, some of which should lie near the figure. Without ``std_error`` they
-        are taken as exact. Those in a scenario of ``fitting`` are left out.
+        Accurate valuations with which to test the proxy. Some of them should lie near the figure.
+        Without ``std_error`` they are taken to be exact. Valuations in scenarios that also occur in
+        ``fitting`` are left out.
     estimate : Estimate, default=None
-        The figure to state, which is a value of ``measure`` and not the capital. None takes it
-        from the proxy, with the proxy's error if it has ``sample_y``.
+        The risk figure to report. It is an estimate of ``measure``, and not of the capital. If
+        None, it is computed from the proxy, and includes the proxy's error if the proxy has a
+        method ``sample_y``.
     base : array-like of shape (n_features,) or mapping, default=None
-        Today's risk factors. None is the mean scenario.
+        Today's risk factors. If None, the mean scenario is used.
     title : str, default=None
-        The heading.
+        The heading of the report.
     groups, scenario_weight : default=None
-        As in :func:`~sklearn_lsmc.attribution.risk_contributions`.
+        The groups of factors and the weights of the scenarios, as in
+        :func:`~sklearn_lsmc.attribution.risk_contributions`.
     tolerance : float, default=0.05
         The largest error that passes a check, as a share of the capital.
     base_value : float or Estimate, default=None
-        Today's value. The error of an Estimate becomes part of the capital's.
+        Today's value. If it is an Estimate, its error is included in that of the capital.
     unit : str, default=None
-        The unit of the values, such as ``"EUR million"``. It is a label, and scales nothing.
+        The unit of the values, such as ``"EUR million"``. It is only a label, and does not rescale
+        any number.
     as_of : str or date, default=None
         The valuation date.
 
@@ -109,7 +114,7 @@ def write_report(
 
 
 def render(path: str | os.PathLike[str], request: Request) -> None:
-    """Gather the evidence, and fill the page with it. Every text is escaped."""
+    """Gather the evidence and write the page. All text is escaped for HTML."""
     jinja2 = require("jinja2", "report")
     evidence = gather(request)
     checks, drivers, identity = run_checks(evidence), find_drivers(evidence), identify(evidence)

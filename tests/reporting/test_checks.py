@@ -87,7 +87,7 @@ def study():
 
 
 @pytest.mark.parametrize("options", [{}, {"base": [0, 0]}, {"base_value": stated(103, 0.5)}])
-def test_the_capital_is_the_studys(page, options):
+def test_the_report_shows_the_same_capital_as_the_study(page, options):
     study = finished(**options)
     report, capital = page(study.report, base=options.get("base")), study.capital()
     assert report.number("capital") == pytest.approx(capital.value, abs=0.051)
@@ -113,13 +113,15 @@ def test_the_base_value_takes_precedence_over_the_base_scenario(page, study):
 
 def test_the_first_screen_names_the_model_and_the_bad_direction(page):
     proxy, date = LSMCRegressor(2).fit(X, value(X)), datetime.date(2026, 12, 31)
-    top = page(write_report, proxy, X, VAR, unit="<EUR>", as_of=date).text.split("Each check")[0]
+    top = page(write_report, proxy, X, VAR, unit="<EUR>", as_of=date).text.split(
+        "The heading of each check"
+    )[0]
     for words in (fingerprint(proxy), "LSMCRegressor", "6 coefficients", "2026-12-31", "<EUR>"):
         assert words in top
-    assert "Large values are treated as bad" in top
-    assert "is a value, not a loss" in top
+    assert "Large values are treated as adverse" in top
+    assert "is a value of the portfolio, not a loss" in top
     report = page(write_report, value, X, ValueAtRisk(0.99, "lower"), base=0)
-    assert "Small values are treated as bad" in report.text
+    assert "Small values are treated as adverse" in report.text
     assert "It has no fingerprint" in report.text
     assert report.number("capital") == pytest.approx(100 - value(X).quantile(0.01), abs=0.1)
 
@@ -186,7 +188,7 @@ def test_large_amounts_have_no_false_precision(page):
     assert report.number("capital") == 27_700_000
 
 
-def test_an_honest_interval_is_rarely_contradicted(rng):
+def test_a_correct_interval_is_rarely_contradicted(rng):
     scenarios, values = X.to_numpy(), value(X).to_numpy()
     rows, n_failed = np.argsort(-values)[40:60], 0
     for error in rng.normal(0, 0.3, 200):
@@ -199,7 +201,9 @@ def test_an_honest_interval_is_rarely_contradicted(rng):
             estimate=stated(VAR(values), 0.3),
         )
         n_failed += run_checks(gather(request))[0].verdict is Verdict.FAILED
-    assert n_failed <= 7  # At the designed rate, 2.5 are expected, with a deviation of 1.6.
+    assert (
+        n_failed <= 7
+    )  # At the designed rate, 2.5 are expected, with a standard deviation of 1.6.
 
 
 def test_fitted_scenarios_are_left_out_of_the_validation(page, study):
@@ -288,7 +292,7 @@ def test_faults_in_running_a_study_fail(page):
     assert (report.verdict("finished"), report.verdict("No round")) == ("failed", "not-made")
 
 
-def test_what_is_not_given_is_not_passed(page):
+def test_checks_without_their_data_are_not_made(page):
     report = page(write_report, value, X, ExceedanceProbability(125))
     assert list(report.verdicts.values()).count("not-made") == 7
     assert "states no capital" in report.text

@@ -16,7 +16,7 @@ from sklearn_lsmc.reporting import write_report
 
 VAR = ValueAtRisk(0.98, "lower")
 NAMES = ["<script>alert(1)</script>", "$x^{$ {{ 7 * 7 }} 利率"]
-#: Measures the page, in frames as wide as a phone and as a laptop.
+#: A page that loads the report in frames as wide as a phone and a laptop, and checks its layout.
 PROBE = """<body><iframe width=375 src=report.html></iframe>
 <iframe width=1280 src=report.html></iframe>
 <script>onload = () => document.body.textContent = Array.from(window, f => {
