@@ -110,7 +110,7 @@ def check_splits(
     if isinstance(cv, numbers.Real | str):
         n_folds = check_integer(cv, "cv", 2)
         if n_folds > len(X):
-            raise ValueError(f"cv={n_folds} needs that many rows; got n_samples={len(X)}.")
+            raise ValueError(f"cv={n_folds} needs at least {n_folds} rows; got n_samples={len(X)}.")
     rows = np.arange(len(X))
     splits = [(rows[train], rows[test]) for train, test in check_cv(cv).split(X, y, groups)]
     counted = np.ones(len(X), dtype=bool) if weights is None else weights > 0

@@ -13,7 +13,7 @@ GRID = 2**30
 
 def sobol_engine(dimension: int, rng: np.random.Generator, scramble: bool = True) -> qmc.Sobol:
     """Return a Sobol sequence at its first point."""
-    limits.SOBOL_DIMENSIONS.check(dimension, "Sobol sampling", "Use sampler='random'.")
+    limits.SOBOL_DIMENSIONS.check(dimension, "Sobol sampling", "Use random numbers instead.")
     return qmc.Sobol(dimension, scramble=scramble, bits=30, rng=rng)
 
 

@@ -27,7 +27,7 @@ _REFIT_ONLY = ("cv", "random_state")
 MALFORMED = ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError
 
 
-class ForeignError(ValueError):
+class UnsupportedTypeError(ValueError):
     """Raised for a value whose type a proxy file cannot hold."""
 
 
@@ -63,7 +63,7 @@ def encode(value: Any, where: str = "estimator", depth: int = 0) -> Any:
         return {"dtype": dtype, "shape": list(array.shape), "array": data}
     if CLASSES.get(type(value).__name__) is type(value):
         return _encode_object(value, where, depth + 1)
-    raise ForeignError(
+    raise UnsupportedTypeError(
         f"{where} is a {type(value).__module__}.{type(value).__qualname__}, which a proxy file "
         "cannot hold. Store this model with joblib or skops instead."
     )
@@ -85,7 +85,7 @@ def _encode_object(value: Any, where: str, depth: int) -> dict[str, Any]:
     for name, parameter in parameters.items():
         try:
             node["parameters"][name] = encode(parameter, f"{where}.{name}", depth)
-        except ForeignError:
+        except UnsupportedTypeError:
             if name not in _REFIT_ONLY:
                 raise
             warn(f"{where}.{name} cannot be saved, so a refit will use its default.")

@@ -36,8 +36,8 @@ def check_echoes(
     differs = np.flatnonzero(~np.isnan(seeds) & (seeds != asked))
     if len(wrong := differs[~_is_rounded_seed(seeds[differs], asked[differs])]):
         raise ValueError(
-            f"For {list_runs(rows[wrong])}, results has another seed than the request, so it "
-            f"may belong to another study. {_REMEDY}"
+            f"For {list_runs(rows[wrong])}, the seed in the results differs from the request, so "
+            f"the results may belong to another study. {_REMEDY}"
         )
     if not check:
         return

@@ -17,7 +17,7 @@ from .._utils.atomic import locked, write_atomically
 from .._utils.warnings import warn
 from .._validation.parameters import check_integer
 from .._version import __version__
-from ..persistence._codec import MALFORMED, ForeignError, decode, encode
+from ..persistence._codec import MALFORMED, UnsupportedTypeError, decode, encode
 from ._lineage import has_valuations_of, is_same_study
 from ._schema import FORMAT_VERSION, Omitted, contents_of, engine_from, is_integer_array, upgraded
 
@@ -127,7 +127,7 @@ def _encoded(name: str, item: Any) -> Any:
         if name == "estimator":
             _require_refittable(item)
         return encode(item, name)
-    except ForeignError:
+    except UnsupportedTypeError:
         if name not in ("proxy", "origin_proxies"):  # They are fitted again on loading.
             warn(
                 f"A study file cannot hold this {name}, so it is left out. Pass it again when you "
@@ -147,7 +147,7 @@ def _require_refittable(estimator: Any) -> None:
     # A transformer's parameters do not include its set_output setting, and hyperparameter searches
     # are not stored.
     if any(hasattr(part, "transform") or hasattr(part, "scoring") for part in parts):
-        raise ForeignError
+        raise UnsupportedTypeError
 
 
 def _dtype(name: str) -> str:

@@ -71,5 +71,5 @@ def test_far_more_terms_than_rows(rng):
 
 
 def test_too_few_rows_for_the_folds(rng):
-    with pytest.raises(ValueError, match="cv=20 needs that many rows; got n_samples=12"):
+    with pytest.raises(ValueError, match="cv=20 needs at least 20 rows; got n_samples=12"):
         LassoLSMCRegressor().fit(*problem(rng, 12))

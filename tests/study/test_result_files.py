@@ -30,7 +30,7 @@ def test_sorted_and_renumbered_rows_are_refused(portfolio, unchanged, spaces):
     results = renumbered(answered(portfolio, study))
     with unchanged(study, f"For runs 1, 2.*factor '{spaces}equity'"):
         study.tell(results.drop(columns="seed"))
-    with unchanged(study, "another seed"):
+    with unchanged(study, "the seed in the results differs"):
         study.tell(results[["seed", "value"]])
 
 
