@@ -69,11 +69,11 @@ def compare(title, book, n_seeds, degrees, n_peer_seeds=None):
 
 
 def put():
-    compare("The Bermudan put", BermudanPut(), 12, [6])
+    compare("The Bermudan put", BermudanPut(), 8, [6], n_peer_seeds=4)
 
 
 def swaption():
-    compare("The swaption, in basis points of the notional", BermudanSwaption(), 12, [4, 6])
+    compare("The swaption, in basis points of the notional", BermudanSwaption(), 8, [6], 4)
 
 
 def ore(n_seeds=8):
@@ -101,7 +101,7 @@ def books():
     compare("Eight mean-reverting prices", SpreadBook(), 4, [2, 3], n_peer_seeds=2)
 
 
-def capital(n_seeds=6):
+def capital(n_seeds=4):
     book, rows = Guarantee(), {}
     for has_shocks in (True, False):
         errors = []
