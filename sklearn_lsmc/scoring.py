@@ -1,46 +1,65 @@
 """Model selection for a risk figure."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Literal, Self
 
+import joblib
 import numpy as np
 import pandas as pd
+from sklearn.linear_model import LinearRegression
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._utils.storable import Stamped
 from ._utils.typing import Array, Data
+from ._utils.warnings import inner_step
 from ._validation.data import check_lengths, check_values, check_weights, drop_unweighted
-from .basis._families import Marginals
-from .basis._terms import count_terms, list_terms
-from .measures import RiskMeasure, ValueAtRisk, check_measure
-from .regressors._least_squares import fit_polynomial
+from ._validation.parameters import check_choice
+from .measures import LevelMeasure, RiskMeasure, ValueAtRisk, check_measure
+from .regressors._spline import SplineLSMCRegressor
 
 __all__ = ["RiskMeasureScorer"]
 
-#: The loss counts errors fully beyond this point of a pilot fit. Further out, too few rows
-#: decide the score, and it picks worse models.
-_CUT = ValueAtRisk(0.75)
-#: The weight of errors elsewhere.
-_BODY_WEIGHT = 0.1
-#: The pilot is quadratic if that leaves this many rows a term, and has no more terms than this.
-_PILOT_ROWS_PER_TERM, _PILOT_TERMS = 20, 500
+#: The tail of a test fold is at least this share of its rows. With a smaller tail, too few rows
+#: decide the score, and it picks worse models even from denoised values.
+_SMALLEST_TAIL = 0.05
+#: The weight of errors outside the tail, for values that are exact and for pure noise. The noisier
+#: the values, the less the tail's own rows can say, and the more the other rows have to help.
+_LEAST_BODY_WEIGHT, _MOST_BODY_WEIGHT = 0.01, 0.1
+#: A fold with fewer distinct scenarios than this has only about a dozen in its tail, and a pilot
+#: fit cannot tell which they are.
+_FEWEST_SCENARIOS = 250
+#: Such a small fold is scored on its worst quarter instead, which still holds enough rows.
+_SMALL_FOLD_CUT = ValueAtRisk(0.75)
+#: A search scores every candidate on the same folds, and a pilot fit can take longer than a
+#: candidate. The results for this many folds are kept, which covers repeated ten-fold splits.
+_CACHE_SIZE = 64
+_pilot_cache: dict[str, tuple[Array, float]] = {}
 
 
 class RiskMeasureScorer(Stamped):
     """Score a proxy by how well it serves a risk figure. Greater is better.
 
-    With a reference, the score is minus the absolute error of the figure. Without one, it is
-    minus a squared-error loss (a Bregman divergence) that weighs the worst quarter of the
-    scenarios eleven times as much as the rest. The true value minimises that loss however
-    noisy ``y`` is, which comparing the figure of the predictions with that of ``y`` would not.
+    Pass it as the ``scoring`` of ``GridSearchCV`` or ``cross_validate``. By default, the score is
+    minus a weighted mean squared error, in which the scenarios in the tail count 11 to 101 times as
+    much as the others. The tail is found by a pilot fit to the test fold, so it is the same for
+    every candidate. The less noisy ``y`` is, the more weight the tail gets.
+
+    If you have a ``reference``, the proxy is compared with that instead of ``y``. The predictions
+    of a :class:`BayesianLSMCRegressor` make a good reference for a simpler model.
 
     Parameters
     ----------
     measure : RiskMeasure, default=None
-        The figure; None is ``ValueAtRisk(0.995)``. Without a reference only its tail matters.
+        The risk figure. None means ``ValueAtRisk(0.995)``.
     reference : tuple (X, values) or callable, default=None
-        Accurate values: on scenarios of their own, which should follow the real-world law, or
-        as a function such as ``simulator.exact_value`` that is applied to the test fold.
+        Accurate values. Give either a pair of real-world scenarios and their values, or a function
+        such as ``simulator.exact_value``, which is applied to the test fold.
+    error : {"figure", "tail"}, default="figure"
+        What to compare with the ``reference``. ``"figure"`` is the absolute error of the risk
+        figure. ``"tail"`` is the root mean squared error in the reference's worst scenarios, of
+        which it takes twice as many as lie in the measure's tail. Errors of opposite sign can
+        cancel in the figure, so ``"tail"`` is the better way to choose a model.
 
     Examples
     --------
@@ -58,8 +77,15 @@ class RiskMeasureScorer(Stamped):
         measure: RiskMeasure | None = None,
         *,
         reference: tuple[Data, Data] | Callable[[Data], Data] | None = None,
+        error: Literal["figure", "tail"] = "figure",
     ) -> None:
         self.measure = check_measure(measure, ValueAtRisk())
+        check_choice(error, "error", ("figure", "tail"))
+        if error == "tail" and reference is None:
+            raise ValueError(
+                "error='tail' compares the proxy with a reference, but none was given. "
+                "Pass a reference, or leave out error to score the proxy on y."
+            )
         if reference is not None and not callable(reference):
             if not isinstance(reference, tuple | list) or len(reference) != 2:
                 raise ValueError(
@@ -69,6 +95,7 @@ class RiskMeasureScorer(Stamped):
             values = check_values(reference[1], "reference values")
             check_lengths(**{"reference X": reference[0], "reference values": values})
         self.reference = reference
+        self.error = error
         self._weight_request: bool | str | None = True
 
     def __call__(self, estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
@@ -79,16 +106,16 @@ class RiskMeasureScorer(Stamped):
         estimator : estimator
             The fitted proxy.
         X : array-like of shape (n_samples, n_features)
-            Risk factors.
+            The risk factors, with one row per scenario.
         y : array-like of shape (n_samples,)
-            Noisy values.
+            The simulated value of each scenario, which may be noisy.
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row counts. A reference with scenarios of its own ignores it.
 
         Returns
         -------
         float
-            The score, at most zero.
+            The score, which is at most zero.
         """
         if callable(self.reference):
             y = self.reference(X)
@@ -98,14 +125,12 @@ class RiskMeasureScorer(Stamped):
         y = check_values(y, "y" if self.reference is None else "reference values")
         check_lengths(X=predicted, y=y)
         weights = check_weights(sample_weight, len(y))
-        if self.reference is not None:
-            return -abs(self.measure(predicted, weights) - self.measure(y, weights))
-        predicted, y = self.measure.sign * predicted, self.measure.sign * y
-        cut = _pilot_cut(X, y, weights)
-        over, predicted_over = np.maximum(y - cut, 0), np.maximum(predicted - cut, 0)
-        error = y - predicted
-        loss = over**2 - predicted_over * (predicted_over + 2 * error) + _BODY_WEIGHT * error**2
-        return -float(np.average(loss, weights=weights))
+        if self.reference is None:
+            sign = self.measure.sign
+            return -_loss_on_noisy_values(self.measure, X, sign * predicted, sign * y, weights)
+        if self.error == "tail":
+            return -_tail_error(self.measure, predicted, y, weights)
+        return -abs(self.measure(predicted, weights) - self.measure(y, weights))
 
     def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
         """Say whether metadata routing passes weights to the scorer. By default it does.
@@ -141,21 +166,84 @@ class RiskMeasureScorer(Stamped):
 
     def __repr__(self) -> str:
         reference = "" if self.reference is None else ", reference=..."
-        return f"{type(self).__name__}({self.measure!r}{reference})"
+        error = "" if self.error == "figure" else f", error={self.error!r}"
+        return f"{type(self).__name__}({self.measure!r}{reference}{error})"
 
 
-def _pilot_cut(X: Data, losses: Array, weights: Array | None) -> float:
-    """Return where the tail starts, from the test fold alone: the same for every candidate."""
-    # A Pipeline may take text or missing cells; the pilot uses the columns that have none.
+def _doubled(share: float) -> float:
+    """Return twice the share of a tail, but add no more than half of the other scenarios."""
+    return min(2 * share, (1 + share) / 2)
+
+
+def _tail_error(
+    measure: RiskMeasure, predicted: Array, reference: Array, weights: Array | None
+) -> float:
+    """Return the RMSE over twice the measure's tail, so that a VaR lies in the middle of it."""
+    losses = measure.sign * reference
+    start = measure.sign * measure.tail_start(reference, weights)
+    share = np.average(losses > start, weights=weights)
+    if share:
+        start = ValueAtRisk(1 - _doubled(float(share))).figure(losses, weights)
+    counted = losses if weights is None else losses[weights > 0]
+    # A threshold may lie beyond every reference value. The worst scenario is then the nearest.
+    in_tail = losses >= min(start, counted.max())
+    squares = (predicted - reference)[in_tail] ** 2
+    return float(np.average(squares, weights=None if weights is None else weights[in_tail]) ** 0.5)
+
+
+def _loss_on_noisy_values(
+    measure: RiskMeasure, X: Data, predicted: Array, losses: Array, weights: Array | None
+) -> float:
+    """Return the squared error with extra weight in the tail. Large values are the bad ones."""
+    if weights is not None:
+        predicted = predicted[weights > 0]
+    factors, losses, weights = drop_unweighted(_numeric_columns(X), losses, weights)
+    if not factors.shape[1] or len(np.unique(factors, axis=0)) < _FEWEST_SCENARIOS:
+        return _small_fold_loss(factors, predicted, losses, weights)
+    share = _SMALLEST_TAIL
+    if isinstance(measure, LevelMeasure):
+        share = max(share, _doubled(1 - measure.level))
+    key = joblib.hash((factors, losses, weights, share))
+    found = _pilot_cache.get(key)
+    if found is None:
+        if len(_pilot_cache) >= _CACHE_SIZE:
+            _pilot_cache.clear()
+        found = _pilot_cache[key] = _find_tail(factors, losses, weights, share)
+    in_tail, body_weight = found
+    return float(np.average((in_tail + body_weight) * (losses - predicted) ** 2, weights=weights))
+
+
+def _numeric_columns(X: Data) -> Array:
+    """Return the columns that a pilot fit can use. A Pipeline may also take text and gaps."""
     columns = pd.DataFrame(X if isinstance(X, pd.DataFrame) else np.asarray(X)).infer_objects()
     factors = columns.select_dtypes(["number", "bool"]).to_numpy(float, na_value=np.nan)
-    factors = factors[:, np.isfinite(factors).all(axis=0)]
-    factors, losses, weights = drop_unweighted(factors, losses, weights)
-    if not factors.shape[1]:
-        return float(np.average(losses, weights=weights))
-    marginals = Marginals.of(factors, weights, 2)
-    most_terms = min(marginals.mass / _PILOT_ROWS_PER_TERM, _PILOT_TERMS)
-    degree = 2 if count_terms(marginals.caps, 2) <= most_terms else 1
-    basis = marginals.basis(list_terms(marginals.caps, degree))
-    coef, _ = fit_polynomial(basis, factors, losses, weights)
-    return _CUT.figure(basis.combine(factors, coef), weights)
+    return factors[:, np.isfinite(factors).all(axis=0)]
+
+
+def _find_tail(
+    factors: Array, losses: Array, weights: Array | None, share: float
+) -> tuple[Array, float]:
+    """Return which rows a pilot fit places in the worst ``share``, and the others' weight."""
+    with inner_step():
+        pilot = SplineLSMCRegressor().fit(factors, losses, weights).evaluate(factors)
+    noise = np.average((losses - pilot) ** 2, weights=weights)
+    variance = np.average((losses - np.average(losses, weights=weights)) ** 2, weights=weights)
+    noise_share = float(noise / variance) if noise < variance else 1.0
+    in_tail = pilot >= ValueAtRisk(1 - share).figure(pilot, weights)
+    # The pilot's own bias passes for noise, so the square makes a moderate share count for little.
+    return in_tail, max(_LEAST_BODY_WEIGHT, _MOST_BODY_WEIGHT * noise_share**2)
+
+
+def _small_fold_loss(
+    factors: Array, predicted: Array, losses: Array, weights: Array | None
+) -> float:
+    """Return a Bregman loss, which needs the start of the tail but not the rows in it."""
+    cut = np.average(losses, weights=weights)
+    if factors.shape[1]:
+        standard = StandardScaler().fit_transform(factors)
+        pilot = LinearRegression().fit(standard, losses, weights).predict(standard)
+        cut = _SMALL_FOLD_CUT.figure(pilot, weights)
+    over, predicted_over = np.maximum(losses - cut, 0), np.maximum(predicted - cut, 0)
+    error = losses - predicted
+    loss = over**2 - predicted_over * (predicted_over + 2 * error) + _MOST_BODY_WEIGHT * error**2
+    return float(np.average(loss, weights=weights))

@@ -9,6 +9,7 @@ from sklearn.preprocessing import OneHotEncoder
 from sklearn.tree import DecisionTreeRegressor
 
 from sklearn_lsmc import (
+    ExpectedExcess,
     ExpectedShortfall,
     LSMCRegressor,
     ResponseClusteredRegressor,
@@ -94,6 +95,10 @@ def test_bad_arguments():
         RiskMeasureScorer(reference=(np.eye(3), [1, 2]))
     with pytest.raises(ValueError, match="pair"):
         RiskMeasureScorer(reference=np.ones(3))
+    with pytest.raises(ValueError, match="error must be"):
+        RiskMeasureScorer(reference=np.ravel, error="mean")
+    with pytest.raises(ValueError, match="none was given"):
+        RiskMeasureScorer(error="tail")
 
 
 def test_a_reference_function_is_compared_under_the_weights():
@@ -101,3 +106,61 @@ def test_a_reference_function_is_compared_under_the_weights():
     scorer = RiskMeasureScorer(ValueAtRisk(0.5), reference=np.ravel)
     # Most of the weight is on the last row, so the medians are 30 and 10.
     assert scorer(Fixed(3 * X[:, 0]), X, X[:, 0], sample_weight=[1] * 9 + [20]) == -20
+
+
+def test_the_tail_is_found_beside_a_kink_and_weighs_more_as_the_noise_falls(rng):
+    X = rng.normal(size=(20_000, 2))
+    truth = np.maximum(X[:, 0] - 1, 0) - 0.05 * X[:, 1]
+    order, ratios = np.argsort(truth), []
+    for noise in (0.001, 0.5):
+        y, costs = truth + noise * rng.normal(size=len(X)), []
+        for rows in (order[-500:], order[:500]):
+            shift = np.isin(np.arange(len(X)), rows)
+            # The two signs cancel the term that is linear in the noise.
+            up, down, best = (
+                RiskMeasureScorer()(Fixed(truth + k * shift), X, y) for k in (1, -1, 0)
+            )
+            costs.append(2 * best - up - down)
+        ratios.append(costs[0] / costs[1])
+    share = 0.25 / (0.25 + truth.var())
+    assert ratios == pytest.approx([101, 1 + 10 / share**2], rel=0.05)
+
+
+def test_a_lower_level_widens_the_tail(rng):
+    X = rng.normal(size=(5_000, 1))
+    y = X[:, 0]
+    wrong_near_the_figure = Fixed(y + (np.abs(y - 1.28) < 0.1))
+    wide, narrow = (
+        RiskMeasureScorer(ValueAtRisk(level))(wrong_near_the_figure, X, y) for level in (0.9, 0.995)
+    )
+    assert wide == pytest.approx(101 * narrow)
+
+
+@pytest.mark.parametrize("n_rows", [100, 1_000])
+def test_rows_of_zero_weight_do_not_count(n_rows, rng):
+    X, y = rng.normal(size=(n_rows, 2)), rng.normal(size=n_rows)
+    kept, scorer = rng.random(n_rows) < 0.7, RiskMeasureScorer()
+    expected = scorer(Fixed(X[kept, 0]), X[kept], y[kept])
+    assert scorer(Fixed(X[:, 0]), X, y, sample_weight=1.0 * kept) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_tail_error_does_not_let_errors_cancel(sign):
+    X = np.arange(1_000.0)[:, None]
+    reference, swapped = (X, sign * X[:, 0]), sign * X[:, 0]
+    swapped[-10:] = swapped[-10:][::-1]
+    measure = ExpectedShortfall(0.99, "upper" if sign > 0 else "lower")
+    by_figure, by_tail = (
+        RiskMeasureScorer(measure, reference=reference, error=error)(Fixed(swapped), None, None)
+        for error in ("figure", "tail")
+    )
+    assert by_figure == pytest.approx(0)
+    # The errors are 1, 3, 5, 7 and 9, twice each, among the 20 worst scenarios and the quantile.
+    assert by_tail == pytest.approx(-np.sqrt(330 / 21))
+
+
+def test_the_tail_error_beyond_every_reference_value():
+    X = np.arange(10.0)[:, None]
+    scorer = RiskMeasureScorer(ExpectedExcess(50), reference=np.ravel, error="tail")
+    assert scorer(Fixed(2 * X[:, 0]), X, None) == -9
+    assert scorer(Fixed(2 * X[:, 0]), X, None, sample_weight=[1] * 9 + [0]) == -8

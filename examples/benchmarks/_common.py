@@ -96,6 +96,12 @@ def insurer(part):
     return X, pd.read_csv(folder / f"{part}_result.csv", index_col=0).iloc[:, 0]
 
 
+def insurer_scenarios(X, n_scenarios):
+    """Return normal scenarios well inside the fitted range, as the data has no real-world ones."""
+    shocks = np.random.default_rng(0).normal(size=(n_scenarios, X.shape[1]))
+    return X.mean() + pd.DataFrame(shocks, columns=X.columns) * X.std() / 2
+
+
 def insurer_errors(model):
     """The mean absolute errors on the accurately valued sets."""
     sets = {part: insurer(part) for part in ("validation", "nested")}

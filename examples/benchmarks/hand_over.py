@@ -3,9 +3,7 @@
 import tempfile
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-from _common import insurer, timed
+from _common import insurer, insurer_scenarios, timed
 
 from sklearn_lsmc import BayesianLSMCRegressor, ValueAtRisk
 from sklearn_lsmc.attribution import risk_contributions
@@ -14,9 +12,7 @@ from sklearn_lsmc.reporting import write_report
 
 X, y = insurer("train")
 proxy, var = BayesianLSMCRegressor(random_state=0).fit(X, y), ValueAtRisk(0.995, "lower")
-# The data has no real-world scenarios, so these are normal, well inside the fitted box.
-shocks = np.random.default_rng(0).normal(size=(100_000, X.shape[1]))
-scenarios = X.mean() + pd.DataFrame(shocks, columns=X.columns) * X.std() / 2
+scenarios = insurer_scenarios(X, 100_000)
 
 print(f"Contributions: {timed(risk_contributions, proxy, scenarios, var)[1]:.1f} s")
 with tempfile.TemporaryDirectory() as name:

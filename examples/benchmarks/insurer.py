@@ -5,7 +5,7 @@ and is not part of this project. Set INSURER_DATA to a portfolio's folder.
 """
 
 import pandas as pd
-from _common import insurer, insurer_errors, polynomial, show, timed
+from _common import insurer, insurer_errors, insurer_scenarios, polynomial, show, timed
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor, VotingRegressor
 from sklearn.linear_model import LassoCV
@@ -25,11 +25,19 @@ from sklearn_lsmc import (
 )
 
 X, y = insurer("train")
-search = GridSearchCV(
-    ResponseClusteredRegressor(),
-    {"n_clusters": [3, 6], "degree": [1, 2], "gate_degree": [1, 2]},
-    scoring=RiskMeasureScorer(ValueAtRisk(tail="lower")),
-)
+var = ValueAtRisk(tail="lower")
+scenarios = insurer_scenarios(X, 20_000)
+reference = scenarios, BayesianLSMCRegressor(random_state=0).fit(X, y).predict(scenarios)
+grid = {"n_clusters": [3, 6], "degree": [1, 2], "gate_degree": [1, 2]}
+searches = {
+    f"local, chosen by {name}": GridSearchCV(ResponseClusteredRegressor(), grid, scoring=scoring)
+    for name, scoring in {
+        "squared error": "neg_mean_squared_error",
+        "the scorer": RiskMeasureScorer(var),
+        "the blend's figure": RiskMeasureScorer(var, reference=reference),
+        "the blend's tail": RiskMeasureScorer(var, reference=reference, error="tail"),
+    }.items()
+}
 networks = VotingRegressor(
     [
         (str(i), MLPRegressor(hidden_layer_sizes=(64, 64), early_stopping=True, random_state=i))
@@ -47,7 +55,7 @@ models = {
     "plain AIC selection": AdaptiveLSMCRegressor(variance_model=False),
     "adaptive": AdaptiveLSMCRegressor(),
     "local, K=6, degrees 2": ResponseClusteredRegressor(6, degree=2, gate_degree=2),
-    "local, grid search": search,
+    **searches,
     **{f"Bayesian, seed {seed}": BayesianLSMCRegressor(random_state=seed) for seed in range(3)},
     **{f"auto, seed {seed}": AutoLSMCRegressor(random_state=seed) for seed in range(3)},
 }
@@ -56,4 +64,5 @@ for name, model in models.items():
     _, elapsed = timed(model.fit, X, y)
     rows[name] = {**insurer_errors(model), "seconds": elapsed}
 show("Mean absolute error", pd.DataFrame(rows).T)
-print("The search chose", search.best_params_)
+for name, search in searches.items():
+    print(name, search.best_params_)

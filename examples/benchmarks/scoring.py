@@ -1,46 +1,62 @@
-"""Which score picks the proxy with the best 99% expected shortfall? Mean over 20 seeds."""
+"""Which score chooses the best number of clusters and degrees for a local proxy?
+
+Each score picks one candidate by five-fold cross-validation on 16,384 single paths. The chosen
+model is refitted, and its RMSE is measured against exact values over twice the measure's tail. The
+tables divide that error by the error of the best candidate in hindsight, and give geometric means
+over the seeds. The scorer was tuned on the first eight portfolios, with other seeds and 8,192 rows.
+"""
 
 import numpy as np
 import pandas as pd
-from _common import SEEDS, show
-from sklearn.model_selection import cross_validate
-from sklearn.tree import DecisionTreeRegressor
+from _books import BOOKS, FRESH_BOOKS, MORE_BOOKS, capital
+from _common import rmse, show
+from joblib import Parallel, delayed
+from scipy.stats import gmean
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
 
-from sklearn_lsmc import (
-    ExpectedShortfall,
-    LSMCRegressor,
-    ResponseClusteredRegressor,
-    RiskMeasureScorer,
-)
-from sklearn_lsmc.simulators import HestonSimulator
+from sklearn_lsmc import BayesianLSMCRegressor, ResponseClusteredRegressor, RiskMeasureScorer
 
-CANDIDATES = [
-    *(LSMCRegressor(degree) for degree in range(1, 7)),
-    *(ResponseClusteredRegressor(k, gate_degree=g) for k in (2, 5) for g in (1, 2, 3)),
-    DecisionTreeRegressor(min_samples_leaf=2, random_state=0),
-]
-PROBLEMS = {
-    f"{payoff}, {tail}": (HestonSimulator(payoff), tail)
-    for payoff in ("butterfly", "bull_trap")
-    for tail in ("lower", "upper")
-}
+PORTFOLIOS = BOOKS | MORE_BOOKS | FRESH_BOOKS
+N_SEEDS = {"denoised": 4, "noisy": 8}
 
-rows = {}
-for name, (simulator, tail) in PROBLEMS.items():
-    measure = ExpectedShortfall(0.99, tail)
-    scenarios = simulator.sample_scenarios(50_000, random_state=1_000)
-    exact = measure(simulator.exact_value(scenarios))
+
+def one_search(name, values, seed):
+    simulator, measure = PORTFOLIOS[name]
+    X, y = simulator.sample(16_384, denoise=values == "denoised", random_state=seed)
+    scenarios = simulator.sample_scenarios(20_000, random_state=1_000)
+    reference = scenarios, BayesianLSMCRegressor(random_state=seed).fit(X, y).predict(scenarios)
     scoring = {
-        "RiskMeasureScorer": RiskMeasureScorer(measure),
         "squared error": "neg_mean_squared_error",
-        "ES of noisy y": lambda model, X, y, es=measure: -abs(es(model.predict(X)) - es(y)),
+        "scorer": RiskMeasureScorer(measure),
+        "blend's figure": RiskMeasureScorer(measure, reference=reference),
+        "blend's tail": RiskMeasureScorer(measure, reference=reference, error="tail"),
     }
-    picked = []
-    for seed in SEEDS:
-        X, y = simulator.sample(10_000, random_state=seed)
-        errors = [abs(measure(model.fit(X, y).predict(scenarios)) - exact) for model in CANDIDATES]
-        scores = [cross_validate(model, X, y, scoring=scoring) for model in CANDIDATES]
-        best = {key: np.argmax([s[f"test_{key}"].mean() for s in scores]) for key in scoring}
-        picked.append({key: errors[i] for key, i in best.items()} | {"hindsight": min(errors)})
-    rows[name] = pd.DataFrame(picked).mean()
-show("Absolute ES error of the chosen model", pd.DataFrame(rows).T)
+    # A gate of high degree in many factors has too many terms to be worth trying.
+    gate_degrees = [1, 2, 3] if X.shape[1] <= 6 else [1, 2] if X.shape[1] <= 12 else [1]
+    grid = {"n_clusters": [2, 3, 6], "gate_degree": gate_degrees, "degree": [1, 2]}
+    model = ResponseClusteredRegressor()
+    results = GridSearchCV(model, grid, scoring=scoring, refit=False).fit(X, y).cv_results_
+
+    fresh = simulator.sample_scenarios(40_000, random_state=1_001)
+    exact = simulator.exact_value(fresh)
+    losses = measure.sign * exact
+    tail = losses >= np.quantile(losses, 2 * measure.level - 1)
+    fits = [clone(model).set_params(**each).fit(X, y).predict(fresh) for each in results["params"]]
+    errors = np.array([rmse((fit - exact)[tail]) for fit in fits])
+    rows = []
+    for score in scoring:
+        best = np.argmin(results[f"rank_test_{score}"])
+        of_figure = abs(measure(fits[best]) - measure(exact)) / capital(measure, exact)
+        row = {"ratio": errors[best] / errors.min(), "figure": 100 * of_figure}
+        rows.append(row | {"portfolio": name, "score": score})
+    return rows
+
+
+for values, n_seeds in N_SEEDS.items():
+    jobs = [delayed(one_search)(name, values, s) for name in PORTFOLIOS for s in range(n_seeds)]
+    runs = pd.DataFrame([row for rows in Parallel(2)(jobs) for row in rows])
+    table = runs.pivot_table("ratio", "portfolio", "score", aggfunc=gmean, sort=False)
+    table.loc["geometric mean"] = gmean(table)
+    table.loc["the figure's mean error, % of capital"] = runs.groupby("score")["figure"].mean()
+    show(f"Tail RMSE of the chosen model over the best in hindsight, on {values} values", table)
