@@ -1,6 +1,7 @@
 """Studies of two published problems at the papers' budgets, against their exact figures.
 
 The scenarios are 20,000 evenly spaced quantiles of the one factor, so their sampling adds nothing.
+The paths are not denoised.
 """
 
 import numpy as np
@@ -22,7 +23,7 @@ PROBLEMS = {
 
 def figure(simulator, measure, budget, sampler, seed):
     study = RiskStudy(simulator.outer(SHOCKS), measure, budget, random_state=seed)
-    return study.run(simulator, sampler=sampler).value
+    return study.run(simulator, sampler=sampler, denoise=False).value
 
 
 rows = {}
