@@ -1,6 +1,7 @@
 """Model selection for a risk figure."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, Literal, Self
 
 import joblib
@@ -121,7 +122,9 @@ class RiskMeasureScorer(Stamped):
             y = self.reference(X)
         elif self.reference is not None:
             (X, y), sample_weight = self.reference, None
-        predicted = check_values(estimator.predict(X), "The prediction")
+        # A reference measures the error of any extrapolation, so a warning would add nothing.
+        with nullcontext() if self.reference is None else inner_step():
+            predicted = check_values(estimator.predict(X), "The prediction")
         y = check_values(y, "y" if self.reference is None else "reference values")
         check_lengths(X=predicted, y=y)
         weights = check_weights(sample_weight, len(y))

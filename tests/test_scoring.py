@@ -164,3 +164,10 @@ def test_the_tail_error_beyond_every_reference_value():
     scorer = RiskMeasureScorer(ExpectedExcess(50), reference=np.ravel, error="tail")
     assert scorer(Fixed(2 * X[:, 0]), X, None) == -9
     assert scorer(Fixed(2 * X[:, 0]), X, None, sample_weight=[1] * 9 + [0]) == -8
+
+
+def test_a_reference_may_lie_outside_the_fitted_range(rng, recwarn):
+    X = rng.uniform(size=(1_000, 1))
+    proxy = LSMCRegressor(1).fit(X, X[:, 0])
+    assert RiskMeasureScorer(reference=(5 * X, 5 * X[:, 0]))(proxy, X, None) == pytest.approx(0)
+    assert not recwarn

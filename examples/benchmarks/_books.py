@@ -1,4 +1,4 @@
-"""Books with exact values, on which proxies and studies are judged. Stocks start at 100."""
+"""Portfolios with exact values, on which proxies and studies are judged. Stocks start at 100."""
 
 import numpy as np
 from scipy.special import ndtr
@@ -122,7 +122,7 @@ def _with_level(simulator, level=0.995):
     return simulator, ValueAtRisk(level, simulator.tail)
 
 
-#: Each book's simulator and its figure.
+#: Each portfolio's simulator and its figure.
 BOOKS = {
     "GMIB": _with_level(GMIBSimulator()),
     "butterfly": _with_level(HestonSimulator("butterfly")),
@@ -232,7 +232,7 @@ class Pocket(StockBook):
         return 0.1 * X[:, 0] - 2 * butterfly[:, 1]
 
 
-#: Books whose large losses lie in small or separate regions.
+#: Portfolios whose large losses lie in small or separate regions.
 MORE_BOOKS = {
     "joint digitals": _with_level(JointDigitals()),
     "exchanges": _with_level(Exchanges()),
@@ -269,7 +269,7 @@ class HeavyNoise(Simulator):
         return spot * ndtr(d) - strike * ndtr(d - spread)
 
 
-#: Books on which an interval is easily too narrow.
+#: Portfolios on which an interval is easily too narrow.
 HARD_BOOKS = {
     "narrow dip": _with_level(NarrowDip(), 0.95),
     "heavy noise": _with_level(HeavyNoise()),
@@ -285,7 +285,7 @@ class FarCall(HeavyNoise):
     volatility, rate, years, strike = 0.28, 0.02, 30.0, 300.0
 
 
-#: Books that were made up after the methods had been tuned.
+#: Portfolios that were made up after the methods had been tuned.
 FRESH_BOOKS = {
     "second dip": _with_level(SecondDip(), 0.95),
     "far call": _with_level(FarCall(), 0.99),
@@ -347,5 +347,5 @@ class WithProfitsFund(Simulator):
         return value + 0.1 * deflator * assets, np.column_stack(tests)
 
 
-#: Books with many shocks.
+#: Portfolios with many shocks.
 LONG_BOOKS = {"twenty options": _with_level(TwentyOptions())}

@@ -1,8 +1,8 @@
-"""Every regressor's error on books with exact values, and the honesty of the blend's error bars.
+"""Every regressor's error on portfolios with exact values, and how the blend's error bars hold.
 
 Each fit has 16,384 rows of one path. Errors are in percent of capital, over 40,000 scenarios and
-over the worst of them: twice the tail that the book's figure leaves. Arguments name the models to
-fit, and the default is all of them.
+over the worst of them, which are twice as many as lie in the measure's tail. Name some of the
+models on the command line to fit only those.
 """
 
 import sys

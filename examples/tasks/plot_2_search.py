@@ -1,26 +1,36 @@
 """
-A search over clusters and degrees
-==================================
+Searching for the number of clusters and the degrees
+====================================================
 
-Cross-validation chooses the shape of a local proxy from the noisy values alone.
-:class:`~sklearn_lsmc.RiskMeasureScorer` gives the tail most of the say.
+This example uses a grid search to choose the size of a :doc:`local proxy </methods/local>`. It
+follows :doc:`the recommended search </scoring>`: the values are denoised, and
+:class:`~sklearn_lsmc.RiskMeasureScorer` compares each candidate with a Bayesian proxy in the tail.
+The table shows the rank of each candidate.
 """
 
 import matplotlib.pyplot as plt
 import pandas as pd
 from sklearn.model_selection import GridSearchCV
 
-from sklearn_lsmc import ExpectedShortfall, ResponseClusteredRegressor, RiskMeasureScorer
+from sklearn_lsmc import (
+    BayesianLSMCRegressor,
+    ExpectedShortfall,
+    ResponseClusteredRegressor,
+    RiskMeasureScorer,
+)
 from sklearn_lsmc.diagnostics import ClusterDisplay, RiskProfileDisplay
 from sklearn_lsmc.simulators import HestonSimulator
 
 simulator = HestonSimulator("bull_trap")
-X, y = simulator.sample(16_384, sampler="sobol", as_frame=True, random_state=0)
+X, y = simulator.sample(16_384, denoise=True, as_frame=True, random_state=0)
+scenarios = simulator.sample_scenarios(20_000, as_frame=True, random_state=1)
 
+reference = BayesianLSMCRegressor(random_state=0).fit(X, y).predict(scenarios)
+shortfall = ExpectedShortfall(0.99, tail="lower")
 search = GridSearchCV(
     ResponseClusteredRegressor(),
     {"n_clusters": [2, 3, 5], "degree": [1, 2], "gate_degree": [1, 2, 3]},
-    scoring=RiskMeasureScorer(ExpectedShortfall(0.99, tail="lower")),
+    scoring=RiskMeasureScorer(shortfall, reference=(scenarios, reference), error="tail"),
 ).fit(X, y)
 
 results = pd.DataFrame(search.cv_results_["params"]).assign(
@@ -29,15 +39,15 @@ results = pd.DataFrame(search.cv_results_["params"]).assign(
 results.pivot(index=["n_clusters", "degree"], columns="gate_degree", values="rank")
 
 # %%
-# The winner, taken apart: a polynomial for each band of the response, the probability of each band,
-# and their products, which add up to the proxy.
+# The next plot shows the parts of the best model. Each cluster of the values has a polynomial and a
+# probability. The proxy is the sum of their products.
 
 ClusterDisplay.from_estimator(search, X, "spot", y=y)
 plt.show()
 
 # %%
-# This product has exact prices, so the choice can be checked at every level.
+# This product has exact prices, so we can check the chosen model in new scenarios.
 
-scenarios = simulator.sample_scenarios(50_000, as_frame=True, random_state=1)
+scenarios = simulator.sample_scenarios(50_000, as_frame=True, random_state=2)
 RiskProfileDisplay.from_estimator(search, scenarios, tail="lower", exact=simulator.exact_value)
 plt.show()

@@ -17,7 +17,7 @@ from ._paths import check_states, check_table
 
 #: A date is extrapolated if this share of the paths lies outside the fitting paths' range...
 _SHARE_OF_ALL = 0.02
-#: ...beyond this many times the share that another sample of the same law would have there.
+#: ...beyond this many times the share that a new sample of fitting paths would have there.
 _BY_CHANCE = 4.0
 
 
