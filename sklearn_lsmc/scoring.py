@@ -46,8 +46,8 @@ class RiskMeasureScorer(Stamped):
     much as the others. The tail is found by a pilot fit to the test fold, so it is the same for
     every candidate. The less noisy ``y`` is, the more weight the tail gets.
 
-    If you have a ``reference``, the proxy is compared with that instead of ``y``. The predictions
-    of a :class:`BayesianLSMCRegressor` make a good reference for a simpler model.
+    If you have a ``reference``, the proxy is compared with that instead of ``y``. It can be
+    accurate values, or the predictions of a better proxy such as :class:`BayesianLSMCRegressor`.
 
     Parameters
     ----------
@@ -60,7 +60,7 @@ class RiskMeasureScorer(Stamped):
         What to compare with the ``reference``. ``"figure"`` is the absolute error of the risk
         figure. ``"tail"`` is the root mean squared error in the reference's worst scenarios, of
         which it takes twice as many as lie in the measure's tail. Errors of opposite sign can
-        cancel in the figure, so ``"tail"`` is the better way to choose a model.
+        cancel in the figure, but not in ``"tail"``.
 
     Examples
     --------

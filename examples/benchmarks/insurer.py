@@ -4,6 +4,8 @@ The data is the German Association of Actuaries', by Jonen, Meyhöfer and Nikoli
 and is not part of this project. Set INSURER_DATA to a portfolio's folder.
 """
 
+import warnings
+
 import pandas as pd
 from _common import insurer, insurer_errors, insurer_scenarios, polynomial, show, timed
 from sklearn.compose import TransformedTargetRegressor
@@ -18,11 +20,15 @@ from sklearn_lsmc import (
     AdaptiveLSMCRegressor,
     AutoLSMCRegressor,
     BayesianLSMCRegressor,
+    ExtrapolationWarning,
     LassoLSMCRegressor,
     ResponseClusteredRegressor,
     RiskMeasureScorer,
     ValueAtRisk,
 )
+
+# A few of the tail scenarios lie outside the fitted range, and every model is judged on them too.
+warnings.simplefilter("ignore", ExtrapolationWarning)
 
 X, y = insurer("train")
 var = ValueAtRisk(tail="lower")

@@ -4,7 +4,7 @@ Searching for the number of clusters and the degrees
 
 This example uses a grid search to choose the size of a :doc:`local proxy </methods/local>`. It
 follows :doc:`the recommended search </scoring>`: the values are denoised, and
-:class:`~sklearn_lsmc.RiskMeasureScorer` compares each candidate with a Bayesian proxy in the tail.
+:class:`~sklearn_lsmc.RiskMeasureScorer` gives most weight to the errors in the tail.
 The table shows the rank of each candidate.
 """
 
@@ -12,25 +12,17 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from sklearn.model_selection import GridSearchCV
 
-from sklearn_lsmc import (
-    BayesianLSMCRegressor,
-    ExpectedShortfall,
-    ResponseClusteredRegressor,
-    RiskMeasureScorer,
-)
+from sklearn_lsmc import ExpectedShortfall, ResponseClusteredRegressor, RiskMeasureScorer
 from sklearn_lsmc.diagnostics import ClusterDisplay, RiskProfileDisplay
 from sklearn_lsmc.simulators import HestonSimulator
 
 simulator = HestonSimulator("bull_trap")
 X, y = simulator.sample(16_384, denoise=True, as_frame=True, random_state=0)
-scenarios = simulator.sample_scenarios(20_000, as_frame=True, random_state=1)
 
-reference = BayesianLSMCRegressor(random_state=0).fit(X, y).predict(scenarios)
-shortfall = ExpectedShortfall(0.99, tail="lower")
 search = GridSearchCV(
     ResponseClusteredRegressor(),
     {"n_clusters": [2, 3, 5], "degree": [1, 2], "gate_degree": [1, 2, 3]},
-    scoring=RiskMeasureScorer(shortfall, reference=(scenarios, reference), error="tail"),
+    scoring=RiskMeasureScorer(ExpectedShortfall(0.99, tail="lower")),
 ).fit(X, y)
 
 results = pd.DataFrame(search.cv_results_["params"]).assign(
