@@ -25,7 +25,8 @@ from _life_insurer import LifeInsurer, lines_model
 
 import sklearn_lsmc as lsmc
 
-N_SEEDS = 8
+#: The number of seeds for each number of factors.
+N_SEEDS = {40: 16, 120: 8}
 
 
 def one_study(n_factors, seed, n_lines):
@@ -79,6 +80,6 @@ if sys.argv[1] == "--one":
     print(json.dumps(one_study(*map(int, sys.argv[2:]))))
 else:
     here, other = Path(lsmc.__file__).parents[1], Path(sys.argv[1]).resolve()
-    for n_factors in (40, 120):
-        side_by_side(n_factors, range(N_SEEDS), today=(here, 1), other=(other, 1))
-    side_by_side(40, range(2), one_line=(here, 1), five_lines=(here, 5))
+    for n_factors, n_seeds in N_SEEDS.items():
+        side_by_side(n_factors, range(n_seeds), today=(here, 1), other=(other, 1))
+    side_by_side(40, range(4), one_line=(here, 1), five_lines=(here, 5))

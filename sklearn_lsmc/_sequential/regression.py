@@ -35,6 +35,10 @@ _FEW_ROWS, _QUICK_FIT_CELLS = 1_000, 10_000
 _BITS = 26
 #: A fit that only measures the noise has at most this many terms, which keeps it quick.
 _ROUGH_FIT_TERMS = 50
+#: A line of business gets one network with each activation function. That halves the time of its
+#: fit, and adds only a few percent to its error. A warm start from the total's networks would be
+#: faster still, but misses the shape of a small line that depends on other factors.
+_NETWORKS_PER_LINE = 2
 
 
 class Valuations(NamedTuple):
@@ -68,6 +72,8 @@ def fit_proxy(ledger: Ledger, rows: Valuations, earlier: Any, seed: int) -> Any:
     starts_afresh = earlier is None or (len(y) < _FEW_ROWS and X.size < _QUICK_FIT_CELLS)
     proxy = BayesianLSMCRegressor() if starts_afresh else copy.deepcopy(earlier)
     proxy.set_params(warm_start=True, random_state=seed, exact=is_exact(ledger.runs))
+    if ledger.is_of_line:
+        proxy.set_params(n_networks=_NETWORKS_PER_LINE)
     quiet_fit(proxy, "estimator", X, y, rows.paths)
     if (ledger.runs.told().round > 1).any() and not ledger.is_of_line:
         drop_uncertain_tails(proxy)

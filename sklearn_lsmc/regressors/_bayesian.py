@@ -9,7 +9,7 @@ import pandas as pd
 from .._utils import limits
 from .._utils.parallel import root_seed, run_tasks
 from .._utils.typing import Array, Seed
-from .._validation.parameters import check_flag
+from .._validation.parameters import check_flag, check_integer
 from ._posterior.base import PosteriorRegressor, check_run_options
 from ._posterior.blending import (
     best_weights,
@@ -34,9 +34,6 @@ from ._posterior.members import Member, NetworkMember
 from ._posterior.sample import Sample
 from ._posterior.tails import with_uncertain_tails
 
-#: The number of networks. More of them give a steadier average and a better measure of their
-#: disagreement, but each adds to the time of the fit.
-_N_NETWORKS = 4
 #: The most training steps per network, as a compromise between convergence and time.
 _N_STEPS = 40
 #: Above this many rows, the networks get this many steps instead. A large sample resolves finer
@@ -96,9 +93,12 @@ class BayesianLSMCRegressor(PosteriorRegressor):
         Whether to show a progress bar.
     exact : bool, default=False
         Whether ``y`` is known to have no noise. This only matters with 30 or more factors and fewer
-        than 16 rows per factor. The blend then consists of two networks and a spline that
+        than 16 rows per factor. The blend then has at most two networks, and a spline that
         concentrates its curvature on the most important factors. A :class:`RiskStudy` sets this
         parameter itself.
+    n_networks : int, default=4
+        The number of networks. More of them give a steadier average and a better measure of their
+        disagreement, but they take most of the time of the fit.
 
     Attributes
     ----------
@@ -108,7 +108,7 @@ class BayesianLSMCRegressor(PosteriorRegressor):
         matter.
     weights_ : ndarray of shape (n_members,)
         The weights of the networks, the spline and the polynomial (if there is one), in that order.
-        There may be a fifth network, which is a version of the first with sharp kinks in place of
+        There may be one more network, which is a version of the first with sharp kinks in place of
         its smooth bends.
     data_min_, data_max_ : ndarray of shape (n_features,)
         The minimum and maximum of each factor in the fitting data.
@@ -133,12 +133,14 @@ class BayesianLSMCRegressor(PosteriorRegressor):
         random_state: Seed = None,
         verbose: bool = False,
         exact: bool = False,
+        n_networks: int = 4,
     ) -> None:
         self.warm_start = warm_start
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
         self.exact = exact
+        self.n_networks = n_networks
 
     @property
     def leaderboard_(self) -> pd.DataFrame:
@@ -154,6 +156,7 @@ class BayesianLSMCRegressor(PosteriorRegressor):
     def _check_parameters(self) -> None:
         check_run_options(self)
         check_flag(self.exact, "exact")
+        check_integer(self.n_networks, "n_networks")
 
     def _fit_members(
         self, sample: Sample, earlier: list[NetworkMember]
@@ -166,7 +169,7 @@ class BayesianLSMCRegressor(PosteriorRegressor):
             return self._finish_members(fits, sample), blend_weights(fits, sample)
         n_units, seed = auto_units(n_rows, n_factors), root_seed(self.random_state)
         n_units = earlier[0].n_units if earlier else n_units
-        plans = plan_networks(sample, _N_NETWORKS, n_units, _N_STEPS, earlier, seed)
+        plans = plan_networks(sample, self.n_networks, n_units, _N_STEPS, earlier, seed)
         spline = partial(
             fit_screened if sample.has_many_factors else fit_additive,
             n_knots=auto_knots(n_rows, n_factors),
@@ -180,7 +183,7 @@ class BayesianLSMCRegressor(PosteriorRegressor):
 
         n_units = _units_needed(sample, n_units, pilots[0].member.n_determined)
         n_steps = _N_STEPS if n_rows <= _MANY_ROWS else _MORE_STEPS
-        plans = plan_networks(sample, _N_NETWORKS, n_units, n_steps, earlier, seed)
+        plans = plan_networks(sample, self.n_networks, n_units, n_steps, earlier, seed)
         jobs: list[Callable[[Sample], Fit]] = [partial(fit_network, plan=plan) for plan in plans]
         jobs.append(spline)
         if n_factors and n_rows >= _FEWEST_TO_SELECT:
@@ -200,7 +203,8 @@ class BayesianLSMCRegressor(PosteriorRegressor):
         if spline.residuals**2 @ sample.counts > _MOST_UNEXPLAINED * (sample.y**2 @ sample.counts):
             return []
         n_units, seed = auto_units(len(sample.y), sample.n_factors), root_seed(self.random_state)
-        plans = plan_networks(sample, _NETWORKS_FOR_FEW_ROWS, n_units, _N_STEPS, earlier, seed)
+        n_networks = min(self.n_networks, _NETWORKS_FOR_FEW_ROWS)
+        plans = plan_networks(sample, n_networks, n_units, _N_STEPS, earlier, seed)
         jobs: list[Callable[[Sample], Fit]] = [partial(fit_network, plan=plan) for plan in plans]
         return [*self._run(jobs, sample, "Members"), spline]
 

@@ -177,3 +177,11 @@ def test_the_error_bar_reaches_the_bottom_of_a_kink(rng):
         proxy = BayesianLSMCRegressor(random_state=seed).fit(x[:, None], y)
         scores.append(np.divide(*proxy.predict([[0.0]], return_std=True)))
     assert np.mean(scores) < 1.5
+
+
+def test_the_blend_has_as_many_networks_as_asked_for(rng):
+    X = rng.normal(size=(300, 7))  # With this many factors, no network with kinks is added.
+    blend = BayesianLSMCRegressor(n_networks=1, random_state=0).fit(X, X[:, 0] + X[:, 1] ** 2)
+    assert sorted(blend.leaderboard_.index) == ["network 1", "polynomial", "spline"]
+    with pytest.raises(ValueError, match="n_networks"):
+        BayesianLSMCRegressor(n_networks=0).fit(X, X[:, 0])
