@@ -127,8 +127,8 @@ class PosteriorRegressor(ProxyRegressor):
         """Evaluate the proxy on an array that has already been validated."""
         blend = np.empty(len(X))
         for rows, _, values in self._blocks(X):
-            blend[rows] = self.weights_ @ values
-        return self._scaling.y_center + self._scaling.y_scale * blend
+            blend[rows] = self._scaling.y_center + self._scaling.y_scale * (self.weights_ @ values)
+        return blend
 
     def to_formula(self, inputs: Node) -> Node:
         """Return the weighted sum of the members, in the original units of factors and values."""
