@@ -14,7 +14,13 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from ._utils.storable import Stamped
 from ._utils.typing import Array, Data
 from ._utils.warnings import inner_step
-from ._validation.data import check_lengths, check_values, check_weights, drop_unweighted
+from ._validation.data import (
+    check_lengths,
+    check_values,
+    check_weights,
+    drop_unweighted,
+    warn_if_misaligned,
+)
 from ._validation.parameters import check_choice
 from .measures import LevelMeasure, RiskMeasure, ValueAtRisk, check_measure
 from .regressors._spline import SplineLSMCRegressor
@@ -95,6 +101,7 @@ class RiskMeasureScorer(Stamped):
                 )
             values = check_values(reference[1], "reference values")
             check_lengths(**{"reference X": reference[0], "reference values": values})
+            warn_if_misaligned(scenarios=reference[0], values=reference[1])
         self.reference = reference
         self.error = error
         self._weight_request: bool | str | None = True

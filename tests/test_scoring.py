@@ -171,3 +171,9 @@ def test_a_reference_may_lie_outside_the_fitted_range(rng, recwarn):
     proxy = LSMCRegressor(1).fit(X, X[:, 0])
     assert RiskMeasureScorer(reference=(5 * X, 5 * X[:, 0]))(proxy, X, None) == pytest.approx(0)
     assert not recwarn
+
+
+def test_a_reference_in_another_order_is_pointed_out():
+    X = pd.DataFrame({"x": [3.0, 1.0, 2.0]})
+    with pytest.warns(UserWarning, match="another order"):
+        RiskMeasureScorer(reference=(X, X["x"].sort_values()))

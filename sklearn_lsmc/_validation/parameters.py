@@ -19,7 +19,8 @@ def check_integer(value: Any, name: str, minimum: int = 1) -> int:
     """Return ``value`` as an integer of at least ``minimum``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         hint = f" Write {int(value):_}." if isinstance(value, float) and value.is_integer() else ""
-        raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.{hint}")
+        given = f"a {type(value).__name__}" if getattr(value, "ndim", 0) > 1 else repr(value)
+        raise ValueError(f"{name} must be an integer of at least {minimum}; got {given}.{hint}")
     return int(value)
 
 

@@ -96,7 +96,13 @@ def denoise(
     factors, values = check_factors(X), check_values(y, "y")
     z, c = _columns(shocks, "shocks", len(values)), _columns(controls, "controls", len(values))
     given = None if groups is None else _group_numbers(groups)
-    check_lengths(X=factors, y=values, shocks=z, controls=c, groups=given)
+    check_lengths(
+        X=factors,
+        y=values,
+        shocks=None if shocks is None else z,
+        controls=None if controls is None else c,
+        groups=given,
+    )
     check_sizes(z.shape[1], c.shape[1])
     weights = check_raw_weights(sample_weight, len(values))
     rows = np.arange(len(values))

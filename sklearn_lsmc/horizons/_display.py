@@ -99,7 +99,7 @@ class ProfileDisplay:
         (self.line_,) = ax.plot(times, profile["figure"], label=literal(name))
         style = {"color": self.line_.get_color(), "alpha": 0.25, "linewidth": 0}
         self.band_ = ax.fill_between(times, profile["low"], profile["high"], **style)
-        ax.set(xlabel="Date", ylabel="Figure")
+        ax.set(xlabel="Date", ylabel="Risk figure")
         ax.legend()
         self.ax_, self.figure_ = ax, ax.figure
         return self

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import rankdata
 
 from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, warn
@@ -19,6 +21,15 @@ _POOLED_ROWS = 2**16
 _SUSPECT = 5.0
 #: A discount factor that changes by more than this factor in one step is probably something else.
 _LARGEST_STEP = 20.0
+#: Exercise values are compared between neighbours among at most this many paths, which is quick.
+_COMPARED_PATHS = 2_000
+#: With fewer paths or more features than these, even the nearest neighbours are far apart.
+_FEWEST_COMPARED, _MOST_COMPARED_FEATURES = 1_000, 10
+#: At least this share of the values must differ from their median, or too few neighbours pay.
+_LEAST_VARYING = 0.1
+#: The rank correlation between neighbours is about zero for unrelated values, give or take 0.04. It
+#: is several times this limit for a payoff that depends on the states.
+_LEAST_CORRELATION = 0.12
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +73,7 @@ class Paths:
         dates = _check_dates(() if exercise_values is None else exercise_dates, n_dates)
         if exercise_values is not None and not len(dates):
             raise ValueError("exercise_dates is empty. Leave out exercise_values instead.")
+        warn_if_unrelated(values, states, dates)
         discount = check_discount(discount, states)
         return cls(states, flows, values, dates, discount, _check_shocks(shocks, states))
 
@@ -96,17 +108,36 @@ def check_table(values: Data, name: str, states: Array) -> Array:
     return values
 
 
+def warn_if_unrelated(exercise_values: Array, states: Array, dates: Array) -> None:
+    """Warn if paths with similar states have unrelated exercise values, as other paths' would."""
+    values, X = exercise_values[:_COMPARED_PATHS, dates[-1:]].ravel(), states[:_COMPARED_PATHS]
+    if len(values) < _FEWEST_COMPARED or X.shape[2] > _MOST_COMPARED_FEATURES:
+        return
+    if np.mean(values != np.median(values)) < _LEAST_VARYING:
+        return
+    X = rankdata(X[:, dates[-1]], axis=0)
+    _, nearest = KDTree(X).query(X, k=2)
+    ranks = rankdata(values)
+    ranks -= ranks.mean()
+    if ranks @ ranks[nearest[:, 1]] < _LEAST_CORRELATION * (ranks @ ranks):
+        warn(
+            f"At date {dates[-1]}, exercise_values do not seem to depend on states. Check that "
+            "both come from the same paths, in the same order, and that states includes the "
+            "variables that determine the payoff.",
+            DataWarning,
+        )
+
+
 def check_discount(discount: Data, states: Array) -> Array:
     """Return a positive discount factor for each path and date."""
     shape = states.shape[:2]
     if discount is None:
         return np.broadcast_to(1.0, shape)
     discount = finite_array(discount, "discount")
-    if discount.shape not in (shape, shape[1:]):
-        raise ValueError(
-            _mismatch("discount", "(n_dates,) or (n_paths, n_dates)", discount, states)
-        )
     meaning = "discount is today's value of one unit paid at each date"
+    if discount.shape not in (shape, shape[1:]):
+        mismatch = _mismatch("discount", "(n_dates,) or (n_paths, n_dates)", discount, states)
+        raise ValueError(f"{mismatch} The {meaning}, such as exp(-rate * times).")
     if discount.min() <= 0:
         raise ValueError(f"{meaning}, so it must be positive; got {discount.min():g}.")
     typical = np.atleast_2d(discount).mean(axis=0)
@@ -115,6 +146,12 @@ def check_discount(discount: Data, states: Array) -> Array:
         warn(
             f"{meaning}, but it goes from {typical[date]:.3g} to {typical[date + 1]:.3g} after "
             f"date {date}. Check that it does not hold interest rates.",
+            DataWarning,
+        )
+    if len(typical) > 1 and typical[0] != 1 and not np.ptp(discount):
+        warn(
+            f"{meaning}, such as exp(-rate * times), but it is {typical[0]:.4g} at every date. "
+            "Check that it is not an interest rate, or the factor for a single step.",
             DataWarning,
         )
     return np.broadcast_to(discount, shape)
@@ -134,9 +171,10 @@ def _check_dates(dates: Data, n_dates: int) -> Array:
         return np.empty(0, int)
     is_valid = positions.ndim == 1 and positions.dtype.kind in "iu"
     if not is_valid or positions.min() < 0 or positions.max() >= n_dates:
+        hint = "For a mask, use numpy.flatnonzero." if positions.dtype == bool else ""
         raise ValueError(
             f"exercise_dates must list positions of dates, as integers from 0 to {n_dates - 1}; "
-            f"got {dates!r}. For a mask, use numpy.flatnonzero."
+            f"got {dates!r}. {hint}".strip()
         )
     return np.unique(positions).astype(int)
 
@@ -147,7 +185,10 @@ def _check_shocks(shocks: Data, states: Array) -> Array | None:
         return None
     shocks = finite_array(shocks, "shocks")
     if shocks.ndim not in (2, 3) or shocks.shape[:2] != states.shape[:2] or not shocks.size:
-        raise ValueError(_mismatch("shocks", "(n_paths, n_dates, n_shocks)", shocks, states))
+        message = _mismatch("shocks", "(n_paths, n_dates, n_shocks)", shocks, states)
+        if shocks.shape[:2] == (len(states), states.shape[1] - 1):
+            message += " The first date's shocks are not used, so you can put zeros in front."
+        raise ValueError(message)
     shocks, (n_paths, n_dates, n_features) = np.atleast_3d(shocks), states.shape
     names = Names(
         [f"{j} of the state at the date before" for j in range(n_features)],

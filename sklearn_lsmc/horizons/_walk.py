@@ -13,7 +13,7 @@ from .._utils.warnings import ExtrapolationWarning, is_inner_step, warn
 from .._validation.extrapolation import OUTSIDE_SHARE
 from .._validation.parameters import check_flag
 from ._date_regressor import N_ALTERNATIVES
-from ._paths import check_states, check_table
+from ._paths import check_states, check_table, warn_if_unrelated
 
 #: A date is extrapolated if this share of the paths lies outside the fitting paths' range...
 _SHARE_OF_ALL = 0.02
@@ -47,6 +47,7 @@ class Walk:
         self.payoffs = np.broadcast_to(0.0, shape)
         if has_exercise:
             self.payoffs = check_table(exercise_values, "exercise_values", self.states)
+            warn_if_unrelated(self.payoffs, self.states, model.exercise_dates_)
         self.model, self.physical, self.with_errors = model, physical, with_errors
         self.stopping_dates = np.full(
             (1 + with_errors * N_ALTERNATIVES, n_paths), n_dates, np.int32

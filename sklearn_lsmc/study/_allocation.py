@@ -57,6 +57,9 @@ def allocate(engine: Engine, measure: RiskMeasure | None) -> pd.DataFrame:
     assert isinstance(measure, LevelMeasure)  # capital() has refused threshold measures.
     bases = [base_value(fit.ledger, fit) for fit in fits.values()]
     _warn_if_bases_differ(base_value(engine.ledger, engine.fit()), bases, capital)
+    for (name, fit), base in zip(fits.items(), bases, strict=True):
+        subject = f"The base value of the line {name!r}"
+        _figures.warn_if_base_is_far_off(base, fit.posterior(measure).values, subject)
     base_values, base_errors = np.array([(base.value, base.std_error) for base in bases]).T
 
     with single_thread():

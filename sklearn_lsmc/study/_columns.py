@@ -1,5 +1,6 @@
 """Reading the tables that models and spreadsheets write, and explaining what is wrong with them."""
 
+import os
 import re
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -50,6 +51,8 @@ def results_frame(results: Any, own_names: Collection[str], needed: str = "value
     """
     if isinstance(results, pd.Series):
         results = results.to_frame("value")
+    if isinstance(results, str | os.PathLike):
+        raise ValueError("results must be a table, not a file name. Read it with pd.read_csv.")
     results = plain(results)
     if not isinstance(results, pd.DataFrame):
         raise ValueError(

@@ -7,7 +7,7 @@ import pandas as pd
 from sklearn.exceptions import NotFittedError
 
 from .._estimate import Estimate, from_sources
-from .._sequential.base_value import base_value
+from .._sequential.base_value import BaseValue, base_value
 from .._sequential.capital import loss_from
 from .._sequential.engine import Engine
 from .._sequential.failures import TOLERATED_SHARE, failed_share
@@ -25,6 +25,10 @@ from ..estimation._scenario_error import scenario_error
 from ..measures import RiskMeasure, ThresholdMeasure, check_measure, describe, in_tail
 from ._setup import check_reaches_tail
 from ._tables import list_scenarios
+
+#: Today's value may lie outside the range of the scenarios' values by the width of that range, plus
+#: this share of their size. The share allows for a year's interest or run-off on a riskless value.
+_MOST_DRIFT = 0.25
 
 
 def current_fit(engine: Engine) -> Fit:
@@ -89,7 +93,21 @@ def capital(engine: Engine, measure: RiskMeasure | None, confidence: float) -> E
             "replace=True.",
             DataWarning,
         )
-    return loss_from(base_value(engine.ledger, engine.fit()), figure, measure)
+    base = base_value(engine.ledger, engine.fit())
+    warn_if_base_is_far_off(base, engine.fit().posterior(measure).values, "The base value")
+    return loss_from(base, figure, measure)
+
+
+def warn_if_base_is_far_off(base: BaseValue, values: Array, subject: str) -> None:
+    """Warn if a base value that the user gave is nowhere near the values of the scenarios."""
+    low, high = values.min(), values.max()
+    allowed = high - low + _MOST_DRIFT * max(abs(low), abs(high))
+    if base.origin == "given" and max(low - base.value, base.value - high) > allowed > 0:
+        warn(
+            f"{subject} is {base.value:.6g}, but the values of the scenarios range from {low:.6g} "
+            f"to {high:.6g}. Check the sign and the unit of base_value.",
+            DataWarning,
+        )
 
 
 def base_estimate(engine: Engine) -> Estimate:

@@ -1,6 +1,7 @@
 """Reading a study's scenarios: their factors, their ids, their weights and the base scenario."""
 
 import numbers
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,6 +28,8 @@ def read_scenarios(
     scenarios: Data, scenario_weight: Data, id_column: str | None, base: Data
 ) -> dict[str, Any]:
     """Return the ledger's entries about the scenarios."""
+    if isinstance(scenarios, str | os.PathLike):
+        raise ValueError("scenarios must be a table, not a file name. Read it with pd.read_csv.")
     scenarios, ids = plain(scenarios), None
     _refuse_joined_columns(scenarios)
     scenarios = _without_blanks(scenarios)

@@ -430,7 +430,8 @@ class RiskStudy(StudyFindings, Stamped):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save the study to a file that every later release can read.
 
-        The file is replaced atomically, so an interruption cannot leave it half written.
+        The file is replaced atomically, so an interruption cannot leave it half written. Any other
+        study under the same name is overwritten, so give each quarter a file of its own.
 
         Parameters
         ----------

@@ -11,6 +11,7 @@ from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, warn
 from .._validation.outliers import FEWEST_ROWS, outlier_findings
 from .._validation.screening import is_among, marker_findings
+from ._mixed_lines import describe_mixed_lines
 from ._paths import ParsedResults, describe_held
 from ._plausibility import (
     describe_contradiction,
@@ -40,10 +41,12 @@ def tell(engine: Engine, results: Data, check: bool, replace: bool) -> None:
     entry = new_results(results, engine, check=check, replace=replace)
     new, held = entry.results, entry.held
     X = before.factors(before.runs.scenario[new.run])
-    if check and not replace and (problem := describe_contradiction(engine, X, new.value)):
-        raise ValueError(
-            f"{problem} Nothing was recorded. If the values are right, pass check=False."
-        )
+    if check and not replace:
+        problem = describe_contradiction(engine, X, new.value) or describe_mixed_lines(before, new)
+        if problem:
+            raise ValueError(
+                f"{problem} Nothing was recorded. If the values are right, pass check=False."
+            )
     if check:
         check_shocks_and_controls(
             before, entry, " To use the values without denoising, pass check=False."

@@ -248,3 +248,20 @@ def test_bad_calls_of_a_fitted_model_are_refused(european, bermudan):
         project_capital(european, NEW, step, VAR, n_step_shocks=2)
     with pytest.raises(ValueError, match="Capital needs"):
         project_capital(european, NEW, step, MEAN, n_step_shocks=1)
+
+
+@pytest.mark.parametrize("n_features", [1, 10])
+def test_exercise_values_of_other_paths_are_pointed_out(rng, n_features):
+    states = rng.normal(size=(1_000, 2, n_features)).cumsum(axis=1)
+    payoffs = np.maximum(np.abs(states[..., 0]) - 1, 0)
+    model = PathRegressor(lsmc.LSMCRegressor(1)).fit(states, exercise_values=payoffs)
+    with pytest.warns(lsmc.DataWarning, match="do not seem to depend on states"):
+        model.predict(states, payoffs[::-1])
+    with pytest.warns(lsmc.DataWarning, match="do not seem to depend on states"):
+        model.fit(states, exercise_values=payoffs[::-1])
+
+
+def test_a_constant_discount_is_pointed_out(rng):
+    states = rng.normal(size=(100, 3))
+    with pytest.warns(lsmc.DataWarning, match="0.05 at every date"):
+        PathRegressor(lsmc.LSMCRegressor(1)).fit(states, states, discount=np.full(3, 0.05))

@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from sklearn.compose import ColumnTransformer
+from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
@@ -64,6 +64,9 @@ def fitted_models():
             local_estimator=LinearRegression(),
             classifier=make_pipeline(StandardScaler(), LogisticRegression()),
         ),
+        "scaled_target": TransformedTargetRegressor(
+            lsmc.LSMCRegressor(), transformer=StandardScaler()
+        ),
         "hermite": basis(),
         "empirical": basis(family="empirical"),
         "singular": lsmc.SingularBasisTransformer(6, **simulator.moments()),
@@ -86,7 +89,8 @@ if __name__ == "__main__":
     models, X = fitted_models()
     for name, model in models.items():
         save_proxy(model, folder / f"{name}.json")
-        if name not in ("scaled", "scikit_learn", "logistic_gate"):  # Their pickles are not ours.
+        # The pickles of these models are scikit-learn's to keep readable.
+        if name not in ("scaled", "scikit_learn", "logistic_gate", "scaled_target"):
             (folder / f"{name}.pkl").write_bytes(pickle.dumps(model, protocol=5))
     results = {name: apply(model, X).tolist() for name, model in models.items()}
     paths = BermudanOptionSimulator(n_dates=3).sample_paths(200, random_state=0)

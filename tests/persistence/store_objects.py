@@ -58,6 +58,7 @@ def objects():
         "excess": lsmc.ExpectedExcess(0.5, "lower"),
         "scorer": lsmc.RiskMeasureScorer(var),
         "scorer_with_reference": lsmc.RiskMeasureScorer(var, reference=(X, X[:, 0])),
+        "scorer_of_tail": lsmc.RiskMeasureScorer(var, reference=(X, X[:, 0]), error="tail"),
         "estimate": estimation.nested_risk(simulators.PutSimulator(), var, 8_000, random_state=0),
         "backtest": estimation.backtest(0.0, Y, var),
         "taylor": estimation.taylor_proxy(lambda X: X[:, 0] * X[:, 1], [2.0, 3.0], order=2),

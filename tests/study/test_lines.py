@@ -118,3 +118,41 @@ def test_what_cannot_be_split_is_explained(portfolio):
     study.run(model, n_parts=1)
     with pytest.warns(DataWarning, match="Give base_value as a mapping from each line"):
         study.allocate()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda r: r.rename(columns={"life": "=motor", "=motor": "life"}), "been swapped"),
+        (lambda r: r.assign(cash=-r["cash"]), "'cash' has the opposite sign"),
+    ],
+)
+def test_a_mistake_in_the_lines_is_refused_although_the_total_is_plausible(
+    portfolio, spoil, message
+):
+    study = new_study(portfolio)
+    study.tell(model(study.ask()))
+    results = model(study.ask())
+    with pytest.raises(ValueError, match=message):
+        study.tell(spoil(results))
+    assert study.tell(results).done
+
+
+def test_base_values_that_are_far_from_the_scenarios_are_pointed_out(portfolio):
+    study = new_study(portfolio, base_value=BASE | {"life": 3.0, "cash": 10.0})
+    study.run(model, n_parts=1)
+    with pytest.warns(DataWarning, match="base value of the line 'cash' is 10,"):
+        study.allocate()
+    study = new_study(portfolio, base_value=18_000)
+    study.run(model, n_parts=1)
+    with pytest.warns(DataWarning, match="The base value is 18000,"):
+        study.capital()
+
+
+def test_a_file_name_is_not_taken_for_a_table(portfolio):
+    study = new_study(portfolio)
+    study.ask()
+    with pytest.raises(ValueError, match="read_csv"):
+        study.tell("results.csv")
+    with pytest.raises(ValueError, match="read_csv"):
+        type(study)("scenarios.csv", ExpectedShortfall(), 10_000, id_column="id")
