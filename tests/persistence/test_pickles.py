@@ -40,7 +40,9 @@ def release(monkeypatch):
 
 @pytest.fixture(scope="module")
 def objects(fitted_models):
-    models = [model for model in fitted_models[0].values() if not hasattr(model, "steps")]
+    models = [
+        each for each in fitted_models[0].values() if each.__module__.startswith("sklearn_lsmc")
+    ]
     return [
         *models,
         lsmc.LongstaffSchwartzPolicy(),
