@@ -51,7 +51,7 @@ class Fit:
     @cached_property
     def lines(self) -> list["Fit"]:
         """The fit to each line of business, made on first use because the rounds need none."""
-        return [Fit.of(ledger_of_line(self.ledger, j)) for j in range(len(self.ledger.lines))]
+        return fit_lines(self.ledger)
 
     @cached_property
     def _own_posterior(self) -> Posterior:
@@ -61,3 +61,8 @@ class Fit:
         rng = self.ledger.draws_stream(Stream.DRAWS, self.ledger.n_valued)
         with single_thread():
             return compute_posterior(self.proxy, self.ledger, measure, rng)
+
+
+def fit_lines(ledger: Ledger) -> list[Fit]:
+    """Fit a proxy to each line of business."""
+    return [Fit.of(ledger_of_line(ledger, j)) for j in range(len(ledger.lines))]

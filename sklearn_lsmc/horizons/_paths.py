@@ -109,7 +109,7 @@ def check_table(values: Data, name: str, states: Array) -> Array:
 
 
 def warn_if_unrelated(exercise_values: Array, states: Array, dates: Array) -> None:
-    """Warn if paths with similar states have unrelated exercise values, as other paths' would."""
+    """Warn if the exercise values seem to come from other paths than the states."""
     values, X = exercise_values[:_COMPARED_PATHS, dates[-1:]].ravel(), states[:_COMPARED_PATHS]
     if len(values) < _FEWEST_COMPARED or X.shape[2] > _MOST_COMPARED_FEATURES:
         return

@@ -44,6 +44,12 @@ def result_names(names: Any, what: str) -> tuple[str, ...]:
     return tuple(map(str, listed))
 
 
+def refuse_file_name(table: Any, name: str) -> None:
+    """Raise an error if a file name was passed in place of a table."""
+    if isinstance(table, str | os.PathLike):
+        raise ValueError(f"{name} must be a table, not a file name. Read it with pd.read_csv.")
+
+
 def results_frame(results: Any, own_names: Collection[str], needed: str = "value") -> pd.DataFrame:
     """Return the results as a data frame, which must have the column ``needed``.
 
@@ -51,8 +57,7 @@ def results_frame(results: Any, own_names: Collection[str], needed: str = "value
     """
     if isinstance(results, pd.Series):
         results = results.to_frame("value")
-    if isinstance(results, str | os.PathLike):
-        raise ValueError("results must be a table, not a file name. Read it with pd.read_csv.")
+    refuse_file_name(results, "results")
     results = plain(results)
     if not isinstance(results, pd.DataFrame):
         raise ValueError(

@@ -9,9 +9,8 @@ import numpy as np
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import StandardScaler
 
-from .._sequential.fit import Fit
+from .._sequential.fit import fit_lines
 from .._sequential.ledger import Ledger
-from .._sequential.lines import ledger_of_line
 from .._sequential.tables import Results
 from .._utils.typing import Array
 from .._validation.learners import quiet_values
@@ -28,9 +27,8 @@ def describe_mixed_lines(ledger: Ledger, new: Results) -> str | None:
     earlier, new = ledger.runs.told(), new.take(~np.isnan(new.value))
     if not ledger.lines or min(len(earlier), len(new)) < _FEWEST_ROWS:
         return None
-    X_earlier, X = (
-        ledger.factors(each) for each in (earlier.scenario, ledger.runs.scenario[new.run])
-    )
+    X_earlier = ledger.factors(earlier.scenario)
+    X = ledger.factors(ledger.runs.scenario[new.run])
     scaler = StandardScaler().fit(X_earlier)
     linear = Ridge().fit(scaler.transform(X_earlier), earlier.lines)
     rough = linear.predict(scaler.transform(X)).reshape(new.lines.shape)
@@ -38,8 +36,9 @@ def describe_mixed_lines(ledger: Ledger, new: Results) -> str | None:
         return None
     # A linear fit can be far off in the tail, so the lines' own proxies, which are slow to fit,
     # have the last word.
-    proxies = (Fit.of(ledger_of_line(ledger, j)).proxy for j in range(len(ledger.lines)))
-    predicted = np.column_stack([quiet_values(proxy, ledger.named(X)) for proxy in proxies])
+    predicted = np.column_stack(
+        [quiet_values(fit.proxy, ledger.named(X)) for fit in fit_lines(ledger)]
+    )
     return _describe_mistake(ledger.lines, new.lines, predicted)
 
 

@@ -1,7 +1,6 @@
 """Reading a study's scenarios: their factors, their ids, their weights and the base scenario."""
 
 import numbers
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +15,7 @@ from .._validation.data import check_factors, check_scenario_weight, column_name
 from .._validation.frames import plain
 from .._validation.outliers import outlier_findings
 from .._validation.screening import id_findings
-from ._columns import reading_hint
+from ._columns import reading_hint, refuse_file_name
 
 #: The columns of requests and results. A factor cannot have any of these names.
 RESERVED = "run", "n_inner", "seed", "value", "std_error"
@@ -28,8 +27,7 @@ def read_scenarios(
     scenarios: Data, scenario_weight: Data, id_column: str | None, base: Data
 ) -> dict[str, Any]:
     """Return the ledger's entries about the scenarios."""
-    if isinstance(scenarios, str | os.PathLike):
-        raise ValueError("scenarios must be a table, not a file name. Read it with pd.read_csv.")
+    refuse_file_name(scenarios, "scenarios")
     scenarios, ids = plain(scenarios), None
     _refuse_joined_columns(scenarios)
     scenarios = _without_blanks(scenarios)
