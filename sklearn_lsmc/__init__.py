@@ -17,6 +17,7 @@ from .regressors import (
     LSMCRegressor,
     NeuralLSMCRegressor,
     ResponseClusteredRegressor,
+    ResponseClusteredRegressorCV,
     SplineLSMCRegressor,
     WeightedTwoPassRegressor,
 )
@@ -43,6 +44,7 @@ __all__ = [
     "NeuralLSMCRegressor",
     "OrthonormalBasisTransformer",
     "ResponseClusteredRegressor",
+    "ResponseClusteredRegressorCV",
     "RiskMeasureScorer",
     "RiskStudy",
     "SingularBasisTransformer",

@@ -62,10 +62,12 @@ REGRESSORS, TRANSFORMERS = discover(RegressorMixin), discover(TransformerMixin)
 VARIANTS = [
     LSMCRegressor(family="legendre", ridge=0.1),
     ResponseClusteredRegressor(clip=False, gate_degree=1),
+    ResponseClusteredRegressor(joint=True),
     *(OrthonormalBasisTransformer(family=f) for f in ("legendre", "laguerre", "empirical")),
 ]
 # An anchor is a fixed point in given units, so it has tests of its own.
 UNANCHORED = [seeded(r) for r in REGRESSORS if name(r) != "AnchoredRegressor"]
+UNANCHORED.append(ResponseClusteredRegressor(joint=True))
 every_regressor = pytest.mark.parametrize("regressor", UNANCHORED, ids=name)
 
 
@@ -194,6 +196,12 @@ def test_kinds_of_input(regressor, sample):
         predicted = clone(regressor).fit(factors, responses).predict(factors)
         assert predicted.dtype == np.float64
         assert_allclose(predicted, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("estimator", REGRESSORS + TRANSFORMERS, ids=name)
+def test_a_lazy_frame_must_be_collected(estimator, sample):
+    with pytest.raises(ValueError, match="LazyFrame.*collect"):
+        clone(estimator).fit(pl.LazyFrame(sample[0].to_dict("list")), sample[1])
 
 
 @pytest.mark.parametrize("estimator", REGRESSORS + TRANSFORMERS, ids=name)

@@ -11,8 +11,8 @@ from .._validation.learners import (
     quiet_fit,
     quiet_values,
     seeded_clone,
-    weight_keywords,
 )
+from .._validation.weight_routing import weight_keywords
 from ..regressors import AdaptiveLSMCRegressor, BayesianLSMCRegressor
 from ..regressors._posterior.tails import drop_uncertain_tails
 from .ledger import Ledger

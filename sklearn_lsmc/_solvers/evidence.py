@@ -30,6 +30,15 @@ _FIRST_JITTER = 1e-13
 _JITTER_GROWTH = 100
 #: If the factorisation still fails with this much jitter, rounding is not the cause.
 _MOST_JITTER = 1.0
+#: An update changes a ridge by at most this factor, so that one poor estimate does little harm.
+_RIDGE_CHANGE = 5.0
+#: A model that searches for directions gets a severity of the first number, plus the second for
+#: each input. The more factors there are, the more directions it can search for one that fits the
+#: noise, and the evidence rule does not allow for that search.
+_BASE_SEVERITY, _SEVERITY_PER_INPUT = 1.1, 0.06
+#: The severity stops growing at this value, which is reached at 18 factors. It is a compromise
+#: between pruning the factors that only fit noise and keeping the weak ones that matter.
+_MOST_SEVERITY = 2.2
 
 
 def posterior_root(
@@ -70,6 +79,19 @@ def shared_ridges(determined: Array, coef: Array, groups: Array, severity: Array
     squares = np.bincount(groups, coef**2)
     ridges = (counts + _TINY_SQUARES * _MOST_RIDGE) / (squares + _TINY_SQUARES)
     return np.clip(ridges, FREE, _MOST_RIDGE)[groups]
+
+
+def next_ridges(
+    ridges: Array, determined: Array, coef: Array, groups: Array, severity: float
+) -> Array:
+    """Move the ridges towards ``shared_ridges``, for a model that is still being trained."""
+    wanted = shared_ridges(determined, coef, groups, severity)
+    return np.clip(wanted, ridges / _RIDGE_CHANGE, ridges * _RIDGE_CHANGE)
+
+
+def search_severity(n_inputs: int) -> float:
+    """Return the severity for a model that chooses directions among this many inputs."""
+    return min(_BASE_SEVERITY + _SEVERITY_PER_INPUT * n_inputs, _MOST_SEVERITY)
 
 
 def noise_precision(rss: float, n_rows: int, n_determined: float) -> float:

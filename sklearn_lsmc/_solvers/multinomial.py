@@ -211,11 +211,13 @@ def fit_multinomial(
     n_classes: int,
     n_terms: int,
     shrink_from: int,
+    rough: bool = False,
 ) -> Array:
     """Return the coefficients of the logits, with one row per class. The first row is zero.
 
     The terms from ``shrink_from`` on are shrunk by the evidence rule, unless there are too many
-    coefficients to compute a Hessian.
+    coefficients to compute a Hessian. A ``rough`` fit is only meant as a start. It is quick, and
+    its logits stay moderate even if the classes are separable.
     """
     shape = (n_classes - 1, n_terms)
     if n_classes == 1:
@@ -233,7 +235,7 @@ def fit_multinomial(
             labels[rows],
             None if weights is None else weights[rows],
             shape,
-            ridge=_RIDGE if stride == 1 else _WARM_RIDGE,
+            ridge=_RIDGE if stride == 1 and not rough else _WARM_RIDGE,
             single=dense and len(labels) >= _SINGLE_ROWS * stride,
         )
 
@@ -247,11 +249,11 @@ def fit_multinomial(
     objective = loss_of(1)
     if dense and shrink_from < n_terms:
         fit = _shrink(objective, fit, shrink_from)
-    if objective.single:
+    if objective.single and not rough:
         fit = solve(objective, fit, _SINGLE_TOLERANCE)
         objective.refine()
-    fit = solve(objective, fit, _TOLERANCE)
-    if not fit.converged:
+    fit = solve(objective, fit, _ROUGH_TOLERANCE if rough else _TOLERANCE)
+    if not fit.converged and not rough:
         warn(
             "The cluster probabilities did not converge. Lower gate_degree or n_clusters.",
             ConvergenceWarning,

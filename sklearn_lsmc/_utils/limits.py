@@ -27,7 +27,7 @@ SELECTED_TERMS = Limit(
 )
 POSTERIOR_TERMS = Limit(
     2_000,
-    "coefficients in one network or spline",
+    "coefficients in one network, spline or joint fit",
     "Their covariance matrix takes 50 MB in a proxy file.",
 )
 BLENDED_FACTORS = Limit(

@@ -14,7 +14,12 @@ def frame_library(X: Data) -> str | None:
     """Return the name of a table's library, or None for pandas and for anything but a table."""
     if isinstance(X, np.ndarray | pd.DataFrame | list):
         return None
-    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    frame = nw.from_native(X, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise ValueError(
+            f"The data is a {type(X).__name__} whose rows have not been computed yet. Call its "
+            "collect method (compute in Dask), and pass the result."
+        )
     return nw.get_native_namespace(frame).__name__ if isinstance(frame, nw.DataFrame) else None
 
 

@@ -5,20 +5,19 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.model_selection import check_cv
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import MaxAbsScaler, RobustScaler, StandardScaler
-from sklearn.utils.validation import has_fit_parameter
 
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
 from .data import check_lengths, check_values
 from .expansion import warn_if_pipeline_expands_twice
 from .parameters import check_integer
+from .weight_routing import fit_weighted
 
 #: At most this many posterior values are drawn at a time, which limits their memory to 128 MB.
 _MOST_DRAWN = 2**24
@@ -37,25 +36,6 @@ def check_learner(learner: Any, name: str, method: str) -> None:
                 f"{learner!r} has none."
             )
     warn_if_pipeline_expands_twice(learner)
-
-
-def weight_keywords(learner: Any) -> list[str]:
-    """Return the ``fit`` keywords that pass weights to ``learner``, or [] if it accepts none."""
-    if isinstance(learner, Pipeline):
-        if not weight_keywords(final_step(learner)):
-            return []
-        return [f"{name}__{key}" for name, step in learner.steps for key in weight_keywords(step)]
-    if hasattr(learner, "fit") and has_fit_parameter(learner, "sample_weight"):
-        return ["sample_weight"]
-    if isinstance(members := getattr(learner, "estimators", None), list):  # Voting and stacking
-        parts = [member for _, member in members if member != "drop"]
-        if (final := getattr(learner, "final_estimator", None)) is not None:
-            parts.append(final)
-        accepts_weights = all(weight_keywords(part) == ["sample_weight"] for part in parts)
-        return ["sample_weight"] if accepts_weights else []
-    # Searches and TransformedTargetRegressor pass their keywords on to what they wrap.
-    wrapped = getattr(learner, "estimator", getattr(learner, "regressor", None))
-    return [] if wrapped is None else weight_keywords(wrapped)
 
 
 def seeded_clone(learner: Any, seed: int) -> Any:
@@ -92,15 +72,7 @@ def quiet_fit(
     """Fit ``learner`` in place, without the data warnings that the caller has already given."""
     if weights is None:
         return getattr(learner, method)(X, y)
-    keywords = weight_keywords(learner)
-    if not keywords:
-        raise ValueError(
-            f"{name}={learner!r} takes no sample_weight, and this fit has weights. "
-            f"Set {name} to a model that accepts them."
-        )
-    # The outer estimator has accepted the weights, so its parts need not request them as metadata.
-    with config_context(enable_metadata_routing=False):
-        return getattr(learner, method)(X, y, **dict.fromkeys(keywords, weights))
+    return fit_weighted(learner, name, X, y, weights, method)
 
 
 def check_splits(
@@ -230,8 +202,8 @@ def posterior_draws(
     last, inputs = last_stage(proxy, X)
     if not hasattr(last, "sample_y"):
         raise ValueError(
-            f"The proxy must have a sample_y method, as BayesianLSMCRegressor does; {last!r} "
-            "has none."
+            f"The proxy must have a sample_y method, as ResponseClusteredRegressorCV and "
+            f"BayesianLSMCRegressor do; {last!r} has none."
         )
     at_once = max(_MOST_DRAWN // len(X), 1)
     for done in range(0, n_samples, at_once):

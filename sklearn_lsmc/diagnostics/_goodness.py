@@ -48,7 +48,8 @@ def goodness_of_fit(
 
         - ``r2`` is the coefficient of determination on the fitting data.
         - ``r2_local`` is the same for a clustered regressor, with each row predicted by the
-          model of its own cluster.
+          model of its own cluster. It does not apply to a joint fit, whose local models are not
+          fitted to the rows of their clusters.
         - ``mse`` is the sum of squared residuals, divided by the number of rows minus the number
           of parameters. A model without coefficients counts as having no parameters.
         - ``validation_mse`` is the mean squared error on the validation scenarios.
@@ -66,7 +67,7 @@ def goodness_of_fit(
     *_, (model, factors) = stages(estimator, X)
     result = pd.Series(np.nan, ["r2", "r2_local", "mse", "validation_mse"])
     result["r2"] = r2_score(y, predicted)
-    if isinstance(model, ResponseClusteredRegressor):
+    if isinstance(model, ResponseClusteredRegressor) and not model.joint_:
         own = model.predict_local(factors)[np.arange(len(y)), model.cluster_of(y)]
         result["r2_local"] = r2_score(y, own)
     elif isinstance(model, FeatureClusteredRegressor):

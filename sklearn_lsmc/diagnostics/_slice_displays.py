@@ -8,12 +8,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._utils.parallel import root_seed, stream
 from .._utils.plotting import get_axes
 from .._utils.typing import Array, Data
+from .._utils.warnings import inner_step
 from .._validation.data import check_factors, check_lengths, check_values, column_names
-from .._validation.learners import predicted_values, stages
+from .._validation.frames import select_rows
+from .._validation.learners import last_stage, predicted_values, stages
 from .._validation.parameters import check_integer, check_number
-from ..regressors import ResponseClusteredRegressor
+from ..regressors import ResponseClusteredRegressor, ResponseClusteredRegressorCV
 from ._axes import axis_label, space_ticks
 from ._bands import draw_band, posterior_band
 
@@ -22,6 +25,11 @@ from ._bands import draw_band, posterior_band
 _TRIM = 0.001
 #: About this many fitting rows are drawn. More would hide the curves and slow the plot down.
 _MOST_DOTS = 3_000
+#: A local model of a joint fit is drawn only where it has at least this share of the largest
+#: probability. Elsewhere nothing determines it, and it could stretch the axis.
+_VISIBLE_SHARE = 0.1
+#: The legend lists the clusters only if there are at most this many, as the colours then repeat.
+_MOST_IN_LEGEND = 10
 
 
 def _factor_position(feature: Any, X: Data, n_features: int) -> int:
@@ -172,7 +180,8 @@ class ClusterDisplay:
     """A plot of the parts of a clustered proxy along one factor.
 
     The three panels show each cluster's local model, each cluster's probability, and their
-    products, which sum to the proxy.
+    products, which sum to the proxy. After a joint fit, each local model is drawn only where its
+    cluster is likely, and the dots have the colour of the likeliest cluster in their scenario.
 
     Parameters
     ----------
@@ -184,6 +193,11 @@ class ClusterDisplay:
         The factor's name.
     sample : tuple of three ndarrays, default=None
         The factor value, the response and the cluster of some fitting rows, to be drawn as dots.
+    joint : bool, default=False
+        Whether the parts come from a joint fit.
+    proxy : ndarray of shape (n_points,), default=None
+        The proxy on the grid. By default it is the sum of the products, from which it differs only
+        where it is clipped.
 
     Attributes
     ----------
@@ -202,6 +216,8 @@ class ClusterDisplay:
     probabilities: Array
     feature_name: str = ""
     sample: tuple[Array, Array, Array] | None = None
+    joint: bool = False
+    proxy: Array | None = None
 
     @classmethod
     def from_estimator(
@@ -219,8 +235,10 @@ class ClusterDisplay:
 
         Parameters
         ----------
-        estimator : ResponseClusteredRegressor
-            The proxy, alone or in a Pipeline or a search.
+        estimator : ResponseClusteredRegressor or ResponseClusteredRegressorCV
+            The proxy, alone or in a Pipeline or a search. If it averages several fits, the clusters
+            of all of them are drawn, each with its probability times the weight of its fit. To draw
+            one fit alone, pass it from ``estimators_``.
         X, feature
             As in :meth:`ProxySliceDisplay.from_estimator`.
         y : array-like of shape (n_samples,), default=None
@@ -237,18 +255,36 @@ class ClusterDisplay:
         """
         grid, name, points, column = _slice(X, feature, at, n_points)
         *_, (model, points) = stages(estimator, points)
-        if not isinstance(model, ResponseClusteredRegressor):
-            raise ValueError(f"estimator must be a ResponseClusteredRegressor; got {model!r}.")
-        local, probabilities = model.predict_local(points), model.predict_cluster_proba(points)
+        if isinstance(model, ResponseClusteredRegressorCV):
+            fits, weights = model.estimators_, model.weights_
+        elif isinstance(model, ResponseClusteredRegressor):
+            fits, weights = [model], np.ones(1)
+        else:
+            raise ValueError(
+                "estimator must be a ResponseClusteredRegressor or a ResponseClusteredRegressorCV; "
+                f"got {model!r}."
+            )
+
+        @inner_step()
+        def probabilities_at(rows: Data) -> Array:
+            pairs = zip(weights, fits, strict=True)
+            return np.hstack([weight * fit.predict_cluster_proba(rows) for weight, fit in pairs])
+
+        proxy, is_joint = model.predict(points), fits[0].joint_
+        with inner_step():
+            local = np.hstack([fit.predict_local(points) for fit in fits])
         sample = None
         if y is not None:
             y = check_values(y, "y")
             check_lengths(X=column, y=y)
             shown = np.flatnonzero((column >= grid[0]) & (column <= grid[-1]))
-            # The stride is odd, because an even one would give a biased subset of Sobol points.
-            shown = shown[:: len(shown) // _MOST_DOTS | 1]
-            sample = column[shown], y[shown], model.cluster_of(y[shown])
-        return cls(grid, local, probabilities, name, sample).plot(ax)
+            shown = stream(root_seed(0)).permutation(shown)[:_MOST_DOTS]
+            if is_joint:
+                labels = probabilities_at(last_stage(estimator, select_rows(X, shown))[1]).argmax(1)
+            else:
+                labels = fits[0].cluster_of(y[shown])
+            sample = column[shown], y[shown], labels
+        return cls(grid, local, probabilities_at(points), name, sample, is_joint, proxy).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.
@@ -264,8 +300,9 @@ class ClusterDisplay:
             The display.
         """
         axes, products = get_axes(ax, 3), self.local * self.probabilities
+        is_likely = self.probabilities >= _VISIBLE_SHARE * self.probabilities.max(axis=1)[:, None]
         panels = {
-            "Local models": self.local,
+            "Local models": np.where(is_likely, self.local, np.nan) if self.joint else self.local,
             "Probabilities": self.probabilities,
             "Weighted parts": products,
         }
@@ -276,8 +313,9 @@ class ClusterDisplay:
         if self.sample is not None:
             x, y, labels = self.sample
             axes[0].scatter(x, y, s=4, c=[f"C{k}" for k in labels], alpha=0.25, linewidths=0)
-        axes[2].plot(self.grid, products.sum(axis=1), "k", label="proxy")
-        axes[2].legend()
+        proxy = products.sum(axis=1) if self.proxy is None else self.proxy
+        total = axes[2].plot(self.grid, proxy, "k", label="proxy")
+        axes[2].legend(handles=total if products.shape[1] > _MOST_IN_LEGEND else None)
         for panel in axes:
             space_ticks(panel)
         self.ax_, self.figure_ = axes, axes[0].figure

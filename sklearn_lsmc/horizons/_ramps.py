@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from .._solvers import marquardt
+from .._solvers import network_training
 from .._utils.typing import Array
 
 #: The state variables share about this many ramps, and each has between these numbers of them.
@@ -73,7 +73,7 @@ class DirectionLearner:
 
     def __init__(self, rng: np.random.Generator) -> None:
         self._rng = rng
-        self._training: marquardt.Training | None = None
+        self._training: network_training.Training | None = None
 
     def ramps(self, inputs: Array, values: Array) -> Array:
         """Return the ramps of a fit to these values. One variable has no need of any."""
@@ -83,13 +83,15 @@ class DirectionLearner:
             return np.empty((0, len(inputs)))
         rows = self._rng.choice(len(values), n_paths, replace=False)
         inputs, y = inputs[:, rows], (values[rows] - values.mean()) / values.std()
-        state = self._training or marquardt.random_start(inputs, n_units, 0, self._rng)
+        state = self._training or network_training.random_start(inputs, n_units, 0, self._rng)
         error = np.mean((y - state.network.values(inputs)) ** 2)
         # A network that starts from nothing has plateaus to cross, so it gets every spell.
         enough = 0.0 if self._training is None else _NEGLIGIBLE
         for _ in range(_MOST_SPELLS):
             data = inputs, y, np.ones(n_paths)
-            state = marquardt.train(state, *data, _STEPS, self._rng, keep_decay=True, rough=True)
+            state = network_training.train(
+                state, *data, _STEPS, self._rng, keep_decay=True, rough=True
+            )
             before, error = error, np.mean((y - state.network.values(inputs)) ** 2)
             if error > (1 - enough) * before or error < 1e-5:
                 break

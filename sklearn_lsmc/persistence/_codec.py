@@ -13,7 +13,8 @@ from sklearn.pipeline import Pipeline
 from .._utils import limits
 from .._utils.storable import Saveable
 from .._utils.warnings import warn
-from .._validation.data import as_fitted, check_factors
+from .._validation.data import as_fitted, check_factors, check_scenario_weight
+from .._validation.frames import as_table, column_names
 from .._validation.labels import labels_of
 from .._validation.learners import best_of
 from ..basis._polynomials import PolynomialBasis
@@ -23,6 +24,9 @@ from ._schema import CLASSES
 _DTYPES = {"float64": np.float64, "int64": np.int64, "int32": np.int32, "bool": np.bool_}
 #: Parameters that only matter for a refit. If one cannot be saved, it is dropped with a warning.
 _REFIT_ONLY = ("cv", "random_state")
+#: A regressor's own scenarios also only matter for a refit. They are dropped if they have more
+#: numbers than this, which would take about a fifth of the largest file.
+_MOST_SCENARIO_CELLS = 1_000_000
 #: The exceptions that decoding or using a malformed value may raise.
 MALFORMED = ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError
 
@@ -74,6 +78,17 @@ def _parameter_names(cls: type) -> list[str]:
     return ["steps"] if cls is Pipeline else list(inspect.signature(cls).parameters)
 
 
+def _scenarios_to_save(regressor: Any, where: str) -> dict[str, Any]:
+    """Return a regressor's scenarios and their weights, paired by position."""
+    scenarios = check_factors(regressor.scenarios, name="scenarios")
+    if scenarios.size > _MOST_SCENARIO_CELLS:
+        warn(f"{where}.scenarios is too large to save, so set it again before a refit.")
+        return {"scenarios": None, "scenario_weight": None}
+    weights = check_scenario_weight(regressor.scenario_weight, regressor.scenarios)
+    table = as_table(scenarios, column_names(regressor.scenarios))
+    return {"scenarios": table, "scenario_weight": weights}
+
+
 def _encode_object(value: Any, where: str, depth: int) -> dict[str, Any]:
     cls = type(value)
     node: dict[str, Any] = {"class": cls.__name__, "parameters": {}}
@@ -82,6 +97,8 @@ def _encode_object(value: Any, where: str, depth: int) -> dict[str, Any]:
         parameters = _sklearn_state.changed_parameters(value)
     else:
         parameters = {name: getattr(value, name) for name in _parameter_names(cls)}
+    if parameters.get("scenarios") is not None:
+        parameters |= _scenarios_to_save(value, where)
     for name, parameter in parameters.items():
         try:
             node["parameters"][name] = encode(parameter, f"{where}.{name}", depth)

@@ -41,11 +41,17 @@ def parts_of(node: Node) -> list[Part]:
             for name, bounds in (("lower", lower), ("upper", upper)):
                 parts += _cluster_parts(name, parts[0].basis, bounds[:, None])
             return parts
+        case Clip(Mixture() as blend, lower, upper):
+            parts = parts_of(blend)
+            for name, bound in (("floor", lower), ("cap", upper)):
+                if np.isfinite(bound).all():
+                    parts += _cluster_parts(name, parts[0].basis, bound[:, None])
+            return parts
         case Mixture(logits, values):
             return _by_cluster("gate", logits) + _by_cluster("local", values)
         case Pick(scores, values):
             return _by_cluster("local", values) + _by_cluster("score", scores)
-        case Linear(Mixture() | Pick() | Blend() as model, slopes, bias, origin):
+        case Linear(Mixture() | Clip(Mixture()) | Pick() | Blend() as model, slopes, bias, origin):
             slope = slopes.item()
             shift = (bias - slope * origin).item()
             return [_in_other_units(part, slope, shift) for part in parts_of(model)]

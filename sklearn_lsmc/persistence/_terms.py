@@ -30,12 +30,14 @@ def polynomial_terms(estimator: Any, *, center: Data = None) -> pd.DataFrame:
 
     - A :class:`~sklearn_lsmc.ResponseClusteredRegressor` is indexed by ``part`` and ``cluster``.
       Its value is the sum of ``softmax(gate) * local`` over the clusters. If the model clips its
-      local predictions, ``local`` is first clipped between ``lower`` and ``upper``.
+      local predictions, ``local`` is first clipped between ``lower`` and ``upper``. After a joint
+      fit, the sum is instead clipped between ``floor`` and ``cap``, if the table has these parts.
     - A :class:`~sklearn_lsmc.FeatureClusteredRegressor` is indexed in the same way. Its value is
       the ``local`` polynomial of the cluster with the highest ``score``.
-    - An :class:`~sklearn_lsmc.AutoLSMCRegressor` is also indexed by ``model``. Its value is the
-      sum of each model's value times its ``weight``. A model that is a single polynomial has the
-      part ``polynomial``.
+    - An :class:`~sklearn_lsmc.AutoLSMCRegressor` or a
+      :class:`~sklearn_lsmc.ResponseClusteredRegressorCV` is also indexed by ``model``. Its value is
+      the sum of each model's value times its ``weight``. A model that is a single polynomial has
+      the part ``polynomial``.
 
     Parameters
     ----------

@@ -13,6 +13,7 @@ from ._lasso import LassoLSMCRegressor
 from ._lsmc import LSMCRegressor
 from ._neural import NeuralLSMCRegressor
 from ._response_clustered import ResponseClusteredRegressor
+from ._response_clustered_cv import ResponseClusteredRegressorCV
 from ._spline import SplineLSMCRegressor
 from ._two_pass import WeightedTwoPassRegressor
 
@@ -26,6 +27,7 @@ __all__ = [
     "LassoLSMCRegressor",
     "NeuralLSMCRegressor",
     "ResponseClusteredRegressor",
+    "ResponseClusteredRegressorCV",
     "SplineLSMCRegressor",
     "WeightedTwoPassRegressor",
 ]

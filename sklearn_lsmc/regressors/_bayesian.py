@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._utils import limits
-from .._utils.parallel import root_seed, run_tasks
+from .._utils.parallel import root_seed
 from .._utils.typing import Array, Seed
 from .._validation.parameters import check_flag, check_integer
-from ._posterior.base import PosteriorRegressor, check_run_options
+from ._posterior.base import PosteriorRegressor, check_run_options, run_jobs
 from ._posterior.blending import (
     best_weights,
     blend_weights,
@@ -70,7 +70,7 @@ _NETWORKS_FOR_FEW_ROWS = 2
 
 
 class BayesianLSMCRegressor(PosteriorRegressor):
-    """An accurate general-purpose proxy with an error bar, and the one to try first.
+    """The most accurate general-purpose proxy, with an error bar.
 
     The proxy is a weighted average of several small neural networks, a spline and a polynomial,
     which are called its members. The members are weighted according to their leave-one-out errors.
@@ -175,8 +175,8 @@ class BayesianLSMCRegressor(PosteriorRegressor):
             n_knots=auto_knots(n_rows, n_factors),
             interactions=n_factors <= _MOST_PAIRED,
         )
-        pilots = self._run(
-            [partial(fit_network, plan=plans[0].shortened()), spline], sample, "Noise"
+        pilots = run_jobs(
+            self, [partial(fit_network, plan=plans[0].shortened()), spline], sample, "Noise"
         )
         first_residuals = best_weights(pilots, sample) @ residuals_of(pilots)
         plain, sample = sample, sample.reweighed(first_residuals)
@@ -188,10 +188,10 @@ class BayesianLSMCRegressor(PosteriorRegressor):
         jobs.append(spline)
         if n_factors and n_rows >= _FEWEST_TO_SELECT:
             jobs.append(fit_selected)
-        fits = self._run(jobs, sample, "Members")
+        fits = run_jobs(self, jobs, sample, "Members")
         weights = blend_weights(fits, sample)
         if has_lost_a_feature(weights @ residuals_of(fits), first_residuals, sample.counts):
-            sample, fits = plain, self._run(jobs, plain, "Members, without noise weights")
+            sample, fits = plain, run_jobs(self, jobs, plain, "Members, without noise weights")
             weights = blend_weights(fits, sample)
         if 0 < n_factors <= _MOST_FACTORS_FOR_KINKS:
             fits, weights = with_kinks(fits, weights, sample, seed)
@@ -199,33 +199,19 @@ class BayesianLSMCRegressor(PosteriorRegressor):
 
     def _fit_to_few_rows(self, sample: Sample, earlier: list[NetworkMember]) -> list[Fit]:
         """Return networks and an index spline, or an empty list if that spline fits poorly."""
-        (spline,) = self._run([fit_along_index], sample, "Index")
+        (spline,) = run_jobs(self, [fit_along_index], sample, "Index")
         if spline.residuals**2 @ sample.counts > _MOST_UNEXPLAINED * (sample.y**2 @ sample.counts):
             return []
         n_units, seed = auto_units(len(sample.y), sample.n_factors), root_seed(self.random_state)
         n_networks = min(self.n_networks, _NETWORKS_FOR_FEW_ROWS)
         plans = plan_networks(sample, n_networks, n_units, _N_STEPS, earlier, seed)
         jobs: list[Callable[[Sample], Fit]] = [partial(fit_network, plan=plan) for plan in plans]
-        return [*self._run(jobs, sample, "Members"), spline]
+        return [*run_jobs(self, jobs, sample, "Members"), spline]
 
     def _finish_members(self, fits: list[Fit], sample: Sample) -> list[Member]:
         """Record the errors for the leaderboard, and return the members with uncertain tails."""
         self._errors = residuals_of(fits) ** 2 @ sample.counts / len(sample.y)
-        return [with_uncertain_tails(fit, sample) for fit in fits]
-
-    def _run(self, jobs: list[Callable[[Sample], Fit]], sample: Sample, label: str) -> list[Fit]:
-        tasks = [(job,) for job in jobs]
-        return list(
-            run_tasks(
-                _call,
-                (sample,),
-                tasks,
-                len(tasks),
-                n_jobs=self.n_jobs,
-                verbose=self.verbose,
-                label=label,
-            )
-        )
+        return [with_uncertain_tails(fit.member, fit.precision, sample) for fit in fits]
 
 
 def _units_needed(sample: Sample, n_units: int, n_determined: float) -> int:
@@ -240,7 +226,3 @@ def _units_needed(sample: Sample, n_units: int, n_determined: float) -> int:
     )
     low, high = _KEPT_SIZE_RANGE
     return n_units if low * wanted <= n_units <= high * wanted else wanted
-
-
-def _call(sample: Sample, job: Callable[[Sample], Fit]) -> Fit:
-    return job(sample)

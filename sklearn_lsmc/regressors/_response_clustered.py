@@ -1,16 +1,17 @@
 """Local least-squares Monte Carlo (Hainaut and Akbaraly, 2023)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from .._formula import Clip, Join, Mixture, Node, formula_of, linear, logits_of
 from .._solvers.kmeans import kmeans_intervals
 from .._solvers.logit_loss import softmax
 from .._solvers.multinomial import fit_multinomial
 from .._utils import limits
-from .._utils.parallel import row_blocks
+from .._utils.parallel import row_blocks, single_thread
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
 from .._validation.data import (
@@ -26,7 +27,9 @@ from .._validation.parameters import check_flag, check_integer, is_keyword
 from ..basis._families import Marginals
 from ..basis._terms import check_degree, count_terms, list_terms
 from ._base import ProxyRegressor, count_parameters
+from ._joint import JointSample, refit_under_classifier
 from ._least_squares import ROUNDING_MARGIN, count_local_terms, fit_local_polynomials
+from ._posterior.ladder import SMALLER_JOINT_FIT
 
 #: The highest degree that ``gate_degree="auto"`` chooses. Higher degrees add many terms, and the
 #: time of the gate's fit grows with the square of their number.
@@ -34,6 +37,11 @@ _AUTO_GATE_DEGREE = 3
 #: That choice must also leave this many rows per term, because a cluster label carries far less
 #: information than a response.
 _GATE_ROWS_PER_TERM = 100
+#: In a joint fit, it must also leave the gate with at most this many coefficients. The time of a
+#: step grows with their square, and many clusters do not need curved borders.
+_JOINT_GATE_COEFFICIENTS = 200
+#: The gate that a joint fit starts from is fitted to at most this many rows, which limits memory.
+_START_ROWS = 32_768
 #: The user's own estimators predict at most this many rows at a time, which limits their memory.
 _LEARNER_ROWS = 65_536
 #: That number of rows suits a basis of up to about this many terms. A larger basis gets fewer rows
@@ -52,9 +60,10 @@ class ResponseClusteredRegressor(ProxyRegressor):
     proxy is the sum of the polynomials weighted by these probabilities, so it is smooth and can
     level off where the value does.
 
-    The default sizes can understate a tail. For a risk figure, choose ``n_clusters``, ``degree``
-    and ``gate_degree`` by a search, such as ``GridSearchCV``, with :class:`RiskMeasureScorer` as
-    its scoring.
+    These three stages are fitted separately, which can leave a large bias in the tails. For a risk
+    figure, set ``joint=True``, and choose ``n_clusters`` by a search such as ``GridSearchCV``, with
+    :class:`RiskMeasureScorer` as its scoring. :class:`ResponseClusteredRegressorCV` does both for
+    you, and adds an error bar.
 
     Parameters
     ----------
@@ -65,14 +74,16 @@ class ResponseClusteredRegressor(ProxyRegressor):
         fewer than two rows per term.
     gate_degree : int or "auto", default="auto"
         The degree of the gate's logits (the paper's d_gamma). ``"auto"`` chooses the highest of 1,
-        2 and 3 that leaves 100 rows per term.
+        2 and 3 that leaves 100 rows per term and, in a joint fit, at most 200 coefficients.
     clip : bool, default=True
         Whether each local prediction is kept within its cluster's range of responses. The proxy
-        then never leaves the range of ``y``. False gives the paper's model.
+        then never leaves the range of ``y``. False gives the paper's model. After a joint refit,
+        only the blended prediction is clipped, to the range of ``y`` or to a plateau at its end.
     shrink_gate : bool, default=None
         Whether to shrink the gate's terms of degree two and higher, which makes the tails more
         stable. The less the data says about a term, the more it is shrunk. None uses the value of
-        ``clip``. A gate with more than 2,000 coefficients is never shrunk.
+        ``clip``. A gate with more than 2,000 coefficients is never shrunk. A joint refit
+        shrinks all its coefficients, whatever this parameter says.
     clusterer : estimator, default=None
         A clusterer to use instead of k-means, in which case ``n_clusters`` is ignored. Its
         ``fit_predict`` receives ``y`` as a single column.
@@ -82,9 +93,18 @@ class ResponseClusteredRegressor(ProxyRegressor):
     classifier : estimator, default=None
         A classifier to use as the gate, in which case ``gate_degree`` is ignored. It receives ``X``
         untransformed, and must have ``predict_proba``.
+    joint : bool, default=False
+        Whether to go on from the three stages, and refit the gate and the polynomials together on
+        the error of their blended prediction. This is far more accurate. Your own ``classifier`` or
+        ``local_estimator`` is left as it is, and only the other part is refitted, so you cannot
+        pass both. See :doc:`/methods/local`.
 
     Attributes
     ----------
+    joint_ : bool
+        Whether the proxy is a joint refit. With ``joint=True``, it is False if the refit was no
+        better than the staged fit, which is then kept. After a refit, ``thresholds_``, ``labels_``
+        and ``cluster_ranges_`` describe only the clusters from which it started.
     n_clusters_ : int
         The number of clusters found. They are numbered in order of increasing mean response.
     thresholds_ : ndarray of shape (n_clusters - 1,)
@@ -129,7 +149,10 @@ class ResponseClusteredRegressor(ProxyRegressor):
         "classifier_",
         "clusterer_",
         "_clusterer_labels",
+        "_joint_bounds",
     )
+    #: The limits of the prediction after a joint refit, and None after a staged fit.
+    _joint_bounds: Array | None = None
 
     def __init__(
         self,
@@ -142,6 +165,7 @@ class ResponseClusteredRegressor(ProxyRegressor):
         clusterer: Any = None,
         local_estimator: Any = None,
         classifier: Any = None,
+        joint: bool = False,
     ) -> None:
         self.n_clusters = n_clusters
         self.degree = degree
@@ -151,6 +175,12 @@ class ResponseClusteredRegressor(ProxyRegressor):
         self.clusterer = clusterer
         self.local_estimator = local_estimator
         self.classifier = classifier
+        self.joint = joint
+
+    @property
+    def joint_(self) -> bool:
+        check_is_fitted(self)
+        return self._joint_bounds is not None
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         """Cluster the responses, then fit the local models and the gate.
@@ -180,6 +210,8 @@ class ResponseClusteredRegressor(ProxyRegressor):
         marginals = Marginals.of(X, weights, max(degree, gate_degree))
         if self.gate_degree == "auto":
             most_terms = marginals.mass * ROUNDING_MARGIN / _GATE_ROWS_PER_TERM
+            if self.joint:
+                most_terms = min(most_terms, _JOINT_GATE_COEFFICIENTS / self.n_clusters)
             while gate_degree > 1 and count_terms(marginals.caps, gate_degree) > most_terms:
                 gate_degree -= 1
         remedy = "Lower degree or gate_degree."
@@ -192,7 +224,11 @@ class ResponseClusteredRegressor(ProxyRegressor):
             self.labels_ = self.cluster_of(all_y)
             self.labels_[all_weights > 0] = labels
         self._fit_local(X, y, weights, labels, degree)
-        self._fit_gate(X, weights, labels, gate_degree)
+        self._joint_bounds = None
+        if self.joint and self.n_clusters_ > 1:
+            self._fit_jointly(X, y, weights, labels, degree, gate_degree)
+        else:
+            self._fit_gate(X, weights, labels, gate_degree)
         return self
 
     def evaluate(self, X: Array) -> Array:
@@ -201,12 +237,16 @@ class ResponseClusteredRegressor(ProxyRegressor):
         for rows, probabilities, local in self._probabilities_and_local_values(X):
             local *= probabilities
             local.sum(axis=0, out=values[rows])
-        if self.clip:  # Probabilities sum to one only up to rounding.
+        if self._joint_bounds is not None:
+            values.clip(*self._joint_bounds, out=values)
+        elif self.clip:  # Probabilities sum to one only up to rounding.
             values.clip(self.cluster_ranges_.min(), self.cluster_ranges_.max(), out=values)
         return values
 
     def predict_cluster_proba(self, X: Data) -> Array:
         """Return the probability that a scenario's response falls in each cluster.
+
+        After a joint refit, the probabilities are only the weights of the local models.
 
         Parameters
         ----------
@@ -222,6 +262,8 @@ class ResponseClusteredRegressor(ProxyRegressor):
 
     def predict_local(self, X: Data) -> Array:
         """Return each cluster's own prediction, clipped if ``clip`` is set.
+
+        After a joint refit, the predictions are not clipped, and only their blend has a meaning.
 
         Parameters
         ----------
@@ -243,11 +285,19 @@ class ResponseClusteredRegressor(ProxyRegressor):
             local = Join(tuple(formula_of(each, inputs) for each in self.local_estimators_ or []))
         else:
             local = linear(terms, self._local_coef)
-        if self.clip:
+        if self._clips_local_values():
             local = Clip(local, self.cluster_ranges_[:, 0], self.cluster_ranges_[:, 1])
         if self._gate_coef is None:
-            return Mixture(logits_of(self.classifier_, inputs), local)
-        return Mixture(linear(terms, self._gate_coef), local)
+            blend = Mixture(logits_of(self.classifier_, inputs), local)
+        else:
+            blend = Mixture(linear(terms, self._gate_coef), local)
+        if self._joint_bounds is None or np.isinf(self._joint_bounds).all():
+            return blend
+        return Clip(blend, self._joint_bounds[:1], self._joint_bounds[1:])
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Restore the fitted state from a proxy file. Formats before version 4 are all staged."""
+        super().set_state({"joint_bounds": None, **state})
 
     def count_coefficients(self) -> int:
         """Return how many free coefficients the gate and the local models have together."""
@@ -274,6 +324,12 @@ class ResponseClusteredRegressor(ProxyRegressor):
         check_flag(self.clip, "clip")
         if self.shrink_gate is not None:
             check_flag(self.shrink_gate, "shrink_gate")
+        check_flag(self.joint, "joint")
+        if self.joint and self.classifier is not None and self.local_estimator is not None:
+            raise ValueError(
+                "joint=True refits the built-in gate or the built-in polynomials, but classifier "
+                "and local_estimator replace both. Leave one of them out, or set joint=False."
+            )
         check_learner(self.clusterer, "clusterer", "fit_predict")
         check_learner(self.local_estimator, "local_estimator", "predict")
         check_learner(self.classifier, "classifier", "predict_proba")
@@ -348,7 +404,9 @@ class ResponseClusteredRegressor(ProxyRegressor):
                 raise
             self.local_estimators_.append(fitted)
 
-    def _fit_gate(self, X: Array, weights: Array | None, labels: Array, degree: int) -> None:
+    def _fit_gate(
+        self, X: Array, weights: Array | None, labels: Array, degree: int, rough: bool = False
+    ) -> None:
         self._gate_coef: Array | None = None
         self.gate_degree_: int | None = None
         self.classifier_: Any = None
@@ -362,11 +420,102 @@ class ResponseClusteredRegressor(ProxyRegressor):
             return (block for _, block in basis.blocks(X[rows]))
 
         shrunk = self.clip if self.shrink_gate is None else self.shrink_gate
-        shrink_from = int((basis.powers.sum(axis=1) < 2).sum()) if shrunk else len(basis)
+        shrink_from = (
+            int((basis.powers.sum(axis=1) < 2).sum()) if shrunk and not rough else len(basis)
+        )
         self._gate_coef = fit_multinomial(
-            design, labels, weights, self.n_clusters_, len(basis), shrink_from
+            design, labels, weights, self.n_clusters_, len(basis), shrink_from, rough
         )
         self.gate_degree_ = degree
+
+    def _fit_jointly(
+        self,
+        X: Array,
+        y: Array,
+        weights: Array | None,
+        labels: Array,
+        degree: int,
+        gate_degree: int,
+    ) -> None:
+        """Fit the gate, and then refit the built-in stages if that lowers the blend's error."""
+        n_local = 0 if self._local_coef is None else self._local_coef.shape[1]
+        n_gate = len(self._basis.up_to(gate_degree)) if self.classifier is None else 0
+        subject = f"A joint fit of {self.n_clusters_} clusters"
+        n_coefficients = self.n_clusters_ * (n_gate + n_local) + n_local
+        limits.POSTERIOR_TERMS.check(n_coefficients, subject, SMALLER_JOINT_FIT)
+        sample = JointSample.of(self._basis, X, y, weights)
+        with inner_step():
+            if self.classifier is None:
+                is_refitted = self._refit_with_gate(sample, gate_degree)
+            else:
+                self._fit_gate(X, weights, labels, gate_degree)
+                is_refitted = self._refit_under_classifier(sample, weights is not None)
+            if not is_refitted:
+                return
+            self._joint_bounds = np.array([-np.inf, np.inf])
+            if self.clip:
+                self._joint_bounds = sample.bounds(self.evaluate(sample.X))
+        if self.local_degrees_ is not None:
+            self.local_degrees_ = np.full(self.n_clusters_, degree)
+
+    def _refit_with_gate(self, sample: JointSample, gate_degree: int) -> bool:
+        labels = self.cluster_of(sample.y)
+        is_start = np.arange(len(labels)) < _START_ROWS
+        is_start[np.unique(labels, return_index=True)[1]] = True  # Every cluster needs a row.
+        start = sample.take(is_start)
+        with single_thread():
+            self._fit_gate(start.X, start.counts, labels[is_start], gate_degree, rough=True)
+            given = self._local_values(sample.X) if self._local_coef is None else None
+            refit = sample.refit(self._gate_coef, self._local_coef, given)
+        n_staged = self.count_coefficients()
+        if self.local_degrees_ is not None:  # A cluster of equal responses has no noise to fit.
+            is_flat = np.ptp(self.cluster_ranges_, axis=1) == 0
+            n_staged -= count_local_terms(self._basis, self.local_degrees_[is_flat])
+        if sample.error_of(self.evaluate(sample.X), n_staged) <= refit.error:
+            return False
+        self._gate_coef, self._local_coef = refit.gate, refit.local
+        return True
+
+    def _refit_under_classifier(self, sample: JointSample, is_weighted: bool) -> bool:
+        labels, factors = self.cluster_of(sample.y), as_fitted(self, sample.X)
+
+        def probabilities_from(rows: Array | None) -> Array:
+            classifier = self.classifier_
+            if rows is not None:
+                rows = np.flatnonzero(rows)
+                if not is_weighted:  # The classifier may take no weights, so copies are restored.
+                    rows = rows.repeat(sample.counts[rows].astype(int))
+                counts = sample.counts[rows] if is_weighted else None
+                data = as_fitted(self, sample.X[rows]), labels[rows], counts
+                classifier, _ = fit_clone(self.classifier, "classifier", *data)
+            return np.array(classifier.predict_proba(factors).T, float)
+
+        def staged_values(X: Array) -> Array:
+            return self._clipped(self._local_values(X))
+
+        assert self._local_coef is not None
+        local = refit_under_classifier(
+            sample, labels, self._local_coef, probabilities_from, staged_values
+        )
+        self._local_coef = self._local_coef if local is None else local
+        return local is not None
+
+    def _clips_local_values(self) -> bool:
+        return self.clip and self._joint_bounds is None
+
+    def _clipped(self, local: Array) -> Array:
+        if self._clips_local_values():
+            for values, (low, high) in zip(local, self.cluster_ranges_.tolist(), strict=True):
+                values.clip(low, high, out=values)
+        return local
+
+    def _local_values(self, X: Array, terms: Array | None = None) -> Array:
+        """Return each cluster's unclipped values. Pass the ``terms`` of ``X`` if they are known."""
+        if self._local_coef is None:
+            factors, learners = as_fitted(self, X), self.local_estimators_ or []
+            return np.array([np.ravel(each.predict(factors)) for each in learners], float)
+        terms = self._basis.evaluate(X) if terms is None else terms
+        return self._local_coef @ terms[: self._local_coef.shape[1]]
 
     def _probabilities_and_local_values(self, X: Array) -> Iterator[tuple[slice, Array, Array]]:
         """Yield each slice of the rows, with its probabilities and its local predictions.
@@ -384,12 +533,4 @@ class ResponseClusteredRegressor(ProxyRegressor):
                 probabilities = self.classifier_.predict_proba(as_fitted(self, X[rows])).T
             else:
                 probabilities = softmax(gate @ terms[: gate.shape[1]])
-            if polynomials is None:
-                factors, learners = as_fitted(self, X[rows]), self.local_estimators_ or []
-                local = np.array([np.ravel(each.predict(factors)) for each in learners], float)
-            else:
-                local = polynomials @ terms[: polynomials.shape[1]]
-            if self.clip:
-                for values, (low, high) in zip(local, self.cluster_ranges_.tolist(), strict=True):
-                    values.clip(low, high, out=values)
-            yield rows, probabilities, local
+            yield rows, probabilities, self._clipped(self._local_values(X[rows], terms))

@@ -15,12 +15,15 @@ from .._validation.data import (
     as_counts,
     as_fitted,
     check_factors,
+    check_scenario_weight,
     drop_unweighted,
     validate_sample,
 )
 from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
-from .._validation.learners import check_learner, fit_clone, quiet_values, stages, weight_keywords
+from .._validation.extrapolation import warn_if_tail_is_extrapolated
+from .._validation.learners import check_learner, fit_clone, quiet_values, stages
 from .._validation.parameters import check_number, is_keyword
+from .._validation.weight_routing import weight_keywords
 from ..basis._terms import check_degree
 from ..measures import ExceedanceProbability, ExpectedShortfall, RiskMeasure, check_measure
 from ._base import PolynomialRegressor, ProxyRegressor
@@ -61,8 +64,8 @@ class WeightedTwoPassRegressor(ProxyRegressor):
     ----------
     measure : RiskMeasure, default=None
         The risk measure that the proxy is meant for. None means ``ExpectedShortfall(0.9)``. For a
-        measure with a level, the quantile is taken over the fitting scenarios, so these should
-        follow the real-world distribution. If they do not, use a measure with a threshold.
+        measure with a level, the quantile is taken over ``scenarios``, or over the fitting
+        scenarios if there are none.
     degree : int, default=2
         The degree of the built-in polynomial.
     estimator : regressor, default=None
@@ -72,6 +75,12 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         The paper's Gamma, which sets how gradually the weights change around the threshold. They
         change over a distance of ``gamma / sqrt(n_samples)``, in the units of ``y``. ``"auto"``
         sets that distance to eight standard errors of the first pass.
+    scenarios : array-like of shape (n_scenarios, n_features), default=None
+        The real-world scenarios. Pass them whenever the fitting scenarios follow another
+        distribution, such as a wider or a uniform one. They must have the same columns and units as
+        the ``X`` that this regressor receives, so put any scaler inside ``estimator``.
+    scenario_weight : array-like of shape (n_scenarios,), default=None
+        The probability of each of those scenarios, up to a common factor.
 
     Attributes
     ----------
@@ -106,11 +115,15 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         degree: int = 2,
         estimator: Any = None,
         gamma: float | Literal["auto"] = "auto",
+        scenarios: Data = None,
+        scenario_weight: Data = None,
     ) -> None:
         self.measure = measure
         self.degree = degree
         self.estimator = estimator
         self.gamma = gamma
+        self.scenarios = scenarios
+        self.scenario_weight = scenario_weight
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         """Fit both passes.
@@ -137,17 +150,24 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         if not weight_keywords(model):
             raise ValueError(
                 f"estimator={model!r} takes no sample_weight, which the second pass needs. Use a "
-                "regressor whose fit method accepts it."
+                "regressor whose fit method accepts it, and has not declined it."
             )
         X, y, counts = validate_sample(self, X, y, sample_weight)
         if self.estimator is None and check_degree(self.degree) > 1:
             warn_if_expanded(X, LOWER_THE_DEGREE)
         X, y, counts = drop_unweighted(X, y, as_counts(counts))
         self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
+        scenarios, scenario_weight = self._checked_scenarios()
 
         first, _ = fit_clone(model, "estimator", as_fitted(self, X), y, counts)
         fitted = quiet_values(first, as_fitted(self, X), "the first pass")
-        threshold = measure.tail_start(fitted, counts)
+        if scenarios is None:
+            threshold = measure.tail_start(fitted, counts)
+        else:
+            values = quiet_values(first, as_fitted(self, scenarios), "the first pass")
+            threshold = measure.tail_start(values, scenario_weight)
+            in_tail = measure.sign * values >= measure.sign * threshold
+            warn_if_tail_is_extrapolated(self, as_fitted(self, scenarios), in_tail, scenario_weight)
         root_n = math.sqrt(len(y) if counts is None else counts.sum())
         if automatic:
             gamma = _WIDTH * root_n * self._standard_error(model, first, X, y, fitted, counts)
@@ -185,6 +205,26 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         if name in _DELEGATED and "estimator_" in vars(self):
             return getattr(self.estimator_, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def _checked_scenarios(self) -> tuple[Array | None, Array | None]:
+        if self.scenarios is None:
+            if self.scenario_weight is not None:
+                raise ValueError("scenario_weight is given without scenarios. Pass those too.")
+            return None, None
+        if not hasattr(self.scenarios, "columns") and np.ndim(self.scenarios) != 2:
+            raise ValueError(
+                "scenarios must be a table with a row per scenario and a column per factor; got "
+                f"{np.ndim(self.scenarios)} dimensions."
+            )
+        scenarios = check_factors(
+            self.scenarios, getattr(self, "feature_names_in_", None), "scenarios"
+        )
+        if scenarios.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"scenarios has {scenarios.shape[1]} columns and X has {self.n_features_in_}. If a "
+                "Pipeline transforms X first, move those steps into estimator."
+            )
+        return scenarios, check_scenario_weight(self.scenario_weight, self.scenarios)
 
     def _standard_error(
         self, model: Any, first: Any, X: Array, y: Array, fitted: Array, counts: Array | None

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_lsmc import LSMCRegressor, ResponseClusteredRegressor
+from sklearn_lsmc import LSMCRegressor, ResponseClusteredRegressor, ResponseClusteredRegressorCV
 from sklearn_lsmc.diagnostics import (
     ClusterDisplay,
     ProxySliceDisplay,
@@ -42,6 +42,21 @@ def test_cluster_parts_add_up_to_the_proxy(butterfly):
     assert_allclose(sum(line.get_ydata() for line in axes[1].lines), 1)
     with pytest.raises(ValueError, match="must be a ResponseClusteredRegressor"):
         ClusterDisplay.from_estimator(LSMCRegressor().fit(X, y), X)
+
+
+@pytest.mark.parametrize(
+    "proxy", [ResponseClusteredRegressor(joint=True), ResponseClusteredRegressorCV([2, 4])], ids=str
+)
+def test_the_parts_of_joint_fits_add_up_too(butterfly, proxy):
+    X, y, _ = butterfly
+    display = ClusterDisplay.from_estimator(proxy.fit(X, y), X, 0, y=y, at={1: 0.14})
+    *parts, total = (line.get_ydata() for line in display.ax_[2].lines)
+    assert_allclose(total, proxy.predict(np.column_stack([display.grid, 0 * display.grid + 0.14])))
+    assert_allclose(sum(parts).clip(0), total, atol=0.02)
+    assert_allclose(display.probabilities.sum(axis=1), 1)
+    drawn = np.array([line.get_ydata() for line in display.ax_[0].lines]).T
+    assert np.isnan(drawn[display.probabilities < 0.001]).all()
+    assert np.isfinite(drawn[display.probabilities > 0.1]).all()
 
 
 def test_validation_errors_have_their_bars():

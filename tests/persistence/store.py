@@ -38,9 +38,14 @@ def fitted_models():
         "lasso": lsmc.LassoLSMCRegressor(cv=KFold(3, shuffle=True, random_state=0)),
         "adaptive": lsmc.AdaptiveLSMCRegressor(),
         "response_clustered": lsmc.ResponseClusteredRegressor(gate_degree=2),
+        "joint": lsmc.ResponseClusteredRegressor(joint=True),
+        "joint_cv": lsmc.ResponseClusteredRegressorCV(random_state=0),
         "own_local_models": lsmc.ResponseClusteredRegressor(local_estimator=lsmc.LSMCRegressor()),
         "feature_clustered": lsmc.FeatureClusteredRegressor(random_state=0),
         "two_pass": lsmc.WeightedTwoPassRegressor(lsmc.ValueAtRisk(0.9)),
+        "two_pass_scenarios": lsmc.WeightedTwoPassRegressor(
+            scenarios=X[:100], scenario_weight=np.linspace(1, 2, 100)
+        ),
         "auto": lsmc.AutoLSMCRegressor(cv=2, random_state=0),
         "neural": lsmc.NeuralLSMCRegressor(4, n_networks=2, random_state=0),
         "spline": lsmc.SplineLSMCRegressor(6),
@@ -63,6 +68,9 @@ def fitted_models():
         "logistic_gate": lsmc.ResponseClusteredRegressor(
             local_estimator=LinearRegression(),
             classifier=make_pipeline(StandardScaler(), LogisticRegression()),
+        ),
+        "joint_logistic_gate": lsmc.ResponseClusteredRegressor(
+            classifier=make_pipeline(StandardScaler(), LogisticRegression()), joint=True
         ),
         "scaled_target": TransformedTargetRegressor(
             lsmc.LSMCRegressor(), transformer=StandardScaler()
@@ -89,8 +97,8 @@ if __name__ == "__main__":
     models, X = fitted_models()
     for name, model in models.items():
         save_proxy(model, folder / f"{name}.json")
-        # The pickles of these models are scikit-learn's to keep readable.
-        if name not in ("scaled", "scikit_learn", "logistic_gate", "scaled_target"):
+        # The pickles of these models are for scikit-learn or pandas to keep readable.
+        if not name.endswith(("scaled", "scikit_learn", "gate", "scaled_target", "scenarios")):
             (folder / f"{name}.pkl").write_bytes(pickle.dumps(model, protocol=5))
     results = {name: apply(model, X).tolist() for name, model in models.items()}
     paths = BermudanOptionSimulator(n_dates=3).sample_paths(200, random_state=0)

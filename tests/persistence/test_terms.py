@@ -32,6 +32,7 @@ def evaluate(table, X):
     else:
         local = parts["local"].clip(parts.get("lower", -np.inf), parts.get("upper", np.inf))
         values = (softmax(parts["gate"], axis=0) * local).sum(axis=0)
+        values = values.clip(parts.get("floor", [-np.inf])[0], parts.get("cap", [np.inf])[0])
     return values * parts.get("weight", [1])[0]
 
 
@@ -48,6 +49,8 @@ def evaluate(table, X):
         lsmc.WeightedTwoPassRegressor(),
         lsmc.ResponseClusteredRegressor(),
         lsmc.ResponseClusteredRegressor(2, degree=3, gate_degree=1, clip=False),
+        lsmc.ResponseClusteredRegressor(joint=True),
+        lsmc.ResponseClusteredRegressorCV(random_state=0),
         lsmc.FeatureClusteredRegressor(degree=2, random_state=0),
         lsmc.AutoLSMCRegressor(cv=2, random_state=0),
         GridSearchCV(lsmc.LSMCRegressor(), {"degree": [1, 3]}),

@@ -2,15 +2,15 @@
 
 import numbers
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from ..._formula import Clip, Fence, Join, Node, linear
 from ..._solvers.systematic import systematic_counts
 from ..._utils.limits import CELLS
-from ..._utils.parallel import root_seed, row_blocks, single_thread, stream
+from ..._utils.parallel import root_seed, row_blocks, run_tasks, single_thread, stream
 from ..._utils.typing import Array, Data, Seed
 from ..._validation.data import as_counts, drop_unweighted, validate_factors, validate_sample
 from ..._validation.expansion import DROP_THE_TRANSFORMER, warn_if_expanded
@@ -19,6 +19,8 @@ from .._base import ProxyRegressor
 from .fitting import BLOCK
 from .members import Member, NetworkMember, PolynomialMember, member_from_state
 from .sample import Sample, Scaling, merge_copies
+
+T = TypeVar("T")
 
 
 class PosteriorRegressor(ProxyRegressor):
@@ -54,7 +56,7 @@ class PosteriorRegressor(ProxyRegressor):
         self._check_parameters()
         X, y, counts = validate_sample(self, X, y, sample_weight)
         warn_if_expanded(X, DROP_THE_TRANSFORMER)
-        X, y, counts = merge_copies(*drop_unweighted(X, y, as_counts(counts)))
+        X, y, counts = self._arranged(*merge_copies(*drop_unweighted(X, y, as_counts(counts))))
         scaling = Scaling.of(X, y)
         earlier = self._networks_to_continue(scaling)
         with single_thread():
@@ -169,6 +171,10 @@ class PosteriorRegressor(ProxyRegressor):
     ) -> tuple[list[Member], Array]:
         """Return the members and their weights. A polynomial member must come last."""
 
+    def _arranged(self, X: Array, y: Array, counts: Array) -> tuple[Array, Array, Array]:
+        """Return the distinct rows in the order in which they are fitted."""
+        return X, y, counts
+
     def _networks_to_continue(self, scaling: Scaling) -> list[NetworkMember]:
         """Return the previous fit's networks in the new units, if this is a warm start."""
         if not getattr(self, "warm_start", False) or not hasattr(self, "_members"):
@@ -207,5 +213,22 @@ class PosteriorRegressor(ProxyRegressor):
 def check_run_options(estimator: Any) -> None:
     """Check ``warm_start`` and ``verbose``, which all regressors with networks have."""
     check_flag(estimator.warm_start, "warm_start")
-    if not isinstance(estimator.verbose, numbers.Integral):
-        check_flag(estimator.verbose, "verbose")
+    check_verbose(estimator.verbose)
+
+
+def check_verbose(verbose: Any) -> None:
+    """Check ``verbose``, which may be a flag or, as in scikit-learn, a whole number."""
+    if not isinstance(verbose, numbers.Integral):
+        check_flag(verbose, "verbose")
+
+
+def run_jobs(
+    estimator: Any, jobs: Sequence[Callable[[Sample], T]], sample: Sample, label: str
+) -> list[T]:
+    """Apply each job to the sample, on the estimator's workers and with its progress bar."""
+    options = {"n_jobs": estimator.n_jobs, "verbose": estimator.verbose, "label": label}
+    return list(run_tasks(_call, (sample,), [(job,) for job in jobs], len(jobs), **options))
+
+
+def _call(sample: Sample, job: Callable[[Sample], T]) -> T:
+    return job(sample)

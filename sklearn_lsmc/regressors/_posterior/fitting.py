@@ -6,17 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._solvers import evidence, marquardt, network
+from ..._solvers import evidence, network, network_training
 from ..._solvers.forward import ForwardSelection
 from ..._solvers.index_spline import fit_index_spline
+from ..._solvers.marquardt import Descent
 from ..._solvers.screening import leaves_out_too_much, screened_basis
 from ..._solvers.spline import SplineBasis, fit_spline, pooling_matrix
 from ..._utils import limits
 from ..._utils.parallel import row_blocks, stream
 from ..._utils.typing import Array
 from ...basis._families import Marginals
+from ...basis._polynomials import PolynomialBasis
 from .._selection_design import SelectionDesign
-from .members import IndexSplineMember, Member, NetworkMember, PolynomialMember, SplineMember
+from .members import (
+    IndexSplineMember,
+    LocalMember,
+    Member,
+    NetworkMember,
+    PolynomialMember,
+    SplineMember,
+)
 from .sample import Sample
 
 #: The number of rows that are processed at a time. This limits the memory for a member's features,
@@ -160,23 +169,25 @@ def fit_network(sample: Sample, plan: NetworkPlan) -> Fit:
     """Train one network."""
     rng = stream(plan.seed, plan.index)
     if plan.start is None:
-        state = marquardt.random_start(sample.inputs, plan.n_units, plan.index, rng)
+        state = network_training.random_start(sample.inputs, plan.n_units, plan.index, rng)
     else:
-        state = marquardt.Training(plan.start.network, plan.start.ridges)
+        state = network_training.Training(plan.start.network, plan.start.ridges)
     data = sample.inputs, sample.y, sample.weights
-    state = marquardt.train(state, *data, plan.n_steps, rng, rough=sample.is_large)
+    state = network_training.train(state, *data, plan.n_steps, rng, rough=sample.is_large)
     return _network_fit(state, sample)
 
 
 def fit_kinked(sample: Sample, smooth: NetworkMember, seed: np.random.SeedSequence) -> Fit:
     """Sharpen the bends of a network with ramp activations into kinks, and train it again."""
-    state = marquardt.sharpened(marquardt.Training(smooth.network, smooth.ridges), _SHARPENING)
+    state = network_training.sharpened(
+        network_training.Training(smooth.network, smooth.ridges), _SHARPENING
+    )
     data = sample.inputs, sample.y, sample.weights
-    state = marquardt.train(state, *data, _KINK_STEPS, stream(seed), keep_decay=True)
+    state = network_training.train(state, *data, _KINK_STEPS, stream(seed), keep_decay=True)
     return _network_fit(state, sample)
 
 
-def _network_fit(state: marquardt.Training, sample: Sample) -> Fit:
+def _network_fit(state: network_training.Training, sample: Sample) -> Fit:
     fitted = state.network
     member = NetworkMember(
         fitted.parameters, _NO_COVARIANCE, 0.0, state.ridges, fitted.n_units, fitted.bounded
@@ -253,6 +264,19 @@ def fit_selected(sample: Sample) -> Fit:
     return fit._replace(member=member, optimism=len(basis))
 
 
+def with_local_posterior(
+    sample: Sample, basis: PolynomialBasis, fit: Descent, values: Array
+) -> tuple[Member, float]:
+    """Return a trained mixture as a member with its covariance, and the precision of the noise."""
+    mixture, squares = fit.model, sample.weights * (sample.y - values) ** 2
+    sizes = mixture.n_pieces, mixture.n_gate, mixture.n_local
+    member = LocalMember(mixture.parameters, _NO_COVARIANCE, fit.n_determined, basis, *sizes)
+    precision = evidence.noise_precision(squares.sum(), len(squares), fit.n_determined)
+    precision /= _noise_margin(squares)
+    root = _cautious_root(member, sample, precision, fit.n_determined, fit.ridges)
+    return replace(member, root=np.ascontiguousarray(root)), precision
+
+
 def _by_blocks(function: Callable[[Array], Array], sample: Sample) -> Array:
     blocks = row_blocks(len(sample.y), BLOCK)
     return np.concatenate([function(sample.inputs[:, rows]) for rows in blocks])
@@ -291,17 +315,30 @@ def _with_posterior(
         root = evidence.posterior_root(gram, precision, ridges)
         n_determined = float(evidence.determined_shares(root, ridges).sum())
     leverages = precision * sample.weights * _by_blocks(with_root(root).variances, sample)
+    precision /= _noise_margin(sample.weights * residuals**2)
+    wider = _cautious_root(member, sample, precision, n_determined, ridges, gram, extend)
+    return Fit(with_root(wider), residuals / (1 - np.minimum(leverages, _MOST_LEVERAGE)), precision)
+
+
+def _cautious_root(
+    member: Member,
+    sample: Sample,
+    precision: float,
+    n_determined: float,
+    ridges: Array,
+    gram: Array | None = None,
+    extend: Array | None = None,
+) -> Array:
+    """Return the root of the error bar's covariance. Pass the fit's ``gram`` if it is known."""
     # A ridge is estimated like a variance from k numbers, where k is the effective number of
     # coefficients. Its logarithm therefore has a standard error of about sqrt(2 / k).
     looser = min(np.exp(_LOOSENING * np.sqrt(2 / max(n_determined, 1.0))), _MOST_LOOSENING)
-    precision /= _noise_margin(sample.weights * residuals**2)
-    if sample.cautious_weights is not sample.weights:
+    if gram is None or sample.cautious_weights is not sample.weights:
         gram, _ = _gram_and_moments(
             member.features, replace(sample, weights=sample.cautious_weights)
         )
         gram = gram if extend is None else extend @ gram @ extend.T
-    wider = evidence.posterior_root(gram, precision, ridges / looser)
-    return Fit(with_root(wider), residuals / (1 - np.minimum(leverages, _MOST_LEVERAGE)), precision)
+    return evidence.posterior_root(gram, precision, ridges / looser)
 
 
 def _noise_margin(squares: Array) -> float:

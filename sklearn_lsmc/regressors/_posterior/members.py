@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._formula import Clip, Join, Map, Node, Product, Take, linear
 from ..._solvers.index_spline import with_index
+from ..._solvers.mixture import Mixture
 from ..._solvers.network import Network
 from ..._solvers.spline import SplineBasis
 from ..._utils.typing import Array
@@ -216,9 +217,39 @@ class PolynomialMember(Member):
         return linear(self.basis.to_formula(factors), self.coef)
 
 
+@dataclass(frozen=True, eq=False)
+class LocalMember(Member):
+    """Polynomials that are blended by a gate. Its regressor writes its formula."""
+
+    kind = "local"
+
+    basis: PolynomialBasis
+    n_pieces: int
+    n_gate: int
+    n_local: int
+
+    @property
+    def mixture(self) -> Mixture:
+        """The fitted mixture."""
+        return Mixture(self.coef, self.n_pieces, self.n_gate, self.n_local)
+
+    def features(self, inputs: Array) -> Array:
+        """Return the Jacobian."""
+        return self.mixture.features(self._terms(inputs))
+
+    def values(self, inputs: Array) -> Array:
+        """Return the blend of the polynomials."""
+        return self.mixture.values(self._terms(inputs))
+
+    def _terms(self, inputs: Array) -> Array:
+        # If no factor varies, the basis is built on the row of ones.
+        factors = inputs[: len(self.basis.origin)]
+        return self.basis.evaluate(factors.T).astype(inputs.dtype, copy=False)
+
+
 def member_from_state(state: dict[str, Any]) -> Member:
     """Rebuild a member from what its ``get_state`` returned."""
-    classes = NetworkMember, SplineMember, IndexSplineMember, PolynomialMember
+    classes = NetworkMember, SplineMember, IndexSplineMember, PolynomialMember, LocalMember
     cls = {each.kind: each for each in classes}[state["kind"]]
     # File formats before version 3 have no uncertain tails.
     state = dict.fromkeys(TAIL_FIELDS) | state

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._solvers.noise import relative_variances
+from ..._utils.parallel import root_seed, stream
 from ..._utils.typing import Array
+from ...basis._polynomials import PolynomialBasis
 
 #: The lowest or highest response is taken to be a bound on the value if at least this share of the
 #: rows, and this many rows, equal it. A few ties could come from rounding or chance.
@@ -63,6 +65,17 @@ class Scaling:
         np.subtract(X.T[self.varying], self.center[:, None], out=inputs[:-1])
         inputs[:-1] /= self.scale[:, None]
         return inputs
+
+    def in_original_units(self, basis: PolynomialBasis, n_features: int) -> PolynomialBasis:
+        """Return a basis in the standardised factors as one in all the original factors."""
+        n_varying = len(self.varying)
+        origin, (a, b) = np.zeros(n_features), np.zeros((2, len(basis.a), n_features))
+        origin[self.varying] = self.center + self.scale * basis.origin[:n_varying]
+        a[:, self.varying] = self.scale * basis.a[:, :n_varying]
+        b[:, self.varying] = self.scale * basis.b[:, :n_varying]
+        powers = np.zeros((len(basis), n_features), basis.powers.dtype)
+        powers[:, self.varying] = basis.powers[:, :n_varying]
+        return PolynomialBasis(origin, a, b, powers)
 
     def response(self, y: Array) -> Array:
         """Return standardised values."""
@@ -155,3 +168,15 @@ def merge_copies(X: Array, y: Array, counts: Array | None) -> tuple[Array, Array
     totals = np.bincount(target, counts, len(y))
     kept = totals > 0
     return X[kept], y[kept], totals[kept]
+
+
+def in_standard_order(X: Array, y: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """Shuffle the rows into an order that depends only on how their values rank.
+
+    A fit that works on subsets of the rows then gets random ones, whatever order the rows came in.
+    """
+    order = np.argsort(X[:, 0])
+    if not np.diff(X[order, 0]).all():
+        order = np.lexsort((counts, y, *X.T[::-1]))
+    order = order[stream(root_seed(0)).permutation(len(y))]
+    return X[order], y[order], counts[order]

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._utils.parallel import row_blocks
 from .base import PosteriorRegressor
-from .fitting import BLOCK, Fit
+from .fitting import BLOCK
 from .members import TAIL_FIELDS, Member, beyond
 from .sample import Sample
 
@@ -28,9 +28,9 @@ _STRETCH_STD = 0.8
 _LOW_NOISE_RATIO = 1.2
 
 
-def with_uncertain_tails(fit: Fit, sample: Sample) -> Member:
+def with_uncertain_tails(member: Member, precision: float, sample: Sample) -> Member:
     """Return the member with the joint posterior of its coefficients and the stretches."""
-    member, blocks = fit.member, row_blocks(len(sample.y), BLOCK)
+    blocks = row_blocks(len(sample.y), BLOCK)
     values = np.concatenate([member.values(sample.inputs[:, rows]) for rows in blocks])
     starts = np.quantile(values, [_TAIL_SHARES, 1 - _TAIL_SHARES])
     # The fit does not straighten a tail that has less noise than the rest, such as a plateau.
@@ -40,7 +40,7 @@ def with_uncertain_tails(fit: Fit, sample: Sample) -> Member:
             starts[row] = sign * np.inf
     stretches = beyond(values, starts)
     # The residuals are added as a last row, so that they are projected along with the stretches.
-    weighted = fit.precision * sample.cautious_weights * np.vstack([stretches, sample.y - values])
+    weighted = precision * sample.cautious_weights * np.vstack([stretches, sample.y - values])
     cross = sum(member.features(sample.inputs[:, rows]) @ weighted[:, rows].T for rows in blocks)
     # The member's coefficients can mimic part of a stretch. Only the remaining part adds error.
     whitened = member.root @ cross

@@ -1,0 +1,191 @@
+"""Polynomials that are blended by a softmax gate, and fitting all of them together.
+
+The value is ``sum(p_k * v_k)`` over the pieces k. Its derivative is ``p_k`` times a term for a
+coefficient of the polynomial ``v_k``, and ``p_k * (v_k - value)`` times a term for a coefficient of
+the gate.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._utils.typing import Array
+from . import evidence
+from .kernels import unbuffered
+from .marquardt import Descent, Problem, Schedule, descend
+
+#: In single precision, a logit is kept within this distance of the largest one. Products of smaller
+#: probabilities would be subnormal numbers, which are slow to compute with.
+_SINGLE_LOGIT_RANGE = 20.0
+#: The starting ridge of the gate. It is weaker than the ridge of one on the polynomials, so that
+#: the borders can move and sharpen before the ridges are first estimated.
+START_GATE_RIDGE = 0.3
+#: The ridges are capped at this, so that coefficients which were pruned early can grow again.
+_MOST_RIDGE = 1e5
+#: The damping of the first step is this share of the mean squared residual. Training starts from a
+#: reasonable fit, so a nearly full Gauss-Newton step is tried first.
+_START_DAMPING = 1e-3
+#: The ridges are first re-estimated in this step, and training stops after as many steps without a
+#: real gain. Both are short, because the start is not random.
+_FIRST_UPDATE = _PATIENCE = 3
+#: The curvature is estimated from this many rows, or from this many per parameter if that is more.
+#: It is the expensive part of a step, and fewer rows would make the steps too inaccurate.
+_CURVATURE_ROWS, _CURVATURE_ROWS_PER_PARAMETER = 2_048, 6
+#: A piece counts as having at least this many rows, so that an empty one has no influence.
+FEWEST_PIECE_ROWS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A blend of ``n_pieces`` polynomials.
+
+    The inputs have one row per term, starting with the constant. The gate uses the first ``n_gate``
+    terms. Each polynomial is a shared one plus a deviation in the first ``n_local`` terms, so that
+    a ridge pulls the pieces towards each other. The parameters are the coefficients of the gate,
+    then those of the deviations, and then those of the shared polynomial.
+
+    If ``n_gate`` is zero, the probabilities are given as the last rows of the inputs. If
+    ``n_local`` is zero, the pieces' values are given there instead.
+    """
+
+    parameters: Array
+    n_pieces: int
+    n_gate: int
+    n_local: int
+
+    @classmethod
+    def of(cls, gate: Array, deviations: Array, shared: Array) -> "Mixture":
+        """Build a mixture from the three parts that ``split`` returns."""
+        centred = gate - gate.mean(axis=0)  # The softmax is the same, and the penalty is smallest.
+        parameters = np.concatenate([centred.ravel(), deviations.ravel(), shared])
+        return cls(parameters, len(gate), gate.shape[1], deviations.shape[1])
+
+    def split(self, vector: Array | None = None) -> tuple[Array, Array, Array]:
+        """Split the parameters, or ``vector``, into gate, deviations and shared part."""
+        vector = self.parameters if vector is None else vector
+        middle, end = self.n_pieces * self.n_gate, self.n_pieces * (self.n_gate + self.n_local)
+        gate = vector[:middle].reshape(self.n_pieces, self.n_gate)
+        return gate, vector[middle:end].reshape(self.n_pieces, self.n_local), vector[end:]
+
+    def coefficients(self) -> tuple[Array, Array]:
+        """Return each piece's logit, relative to the first piece's, and its whole polynomial."""
+        gate, deviations, shared = self.split()
+        return gate - gate[0], shared + np.pad(
+            deviations, [(0, 0), (0, len(shared) - self.n_local)]
+        )
+
+    def probabilities(self, inputs: Array) -> Array:
+        """Return the gate's probabilities, with one row per piece."""
+        if not self.n_gate:
+            return inputs[-self.n_pieces :]
+        logits = self.split()[0].astype(inputs.dtype) @ inputs[: self.n_gate]
+        logits -= logits.max(axis=0)
+        if inputs.dtype == np.float32:
+            np.maximum(logits, -_SINGLE_LOGIT_RANGE, out=logits)
+        np.exp(logits, out=logits)
+        logits *= 1 / logits.sum(axis=0)
+        return logits
+
+    def values(self, inputs: Array) -> Array:
+        """Return the blend at each column of ``inputs``."""
+        return self._evaluate(inputs)[0]
+
+    def features(self, inputs: Array) -> Array:
+        """Return the derivatives of the value, with one row per parameter."""
+        _, probabilities, slopes = self._evaluate(inputs)
+        jacobian = np.empty((len(self.parameters), inputs.shape[1]), inputs.dtype)
+        start = 0
+        for by_piece, n_terms in ((slopes, self.n_gate), (probabilities, self.n_local)):
+            part = jacobian[start : start + self.n_pieces * n_terms]
+            shape = self.n_pieces, n_terms, inputs.shape[1]
+            np.multiply(by_piece[:, None], inputs[:n_terms], out=part.reshape(shape))
+            start += len(part)
+        jacobian[start:] = inputs[: len(jacobian) - start]
+        return jacobian
+
+    def misfit(self, inputs: Array, y: Array, weights: Array) -> tuple[float, Array]:
+        """Return the weighted sum of squared residuals, and minus half its gradient."""
+        values, probabilities, slopes = self._evaluate(inputs)
+        residuals = y - values
+        weighted = weights * residuals
+        terms = (inputs[: max(self.n_gate, self.n_local)] * weighted).T
+        by_gate, by_piece = (
+            slopes @ terms[:, : self.n_gate],
+            probabilities @ terms[:, : self.n_local],
+        )
+        by_shared = inputs[: len(self.split()[2])] @ weighted
+        descent = np.concatenate([by_gate.ravel(), by_piece.ravel(), by_shared])
+        return float(np.sum(weighted * residuals, dtype=np.float64)), descent
+
+    def _evaluate(self, inputs: Array) -> tuple[Array, Array, Array]:
+        """Return the values, the probabilities, and the values' derivatives by each logit."""
+        _, deviations, shared = self.split(self.parameters.astype(inputs.dtype))
+        probabilities = self.probabilities(inputs)
+        if self.n_local:
+            local = deviations @ inputs[: self.n_local]
+        else:
+            local = inputs[-self.n_pieces :].copy()
+        blend = np.einsum("kn,kn->n", probabilities, local)
+        local -= blend
+        local *= probabilities
+        return blend + shared @ inputs[: len(shared)], probabilities, local
+
+
+def start_ridges(mixture: Mixture) -> Array:
+    """Return the ridges with which training starts."""
+    ridges = np.ones(len(mixture.parameters))
+    mixture.split(ridges)[0][:] = START_GATE_RIDGE
+    return ridges
+
+
+@unbuffered
+def train(
+    mixture: Mixture,
+    ridges: Array,
+    problem: Problem,
+    term_groups: Array,
+    n_factors: int,
+    n_steps: int,
+    rng: np.random.Generator,
+) -> Descent:
+    """Fit the gate and the polynomials together, on the error of their blend.
+
+    Terms with the same number in ``term_groups`` share a ridge. The gate, the deviations and the
+    shared polynomial each have ridges of their own.
+    """
+    n_rows = max(_CURVATURE_ROWS, _CURVATURE_ROWS_PER_PARAMETER * len(mixture.parameters))
+    problem.pick_curvature_rows(_influence(mixture, problem), n_rows, rng)
+    groups = np.empty(len(mixture.parameters), int)
+    for number, part in enumerate(mixture.split(groups)):
+        part[:] = term_groups[: part.shape[-1]] + number * (term_groups.max() + 1)
+    damping = _START_DAMPING * problem.misfit(mixture)[0] / len(problem.y)
+    schedule = Schedule(n_steps, damping, _FIRST_UPDATE, _PATIENCE)
+    rule = partial(_new_ridges, mixture, groups, evidence.search_severity(n_factors))
+    return descend(mixture, ridges, problem, schedule, rule)
+
+
+def _influence(mixture: Mixture, problem: Problem) -> Array:
+    """Return roughly how much each row adds to the curvature, which is most in a small piece."""
+    masses = FEWEST_PIECE_ROWS + sum(
+        mixture.probabilities(inputs) @ weights for inputs, _, weights in problem.blocks()
+    )
+
+    def influence(inputs: Array) -> Array:
+        sizes = np.sqrt(np.einsum("ij,ij->j", inputs, inputs))
+        return sizes * ((1 / masses) @ mixture.probabilities(inputs))
+
+    return problem.weights * problem.by_row(influence)
+
+
+def _new_ridges(
+    mixture: Mixture,
+    groups: Array,
+    severity: float,
+    parameters: Array,
+    determined: Array,
+    ridges: Array,
+) -> Array:
+    ridges = evidence.next_ridges(ridges, determined, parameters, groups, severity)
+    mixture.split(ridges)[2][:1] = evidence.FREE  # The level of the value is not shrunk.
+    return np.minimum(ridges, _MOST_RIDGE)
