@@ -292,6 +292,24 @@ FRESH_BOOKS = {
 }
 
 
+class BasketAndSpreads(StockBook):
+    """Short puts on the geometric mean of eight stocks, and call spreads on two of them."""
+
+    volatilities, horizon, left, tail = np.linspace(0.18, 0.39, 8), 0.5, 0.2, "lower"
+
+    def payoff(self, spots):
+        basket = np.exp(np.log(spots).mean(axis=1))
+        return np.clip(spots[:, :2] - 100, 0, 15).sum(axis=1) - 4 * np.maximum(95 - basket, 0)
+
+    def exact_value(self, X):
+        X = np.asarray(X)
+        spread = np.linalg.norm(self.spread @ self.root) / len(self.sigma)
+        centre = (np.log(X / self.discount) - self.spread**2 / 2).mean(axis=1)
+        d = (np.log(95) - centre) / spread
+        put = self.discount * (95 * ndtr(d) - np.exp(centre + spread**2 / 2) * ndtr(d - spread))
+        return (self.call(X, 100) - self.call(X, 115))[:, :2].sum(axis=1) - 4 * put
+
+
 class TwentyOptions(StockBook):
     """Cheridito, Ery and Wüthrich (2020). The value has a mean of 94.344 and a VaR of 110.25."""
 

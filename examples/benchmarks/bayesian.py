@@ -22,6 +22,7 @@ N_SEEDS = 10
 def models(seed):
     return {
         "Bayesian": lsmc.BayesianLSMCRegressor(random_state=seed),
+        "Local CV": lsmc.ResponseClusteredRegressorCV(random_state=seed),
         "Neural": lsmc.NeuralLSMCRegressor(random_state=seed),
         "Spline": lsmc.SplineLSMCRegressor(),
         "Auto": lsmc.AutoLSMCRegressor(random_state=seed),

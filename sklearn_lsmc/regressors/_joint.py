@@ -1,7 +1,7 @@
 """Refitting the stages of local LSMC on the error of their blended prediction."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +9,10 @@ import numpy as np
 from .._solvers import evidence
 from .._solvers.marquardt import Problem
 from .._solvers.mixture import Mixture, start_ridges, train
-from .._utils.parallel import root_seed, stream
+from .._utils.parallel import root_seed, row_blocks, stream
 from .._utils.typing import Array
 from ..basis._polynomials import PolynomialBasis
-from ._posterior.sample import Scaling, in_standard_order, merge_copies
+from ._posterior.sample import Scaling, merge_copies, standard_order
 
 #: The most training steps. The error still falls after them, but only slowly.
 _N_STEPS = 60
@@ -21,6 +21,12 @@ _LINEAR_STEPS = 15
 #: The rows are divided into this many folds to test a refit under the user's classifier. More folds
 #: would make the test's classifier more like the final one, and leave fewer rows to judge it on.
 _N_FOLDS = 4
+#: That test uses at most this many rows, which are enough to tell the refits apart.
+_TEST_ROWS = 2**17
+#: A subset of the rows has at least this many from each cluster, if the cluster has as many.
+_RARE_ROWS = 500
+#: Functions of the factors are applied to this many rows at a time, which limits their memory.
+_BLOCK = 2**14
 #: A cluster with fewer rows per linear term than this is never held out, as a classifier such as
 #: QDA could not be fitted to the rest of it.
 _ROWS_PER_TERM_TO_HOLD_OUT = 4
@@ -39,10 +45,14 @@ class Refit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class JointSample:
-    """Distinct rows in a fixed pseudo-random order, and the terms that are fitted to them."""
+    """Distinct rows in a fixed pseudo-random order, and the terms that are fitted to them.
+
+    The factors are not copied. ``order`` holds each row's position in ``source``.
+    """
 
     basis: PolynomialBasis
-    X: Array
+    source: Array
+    order: Array
     y: Array
     counts: Array
     scaling: Scaling
@@ -50,12 +60,27 @@ class JointSample:
     @classmethod
     def of(cls, basis: PolynomialBasis, X: Array, y: Array, counts: Array | None) -> "JointSample":
         """Prepare the rows, so that neither their order nor any copies of them affect the fit."""
-        X, y, counts = in_standard_order(*merge_copies(X, y, counts))
-        return cls(basis, X, y, counts, Scaling.of(X, y))
+        X, y, counts = merge_copies(X, y, counts)
+        order = standard_order(X, y, counts)
+        return cls(basis, X, order, y[order], counts[order], Scaling.of(X, y))
 
-    def take(self, rows: Array) -> "JointSample":
+    def take(self, rows: slice | Array) -> "JointSample":
         """Return some of the rows."""
-        return JointSample(self.basis, self.X[rows], self.y[rows], self.counts[rows], self.scaling)
+        return replace(self, order=self.order[rows], y=self.y[rows], counts=self.counts[rows])
+
+    def factors(self, rows: slice | Array = slice(None)) -> Array:
+        """Return the factors of ``rows``."""
+        return self.source[self.order[rows]]
+
+    def apply(self, function: Callable[[Array], Array]) -> Array:
+        """Apply a function of the factors whose last axis runs over the rows."""
+        first, *others = row_blocks(len(self.y), _BLOCK)
+        block = function(self.factors(first))
+        result = np.empty((*block.shape[:-1], len(self.y)))
+        result[..., first] = block
+        for rows in others:
+            result[..., rows] = function(self.factors(rows))
+        return result
 
     def error_of(self, values: Array, n_coefficients: float = 0) -> float:
         """Return the mean squared error, plus Akaike's allowance for the fitted coefficients."""
@@ -85,7 +110,7 @@ class JointSample:
         start = Mixture.of(deviations[:, :0] if gate is None else gate, deviations, shared)
 
         def inputs_of(rows: slice | Array) -> Array:
-            terms = self.basis.evaluate(self.X[rows])
+            terms = self.basis.evaluate(self.factors(rows))
             return terms if given is None else np.vstack([terms, given[:, rows]])
 
         y, n_factors = self.scaling.response(self.y), len(self.scaling.varying)
@@ -107,38 +132,49 @@ def refit_under_classifier(
     sample: JointSample,
     labels: Array,
     local: Array,
-    probabilities_from: Callable[[Array | None], Array],
+    gate_fitted_to: Callable[[JointSample | None], Callable[[Array], Array]],
     staged_values: Callable[[Array], Array],
 ) -> Array | None:
     """Return refitted polynomials, or None if the staged ones do as well on held-out rows.
 
-    ``probabilities_from(rows)`` returns the probabilities in every row, from a classifier that was
-    fitted to ``rows``, or from the final classifier if they are None. ``staged_values(X)`` returns
-    the staged local values. Both have one row per cluster.
+    ``gate_fitted_to(rows)`` returns a classifier's probabilities as a function of the factors. It
+    uses the final classifier if ``rows`` is None. ``staged_values`` gives the staged local values.
+    Both functions return one row per cluster.
 
     A refit to the final classifier's own probabilities corrects that classifier's quirks, which is
     best if it is smooth. A flexible classifier's probabilities have seen the noise of its fitting
     rows, however, so a refit to out-of-fold probabilities is tried too.
     """
-    folds = _stratified_folds(labels, _ROWS_PER_TERM_TO_HOLD_OUT * (sample.X.shape[1] + 1))
-    is_held_out = folds == 0
-    if not is_held_out.any():
+    folds = _stratified_folds(labels, _ROWS_PER_TERM_TO_HOLD_OUT * (sample.source.shape[1] + 1))
+    if not (folds == 0).any():
         return None
-    probabilities, test = probabilities_from(~is_held_out), sample.take(is_held_out)
-    unseen = probabilities[:, is_held_out]
+    is_used = first_rows(labels, _TEST_ROWS)
+    known, test = sample.take(is_used & (folds != 0)), sample.take(is_used & (folds == 0))
+    gate = gate_fitted_to(known)
+    unseen = test.apply(gate)
 
-    own = sample.take(~is_held_out).refit(None, local, probabilities[:, ~is_held_out]).local
-    own_values = np.array([sample.basis.combine(test.X, coef) for coef in np.asarray(own)])
+    own = np.asarray(known.refit(None, local, known.apply(gate)).local)
+    own_values = test.apply(lambda X: own @ sample.basis.evaluate(X))
     own_error = test.error_of((unseen * own_values).sum(axis=0))
-    staged_error = test.error_of((unseen * staged_values(test.X)).sum(axis=0))
+    staged_error = test.error_of((unseen * test.apply(staged_values)).sum(axis=0))
     out_of_fold_error = test.refit(None, local, unseen).error
     if staged_error <= min(own_error, out_of_fold_error):
         return None
     if own_error <= out_of_fold_error:
-        return sample.refit(None, local, probabilities_from(None)).local
-    for fold in range(1, _N_FOLDS):
-        probabilities[:, folds == fold] = probabilities_from(folds != fold)[:, folds == fold]
+        return sample.refit(None, local, sample.apply(gate_fitted_to(None))).local
+    probabilities = sample.apply(gate)
+    for fold in range(int(is_used.all()), _N_FOLDS):  # The first fold may be done already.
+        gate = gate_fitted_to(sample.take(folds != fold))
+        probabilities[:, folds == fold] = sample.take(folds == fold).apply(gate)
     return sample.refit(None, local, probabilities).local
+
+
+def first_rows(labels: Array, n_rows: int) -> Array:
+    """Mark the first ``n_rows`` rows, and enough others to represent even a rare cluster."""
+    is_first = np.arange(len(labels)) < n_rows
+    for label in range(labels.max() + 1):
+        is_first[np.flatnonzero(labels == label)[:_RARE_ROWS]] = True
+    return is_first
 
 
 def _stratified_folds(labels: Array, fewest_rows: int) -> Array:

@@ -1,6 +1,6 @@
 """Local least-squares Monte Carlo (Hainaut and Akbaraly, 2023)."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -27,7 +27,7 @@ from .._validation.parameters import check_flag, check_integer, is_keyword
 from ..basis._families import Marginals
 from ..basis._terms import check_degree, count_terms, list_terms
 from ._base import ProxyRegressor, count_parameters
-from ._joint import JointSample, refit_under_classifier
+from ._joint import JointSample, first_rows, refit_under_classifier
 from ._least_squares import ROUNDING_MARGIN, count_local_terms, fit_local_polynomials
 from ._posterior.ladder import SMALLER_JOINT_FIT
 
@@ -454,48 +454,44 @@ class ResponseClusteredRegressor(ProxyRegressor):
                 return
             self._joint_bounds = np.array([-np.inf, np.inf])
             if self.clip:
-                self._joint_bounds = sample.bounds(self.evaluate(sample.X))
+                self._joint_bounds = sample.bounds(sample.apply(self.evaluate))
         if self.local_degrees_ is not None:
             self.local_degrees_ = np.full(self.n_clusters_, degree)
 
     def _refit_with_gate(self, sample: JointSample, gate_degree: int) -> bool:
         labels = self.cluster_of(sample.y)
-        is_start = np.arange(len(labels)) < _START_ROWS
-        is_start[np.unique(labels, return_index=True)[1]] = True  # Every cluster needs a row.
-        start = sample.take(is_start)
+        rows = first_rows(labels, _START_ROWS)
         with single_thread():
-            self._fit_gate(start.X, start.counts, labels[is_start], gate_degree, rough=True)
-            given = self._local_values(sample.X) if self._local_coef is None else None
+            start = sample.factors(rows), sample.counts[rows], labels[rows]
+            self._fit_gate(*start, gate_degree, rough=True)
+            given = sample.apply(self._local_values) if self._local_coef is None else None
             refit = sample.refit(self._gate_coef, self._local_coef, given)
         n_staged = self.count_coefficients()
         if self.local_degrees_ is not None:  # A cluster of equal responses has no noise to fit.
             is_flat = np.ptp(self.cluster_ranges_, axis=1) == 0
             n_staged -= count_local_terms(self._basis, self.local_degrees_[is_flat])
-        if sample.error_of(self.evaluate(sample.X), n_staged) <= refit.error:
+        if sample.error_of(sample.apply(self.evaluate), n_staged) <= refit.error:
             return False
         self._gate_coef, self._local_coef = refit.gate, refit.local
         return True
 
     def _refit_under_classifier(self, sample: JointSample, is_weighted: bool) -> bool:
-        labels, factors = self.cluster_of(sample.y), as_fitted(self, sample.X)
-
-        def probabilities_from(rows: Array | None) -> Array:
+        def gate_fitted_to(part: JointSample | None) -> Callable[[Array], Array]:
             classifier = self.classifier_
-            if rows is not None:
-                rows = np.flatnonzero(rows)
+            if part is not None:
                 if not is_weighted:  # The classifier may take no weights, so copies are restored.
-                    rows = rows.repeat(sample.counts[rows].astype(int))
-                counts = sample.counts[rows] if is_weighted else None
-                data = as_fitted(self, sample.X[rows]), labels[rows], counts
-                classifier, _ = fit_clone(self.classifier, "classifier", *data)
-            return np.array(classifier.predict_proba(factors).T, float)
+                    part = part.take(np.arange(len(part.y)).repeat(part.counts.astype(int)))
+                data = as_fitted(self, part.factors()), self.cluster_of(part.y)
+                counts = part.counts if is_weighted else None
+                classifier, _ = fit_clone(self.classifier, "classifier", *data, counts)
+            return lambda X: classifier.predict_proba(as_fitted(self, X)).T
 
         def staged_values(X: Array) -> Array:
             return self._clipped(self._local_values(X))
 
         assert self._local_coef is not None
         local = refit_under_classifier(
-            sample, labels, self._local_coef, probabilities_from, staged_values
+            sample, self.cluster_of(sample.y), self._local_coef, gate_fitted_to, staged_values
         )
         self._local_coef = self._local_coef if local is None else local
         return local is not None

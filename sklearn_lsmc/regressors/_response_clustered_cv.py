@@ -21,7 +21,7 @@ from ._posterior.base import PosteriorRegressor, check_verbose, run_jobs
 from ._posterior.fitting import with_local_posterior
 from ._posterior.ladder import Ladder, Rung, Shape
 from ._posterior.members import LocalMember, Member, NetworkMember
-from ._posterior.sample import Sample, in_standard_order
+from ._posterior.sample import Sample, standard_order
 from ._posterior.tails import with_uncertain_tails
 from ._response_clustered import ResponseClusteredRegressor
 
@@ -167,7 +167,8 @@ class ResponseClusteredRegressorCV(PosteriorRegressor):
         return shapes if len(shapes) > 1 else [*shapes, replace(shapes[0], by_factor=False)]
 
     def _arranged(self, X: Array, y: Array, counts: Array) -> tuple[Array, Array, Array]:
-        return in_standard_order(X, y, counts)
+        order = standard_order(X, y, counts)
+        return X[order], y[order], counts[order]
 
     def _fit_members(
         self, sample: Sample, earlier: list[NetworkMember]

@@ -61,7 +61,7 @@ def test_a_value_of_the_models_own_form_is_recovered(rng):
     ids=str,
 )
 def test_the_users_part_is_kept_and_the_other_is_refitted(part, rng):
-    X = rng.normal(size=(3_000, 2)) + [1, -1]
+    X = rng.normal([1, -1], size=(3_000, 2))
     y = strangles(X) + 0.05 * rng.normal(size=len(X))
     staged, joint = (Local(4, degree=2, joint=j, **part).fit(X, y) for j in (False, True))
     assert rmse(joint.predict(X) - strangles(X)) < 0.7 * rmse(staged.predict(X) - strangles(X))

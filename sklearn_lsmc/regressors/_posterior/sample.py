@@ -170,13 +170,12 @@ def merge_copies(X: Array, y: Array, counts: Array | None) -> tuple[Array, Array
     return X[kept], y[kept], totals[kept]
 
 
-def in_standard_order(X: Array, y: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """Shuffle the rows into an order that depends only on how their values rank.
+def standard_order(X: Array, y: Array, counts: Array) -> Array:
+    """Return a shuffled order of the rows that depends only on how their values rank.
 
     A fit that works on subsets of the rows then gets random ones, whatever order the rows came in.
     """
     order = np.argsort(X[:, 0])
     if not np.diff(X[order, 0]).all():
         order = np.lexsort((counts, y, *X.T[::-1]))
-    order = order[stream(root_seed(0)).permutation(len(y))]
-    return X[order], y[order], counts[order]
+    return order[stream(root_seed(0)).permutation(len(y))]
