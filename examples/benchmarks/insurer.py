@@ -1,9 +1,11 @@
 """Mean absolute errors on a life insurer's data, fitted on the training files alone.
 
 The data is the German Association of Actuaries', by Jonen, Meyhöfer and Nikolić, under GPL-3.0,
-and is not part of this project. Set INSURER_DATA to a portfolio's folder.
+and is not part of this project. Set INSURER_DATA to a portfolio's folder. To fit only some of
+the models, give the start of their names on the command line.
 """
 
+import sys
 import warnings
 
 import pandas as pd
@@ -23,6 +25,7 @@ from sklearn_lsmc import (
     ExtrapolationWarning,
     LassoLSMCRegressor,
     ResponseClusteredRegressor,
+    ResponseClusteredRegressorCV,
     RiskMeasureScorer,
     ValueAtRisk,
 )
@@ -62,13 +65,19 @@ models = {
     "adaptive": AdaptiveLSMCRegressor(),
     "local, K=6, degrees 2": ResponseClusteredRegressor(6, degree=2, gate_degree=2),
     **searches,
+    **{
+        f"local CV, seed {seed}": ResponseClusteredRegressorCV(random_state=seed)
+        for seed in range(10)
+    },
     **{f"Bayesian, seed {seed}": BayesianLSMCRegressor(random_state=seed) for seed in range(3)},
     **{f"auto, seed {seed}": AutoLSMCRegressor(random_state=seed) for seed in range(3)},
 }
+if sys.argv[1:]:
+    models = {name: model for name, model in models.items() if name.startswith(sys.argv[1])}
 rows = {}
 for name, model in models.items():
     _, elapsed = timed(model.fit, X, y)
     rows[name] = {**insurer_errors(model), "seconds": elapsed}
 show("Mean absolute error", pd.DataFrame(rows).T)
-for name, search in searches.items():
-    print(name, search.best_params_)
+for name in searches.keys() & models.keys():
+    print(name, searches[name].best_params_)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -11,10 +12,12 @@ from sklearn_lsmc import (
     ExceedanceProbability,
     ExpectedExcess,
     ExpectedShortfall,
+    ExtrapolationWarning,
     LSMCRegressor,
     ValueAtRisk,
 )
 from sklearn_lsmc import WeightedTwoPassRegressor as TwoPass
+from sklearn_lsmc.persistence import load_proxy, save_proxy
 
 
 @pytest.fixture
@@ -87,3 +90,43 @@ def test_weights_act_as_repeated_rows(sample):
     repeated = TwoPass().fit(X.repeat(weights, axis=0), y.repeat(weights))
     assert weighted.threshold_ == pytest.approx(repeated.threshold_)
     assert_allclose(weighted.predict(X), repeated.predict(X))
+
+
+@pytest.mark.parametrize("measure", [ValueAtRisk(0.99), ExpectedShortfall(0.99)], ids=str)
+def test_real_world_scenarios_locate_the_tail_of_a_wide_design(measure, rng):
+    def error(width, **options):
+        X = width * rng.normal(size=(50_000, 1))
+        y = np.exp(X[:, 0] / 2) + 0.3 * rng.normal(size=len(X))
+        predicted = TwoPass(measure, **options).fit(X, y).predict(scenarios)
+        return abs(measure(predicted) / measure(np.exp(scenarios / 2)) - 1)
+
+    scenarios = rng.normal(size=(20_000, 1))
+    assert error(1.6, scenarios=scenarios) < 0.015 < 0.03 < error(1.6)
+
+
+def test_scenarios_are_weighted_by_label(sample, rng):
+    X = pd.DataFrame(sample[0], columns=["a"])
+    counts = pd.Series(rng.integers(0, 4, 2_000))
+    weighted = TwoPass(scenarios=X[:2_000], scenario_weight=counts[::-1]).fit(X, sample[1])
+    repeated = TwoPass(scenarios=X.loc[counts.index.repeat(counts)]).fit(X, sample[1])
+    assert weighted.threshold_ == repeated.threshold_
+
+
+def test_faulty_scenarios_are_pointed_out(sample):
+    X, y = pd.DataFrame(sample[0][:2_000], columns=["a"]), sample[1][:2_000]
+    for options, message in [
+        ({"scenarios": X.rename(columns={"a": "b"})}, "scenarios must have the columns"),
+        ({"scenarios": np.ones((9, 2))}, "scenarios must have 1 columns"),
+        ({"scenario_weight": np.ones(9)}, "without scenarios"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            TwoPass(**options).fit(X, y)
+    with pytest.warns(ExtrapolationWarning, match="of the tail is extrapolated"):
+        TwoPass(scenarios=X + 2.5).fit(X, y)
+
+
+def test_very_many_scenarios_are_left_out_of_a_file(sample, rng, tmp_path):
+    proxy = TwoPass(scenarios=rng.normal(size=(1_000_001, 1))).fit(*sample)
+    with pytest.warns(UserWarning, match="scenarios is too large to save"):
+        save_proxy(proxy, tmp_path / "proxy")
+    assert_array_equal(load_proxy(tmp_path / "proxy").coef_, proxy.coef_)
