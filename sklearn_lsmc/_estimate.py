@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from scipy import stats
 
 from ._utils.storable import Stamped
-from ._utils.typing import Array
 
 
 @dataclass(frozen=True, repr=False)
@@ -111,34 +110,6 @@ class Estimate(Stamped):
             f"{100 * self.confidence:g}% interval [{self.interval[0]:{style}}, "
             f"{self.interval[1]:{style}}]; covers {covers}; omits {self.omits})"
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Midpoint:
-    """The figure halfway between that of a posterior's mean and those of its draws."""
-
-    of_mean: float
-    of_draws: Array
-
-    @property
-    def half_gap(self) -> float:
-        """Half the way from the mean's figure, which understates the tail, to the draws'."""
-        return float((self.of_draws - self.of_mean).mean()) / 2
-
-    @property
-    def figure(self) -> float:
-        """The best estimate."""
-        return self.of_mean + self.half_gap
-
-    @property
-    def spread(self) -> float:
-        """The deviation of the figure over the draws."""
-        return float((self.of_draws - self.of_mean).std(ddof=1))
-
-    @property
-    def error(self) -> float:
-        """The standard error of the figure."""
-        return math.hypot(self.spread, self.half_gap)
 
 
 def from_sources(

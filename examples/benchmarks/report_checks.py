@@ -17,7 +17,7 @@ from joblib import Parallel, delayed
 import sklearn_lsmc as lsmc
 from sklearn_lsmc.reporting._checks import run_checks
 from sklearn_lsmc.reporting._evidence import gather
-from sklearn_lsmc.study._report import study_request
+from sklearn_lsmc.study._answers.report import study_request
 
 MODELS = "plain", "standard errors", "Sobol"
 #: A quarter of the default number of rows makes the fits quicker, and keeps all the paths.

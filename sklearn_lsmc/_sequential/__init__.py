@@ -1,13 +1,14 @@
 """The engine of a study, which values scenarios in rounds to estimate one risk figure.
 
-This package does not read files or data frames. It has three layers, and each is computed from the
+This package does not read files. It has three layers, and each is computed from the
 one before it:
 
 - ``ledger`` records the settings, the scenarios, the runs and their results.
-- ``fit`` estimates the value of every scenario from the ledger.
+- ``fit`` estimates the value of every scenario from the ledger, and ``errors`` models their errors.
 - ``plan`` chooses the next request from the fit.
 
-``engine`` repeats these steps in each round, and is the place to start reading.
+``engine`` repeats these steps in each round, and is the place to start reading. It knows an earlier
+quarter only as a ``prior``, which the package ``rolling`` provides.
 
 These terms are used throughout:
 

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr
 from scipy.stats import median_abs_deviation
 
+from .._solvers.units import Units
 from .._utils.parallel import by_blocks
 from .._utils.typing import Array
 from ..measures import RiskMeasure
-from .posterior import Posterior
+from .fit import Fit
 from .tables import Runs
 
 #: The first round favours extreme scenarios. The most extreme one in this many are about equally
@@ -20,16 +20,12 @@ _EXTREME_ONE_IN = 500
 #: runs look for losses that the proxy has missed. That is more likely with many factors, so the
 #: share falls from the first value to the second between these numbers of factors.
 _DECIDING_SHARES, _AT_FACTOR_COUNTS = (0.88, 0.7), (5, 10)
-#: A scenario may decide the figure if its value is within about this many standard errors of the
-#: start of the tail. A narrower band concentrates the runs, but relies more on the proxy.
-_WIDTH = 1.2
-#: The band always includes this many scenarios, so that it does not shrink to a single scenario
-#: when the proxy's error is small.
+#: Probabilities that fall with the rank are about equal over at least twice this many scenarios.
 _FEWEST_DECIDING = 10
-#: The band is narrower for an exact model. One exact run shows whether its scenario is in the tail,
-#: so it is most useful where that is least certain. Noisy runs mainly improve the regression, which
-#: needs them spread more widely.
-_EXACT_WIDTH = 0.5
+#: For an exact model, the band of relevant scenarios is only this many standard errors wide. One
+#: exact run shows whether its scenario is in the tail, so it is most useful where that is least
+#: certain. Noisy runs mainly improve the regression, which needs them spread more widely.
+_EXACT_BAND = 0.5
 #: A run is followed up if its value is worse than the proxy's by this many standard deviations of
 #: the noise, and by this share of the distance from the median to the tail. If the noise itself
 #: exceeds that share, a single run says too little, and none is followed up.
@@ -56,32 +52,15 @@ def ranked_probabilities(measure: RiskMeasure, values: Array, start: float, mass
     return _by_rank(losses, masses, 2 * max(tail, _FEWEST_DECIDING / len(values)))
 
 
-def relevance(
-    measure: RiskMeasure, posterior: Posterior, weights: Array | None, width: float = _WIDTH
-) -> Array:
-    """Return how much each scenario's value matters to the figure, from zero to one."""
-    start = measure.tail_start(posterior.values, weights)
-    beyond = measure.sign * (posterior.values - start)
-    nearest = min(_FEWEST_DECIDING, len(beyond) - 1)
-    least_width = np.partition(np.abs(beyond), nearest)[nearest]
-    widths = np.maximum(width * posterior.errors, max(least_width, 1e-150))
-    z = np.clip(beyond / widths, -30, 30)
-    return ndtr(z) if measure.averages_tail else np.exp(-(z**2) / 2)
-
-
-def later_probabilities(
-    measure: RiskMeasure, posterior: Posterior, weights: Array | None, n_factors: int
-) -> Array:
+def later_probabilities(fit: Fit, widening: float, is_exact: bool) -> Array:
     """Return the probabilities for a round that is guided by a fitted proxy."""
-    masses = np.ones(len(posterior.values)) if weights is None else weights
-    width = _EXACT_WIDTH if posterior.is_exact else _WIDTH
-    deciding = _normalised(masses * relevance(measure, posterior, weights, width))
-    pessimistic = posterior.values + measure.sign * posterior.errors
-    exploring = ranked_probabilities(
-        measure, pessimistic, measure.tail_start(pessimistic, weights), masses
-    )
-    deciding_share = np.interp(n_factors, _AT_FACTOR_COUNTS, _DECIDING_SHARES)
-    return deciding_share * deciding + (1 - deciding_share) * exploring
+    ledger, measure = fit.ledger, fit.ledger.measure
+    relevance = fit.relevance(widening, _EXACT_BAND) if is_exact else fit.relevance(widening)
+    pessimistic = fit.figure.values + measure.sign * widening * fit.figure.errors
+    start = measure.tail_start(pessimistic, ledger.weights)
+    exploring = ranked_probabilities(measure, pessimistic, start, ledger.masses)
+    share = np.interp(ledger.scenarios.shape[1], _AT_FACTOR_COUNTS, _DECIDING_SHARES)
+    return share * _normalised(ledger.masses * relevance) + (1 - share) * exploring
 
 
 def follow_up_probabilities(
@@ -101,7 +80,7 @@ def follow_up_probabilities(
     if noise > _MATERIAL_SHARE * distance_to_tail or not is_suspect.any():
         return None
     worst = np.argsort(-residuals)[: min(int(is_suspect.sum()), _MOST_FOLLOWED)]
-    scale = np.where(np.ptp(scenarios, axis=0) > 0, scenarios.std(axis=0), np.inf)
+    scale = Units.of(scenarios).scale
     probabilities, n_near = np.zeros(len(scenarios)), math.ceil(_NEIGHBOURHOOD * len(scenarios))
     for centre, residual in zip(scenarios[runs.scenario[worst]], residuals[worst], strict=True):
         distances = cdist(scenarios, [centre], "sqeuclidean", w=scale**-2.0)[:, 0]
@@ -136,13 +115,12 @@ def _by_rank(scores: Array, masses: Array, offset: float) -> Array:
 def _squared_distances(scenarios: Array) -> Array:
     """Return squared Mahalanobis distances from the mean scenario."""
     subsample = scenarios[:: len(scenarios) // _COVARIANCE_ROWS | 1]
-    center, scale = subsample.mean(axis=0), subsample.std(axis=0)
-    scale[np.ptp(subsample, axis=0) == 0] = np.inf
-    standard = (subsample - center) / scale
+    units = Units.of(subsample)
+    standard = units.standard(subsample)
     inverse = np.linalg.pinv(standard.T @ standard / len(subsample), rcond=1e-8, hermitian=True)
 
     def distances(X: Array) -> Array:
-        z = (X - center) / scale
+        z = units.standard(X)
         return np.vecdot(z @ inverse, z)
 
     return by_blocks(distances, scenarios)

@@ -8,16 +8,12 @@ import numpy as np
 from .._utils.parallel import single_thread
 from .._utils.typing import Array, Data
 from .._validation.learners import posterior_draws, quiet_values
-from .allocation import relevance
+from .errors import UNTESTED_WIDENING
 from .fit import Fit
 from .ledger import Stream
-from .repeats import Repeats
 
 #: This many posterior draws estimate a standard error to within about 9%.
 _N_DRAWS = 60
-#: The widening before any round has tested the proxy. Such a proxy has few rows in the tail, and
-#: tends to understate its error there.
-_UNTESTED_WIDENING = 1.3
 #: If the proxy states its error correctly, the mean squares of the bias and of the surprise are
 #: about one. Chance adds more than these amounts in about one study in twenty, so they are
 #: subtracted before the error is widened.
@@ -45,13 +41,11 @@ def check_round(before: Any, fit: Fit, number: int) -> Check:
     runs = ledger.runs.told()
     runs = runs.take(runs.round == number)
     X, values = ledger.scenarios[runs.scenario], runs.value
-    shares = relevance(ledger.measure, fit.posterior(), ledger.weights)[runs.scenario]
+    shares = fit.relevance()[runs.scenario]
     with single_thread():
-        if ledger.repeats_old_runs:
-            repeats = Repeats.of(ledger)
-            is_new = repeats.runs.round == number
-            X = np.vstack([X, repeats.X[is_new]])
-            values = np.append(values, repeats.without_old_noise()[is_new])
+        if prior := ledger.active_prior:
+            repeated_X, repeated = prior.repeated_values(ledger, number)
+            X, values = np.vstack([X, repeated_X]), np.append(values, repeated)
             shares = fit.relevance_at(X) if len(X) else shares
         if len(values) < 2:
             return Check()
@@ -63,7 +57,7 @@ def _compare(
     before: Any, after: Any, X: Data, values: Array, shares: Array, rng: np.random.Generator
 ) -> Check:
     predicted = quiet_values(before, X)
-    moves = np.array([draw - predicted for draw in posterior_draws(before, X, _N_DRAWS, rng)])
+    moves = posterior_draws(before, X, _N_DRAWS, rng) - predicted
     residuals = values - predicted
     mean = float(shares @ residuals)
     # This floor on the variance keeps rounding errors from counting when the proxy is exact.
@@ -78,7 +72,7 @@ def widening(checks: list[Check]) -> float:
     """Return the factor by which the proxy has understated its error in recent rounds."""
     available = np.array([check for check in checks if not math.isnan(check.bias)])
     if not len(available):
-        return _UNTESTED_WIDENING
+        return UNTESTED_WIDENING
     squares = available[-2:] ** 2
     squares[:-1] = np.minimum(squares[:-1], _EARLIER_ROUND_CAP**2)
     mean_squares = np.average(squares, axis=0, weights=_ROUND_WEIGHTS[-len(squares) :])

@@ -125,7 +125,7 @@ def _shared_errors(paths: Paths, deviations: Array) -> Array:
 def _sample(ledger: Ledger, paths: Paths) -> Sample:
     runs, run = np.unique(paths.run, return_inverse=True)
     weights = np.where(paths.path == WHOLE_RUN, ledger.runs.n_inner[paths.run], 1.0)
-    X, group = ledger.factors(ledger.runs.scenario[runs]), _groups(paths, run)
+    X, group = ledger.factors(ledger.runs.take(runs)), _groups(paths, run)
     return Sample(X, run, paths.value, weights, paths.shocks, paths.controls, group)
 
 

@@ -11,7 +11,6 @@ from .denoising import with_round_denoised, with_runs_denoised
 from .fit import Fit
 from .ledger import Denoising, Ledger
 from .plan import plan_round, plan_validation
-from .rolled_plan import mark_if_outdated, plan_repeats
 from .sizes import fewest_paths
 from .tables import Added, Paths, Results
 
@@ -94,7 +93,7 @@ class Engine:
         ledger = self.ledger
         fit = self.fit() if ledger.n_valued else None
         number = len(self.rounds) + 1
-        planned = plan_repeats(ledger, fit, number) if ledger.repeats_old_runs else None
+        planned = ledger.active_prior and ledger.active_prior.plan(ledger, fit, number)
         if not planned:
             planned = plan_round(
                 ledger, fit, number, sobol=sobol, hint=hint, widening=self.widening()
@@ -137,7 +136,7 @@ class Engine:
         if corrected.take(corrected.round <= len(self.rounds)).n_valued:
             replay = _replayed(ledger, len(self.rounds))
             self.rounds, self.baseline = replay.rounds, replay.baseline
-            ledger = replace(ledger, inheritance=replay.ledger.inheritance)
+            ledger = replace(ledger, prior=replay.ledger.prior)
         if is_correction:
             self._cached_fit = None
         self.ledger = ledger
@@ -155,17 +154,16 @@ class Engine:
         if len(ledger.denoising.waiting):
             self.ledger = ledger = with_round_denoised(ledger)
             self._cached_fit = None
-        if ledger.repeats_old_runs:
-            self.ledger = ledger = mark_if_outdated(ledger, self.fit())
-            if not ledger.repeats_old_runs:
+        if prior := ledger.active_prior:
+            self.ledger = ledger = replace(ledger, prior=prior.reviewed(self.fit()))
+            if not ledger.active_prior:
                 self._cached_fit = None
         fit, check = self.fit(), Check()
         if self.baseline:
             check = check_round(self.baseline.proxy, fit, len(self.rounds) + 1)
         factor = widening([*(Check(each.bias, each.surprise) for each in self.rounds), check])
-        if ledger.repeats_old_runs:  # Repeats cannot test the error of the old proxy.
-            factor = max(factor, ledger.origin.widening)
-        self.rounds.append(Round(fit.posterior().figure, fit.posterior().error, *check, factor))
+        factor = max(factor, fit.source.least_widening)
+        self.rounds.append(Round(fit.figure.value, fit.figure.error, *check, factor))
         self.baseline = Baseline(fit.proxy, ledger.n_valued)
 
     def refit_baseline(self, n_valued: int) -> None:
@@ -181,8 +179,7 @@ def _replayed(ledger: Ledger, n_rounds: int) -> Engine:
     """Close the finished rounds again, using the corrected values."""
     # The paths of the open round must not be denoised until that round closes.
     ledger = replace(ledger, denoising=Denoising())
-    if ledger.inheritance is not None:
-        ledger = replace(ledger, inheritance=replace(ledger.inheritance, is_outdated=False))
+    ledger = replace(ledger, prior=ledger.prior and replace(ledger.prior, is_outdated=False))  # type: ignore[type-var]
     replay, runs = Engine(ledger), ledger.runs
     for number in range(1, n_rounds + 1):
         replay.ledger = replace(replay.ledger, runs=runs.take(runs.round <= number))

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from ..measures import RiskMeasure
+from .._uncertainty.figures import Figure
+from .._uncertainty.near import errors_beyond
+from ..measures import RiskMeasure, in_tail
 from .ledger import Ledger
-from .posterior import Posterior
+from .tables import NOWHERE
 
 #: The proxy can interpolate across failed scenarios if they make up at most this share of the tail.
 TOLERATED_SHARE = 0.05
@@ -13,15 +15,14 @@ TOLERATED_SHARE = 0.05
 _TAIL_MARGIN = 2.0
 
 
-def failed_share(ledger: Ledger, posterior: Posterior, measure: RiskMeasure) -> float:
+def failed_share(ledger: Ledger, figure: Figure, measure: RiskMeasure) -> float:
     """Return the share of the tail that has no value, among the scenarios that were tried."""
-    runs = ledger.runs
+    runs, weights, inherited = ledger.runs, ledger.weights, 0.0
+    if ledger.prior is not None:
+        inherited = ledger.prior.unvalued_share(ledger, in_tail(measure, figure.values, weights))
     failed = runs.failed_scenarios()
-    if not len(failed):
-        return 0.0
-    tried = np.union1d(failed, runs.scenario[runs.is_told & (runs.scenario >= 0)])
-    start = measure.tail_start(posterior.values, ledger.weights)
-    beyond = measure.sign * (posterior.values[tried] - start)
-    tail = tried[beyond + _TAIL_MARGIN * posterior.errors[tried] >= 0]
-    mass = ledger.masses[tail].sum()
-    return float(ledger.masses[np.intersect1d(tail, failed)].sum() / mass) if mass else 0.0
+    tried = np.union1d(failed, runs.scenario[runs.is_told & (runs.scenario != NOWHERE)])
+    beyond = errors_beyond(measure, figure.values, figure.errors, weights)
+    tail = tried[beyond[tried] >= -_TAIL_MARGIN]
+    mass = ledger.masses[tail].sum() or 1.0
+    return max(float(ledger.masses[np.intersect1d(tail, failed)].sum() / mass), inherited)

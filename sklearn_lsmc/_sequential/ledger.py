@@ -12,8 +12,8 @@ from .._utils.typing import Array, Data
 from .._validation.frames import as_table
 from ..denoising._network import ShockNetwork
 from ..measures import RiskMeasure
-from .inheritance import Inheritance, Origin
-from .tables import BASE_SCENARIO, Added, Paths, Runs, scenarios_of_repeats
+from .prior import OldRuns, Prior
+from .tables import Added, Paths, Runs
 
 
 class Stream(IntEnum):
@@ -25,10 +25,10 @@ class Stream(IntEnum):
     CHECKS = 103
     SEEDS = 104
     VALIDATION = 105
-    BASE = 106
     DENOISING = 107
     LINES = 108
     REPEATS = 109
+    CHANGE = 110
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,8 @@ class Ledger:
     held_paths: Paths = field(default_factory=Paths.empty)
     added: Added
     denoising: Denoising = field(default_factory=Denoising)
-    inheritance: Inheritance | None = None
+    #: The earlier quarter, if the study was rolled forward.
+    prior: Prior | None = None
     #: How often results have been replaced or runs withdrawn.
     n_corrections: int = 0
 
@@ -107,31 +108,32 @@ class Ledger:
         return np.ones(len(self.scenarios)) if self.weights is None else self.weights
 
     @property
-    def origin(self) -> Origin:
-        """The last full study, for a study that was rolled forward."""
-        assert self.inheritance is not None
-        return self.inheritance.origin
+    def old_runs(self) -> OldRuns:
+        """The runs of an earlier quarter. There are none unless the study was rolled forward."""
+        none, values = np.empty(0, np.int64), np.empty((0, 1 + len(self.lines)))
+        return (
+            self.prior.runs if self.prior else OldRuns(self.scenarios[:0], none, none, none, values)
+        )
 
     @property
-    def repeats_old_runs(self) -> bool:
-        """Whether the study was rolled forward, and still builds on the old runs."""
-        return self.inheritance is not None and not self.inheritance.is_outdated
+    def active_prior(self) -> Prior | None:
+        """The prior, for as long as its runs are worth repeating."""
+        return None if self.prior is None or self.prior.is_outdated else self.prior
 
-    def ids_of(self, scenarios: Array) -> Array:
-        """Return the ids of the scenarios at these positions. The study must have ids."""
+    def ids_of(self, runs: Runs) -> Array:
+        """Return the ids of the runs' scenarios. The study must have ids."""
         assert self.ids is not None
-        if self.inheritance is None or self.inheritance.ids is None:
-            return self.ids[scenarios]
-        # Negative positions count from the end: -1 is the base scenario, and the old runs follow.
-        return np.concatenate([self.ids, self.inheritance.ids[::-1], self.ids[-1:]])[scenarios]
+        old_ids = self.ids[:0] if self.prior is None or self.prior.ids is None else self.prior.ids
+        places = np.where(runs.is_base, len(self.ids) - 1, runs.scenario)
+        places = np.where(runs.is_repeat, len(self.ids) + runs.old_run, places)
+        return np.concatenate([self.ids, old_ids])[places]
 
-    def factors(self, scenarios: Array, column: int | slice = slice(None)) -> Array:
-        """Return the factors at these positions. Negative ones are the base and the old runs."""
-        factors = self.scenarios[scenarios.clip(min=0), column]
-        if (is_old := scenarios < BASE_SCENARIO).any():
-            factors[is_old] = self.origin.runs.X[scenarios_of_repeats(scenarios[is_old]), column]
+    def factors(self, runs: Runs, column: int | slice = slice(None)) -> Array:
+        """Return the factors of the runs' scenarios."""
+        factors = self.scenarios[runs.scenario, column]
+        factors[runs.is_repeat] = self.old_runs.X[runs.old_run[runs.is_repeat], column]
         if self.base is not None:
-            factors[scenarios == BASE_SCENARIO] = self.base[column]
+            factors[runs.is_base] = self.base[column]
         return factors
 
     def named(self, X: Array) -> Data:
@@ -141,12 +143,6 @@ class Ledger:
     def seed(self, *key: int) -> np.random.SeedSequence:
         """Return the seed of a step that needs several streams of random numbers."""
         return np.random.SeedSequence(self.entropy, spawn_key=key)
-
-    def draws_stream(self, *key: int) -> np.random.Generator:
-        """Return the generator for posterior draws. Quarters with the same origin share it."""
-        if self.inheritance is None:
-            return self.stream(*key)
-        return stream(np.random.SeedSequence(self.origin.entropy), key[0])
 
     def stream(self, *key: int) -> np.random.Generator:
         """Return the generator for one step, which gives the same numbers on every call."""

@@ -1,12 +1,18 @@
 """Treating one line of business as a study of its own, on the runs chosen for the total."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._utils.typing import Array
+from .._validation.learners import quiet_values
 from .ledger import Ledger
 from .regression import added_paths
+
+#: Two proxies' errors have this share of the correlation of their residuals. It is below one
+#: because each proxy smooths the noise in its own way, and has a bias of its own.
+_SHARED_SHARE = 0.9
 
 
 def ledger_of_line(ledger: Ledger, line: int) -> Ledger:
@@ -29,5 +35,22 @@ def ledger_of_line(ledger: Ledger, line: int) -> Ledger:
         lines=(),
         line_base_values=None,
         is_of_line=True,
-        inheritance=ledger.inheritance and ledger.inheritance.of_line(line),
+        prior=ledger.prior and ledger.prior.of_line(line),
     )
+
+
+def error_correlation(ledger: Ledger, proxies: list[Any]) -> Array:
+    """Return the correlation of the errors of the total's proxy and of each line's.
+
+    They share their paths, so their errors are correlated much as their residuals are.
+    """
+    runs = ledger.runs.take(ledger.runs.is_told & ledger.runs.enters_fit).preferring_denoised()
+    added = ledger.added.take(~np.isnan(ledger.added.lines[:, 0]))
+    X = ledger.named(np.vstack([added.X, ledger.factors(runs)]))
+    values = np.vstack([np.column_stack([each.value, each.lines]) for each in (added, runs)])
+    residuals = values.T - [quiet_values(proxy, X) for proxy in proxies]
+    products = (residuals * np.append(added.n_inner, runs.effective_paths)) @ residuals.T
+    sizes = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), np.inf))
+    correlation = _SHARED_SHARE * products / np.outer(sizes, sizes)
+    np.fill_diagonal(correlation, 1.0)
+    return correlation

@@ -12,7 +12,7 @@ from . import allocation
 from .fit import Fit
 from .ledger import Ledger, Stream
 from .sizes import shape_of_round
-from .tables import BASE_SCENARIO, VALIDATION_ROUND, Runs
+from .tables import NOWHERE, VALIDATION_ROUND, Purpose, Runs
 from .twins import is_exact, is_stated_exact
 
 #: Up to this many rows of a round are twins of another row, to show whether the seeds matter. A few
@@ -56,9 +56,7 @@ def plan_round(
     n_picks = n_rows - n_base - n_twins
     with single_thread():
         if number == 1 or fit is None:
-            probabilities, order = _first_probabilities(
-                ledger, fit.posterior().values if fit else hint
-            )
+            probabilities, order = _first_probabilities(ledger, fit.figure.values if fit else hint)
         else:
             probabilities, order = _later_probabilities(ledger, fit, widening)
     probabilities[ledger.runs.failed_scenarios()] *= _AVOIDANCE_FACTOR
@@ -69,16 +67,15 @@ def plan_round(
     rng = ledger.stream(Stream.PICKS, number)
     picks = order.repeat(systematic_counts(probabilities[order], n_picks, rng))
     picks = np.sort(np.append(picks, rng.choice(picks, n_twins, replace=False)))
-    return new_runs(ledger, number, np.append(picks, np.full(n_base, BASE_SCENARIO)), n_inner)
+    purposes = np.repeat([Purpose.FIT, Purpose.BASE], [len(picks), n_base])
+    return new_runs(ledger, number, np.append(picks, np.full(n_base, NOWHERE)), n_inner, purposes)
 
 
 def plan_validation(ledger: Ledger, fit: Fit, n: int, n_inner: int, n_repeats: int) -> Runs:
     """Return runs in ``n`` unseen scenarios: half of them near the figure, and half spread out."""
-    values, measure = fit.posterior().values, ledger.measure
+    values, measure = fit.figure.values, ledger.measure
     unseen = np.setdiff1d(np.flatnonzero(ledger.masses), ledger.runs.scenario)
-    seen = np.vstack([ledger.added.X, ledger.factors(ledger.runs.scenario)])
-    if ledger.inheritance is not None:
-        seen = np.vstack([seen, ledger.origin.runs.X])
+    seen = np.vstack([ledger.added.X, ledger.factors(ledger.runs), ledger.old_runs.X])
     unseen = unseen[~is_fitted_scenario(ledger.scenarios[unseen], seen)]
     if len(unseen) < n:
         raise ValueError(
@@ -102,7 +99,7 @@ def plan_validation(ledger: Ledger, fit: Fit, n: int, n_inner: int, n_repeats: i
         near = unseen[np.argsort(distances, kind="stable")[:n_near]]
     spread = spread_over(unseen[~np.isin(unseen, near)], n - n_near)
     picks = np.sort(np.append(near, spread)).repeat(n_repeats)
-    return new_runs(ledger, VALIDATION_ROUND, picks, n_inner)
+    return new_runs(ledger, VALIDATION_ROUND, picks, n_inner, Purpose.VALIDATION)
 
 
 def _rows_for_base(ledger: Ledger, number: int, n_rows: int, has_noise: bool) -> int:
@@ -116,11 +113,12 @@ def _rows_for_base(ledger: Ledger, number: int, n_rows: int, has_noise: bool) ->
     return round(_BASE_SHARE * n_rows)
 
 
-def new_runs(ledger: Ledger, number: int, scenarios: Array, n_inner: int) -> Runs:
+def new_runs(
+    ledger: Ledger, number: int, scenarios: Array, n_inner: int, purpose: Array | int = Purpose.FIT
+) -> Runs:
     """Return runs with new seeds in the scenarios at these positions."""
-    n_rows, seeds = len(scenarios), _seeds(ledger, ledger.factors(scenarios))
-    rounds, counts = np.full(n_rows, number), np.full(n_rows, n_inner)
-    return Runs.pending(rounds, scenarios, seeds, counts, len(ledger.lines))
+    runs = Runs.pending(number, scenarios, 0, n_inner, len(ledger.lines), purpose)
+    return replace(runs, seed=_seeds(ledger, ledger.factors(runs)))
 
 
 def _seeds(ledger: Ledger, X: Array) -> Array:
@@ -137,9 +135,7 @@ def _seeds(ledger: Ledger, X: Array) -> Array:
         bits = (X.astype(np.float32) + np.float32(0)).view(np.uint32).astype(np.int64)
     of_factors = (bits * multipliers % _SEED_RANGE).sum(axis=1)
     seeds = (start + stride * (len(ledger.runs) + np.arange(len(X))) + of_factors) % _SEED_RANGE
-    taken = set(ledger.runs.seed.tolist())
-    if ledger.inheritance is not None:
-        taken.update(ledger.origin.runs.seed.tolist())
+    taken = {*ledger.runs.seed.tolist(), *ledger.old_runs.seed.tolist()}
     for row, seed in enumerate(seeds.tolist()):
         while seed in taken:
             seeds[row] = seed = (seed + 1) % _SEED_RANGE
@@ -159,14 +155,12 @@ def _first_probabilities(ledger: Ledger, hint: Array | None) -> tuple[Array, Arr
 
 def _later_probabilities(ledger: Ledger, fit: Fit, widening: float) -> tuple[Array, Array]:
     """Return the probabilities and the order for a round that is guided by a fit."""
-    measure, scenarios, weights = ledger.measure, ledger.scenarios, ledger.weights
-    posterior = replace(fit.posterior(), errors=widening * fit.posterior().errors)
-    probabilities = allocation.later_probabilities(measure, posterior, weights, scenarios.shape[1])
-    told = ledger.runs.told()
-    if 0 < np.sum(told.round == 1) < _THOROUGH_SEARCH and not posterior.is_exact:
+    values, told, exact = fit.figure.values, ledger.runs.told(), is_exact(ledger.runs)
+    probabilities = allocation.later_probabilities(fit, widening, exact)
+    if 0 < np.sum(told.round == 1) < _THOROUGH_SEARCH and not exact:
         near = allocation.follow_up_probabilities(
-            measure, posterior.values, told, scenarios, weights
+            ledger.measure, values, told, ledger.scenarios, ledger.weights
         )
         if near is not None:
             probabilities = (1 - _FOLLOW_UP_SHARE) * probabilities + _FOLLOW_UP_SHARE * near
-    return probabilities, np.argsort(posterior.values, kind="stable")
+    return probabilities, np.argsort(values, kind="stable")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any, Self
 
 import numpy as np
@@ -16,17 +17,23 @@ OUTPUTS = "value", "std_error", "lines"
 DENOISED = *OUTPUTS, "gain", "shared_error"
 #: The path number that marks a row as holding the means over all the paths of a run.
 WHOLE_RUN = -(2**62)
-#: The round number of validation runs, which belong to no round, and the position of the base
-#: scenario, which is not among the real-world scenarios.
-VALIDATION_ROUND, BASE_SCENARIO = 0, -1
+#: The round number of validation runs, which belong to no round.
+VALIDATION_ROUND = 0
+#: The position of a run in a list that it is not in, such as the real-world scenarios.
+NOWHERE = -1
 
 
-def scenarios_of_repeats(old_rows: Array) -> Array:
-    """Convert positions of old runs to the scenario numbers of their repeats, or back.
+class Purpose(IntEnum):
+    """Why a run was asked for. Study files store these numbers."""
 
-    Repeats have the scenario numbers -2, -3 and so on. The function is its own inverse.
-    """
-    return BASE_SCENARIO - 1 - old_rows
+    #: To fit the proxy, in one of the real-world scenarios.
+    FIT = 0
+    #: To value the base scenario.
+    BASE = 1
+    #: To test the proxy, outside the fit and the budget.
+    VALIDATION = 2
+    #: To value a run of an earlier quarter again.
+    REPEAT = 3
 
 
 def _by_column(function: Callable[..., Array], *columns: Any) -> Any:
@@ -156,24 +163,35 @@ class Paths(Table):
 class Runs(OutputTable):
     """One row per run. Its outputs are NaN until it is told, and a withdrawn run has no paths.
 
-    A run serves one of four purposes: the fit, the base value, validation, or repeating a run of
-    an earlier quarter.
+    ``scenario`` is the run's position among the real-world scenarios, and ``old_run`` that of the
+    earlier quarter's run which it repeats. Either can be ``NOWHERE``.
     """
 
     round: Array
     scenario: Array
     seed: Array
     n_inner: Array
+    purpose: Array
+    old_run: Array
     outputs: dict[str, Array]
     denoised: dict[str, Array]
 
     @classmethod
     def pending(
-        cls, round: Array, scenario: Array, seed: Array, n_inner: Array, n_lines: int
+        cls,
+        round: Array | int,
+        scenario: Array | int,
+        seed: Array | int,
+        n_inner: Array | int,
+        n_lines: int,
+        purpose: Array | int = Purpose.FIT,
+        old_run: Array | int = NOWHERE,
     ) -> "Runs":
-        """Return runs that have no results yet."""
-        blanks = (blank_outputs(len(round), n_lines, names) for names in (OUTPUTS, DENOISED))
-        return cls(round, scenario, seed, n_inner, *blanks)
+        """Return runs that have no results yet. A single number applies to all of them."""
+        given = np.broadcast_arrays(round, scenario, seed, n_inner, purpose, old_run)
+        blanks = (blank_outputs(len(given[0]), n_lines, names) for names in (OUTPUTS, DENOISED))
+        columns: list[Any] = [*np.array(given, np.int64), *blanks]
+        return cls(*columns)
 
     @classmethod
     def empty(cls, n_lines: int = 0) -> "Runs":
@@ -192,6 +210,12 @@ class Runs(OutputTable):
         return self.n_inner * np.nan_to_num(self.denoised["gain"], nan=1.0)
 
     @property
+    def shared_error(self) -> float:
+        """The error that these runs have in common, as a mean over their paths."""
+        errors = np.nan_to_num(self.denoised["shared_error"])
+        return float(np.average(errors, weights=self.effective_paths)) if errors.any() else 0.0
+
+    @property
     def is_told(self) -> Array:
         """Whether each run has its value."""
         return ~np.isnan(self.value)
@@ -204,27 +228,22 @@ class Runs(OutputTable):
     @property
     def is_validation(self) -> Array:
         """Whether each run is kept out of the fit and the budget, to test the proxy."""
-        return self.round == VALIDATION_ROUND
+        return self.purpose == Purpose.VALIDATION
 
     @property
     def is_base(self) -> Array:
         """Whether each run values the base scenario."""
-        return self.scenario == BASE_SCENARIO
+        return self.purpose == Purpose.BASE
 
     @property
     def is_repeat(self) -> Array:
         """Whether each run repeats one of an earlier quarter."""
-        return self.scenario < BASE_SCENARIO
-
-    @property
-    def old_rows(self) -> Array:
-        """For a table of repeats, the positions of the old runs."""
-        return scenarios_of_repeats(self.scenario)
+        return self.purpose == Purpose.REPEAT
 
     @property
     def is_fitting(self) -> Array:
         """Whether each run was asked for in one of the real-world scenarios, to fit the proxy."""
-        return ~self.is_validation & (self.scenario >= 0)
+        return self.purpose == Purpose.FIT
 
     @property
     def enters_fit(self) -> Array:
@@ -257,7 +276,7 @@ class Runs(OutputTable):
 
     def failed_scenarios(self) -> Array:
         """Return the real-world scenarios that have a withdrawn run and no run with a value."""
-        withdrawn = self.scenario[(self.n_inner == 0) & (self.scenario >= 0)]
+        withdrawn = self.scenario[(self.n_inner == 0) & (self.scenario != NOWHERE)]
         return np.setdiff1d(withdrawn, self.scenario[self.is_told])
 
     def with_results(self, results: Results) -> "Runs":

@@ -41,6 +41,7 @@ def _raw_fitting_runs(runs: Runs) -> Runs:
 
 def _equal_twins(told: Runs) -> Array | None:
     """Return the value of each pair of twins, or None if any pair differs."""
+    told = told.take(~told.is_repeat)
     told = told.take(np.lexsort([told.n_inner, told.scenario]))
     is_twin = (np.diff(told.scenario) == 0) & (np.diff(told.n_inner) == 0)
     first, second = told.value[:-1][is_twin], told.value[1:][is_twin]

@@ -4,6 +4,8 @@ The response has unit variance, and the weights have a mean of one. ``precision`
 noise variance of a row of weight one. A ridge is one over a coefficient's prior variance.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -102,3 +104,25 @@ def noise_precision(rss: float, n_rows: int, n_determined: float) -> float:
         # response's variance is assumed to be noise.
         return 1 / (rss + (1 - freedom) / n_rows)
     return freedom / max(rss, freedom / _MOST_PRECISION)
+
+
+class RidgeFit(NamedTuple):
+    """A ridge regression, with what the evidence rule needs to update its ridges.
+
+    ``precision`` is estimated afresh from the residuals.
+    """
+
+    coef: Array
+    root: Array
+    determined: Array
+    precision: float
+
+
+def fit_ridge(
+    gram: Array, moments: Array, total: float, n_rows: int, precision: float, ridges: Array
+) -> RidgeFit:
+    """Fit from inner products. ``total`` is the sum of the squared responses."""
+    root = posterior_root(gram, precision, ridges)
+    coef, determined = root.T @ (root @ moments) * precision, determined_shares(root, ridges)
+    rss = max(total - coef @ (2 * moments - gram @ coef), 0.0)
+    return RidgeFit(coef, root, determined, noise_precision(rss, n_rows, determined.sum()))

@@ -57,9 +57,8 @@ def fit_index_spline(inputs: Array, y: Array, weights: Array) -> IndexSpline:
     n_factors, root_weights = len(inputs) - 1, np.sqrt(weights)
     direction, sensitivities = np.zeros(n_factors), np.full(n_factors, 1 / n_factors)
     scales = np.array(_FIRST_SCALES)
-    precision = _FIRST_PRECISION_RATIO * evidence.noise_precision(
-        float(weights @ y**2), len(y), 0.0
-    )
+    total = float(weights @ y**2)
+    precision = _FIRST_PRECISION_RATIO * evidence.noise_precision(total, len(y), 0.0)
     for done in range(_FITS):
         extended = with_index(inputs, direction)
         leading = np.argsort(-sensitivities, kind="stable")[: _LEADING if done else 0]
@@ -70,11 +69,9 @@ def fit_index_spline(inputs: Array, y: Array, weights: Array) -> IndexSpline:
         for _ in range(_ROUNDS):
             ridges = 1 / (scales[groups] * shares)
             ridges[groups == _CONSTANT] = evidence.FREE
-            root = evidence.posterior_root(gram, precision, ridges)
-            coef = root.T @ (root @ moments) * precision
-            determined = evidence.determined_shares(root, ridges)
-            rss = float(np.sum((root_weights * y - coef @ terms) ** 2))
-            precision = evidence.noise_precision(rss, len(y), determined.sum())
+            coef, root, determined, precision = evidence.fit_ridge(
+                gram, moments, total, len(y), precision, ridges
+            )
             scales[groups] = 1 / evidence.shared_ridges(determined, coef / shares**0.5, groups, 1.0)
         fitted = IndexSpline(direction, basis, coef, ridges)
 

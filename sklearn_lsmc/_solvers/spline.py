@@ -122,13 +122,11 @@ def fit_spline(
     precision = evidence.noise_precision(total, n_rows, 0.0)
     for done in range(n_updates + 1):
         ridges[groups == _CONSTANT] = evidence.FREE
-        root = evidence.posterior_root(gram, precision, ridges)
-        coef = root.T @ (root @ moments) * precision
+        coef, root, determined, precision = evidence.fit_ridge(
+            gram, moments, total, n_rows, precision, ridges
+        )
         if done == n_updates:
             break
-        determined = evidence.determined_shares(root, ridges)
-        rss = total - coef @ (2 * moments - gram @ coef)
-        precision = evidence.noise_precision(rss, n_rows, determined.sum())
         if done < _ROUNDS:
             shared = ridges = evidence.shared_ridges(determined, coef, groups, severity)
         else:

@@ -7,9 +7,9 @@ import sys
 _MOVED = {
     "simulators._base": "_simulation.simulator",
     "simulators._shocks": "_simulation.shocks",
-    "estimation._rounds.campaign": "study._format_1",
-    "estimation._rounds.outlook": "study._format_1",
-    "estimation._rounds.records": "study._format_1",
+    "estimation._rounds.campaign": "study._storage.old_formats",
+    "estimation._rounds.outlook": "study._storage.old_formats",
+    "estimation._rounds.records": "study._storage.old_formats",
 }
 
 

@@ -60,14 +60,23 @@ def tail_coverage(
 
 
 def warn_if_tail_is_extrapolated(
-    proxy: Any, scenarios: Data, in_tail: Array, weights: Array | None = None
-) -> None:
-    """Warn if a figure depends on scenarios that are unlike those the proxy was fitted on."""
+    proxy: Any,
+    scenarios: Data,
+    in_tail: Array,
+    weights: Array | None = None,
+    subject: str = "the tail",
+    remedy: str = "Fit on scenarios that cover the tail, or run a RiskStudy.",
+) -> bool:
+    """Warn if a figure depends on scenarios that are unlike those the proxy was fitted on.
+
+    Return whether a warning was given.
+    """
     found = tail_coverage(proxy, scenarios, in_tail, weights)
-    if found is not None and found.matters:
-        warn(
-            f"{found.share:.0%} of the tail is extrapolated: it lies {found.cause} in the fitting "
-            "data. The figure can be far off, and its confidence interval may not show this. Fit "
-            "on scenarios that cover the tail, or run a RiskStudy.",
-            ExtrapolationWarning,
-        )
+    if found is None or not found.matters:
+        return False
+    warn(
+        f"{found.share:.0%} of {subject} is extrapolated: it lies {found.cause} in the fitting "
+        f"data. The figure can be far off, and its confidence interval may not show this. {remedy}",
+        ExtrapolationWarning,
+    )
+    return True

@@ -30,14 +30,44 @@ def column_names(X: Data) -> list[Any] | None:
     return list(X.columns) if hasattr(X, "columns") else None
 
 
+def row_labels(X: Data) -> pd.Index | None:
+    """Return the index of a pandas table, or None for anything else."""
+    return X.index if isinstance(X, pd.DataFrame) else None
+
+
 def plain(data: Data) -> Data:
-    """Convert any table to pandas, and replace the masked cells of a masked array by NaN."""
+    """Convert any table to pandas with NumPy types, and replace masked cells by NaN."""
+    if isinstance(data, pd.Series | pd.DataFrame):
+        return _without_arrow_types(data)
     if isinstance(data, np.ma.MaskedArray):
         return np.where(data.mask, np.nan, data.data) if data.mask.any() else data.data
     if not frame_library(data):
         return data
     frame = nw.from_native(data, eager_only=True)
     return pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns}, copy=False)
+
+
+def _without_arrow_types(data: pd.Series | pd.DataFrame) -> Data:
+    """Return the data with NumPy types in place of any that ``dtype_backend="pyarrow"`` gives."""
+
+    def converted(column: pd.Series | pd.Index) -> Any:
+        if not isinstance(column.dtype, pd.ArrowDtype):
+            return column.array
+        is_number = column.dtype.kind in "iuf"
+        if (is_number and not column.hasnans) or column.dtype.kind in "mM":
+            return column.to_numpy(column.dtype.numpy_dtype)
+        return column.to_numpy(float if is_number else object, na_value=np.nan)
+
+    dtypes = [data.dtype] if isinstance(data, pd.Series) else list(data.dtypes)
+    if not any(isinstance(dtype, pd.ArrowDtype) for dtype in [*dtypes, data.index.dtype]):
+        return data
+    index = data.index
+    if isinstance(index.dtype, pd.ArrowDtype):
+        index = pd.Index(converted(index), name=index.name)
+    if isinstance(data, pd.Series):
+        return pd.Series(converted(data), index, name=data.name)
+    columns = {j: converted(column) for j, (_, column) in enumerate(data.items())}
+    return pd.DataFrame(columns, index).set_axis(data.columns, axis=1)
 
 
 def as_table(X: Array, names: Sequence[str] | Array | None, library: Any = None) -> Data:

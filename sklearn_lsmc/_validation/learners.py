@@ -19,9 +19,6 @@ from .expansion import warn_if_pipeline_expands_twice
 from .parameters import check_integer
 from .weight_routing import fit_weighted
 
-#: At most this many posterior values are drawn at a time, which limits their memory to 128 MB.
-_MOST_DRAWN = 2**24
-
 
 def check_learner(learner: Any, name: str, method: str) -> None:
     """Raise an error if an inner estimator cannot be cloned and fitted, or lacks ``method``."""
@@ -195,23 +192,23 @@ def innermost_stage(estimator: Any, X: Data) -> tuple[Any, Data]:
     return (last, inputs) if inner is last else innermost_stage(inner, inputs)
 
 
-def posterior_draws(
-    proxy: Any, X: Data, n_samples: int, rng: np.random.Generator
-) -> Iterator[Array]:
-    """Yield draws from the ``sample_y`` of a proxy or of its last step, made in batches."""
-    last, inputs = last_stage(proxy, X)
-    if not hasattr(last, "sample_y"):
+def require_draws(regressor: Any) -> Any:
+    """Return the regressor, or raise an error if it cannot draw from its posterior."""
+    if not hasattr(regressor, "sample_y"):
         raise ValueError(
-            f"The proxy must have a sample_y method, as ResponseClusteredRegressorCV and "
-            f"BayesianLSMCRegressor do; {last!r} has none."
+            "The proxy must have a sample_y method, as ResponseClusteredRegressorCV and "
+            f"BayesianLSMCRegressor do; {regressor!r} has none."
         )
-    at_once = max(_MOST_DRAWN // len(X), 1)
-    for done in range(0, n_samples, at_once):
-        shape = len(X), min(at_once, n_samples - done)
-        seed = int(rng.integers(2**31))
-        with inner_step():
-            draws = last.sample_y(inputs, n_samples=shape[1], random_state=seed)
-        draws = np.asarray(draws, dtype=np.float64)
-        if draws.shape != shape or not np.isfinite(draws).all():
-            raise ValueError(f"sample_y must return finite values of shape {shape}.")
-        yield from draws.T
+    return regressor
+
+
+def posterior_draws(proxy: Any, X: Data, n_samples: int, rng: np.random.Generator) -> Array:
+    """Return draws from the ``sample_y`` of a proxy or of its last step, with one row per draw."""
+    last, inputs = last_stage(proxy, X)
+    shape, seed = (len(X), n_samples), int(rng.integers(2**31))
+    with inner_step():
+        draws = require_draws(last).sample_y(inputs, n_samples=n_samples, random_state=seed)
+    draws = np.asarray(draws, dtype=np.float64)
+    if draws.shape != shape or not np.isfinite(draws).all():
+        raise ValueError(f"sample_y must return finite values of shape {shape}.")
+    return draws.T

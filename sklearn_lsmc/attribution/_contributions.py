@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._uncertainty.deciding import deciding_weights
 from .._utils.typing import Array, Data
 from .._utils.warnings import ExtrapolationWarning, warn
 from .._validation.base import warn_if_base_is_remote
@@ -13,7 +14,6 @@ from .._validation.data import check_factors, check_scenario_weight
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
 from .._validation.frames import column_names
 from ..measures import RiskMeasure, in_tail
-from ._deciding import deciding_weights
 from ._function import Function
 from ._groups import find_correlated_groups, grouping
 from ._shapley import shapley_values

@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
-from ._groups import distinct_paths, totals
+from ._groups import distinct_paths, has_repeats, totals
 from ._sample import Sample
 
 #: Valid input is refused about once in this many times, over all the tests of one kind together.
@@ -39,11 +39,17 @@ _MOST_PAIRS = 20
 _MOST_FACTORS = 200
 #: Moments count as matched if they agree to this tolerance, which allows for rounding in a file.
 _MATCHED = 1e-3
+#: The n midpoints of a centred Latin hypercube lack at most this number over n of the variance.
+_LOST_BY_MIDPOINTS = 1.35
 #: A fault is reported for all rows if its score there is at least this share of the highest score
 #: in any region, because that is the simpler explanation.
 _OVERALL_SHARE = 0.9
 #: The regions' totals are accumulated over this many groups at a time, which limits the memory.
 _BLOCK = 4_096
+_TO_DECORRELATE = (
+    "To make them independent, use np.linalg.solve(np.linalg.cholesky(C), shocks.T).T, where C is "
+    "the correlation matrix that the generator used."
+)
 
 
 class Names(NamedTuple):
@@ -59,9 +65,9 @@ def shock_fault(sample: Sample, names: Names) -> str | None:
     if not sample.shocks.size:
         return None
     sample = _subsample(sample, sample.shocks.shape[1])
-    # Paths that are reused say nothing new about the distribution.
-    distinct = distinct_paths(sample.shocks)
-    sample = sample.take(np.sort(np.unique(distinct, return_index=True)[1]))
+    if has_repeats(sample.shocks):  # Paths that are reused say nothing new about the distribution.
+        first_uses = np.unique(distinct_paths(sample.shocks), return_index=True)[1]
+        sample = sample.take(np.sort(first_uses))
     fault = next(_shock_faults(sample, names), None)
     return fault and (
         f"{fault} Shocks must be the independent standard normal numbers that drove each path, "
@@ -113,7 +119,7 @@ def _shock_faults(sample: Sample, names: Names) -> Iterator[str]:
     # Allow for twice the variance of independent rows, which antithetic pairs can cause.
     limit = _critical_value(shocks.shape[1] * (2 + len(_POINTS))) * math.sqrt(2 / n_rows)
     means, squares = shocks.mean(axis=0), np.square(shocks).mean(axis=0)
-    lowest, is_matched = _allowance_for_matching(shocks, sample.group)
+    lowest, is_centred, is_matched = _allowance_for_matching(shocks, sample.group)
     variance_gap = np.maximum(np.cbrt(squares) - 1, np.cbrt(lowest) - np.cbrt(squares))
     for j in np.flatnonzero(
         (np.abs(means) > limit) | (variance_gap > limit * math.sqrt(2) / 3)
@@ -135,14 +141,16 @@ def _shock_faults(sample: Sample, names: Names) -> Iterator[str]:
                 f"below {point:g}, instead of {normal:.2%}."
             )
     yield from _correlations(shocks, squares, sample.group, names)
-    for moment, values in {"mean": shocks, "variance": shocks**2 - squares}.items():
+    # A moment that is the same in every group cannot depend on the scenario.
+    moments = {"mean": shocks * ~is_centred, "variance": (shocks**2 - squares) * ~is_matched}
+    for moment, values in moments.items():
         is_skewed = moment == "variance"
         if found := _region_with_nonzero_mean(values, sample, names, is_skewed=is_skewed):
             yield f"The shock {names.shocks[found[0]]} has the wrong {moment} {found[1]}."
 
 
-def _allowance_for_matching(shocks: Array, groups: Array) -> tuple[Array, Array]:
-    """Return each shock's lowest valid variance, and whether its moments are matched by group.
+def _allowance_for_matching(shocks: Array, groups: Array) -> tuple[Array, Array, Array]:
+    """Return each shock's lowest valid variance, and whether each group centres and scales it.
 
     Centring the n paths of a group reduces their variance by a share of 1 / n. If they are also
     scaled, their distribution is only approximately normal.
@@ -151,13 +159,15 @@ def _allowance_for_matching(shocks: Array, groups: Array) -> tuple[Array, Array]
     sums, squares, cubes = (totals(shocks**power, groups) / sizes for power in (1, 2, 3))
     has_several = sizes[:, 0] > 1
     if not has_several.any():
-        return np.ones(shocks.shape[1]), np.zeros(shocks.shape[1], bool)
+        none = np.zeros(shocks.shape[1], bool)
+        return np.ones(shocks.shape[1]), none, none
     is_centred = np.median(np.abs(sums[has_several]), axis=0) < _MATCHED
     is_antithetic = np.median(np.abs(cubes[has_several]), axis=0) < _MATCHED
     spread = np.abs(squares[has_several] - np.median(squares[has_several], axis=0))
     is_matched = is_centred & (np.median(spread, axis=0) < _MATCHED)
     has_lost_variance = is_centred & (is_matched | ~is_antithetic)
-    return np.where(has_lost_variance, 1 - len(sizes) / len(shocks), 1.0), is_matched
+    lost = np.where(is_matched, _LOST_BY_MIDPOINTS, has_lost_variance) * len(sizes) / len(shocks)
+    return 1 - lost, is_centred, is_matched
 
 
 def _correlations(shocks: Array, squares: Array, groups: Array, names: Names) -> Iterator[str]:
@@ -171,7 +181,7 @@ def _correlations(shocks: Array, squares: Array, groups: Array, names: Names) ->
         if is_large and _has_nonzero_mean(shocks[:, i] * shocks[:, j], groups, limit):
             yield (
                 f"The shocks {names.shocks[i]} and {names.shocks[j]} have a correlation of "
-                f"{correlations[i, j]:.2f}."
+                f"{correlations[i, j]:.2f}. {_TO_DECORRELATE}"
             )
     # A slight correlation between all of many shocks shows only in the variance of their sum.
     ratios = np.square(shocks @ (1 / sizes)) / max(int(np.sum(squares > 0)), 1)
@@ -180,7 +190,7 @@ def _correlations(shocks: Array, squares: Array, groups: Array, names: Names) ->
     if n_shocks > 2 and is_large and _has_nonzero_mean(ratios - 1, groups, _critical_value(1)):
         yield (
             f"The shocks {names.shocks[0]} to {names.shocks[-1]} are correlated: the variance of "
-            f"their sum is {ratio:.2f} times what it should be."
+            f"their sum is {ratio:.2f} times what it should be. {_TO_DECORRELATE}"
         )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._solvers import evidence
+from .._solvers.units import Units
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
 from ._sample import Sample
@@ -30,8 +31,7 @@ class ControlTerms:
     The terms are linear in the controls, so they apply to a run's means as well as to one path.
     """
 
-    center: Array
-    scale: Array
+    units: Units
     sizes: Array
 
     @classmethod
@@ -39,14 +39,13 @@ class ControlTerms:
         """Compute the scaling of the level, the factors and the controls."""
         n_varying = max(_MOST_TERMS // sample.controls.shape[1] - 1, 0)
         drivers = np.column_stack([level, sample.X])[:, :n_varying]
-        scale = np.where(np.ptp(drivers, axis=0) > 0, drivers.std(axis=0), np.inf)
         sizes = np.sqrt(np.average(sample.controls**2, axis=0, weights=sample.weights))
-        return cls(drivers.mean(axis=0), scale, np.where(sizes > 0, sizes, np.inf))
+        return cls(Units.of(drivers), np.where(sizes > 0, sizes, np.inf))
 
     def factors(self, sample: Sample, level: Array) -> tuple[Array, Array]:
         """Return the functions of the scenario, and the scaled controls that they multiply."""
-        drivers = np.column_stack([level, sample.X])[:, : len(self.center)]
-        bounded = 2 * np.tanh((drivers - self.center) / self.scale / 2)
+        drivers = np.column_stack([level, sample.X])[:, : len(self.units.center)]
+        bounded = 2 * np.tanh(self.units.standard(drivers) / 2)
         return np.column_stack([np.ones(len(level)), bounded]), sample.controls / self.sizes
 
 
@@ -72,11 +71,9 @@ class ControlFit:
         groups = np.arange(functions.shape[1]).repeat(controls.shape[1])
         ridges, precision = np.where(groups == 0, 1.0, _VARYING_RIDGE), 1.0
         for _ in range(_ROUNDS):
-            root = evidence.posterior_root(gram, precision, ridges)
-            coef = precision * root.T @ (root @ moments)
-            determined = evidence.determined_shares(root, ridges)
-            rss = max(float(y @ y - coef @ (2 * moments - gram @ coef)), 0.0)
-            precision = evidence.noise_precision(rss, len(y), determined.sum())
+            coef, _, determined, precision = evidence.fit_ridge(
+                gram, moments, float(y @ y), len(y), precision, ridges
+            )
             ridges = evidence.shared_ridges(determined, coef, groups, 1.0)
         return cls(terms, unit * coef.reshape(functions.shape[1], -1))
 

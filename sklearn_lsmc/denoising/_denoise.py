@@ -111,7 +111,11 @@ def denoise(
         factors, rows, values, np.ones(len(values)) if weights is None else weights, z, c, group
     )
     names = Names(_names(X, factors), _names(shocks, z), _names(controls, c))
-    if fault := shock_fault(sample, names) or control_fault(sample, names):
+    tested = sample
+    if z.size and given is None:  # Rounding makes shocks equal in scenarios that are unrelated.
+        pairs = group * len(values) + distinct_paths(factors)
+        tested = sample.regrouped(np.unique(pairs, return_inverse=True)[1])
+    if fault := shock_fault(tested, names) or control_fault(sample, names):
         raise ValueError(fault)
     if z.size and has_repeats(z):
         warn(

@@ -14,6 +14,10 @@ _BEYOND_CHANCE = 3.0
 _TOLERATED_PAIRS_PER_ROW, _TOLERATED_PAIRS = 0.01, 2
 #: The rounding of a column is detected from this many rows, which is plenty to rule out chance.
 _INSPECTED_ROWS = 1_000
+#: Numbers with a fixed count of significant digits have a different step between each two of these
+#: sizes. Two normal numbers are equal in each range with this probability per unit of its step,
+#: which is the integral of the squared density.
+_DECADES, _TIES_PER_STEP = (0.1, 1.0), (0.032, 0.206, 0.044)
 #: The variance of a sum over independent paths is the sum of their variances. For antithetic,
 #: moment-matched and Sobol paths, it is less than this share of that sum.
 _INDEPENDENT = 0.75
@@ -32,19 +36,31 @@ def has_repeats(shocks: Array, *, mirrored: bool = False) -> bool:
     """Return whether more paths are equal (or opposite, if ``mirrored``) than rounding explains."""
     counts = np.bincount(distinct_paths(shocks, mirrored=mirrored))
     n_pairs = np.sum(counts * (counts - 1.0)) / 2
-    # Two normal numbers that are rounded to a step h are equal with a probability of 0.28 h.
-    chance = np.prod([min(0.28 * _rounding_step(each), 1.0) for each in shocks[:, :_COMPARED].T])
+    chance = _chance_of_equal_paths(shocks[:, :_COMPARED])
     by_chance = (1 + mirrored) * chance * len(shocks) ** 2 / 2
     limit = _BEYOND_CHANCE * by_chance + _TOLERATED_PAIRS_PER_ROW * len(shocks) + _TOLERATED_PAIRS
     return bool(n_pairs > limit)
 
 
-def _rounding_step(column: Array) -> float:
-    if not np.ptp(column):
-        return np.inf
-    some = column[:_INSPECTED_ROWS].astype(float)
-    steps = (10.0**-decimals for decimals in range(6))
-    return next((h for h in steps if np.abs(some / h - np.round(some / h)).max() < 0.05), 1e-6)
+def _chance_of_equal_paths(shocks: Array) -> float:
+    """Return the probability that two independent paths have the same recorded shocks.
+
+    Several shocks are independent of each other, so each one's own ties give this probability,
+    whether rounding or a Latin hypercube causes them. For a single shock, only its digits can tell.
+    """
+    counts = [np.unique(column, return_counts=True)[1] for column in shocks.T]
+    varying = [j for j, each in enumerate(counts) if len(each) > 1]
+    if len(varying) != 1:
+        n_pairs = max(len(shocks) * (len(shocks) - 1.0), 1.0)
+        return float(np.prod([each @ (each - 1.0) / n_pairs for each in counts]))
+    sizes = np.abs(shocks[:_INSPECTED_ROWS, varying[0]].astype(float))
+    decades = np.digitize(sizes, _DECADES)
+    return sum(ties * _rounding_step(sizes[decades == k]) for k, ties in enumerate(_TIES_PER_STEP))
+
+
+def _rounding_step(sizes: Array) -> float:
+    steps = (10.0**-decimals for decimals in range(6 if len(sizes) else 0))
+    return next((h for h in steps if np.abs(sizes / h - np.round(sizes / h)).max() < 0.05), 1e-6)
 
 
 def merged(groups: Array, others: Array) -> Array:

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._solvers import evidence
+from .._solvers.units import Units
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
 from ._directions import first_directions
@@ -75,8 +76,8 @@ class _Scaling:
     @classmethod
     def of(cls, sample: Sample) -> "_Scaling":
         X = sample.X
-        center, scale = X.mean(axis=0), np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
-        standard = (X - center) / scale
+        units = Units.of(X)
+        center, scale, standard = units.center, units.scale, units.standard(X)
         variances, axes = np.linalg.eigh(standard.T @ standard / len(X))
         varies = variances > 1e-8
         to_standard = (axes[:, varies] / np.sqrt(variances[varies])).T / scale

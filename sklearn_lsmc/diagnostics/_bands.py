@@ -5,19 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.parallel import root_seed, stream
+from .._uncertainty.expressions import each_draw, of_proxy
 from .._utils.typing import Array, Data
-from .._validation.learners import last_stage, posterior_draws
-
-#: This leaves five draws beyond each end of a 95% band, which is enough for a plot.
-_N_DRAWS = 200
+from .._validation.learners import last_stage
 
 
 def posterior_band(proxy: Any, X: Data, summary: Callable[[Array], Array]) -> Array | None:
     """Return the 2.5% and 97.5% quantiles of ``summary(draw)``, or None without ``sample_y``."""
     if not hasattr(last_stage(proxy, X)[0], "sample_y"):
         return None
-    draws = posterior_draws(proxy, X, _N_DRAWS, stream(root_seed(0)))
+    draws = each_draw(of_proxy(proxy, X, seed=0), np.arange(len(X)))
     return np.quantile([summary(draw) for draw in draws], [0.025, 0.975], axis=0)
 
 

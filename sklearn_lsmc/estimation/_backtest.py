@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special, stats
 
 from .._estimate import Estimate
+from .._uncertainty.sampling import warn_if_few
 from .._utils.typing import Array, Data
 from .._validation.data import check_lengths, check_values, warn_if_misaligned
 from .._validation.parameters import check_number, check_probability
 from ..measures import ExceedanceProbability, ExpectedShortfall, RiskMeasure, ValueAtRisk
-from ._scenario_error import warn_if_few
 
 
 @dataclass(frozen=True)

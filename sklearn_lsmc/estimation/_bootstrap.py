@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.frozen import FrozenEstimator
 
 from .._estimate import Estimate, from_sources
+from .._uncertainty.sampling import scenario_error
 from .._utils.parallel import root_seed, run_tasks, single_thread, stream
 from .._utils.typing import Array, Data, Seed
 from .._validation.data import (
@@ -23,7 +24,6 @@ from .._validation.frames import plain, select_rows
 from .._validation.learners import check_learner, final_step, fit_clone, quiet_values, seeded_clone
 from .._validation.parameters import check_integer, check_probability
 from ..measures import RiskMeasure, check_measure, in_tail
-from ._scenario_error import scenario_error
 
 
 def bootstrap_risk(
@@ -113,7 +113,7 @@ def bootstrap_risk(
     warn_if_tail_is_extrapolated(
         fitted, scenarios, in_tail(measure, values, probabilities), probabilities
     )
-    from_scenarios = scenario_error(measure, values, "Use more scenarios.", probabilities)
+    from_scenarios = scenario_error(measure, values, probabilities)
     shared = estimator, X, y, weights, scenarios, probabilities, measure, seed
     tasks = ((index,) for index in range(n_resamples))
     figures = run_tasks(

@@ -10,6 +10,7 @@ from .._estimate import Estimate, from_sources
 from .._simulation.model import checked_outer
 from .._simulation.shocks import paths_at_once
 from .._simulation.simulator import Simulator
+from .._uncertainty.sampling import warn_if_few
 from .._utils import limits
 from .._utils.parallel import root_seed, row_blocks, stream
 from .._utils.typing import Array, Sampler, Seed
@@ -19,7 +20,6 @@ from ..basis._sobol import cell_centres, next_cells, sobol_engine, warn_if_unbal
 from ..measures import RiskMeasure, ThresholdMeasure, check_measure
 from ._calls import as_proxy_input, check_simulator, proxy_values
 from ._proposal import Proposal, fit_proposal
-from ._scenario_error import warn_if_few
 
 #: The standard error comes from the spread of this many independent batches, or Sobol scrambles.
 #: More batches would measure it better, but leave fewer points in each.

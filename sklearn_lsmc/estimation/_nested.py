@@ -4,11 +4,11 @@ from typing import Literal
 
 from .._estimate import Estimate, from_sources
 from .._simulation.simulator import Simulator
+from .._uncertainty.sampling import scenario_error
 from .._utils.typing import Seed
 from .._validation.parameters import check_integer, check_probability, is_keyword
 from ..measures import RiskMeasure, check_measure
 from ._calls import check_simulator
-from ._scenario_error import scenario_error
 
 
 def nested_risk(
@@ -74,7 +74,7 @@ def nested_risk(
     )
     return from_sources(
         measure.figure(values),
-        {"scenarios": scenario_error(measure, values, "Raise budget, or lower n_inner.")},
+        {"scenarios": scenario_error(measure, values, remedy="Raise budget, or lower n_inner.")},
         f"the bias from the noise of {paths:,} inner paths",
         confidence,
         possible=measure.bounds,

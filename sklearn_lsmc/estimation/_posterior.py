@@ -1,18 +1,64 @@
-"""A risk figure with an error bar from the proxy's posterior distribution."""
+"""Values and risk figures with error bars from a proxy's posterior distribution."""
 
+import copy
+import pickle
 from typing import Any
 
-import numpy as np
+import joblib
 
-from .._estimate import Estimate, Midpoint, from_sources
-from .._utils.parallel import root_seed, stream
+from .._estimate import Estimate
+from .._uncertainty.expressions import of_proxy
+from .._uncertainty.values import UncertainValues
+from .._utils.parallel import integer_seed
 from .._utils.typing import Data, Seed
 from .._validation.data import check_scenario_weight
-from .._validation.extrapolation import warn_if_tail_is_extrapolated
-from .._validation.learners import posterior_draws, quiet_values
-from .._validation.parameters import check_integer, check_probability
-from ..measures import RiskMeasure, check_measure, in_tail
-from ._scenario_error import scenario_error
+from .._validation.frames import row_labels
+from .._validation.parameters import check_integer
+from ..measures import RiskMeasure
+
+
+def uncertain_values(
+    proxy: Any, scenarios: Data, *, scenario_weight: Data = None, random_state: Seed = None
+) -> UncertainValues:
+    """Return a proxy's values in a form that gives any function of them an error bar.
+
+    Parameters
+    ----------
+    proxy : estimator
+        A fitted regressor with ``sample_y``, as in :func:`posterior_risk`. Refitting it later does
+        not change the result.
+    scenarios : array-like of shape (n_scenarios, n_features)
+        The scenarios to value.
+    scenario_weight : array-like of shape (n_scenarios,), default=None
+        The probability of each scenario. The weights need not sum to one.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the draws. When values of the same proxy are combined, they share their draws whatever
+        their seeds are.
+
+    Returns
+    -------
+    UncertainValues
+        The values, with their errors.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import ResponseClusteredRegressorCV
+    >>> from sklearn_lsmc.simulators import PutSimulator
+    >>> put = PutSimulator()
+    >>> X, y = put.sample(10_000, random_state=0)
+    >>> proxy = ResponseClusteredRegressorCV(random_state=0).fit(X, y)
+    >>> before, after = (uncertain_values(proxy, each, random_state=0) for each in (X, X - 1))
+    >>> low, high = (after - before).mean().interval
+    >>> bool(low < (put.exact_value(X - 1) - put.exact_value(X)).mean() < high)
+    True
+    """
+    try:  # The same object may hold another fit later, so a fit is known by its contents.
+        fit = joblib.hash(proxy)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        fit = id(proxy)
+    values = of_proxy(*copy.deepcopy((proxy, scenarios)), integer_seed(random_state), fit=fit)
+    weights = copy.copy(check_scenario_weight(scenario_weight, scenarios))
+    return UncertainValues(values, weights, row_labels(scenarios))
 
 
 def posterior_risk(
@@ -67,18 +113,7 @@ def posterior_risk(
     >>> low < ValueAtRisk()(simulator.exact_value(scenarios)) < high
     True
     """
-    measure, confidence = check_measure(measure), check_probability(confidence, "confidence")
     n_samples = check_integer(n_samples, "n_samples", 2)
-    rng = stream(root_seed(random_state))
-    values = quiet_values(proxy, scenarios)
+    values = of_proxy(proxy, scenarios, integer_seed(random_state), n_draws=n_samples)
     weights = check_scenario_weight(scenario_weight, scenarios)
-    warn_if_tail_is_extrapolated(proxy, scenarios, in_tail(measure, values, weights), weights)
-    draws = posterior_draws(proxy, scenarios, n_samples, rng)
-    figures = [measure.figure(draw, weights) for draw in draws]
-    midpoint = Midpoint(measure.figure(values, weights), np.array(figures))
-    sources = {
-        "proxy": midpoint.error,
-        "scenarios": scenario_error(measure, values, "Use more scenarios.", weights),
-    }
-    omits = "features of the value that the fitting data does not show"
-    return from_sources(midpoint.figure, sources, omits, confidence, possible=measure.bounds)
+    return UncertainValues(values, weights).estimate(measure, confidence=confidence)

@@ -11,13 +11,13 @@ from .._sequential.ledger import Ledger
 from .._sequential.tables import Added, Results, blank_outputs
 from .._sequential.valuing import pending_parts, simulate
 from .._simulation.simulator import Simulator
+from .._uncertainty.sampling import scenario_error
 from .._utils.parallel import entropy_of, run_tasks
 from .._utils.typing import Array, Data, Sampler, Seed
 from .._validation.data import check_scenario_weight
 from .._validation.parameters import check_integer, check_probability
 from ..measures import RiskMeasure, check_measure
 from ._calls import check_simulator, proxy_values
-from ._scenario_error import scenario_error
 
 #: A smaller budget would leave too few paths for each round.
 _SMALLEST_BUDGET = 1_000
@@ -112,14 +112,14 @@ def refined_risk(
             engine.record(results)
         engine.close_round_if_complete()
 
-    posterior, widening = engine.fit().posterior(), engine.widening()
+    figure, widening = engine.fit().figure, engine.widening()
     sources = {
-        "inner paths": widening * posterior.spread,
-        "ranking": widening * abs(posterior.half_gap),
-        "scenarios": scenario_error(measure, posterior.values, "Use more scenarios.", weights),
+        "inner paths": widening * figure.spread,
+        "ranking": widening * abs(figure.half_gap),
+        "scenarios": scenario_error(measure, figure.values, weights),
     }
     omits = "losses in regions that no valuation reached"
-    return from_sources(posterior.figure, sources, omits, confidence, possible=measure.bounds)
+    return from_sources(figure.value, sources, omits, confidence, possible=measure.bounds)
 
 
 def _value_round(

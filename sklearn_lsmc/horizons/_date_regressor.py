@@ -8,12 +8,13 @@ from .._formula import Clip, Join, Map, Node, Product, Take, linear
 from .._solvers import evidence
 from .._solvers.noise import relative_variances
 from .._solvers.spline import SplineBasis, fit_spline
+from .._solvers.units import Units
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array, Data
 from .._validation.data import validate_sample
 from ..regressors._base import ProxyRegressor
 from ._paths import path_groups
-from ._ramps import Units, axis_ramps
+from ._ramps import axis_ramps
 
 #: The error of the fit is described by this many alternative fits, one for each group of paths.
 N_ALTERNATIVES = 16

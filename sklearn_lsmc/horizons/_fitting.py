@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from .._solvers.units import Units
 from .._utils.parallel import single_thread, stream
 from .._utils.typing import Array
 from .._utils.warnings import DataWarning, inner_step, warn
@@ -14,7 +15,7 @@ from ..exercise._induction import backward_induction
 from ._date_regressor import DateRegressor
 from ._martingale import explained_noise
 from ._paths import Paths
-from ._ramps import DirectionLearner, Units, ramps_one_date_earlier
+from ._ramps import DirectionLearner, ramps_one_date_earlier
 
 #: Early exercise must beat holding on by this many standard errors, as in LongstaffSchwartzPolicy.
 _MIN_EVIDENCE = 3.0

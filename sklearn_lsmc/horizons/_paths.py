@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import rankdata
 
+from .._solvers.units import Units
 from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, warn
 from ..denoising._checks import Names, shock_fault
@@ -198,7 +199,7 @@ def _check_shocks(shocks: Data, states: Array) -> Array | None:
     pooled, n_each = [], max(_POOLED_ROWS // n_dates, 1)
     for date in range(1, n_dates):
         X, z = states[:, date - 1], shocks[:, date]
-        X = (X - X.mean(axis=0)) / np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), np.inf)
+        X = Units.of(X).standard(X)
         moments = z.mean(axis=0), (z.var(axis=0) - 1) / 2, X.T @ z / n_paths
         is_suspect = max(np.abs(each).max() for each in moments) > _SUSPECT / math.sqrt(n_paths)
         if is_suspect and (fault := shock_fault(sample_of_step(X, z), names)):

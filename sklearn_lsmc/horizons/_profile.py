@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from .._uncertainty.sampling import error_of_sampling
 from .._utils.parallel import root_seed
 from .._utils.typing import Array, Data, Seed
 from .._utils.warnings import warn
 from .._validation.data import check_raw_weights
 from .._validation.parameters import check_probability
-from ..estimation._scenario_error import error_of_sampling
 from ..measures import LevelMeasure, RiskMeasure, check_measure, describe
 from ._date_regressor import N_ALTERNATIVES
 from ._paths import check_discount

@@ -4,8 +4,6 @@ A ramp is a hinge with a rounded corner. It is given by a row of weights on the 
 a row for each standardised state variable and then a row of ones.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import ndtr
 
@@ -22,26 +20,6 @@ _MOST_UNITS, _TRAINING_PATHS = 24, 3_072
 _STEPS, _NEGLIGIBLE, _MOST_SPELLS = 7, 0.5, 8
 #: Normal noise of deviation one rounds a hinge about as much as a ramp of this width does.
 _WIDTH_OF_NOISE = 0.8
-
-
-@dataclass(frozen=True, eq=False)
-class Units:
-    """Standard units for the states of one date. A constant variable is always zero."""
-
-    center: Array
-    scale: Array
-
-    @classmethod
-    def of(cls, X: Array) -> "Units":
-        """Measure the states."""
-        varies = np.ptp(X, axis=0) > 1e-12 * np.abs(X).max(axis=0)  # Less would be rounding.
-        return cls(X.mean(axis=0), np.where(varies, X.std(axis=0), np.inf))
-
-    def inputs(self, X: Array) -> Array:
-        """Return a row for each standardised variable, and then a row of ones."""
-        inputs = np.ones((X.shape[1] + 1, len(X)))
-        inputs[:-1] = (X.T - self.center[:, None]) / self.scale[:, None]
-        return inputs
 
 
 def axis_ramps(inputs: Array) -> tuple[Array, Array]:

@@ -135,7 +135,7 @@ class AnchoredRegressor(ProxyRegressor):
             self, np.vstack([self.scenario_, validate_factors(self, X, reset=False)])
         )
         n_samples, rng = check_integer(n_samples, "n_samples"), stream(root_seed(random_state))
-        draws = np.column_stack(list(posterior_draws(self.estimator_, points, n_samples, rng)))
+        draws = posterior_draws(self.estimator_, points, n_samples, rng).T
         return draws[1:] - draws[0] + self.value
 
     def evaluate(self, X: Array) -> Array:

@@ -31,6 +31,9 @@ Sizes = int | Sequence[int] | Literal["auto"]
 #: in many factors would otherwise need a piece for every combination of their bends. Its degree is
 #: the number of factors, within these limits, as higher powers are too noisy in the tails.
 _SHARED_DEGREES = 2, 4
+#: With more than two factors, this degree is used instead if the data clearly supports it. With
+#: fewer, more pieces do the same job and extrapolate better.
+_HIGH_SHARED_DEGREE = 6
 #: This many of the first fits are trained again with the noise weights. The others are too far
 #: behind to catch up.
 _RETRAINED = 2
@@ -70,7 +73,7 @@ class ResponseClusteredRegressorCV(PosteriorRegressor):
         improving, up to 32. It stops sooner if there are few rows or many factors.
     degree : int, list of int or "auto", default="auto"
         The degrees of the local polynomials to choose from. ``"auto"`` tries linear pieces, both
-        alone and added to a polynomial of degree two to four that all the clusters share.
+        alone and added to a polynomial of degree two to six that all the clusters share.
     gate_degree : int, list of int or "auto", default="auto"
         The degrees of the gate's logits to choose from. ``"auto"`` uses linear logits, because many
         clusters with straight borders usually fit better than a few with curved ones.
@@ -93,8 +96,9 @@ class ResponseClusteredRegressorCV(PosteriorRegressor):
         One row per size that was tried, with its ``n_clusters``, ``degree`` and ``gate_degree``,
         the ``shared_degree`` of the polynomial that the clusters share, the effective number of
         coefficients ``n_effective``, its ``score`` and its ``weight`` in the average. The score is
-        minus the estimated mean squared error on new rows, which are weighted as in the fit. It
-        includes the noise in ``y``, so even small differences matter.
+        minus the estimated mean squared error on new rows, which are weighted as in the fit, with
+        the largest 0.2% of the errors capped. It includes the noise in ``y``, so even small
+        differences matter.
     data_min_, data_max_ : ndarray of shape (n_features,)
         The minimum and maximum of each factor in the fitting data.
 
@@ -251,6 +255,10 @@ def _sizes_of(rung: Rung) -> tuple[int, int, int, int]:
 def _climb(
     sample: Sample, shape: Shape, sizes: list[int] | None, rng: np.random.Generator
 ) -> list[Rung]:
+    if shape.shared_degree > shape.degree and sample.n_factors > _SHARED_DEGREES[0]:
+        higher = replace(shape, shared_degree=_HIGH_SHARED_DEGREE)
+        low, high = (Ladder(sample, e, rng).climb([1])[0].error(sample) for e in (shape, higher))
+        shape = higher if high < low * (1 - _PLAUSIBLE_EXCESS / len(sample.y)) else shape
     return Ladder(sample, shape, rng).climb(sizes)
 
 
@@ -265,8 +273,8 @@ def _as_member(sample: Sample, rung: Rung) -> Member:
 
 def _average_weights(rungs: list[Rung], errors: Array, sample: Sample) -> Array:
     """Return the weights with the least estimated error, moved partly towards equal weights."""
-    n_rows, residuals = len(sample.y), np.array([sample.y - rung.values for rung in rungs])
-    products = (residuals * sample.weights) @ residuals.T / n_rows
+    n_rows, residuals = len(sample.y), np.array([rung.residuals(sample) for rung in rungs])
+    products = residuals @ residuals.T / n_rows
     optimism = errors - products.diagonal()
     best = convex_weights(products + (optimism[:, None] + optimism) / 2, n_rows, _TIE_VARIANCE)
     excess = n_rows * ((errors + _TINY_ERROR) / (errors.min() + _TINY_ERROR) - 1)

@@ -1,6 +1,5 @@
 """Last quarter's proxy, plus a fit to what has changed since."""
 
-import zlib
 from typing import Any, Self
 
 import numpy as np
@@ -63,16 +62,12 @@ class RolledProxy(ProxyRegressor):
         n_samples, seed = check_integer(n_samples, "n_samples"), root_seed(random_state)
         draws = np.zeros((n_samples, len(table)))
         if self.inherits_error:
-            draws += list(posterior_draws(self.previous, table, n_samples, stream(seed)))
+            draws += posterior_draws(self.previous, table, n_samples, stream(seed))
         else:
             draws += quiet_values(self.previous, table)
         draws *= self.slope
         if self.difference_ is not None:
-            # Different fits have independent errors, so each gets its own random stream.
-            fit_key = zlib.crc32(self.evaluate(self.data_min_[None]).astype(np.float32).tobytes())
-            draws += list(
-                posterior_draws(self.difference_, table, n_samples, stream(seed, fit_key))
-            )
+            draws += posterior_draws(self.difference_, table, n_samples, stream(seed, 1))
         return draws.T
 
     def evaluate(self, X: Array) -> Array:

@@ -1,7 +1,6 @@
 """Everything that a report states, computed once."""
 
 import hashlib
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +14,9 @@ import pandas as pd
 from .._estimate import Estimate, from_sources
 from .._sequential.base_value import BaseValue
 from .._sequential.capital import loss_from
-from .._utils.parallel import root_seed, stream
+from .._uncertainty.expressions import of_proxy
+from .._uncertainty.figures import mean_of
+from .._uncertainty.sampling import scenario_error
 from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, ExtrapolationWarning
 from .._validation.base import warn_if_base_is_remote
@@ -28,14 +29,13 @@ from .._validation.data import (
 )
 from .._validation.extrapolation import Coverage, coverage, tail_coverage
 from .._validation.frames import column_names
-from .._validation.learners import last_stage, posterior_draws
+from .._validation.learners import last_stage
 from .._validation.region import Region
 from .._validation.screening import is_fitted_scenario
 from ..attribution._function import Function
 from ..diagnostics import screen_data
 from ..diagnostics._report import check_std_error
 from ..estimation import posterior_risk
-from ..estimation._scenario_error import scenario_error
 from ..measures import (
     ExpectedShortfall,
     RiskMeasure,
@@ -45,9 +45,6 @@ from ..measures import (
 )
 from ._request import Request
 from ._valuations import Valuations
-
-#: This many posterior draws estimate a standard error to within about 5%.
-_N_DRAWS = 200
 
 
 @dataclass
@@ -136,9 +133,7 @@ class Evidence:
         proxy, table = self.function.proxy, self.function.table(X)
         if not _has_draws(proxy, table):
             return 0.0
-        mean = self.function(X).mean()
-        draws = posterior_draws(proxy, table, _N_DRAWS, stream(root_seed(0)))
-        return math.sqrt(np.mean([(draw.mean() - mean) ** 2 for draw in draws]))
+        return mean_of(of_proxy(proxy, table, seed=0), None).error
 
 
 @contextmanager
@@ -179,7 +174,7 @@ def _own_estimate(
 ) -> Estimate:
     if _has_draws(proxy, table):
         return posterior_risk(proxy, table, measure, scenario_weight=weights, random_state=0)
-    sources = {"scenarios": scenario_error(measure, values, "Use more scenarios.", weights)}
+    sources = {"scenarios": scenario_error(measure, values, weights)}
     figure, omits = measure.figure(values, weights), "the proxy's own error"
     return from_sources(figure, sources, omits, 0.95, possible=measure.bounds)
 

@@ -10,8 +10,8 @@ from ._numbers import amount
 
 _STEPS = {
     "previous": "Previous capital",
-    "scenarios": "New real-world scenarios",
-    "model": "New portfolio and base value",
+    "scenarios": "New markets and scenarios",
+    "model": "New portfolio",
     "current": "Capital",
 }
 #: A line's label is shortened to this many characters, to leave room for the bars.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._uncertainty.near import DECIDING_TAILS, loss_at_rank
 from .._utils.typing import Array
 from ._evidence import Evidence
 from ._numbers import counted
@@ -9,19 +10,16 @@ from ._valuations import Valuations
 
 #: Fewer valuations than this cannot show their own scatter.
 FEWEST_VALUATIONS = 5
-#: The scenarios that decide a quantile are those whose rank, counted from the worst, is between
-#: these multiples of the quantile's rank. The attribution uses the same range.
-_DECIDING = 0.25, 2.5
-#: If fewer than this many valuations lie in that range, their mean is too uncertain. All those that
+#: If fewer than this many valuations decide the figure, their mean is too uncertain. All those that
 #: lie at least this share of the way from the median to the tail are then used.
 _ENOUGH, _MOST_OF_THE_WAY = 10, 2 / 3
 
 
 def is_near_tail(evidence: Evidence, values: Array) -> Array:
     """Return whether each value is in the tail, or most of the way to it from the median."""
-    median, deciding = evidence.quantiles([0.5, _levels(evidence)[0]])
+    (median,), (deciding, _) = evidence.quantiles([0.5]), _deciding_losses(evidence)
     edge, sign = median + _MOST_OF_THE_WAY * (evidence.tail_start - median), evidence.measure.sign
-    return sign * values >= min(sign * edge, sign * deciding, sign * evidence.tail_start)
+    return sign * values >= min(sign * edge, deciding, sign * evidence.tail_start)
 
 
 def near_figure(evidence: Evidence, rows: Valuations, whole_tail: bool = False) -> Valuations:
@@ -30,7 +28,7 @@ def near_figure(evidence: Evidence, rows: Valuations, whole_tail: bool = False) 
     They are chosen by their predictions. Choosing by noisy values would create a bias.
     """
     sign = evidence.measure.sign
-    low, high = sign * evidence.quantiles(_levels(evidence))
+    low, high = _deciding_losses(evidence)
     losses, start = sign * rows.predicted, sign * evidence.tail_start
     if whole_tail or evidence.measure.averages_tail:
         high = np.max(sign * evidence.values)
@@ -58,6 +56,6 @@ def why_no_validation(evidence: Evidence) -> str:
     return "No accurate valuations were given."
 
 
-def _levels(evidence: Evidence) -> Array:
-    share = float(np.average(evidence.tail, weights=evidence.weights))
-    return np.clip(1 - share * np.array(_DECIDING[::-1]), 0, 1)
+def _deciding_losses(evidence: Evidence) -> list[float]:
+    data = evidence.measure, evidence.values, evidence.weights
+    return [loss_at_rank(*data, n_tails) for n_tails in DECIDING_TAILS[::-1]]

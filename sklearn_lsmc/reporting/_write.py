@@ -21,6 +21,9 @@ from ._record import date_in_words, identify, record_table
 from ._request import Request, given_base_value
 from ._tables import all_tables
 
+#: A user who gives one of these endings expects a format that the report does not have.
+_OTHER_FORMATS = ".pdf", ".doc", ".docx", ".odt", ".ppt", ".pptx", ".xls", ".xlsx", ".png"
+
 
 def write_report(
     path: str | os.PathLike[str],
@@ -115,6 +118,11 @@ def write_report(
 
 def render(path: str | os.PathLike[str], request: Request) -> None:
     """Gather the evidence and write the page. All text is escaped for HTML."""
+    if (suffix := os.path.splitext(path)[1].lower()) in _OTHER_FORMATS:
+        raise ValueError(
+            f"The report is a web page, so its name cannot end in {suffix}. Use .html instead. To "
+            "get a PDF, open that file in a browser, and print it to PDF."
+        )
     jinja2 = require("jinja2", "report")
     evidence = gather(request)
     checks, drivers, identity = run_checks(evidence), find_drivers(evidence), identify(evidence)

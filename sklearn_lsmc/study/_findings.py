@@ -7,12 +7,14 @@ import pandas as pd
 
 from .._estimate import Estimate
 from .._sequential.engine import Engine
-from .._utils.typing import Array
+from .._uncertainty.values import UncertainValues
+from .._utils.typing import Array, Data
 from ..diagnostics import ValidationReport
 from ..measures import RiskMeasure
-from . import _allocation, _figures, _rolling, _tables
+from . import _tables
+from ._answers import allocation, figures
+from ._answers.report import write_study_report
 from ._display import StudyDisplay
-from ._report import write_study_report
 
 
 class StudyFindings:
@@ -53,17 +55,17 @@ class StudyFindings:
     @property
     def proxy_(self) -> Any:
         """The regressor fitted to all valuations so far. It is most accurate near the figure."""
-        return _figures.current_fit(self._engine).proxy
+        return figures.current_fit(self._engine).proxy
 
     @property
     def line_proxies_(self) -> dict[str, Any]:
         """The regressor of each line of business, by name. These are fitted on first use."""
-        return {name: fit.proxy for name, fit in _allocation.line_fits(self._engine).items()}
+        return {name: fit.proxy for name, fit in figures.line_fits(self._engine).items()}
 
     @property
     def values_(self) -> Array:
         """The proxy's value in each scenario, corrected by that scenario's own valuations."""
-        return _figures.current_fit(self._engine).posterior().values.copy()
+        return figures.current_fit(self._engine).figure.values.copy()
 
     @property
     def history_(self) -> pd.DataFrame:
@@ -104,14 +106,45 @@ class StudyFindings:
     @property
     def base_value_(self) -> Estimate:
         """The value from which :meth:`capital` is measured, with its error."""
-        return _figures.base_estimate(self._engine)
+        return figures.base_estimate(self._engine)
 
     @property
     def validation_(self) -> ValidationReport:
         """The proxy's errors in those runs of :meth:`ask_validation` that have results."""
-        return _figures.validation(self._engine)
+        return figures.validation(self._engine)
 
-    def estimate(self, measure: RiskMeasure | None = None, *, confidence: float = 0.95) -> Estimate:
+    def uncertain_values(
+        self, scenarios: Data = None, *, scenario_weight: Data = None, line: str | None = None
+    ) -> UncertainValues:
+        """Return the portfolio's values in a form that gives any function of them an error bar.
+
+        Parameters
+        ----------
+        scenarios : array-like of shape (n_scenarios, n_features), default=None
+            Other scenarios with the same factors, such as stressed ones or a larger sample. If
+            None, the study's own are used.
+        scenario_weight : array-like of shape (n_scenarios,), default=None
+            The probability of each scenario. If None, the study's own scenarios keep their weights,
+            and other scenarios are weighted equally.
+        line : str, default=None
+            A line of business. If None, the values are those of the total.
+
+        Returns
+        -------
+        UncertainValues
+            The values, as the valuations so far show them. Those of one study share their draws,
+            and the errors of its lines are correlated as their paths make them.
+        """
+        return figures.uncertain_values(self._engine, scenarios, scenario_weight, line)
+
+    def estimate(
+        self,
+        measure: RiskMeasure | None = None,
+        *,
+        scenarios: Data = None,
+        scenario_weight: Data = None,
+        confidence: float = 0.95,
+    ) -> Estimate:
         """Return the risk figure, estimated from all the valuations so far.
 
         Parameters
@@ -119,6 +152,12 @@ class StudyFindings:
         measure : RiskMeasure, default=None
             The measure to estimate. If None, the study's own is used. Any other measure has a wider
             interval, because the runs were not chosen for it.
+        scenarios : array-like of shape (n_scenarios, n_features), default=None
+            Other scenarios with the same factors, such as stressed ones or a larger sample. If
+            None, the study's own are used.
+        scenario_weight : array-like of shape (n_scenarios,), default=None
+            The probability of each scenario. If None, the study's own scenarios keep their weights,
+            and other scenarios are weighted equally.
         confidence : float, default=0.95
             The confidence level of the interval.
 
@@ -129,9 +168,17 @@ class StudyFindings:
             includes the noise of the inner paths, and ``"scenarios"``, which is the sampling error
             of the real-world scenarios.
         """
-        return _figures.estimate(self._engine, measure, confidence)
+        return figures.estimate(self._engine, measure, scenarios, scenario_weight, confidence)
 
-    def capital(self, measure: RiskMeasure | None = None, *, confidence: float = 0.95) -> Estimate:
+    def capital(
+        self,
+        measure: RiskMeasure | None = None,
+        *,
+        scenarios: Data = None,
+        scenario_weight: Data = None,
+        base: Data = None,
+        confidence: float = 0.95,
+    ) -> Estimate:
         """Return the capital, which is the loss from the base value to the figure.
 
         The capital is normally positive. The base value is ``base_value`` if the study was given
@@ -142,6 +189,15 @@ class StudyFindings:
         ----------
         measure : RiskMeasure, default=None
             A value at risk or an expected shortfall. If None, the study's own measure is used.
+        scenarios : array-like of shape (n_scenarios, n_features), default=None
+            Other scenarios with the same factors, such as stressed ones or a larger sample. If
+            None, the study's own are used.
+        scenario_weight : array-like of shape (n_scenarios,), default=None
+            The probability of each scenario. If None, the study's own scenarios keep their weights,
+            and other scenarios are weighted equally.
+        base : array-like of shape (n_features,) or mapping, default=None
+            Another base scenario, such as today's after a stress. The base value is then the
+            study's own, plus the proxy's change from the study's base scenario to this one.
         confidence : float, default=0.95
             The confidence level of the interval.
 
@@ -151,7 +207,7 @@ class StudyFindings:
             The capital and its interval. Its sources of error are those of :meth:`estimate`, and
             ``"proxy"`` also includes the error of the base value.
         """
-        return _figures.capital(self._engine, measure, confidence)
+        return figures.capital(self._engine, measure, scenarios, scenario_weight, base, confidence)
 
     def allocate(self, measure: RiskMeasure | None = None) -> pd.DataFrame:
         """Split :meth:`capital` among the lines of business.
@@ -170,7 +226,7 @@ class StudyFindings:
             standard errors of these two, and allow for the proxies' errors and for the sampling of
             the scenarios.
         """
-        return _allocation.allocate(self._engine, measure)
+        return allocation.allocate(self._engine, measure)
 
     def change(self) -> pd.DataFrame:
         """Explain the change in capital since the study that this one was rolled forward from.
@@ -180,10 +236,10 @@ class StudyFindings:
         DataFrame
             A table with the columns ``capital`` and ``std_error``, and four rows. ``previous`` is
             the capital of the earlier study. ``scenarios`` is the effect of the new real-world
-            scenarios on the old portfolio, and ``model`` is the effect of the new portfolio and
-            base value. These three add up to ``current``.
+            scenarios and base scenario on the old portfolio, and ``model`` is the effect of the new
+            portfolio. These three add up to ``current``.
         """
-        return _rolling.change(self._engine)
+        return figures.change(self._engine)
 
     def report(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Write one HTML file with :meth:`capital`, its checks and the study's rounds.

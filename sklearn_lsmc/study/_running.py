@@ -25,11 +25,12 @@ from .._utils.outcomes import Outcome, outcome_of, this_process
 from .._utils.parallel import run_tasks
 from .._utils.typing import Array
 from .._utils.warnings import DataWarning, warn
-from . import _tables, _telling
-from ._checkpoint import Checkpoint
-from ._paths import ParsedResults, describe_held
-from ._plausibility import describe_contradiction
-from ._results import new_results
+from . import _tables
+from ._results import telling
+from ._results.matching import new_results
+from ._results.paths import ParsedResults, describe_held
+from ._results.plausibility import describe_contradiction
+from ._storage.checkpoint import Checkpoint
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Runner:
                 number = len(engine.rounds) + 1
                 label = f"Round {number} of {engine.ledger.n_rounds}"
                 self._complete(engine, number, label, checkpoint)
-                _telling.close_round(engine)
+                telling.close_round(engine)
                 checkpoint.save(engine, when_due=True)
             self._complete(engine, VALIDATION_ROUND, "Validation", checkpoint)
         finally:
@@ -88,7 +89,7 @@ class Runner:
             try:
                 entry = self._parsed(outcome, engine)
                 if not isinstance(self.model, Simulator):
-                    _telling.check_shocks_and_controls(engine.ledger, entry)
+                    telling.check_shocks_and_controls(engine.ledger, entry)
                 engine.record(*entry)
             except Exception as error:
                 failures.append(error)
@@ -100,10 +101,10 @@ class Runner:
         rows = np.flatnonzero(before.runs.is_pending & (before.runs.round == number))
         _require_results(engine.ledger, rows)
         valued = engine.ledger.runs.take(rows)
-        if problem := describe_contradiction(engine, before.factors(valued.scenario), valued.value):
+        if problem := describe_contradiction(engine, before.factors(valued), valued.value):
             remedy = "They have been recorded. To correct them, call tell() with replace=True."
             warn(f"{problem} {remedy}", DataWarning)
-        _telling.warn_of_results(before, engine, rows)
+        telling.warn_of_results(before, engine, rows)
 
     @property
     def _n_shocks(self) -> int:
@@ -114,10 +115,8 @@ class Runner:
     def _sampler(self, ledger: Ledger) -> str:
         """Return "random" if every path is denoised, as Sobol paths would then add little."""
         paths_per_round = ledger.budget // max(ledger.n_rounds - 1, 1)
-        if ledger.inheritance is not None:  # Repeats must use the same sampler as the old runs.
-            paths_per_round = int(
-                np.bincount(ledger.origin.runs.round, ledger.origin.runs.n_inner).max()
-            )
+        if len(old := ledger.old_runs):  # Repeats must use the same sampler as the old runs.
+            paths_per_round = int(np.bincount(old.round, old.n_inner).max())
         return (
             "random"
             if self._n_shocks and fits_in_memory(paths_per_round, self._n_shocks)
@@ -160,7 +159,7 @@ class Runner:
 def _meets_tolerance(engine: Engine, tolerance: float) -> bool:
     if len(engine.rounds) < 2 or engine.is_open:
         return False
-    return engine.fit().posterior().error * engine.widening() <= tolerance
+    return engine.fit().figure.error * engine.widening() <= tolerance
 
 
 def _require_results(ledger: Ledger, rows: Array) -> None:

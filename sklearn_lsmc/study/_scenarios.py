@@ -1,5 +1,6 @@
 """Reading a study's scenarios: their factors, their ids, their weights and the base scenario."""
 
+import copy
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -7,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._sequential.ledger import Ledger
 from .._sequential.sizes import FEWEST_ROWS
 from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, warn
 from .._validation.base import check_base, warn_if_base_is_remote
 from .._validation.data import check_factors, check_scenario_weight, column_names
-from .._validation.frames import plain
+from .._validation.frames import plain, row_labels
 from .._validation.outliers import outlier_findings
 from .._validation.screening import id_findings
-from ._columns import reading_hint, refuse_file_name
+from ._results.frames import reading_hint, refuse_file_name
 
 #: The columns of requests and results. A factor cannot have any of these names.
 RESERVED = "run", "n_inner", "seed", "value", "std_error"
@@ -58,6 +60,33 @@ def read_scenarios(
         "ids": ids,
         "base": base,
     }
+
+
+def other_scenarios(
+    ledger: Ledger, scenarios: Data, scenario_weight: Data
+) -> tuple[Array, Array | None, pd.Index | None]:
+    """Return the factors, weights and row labels of scenarios in which a study is to be read."""
+    if scenarios is None:
+        labels = None if ledger.ids is None else pd.Index(ledger.ids[: len(ledger.scenarios)])
+        table = ledger.scenarios if labels is None else pd.DataFrame(index=labels)
+        if scenario_weight is None:
+            return ledger.scenarios, ledger.weights, labels
+        return ledger.scenarios, copy.copy(check_scenario_weight(scenario_weight, table)), labels
+    refuse_file_name(scenarios, "scenarios")
+    scenarios, names, n_factors = plain(scenarios), ledger.names, ledger.scenarios.shape[1]
+    if ledger.id_column in (column_names(scenarios) or []):
+        by_id = _is_labelled_by_id(scenario_weight, scenarios, ledger.id_column)
+        scenarios = (
+            scenarios.set_index(ledger.id_column)
+            if by_id
+            else scenarios.drop(columns=ledger.id_column)
+        )
+    if names is not None and sorted(map(str, column_names(scenarios) or [])) == sorted(names):
+        scenarios = scenarios[names]
+    X = check_factors(scenarios, names, "scenarios").copy()
+    if X.shape[1] != n_factors:
+        raise ValueError(f"scenarios must have the study's {n_factors} factors; got {X.shape[1]}.")
+    return X, copy.copy(check_scenario_weight(scenario_weight, scenarios)), row_labels(scenarios)
 
 
 def id_array(ids: list[Any]) -> Array:

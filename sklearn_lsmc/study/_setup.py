@@ -9,7 +9,7 @@ from sklearn.frozen import FrozenEstimator
 
 from .._sequential import sizes
 from .._sequential.engine import Engine
-from .._sequential.ledger import Ledger
+from .._sequential.ledger import Denoising, Ledger
 from .._sequential.tables import Added, Runs
 from .._sequential.twins import is_exact
 from .._utils import limits
@@ -25,10 +25,10 @@ from .._validation.data import (
 from .._validation.frames import plain
 from .._validation.learners import check_learner, final_step
 from .._validation.parameters import check_integer
+from ..denoising._denoise import check_sizes
 from ..measures import LevelMeasure, RiskMeasure, check_measure
-from ._columns import result_names
 from ._lines import added_values, base_values
-from ._noise_columns import new_denoising
+from ._results.frames import result_names
 from ._scenarios import RESERVED
 from ._tables import factor_names
 
@@ -83,6 +83,13 @@ def new_ledger(
         )
     _check_spendable(ledger, 1)
     return ledger
+
+
+def new_denoising(shocks: Any, controls: Any) -> Denoising:
+    """Check the names of the shocks and controls, and return the initial state of denoising."""
+    state = Denoising(result_names(shocks, "shocks"), result_names(controls, "controls"))
+    check_sizes(len(state.shock_names), len(state.control_names))
+    return state
 
 
 def extended(engine: Engine, budget: int, n_rounds: int) -> Ledger:

@@ -16,14 +16,16 @@ from .._utils.typing import Data, Sampler, Seed
 from .._utils.warnings import warn
 from .._validation.parameters import check_choice, check_flag, check_integer, check_number
 from ..measures import RiskMeasure
-from . import _figures, _rolling, _setup, _tables, _telling
-from ._checkpoint import Checkpoint
-from ._file import StudyFiles
+from . import _rolling, _setup, _tables
+from ._answers import figures
 from ._findings import StudyFindings
-from ._format_1 import contents_of_pickle
+from ._results import telling
 from ._running import Runner
 from ._scenarios import read_scenarios
-from ._schema import FORMAT_VERSION, contents_of, engine_from, upgraded
+from ._storage.checkpoint import Checkpoint
+from ._storage.file import StudyFiles
+from ._storage.old_formats import contents_of_pickle, upgraded
+from ._storage.schema import FORMAT_VERSION, contents_of, engine_from
 
 
 class RiskStudy(StudyFindings, Stamped):
@@ -154,7 +156,7 @@ class RiskStudy(StudyFindings, Stamped):
 
     @classmethod
     def _parameter_defaults(cls) -> dict[str, Any]:
-        return {}  # The settings of an older study are upgraded in _schema.
+        return {}  # The settings of an older study are upgraded with its other contents.
 
     def __repr__(self) -> str:
         engine = self._engine
@@ -177,7 +179,7 @@ class RiskStudy(StudyFindings, Stamped):
             different inner paths for each row, even if a scenario occurs twice.
         """
         engine = self._engine
-        _telling.close_round(engine)
+        telling.close_round(engine)
         if self.done:
             raise ValueError(
                 "The study is done, so there are no more runs to value. Call estimate() or "
@@ -210,7 +212,7 @@ class RiskStudy(StudyFindings, Stamped):
         """
         engine = self._engine
         shape = _setup.validation_shape(engine.ledger, n, n_inner)
-        _figures.current_fit(engine)
+        figures.current_fit(engine)
         if not engine.ledger.runs.is_pending_validation.any():
             engine.open_validation(n, *shape)
         waiting = np.flatnonzero(engine.ledger.runs.is_pending_validation)
@@ -249,7 +251,7 @@ class RiskStudy(StudyFindings, Stamped):
         """
         check_flag(check, "check")
         check_flag(replace, "replace")
-        _telling.tell(self._engine, results, check, replace)
+        telling.tell(self._engine, results, check, replace)
         return self
 
     def extend(self, budget: int, *, n_rounds: int = 1) -> Self:
@@ -303,7 +305,7 @@ class RiskStudy(StudyFindings, Stamped):
             The study.
         """
         added = _setup.checked_valuations(self._engine.ledger, X, values, n_inner, std_error)
-        _telling.add(self._engine, added)
+        telling.add(self._engine, added)
         return self
 
     def run(
@@ -404,7 +406,8 @@ class RiskStudy(StudyFindings, Stamped):
             The probability of each scenario. If None, the old weights are kept with the old
             scenarios, and new scenarios are weighted equally.
         base : array-like of shape (n_features,) or mapping, default=None
-            Today's risk factors. If None, the old base scenario is kept, if there was one.
+            Today's risk factors. If None, the old base scenario is kept, if there was one. Give it
+            in every quarter, so that :meth:`change` can tell a market move from a new portfolio.
         base_value : float, Estimate or mapping, default=None
             Today's value. If None, it is estimated as the old base value plus the change that the
             runs show in the base scenario.
@@ -430,8 +433,8 @@ class RiskStudy(StudyFindings, Stamped):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save the study to a file that every later release can read.
 
-        The file is replaced atomically, so an interruption cannot leave it half written. Any other
-        study under the same name is overwritten, so give each quarter a file of its own.
+        The file is replaced atomically, so an interruption cannot leave it half written. If it
+        holds another study, such as the previous quarter's, a warning says where that one is kept.
 
         Parameters
         ----------

@@ -5,6 +5,7 @@ import pandas as pd
 
 from .._sequential.engine import Engine, Round
 from .._sequential.ledger import Ledger
+from .._sequential.tables import Purpose, Runs
 from .._utils.typing import Array
 from .._validation.learners import quiet_values
 from .._validation.screening import list_numbers
@@ -45,9 +46,9 @@ def position_column(id_column: str | None) -> str:
 def request(ledger: Ledger, rows: Array) -> pd.DataFrame:
     """Return what a model needs to value the runs at these positions."""
     wanted = ledger.runs.take(rows)
-    columns = _id_column(ledger, wanted.scenario)
+    columns = _id_column(ledger, wanted)
     for j, name in enumerate(factor_names(ledger)):
-        factor = ledger.factors(wanted.scenario, j)
+        factor = ledger.factors(wanted, j)
         is_whole = _is_whole(factor) and _is_whole(ledger.scenarios[:, j])
         is_whole = is_whole and (ledger.base is None or _is_whole(ledger.base[j]))
         columns[name] = factor.astype(np.int64) if is_whole else factor
@@ -58,26 +59,20 @@ def request(ledger: Ledger, rows: Array) -> pd.DataFrame:
 def runs(engine: Engine) -> pd.DataFrame:
     """Return one row per run, whether or not it has a result."""
     ledger, table = engine.ledger, engine.ledger.runs
-    positions = table.scenario.clip(min=-1)
-    columns = {"round": table.round, position_column(ledger.id_column): positions}
-    columns |= _id_column(ledger, table.scenario)
+    columns = {"round": table.round, position_column(ledger.id_column): table.scenario}
+    columns |= _id_column(ledger, table)
     columns |= {"seed": table.seed, "n_inner": table.n_inner}
     columns |= {"value": table.value, "std_error": table.std_error}
     columns |= dict(zip(ledger.lines, table.lines.T, strict=True))
     if table.is_denoised.any():
         columns["denoised"] = table.preferring_denoised().value
-    if table.is_repeat.any():
-        columns["previous"] = np.full(len(table), np.nan)
-        old_rows = table.old_rows[table.is_repeat]
-        columns["previous"][table.is_repeat] = ledger.origin.runs.values[old_rows, 0]
-        proxy = engine.baseline.proxy if engine.baseline else ledger.origin.proxies[0]
-        columns["predicted"] = quiet_values(proxy, ledger.named(ledger.factors(table.scenario)))
-    if ledger.base is not None or table.is_validation.any() or table.is_repeat.any():
-        columns["purpose"] = np.select(
-            [table.is_base, table.is_validation, table.is_repeat],
-            ["base", "validation", "repeat"],
-            "fit",
-        )
+    if ledger.prior and table.is_repeat.any():
+        previous = ledger.old_runs.values[table.old_run, 0]
+        proxy = engine.baseline.proxy if engine.baseline else ledger.prior.proxies[0]
+        columns["previous"] = np.where(table.is_repeat, previous, np.nan)
+        columns["predicted"] = quiet_values(proxy, ledger.named(ledger.factors(table)))
+    if ledger.base is not None or not table.is_fitting.all():
+        columns["purpose"] = np.array([each.name.lower() for each in Purpose])[table.purpose]
     return pd.DataFrame(columns, pd.RangeIndex(1, len(table) + 1, name="run"), copy=True)
 
 
@@ -105,10 +100,10 @@ def history(engine: Engine) -> pd.DataFrame:
     return pd.DataFrame(columns, index)
 
 
-def _id_column(ledger: Ledger, scenarios: Array) -> dict[str, Array]:
+def _id_column(ledger: Ledger, runs: Runs) -> dict[str, Array]:
     if ledger.id_column is None or ledger.ids is None:
         return {}
-    return {ledger.id_column: ledger.ids_of(scenarios)}
+    return {ledger.id_column: ledger.ids_of(runs)}
 
 
 def _is_whole(factor: Array) -> bool:

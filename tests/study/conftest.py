@@ -73,6 +73,7 @@ def stored(tmp_path):
     """Pass a study through a file, and then through a pickle."""
 
     def store(study):
+        (tmp_path / "stored").unlink(missing_ok=True)
         study.save(tmp_path / "stored")
         return pickle.loads(pickle.dumps(RiskStudy.load(tmp_path / "stored")))
 

@@ -84,3 +84,13 @@ def test_a_damaged_file_is_refused_with_the_cause(portfolio, corrupt, message, t
     corrupt(tmp_path / "study")
     with pytest.raises(ValueError, match=message):
         RiskStudy.load(tmp_path / "study")
+
+
+def test_the_header_holds_no_arrays_of_a_proxy(portfolio, tmp_path):
+    """A header with the proxies of many lines would be far too large."""
+    study = portfolio.study(estimator=None, n_rounds=1)
+    study.run(portfolio.model, n_parts=1)
+    study.roll_forward(2_000).save(tmp_path / "study")
+    with zipfile.ZipFile(tmp_path / "study") as archive:
+        assert archive.getinfo("study.json").file_size < 20_000
+        assert archive.getinfo("header_arrays").file_size > 100_000

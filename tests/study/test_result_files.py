@@ -117,3 +117,36 @@ def test_whole_numbers_are_requested_as_such(portfolio):
     scenarios = portfolio.scenarios.assign(rating=np.arange(4_000) % 3)
     request = portfolio.small(scenarios=scenarios).ask()
     assert request.dtypes.map(lambda dtype: dtype.kind).tolist() == list("ffiii")
+
+
+def test_tables_with_arrow_types_give_the_same_study(portfolio):
+    def read(table, **options):
+        return pd.read_csv(io.StringIO(table.to_csv(index=False)), **options)
+
+    figures = []
+    for options in ({}, {"dtype_backend": "pyarrow"}):
+        scenarios = read(
+            portfolio.scenarios[:1_000].rename(index="s{}".format).reset_index(), **options
+        )
+        study = portfolio.small(scenarios=scenarios, id_column="index", base=scenarios[:1])
+        results = portfolio.paths(study.ask())
+        with pytest.warns(UserWarning, match="no value yet for run 1"):
+            study.tell(
+                read(results.assign(value=results["value"].mask(results.index == 0)), **options)
+            )
+        study.tell(read(results[results["run"] == 1], **options).set_index("run"))
+        request = study.ask()
+        study.tell(read(request.assign(value=portfolio.model(request)).reset_index(), **options))
+        figures.append(study.capital(scenarios=scenarios).value)
+    assert figures[0] == pytest.approx(figures[1], rel=1e-6)
+
+
+def test_one_fixed_file_of_paths_is_noticed(portfolio, rng):
+    study = portfolio.study(20_000, n_inner=100)
+    results = portfolio.paths(study.ask())
+    results["value"] += rng.normal(size=101)[results["path"]]
+    with pytest.warns(UserWarning, match="share one set of paths"):
+        study.tell(results)
+    antithetic = portfolio.paths(study.ask())
+    skewed = rng.lognormal(size=(len(antithetic) // 2, 1)) * [1, -1]
+    study.tell(antithetic.assign(value=antithetic["value"] + 5 * skewed.ravel()))

@@ -125,8 +125,8 @@ def test_four_quarters_in_a_row_stay_accurate_and_the_file_does_not_grow(first, 
         study = rolled(study, model(2 + quarter / 10), random_state=quarter)
         assert standardised_error(study, a=2 + quarter / 10) < 3
         assert study.change()["capital"]["model"] == pytest.approx(0.19, abs=0.03)
-        study.save(tmp_path / "study")
-        sizes.append((tmp_path / "study").stat().st_size)
+        study.save(tmp_path / str(quarter))
+        sizes.append((tmp_path / str(quarter)).stat().st_size)
     assert max(sizes) < 1.05 * sizes[0]
 
 

@@ -33,6 +33,9 @@ _PIECES_BEFORE_STOPPING = 8
 #: Up to this many factors, the shared terms include the product of each pair. There are 120 pairs
 #: at this limit, and more would take most of the time.
 _MOST_PAIRED = 16
+#: The score caps this share of the residuals. Denoised values have rare large errors, and a model
+#: would otherwise win by giving each of them a piece of its own.
+_CAPPED_SHARE = 0.002
 #: The pieces are split according to at most this many rows, which are enough to place a border.
 _SPLITTING_ROWS = 16_384
 #: When pieces are split, the ridges of the gate and of the deviations are lowered to these. A
@@ -66,12 +69,18 @@ class Rung:
     fit: Descent
     values: Array
 
+    def residuals(self, sample: Sample) -> Array:
+        """Return the weighted residuals, with the largest ones capped."""
+        residuals = np.sqrt(sample.weights) * (sample.y - self.values)
+        cap = np.quantile(np.abs(residuals), 1 - _CAPPED_SHARE, method="higher")
+        return residuals.clip(-cap, cap)
+
     def error(self, sample: Sample) -> float:
         """Estimate the weighted mean squared error on new rows, by generalised cross-validation.
 
         The search for where to put the borders makes each coefficient count as more than one.
         """
-        rss = float(sample.weights @ (sample.y - self.values) ** 2)
+        rss = float(np.sum(self.residuals(sample) ** 2))
         n_determined = evidence.search_severity(sample.n_factors) * self.fit.n_determined
         return rss * len(sample.y) / max(len(sample.y) - n_determined, 1.0) ** 2
 

@@ -1,0 +1,117 @@
+"""Detecting that old runs, or a base value from an earlier quarter, are out of date."""
+
+import math
+
+import numpy as np
+
+from ..._uncertainty.sampling import scenario_error
+from ..._utils.typing import Array
+from ..._utils.warnings import DataWarning, warn
+from ..engine import Engine
+from ..fit import Fit
+from ..sizes import FEWEST_ROWS
+from .inheritance import Inheritance
+from .repeats import Repeats
+
+#: A full study is advised once the proxy's error is this many times that of the last full study. A
+#: study that was rolled forward has far fewer paths, so some increase is expected.
+_MUCH_LARGER = 2.0
+#: No full study is advised while the proxy's error is below this share of the sampling error of the
+#: scenarios, because it then adds less than 8% to the total standard error.
+_NEGLIGIBLE = 0.4
+#: The base value counts as changed if the runs show a move of this many standard errors, which
+#: chance very rarely explains.
+_SIGNIFICANT = 4.0
+
+
+def problem_with_old_runs(engine: Engine) -> str | None:
+    """Explain why a full study would be better than rolling forward, or return None."""
+    ledger, prior = engine.ledger, engine.ledger.prior
+    if not isinstance(prior, Inheritance) or not engine.rounds:
+        return None
+    advice, fallback = (
+        "A new, full study would be wiser.",
+        "The study therefore relies on its own runs.",
+    )
+    if not Repeats.of(ledger, prior.origin).respects_seeds:
+        return (
+            "The repeated runs share little of their noise with the old ones. Either the model "
+            f"ignores its seeds, or it has changed how it uses its random numbers. {fallback} "
+            f"{advice}"
+        )
+    error, old = engine.fit().figure.error, prior.origin.error
+    is_large = error > _MUCH_LARGER * old * max(abs(engine.fit().proxy.slope), 1) > 0
+    if not engine.done or not is_large or error < _NEGLIGIBLE * _scenario_error(engine):
+        return None
+    size = f"The proxy's error is {error / old:.1f} times that of the last full study."
+    if prior.is_outdated:
+        return (
+            "The old runs say less than new runs do about the scenarios that decide this "
+            f"quarter's figure. {fallback} {size} {advice}"
+        )
+    return (
+        f"{size} The portfolio or the scenarios have changed substantially since that study. "
+        f"{advice}"
+    )
+
+
+def problem_with_base_value(engine: Engine) -> str | None:
+    """Describe a base value that was not updated although the runs show a change, if any."""
+    ledger, prior = engine.ledger, engine.ledger.prior
+    if not isinstance(prior, Inheritance) or ledger.base_value is None or not engine.done:
+        return None
+    old, lines = prior.previous.bases.value, ledger.line_base_values
+    fits = {"base_value": engine.fit()} if ledger.base_value[0] == old[0] else {}
+    for j in np.flatnonzero(lines[:, 0] == old[1:]) if lines is not None else ():
+        fits[f"The base_value of the line {ledger.lines[j]!r}"] = engine.fit().lines[j]
+    for subject, fit in fits.items():
+        change, error = _change_in_base_value(fit)
+        if abs(change) > max(_SIGNIFICANT * error, _scenario_error(engine)):
+            return (
+                f"{subject} is the same as in the previous quarter, but the value in the base "
+                f"scenario seems to have changed by {change:.3g}. If it is out of date, the "
+                "capital or its allocation is wrong by the same amount. Give this quarter's value, "
+                "or leave base_value out to have it estimated."
+            )
+    return None
+
+
+def warn_if_stale(engine: Engine, was_repeating: bool) -> None:
+    """Warn of outdated runs or base values after a round. Ignored seeds are reported once."""
+    if not isinstance(prior := engine.ledger.prior, Inheritance):
+        return
+    problems = [problem_with_base_value(engine)]
+    if was_repeating or Repeats.of(engine.ledger, prior.origin).respects_seeds:
+        problems.append(problem_with_old_runs(engine))
+    for problem in filter(None, problems):
+        warn(problem, DataWarning)
+
+
+def warn_of_old_results(engine: Engine, rows: Array) -> None:
+    """Warn if the results at these positions are the previous quarter's, run for run."""
+    if not isinstance(prior := engine.ledger.prior, Inheritance):
+        return
+    old, new = prior.previous, engine.ledger.runs.take(rows)
+    if len(rows) < FEWEST_ROWS or rows.max() >= len(old.seeds):
+        return
+    if (new.seed == old.seeds[rows]).all() and (new.value == old.results[rows]).all():
+        warn(
+            "Every one of these values equals last quarter's result for the same run. Unless the "
+            "model and the portfolio are unchanged, these are last quarter's files. They have been "
+            "recorded, so pass the right ones to tell() with replace=True. Give each quarter a "
+            "random_state of its own, so that its request differs from the last.",
+            DataWarning,
+        )
+
+
+def _change_in_base_value(fit: Fit) -> tuple[float, float]:
+    prior = fit.ledger.prior
+    assert isinstance(prior, Inheritance)
+    change, error = prior.change_at_base(fit)
+    bases = prior.previous.bases
+    return change + bases.move[0], math.hypot(error, bases.std_error[0])
+
+
+def _scenario_error(engine: Engine) -> float:
+    ledger, values = engine.ledger, engine.fit().figure.values
+    return scenario_error(ledger.measure, values, ledger.weights)

@@ -1,0 +1,8 @@
+"""The error bar of every figure that rests on a proxy's posterior draws.
+
+- ``sources`` says where draws come from, and ``expressions`` draws functions of them jointly.
+- ``figures`` turns those draws into a figure with its error. It draws only the scenarios that
+  ``near`` finds near the figure.
+- ``sampling`` gives the error that comes from having finitely many scenarios.
+- ``values`` presents all this to users as ``UncertainValues``.
+"""

@@ -1,0 +1,160 @@
+"""Functions of proxies' values, and joint draws of them that are made on demand."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._utils.parallel import row_blocks
+from .._utils.typing import Array, Data
+from .._validation.frames import plain, select_rows
+from .._validation.learners import last_stage, require_draws
+from .sources import N_DRAWS, Source, correlated, root_mean_square
+
+#: The draws of one block of scenarios hold about this many numbers, or 64 MB.
+_BLOCK_CELLS = 2**23
+#: At most this many numbers, or 256 MB, are kept when each draw is needed in all its scenarios at
+#: once. Beyond that, the scenarios are passed over several times.
+_KEPT_CELLS = 2**25
+
+
+@dataclass(frozen=True, eq=False)
+class Predicted:
+    """A source's values in the scenarios ``X``, which are ``tested`` if runs have covered them."""
+
+    source: Source
+    X: Data
+    value: Array
+    tested: bool = False
+
+    @classmethod
+    def of(cls, source: Source, X: Data, *, tested: bool = False) -> "Predicted":
+        """Evaluate the source."""
+        return cls(source, X, source.values(X), tested)
+
+    def take(self, rows: Array) -> "Predicted":
+        """Return some of the scenarios."""
+        return replace(self, X=select_rows(self.X, rows), value=self.value[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Applied:
+    """A function that treats each scenario on its own. An operand that is an array is exact."""
+
+    function: Callable[..., Array]
+    operands: tuple["Expression | Array", ...]
+    value: Array
+
+    @classmethod
+    def of(cls, function: Callable[..., Array], *operands: "Expression | Array") -> "Applied":
+        """Evaluate the function."""
+        values = (each if isinstance(each, np.ndarray) else each.value for each in operands)
+        return cls(function, operands, function(*values))
+
+    def take(self, rows: Array) -> "Applied":
+        """Return some of the scenarios."""
+        operands = (e[rows] if isinstance(e, np.ndarray) else e.take(rows) for e in self.operands)
+        return Applied(self.function, tuple(operands), self.value[rows])
+
+
+Expression = Predicted | Applied
+
+
+def of_proxy(proxy: Any, X: Data, seed: int, **options: Any) -> Predicted:
+    """Return the values of any proxy whose last step has ``sample_y``."""
+    last, inputs = last_stage(proxy, X)
+    source = Source(proxy=require_draws(last), seed=seed, **{"fit": id(last), **options})
+    return Predicted.of(source, plain(inputs))
+
+
+def in_order_of_use(expressions: Sequence[Expression]) -> list[Expression]:
+    """Return each part of the expressions once, and after all the parts that it depends on."""
+    found: dict[Expression, None] = {}
+    waiting = list(expressions[::-1])
+    while waiting:
+        operands = getattr(waiting[-1], "operands", ())
+        if new := [e for e in operands if not isinstance(e, np.ndarray) and e not in found]:
+            waiting += new[::-1]
+        else:
+            found[waiting.pop()] = None
+    return list(found)
+
+
+def predictions_in(*expressions: Expression) -> list[Predicted]:
+    """Return the proxies' values on which the expressions rest."""
+    return [part for part in in_order_of_use(expressions) if isinstance(part, Predicted)]
+
+
+def count_draws(*expressions: Expression) -> int:
+    """Return the largest number of draws that any source asks for."""
+    return max((each.source.n_draws for each in predictions_in(*expressions)), default=N_DRAWS)
+
+
+def blocks_of_draws(
+    expressions: Sequence[Expression], rows: Array, n_draws: int
+) -> Iterator[tuple[slice, list[Array]]]:
+    """Yield slices of ``rows``, with joint draws of each expression there, one row per draw."""
+    parts = in_order_of_use(expressions)
+    fits: dict[Hashable, list[Predicted]] = {}
+    for predicted in predictions_in(*expressions):
+        fits.setdefault(predicted.source.fit, []).append(predicted)
+    seeds: list[int] = []
+    for first, *_ in fits.values():  # Different fits are independent, even with the same seed.
+        seeds.append(first.source.seed if first.source.seed not in seeds else max(seeds) + 1)
+    for block in row_blocks(len(rows), max(_BLOCK_CELLS // (n_draws * len(parts)), 1)):
+        drawn: dict[Expression, Array] = {}
+        for seed, together in zip(seeds, fits.values(), strict=True):
+            drawn |= _draws_of_fit(together, rows[block], n_draws, seed)
+        for part in parts:
+            if isinstance(part, Applied):
+                operands = (
+                    np.tile(e[rows[block]], n_draws) if isinstance(e, np.ndarray) else drawn[e]
+                    for e in part.operands
+                )
+                drawn[part] = part.function(*map(np.ravel, operands)).reshape(n_draws, -1)
+        yield block, [drawn[each] for each in expressions]
+
+
+def joint_draws(expressions: Sequence[Expression], rows: Array) -> Array:
+    """Return an array with an axis for the expressions, for the draws and for the ``rows``."""
+    blocks = blocks_of_draws(expressions, rows, count_draws(*expressions))
+    return np.concatenate([draws for _, draws in blocks], axis=2)
+
+
+def each_draw(expression: Expression, rows: Array) -> Iterator[Array]:
+    """Yield the draws one at a time, each in all of ``rows``."""
+    n_draws = count_draws(expression)
+    for some in row_blocks(n_draws, max(_KEPT_CELLS // max(len(rows), 1), 1)):
+        kept = np.empty((some.stop - some.start, len(rows)))
+        for block, (draws,) in blocks_of_draws([expression], rows, n_draws):
+            kept[:, block] = draws[some]
+        yield from kept
+
+
+def std_errors(expression: Expression, n_draws: int | None = None) -> Array:
+    """Return the standard error in every scenario, before any widening."""
+    errors, rows = np.empty(len(expression.value)), np.arange(len(expression.value))
+    for block, (draws,) in blocks_of_draws([expression], rows, n_draws or count_draws(expression)):
+        errors[block] = root_mean_square(draws - expression.value[block])
+    return errors
+
+
+def _draws_of_fit(
+    parts: list[Predicted], rows: Array, n_draws: int, seed: int
+) -> dict[Expression, Array]:
+    """Draw all the scenarios of a fit in one call, which is joint with any ``sample_y``."""
+    tables = {id(part.X): part.X for part in parts}
+    blocks = [select_rows(table, rows) for table in tables.values()]
+    are_frames = all(isinstance(block, pd.DataFrame) for block in blocks)
+    X = pd.concat(blocks) if are_frames else np.concatenate(blocks)
+    sources = list({part.source.column: part.source for part in parts}.values())
+    draws = [source.draws(X, n_draws, seed) for source in sources]
+    if len(sources) > 1:
+        draws = correlated(sources, [source.values(X) for source in sources], draws)
+    by_column = {
+        source.column: dict(zip(tables, np.hsplit(own, len(tables)), strict=True))
+        for source, own in zip(sources, draws, strict=True)
+    }
+    return {part: by_column[part.source.column][id(part.X)] for part in parts}

@@ -1,0 +1,64 @@
+"""Fitted proxies as sources of posterior draws."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._utils.parallel import root_seed, stream
+from .._utils.typing import Array, Data
+from .._validation.learners import posterior_draws, quiet_values
+
+#: This many draws estimate a standard error to within about 5%.
+N_DRAWS = 200
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source:
+    """A proxy with ``sample_y``, and what is known about its errors.
+
+    Sources with the same ``fit`` are drawn together. If they differ in their ``column``, they are
+    separate regressions on the same paths, such as a study's total and its lines of business.
+    """
+
+    proxy: Any
+    seed: int
+    fit: Hashable
+    column: int = 0
+    #: The correlation matrix of the columns' errors, which any one of the sources may hold.
+    correlation: Array | None = None
+    n_draws: int = N_DRAWS
+    #: The factor by which the draws understate the error, as tests of the proxy have shown.
+    widening: float = 1.0
+    omits: str = "features of the value that the fitting data does not show"
+    #: What to do about a question that lies outside the region of the fit.
+    remedy: str = "Fit on scenarios that cover the tail, or run a RiskStudy."
+
+    def values(self, X: Data) -> Array:
+        """Return the best estimate in each scenario."""
+        return quiet_values(self.proxy, X)
+
+    def draws(self, X: Data, n_draws: int, seed: int) -> Array:
+        """Return one row per draw. A seed gives the same functions in any scenarios."""
+        return posterior_draws(self.proxy, X, n_draws, stream(root_seed(seed), self.column))
+
+
+def root_mean_square(moves: Array) -> Array:
+    """Return each scenario's standard error, from the draws' differences from its value."""
+    return np.sqrt(np.einsum("ij,ij->j", moves, moves) / len(moves))
+
+
+def correlated(sources: list[Source], values: list[Array], draws: list[Array]) -> list[Array]:
+    """Mix independent draws of several columns of one fit, so that they have its correlation.
+
+    The mixing is done in units of each scenario's standard error, which therefore stays the same.
+    """
+    matrix = next(source.correlation for source in sources if source.correlation is not None)
+    columns = [source.column for source in sources]
+    sizes, axes = np.linalg.eigh(matrix[np.ix_(columns, columns)])
+    moves = np.array([own - value for own, value in zip(draws, values, strict=True)])
+    errors = np.array([root_mean_square(own) for own in moves])[:, None]
+    moves /= np.where(errors > 0, errors, 1.0)
+    mixed = np.tensordot((axes * np.sqrt(sizes.clip(min=0))) @ axes.T, moves, 1)
+    return [value + own for value, own in zip(values, errors * mixed, strict=True)]

@@ -1,0 +1,232 @@
+"""The public face of this package: values that carry their error through any calculation."""
+
+import operator
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._estimate import Estimate, from_sources
+from .._utils.parallel import root_seed, stream
+from .._utils.typing import Array, Data
+from .._validation.data import check_values
+from .._validation.parameters import check_probability
+from ..measures import RiskMeasure, check_measure
+from . import figures
+from .expressions import Applied, Expression, std_errors
+from .sampling import error_of_mean
+
+#: A function is tried on this many rows to see whether it treats each on its own. A sort or a sum
+#: over the rows is then all but certain to show.
+_TRIAL_ROWS = 100
+_ROW_BY_ROW = (
+    "The function must treat each row on its own, because it is also applied to draws of some of "
+    "the rows. It cannot sort them, sum them or use an array of its own. Pass such an array as a "
+    "further argument of apply."
+)
+
+
+class UncertainValues:
+    """A value in each scenario, with joint draws of what the true values could be.
+
+    Any function of the values gets an error bar from these draws. Add, subtract and multiply the
+    values, or pass a function to :meth:`apply`, and then call :meth:`estimate` or :meth:`mean`.
+
+    Values from one fit share their draws, whichever scenarios they are taken in, so their common
+    error cancels in a difference. Values from different fits are independent. Draws are made when
+    they are needed and are not kept, so millions of scenarios fit in memory.
+
+    Do not create this class yourself. Call :func:`uncertain_values` or
+    :meth:`RiskStudy.uncertain_values <sklearn_lsmc.RiskStudy.uncertain_values>`.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import SplineLSMCRegressor, ValueAtRisk
+    >>> from sklearn_lsmc.estimation import uncertain_values
+    >>> X, noise = np.random.default_rng(0).normal(size=(2, 5_000, 1))
+    >>> proxy = SplineLSMCRegressor().fit(X, (X + noise).ravel())
+    >>> floored = uncertain_values(proxy, X, random_state=0).apply(lambda v: np.maximum(v, 0))
+    >>> print(f"{floored.mean():.1f}, {(2 * floored + 1).estimate(ValueAtRisk(0.95)):.0f}")
+    0.4, 4
+    """
+
+    __array_ufunc__ = None  # So that an array on the left also leaves the work to us.
+    __pandas_priority__ = 5000  # The same for a Series or a data frame.
+
+    def __init__(
+        self, expression: Expression, weights: Array | None, labels: pd.Index | None = None
+    ) -> None:
+        self._expression, self._weights, self._labels = expression, weights, labels
+
+    def __len__(self) -> int:
+        return len(self._expression.value)
+
+    def __repr__(self) -> str:
+        values = self._expression.value
+        return f"UncertainValues({len(self):,} scenarios, {values.min():.6g} to {values.max():.6g})"
+
+    @property
+    def value(self) -> Array:
+        """The best estimate in each scenario."""
+        return self._expression.value.copy()
+
+    @property
+    def std_error(self) -> Array:
+        """The standard error of each value. It takes many draws in every scenario."""
+        self._warn_if_extrapolated()
+        return figures.widening_of(self._expression) * self._errors
+
+    def estimate(self, measure: RiskMeasure, *, confidence: float = 0.95) -> Estimate:
+        """Return a risk figure of the values, with its error.
+
+        Parameters
+        ----------
+        measure : RiskMeasure
+            The risk measure to estimate.
+        confidence : float, default=0.95
+            The level of the interval.
+
+        Returns
+        -------
+        Estimate
+            The figure, computed as in :func:`posterior_risk`. Its ``sources`` are ``"proxy"`` and
+            ``"scenarios"``.
+        """
+        measure, confidence = check_measure(measure), check_probability(confidence, "confidence")
+        return figures.estimate_of(self._expression, measure, self._weights, confidence)
+
+    def mean(self, *, confidence: float = 0.95) -> Estimate:
+        """Return the mean of the values over the scenarios, with its error.
+
+        Parameters
+        ----------
+        confidence : float, default=0.95
+            The level of the interval.
+
+        Returns
+        -------
+        Estimate
+            The mean. Its ``sources`` are ``"proxy"`` and ``"scenarios"``.
+        """
+        confidence, expression = check_probability(confidence, "confidence"), self._expression
+        self._warn_if_extrapolated()
+        mean = figures.mean_of(expression, self._weights)
+        sources = {
+            "proxy": figures.widening_of(expression) * mean.error,
+            "scenarios": error_of_mean(mean.values, self._weights),
+        }
+        return from_sources(mean.value, sources, figures.omissions_of(expression), confidence)
+
+    def apply(self, function: Callable[..., Data], *others: Any) -> "UncertainValues":
+        """Return a function of the values, such as a floor or the tax on a loss.
+
+        Parameters
+        ----------
+        function : callable
+            Takes an array of these values, and one for each of ``others``, and returns an array of
+            the same length. It must treat each row on its own.
+        *others : UncertainValues, array-like of shape (n_scenarios,) or float
+            Further arguments. If their rows have the same labels as these values' scenarios, they
+            are paired by label, and otherwise by position.
+
+        Returns
+        -------
+        UncertainValues
+            The function's values, with their errors.
+        """
+        if not callable(function):
+            raise ValueError(f"function must be a function of the values; got {function!r}.")
+        operands = self._expression, *map(self._operand, others)
+        applied = Applied.of(partial(_checked_call, function), *operands)
+        _require_row_by_row(applied)
+        return UncertainValues(applied, self._weights, self._labels)
+
+    def __add__(self, other: Any) -> "UncertainValues":
+        return self._combined(operator.add, other)
+
+    def __sub__(self, other: Any) -> "UncertainValues":
+        return self._combined(operator.sub, other)
+
+    def __rsub__(self, other: Any) -> "UncertainValues":
+        return -self + other
+
+    def __mul__(self, other: Any) -> "UncertainValues":
+        return self._combined(operator.mul, other)
+
+    def __neg__(self) -> "UncertainValues":
+        return self._combined(operator.neg)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    @cached_property
+    def _errors(self) -> Array:
+        return std_errors(self._expression)
+
+    def _warn_if_extrapolated(self) -> None:
+        every = np.ones(len(self), bool)
+        figures.warn_if_extrapolated(self._expression, every, self._weights, "the distribution")
+
+    def _combined(self, function: Callable[..., Array], *others: Any) -> "UncertainValues":
+        operands = [self._expression, *map(self._operand, others)]
+        return UncertainValues(Applied.of(function, *operands), self._weights, self._labels)
+
+    def _operand(self, other: Any) -> Expression | Array:
+        """Return another argument with its rows in the order of these values."""
+        if isinstance(other, UncertainValues):
+            return UncertainValues._paired_with(other, self._weights, self._labels, len(self))
+        if isinstance(other, Estimate):
+            raise TypeError("An Estimate has no draws to combine. Use its value instead.")
+        exact = check_values(np.full(len(self), other) if np.ndim(other) == 0 else other, "other")
+        labels = other.index if isinstance(other, pd.Series | pd.DataFrame) else None
+        order = _pairing(self._labels, len(self), labels, len(exact))
+        return exact.copy() if order is None else exact[order]
+
+    def _paired_with(self, weights: Array | None, labels: pd.Index | None, size: int) -> Expression:
+        order = _pairing(labels, size, self._labels, len(self))
+        own, theirs = (np.ones(size) if each is None else each for each in (self._weights, weights))
+        if not np.allclose(
+            (own if order is None else own[order]) / own.mean(), theirs / theirs.mean()
+        ):
+            raise ValueError(
+                "These values have different scenario weights, so they cannot be combined. Give "
+                "both the same scenario_weight."
+            )
+        return self._expression if order is None else self._expression.take(order)
+
+
+def _pairing(wanted: pd.Index | None, size: int, given: pd.Index | None, n: int) -> Array | None:
+    """Return the positions of the ``wanted`` labels among those ``given``, if they are shuffled."""
+    if n != size:
+        raise ValueError(
+            f"Values of different lengths cannot be combined: one has {size:,} scenarios and the "
+            f"other {n:,}. They are combined row by row."
+        )
+    if wanted is None or given is None or wanted.equals(given) or not given.is_unique:
+        return None
+    order = given.get_indexer(wanted)
+    return order if wanted.is_unique and (order >= 0).all() else None
+
+
+def _checked_call(function: Callable[..., Data], *arguments: Array) -> Array:
+    result = check_values(function(*(each.copy() for each in arguments)), "The function's result")
+    if len(result) != len(arguments[0]):
+        raise ValueError(
+            f"The function returned {len(result):,} values for {len(arguments[0]):,} rows. "
+            f"{_ROW_BY_ROW}"
+        )
+    return result
+
+
+def _require_row_by_row(applied: Applied) -> None:
+    """Refuse a function whose result in a row depends on the other rows."""
+    size = len(applied.value)
+    rows = stream(root_seed(0)).choice(size, min(_TRIAL_ROWS, size // 2 + 1), replace=False)
+    some = ((e if isinstance(e, np.ndarray) else e.value)[rows] for e in applied.operands)
+    try:
+        result = applied.function(*some)
+    except (ValueError, IndexError) as error:
+        raise ValueError(f"The function fails on a subset of the rows. {_ROW_BY_ROW}") from error
+    if not np.allclose(result, applied.value[rows], 1e-9, 1e-9 * np.abs(applied.value).max()):
+        raise ValueError(f"The function mixes the rows. {_ROW_BY_ROW}")

@@ -1,0 +1,1 @@
+"""Answering questions about a study: its figures, its allocation and its report."""

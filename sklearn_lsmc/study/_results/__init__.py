@@ -1,0 +1,1 @@
+"""Reading a model's results, checking them, and entering them into a study."""

@@ -1,0 +1,1 @@
+"""Storing a study in a file or a pickle, and reading every earlier format."""

@@ -1,0 +1,232 @@
+"""Reading and writing study files, which are ZIP archives of JSON and arrays, without code."""
+
+import hashlib
+import io
+import itertools
+import json
+import os
+import shutil
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any, cast
+
+import numpy as np
+
+from ..._sequential.engine import Engine
+from ..._sequential.ledger import Ledger
+from ..._utils.atomic import locked, write_atomically
+from ..._utils.warnings import warn
+from ..._validation.parameters import check_integer
+from ..._version import __version__
+from ...persistence._codec import MALFORMED, UnsupportedTypeError, decode, encode
+from .lineage import has_valuations_of, is_same_study
+from .old_formats import upgraded
+from .schema import FORMAT_VERSION, Omitted, contents_of, engine_from, is_integer_array
+
+FORMAT = "sklearn_lsmc.study"
+_HEADER, _IDS, _NUMBERS = "study.json", "ids.json", "header_arrays"
+
+
+class _Unreadable(Exception):
+    """Raised for a file that cannot be read for a reason other than damage."""
+
+
+class StudyFiles:
+    """Reads and writes one study, and refuses to overwrite results that others have saved since."""
+
+    def __init__(self) -> None:
+        #: The digest and the number of corrections of each file, when it was last read or written.
+        self.last_seen: dict[Path, tuple[bytes, int]] = {}
+
+    def read(self, path: str | os.PathLike[str], measure: Any, estimator: Any) -> Engine:
+        """Read a study, using ``measure`` and ``estimator`` if the file could not store them."""
+        with Path(path).open("rb") as file:
+            engine = _read(file, path, measure, estimator)
+            self.last_seen[Path(path).resolve()] = _digest(file), engine.ledger.n_corrections
+        return engine
+
+    def adopt(self, other: "StudyFiles") -> None:
+        """Take over another reader's record of files, once its study is known to be this one."""
+        self.last_seen |= other.last_seen
+
+    def write(self, engine: Engine, path: str | os.PathLike[str]) -> None:
+        """Save a study. A measure or estimator that cannot be stored is left out."""
+        data, place = _archive(engine), Path(path).resolve()
+        with locked(place):
+            if place.is_file():
+                self._protect(engine.ledger, place)
+            write_atomically(place, data.getvalue())
+        self.last_seen[place] = _digest(data), engine.ledger.n_corrections
+
+    def _protect(self, ledger: Ledger, path: Path) -> None:
+        """Keep a copy of another study, and refuse to lose results that were added to this one."""
+        digest, n_corrections = self.last_seen.get(path, (None, 0))
+        with path.open("rb") as file:
+            if _digest(file) == digest or not zipfile.is_zipfile(file):
+                return
+            try:
+                stored = _read(file, path, ledger.measure, ledger.estimator).ledger
+            except ValueError:  # It may be a study that this release cannot read.
+                stored = None
+        if stored is None or not is_same_study(ledger, stored):
+            _keep_copy(path)
+            return
+        is_corrected = stored.n_corrections > n_corrections
+        if digest is not None and (is_corrected or not has_valuations_of(ledger, stored)):
+            raise ValueError(
+                f"Someone else has saved results to {path} since this study was loaded or saved, "
+                "and saving would overwrite them. Load the file again, pass your results to "
+                "tell(), and save that study. To keep both versions as they are, save under "
+                "another name."
+            )
+
+
+def _keep_copy(path: Path) -> None:
+    names = (path.with_stem(f"{path.stem}.replaced-{number}") for number in itertools.count(1))
+    copy = shutil.copy2(path, next(name for name in names if not name.exists()))
+    warn(
+        f"{path} held another study, which is now kept as {Path(copy).name}. Give each study and "
+        "each quarter a file of its own."
+    )
+
+
+def _digest(file: io.BytesIO | io.BufferedReader) -> bytes:
+    file.seek(0)
+    return hashlib.file_digest(file, "sha256").digest()
+
+
+def _archive(engine: Engine) -> io.BytesIO:
+    contents = contents_of(engine)
+    ids = contents.pop("ids")  # There can be millions, so they stay out of the header.
+    arrays = {name: item for name, item in contents.items() if isinstance(item, np.ndarray)}
+    header = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": f"sklearn_lsmc {__version__}",
+        **{name: _encoded(name, item) for name, item in contents.items() if name not in arrays},
+    }
+    parts, n_moved = [np.empty(0)], 0
+    for node in _float_arrays(header):  # A proxy's numbers would be large and slow as text.
+        parts.append(np.array(node.pop("array"), float))
+        node["start"], n_moved = n_moved, n_moved + len(parts[-1])
+    arrays[_NUMBERS] = np.concatenate(parts)
+    header["shapes"] = {name: array.shape for name, array in arrays.items()}
+    data = io.BytesIO()
+    with zipfile.ZipFile(data, "w") as archive:
+        text = json.dumps(header, separators=(",", ":"), allow_nan=False)
+        archive.writestr(zipfile.ZipInfo(_HEADER), text)
+        if ids is not None:
+            archive.writestr(zipfile.ZipInfo(_IDS), json.dumps(ids, separators=(",", ":")))
+        for name, array in arrays.items():
+            stored = array.astype(_dtype(name), copy=False)
+            archive.writestr(zipfile.ZipInfo(name), stored.tobytes())
+    return data
+
+
+def _float_arrays(node: Any) -> Iterator[dict[str, Any]]:
+    """Yield the objects that stand for arrays of floats, anywhere in the header."""
+    if isinstance(node, dict) and node.get("dtype") == "float64":
+        yield node
+    elif isinstance(node, dict | list):
+        for item in node.values() if isinstance(node, dict) else node:
+            yield from _float_arrays(item)
+
+
+def _read(file: IO[bytes], path: str | os.PathLike[str], measure: Any, estimator: Any) -> Engine:
+    file.seek(0)
+    if file.read(2) != b"PK":
+        raise ValueError(f"{path} is not a study file, which is a ZIP archive.")
+    try:
+        with zipfile.ZipFile(file) as archive, np.errstate(all="raise", under="ignore"):
+            contents = _read_contents(archive)
+            for name, given in {"measure": measure, "estimator": estimator}.items():
+                contents[name] = _stored_or_given(name, contents[name], given)
+            return engine_from(contents)
+    except _Unreadable as error:
+        raise ValueError(f"{path} {error}") from None
+    except (*MALFORMED, zipfile.BadZipFile, EOFError, RuntimeError, OSError) as error:
+        cause = f"an entry is missing ({error})" if type(error) is KeyError else error
+        raise ValueError(f"{path} is truncated or damaged: {cause}") from error
+
+
+def _encoded(name: str, item: Any) -> Any:
+    try:
+        if name == "estimator":
+            _require_refittable(item)
+        return encode(item, name)
+    except UnsupportedTypeError:
+        if name not in ("proxy", "origin_proxies"):  # They are fitted again on loading.
+            warn(
+                f"A study file cannot hold this {name}, so it is left out. Pass it again when you "
+                f"load the study, as in RiskStudy.load(path, {name}=...)."
+            )
+        return {"omitted": type(item).__name__}
+
+
+def _decoded(node: Any) -> Any:
+    is_omitted = isinstance(node, dict) and "omitted" in node
+    return Omitted(str(node["omitted"])[:80]) if is_omitted else decode(node)
+
+
+def _require_refittable(estimator: Any) -> None:
+    """Refuse an estimator that could not be refitted from what a file would store of it."""
+    parts = [estimator, *(estimator.get_params().values() if estimator is not None else ())]
+    # A transformer's parameters do not include its set_output setting, and hyperparameter searches
+    # are not stored.
+    if any(hasattr(part, "transform") or hasattr(part, "scoring") for part in parts):
+        raise UnsupportedTypeError
+
+
+def _dtype(name: str) -> str:
+    return "<i8" if is_integer_array(name) else "<f8"
+
+
+def _read_contents(archive: zipfile.ZipFile) -> dict[str, Any]:
+    header = _read_header(archive)
+    contents: dict[str, Any] = {
+        name: np.frombuffer(_read_entry(archive, name), _dtype(name)).reshape(shape)
+        for name, shape in header.pop("shapes").items()
+    }
+    for node in _float_arrays(header) if _NUMBERS in contents else ():
+        node["array"] = contents[_NUMBERS][node["start"] :][: int(np.prod(node["shape"]))]
+    contents = {name: _decoded(node) for name, node in header.items()} | contents
+    contents["ids"] = json.loads(_read_entry(archive, _IDS)) if _IDS in archive.namelist() else None
+    return upgraded(contents, header["format_version"])
+
+
+def _read_entry(archive: zipfile.ZipFile, name: str) -> bytes:
+    entry = archive.getinfo(name)
+    if entry.compress_type != zipfile.ZIP_STORED:
+        raise ValueError("it is compressed, and could unpack to any size")
+    if (
+        max(entry.compress_size, entry.file_size)
+        > os.fstat(cast(IO[bytes], archive.fp).fileno()).st_size
+    ):
+        raise ValueError("an entry is larger than the file")
+    return archive.read(name)
+
+
+def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
+    if _HEADER not in archive.namelist():
+        raise _Unreadable(f"is not a study file: it holds no {_HEADER}.")
+    header = json.loads(_read_entry(archive, _HEADER))
+    if header["format"] != FORMAT:
+        raise _Unreadable(f"is not a study file: its format is not {FORMAT!r}.")
+    if check_integer(header["format_version"], "format_version") > FORMAT_VERSION:
+        raise _Unreadable(
+            f"has the newer format version {header['format_version']}; this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade sklearn_lsmc."
+        )
+    return header
+
+
+def _stored_or_given(name: str, stored: Any, given: Any) -> Any:
+    if not isinstance(stored, Omitted):
+        return stored
+    if given is None:
+        raise _Unreadable(
+            f"was saved without its {name}, a {stored.class_name}. Pass it when you load the "
+            f"study, as in RiskStudy.load(path, {name}=...)."
+        )
+    return given
