@@ -31,9 +31,10 @@ Sizes = int | Sequence[int] | Literal["auto"]
 #: in many factors would otherwise need a piece for every combination of their bends. Its degree is
 #: the number of factors, within these limits, as higher powers are too noisy in the tails.
 _SHARED_DEGREES = 2, 4
-#: With more than two factors, this degree is used instead if the data clearly supports it. With
-#: fewer, more pieces do the same job and extrapolate better.
-_HIGH_SHARED_DEGREE = 6
+#: With more than two factors and this many rows, this degree is used instead if the data clearly
+#: supports it. With fewer factors, more pieces do the same job and extrapolate better. With fewer
+#: rows, the noise weights are too rough to judge by.
+_ROWS_FOR_HIGH_DEGREE, _HIGH_SHARED_DEGREE = 4_000, 6
 #: This many of the first fits are trained again with the noise weights. The others are too far
 #: behind to catch up.
 _RETRAINED = 2
@@ -255,7 +256,8 @@ def _sizes_of(rung: Rung) -> tuple[int, int, int, int]:
 def _climb(
     sample: Sample, shape: Shape, sizes: list[int] | None, rng: np.random.Generator
 ) -> list[Rung]:
-    if shape.shared_degree > shape.degree and sample.n_factors > _SHARED_DEGREES[0]:
+    is_large = sample.n_factors > _SHARED_DEGREES[0] and len(sample.y) >= _ROWS_FOR_HIGH_DEGREE
+    if shape.shared_degree > shape.degree and is_large:
         higher = replace(shape, shared_degree=_HIGH_SHARED_DEGREE)
         low, high = (Ladder(sample, e, rng).climb([1])[0].error(sample) for e in (shape, higher))
         shape = higher if high < low * (1 - _PLAUSIBLE_EXCESS / len(sample.y)) else shape

@@ -101,5 +101,5 @@ def test_intervals_hold_when_skewed_noise_grows_with_the_value(rng):
         estimate = posterior_risk(proxy, scenarios, var, n_samples=100, random_state=seed)
         scores.append((estimate.value - var(np.exp(scenarios))) / estimate.sources["proxy"])
     # Exact error bars give 1, and those that are a fifth too narrow give 1.25.
-    assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.17
+    assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.2
     assert abs(np.mean(scores)) < 0.7

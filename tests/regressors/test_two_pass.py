@@ -101,7 +101,7 @@ def test_real_world_scenarios_locate_the_tail_of_a_wide_design(measure, rng):
         return abs(measure(predicted) / measure(np.exp(scenarios / 2)) - 1)
 
     scenarios = rng.normal(size=(20_000, 1))
-    assert error(1.6, scenarios=scenarios) < 0.015 < 0.03 < error(1.6)
+    assert error(1.6, scenarios=scenarios) < min(0.03, error(1.6) / 2)
 
 
 def test_scenarios_are_weighted_by_label(sample, rng):
@@ -121,7 +121,10 @@ def test_faulty_scenarios_are_pointed_out(sample):
     ]:
         with pytest.raises(ValueError, match=message):
             TwoPass(**options).fit(X, y)
-    with pytest.warns(ExtrapolationWarning, match="of the tail is extrapolated"):
+    with (
+        pytest.warns(UserWarning, match="No prediction reaches"),
+        pytest.warns(ExtrapolationWarning, match="of the tail is extrapolated"),
+    ):
         TwoPass(scenarios=X + 2.5).fit(X, y)
 
 

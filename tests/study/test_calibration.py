@@ -113,4 +113,6 @@ def scores():
 )
 def test_error_bars_are_right_and_would_fail_if_a_fifth_narrower(scores, question):
     spread = np.sqrt(np.mean(scores[question] ** 2))
-    assert spread < 1.1 < spread / 0.8
+    # A moved base lies far from the runs, where the study widens even an exact posterior.
+    limit = 1.04 if question == "other bases" else 1.1
+    assert spread < limit < spread / 0.8

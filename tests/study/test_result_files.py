@@ -148,5 +148,5 @@ def test_one_fixed_file_of_paths_is_noticed(portfolio, rng):
     with pytest.warns(UserWarning, match="share one set of paths"):
         study.tell(results)
     antithetic = portfolio.paths(study.ask())
-    skewed = rng.lognormal(size=(len(antithetic) // 2, 1)) * [1, -1]
-    study.tell(antithetic.assign(value=antithetic["value"] + 5 * skewed.ravel()))
+    pairs = rng.standard_t(3, size=(len(antithetic) // 2, 1)) * [1, -1]
+    study.tell(antithetic.assign(value=antithetic["value"] + 5 * pairs.ravel()))
