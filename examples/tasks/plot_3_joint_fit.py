@@ -25,7 +25,7 @@ proxies = {
 
 # %%
 # The first two proxies have the same form: four straight lines, blended by a gate with straight
-# borders. The staged fit misses the tails, because low values occur on both sides of the peak and
+# borders. The staged fit misses the shape, because low values occur on both sides of the peak and
 # a straight border cannot separate them from the high ones. The joint fit moves the clusters to
 # where they are needed. :class:`~sklearn_lsmc.ResponseClusteredRegressorCV` also chooses their
 # number, and adds an error band.
