@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from .._formula import Blend, Node
-from .._solvers.stacking import convex_weights
 from .._utils import limits
 from .._utils.parallel import root_seed, stream
 from .._utils.typing import Array, Seed
 from .._validation.parameters import check_integer, is_keyword
 from ..basis._terms import check_degree
 from ._posterior.base import PosteriorRegressor, check_verbose, run_jobs
+from ._posterior.blending import mixed_weights
 from ._posterior.fitting import with_local_posterior
 from ._posterior.ladder import Ladder, Rung, Shape
 from ._posterior.members import LocalMember, Member, NetworkMember
@@ -48,9 +48,6 @@ _EQUAL_SHARE = 0.5
 _PLAUSIBLE_EXCESS = 30
 #: A fit is left out if its weight would be below this.
 _LEAST_WEIGHT = 0.02
-#: The variance that sets the tie-breaking ridge of ``convex_weights``, and an error that is added
-#: to every fit's, so that their ratios are defined even if they are exact.
-_TIE_VARIANCE, _TINY_ERROR = 1e-3, 1e-20
 #: The columns of ``cv_results_`` that hold whole numbers, and the others.
 _SIZES = ["n_clusters", "degree", "gate_degree", "shared_degree"]
 _RESULTS = ["n_effective", "score", "weight"]
@@ -278,10 +275,8 @@ def _average_weights(rungs: list[Rung], errors: Array, sample: Sample) -> Array:
     n_rows, residuals = len(sample.y), np.array([rung.residuals(sample) for rung in rungs])
     products = residuals @ residuals.T / n_rows
     optimism = errors - products.diagonal()
-    best = convex_weights(products + (optimism[:, None] + optimism) / 2, n_rows, _TIE_VARIANCE)
-    excess = n_rows * ((errors + _TINY_ERROR) / (errors.min() + _TINY_ERROR) - 1)
-    plausible = 1 / (1 + excess / _PLAUSIBLE_EXCESS)
-    weights = (1 - _EQUAL_SHARE) * best + _EQUAL_SHARE * plausible / plausible.sum()
+    products += (optimism[:, None] + optimism) / 2
+    weights = mixed_weights(products, n_rows, _EQUAL_SHARE, _PLAUSIBLE_EXCESS)
     weights[np.argsort(-weights, kind="stable")[_MOST_AVERAGED:]] = 0.0
     weights[weights < _LEAST_WEIGHT * weights.sum()] = 0.0
     return weights / weights.sum()

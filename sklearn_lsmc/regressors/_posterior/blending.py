@@ -52,8 +52,8 @@ def _error_products(fits: list[Fit], sample: Sample) -> Array:
 
 def blend_weights(fits: list[Fit], sample: Sample) -> Array:
     """Return the weights with the least estimated error, moved partly towards equal weights."""
-    best, plausible = best_weights(fits, sample), _plausible_weights(fits, sample)
-    return (1 - _EQUAL_SHARE) * best + _EQUAL_SHARE * plausible
+    products = _error_products(fits, sample)
+    return mixed_weights(products, len(sample.y), _EQUAL_SHARE, _PLAUSIBLE_EXCESS)
 
 
 def with_kinks(
@@ -80,12 +80,16 @@ def best_weights(fits: list[Fit], sample: Sample) -> Array:
     return convex_weights(_error_products(fits, sample), len(sample.y), _TIE_VARIANCE)
 
 
-def _plausible_weights(fits: list[Fit], sample: Sample) -> Array:
-    """Return roughly equal weights, except for members that fit far worse than the best."""
-    errors = _error_products(fits, sample).diagonal() + _TINY_ERROR
-    excess = len(sample.y) * (errors / errors.min() - 1)
-    weights = 1 / (1 + excess / _PLAUSIBLE_EXCESS)
-    return weights / weights.sum()
+def mixed_weights(products: Array, n_rows: int, equal_share: float, half_excess: float) -> Array:
+    """Return the weights that minimise ``w @ products @ w``, moved partly towards equal weights.
+
+    In those equal weights, a member counts half if its sum of squares exceeds the best member's by
+    ``half_excess`` noise variances.
+    """
+    errors = products.diagonal() + _TINY_ERROR
+    plausible = 1 / (1 + n_rows * (errors / errors.min() - 1) / half_excess)
+    best = convex_weights(products, n_rows, _TIE_VARIANCE)
+    return (1 - equal_share) * best + equal_share * (plausible / plausible.sum())
 
 
 def has_lost_a_feature(residuals: Array, first_residuals: Array, counts: Array) -> bool:
