@@ -67,9 +67,9 @@ def lines(n_seeds=6):
     show("Intervals that hold", runs.groupby("kind")["holds"].mean())
 
 
-def much_changed():
+def much_changed(n_factors=16):
     """Most of the guarantees are sold, and the annuities grow, so other scenarios are the worst."""
-    insurer = LifeInsurer(quarter=1)
+    insurer = LifeInsurer(n_factors, quarter=1)
     insurer.volumes = np.array([150.0, 2_500.0, 100.0])
     return insurer
 

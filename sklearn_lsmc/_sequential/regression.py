@@ -14,7 +14,6 @@ from .._validation.learners import (
 )
 from .._validation.weight_routing import weight_keywords
 from ..regressors import AdaptiveLSMCRegressor, BayesianLSMCRegressor
-from ..regressors._posterior.tails import drop_uncertain_tails
 from .ledger import Ledger
 from .tables import Added, Pooled
 from .twins import is_exact
@@ -75,8 +74,6 @@ def fit_proxy(ledger: Ledger, rows: Valuations, earlier: Any, seed: int) -> Any:
     if ledger.is_of_line:
         proxy.set_params(n_networks=_NETWORKS_PER_LINE)
     quiet_fit(proxy, "estimator", X, y, rows.paths)
-    if (ledger.runs.told().round > 1).any() and not ledger.is_of_line:
-        drop_uncertain_tails(proxy)
     return proxy.set_params(warm_start=False)
 
 

@@ -42,9 +42,6 @@ _PRECISE_SLOPE = 0.1
 #: its variance would fall by this factor. The equal values show a regressor where the bound is,
 #: which is worth more than a small reduction in noise.
 _SHARE_AT_BOUND, _WORTHWHILE_GAIN = 0.9, 10.0
-#: The noise variance is estimated in this many bands with equal numbers of rows. More bands would
-#: follow it more closely, but estimate it from fewer rows.
-_NOISE_BANDS = 12
 #: The tail index of the corrections is estimated from this many of the largest. It is capped at the
 #: value from which their variance would be infinite.
 _N_EXTREMES, _LARGEST_TAIL_INDEX = 30, 0.5
@@ -170,8 +167,6 @@ def _fit(
 ) -> tuple[_Predictor, Array, Array]:
     """Return a predictor, the edges of its bands of the level, and its slope in each."""
     train = train.take(rng.permutation(len(train)))
-    if start is not None:
-        train, held_out = _downweight_noisy_bands(start, train, held_out)
     predictor = _Predictor(fit_network(train, held_out, start, rng))
     if train.controls.size:
         predictor = _with_controls(predictor.network, train, held_out, rng)
@@ -201,27 +196,6 @@ def _are_flat(y: Array, band: Array, n_bands: int) -> Array:
     """Return, for each band, whether nearly all its values equal the overall minimum or maximum."""
     counts = np.maximum(*(np.bincount(band, y == each, n_bands) for each in (y.min(), y.max())))
     return counts > _SHARE_AT_BOUND * np.bincount(band, minlength=n_bands)
-
-
-def _downweight_noisy_bands(
-    network: ShockNetwork, train: Sample, held_out: Sample
-) -> tuple[Sample, Sample]:
-    """Give less weight to the bands of the level that are noisier than most.
-
-    In a study's later rounds, a few paths far from the tail would otherwise dominate the fit.
-    """
-    levels = [network.level(each.scenarios)[each.scenario] for each in (train, held_out)]
-    edges = np.unique(np.quantile(levels[0], np.linspace(0, 1, _NOISE_BANDS + 1)[1:-1]))
-    bands = [np.searchsorted(edges, level) for level in levels]
-    squares = np.bincount(bands[0], train.weights * (train.y - levels[0]) ** 2, len(edges) + 1)
-    variances = squares / np.bincount(bands[0], minlength=len(squares)).clip(min=1)
-    if not (median_variance := np.median(variances)):
-        return train, held_out
-    shares = median_variance / np.maximum(variances, median_variance)
-    return (
-        replace(train, weights=train.weights * shares[bands[0]]),
-        replace(held_out, weights=held_out.weights * shares[bands[1]]),
-    )
 
 
 def _with_controls(

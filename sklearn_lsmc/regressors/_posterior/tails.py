@@ -12,9 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._utils.parallel import row_blocks
-from .base import PosteriorRegressor
 from .fitting import BLOCK
-from .members import TAIL_FIELDS, Member, beyond
+from .members import Member, beyond
 from .sample import Sample
 
 #: The stretches begin at the quantiles that leave these shares of the fitted values in the tail.
@@ -50,14 +49,3 @@ def with_uncertain_tails(member: Member, precision: float, sample: Sample) -> Me
     tail_root = root @ np.hstack([-whitened[:, :-1].T @ member.root, np.eye(len(root))])
     suggested = root @ remaining[-1] @ tail_root
     return replace(member, tail_starts=starts, tail_root=np.vstack([tail_root, suggested]))
-
-
-def drop_uncertain_tails(proxy: PosteriorRegressor) -> None:
-    """Remove the stretches from a proxy whose rows were deliberately concentrated in the tail.
-
-    In such a sample the stretches would start where the rows are densest, and would only add noise
-    to the risk figure.
-    """
-    state = proxy.get_state()
-    members = [member | dict.fromkeys(TAIL_FIELDS) for member in state["members"]]
-    proxy.set_state(state | {"members": members})
