@@ -56,7 +56,7 @@ def later_probabilities(fit: Fit, widening: float, is_exact: bool) -> Array:
     """Return the probabilities for a round that is guided by a fitted proxy."""
     ledger, measure = fit.ledger, fit.ledger.measure
     relevance = fit.relevance(widening, _EXACT_BAND) if is_exact else fit.relevance(widening)
-    pessimistic = fit.figure.values + measure.sign * widening * fit.figure.errors
+    pessimistic = fit.figure.values + measure.sign * widening * fit.errors
     start = measure.tail_start(pessimistic, ledger.weights)
     exploring = ranked_probabilities(measure, pessimistic, start, ledger.masses)
     share = np.interp(ledger.scenarios.shape[1], _AT_FACTOR_COUNTS, _DECIDING_SHARES)

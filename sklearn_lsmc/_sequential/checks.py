@@ -10,7 +10,7 @@ from .._utils.typing import Array, Data
 from .._validation.learners import posterior_draws, quiet_values
 from .errors import UNTESTED_WIDENING
 from .fit import Fit
-from .ledger import Stream
+from .ledger import Ledger, Stream
 
 #: This many posterior draws estimate a standard error to within about 9%.
 _N_DRAWS = 60
@@ -35,22 +35,26 @@ class Check(NamedTuple):
     surprise: float = math.nan
 
 
-def check_round(before: Any, fit: Fit, number: int) -> Check:
-    """Compare the proxy ``before`` round ``number`` with the round's results and the new fit."""
+@single_thread()
+def check_round(before: Fit, fit: Fit, number: int) -> Check:
+    """Compare the fit ``before`` round ``number`` with the round's results and the new fit."""
     ledger = fit.ledger
+    (X, *_), results = zip(*(_new_values(part.ledger, number) for part in fit.parts), strict=True)
+    if len(X) < 2:
+        return Check()
+    values, shares = before.totals(X, np.column_stack(results)), fit.relevance_at(X) + 1e-12
+    proxies, rng = (before.firm_proxy, fit.firm_proxy), ledger.stream(Stream.CHECKS, number - 1)
+    return _compare(*proxies, ledger.named(X), values, shares / shares.sum(), rng)
+
+
+def _new_values(ledger: Ledger, number: int) -> tuple[Array, Array]:
+    """Return the factors and the values of a round's runs for the study's own figure."""
     runs = ledger.runs.told()
-    runs = runs.take(runs.round == number)
-    X, values = ledger.scenarios[runs.scenario], runs.value
-    shares = fit.relevance()[runs.scenario]
-    with single_thread():
-        if prior := ledger.active_prior:
-            repeated_X, repeated = prior.repeated_values(ledger, number)
-            X, values = np.vstack([X, repeated_X]), np.append(values, repeated)
-            shares = fit.relevance_at(X) if len(X) else shares
-        if len(values) < 2:
-            return Check()
-        shares, rng = shares + 1e-12, ledger.stream(Stream.CHECKS, number - 1)
-        return _compare(before, fit.proxy, ledger.named(X), values, shares / shares.sum(), rng)
+    runs = runs.take((runs.round == number) & ~runs.is_cover)
+    if not (prior := ledger.active_prior):
+        return ledger.factors(runs), runs.value
+    repeated_X, repeated = prior.repeated_values(ledger, number)
+    return np.vstack([ledger.factors(runs), repeated_X]), np.append(runs.value, repeated)
 
 
 def _compare(

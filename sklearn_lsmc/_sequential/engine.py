@@ -10,9 +10,10 @@ from .checks import Check, check_round, widening
 from .denoising import with_round_denoised, with_runs_denoised
 from .fit import Fit
 from .ledger import Denoising, Ledger
-from .plan import plan_round, plan_validation
+from .plan import with_round_planned
 from .sizes import fewest_paths
 from .tables import Added, Paths, Results
+from .validation import plan_validation
 
 
 class Round(NamedTuple):
@@ -38,7 +39,17 @@ class Baseline(NamedTuple):
     """
 
     proxy: Any
+    line_proxies: tuple[Any, ...]
     n_valued: int
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Baseline":
+        """Keep the proxies of a fit."""
+        return cls(fit.proxy, fit.line_proxies, fit.ledger.n_valued)
+
+    def as_fit(self, ledger: Ledger) -> Fit:
+        """Return the proxies as a fit, although the ledger may have newer valuations."""
+        return Fit(ledger, self.proxy, self.line_proxies)
 
 
 class Engine:
@@ -73,10 +84,13 @@ class Engine:
         """Return the fit to every valuation so far."""
         n_valued = self.ledger.n_valued
         if self._cached_fit is None or self._cached_fit.ledger.n_valued != n_valued:
-            if self.baseline and self.baseline.n_valued == n_valued:
-                self._cached_fit = Fit(self.ledger, self.baseline.proxy)
+            if self.baseline is None:
+                self._cached_fit = Fit.of(self.ledger)
+            elif self.baseline.n_valued == n_valued:
+                self._cached_fit = self.baseline.as_fit(self.ledger)
             else:
-                self._cached_fit = Fit.of(self.ledger, self.baseline and self.baseline.proxy)
+                starts = self.baseline.proxy, self.baseline.line_proxies
+                self._cached_fit = Fit.of(self.ledger, *starts)
         return self._cached_fit
 
     def widening(self) -> float:
@@ -93,13 +107,13 @@ class Engine:
         ledger = self.ledger
         fit = self.fit() if ledger.n_valued else None
         number = len(self.rounds) + 1
-        planned = ledger.active_prior and ledger.active_prior.plan(ledger, fit, number)
-        if not planned:
-            planned = plan_round(
+        if ledger.active_prior and (planned := ledger.active_prior.plan(ledger, fit, number)):
+            self.ledger = replace(ledger, runs=ledger.runs.extended(planned))
+        else:
+            self.ledger = with_round_planned(
                 ledger, fit, number, sobol=sobol, hint=hint, widening=self.widening()
             )
-        self.baseline = None if fit is None else Baseline(fit.proxy, ledger.n_valued)
-        self.ledger = replace(ledger, runs=ledger.runs.extended(planned))
+        self.baseline = None if fit is None else Baseline.of(fit)
 
     def open_validation(self, n: int, n_inner: int, n_repeats: int) -> None:
         """Plan ``n_repeats`` validation runs in each of ``n`` scenarios."""
@@ -160,11 +174,11 @@ class Engine:
                 self._cached_fit = None
         fit, check = self.fit(), Check()
         if self.baseline:
-            check = check_round(self.baseline.proxy, fit, len(self.rounds) + 1)
+            check = check_round(self.baseline.as_fit(ledger), fit, len(self.rounds) + 1)
         factor = widening([*(Check(each.bias, each.surprise) for each in self.rounds), check])
         factor = max(factor, fit.source.least_widening)
         self.rounds.append(Round(fit.figure.value, fit.figure.error, *check, factor))
-        self.baseline = Baseline(fit.proxy, ledger.n_valued)
+        self.baseline = Baseline.of(fit)
 
     def refit_baseline(self, n_valued: int) -> None:
         """Fit the baseline again, after loading a file that could not store its proxy."""
@@ -172,7 +186,7 @@ class Engine:
         closed = runs.take((runs.round <= len(self.rounds)) & runs.enters_fit)
         added = added.take(np.arange(len(added)) < n_valued - closed.n_valued)
         fit = Fit.of(replace(self.ledger, runs=closed, added=added))
-        self.baseline = Baseline(fit.proxy, n_valued)
+        self.baseline = Baseline(fit.proxy, fit.line_proxies, n_valued)
 
 
 def _replayed(ledger: Ledger, n_rounds: int) -> Engine:

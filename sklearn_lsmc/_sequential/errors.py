@@ -55,16 +55,21 @@ class Misfit:
     deviation: float
 
     @classmethod
-    def of(cls, ledger: Ledger, source: Source) -> Self | None:
-        """Weigh the runs against the proxy. Return None if its own errors explain the residuals."""
+    def of(cls, ledger: Ledger, source: Source, values: Array) -> Self | None:
+        """Weigh the runs against the proxy, whose predictions in the scenarios are ``values``.
+
+        Return None if the proxy's own errors explain the residuals.
+        """
         pooled, measure = Pooled.of(ledger.runs), ledger.measure
         if not len(pooled):
             return None
-        X = ledger.scenarios[pooled.scenario]
+        X = ledger.at(pooled.scenario)
         predicted = Predicted.of(source, ledger.named(X))
         misses, errors = pooled.value - predicted.value, std_errors(predicted, FEW_DRAWS)
-        start = measure.tail_start(source.values(ledger.named(ledger.scenarios)), ledger.weights)
-        near = measure.sign * (predicted.value - start) + NEAR_MARGIN * errors >= 0
+        beyond = measure.sign * (predicted.value - measure.tail_start(values, ledger.weights))
+        near = beyond + NEAR_MARGIN * errors >= 0
+        if ledger.is_of_line or ledger.firm or ledger.cover:  # Its own tail is not all that counts.
+            near[:] = True
         if is_exact(ledger.runs):  # The residuals then measure the misfit in the other scenarios.
             variance, credibility = np.sum(misses[near] ** 2) / max(near.sum(), 1), np.ones(len(X))
         else:
@@ -93,7 +98,10 @@ class StudySource(Source):
 
     n_draws: int = _N_DRAWS
     omits: str = "losses in regions that no valuation reached"
-    remedy: str = "Roll the study forward to these scenarios, or start a new one on them."
+    remedy: str = (
+        "To get runs there, pass the stress or the measure to cover() and extend the study. For "
+        "other scenarios, roll the study forward to them."
+    )
     names: list[str] | None = None
     #: The largest standard error among the scenarios that count as tested.
     tested_error: float = math.inf
@@ -114,8 +122,11 @@ class StudySource(Source):
 
     def values(self, X: Data) -> Array:
         """Return the proxy's values, corrected by each scenario's own runs."""
-        values = super().values(X)
-        return values if self.misfit is None else self.misfit.corrected(X, values)
+        return self.corrected(X, super().values(X))
+
+    def corrected(self, X: Data, predicted: Array) -> Array:
+        """Correct the proxy's predictions by each scenario's own runs."""
+        return predicted if self.misfit is None else self.misfit.corrected(X, predicted)
 
     def draws(self, X: Data, n_draws: int, seed: int) -> Array:
         """Return draws of the sum of the three terms."""
@@ -131,13 +142,13 @@ class StudySource(Source):
         return draws + shifts - shifts.mean()
 
 
-def source_of(ledger: Ledger, proxy: Any, seed: int) -> StudySource:
-    """Return the source of draws for a proxy that was fitted to a ledger's valuations."""
+def source_of(ledger: Ledger, proxy: Any, predicted: Array, seed: int) -> StudySource:
+    """Return the draws of a ledger's proxy, given its predictions in the real-world scenarios."""
     plain = StudySource(proxy=proxy, seed=seed, fit=id(proxy), names=ledger.names)
     runs = ledger.runs.take(ledger.runs.is_told & ledger.runs.enters_fit)
     source = replace(
         plain.tested_by(ledger.factors(runs), runs.effective_paths, runs.round),
-        misfit=Misfit.of(ledger, plain),
+        misfit=Misfit.of(ledger, plain, predicted),
         shared_error=ledger.runs.told().shared_error,
     )
     return source if ledger.prior is None else ledger.prior.with_old_errors(ledger, source)

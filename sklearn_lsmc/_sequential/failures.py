@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from .._uncertainty.figures import Figure
 from .._uncertainty.near import errors_beyond
 from ..measures import RiskMeasure, in_tail
-from .ledger import Ledger
+from .fit import Fit
 from .tables import NOWHERE
 
 #: The proxy can interpolate across failed scenarios if they make up at most this share of the tail.
@@ -15,14 +14,16 @@ TOLERATED_SHARE = 0.05
 _TAIL_MARGIN = 2.0
 
 
-def failed_share(ledger: Ledger, figure: Figure, measure: RiskMeasure) -> float:
+def failed_share(fit: Fit, measure: RiskMeasure) -> float:
     """Return the share of the tail that has no value, among the scenarios that were tried."""
-    runs, weights, inherited = ledger.runs, ledger.weights, 0.0
+    ledger, values, inherited = fit.ledger, fit.figure.values, 0.0
+    runs, weights = ledger.runs, ledger.weights
     if ledger.prior is not None:
-        inherited = ledger.prior.unvalued_share(ledger, in_tail(measure, figure.values, weights))
-    failed = runs.failed_scenarios()
-    tried = np.union1d(failed, runs.scenario[runs.is_told & (runs.scenario != NOWHERE)])
-    beyond = errors_beyond(measure, figure.values, figure.errors, weights)
-    tail = tried[beyond[tried] >= -_TAIL_MARGIN]
+        inherited = ledger.prior.unvalued_share(ledger, in_tail(measure, values, weights))
+    if not len(failed := runs.failed_scenarios()):
+        return inherited
+    is_valued = runs.is_told & (runs.scenario != NOWHERE) & ~runs.is_cover
+    tried = np.union1d(failed, runs.scenario[is_valued])
+    tail = tried[errors_beyond(measure, values, fit.errors, weights)[tried] >= -_TAIL_MARGIN]
     mass = ledger.masses[tail].sum() or 1.0
     return max(float(ledger.masses[np.intersect1d(tail, failed)].sum() / mass), inherited)

@@ -1,106 +1,156 @@
 """The estimated value of every scenario, given the valuations in a ledger."""
 
-import operator
-from dataclasses import replace
+import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._uncertainty.expressions import Applied, Expression, Predicted
-from .._uncertainty.figures import Figure, figure_of
+from .._uncertainty.expressions import Expression, std_errors
+from .._uncertainty.figures import FEW_DRAWS, Figure, figure_of
 from .._uncertainty.near import relevance
 from .._utils.parallel import single_thread
 from .._utils.typing import Array
-from .._validation.frames import as_table
 from .._validation.learners import quiet_values
-from ..measures import RiskMeasure
 from .errors import StudySource, source_of
+from .firm_proxy import FirmProxy, implied_totals
 from .ledger import Ledger, Stream
 from .lines import error_correlation, ledger_of_line
+from .portfolio import Portfolio, as_lines
 from .regression import fit_proxy, valuations
+from .tables import OutputTable
+from .twins import is_exact
 
 #: The band of scenarios that are relevant to the figure is this many standard errors wide. A
 #: narrower band concentrates the runs, but relies more on the proxy.
-_BAND = 1.2
+BAND = 1.2
 
 
 class Fit:
-    """A proxy, and the ledger whose valuations it was fitted to."""
+    """The proxy of the simulated values, and the ledger whose valuations it was fitted to.
 
-    def __init__(self, ledger: Ledger, proxy: Any) -> None:
-        self.ledger, self.proxy = ledger, proxy
+    If the firm's total needs each line, there are also ``line_proxies``.
+    """
+
+    def __init__(self, ledger: Ledger, proxy: Any, line_proxies: Sequence[Any] = ()) -> None:
+        self.ledger, self.proxy, self.line_proxies = ledger, proxy, tuple(line_proxies)
 
     @classmethod
-    def of(cls, ledger: Ledger, previous_proxy: Any = None) -> "Fit":
-        """Fit a proxy to every valuation, with ``previous_proxy`` as a warm start."""
+    def of(cls, ledger: Ledger, earlier: Any = None, earlier_lines: Sequence[Any] = ()) -> "Fit":
+        """Fit every valuation, with any earlier proxies as warm starts."""
+        lines = fit_lines(ledger, earlier_lines) if ledger.needs_lines else []
         seed = int(ledger.stream(Stream.FITS, ledger.n_valued).integers(2**31))
         with single_thread():
             if ledger.prior is not None:
-                return cls(ledger, ledger.prior.fit_proxy(ledger, previous_proxy, seed))
-            return cls(ledger, fit_proxy(ledger, valuations(ledger), previous_proxy, seed))
-
-    @cached_property
-    def source(self) -> StudySource:
-        """The source of draws of the true values, before any widening."""
-        seed = int(self.ledger.stream(Stream.DRAWS, self.ledger.n_valued).integers(2**31))
-        with single_thread():
-            return source_of(self.ledger, self.proxy, seed)
-
-    @cached_property
-    def figure(self) -> Figure:
-        """The figure of the ledger's own measure, with every scenario's value and error."""
-        return self.figure_of(self.ledger.measure)
-
-    def figure_of(self, measure: RiskMeasure) -> Figure:
-        """Return the figure of any measure in the ledger's scenarios."""
-        with single_thread():
-            values = values_in(self.source, self.ledger.scenarios)
-            return figure_of(values, measure, self.ledger.weights)
-
-    def relevance(self, widening: float = 1.0, band: float = _BAND) -> Array:
-        """Return how much each real-world scenario matters to the figure, from zero to one."""
-        errors = band * widening * self.figure.errors
-        return relevance(self.ledger.measure, self.figure.values, errors, self.ledger.weights)
-
-    def relevance_at(self, X: Array) -> Array:
-        """Return the relevance of other scenarios, from those with a similar predicted value."""
-        order, predicted = (
-            np.argsort(self.figure.values),
-            quiet_values(self.proxy, self.ledger.named(X)),
-        )
-        return np.interp(predicted, self.figure.values[order], self.relevance()[order])
+                proxy = ledger.prior.fit_proxy(ledger, earlier, seed)
+            else:
+                proxy = fit_proxy(ledger, valuations(ledger), earlier, seed)
+        return cls(ledger, proxy, [line.proxy for line in lines])
 
     @cached_property
     def lines(self) -> list["Fit"]:
-        """The fit to each line of business, made on first use because the rounds need none."""
-        return fit_lines(self.ledger)
+        """The fit to each line of business. Unless the rounds need it, it is made on first use."""
+        known = [Fit(ledger_of_line(self.ledger, j), e) for j, e in enumerate(self.line_proxies)]
+        return known or fit_lines(self.ledger)
 
-    def source_of_line(self, line: int) -> StudySource:
-        """Return a line's source, whose errors are correlated with the total's and other lines'."""
-        own = self.lines[line].source
-        return replace(own, fit=self.source.fit, column=line + 1, correlation=self._correlation)
+    @property
+    def parts(self) -> list["Fit"]:
+        """The fits on which the firm's value rests: those of the lines, or this one."""
+        return self.lines if self.ledger.needs_lines else [self]
 
     @cached_property
-    def _correlation(self) -> Array:
+    def correlation(self) -> Array:
+        """The correlation of the errors of this proxy and of each line's."""
         return error_correlation(self.ledger, [fit.proxy for fit in (self, *self.lines)])
 
+    @cached_property
+    @single_thread()
+    def predicted(self) -> Array:
+        """The proxy's own predictions in the real-world scenarios."""
+        return quiet_values(self.proxy, self.ledger.named(self.ledger.scenarios))
 
-def fit_lines(ledger: Ledger) -> list[Fit]:
-    """Fit a proxy to each line of business."""
-    return [Fit.of(ledger_of_line(ledger, j)) for j in range(len(ledger.lines))]
+    @cached_property
+    @single_thread()
+    def source(self) -> StudySource:
+        """The source of draws of the simulated values, before any widening."""
+        seed = int(self.ledger.stream(Stream.DRAWS, self.ledger.n_valued).integers(2**31))
+        return source_of(self.ledger, self.proxy, self.predicted, seed)
+
+    @cached_property
+    def line_sources(self) -> list[StudySource]:
+        """The lines' sources, whose errors are correlated with each other and with their sum's."""
+        return as_lines([line.source for line in self.lines], id(self.proxy), self.correlation)
+
+    @cached_property
+    def portfolio(self) -> Portfolio:
+        """The firm's value in any scenarios."""
+        sources = self.line_sources if self.ledger.needs_lines else [self.source]
+        return Portfolio(self.ledger.firm, sources, self.source.offset)
+
+    @cached_property
+    def values(self) -> Expression:
+        """The firm's values in the real-world scenarios."""
+        return self.portfolio.values_in(self.ledger.scenarios, [e.predicted for e in self.parts])
+
+    @cached_property
+    @single_thread()
+    def figure(self) -> Figure:
+        """The figure of the ledger's own measure."""
+        return figure_of(self.values, self.ledger.measure, self.ledger.weights)
+
+    @cached_property
+    @single_thread()
+    def errors(self) -> Array:
+        """The standard error of the firm's value in every real-world scenario."""
+        errors = np.full(len(self.ledger.scenarios), np.nan)
+        errors[self.figure.rows] = self.figure.errors
+        others = np.flatnonzero(np.isnan(errors))
+        errors[others] = std_errors(self.values, FEW_DRAWS, others)
+        return errors
+
+    def relevance(self, widening: float = 1.0, band: float = BAND) -> Array:
+        """Return how much each real-world scenario matters to the figure, from zero to one."""
+        errors = band * widening * self.errors
+        return relevance(self.ledger.measure, self.figure.values, errors, self.ledger.weights)
+
+    def relevance_at(self, X: Array) -> Array:
+        """Return the relevance of any scenarios, from real-world ones with a similar value."""
+        figure = self.figure
+        values = figure.values[figure.rows]
+        own = relevance(self.ledger.measure, values, BAND * figure.errors, figure.masses)
+        return np.interp(self.predict(X), np.sort(values), own[np.argsort(values)])
+
+    @cached_property
+    def firm_proxy(self) -> Any:
+        """A proxy of the firm's total, which is ``proxy`` itself if the model values all of it."""
+        ledger = self.ledger
+        if ledger.firm is None:
+            return self.proxy
+        correlation = self.correlation if ledger.needs_lines and ledger.n_valued else None
+        return FirmProxy(ledger.firm, ledger.names, [e.proxy for e in self.parts], correlation)
+
+    def predict(self, X: Array) -> Array:
+        """Return the firm's value by the proxies alone."""
+        return quiet_values(self.firm_proxy, self.ledger.named(X))
+
+    def predict_parts(self, X: Array) -> Array:
+        """Return the prediction of each of the ``parts``, as a column."""
+        return np.column_stack([quiet_values(e.proxy, self.ledger.named(X)) for e in self.parts])
+
+    def results_of_parts(self, valued: OutputTable) -> Array:
+        """Return the model's result for each of the ``parts``, as a column."""
+        return valued.lines if self.ledger.needs_lines else valued.value[:, None]
+
+    def totals(self, X: Array, results: Array) -> Array:
+        """Return the firm's values that noisy results for the ``parts`` imply, without a bias."""
+        if self.ledger.firm is None:
+            return results[:, 0]
+        noise = 0.0 if is_exact(self.ledger.runs) else math.inf
+        return implied_totals(self.ledger.firm, X, self.predict_parts(X), results, noise)[0]
 
 
-def values_in(source: StudySource, scenarios: Array, *, tested: bool = False) -> Expression:
-    """Return a source's values in real-world scenarios."""
-    values = Predicted.of(source, as_table(scenarios, source.names), tested=tested)
-    if not source.offset:
-        return values
-    return Applied.of(operator.add, values, np.full(len(scenarios), source.offset))
-
-
-def value_at(source: StudySource, scenario: Array) -> Array:
-    """Return a source's value in one scenario, followed by its draws there."""
-    X = as_table(scenario[None], source.names)
-    with single_thread():
-        return np.append(source.values(X), source.draws(X, source.n_draws, source.seed))
+def fit_lines(ledger: Ledger, earlier: Sequence[Any] = ()) -> list[Fit]:
+    """Fit a proxy to each line of business, with any ``earlier`` proxies as warm starts."""
+    starts = earlier or [None] * len(ledger.lines)
+    return [Fit.of(ledger_of_line(ledger, j), start) for j, start in enumerate(starts)]

@@ -12,6 +12,8 @@ from .._utils.typing import Array, Data
 from .._validation.frames import as_table
 from ..denoising._network import ShockNetwork
 from ..measures import RiskMeasure
+from .cover import Cover
+from .firm import Firm
 from .prior import OldRuns, Prior
 from .tables import Added, Paths, Runs
 
@@ -28,7 +30,8 @@ class Stream(IntEnum):
     DENOISING = 107
     LINES = 108
     REPEATS = 109
-    CHANGE = 110
+    COVER = 111
+    RESERVE = 112
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +69,20 @@ class Ledger:
     id_column: str | None = None
     ids: Array | None = None
     base: Array | None = None
-    #: The base value that the user gave, and its standard error.
+    #: The firm's base value that the user gave, and its standard error.
     base_value: tuple[float, float] | None = None
-    #: The names of the lines of business, and any base value and standard error given for each.
+    #: The names of the simulated lines of business. If base values were given by line, each has a
+    #: row with its standard error, as has each known line after them. NaN means not given.
     lines: tuple[str, ...] = ()
     line_base_values: Array | None = None
     #: Whether the values are those of one line, although the runs were chosen for the total.
     is_of_line: bool = False
+    #: How the firm's value follows from the simulated values, unless it is simply their sum.
+    firm: Firm | None = None
     measure: RiskMeasure
+    #: The further figures that the rounds aim at, and the moved scenarios in which they have runs.
+    cover: Cover = field(default_factory=Cover)
+    moved: Array
     budget: int
     n_rounds: int
     max_scenarios: int
@@ -98,6 +107,11 @@ class Ledger:
         return self.runs.n_valued + len(self.added)
 
     @property
+    def needs_lines(self) -> bool:
+        """Whether the firm's value depends on each simulated line, and not only on their sum."""
+        return self.firm is not None and self.firm.total is not None and bool(self.lines)
+
+    @property
     def spent(self) -> int:
         """The paths that have been charged to the budget."""
         return int(self.runs.n_inner[self.runs.is_told & ~self.runs.is_validation].sum())
@@ -120,17 +134,36 @@ class Ledger:
         """The prior, for as long as its runs are worth repeating."""
         return None if self.prior is None or self.prior.is_outdated else self.prior
 
+    def given_base_value(self, line: int) -> tuple[float, float] | None:
+        """Return the base value of the line at this position and its error, if it was given."""
+        if self.line_base_values is None or np.isnan(self.line_base_values[line, 0]):
+            return None
+        return float(self.line_base_values[line, 0]), float(self.line_base_values[line, 1])
+
     def ids_of(self, runs: Runs) -> Array:
         """Return the ids of the runs' scenarios. The study must have ids."""
         assert self.ids is not None
         old_ids = self.ids[:0] if self.prior is None or self.prior.ids is None else self.prior.ids
+        ids, n_scenarios = np.concatenate([self.ids, old_ids]), len(self.scenarios)
         places = np.where(runs.is_base, len(self.ids) - 1, runs.scenario)
         places = np.where(runs.is_repeat, len(self.ids) + runs.old_run, places)
-        return np.concatenate([self.ids, old_ids])[places]
+        places = np.where(runs.scenario >= n_scenarios, len(ids) - n_scenarios + places, places)
+        if len(self.moved):
+            ids = np.concatenate(
+                [ids, unused_ids(ids, np.arange(1, len(self.moved) + 1), "cover_")]
+            )
+        return ids[places]
+
+    def at(self, positions: Array, column: int | slice = slice(None)) -> Array:
+        """Return the factors at positions among the real-world scenarios and the moved ones."""
+        is_moved = positions >= len(self.scenarios)
+        factors = self.scenarios[np.where(is_moved, 0, positions), column]
+        factors[is_moved] = self.moved[positions[is_moved] - len(self.scenarios), column]
+        return factors
 
     def factors(self, runs: Runs, column: int | slice = slice(None)) -> Array:
         """Return the factors of the runs' scenarios."""
-        factors = self.scenarios[runs.scenario, column]
+        factors = self.at(runs.scenario, column)
         factors[runs.is_repeat] = self.old_runs.X[runs.old_run[runs.is_repeat], column]
         if self.base is not None:
             factors[runs.is_base] = self.base[column]
@@ -147,3 +180,13 @@ class Ledger:
     def stream(self, *key: int) -> np.random.Generator:
         """Return the generator for one step, which gives the same numbers on every call."""
         return stream(self.seed(), *key)
+
+
+def unused_ids(taken: Array, labels: Array, prefix: str) -> Array:
+    """Return an id for each label that is not ``taken``. They are integers if both arrays are."""
+    if taken.dtype != object and labels.dtype != object:
+        return taken.max() + 1 + np.unique(labels, return_inverse=True)[1]
+    longer = prefix
+    while any(str(each).startswith(longer) for each in taken.tolist()):
+        longer += prefix
+    return np.array([f"{longer}{each}" for each in labels.tolist()], object)

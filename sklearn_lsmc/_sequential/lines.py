@@ -24,14 +24,15 @@ def ledger_of_line(ledger: Ledger, line: int) -> Ledger:
         lines = outputs["lines"]
         return outputs | {"value": lines[:, line], "std_error": errors, "lines": lines[:, :0]}
 
-    runs, bases = ledger.runs, ledger.line_base_values
+    runs = ledger.runs
     outputs = of_line(ledger.added.outputs) | {"std_error": np.full(len(ledger.added), np.nan)}
     added = replace(ledger.added, n_inner=added_paths(ledger), outputs=outputs)
     return replace(
         ledger,
         runs=replace(runs, outputs=of_line(runs.outputs), denoised=of_line(runs.denoised)),
         added=added.take(~np.isnan(added.value)),
-        base_value=None if bases is None else (float(bases[line, 0]), float(bases[line, 1])),
+        base_value=ledger.given_base_value(line),
+        firm=None,
         lines=(),
         line_base_values=None,
         is_of_line=True,

@@ -49,14 +49,14 @@ class Valuations(NamedTuple):
 
 
 def valuations(ledger: Ledger) -> Valuations:
-    """Return the added valuations, and then the results in the real-world scenarios."""
+    """Return the added valuations, and then the results of the new runs."""
     told, pooled = ledger.runs.told(), Pooled.of(ledger.runs)
     # An estimator without sample weights gets one row per run, as runs have similar path counts.
     valued, paths = (
         (pooled, pooled.paths) if _takes_weights(ledger) else (told, told.effective_paths)
     )
     return Valuations(
-        np.vstack([ledger.added.X, ledger.scenarios[valued.scenario]]),
+        np.vstack([ledger.added.X, ledger.at(valued.scenario)]),
         np.concatenate([ledger.added.value, valued.value]),
         np.append(added_paths(ledger), paths),
     )
@@ -71,7 +71,7 @@ def fit_proxy(ledger: Ledger, rows: Valuations, earlier: Any, seed: int) -> Any:
     starts_afresh = earlier is None or (len(y) < _FEW_ROWS and X.size < _QUICK_FIT_CELLS)
     proxy = BayesianLSMCRegressor() if starts_afresh else copy.deepcopy(earlier)
     proxy.set_params(warm_start=True, random_state=seed, exact=is_exact(ledger.runs))
-    if ledger.is_of_line:
+    if ledger.is_of_line or ledger.needs_lines:
         proxy.set_params(n_networks=_NETWORKS_PER_LINE)
     quiet_fit(proxy, "estimator", X, y, rows.paths)
     return proxy.set_params(warm_start=False)
@@ -96,7 +96,7 @@ def added_paths(ledger: Ledger) -> Array:
     Weighting by individual sample errors would bias the fit, because the sample mean and the sample
     error of a skewed payoff are correlated.
     """
-    added, scenarios, told = ledger.added, ledger.scenarios, ledger.runs.told()
+    added, told = ledger.added, ledger.runs.told()
     paths = added.n_inner.astype(float)
     by_error = (added.n_inner == 1) & ~np.isnan(added.std_error)
     if not by_error.any():
@@ -105,7 +105,7 @@ def added_paths(ledger: Ledger) -> Array:
     variances = np.empty(len(errors))
     for batch in np.unique(batches):
         variances[batches == batch] = _pooled_variances(errors[batches == batch])
-    others = Added(scenarios[told.scenario], told.round, told.effective_paths, told.outputs)
+    others = Added(ledger.factors(told), told.round, told.effective_paths, told.outputs)
     others = others.extended(added.take(~by_error))
     path_variance = _path_variance(others) if len(others) > 1 else variances.mean()
     if path_variance > 0:

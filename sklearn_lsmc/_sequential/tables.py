@@ -34,6 +34,8 @@ class Purpose(IntEnum):
     VALIDATION = 2
     #: To value a run of an earlier quarter again.
     REPEAT = 3
+    #: To fit the proxy where it decides a further figure, often in a moved scenario.
+    COVER = 4
 
 
 def _by_column(function: Callable[..., Array], *columns: Any) -> Any:
@@ -163,8 +165,8 @@ class Paths(Table):
 class Runs(OutputTable):
     """One row per run. Its outputs are NaN until it is told, and a withdrawn run has no paths.
 
-    ``scenario`` is the run's position among the real-world scenarios, and ``old_run`` that of the
-    earlier quarter's run which it repeats. Either can be ``NOWHERE``.
+    ``scenario`` is the run's position among the real-world scenarios followed by the moved ones.
+    ``old_run`` is that of the earlier quarter's run which it repeats. Either can be ``NOWHERE``.
     """
 
     round: Array
@@ -242,8 +244,13 @@ class Runs(OutputTable):
 
     @property
     def is_fitting(self) -> Array:
-        """Whether each run was asked for in one of the real-world scenarios, to fit the proxy."""
-        return self.purpose == Purpose.FIT
+        """Whether each run is a new one that was asked for to fit the proxy."""
+        return (self.purpose == Purpose.FIT) | self.is_cover
+
+    @property
+    def is_cover(self) -> Array:
+        """Whether each run was chosen for a figure other than the study's own."""
+        return self.purpose == Purpose.COVER
 
     @property
     def enters_fit(self) -> Array:
@@ -276,7 +283,7 @@ class Runs(OutputTable):
 
     def failed_scenarios(self) -> Array:
         """Return the real-world scenarios that have a withdrawn run and no run with a value."""
-        withdrawn = self.scenario[(self.n_inner == 0) & (self.scenario != NOWHERE)]
+        withdrawn = self.scenario[(self.n_inner == 0) & (self.scenario != NOWHERE) & ~self.is_cover]
         return np.setdiff1d(withdrawn, self.scenario[self.is_told])
 
     def with_results(self, results: Results) -> "Runs":

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,17 @@ _BLOCK_CELLS = 2**23
 _KEPT_CELLS = 2**25
 
 
+class _Values:
+    value: Array
+
+    @cached_property
+    def order(self) -> Array:
+        """The positions of the scenarios, from the lowest value to the highest."""
+        return np.argsort(self.value)
+
+
 @dataclass(frozen=True, eq=False)
-class Predicted:
+class Predicted(_Values):
     """A source's values in the scenarios ``X``, which are ``tested`` if runs have covered them."""
 
     source: Source
@@ -40,7 +50,7 @@ class Predicted:
 
 
 @dataclass(frozen=True, eq=False)
-class Applied:
+class Applied(_Values):
     """A function that treats each scenario on its own. An operand that is an array is exact."""
 
     function: Callable[..., Array]
@@ -67,6 +77,17 @@ def of_proxy(proxy: Any, X: Data, seed: int, **options: Any) -> Predicted:
     last, inputs = last_stage(proxy, X)
     source = Source(proxy=require_draws(last), seed=seed, **{"fit": id(last), **options})
     return Predicted.of(source, plain(inputs))
+
+
+def relabelled(expression: Expression, *, tested: bool, **changes: Any) -> Expression:
+    """Return the same values and draws, with ``changes`` to what each source says of its errors."""
+    if isinstance(expression, Predicted):
+        return replace(expression, source=replace(expression.source, **changes), tested=tested)
+    operands = (
+        each if isinstance(each, np.ndarray) else relabelled(each, tested=tested, **changes)
+        for each in expression.operands
+    )
+    return replace(expression, operands=tuple(operands))
 
 
 def in_order_of_use(expressions: Sequence[Expression]) -> list[Expression]:
@@ -133,11 +154,14 @@ def each_draw(expression: Expression, rows: Array) -> Iterator[Array]:
         yield from kept
 
 
-def std_errors(expression: Expression, n_draws: int | None = None) -> Array:
-    """Return the standard error in every scenario, before any widening."""
-    errors, rows = np.empty(len(expression.value)), np.arange(len(expression.value))
+def std_errors(
+    expression: Expression, n_draws: int | None = None, rows: Array | None = None
+) -> Array:
+    """Return the standard error in ``rows`` or in every scenario, before any widening."""
+    rows = np.arange(len(expression.value)) if rows is None else rows
+    errors = np.empty(len(rows))
     for block, (draws,) in blocks_of_draws([expression], rows, n_draws or count_draws(expression)):
-        errors[block] = root_mean_square(draws - expression.value[block])
+        errors[block] = root_mean_square(draws - expression.value[rows[block]])
     return errors
 
 

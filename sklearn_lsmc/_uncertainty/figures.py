@@ -1,14 +1,16 @@
 """A risk figure of uncertain values, and its error."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._estimate import Estimate, from_sources
 from .._utils.typing import Array
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
+from .._validation.frames import select_rows
 from ..measures import LevelMeasure, RiskMeasure, ThresholdMeasure, in_tail
+from .drawn import Drawn
 from .expressions import (
     Expression,
     Predicted,
@@ -18,34 +20,35 @@ from .expressions import (
     predictions_in,
     std_errors,
 )
-from .near import errors_beyond
+from .near import errors_beyond, representatives
 from .sampling import scenario_error
 
-#: This many draws in every scenario show which ones are near the figure. To save time, only those
-#: get all the draws.
+#: This many draws show which scenarios are near the figure. To save time, only those get all the
+#: draws.
 FEW_DRAWS = 12
 #: A scenario is near the figure if it is within this many standard errors of the start of the tail.
 #: The margin is wide because those errors are estimated from few draws.
 NEAR_MARGIN = 5.0
 #: The start of the tail is uncertain too, by about this many of the scenarios' standard errors.
 _START_MARGIN = 2
-#: After a few runs on many factors, nearly every scenario may be near the figure. To save time, the
-#: number that get all the draws is limited to this multiple of the size of the tail, or to this
-#: number if it is larger.
-_TAILS_DRAWN, _FEWEST_DRAWN = 20, 2**14
 
 
 @dataclass(frozen=True, eq=False)
 class Figure:
-    """A figure of the best estimates and of each draw, with the scenarios' values and errors.
+    """A figure of the best estimates and of each draw, and the values that it was computed from.
 
     The best estimates are smoother than the true values and understate a tail, while the draws
     overstate it. The figure is taken halfway between. None of the errors includes any widening.
+
+    The scenarios at ``rows`` were drawn. They have the standard errors ``errors``, and stand for
+    scenarios with the total weights ``masses``.
     """
 
     of_values: float
     of_draws: Array
     values: Array
+    rows: Array
+    masses: Array
     errors: Array
 
     @property
@@ -59,34 +62,43 @@ class Figure:
         return self.of_values + self.half_gap
 
     @property
-    def spread(self) -> float:
-        """The standard deviation of the figure over the draws."""
-        return float((self.of_draws - self.of_values).std(ddof=1))
+    def drawn(self) -> Drawn:
+        """The estimate, with the figures of the draws."""
+        return Drawn(self.value, self.of_draws)
 
     @property
     def error(self) -> float:
         """The standard error of the figure."""
-        return math.hypot(self.spread, self.half_gap)
+        return math.hypot(self.drawn.spread, self.half_gap)
+
+    def minus(self, other: Drawn) -> "Figure":
+        """Subtract a number whose draws are joint with these, so that a common error cancels."""
+        moves = other.value + other.draws - other.draws.mean()
+        return replace(self, of_values=self.of_values - other.value, of_draws=self.of_draws - moves)
 
 
 def figure_of(expression: Expression, measure: RiskMeasure, weights: Array | None) -> Figure:
     """Apply a measure to the values and to each of their draws."""
-    values, errors = expression.value, _rough_errors(expression)
-    masses = np.ones(len(values)) if weights is None else weights
-    rows, is_beyond = _rows_to_draw(measure, values, errors, weights)
+    rows, masses = representatives(measure, expression, weights)
+    values, errors = expression.value[rows], _rough_errors(expression, rows)
+    near, is_beyond = _rows_to_draw(measure, values, errors, masses)
     # Only the total weight of the other scenarios matters, so those on each side of the figure are
     # merged into one, which has the best or the worst value.
     is_before = ~is_beyond
-    is_before[rows] = False
+    is_before[near] = False
     lumps = np.array([masses[is_before].sum(), masses[is_beyond].sum()])
     ends = np.array([values.min(), values.max()])[:: int(measure.sign)][lumps > 0]
-    lumped = weights if len(rows) == len(values) else np.append(masses[rows], lumps[lumps > 0])
-    figures, squares = [], np.zeros(len(rows))
-    for draw in each_draw(expression, rows):
-        figures.append(measure.figure(np.append(draw, ends), lumped))
-        squares += (draw - values[rows]) ** 2
-    errors[rows] = np.sqrt(squares / len(figures))
-    return Figure(measure.figure(values, weights), np.array(figures), values, errors)
+    lumped = np.append(masses[near], lumps[lumps > 0])
+    shares = None if (lumped == 1).all() else lumped
+    figures, squares, best = [], np.zeros(len(near)), values[near]
+    for draw in each_draw(expression, rows[near]):
+        figures.append(measure.figure(np.append(draw, ends), shares))
+        squares += (draw - best) ** 2
+    errors[near] = np.sqrt(squares / len(figures))
+    # The representatives show how far each draw moves the figure, and all scenarios where it lies.
+    of_values = measure.figure(expression.value, weights)
+    moves = np.array(figures) - measure.figure(np.append(best, ends), shares)
+    return Figure(of_values, of_values + moves, expression.value, rows, masses, errors)
 
 
 def mean_of(expression: Expression, weights: Array | None) -> Figure:
@@ -97,17 +109,18 @@ def mean_of(expression: Expression, weights: Array | None) -> Figure:
     for block, (draws,) in blocks_of_draws([expression], np.arange(len(values)), n_draws):
         moves += (draws - values[block]) @ shares[block]
     mean = float(shares @ values)
-    return Figure(mean, mean + moves, values, np.empty(0))
+    return Figure(mean, mean + moves, values, *np.empty((3, 0)))
 
 
 def widening_of(expression: Expression) -> float:
     """Return the factor by which the errors are multiplied, which is the largest of any source."""
-    return max(part.source.widening for part in predictions_in(expression))
+    return max((part.source.widening for part in predictions_in(expression)), default=1.0)
 
 
 def omissions_of(expression: Expression) -> str:
     """Name the errors that the draws do not cover."""
-    return ", and ".join(dict.fromkeys(part.source.omits for part in predictions_in(expression)))
+    omissions = dict.fromkeys(part.source.omits for part in predictions_in(expression))
+    return ", and ".join(omissions) or "any error in the exact values"
 
 
 def estimate_of(
@@ -116,10 +129,12 @@ def estimate_of(
     weights: Array | None,
     confidence: float,
     figure: Figure | None = None,
+    subject: str = "the tail",
 ) -> Estimate:
     """Return a figure with its interval and any warnings. Pass ``figure`` if it is known."""
-    warn_if_extrapolated(expression, in_tail(measure, expression.value, weights), weights)
     figure = figure or figure_of(expression, measure, weights)
+    tail = in_tail(measure, figure.values[figure.rows], figure.masses)
+    warn_if_extrapolated(expression, figure.rows[tail], figure.masses[tail], subject)
     sources = {
         "proxy": widening_of(expression) * figure.error,
         "scenarios": scenario_error(measure, figure.values, weights),
@@ -129,23 +144,29 @@ def estimate_of(
 
 
 def warn_if_extrapolated(
-    expression: Expression, matters: Array, weights: Array | None, subject: str = "the tail"
+    expression: Expression, rows: Array, weights: Array | None, subject: str
 ) -> None:
-    """Warn, once, if the scenarios that matter lie outside the region of any proxy."""
+    """Warn, once, if the scenarios at ``rows`` lie outside the region of any proxy."""
+    every = np.ones(len(rows), bool)
     any(
         warn_if_tail_is_extrapolated(
-            part.source.proxy, part.X, matters, weights, subject, part.source.remedy
+            part.source.proxy,
+            select_rows(part.X, rows),
+            every,
+            weights,
+            subject,
+            part.source.remedy,
         )
         for part in predictions_in(expression)
         if not part.tested
     )
 
 
-def _rough_errors(expression: Expression) -> Array:
+def _rough_errors(expression: Expression, rows: Array) -> Array:
     # The cost of drawing from a Gaussian process grows with the cube of the number of rows.
     if isinstance(expression, Predicted) and hasattr(expression.source.proxy, "kernel_"):
-        return expression.source.proxy.predict(expression.X, return_std=True)[1]
-    return std_errors(expression, FEW_DRAWS)
+        return expression.source.proxy.predict(select_rows(expression.X, rows), return_std=True)[1]
+    return std_errors(expression, FEW_DRAWS, rows)
 
 
 def _rows_to_draw(
@@ -162,8 +183,6 @@ def _rows_to_draw(
     z = errors_beyond(measure, values, errors + doubt / NEAR_MARGIN, weights)
     distances = np.maximum(-z, 0) if measure.averages_tail else np.abs(z)
     rows = np.flatnonzero(distances <= NEAR_MARGIN)
-    if len(rows) > (most := max(_TAILS_DRAWN * int(np.sum(z >= 0)), _FEWEST_DRAWN)):
-        rows = np.sort(rows[np.argsort(distances[rows], kind="stable")[:most]])
     is_beyond = z > 0
     is_beyond[rows] = False
     return rows, is_beyond

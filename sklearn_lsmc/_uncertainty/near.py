@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._utils.typing import Array
-from ..measures import RiskMeasure, in_tail
+from ..measures import LevelMeasure, RiskMeasure, ThresholdMeasure, in_tail
+from .expressions import Expression
 
 #: The scenarios that decide a quantile are those whose rank, counted from the worst, lies between
 #: these multiples of its own. The width is a compromise between sampling noise and staying near it.
@@ -19,6 +20,9 @@ DECIDING_TAILS = 0.25, 2.5
 _FEWEST_NEAR = 10
 #: Distances are capped at this many standard errors, where a normal density is practically zero.
 _FAR = 30
+#: This many scenarios on either side of the start of the tail represent only themselves. That is
+#: several times the number of a proxy's coefficients, so thinning adds next to nothing to an error.
+_UNTHINNED = 2_048
 
 
 def errors_beyond(
@@ -46,3 +50,30 @@ def loss_at_rank(
     """
     level = max(1 - n_tails * np.average(in_tail(measure, values, weights), weights=weights), 0)
     return float(np.quantile(measure.sign * values, level, weights=weights, method="inverted_cdf"))
+
+
+def representatives(
+    measure: RiskMeasure, expression: Expression, weights: Array | None
+) -> tuple[Array, Array]:
+    """Return scenarios that stand for all the others, and the total weight that each stands for.
+
+    The ranked scenarios are cut into bands, whose width grows in proportion to their distance from
+    the start of the tail. Each band is represented by its middle scenario, so even ten million
+    scenarios have only some 30,000 representatives.
+    """
+    values, size = expression.value, len(expression.value)
+    if size <= _UNTHINNED or not isinstance(measure, LevelMeasure | ThresholdMeasure):
+        return np.arange(size), np.ones(size) if weights is None else weights
+    growth = np.exp(np.arange(_UNTHINNED * np.log(size / _UNTHINNED)) / _UNTHINNED)
+    distances = np.append(np.arange(_UNTHINNED), _UNTHINNED * growth).astype(int)
+    centres = [int(np.count_nonzero(values < measure.tail_start(values, weights)))]
+    if measure.averages_tail:  # The very worst scenarios matter too, and are the least certain.
+        centres.append(size * (measure.sign > 0))
+    edges = np.add.outer(centres, np.append(-distances, distances))
+    edges, order = np.unique(np.append(edges, [0, size]).clip(0, size)), expression.order
+    if weights is None:
+        return order[(edges[:-1] + edges[1:]) // 2], np.diff(edges).astype(float)
+    ranked = weights[order]
+    masses = np.add.reduceat(ranked, edges[:-1])
+    middles = np.searchsorted(np.cumsum(ranked), np.cumsum(masses) - masses / 2)
+    return order[middles.clip(edges[:-1], edges[1:] - 1)][masses > 0], masses[masses > 0]

@@ -24,9 +24,6 @@ _SPAN = 2.0
 #: A measure whose error has no formula is bootstrapped with this many resamples, which gives the
 #: error to about 5%.
 _RESAMPLES = 200
-#: The error of a difference is estimated from its scatter over this many parts of the scenarios.
-#: More parts would steady the estimate, but leave each with fewer tail scenarios.
-_N_PARTS = 8
 
 
 def warn_if_few(n_beyond: int, remedy: str) -> None:
@@ -104,16 +101,20 @@ def _quantile_error(losses: Array, level: float, weights: Array | None) -> float
 
 
 def error_of_difference(
-    measure: RiskMeasure, before: Array, after: Array, masses: Array, rng: np.random.Generator
+    measure: RiskMeasure, before: Array, after: Array, weights: Array | None
 ) -> float:
-    """Return the sampling error of the difference between two figures on the same scenarios."""
-    parts = np.array_split(rng.permutation(np.flatnonzero(masses)), _N_PARTS)
-    changes = [
-        measure.figure(after[rows], masses[rows]) - measure.figure(before[rows], masses[rows])
-        for rows in parts
-        if len(rows)
-    ]
-    return float(np.std(changes, ddof=1)) / math.sqrt(len(changes))
+    """Return the sampling error of the difference between two figures on the same scenarios.
+
+    A scenario affects a figure through its excess in the tail, or for a quantile through lying in
+    the tail at all. The two figures' errors are correlated as these effects are.
+    """
+    effects = []
+    for values in (before, after):
+        excess = np.maximum(measure.sign * (values - measure.tail_start(values, weights)), 0.0)
+        effect = excess if measure.averages_tail else 1.0 * (excess > 0)
+        error = error_of_sampling(measure, values, weights, root_seed(0))
+        effects.append(effect * error / (error_of_mean(effect, weights) or math.inf))
+    return error_of_mean(effects[1] - effects[0], weights)
 
 
 def _resampled_error(

@@ -165,7 +165,7 @@ class UncertainValues:
         return std_errors(self._expression)
 
     def _warn_if_extrapolated(self) -> None:
-        every = np.ones(len(self), bool)
+        every = np.arange(len(self))
         figures.warn_if_extrapolated(self._expression, every, self._weights, "the distribution")
 
     def _combined(self, function: Callable[..., Array], *others: Any) -> "UncertainValues":

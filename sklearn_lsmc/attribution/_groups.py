@@ -29,10 +29,10 @@ class CorrelatedGroups(NamedTuple):
     message: str
 
 
-def grouping(groups: Any, factors: list[Any]) -> tuple[list[Any], Array]:
+def grouping(groups: Any, factors: list[Any], what: str = "groups") -> tuple[list[Any], Array]:
     """Return the name of each row of the result, and the row that each factor belongs to."""
     if not isinstance(groups, Mapping | None):
-        raise ValueError(f"groups must map a name to a list of factors; got {groups!r}.")
+        raise ValueError(f"{what} must map a name to a list of factors; got {groups!r}.")
     groups = groups or {}
     names, group_of = list(groups), np.full(len(factors), -1)
     for index, name in enumerate(names):
@@ -40,9 +40,9 @@ def grouping(groups: Any, factors: list[Any]) -> tuple[list[Any], Array]:
         if not members:
             raise ValueError(f"The group {name!r} is empty.")
         for member in members:
-            j = position_of(member, factors, "groups")
+            j = position_of(member, factors, what)
             if group_of[j] >= 0:
-                raise ValueError(f"groups lists the factor {factors[j]!r} twice.")
+                raise ValueError(f"{what} lists the factor {factors[j]!r} twice.")
             group_of[j] = index
     for j in np.flatnonzero(group_of < 0).tolist():
         if factors[j] in names:

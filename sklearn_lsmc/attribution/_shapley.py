@@ -1,6 +1,7 @@
 """Shapley values that split each scenario's change from the base among groups of factors."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def shapley_values(
         # exact result for a quadratic proxy.
         orders = rng.permuted(np.tile(np.arange(n_groups), (len(X), 1)), axis=1)
         for each in (orders, orders[:, ::-1]):
-            total += _along_orders(function, X, shares, base, group_of, each)
+            total += shares @ along_orders(function, X, base, group_of, each)
     return total / (2 * n_pairs)
 
 
@@ -51,15 +52,18 @@ def _over_coalitions(
     return values
 
 
-def _along_orders(
-    function: Function, X: Array, shares: Array, base: Array, group_of: Array, orders: Array
+def along_orders(
+    function: Callable[[Array], Array], X: Array, base: Array, group_of: Array, orders: Array
 ) -> Array:
-    n_groups = orders.shape[1]
-    values, points = np.zeros(n_groups), np.tile(base, (len(X), 1))
-    before = function(base[None])
+    """Return each group's effect in each row, when the groups move there in that row's order.
+
+    The rows are the last axis of the function's result, and the groups become a further one.
+    """
+    points, before = np.tile(base, (len(X), 1)), function(base[None])
+    effects = np.empty((*before.shape[:-1], *orders.shape))
     for next_group in orders.T:
         points = np.where(group_of == next_group[:, None], X, points)
         after = function(points)
-        values += np.bincount(next_group, shares * (after - before), n_groups)
+        effects[..., np.arange(len(X)), next_group] = after - before
         before = after
-    return values
+    return effects

@@ -98,6 +98,7 @@ def refined_risk(
         scenarios=np.column_stack([X, predicted]),
         weights=weights,
         measure=measure,
+        moved=np.empty((0, X.shape[1] + 1)),
         budget=budget,
         n_rounds=_N_ROUNDS,
         max_scenarios=_MOST_ROWS,
@@ -114,7 +115,7 @@ def refined_risk(
 
     figure, widening = engine.fit().figure, engine.widening()
     sources = {
-        "inner paths": widening * figure.spread,
+        "inner paths": widening * figure.drawn.spread,
         "ranking": widening * abs(figure.half_gap),
         "scenarios": scenario_error(measure, figure.values, weights),
     }

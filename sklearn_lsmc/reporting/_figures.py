@@ -16,7 +16,7 @@ from ..diagnostics._axes import axis_label, shortened, space_ticks
 from ..diagnostics._bands import posterior_band
 from ._drivers import Drivers
 from ._evidence import Evidence
-from ._firm import draw_change, draw_lines
+from ._firm import draw_change, draw_distribution, draw_lines, draw_stresses
 from ._numbers import amount
 from ._valuations import Valuations
 
@@ -63,8 +63,7 @@ def draw_all(evidence: Evidence, drivers: Drivers | None) -> dict[str, list[Pict
             "slices": _slices(evidence, drivers),
             "attribution": _waterfall(evidence, drivers),
             "study": _rounds(evidence),
-            "lines": _lines(evidence),
-            "change": _change(evidence),
+            **_of_firm(evidence),
         }
 
 
@@ -198,25 +197,32 @@ def _waterfall(evidence: Evidence, drivers: Drivers | None) -> list[Picture]:
     return [_picture(ax, "The contributions add up to the capital.")]
 
 
-def _lines(evidence: Evidence) -> list[Picture]:
-    study = evidence.request.study
-    if study is None or study.allocation is None:
-        return []
-    ax = _new_axes(1.1 + 0.4 * len(study.allocation), width=6.6)
-    draw_lines(ax, study.allocation)
-    ax.set_xlabel(_in_unit(evidence, "Capital"))
-    _legend_above(ax)
-    return [_picture(ax, "The error bars are 95% intervals.")]
-
-
-def _change(evidence: Evidence) -> list[Picture]:
-    study = evidence.request.study
-    if study is None or study.change is None:
-        return []
-    ax = _new_axes(2.2, width=6.6)
-    draw_change(ax, study.change)
-    ax.set_xlabel(_in_unit(evidence, "Capital"))
-    return [_picture(ax, "Each error bar is the 95% interval of its own step.")]
+def _of_firm(evidence: Evidence) -> dict[str, list[Picture]]:
+    """Return the pictures of those tables that a study has."""
+    study, capital, found = evidence.request.study, evidence.capital, {}
+    if study is None or capital is None or study.distribution is None:
+        return {}
+    intervals, ax = "The error bars are 95% intervals.", _new_axes()
+    draw_distribution(ax, study.distribution)
+    ax.set(xlabel="Level", ylabel=_in_unit(evidence, "Loss"))
+    found["levels"] = [_picture(ax, f"A normal distribution would be a straight line. {intervals}")]
+    for name, allocation in {"lines": study.allocation, "modules": study.modules}.items():
+        if allocation is not None:
+            draw_lines(ax := _new_axes(1.1 + 0.4 * len(allocation), width=6.6), allocation)
+            ax.set_xlabel(_in_unit(evidence, "Capital"))
+            _legend_above(ax)
+            found[name] = [_picture(ax, intervals)]
+    if study.stresses is not None:
+        ax = _new_axes(1.1 + 0.3 * len(study.stresses), width=6.6)
+        draw_stresses(ax, study.stresses, evidence.base_value.value / (capital.value or np.nan))
+        ax.set_xlabel("Base value divided by capital (%)")
+        _legend_above(ax)
+        found["stresses"] = [_picture(ax, intervals)]
+    if study.change is not None:
+        draw_change(ax := _new_axes(0.6 + 0.4 * len(study.change), width=6.6), study.change)
+        ax.set_xlabel(_in_unit(evidence, "Capital"))
+        found["change"] = [_picture(ax, "Each error bar is the 95% interval of its own step.")]
+    return found
 
 
 def _rounds(evidence: Evidence) -> list[Picture]:

@@ -1,16 +1,20 @@
-"""A report's sections on the lines of business and on the change since the previous quarter."""
+"""A report's sections on the distribution, the allocations, the stresses and the change."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
+from .._estimate import Estimate
+from .._sequential.base_value import BaseValue
 from ..diagnostics._axes import shortened, space_ticks
 from ._numbers import amount
 
 _STEPS = {
     "previous": "Previous capital",
-    "scenarios": "New markets and scenarios",
+    "market": "Market move",
+    "scenarios": "New scenarios",
     "model": "New portfolio",
     "current": "Capital",
 }
@@ -18,12 +22,21 @@ _STEPS = {
 _LONGEST_LABEL = 28
 #: Error bars extend this many standard errors on each side, which gives 95% intervals.
 _ERROR_BAR_WIDTH = 1.96
+#: These levels are far enough apart on a normal scale for their labels not to overlap.
+_LEVEL_TICKS = 0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999
 
 
 def lines_table(allocation: pd.DataFrame, capital_error: float) -> list[list[str]]:
-    """Return each line's standalone capital, diversification benefit and contribution."""
+    """Return each line's or module's standalone capital, diversification and contribution."""
     unit = allocation["std_error"].max() or capital_error
-    table = [["Line", "Standalone capital", "Diversification benefit", "Contribution"]]
+    table = [
+        [
+            allocation.index.name.capitalize(),
+            "Standalone capital",
+            "Diversification benefit",
+            "Contribution",
+        ]
+    ]
 
     def row(name: str, alone: float, alone_error: float, part: float, error: float) -> list[str]:
         benefit = _with_error(alone - part, float(np.hypot(alone_error, error)), unit)
@@ -51,6 +64,39 @@ def change_table(change: pd.DataFrame) -> list[list[str]]:
     return [["Step", "Amount"], *rows]
 
 
+def distribution_table(distribution: pd.DataFrame) -> list[list[str]]:
+    """Return the value and the loss at each level."""
+    rows = (
+        [f"{100 * level:g}%", amount(value, error), _with_error(loss, error, error)]
+        for level, value, loss, error in distribution.itertuples()
+    )
+    return [["Level", "Value", "Loss"], *rows]
+
+
+def stress_table(stresses: pd.DataFrame, base: BaseValue, capital: Estimate) -> list[list[str]]:
+    """Return the base value, the capital and their ratio, without a stress and after each."""
+    ratio = base.value / capital.value if capital.value > 0 else np.nan
+    ratio_error = np.hypot(base.std_error, ratio * capital.std_error) / (capital.value or np.nan)
+    unstressed = base.value, base.std_error, capital.value, capital.std_error, ratio, ratio_error
+    table, unit = [["Stress", "Base value", "Capital", "Ratio"]], capital.std_error
+    for name, *row in [("None", *unstressed), *stresses.itertuples()]:
+        ratio, error = 100 * row[4], 100 * row[5]
+        cell = "" if np.isnan(ratio) else f"{amount(ratio, error)}% ± {amount(error, error)}%"
+        amounts = _with_error(row[0], row[1], unit), _with_error(row[2], row[3], unit)
+        table.append([str(name), *amounts, cell])
+    return table
+
+
+def measures_table(covered: pd.DataFrame) -> list[list[str]]:
+    """Return the figures of the further measures."""
+    rows = [
+        [name.removeprefix("the "), _with_error(row["figure"], row["std_error"], row["std_error"])]
+        for name, row in covered.iterrows()
+        if row["is_measure"]
+    ]
+    return [["Measure", "Figure"], *rows] if rows else []
+
+
 def _with_error(value: float, std_error: float, unit: float) -> str:
     return f"{amount(value, unit)} ± {amount(std_error, unit)}"
 
@@ -69,11 +115,31 @@ def draw_lines(ax: Any, allocation: pd.DataFrame) -> None:
     _finish(ax)
 
 
+def draw_distribution(ax: Any, distribution: pd.DataFrame) -> None:
+    """Draw the loss at each level, on a scale on which a normal distribution is a straight line."""
+    reach = _ERROR_BAR_WIDTH * distribution["std_error"]
+    ax.errorbar(ndtri(distribution.index), distribution["loss"], reach, fmt="o-", ms=3, capsize=2)
+    ax.axhline(0, color="0.3", lw=0.8)
+    ticks = [e for e in _LEVEL_TICKS if distribution.index[0] <= e <= distribution.index[-1]]
+    ax.set_xticks(ndtri(ticks), [f"{100 * level:g}%" for level in ticks])
+    space_ticks(ax, "y")
+
+
+def draw_stresses(ax: Any, stresses: pd.DataFrame, unstressed: float) -> None:
+    """Draw the ratio after each stress, in percent."""
+    places, reach = np.arange(len(stresses)), _ERROR_BAR_WIDTH * stresses["ratio_std_error"]
+    ax.barh(places, 100 * stresses["ratio"].fillna(0), 0.6, xerr=100 * reach.fillna(0), capsize=3)
+    ax.axvline(100 * unstressed, color="0.3", ls="--", lw=1, label="without a stress")
+    labels = [shortened(str(name), _LONGEST_LABEL) for name in stresses.index]
+    ax.set_yticks(places, labels, parse_math=False)
+    _finish(ax)
+
+
 def draw_change(ax: Any, change: pd.DataFrame) -> None:
     """Draw the waterfall from the previous capital to this one."""
     steps = change["capital"].to_numpy()
-    starts = np.array([0, steps[0], steps[0] + steps[1], 0])
-    colours = ["C0", *("C3" if step > 0 else "C2" for step in steps[1:3]), "C0"]
+    starts = np.concatenate([[0], np.cumsum(steps[:-2]), [0]])
+    colours = ["C0", *("C3" if step > 0 else "C2" for step in steps[1:-1]), "C0"]
     places = np.arange(len(steps))
     ax.barh(
         places,
@@ -85,7 +151,7 @@ def draw_change(ax: Any, change: pd.DataFrame) -> None:
         capsize=3,
     )
     ax.vlines((starts + steps)[:-1], places[:-1] + 0.3, places[1:] - 0.3, color="0.4", lw=0.8)
-    ax.set_yticks(places, list(_STEPS.values()))
+    ax.set_yticks(places, [_STEPS[step] for step in change.index])
     ax.use_sticky_edges = False
     _finish(ax)
 

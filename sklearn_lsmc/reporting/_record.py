@@ -5,6 +5,7 @@ import importlib.metadata
 import platform
 from typing import Any, NamedTuple
 
+from .._sequential.firm_proxy import FirmProxy
 from .._validation.learners import best_of, final_step
 from .._version import __version__
 from ..persistence import fingerprint
@@ -26,7 +27,9 @@ def identify(evidence: Evidence) -> Identity:
     proxy = best_of(evidence.request.proxy)
     last = best_of(final_step(proxy))
     kind = type(last).__name__ + (" in a Pipeline" if last is not proxy else "")
-    if not hasattr(proxy, "predict"):
+    if isinstance(proxy, FirmProxy):
+        kind = "The firm's total, computed from a proxy of each simulated part"
+    elif not hasattr(proxy, "predict"):
         kind = f"The function {getattr(proxy, '__name__', kind)}"
     size = counted(evidence.X.shape[1], "risk factor")
     if count := count_parameters(last):

@@ -42,9 +42,15 @@ class StudyRecord:
     deciding: pd.Series
     #: The scenarios that the proxy has learned from, in this quarter or an earlier one.
     known_X: Array
-    #: The results of ``allocate`` and ``change``, where the study has them.
-    allocation: pd.DataFrame | None
-    change: pd.DataFrame | None
+    #: The results of ``distribution``, of ``allocate`` by line and by module, of ``stress_test``
+    #: and of ``change``, where the study has them.
+    distribution: pd.DataFrame | None = None
+    allocation: pd.DataFrame | None = None
+    modules: pd.DataFrame | None = None
+    stresses: pd.DataFrame | None = None
+    change: pd.DataFrame | None = None
+    #: A row for each covered figure, with the evidence for its checks.
+    covered: pd.DataFrame
     #: How many runs repeated those of an earlier quarter, and why a full study would be wiser.
     n_old_runs: int
     problem_with_old_runs: str | None

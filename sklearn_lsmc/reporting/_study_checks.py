@@ -2,9 +2,11 @@
 
 import math
 
+import pandas as pd
+
 from .._sequential.failures import TOLERATED_SHARE
 from ._evidence import Evidence
-from ._numbers import counted
+from ._numbers import counted, listed, percent
 from ._request import StudyRecord
 from ._verdicts import Check, FalseAlarms, Verdict, critical_value, factual_check
 
@@ -30,6 +32,7 @@ def study_checks(evidence: Evidence) -> list[Check]:
     return [
         _rounds_agree(study),
         _has_valued_tail(study),
+        *(_cover_checks(evidence, study.covered) if len(study.covered) else []),
         *([_has_valued_base(evidence)] if study.has_failed_base else []),
         *(_rolling_checks(study) if study.n_old_runs else []),
         *([_has_own_paths(study)] if study.n_repeats or not study.n_old_runs else []),
@@ -64,6 +67,35 @@ def _has_valued_tail(study: StudyRecord) -> Check:
     return factual_check(
         "The model could value the tail", study.failed_share <= TOLERATED_SHARE, detail
     )
+
+
+def _cover_checks(evidence: Evidence, covered: pd.DataFrame) -> list[Check]:
+    """Check the precision, the range and the residuals of the further figures."""
+    tolerance, scales = evidence.request.tolerance, covered["figure"].abs()
+    errors = covered["std_error"] / scales.mask(covered["is_value"], evidence.scale)
+    worst = errors.fillna(0).idxmax()
+    precision = (
+        f"The largest is that of {worst}, at {percent(errors[worst], 1)} of "
+        f"{evidence.scale_name if covered['is_value'][worst] else 'that figure'}. The tolerance is "
+        f"{tolerance:.1%}."
+    )
+    outside = list(covered.index[covered["is_extrapolated"]])
+    reach = f"All {counted(len(covered), 'figure')} rest on scenarios within the range of the runs."
+    if outside:
+        reach = f"The proxy is extrapolated for {listed(outside)}. Extend the study to reach there."
+    limit = critical_value(FalseAlarms.COVERED / (2 * len(covered)), math.inf)
+    margins = limit * covered["bias_error"] + covered["std_error"].where(covered["is_value"], 0)
+    biased = list(covered.index[covered["bias"].abs() > margins + 1e-9 * evidence.scale])
+    fit = "Near each figure, the mean residual is within what noise and its standard error explain."
+    if biased:
+        fit = f"The runs near {listed(biased)} are clearly above or below the proxy."
+    return [
+        factual_check(
+            "The covered figures are precise enough", not errors[worst] > tolerance, precision
+        ),
+        factual_check("The runs reach every covered figure", not outside, reach),
+        factual_check("The residuals do not contradict the covered figures", not biased, fit),
+    ]
 
 
 def _has_valued_base(evidence: Evidence) -> Check:

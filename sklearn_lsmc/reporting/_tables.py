@@ -1,13 +1,15 @@
 """A report's tables, as rows of text. The first row of each is its header."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from .._validation.learners import fitted_range
 from ..diagnostics._report import BANDS, assign_bands
+from . import _firm
 from ._accuracy_checks import typical_error_verdict
 from ._drivers import Drivers
 from ._evidence import Evidence
-from ._firm import change_table, lines_table
 from ._near_tail import FEWEST_VALUATIONS
 from ._numbers import amount
 from ._valuations import Valuations, root_mean_square
@@ -26,13 +28,7 @@ _BAND_VERDICTS = {
 
 def all_tables(evidence: Evidence, drivers: Drivers | None) -> dict[str, Table]:
     """Return each table by name. A table is empty if the evidence for it is missing."""
-    study, capital = evidence.request.study, evidence.capital
-    allocation, change = (study.allocation, study.change) if study else (None, None)
-    return {
-        "lines": lines_table(allocation, capital.std_error)
-        if capital and allocation is not None
-        else [],
-        "change": [] if change is None else change_table(change),
+    return defaultdict(list, _of_firm(evidence)) | {
         "ranges": _ranges(evidence),
         "errors": _errors(evidence),
         "quantiles": _quantiles(evidence),
@@ -41,6 +37,21 @@ def all_tables(evidence: Evidence, drivers: Drivers | None) -> dict[str, Table]:
         "rounds": _rounds(evidence),
         "deciding": _deciding(evidence),
     }
+
+
+def _of_firm(evidence: Evidence) -> dict[str, Table]:
+    study, capital = evidence.request.study, evidence.capital
+    if study is None:
+        return {}
+    found = {"measures": _firm.measures_table(study.covered)}
+    if capital is None or study.distribution is None:
+        return found
+    found["levels"] = _firm.distribution_table(study.distribution)
+    for name, allocation in {"lines": study.allocation, "modules": study.modules}.items():
+        found[name] = [] if allocation is None else _firm.lines_table(allocation, capital.std_error)
+    if study.stresses is not None:
+        found["stresses"] = _firm.stress_table(study.stresses, evidence.base_value, capital)
+    return found | {"change": [] if study.change is None else _firm.change_table(study.change)}
 
 
 def _ranges(evidence: Evidence) -> Table:

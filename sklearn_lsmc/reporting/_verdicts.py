@@ -9,7 +9,7 @@ from scipy import stats
 class FalseAlarms:
     """The probability that each statistical check fails although nothing is wrong.
 
-    In any one report they add up to at most 4%. That leaves 1% for the screening of data and for
+    In any one report they add up to about 4%. That leaves 1% for the screening of data and for
     tests that hold only approximately, so that a sound figure gets a failed check in under 5% of
     reports.
     """
@@ -27,6 +27,8 @@ class FalseAlarms:
     #: These two rates are reached only by a proxy whose true error is just at the tolerance.
     MEAN_ERROR = 0.0025
     TYPICAL_ERROR = 0.0025
+    #: This rate is shared among the covered figures, and is also reached only by a biased proxy.
+    COVERED = 0.0025
 
 
 #: A check that an error is small passes only if the evidence shows it with this confidence.

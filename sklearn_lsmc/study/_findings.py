@@ -1,6 +1,7 @@
 """The read-only part of RiskStudy, which gives its records and its figures."""
 
 import os
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import pandas as pd
@@ -12,9 +13,12 @@ from .._utils.typing import Array, Data
 from ..diagnostics import ValidationReport
 from ..measures import RiskMeasure
 from . import _tables
-from ._answers import allocation, figures
+from ._answers import allocation, figures, tables, validation
 from ._answers.report import write_study_report
+from ._answers.reverse_stress import reverse_stress
 from ._display import StudyDisplay
+
+Stress = Callable[[pd.DataFrame], pd.DataFrame]
 
 
 class StudyFindings:
@@ -54,17 +58,21 @@ class StudyFindings:
 
     @property
     def proxy_(self) -> Any:
-        """The regressor fitted to all valuations so far. It is most accurate near the figure."""
-        return figures.current_fit(self._engine).proxy
+        """The regressor fitted to all valuations so far. It is most accurate near the figure.
+
+        With ``known`` or ``total``, it is a proxy of the firm's total that has only ``predict`` and
+        ``sample_y``. The regressors that can be saved and exported are in :attr:`line_proxies_`.
+        """
+        return figures.current_fit(self._engine).firm_proxy
 
     @property
     def line_proxies_(self) -> dict[str, Any]:
-        """The regressor of each line of business, by name. These are fitted on first use."""
+        """The regressor of each simulated line of business, by name."""
         return {name: fit.proxy for name, fit in figures.line_fits(self._engine).items()}
 
     @property
     def values_(self) -> Array:
-        """The proxy's value in each scenario, corrected by that scenario's own valuations."""
+        """The firm's value in each scenario, from the proxy and the scenario's own valuations."""
         return figures.current_fit(self._engine).figure.values.copy()
 
     @property
@@ -95,11 +103,12 @@ class StudyFindings:
 
         In a study with a base scenario or with validation runs, ``purpose`` is ``"fit"``,
         ``"base"`` or ``"validation"``. The base scenario has the position -1, and validation runs
-        have the round 0.
+        have the round 0. The runs for :meth:`cover` have the purpose ``"cover"``, and the position
+        -1 if their scenario was moved.
 
         In a study that was rolled forward, the runs that repeat old ones have the purpose
         ``"repeat"`` and the position -1. ``previous`` is their value in the last full study.
-        ``predicted`` is the value that the proxy of the last finished round gives to each run.
+        ``predicted`` is the firm's value in each run, by the proxy of the last finished round.
         """
         return _tables.runs(self._engine)
 
@@ -111,7 +120,7 @@ class StudyFindings:
     @property
     def validation_(self) -> ValidationReport:
         """The proxy's errors in those runs of :meth:`ask_validation` that have results."""
-        return figures.validation(self._engine)
+        return validation.validation(self._engine)
 
     def uncertain_values(
         self, scenarios: Data = None, *, scenario_weight: Data = None, line: str | None = None
@@ -127,7 +136,7 @@ class StudyFindings:
             The probability of each scenario. If None, the study's own scenarios keep their weights,
             and other scenarios are weighted equally.
         line : str, default=None
-            A line of business. If None, the values are those of the total.
+            A line of business, simulated or known. If None, the values are those of the total.
 
         Returns
         -------
@@ -209,40 +218,109 @@ class StudyFindings:
         """
         return figures.capital(self._engine, measure, scenarios, scenario_weight, base, confidence)
 
-    def allocate(self, measure: RiskMeasure | None = None) -> pd.DataFrame:
-        """Split :meth:`capital` among the lines of business.
+    def distribution(
+        self, levels: Data = None, *, scenarios: Data = None, scenario_weight: Data = None
+    ) -> pd.DataFrame:
+        """Return the percentiles of the loss, from the best outcomes to the worst.
+
+        Parameters
+        ----------
+        levels : array-like of float, default=None
+            The probabilities that the loss is not exceeded. If None, they run from 0.1% to 99.9%.
+        scenarios, scenario_weight : default=None
+            Other scenarios and their probabilities, as in :meth:`estimate`.
+
+        Returns
+        -------
+        DataFrame
+            One row per level, with the firm's ``value``, its ``loss`` from the base value, and the
+            ``std_error`` of that loss. A gain is a negative loss.
+        """
+        return tables.distribution(self._engine, levels, scenarios, scenario_weight)
+
+    def allocate(
+        self,
+        measure: RiskMeasure | None = None,
+        *,
+        modules: Mapping[str, Collection[str]] | None = None,
+    ) -> pd.DataFrame:
+        """Split :meth:`capital` among the lines of business, or among risk modules.
 
         Parameters
         ----------
         measure : RiskMeasure, default=None
             A value at risk or an expected shortfall. If None, the study's own measure is used.
+        modules : mapping of str to list of str, default=None
+            The factors of each risk module. Any that are left out get a row named ``"other"``. If
+            None, the capital is split by line or, in a study without lines, by the covered modules.
 
         Returns
         -------
         DataFrame
-            One row per line. ``contribution`` is the line's mean loss in the scenarios that decide
-            the figure, and the contributions add up to the capital. ``standalone`` is the capital
-            that the line would need on its own. ``std_error`` and ``standalone_std_error`` are the
+            One row per line or module. ``contribution`` is its mean part of the loss in the
+            scenarios that decide the figure, and the contributions add up to the capital.
+            ``standalone`` is the capital that a line would need on its own, or the firm's capital
+            if only a module's factors moved. ``std_error`` and ``standalone_std_error`` are the
             standard errors of these two, and allow for the proxies' errors and for the sampling of
             the scenarios.
         """
-        return allocation.allocate(self._engine, measure)
+        return allocation.allocate(self._engine, measure, modules)
 
-    def change(self) -> pd.DataFrame:
-        """Explain the change in capital since the study that this one was rolled forward from.
+    def stress_test(self, stresses: Mapping[Any, Stress] | None = None) -> pd.DataFrame:
+        """Return the base value, the capital and the solvency ratio after each stress.
+
+        Parameters
+        ----------
+        stresses : mapping of names to callables, default=None
+            Each function takes a data frame of scenarios and returns it after the stress, as
+            ``lambda X: X.assign(equity=0.75 * X.equity)`` does. It is applied to the base scenario
+            and to the real-world ones. If None, the stresses of :meth:`cover` are used.
 
         Returns
         -------
         DataFrame
-            A table with the columns ``capital`` and ``std_error``, and four rows. ``previous`` is
-            the capital of the earlier study. ``scenarios`` is the effect of the new real-world
-            scenarios and base scenario on the old portfolio, and ``model`` is the effect of the new
-            portfolio. These three add up to ``current``.
+            One row per stress, with ``base_value``, ``capital``, and their ``ratio``, which is NaN
+            unless the capital is positive. Each has a standard error, as in ``ratio_std_error``.
         """
-        return figures.change(self._engine)
+        return tables.stress_test(self._engine, stresses)
+
+    def reverse_stress(self, loss: float | None = None) -> pd.Series:
+        """Return the likeliest scenario in which the firm suffers a given loss.
+
+        Parameters
+        ----------
+        loss : float, default=None
+            The loss from the base value. If None, it is the :meth:`capital`.
+
+        Returns
+        -------
+        Series
+            The value of each factor. Its ``attrs`` hold the proxy's ``"loss"`` in that scenario,
+            and the ``"std_error"`` of the proxy there.
+        """
+        return reverse_stress(self._engine, loss)
+
+    def change(self, *, market: Stress | None = None) -> pd.DataFrame:
+        """Explain the change in capital since the study that this one was rolled forward from.
+
+        Parameters
+        ----------
+        market : callable, default=None
+            The quarter's market move, as a stress of the previous scenarios and base scenario. Its
+            effect gets a row ``market``, and ``scenarios`` then holds only the recalibration.
+
+        Returns
+        -------
+        DataFrame
+            A table with the columns ``capital`` and ``std_error``. The row ``previous`` is the
+            capital of the earlier study. ``scenarios`` is the effect of the new real-world
+            scenarios and base scenario on the old portfolio, and ``model`` is the effect of the new
+            portfolio. The rows add up to the last one, ``current``.
+        """
+        return tables.change(self._engine, market)
 
     def report(self, path: str | os.PathLike[str], **options: Any) -> None:
-        """Write one HTML file with :meth:`capital`, its checks and the study's rounds.
+        """Write one HTML file with :meth:`capital`, the covered figures, and their checks.
 
         Parameters
         ----------
@@ -252,6 +330,7 @@ class StudyFindings:
             Any of ``title``, ``unit``, ``as_of``, ``validation``, ``base``, ``base_value``,
             ``groups`` and ``tolerance``, as in :func:`~sklearn_lsmc.reporting.write_report`. The
             report uses the study's own validation runs and base, unless these options replace them.
+            A study that was rolled forward also takes ``market``, as in :meth:`change`.
         """
         write_study_report(
             self._engine, lambda ax: StudyDisplay.from_study(self, ax=ax), path, options

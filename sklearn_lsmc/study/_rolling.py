@@ -8,17 +8,20 @@ import numpy as np
 import pandas as pd
 
 from .._sequential import sizes
+from .._sequential.cover import Cover
 from .._sequential.engine import Engine
-from .._sequential.ledger import Ledger
+from .._sequential.ledger import Ledger, unused_ids
 from .._sequential.rolling.inheritance import Inheritance
 from .._sequential.rolling.records import Origin
 from .._sequential.rolling.start import origin_of, previous_quarter
 from .._utils.typing import Array, Data
+from .._utils.warnings import warn
 from .._validation.data import column_names
 from .._validation.frames import plain
 from ..measures import ThresholdMeasure
 from . import _setup
 from ._answers import figures
+from ._cover import read_cover
 from ._scenarios import id_array, read_scenarios
 from ._tables import factor_names
 
@@ -33,6 +36,9 @@ def rolled_ledger(
             "A study can be rolled forward only if it has finished a round and is not waiting for "
             "the results of another. Pass the results of ask() to tell(), or call run(), first."
         )
+    for name in ("known", "total"):
+        if settings[name] is None:
+            settings[name] = getattr(old.firm, name, None)
     ledger = _setup.new_ledger(
         _scenario_entries(old, scenarios, weights, base),
         old.measure,
@@ -45,7 +51,7 @@ def rolled_ledger(
         lines=old.lines,
         **settings,
     )
-    origin = origin_of(engine)
+    ledger, origin = replace(ledger, cover=_cover_of(old, ledger)), origin_of(engine)
     n_rows = sizes.fewest_first_rows(old.scenarios.shape[1])
     n_rows += sizes.FEWEST_ROWS * (ledger.n_rounds - 1)
     if budget < (least := n_rows * int(origin.runs.n_inner.max())):
@@ -60,6 +66,20 @@ def rolled_ledger(
     previous = previous_quarter(engine, ledger, origin, capital)
     prior = Inheritance(origin=origin, previous=previous, ids=_request_ids(origin, ledger))
     return replace(ledger, prior=prior)
+
+
+def _cover_of(old: Ledger, new: Ledger) -> Cover:
+    """Return the old quarter's covered figures, with the stresses applied to the new scenarios."""
+    functions = {k: each.function for k, each in old.cover.stresses.items() if each.function}
+    if new.base is None and new.base_value is not None:
+        functions = {}
+    if lost := [name for name in old.cover.stresses if name not in functions]:
+        warn(
+            f"The new quarter does not cover the stresses {lost}, because a stress needs a base "
+            "scenario and its function, which a file cannot hold. Pass them to cover() again."
+        )
+    stresses = read_cover(new, (), functions, None).stresses if functions else {}
+    return replace(old.cover, stresses=stresses)
 
 
 def _scenario_entries(old: Ledger, scenarios: Data, weights: Data, base: Data) -> dict[str, Any]:
@@ -99,15 +119,8 @@ def _request_ids(origin: Origin, ledger: Ledger) -> Array | None:
     """Return ids for the old runs that a model cannot confuse with those of other scenarios."""
     if origin.ids is None or ledger.ids is None:
         return None
-    known = ledger.ids.tolist()
-    places = pd.Index(known[: len(ledger.scenarios)]).get_indexer(origin.ids.tolist())
+    places = pd.Index(ledger.ids[: len(ledger.scenarios)].tolist()).get_indexer(origin.ids.tolist())
     is_kept = (places >= 0) & np.isclose(ledger.scenarios[places], origin.runs.X, 1e-9, 0).all(1)
-    if ledger.ids.dtype == object or origin.ids.dtype == object:
-        prefix = "old_"
-        while any(str(each).startswith(prefix) for each in known):
-            prefix = f"old_{prefix}"
-        others = [f"{prefix}{each}" for each in origin.ids.tolist()]
-    else:
-        others = (max(known) + 1 + np.unique(origin.ids, return_inverse=True)[1]).tolist()
+    others = unused_ids(ledger.ids, origin.ids, "old_").tolist()
     pairs = zip(is_kept, origin.ids.tolist(), others, strict=True)
     return id_array([own if kept else other for kept, own, other in pairs])

@@ -83,7 +83,7 @@ def other_scenarios(
         )
     if names is not None and sorted(map(str, column_names(scenarios) or [])) == sorted(names):
         scenarios = scenarios[names]
-    X = check_factors(scenarios, names, "scenarios").copy()
+    X = check_factors(scenarios, names, "scenarios")
     if X.shape[1] != n_factors:
         raise ValueError(f"scenarios must have the study's {n_factors} factors; got {X.shape[1]}.")
     return X, copy.copy(check_scenario_weight(scenario_weight, scenarios)), row_labels(scenarios)

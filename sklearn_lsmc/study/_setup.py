@@ -27,7 +27,7 @@ from .._validation.learners import check_learner, final_step
 from .._validation.parameters import check_integer
 from ..denoising._denoise import check_sizes
 from ..measures import LevelMeasure, RiskMeasure, check_measure
-from ._lines import added_values, base_values
+from ._firm import base_values, new_firm, try_total
 from ._results.frames import result_names
 from ._scenarios import RESERVED
 from ._tables import factor_names
@@ -51,6 +51,8 @@ def new_ledger(
     shocks: Any,
     controls: Any,
     lines: Any,
+    known: Any,
+    total: Any,
 ) -> Ledger:
     """Return a ledger before its first round, refusing settings that cannot give a figure."""
     n_scenarios, n_factors = scenario_entries["scenarios"].shape
@@ -60,9 +62,9 @@ def new_ledger(
     lines = result_names(lines, "lines")
     ledger = Ledger(
         **scenario_entries,
-        **base_values(base_value, lines),
         lines=lines,
         measure=measure,
+        moved=np.empty((0, n_factors)),
         budget=check_integer(budget, "budget"),
         n_rounds=check_integer(n_rounds, "n_rounds"),
         max_scenarios=check_integer(max_scenarios, "max_scenarios", first_rows),
@@ -82,6 +84,9 @@ def new_ledger(
             "figure takes many thousands of paths."
         )
     _check_spendable(ledger, 1)
+    ledger = replace(ledger, firm=new_firm(ledger, known, total))
+    ledger = replace(ledger, **base_values(base_value, ledger))
+    try_total(ledger)
     return ledger
 
 
@@ -176,7 +181,7 @@ def checked_valuations(
     def column(data: Data, name: str) -> Array:
         return check_values(np.full(len(factors), data) if np.ndim(data) == 0 else data, name)
 
-    (values, lines), paths = added_values(values, ledger.lines), column(n_inner, "n_inner")
+    (values, lines), paths = _added_values(values, ledger), column(n_inner, "n_inner")
     errors = np.full(len(factors), np.nan) if std_error is None else column(std_error, "std_error")
     check_lengths(X=factors, values=values, n_inner=paths, std_error=errors)
     if (paths < 1).any() or (paths % 1).any():
@@ -186,6 +191,25 @@ def checked_valuations(
     batch = np.full(len(factors), ledger.added.batch.max(initial=0) + 1)
     outputs = {"value": values, "std_error": errors, "lines": lines}
     return Added(factors, batch, paths.astype(np.int64), outputs)
+
+
+def _added_values(values: Data, ledger: Ledger) -> tuple[Array, Array]:
+    """Return the totals and the lines of added valuations. The lines are NaN if not given."""
+    names, lines = column_names(values) or [], ledger.lines
+    if not set(lines) & set(names) and not ledger.needs_lines:
+        totals = check_values(values)
+        return totals, np.full((len(totals), len(lines)), np.nan)
+    if missing := [name for name in lines if name not in names]:
+        raise ValueError(
+            f"values has no column for the line {missing[0]!r}. Give one column per line"
+            + (
+                ", as the function total needs them."
+                if ledger.needs_lines
+                else ", or only the totals."
+            )
+        )
+    parts = np.column_stack([check_values(plain(values)[name], repr(name)) for name in lines])
+    return parts.sum(axis=1), parts
 
 
 def _check_column_names(ledger: Ledger) -> None:

@@ -3,7 +3,8 @@
 import math
 import numbers
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace as replace_fields
 from typing import Any, Self
 
 import numpy as np
@@ -18,14 +19,17 @@ from .._validation.parameters import check_choice, check_flag, check_integer, ch
 from ..measures import RiskMeasure
 from . import _rolling, _setup, _tables
 from ._answers import figures
-from ._findings import StudyFindings
+from ._cover import read_cover
+from ._findings import Stress, StudyFindings
 from ._results import telling
 from ._running import Runner
 from ._scenarios import read_scenarios
 from ._storage.checkpoint import Checkpoint
-from ._storage.file import StudyFiles
+from ._storage.file import Given, StudyFiles
 from ._storage.old_formats import contents_of_pickle, upgraded
 from ._storage.schema import FORMAT_VERSION, contents_of, engine_from
+
+OfTable = Callable[[pd.DataFrame], Data]
 
 
 class RiskStudy(StudyFindings, Stamped):
@@ -69,8 +73,8 @@ class RiskStudy(StudyFindings, Stamped):
         ``id_column``, a mapping may include the scenario's id, and a string selects the real-world
         scenario that has this id.
     base_value : float, Estimate or mapping, default=None
-        Today's value, if it is already known. With ``lines``, give a mapping from each line's name
-        to its value.
+        Today's value of the whole firm, if it is already known. With ``lines``, give a mapping from
+        each line's name to its value. A known line that is left out is valued at ``base``.
     shocks : list of str, default=None
         The columns of the results that hold the independent standard normal numbers behind each
         path, with the most important first. The study subtracts the noise that these numbers
@@ -81,7 +85,16 @@ class RiskStudy(StudyFindings, Stamped):
         are used to remove noise. They can be given per path, or as the mean over each run.
     lines : list of str, default=None
         The columns of the results that hold the values of the lines of business, which add up to
-        the total value. The results then do not need a column ``value``. See :meth:`allocate`.
+        the simulated value. The results then do not need a column ``value``. See :meth:`allocate`.
+    known : callable, default=None
+        Returns the part of the value that needs no simulation, such as assets and hedges, from a
+        data frame of scenarios. The result has one value per row, or is a data frame with a column
+        for each known line. The model's results must leave this part out.
+    total : callable, default=None
+        Returns the firm's value from a data frame with a column for each line, known ones included.
+        It stands for rules such as tax relief and limited liability, and is applied to the lines'
+        proxies. If None, the lines are added up. Without ``lines``, the model's column is named
+        ``"value"``, and a single known one is named ``"known"``.
 
     Examples
     --------
@@ -120,6 +133,8 @@ class RiskStudy(StudyFindings, Stamped):
         shocks: Collection[str] | None = None,
         controls: Collection[str] | None = None,
         lines: Collection[str] | None = None,
+        known: OfTable | None = None,
+        total: OfTable | None = None,
     ) -> None:
         ledger = _setup.new_ledger(
             read_scenarios(scenarios, scenario_weight, id_column, base),
@@ -134,14 +149,16 @@ class RiskStudy(StudyFindings, Stamped):
             shocks=shocks,
             controls=controls,
             lines=lines,
+            known=known,
+            total=total,
         )
         self._engine, self._files = Engine(ledger), StudyFiles()
         self._has_fixed_seed = isinstance(random_state, numbers.Integral)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
-        state["_contents"] = FORMAT_VERSION, contents_of(state.pop("_engine"))
-        del state["_files"], state["_has_fixed_seed"]
+        state["_contents"] = FORMAT_VERSION, contents_of(self._engine, with_functions=True)
+        del state["_engine"], state["_files"], state["_has_fixed_seed"]
         state.pop("_resumed_extensions", None)
         return state
 
@@ -165,6 +182,37 @@ class RiskStudy(StudyFindings, Stamped):
             f"{len(engine.rounds)} of {engine.ledger.n_rounds} rounds, "
             f"{self.spent_:,} of {self.budget:,} paths)"
         )
+
+    def cover(
+        self,
+        *,
+        measures: Collection[RiskMeasure] = (),
+        stresses: Mapping[str, Stress] | None = None,
+        modules: Mapping[str, Collection[str]] | None = None,
+    ) -> Self:
+        """Make the remaining rounds serve further figures, besides the study's own.
+
+        These figures get two fifths of the study's runs, many of them in moved scenarios, which the
+        model must be able to value. On a finished study, call :meth:`extend` as well.
+
+        Parameters
+        ----------
+        measures : list of RiskMeasure, default=()
+            Further measures, such as other levels of the :meth:`distribution`.
+        stresses : mapping of str to callable, default=None
+            Stresses by name, as in :meth:`stress_test`. They are added to those already covered.
+        modules : mapping of str to list of str, default=None
+            Risk modules, as in :meth:`allocate`. They replace those already covered.
+
+        Returns
+        -------
+        self
+            The study.
+        """
+        ledger = self._engine.ledger
+        cover = ledger.cover.updated(read_cover(ledger, measures, stresses, modules))
+        self._engine.ledger = replace_fields(ledger, cover=cover)
+        return self
 
     def ask(self) -> pd.DataFrame:
         """Return the runs that the model should value next.
@@ -192,7 +240,7 @@ class RiskStudy(StudyFindings, Stamped):
     def ask_validation(self, n: int = 40, *, n_inner: int = 1000) -> pd.DataFrame:
         """Return runs that test the proxy in scenarios that it was not fitted to.
 
-        Half of the scenarios lie near the figure, and the others are spread over the whole
+        Half of the scenarios lie in the tail, and the others are spread over the whole
         distribution. Pass the results to :meth:`tell`, and then read :attr:`validation_` or the
         report. Validation runs never enter the fit, and are not charged to the budget. If some
         earlier validation runs still have no result, this method returns those again.
@@ -385,6 +433,8 @@ class RiskStudy(StudyFindings, Stamped):
         base_value: float | Estimate | Mapping[str, float | Estimate] | None = None,
         n_rounds: int = 2,
         random_state: Seed = None,
+        known: OfTable | None = None,
+        total: OfTable | None = None,
     ) -> Self:
         """Return a study for the next quarter, which needs far fewer paths than this one.
 
@@ -416,13 +466,17 @@ class RiskStudy(StudyFindings, Stamped):
             other scenarios.
         random_state : int, RandomState or Generator, default=None
             Controls the choice of scenarios, the seeds of the runs, and the fits.
+        known, total : callable, default=None
+            This quarter's functions, if the assets or the rules have changed. If None, the old ones
+            are kept.
 
         Returns
         -------
         RiskStudy
-            A new study with the same measure and settings, ready for its first round.
+            A new study with the same measure, settings and cover, ready for its first round.
         """
-        settings = {"base_value": base_value, "n_rounds": n_rounds, "random_state": random_state}
+        settings: dict[str, Any] = {"known": known, "total": total, "base_value": base_value}
+        settings |= {"n_rounds": n_rounds, "random_state": random_state}
         ledger = _rolling.rolled_ledger(
             self._engine, budget, scenarios, scenario_weight, base, **settings
         )
@@ -451,7 +505,13 @@ class RiskStudy(StudyFindings, Stamped):
 
     @classmethod
     def load(
-        cls, path: str | os.PathLike[str], *, measure: Any = None, estimator: Any = None
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        measure: Any = None,
+        estimator: Any = None,
+        known: OfTable | None = None,
+        total: OfTable | None = None,
     ) -> Self:
         """Read a study that :meth:`save` wrote. No code in the file is run or imported.
 
@@ -463,6 +523,8 @@ class RiskStudy(StudyFindings, Stamped):
             The study's measure and estimator. They are needed only if the file could not store
             them. This is the case for a class of your own or from another library, a hyperparameter
             search, and a Pipeline with a transformer.
+        known, total : callable, default=None
+            The study's functions, if it has them. They must reproduce some stored values.
 
         Returns
         -------
@@ -475,7 +537,9 @@ class RiskStudy(StudyFindings, Stamped):
             If the file is truncated or altered, is not a study file, or has a newer format.
         """
         files = StudyFiles()
-        return cls._from_parts(files.read(path, measure, estimator), files, True)
+        return cls._from_parts(
+            files.read(path, Given(measure, estimator, known, total)), files, True
+        )
 
     @classmethod
     def _from_parts(cls, engine: Engine, files: StudyFiles, has_fixed_seed: bool) -> Self:

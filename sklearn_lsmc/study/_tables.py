@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from .._sequential.engine import Engine, Round
+from .._sequential.fit import Fit
 from .._sequential.ledger import Ledger
-from .._sequential.tables import Purpose, Runs
+from .._sequential.tables import NOWHERE, Purpose, Runs
 from .._utils.typing import Array
-from .._validation.learners import quiet_values
 from .._validation.screening import list_numbers
 
 #: A spreadsheet saves nine or ten digits, so values within this relative tolerance count as equal.
@@ -59,7 +59,8 @@ def request(ledger: Ledger, rows: Array) -> pd.DataFrame:
 def runs(engine: Engine) -> pd.DataFrame:
     """Return one row per run, whether or not it has a result."""
     ledger, table = engine.ledger, engine.ledger.runs
-    columns = {"round": table.round, position_column(ledger.id_column): table.scenario}
+    positions = np.where(table.scenario < len(ledger.scenarios), table.scenario, NOWHERE)
+    columns = {"round": table.round, position_column(ledger.id_column): positions}
     columns |= _id_column(ledger, table)
     columns |= {"seed": table.seed, "n_inner": table.n_inner}
     columns |= {"value": table.value, "std_error": table.std_error}
@@ -68,10 +69,11 @@ def runs(engine: Engine) -> pd.DataFrame:
         columns["denoised"] = table.preferring_denoised().value
     if ledger.prior and table.is_repeat.any():
         previous = ledger.old_runs.values[table.old_run, 0]
-        proxy = engine.baseline.proxy if engine.baseline else ledger.prior.proxies[0]
+        old, *old_lines = ledger.prior.proxies
+        fit = engine.baseline.as_fit(ledger) if engine.baseline else Fit(ledger, old, old_lines)
         columns["previous"] = np.where(table.is_repeat, previous, np.nan)
-        columns["predicted"] = quiet_values(proxy, ledger.named(ledger.factors(table)))
-    if ledger.base is not None or not table.is_fitting.all():
+        columns["predicted"] = fit.predict(ledger.factors(table))
+    if ledger.base is not None or (table.purpose != Purpose.FIT).any():
         columns["purpose"] = np.array([each.name.lower() for each in Purpose])[table.purpose]
     return pd.DataFrame(columns, pd.RangeIndex(1, len(table) + 1, name="run"), copy=True)
 

@@ -11,13 +11,13 @@ from ..._utils.typing import Array
 from ...regressors._rolled import RolledProxy
 from ..base_value import base_scenario
 from ..errors import StudySource
-from ..fit import Fit, value_at
+from ..fit import Fit
 from ..ledger import Ledger
 from ..prior import Prior
 from ..sizes import FEWEST_ROWS
 from ..tables import Runs
 from .plan import are_new_runs_better, plan_repeats, where_it_failed
-from .records import Origin, Previous, unshared_error
+from .records import Origin, Previous
 from .repeats import Repeats, fit_rolled
 
 
@@ -74,9 +74,9 @@ class Inheritance(Prior):
     def change_at_base(self, fit: Fit) -> tuple[float, float]:
         """Return how far the portfolio's value in the base scenario has changed, and the error."""
         bases, base = self.previous.bases, base_scenario(fit.ledger)
-        new, old = (value_at(each, base) for each in (fit.source, self.origin.source(fit.ledger)))
-        error = unshared_error(new[1:], old[1:], self.previous.slopes[0])
-        return float(new[0] - bases.predicted[0]), math.hypot(error, bases.own_error[0])
+        (new,), (old,) = fit.portfolio.values_at(base), self.origin.portfolio(fit).values_at(base)
+        error = (new - old * self.previous.slopes[0]).spread
+        return float(new.value - bases.predicted[0]), math.hypot(error, bases.own_error[0])
 
     def unvalued_share(self, ledger: Ledger, in_tail: Array) -> float:
         """Return the share of the tail where the origin's runs failed, unless it has new runs."""

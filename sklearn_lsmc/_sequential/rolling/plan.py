@@ -10,12 +10,11 @@ from ..._solvers.units import Units
 from ..._uncertainty.near import DECIDING_TAILS, loss_at_rank
 from ..._utils.parallel import single_thread
 from ..._utils.typing import Array
-from ..._validation.learners import quiet_values
 from ...measures import in_tail
-from .. import allocation, sizes
+from .. import allocation, covering, sizes
 from ..fit import Fit
 from ..ledger import Ledger, Stream
-from ..plan import new_runs
+from ..seeds import new_runs
 from ..tables import NOWHERE, Purpose, Runs
 from .records import Origin
 from .repeats import Repeats
@@ -50,6 +49,8 @@ def plan_repeats(
     with single_thread():
         new = _runs_outside(ledger, origin, values, number, paths)
         probabilities = _repeat_probabilities(ledger, fit)
+        if ledger.cover and fit is not None:
+            probabilities = covering.with_nearest(ledger, fit, old.X, probabilities, number)
     probabilities[ledger.runs.take(ledger.runs.is_repeat).old_run] = 0
     # Sorting by exponential waiting times gives a weighted sample without replacement.
     rows = np.flatnonzero(probabilities)
@@ -124,7 +125,7 @@ def are_new_runs_better(fit: Fit, origin: Origin, repeats: Repeats) -> bool:
     if not len(repeats.runs) or left < ledger.spent / 2 or not repeats.squares.any():
         return False
     edge = loss_at_rank(measure, values, ledger.weights, DECIDING_TAILS[1])
-    losses = measure.sign * quiet_values(fit.proxy, ledger.named(origin.runs.X))
+    losses = measure.sign * fit.predict(origin.runs.X)
     n_old = origin.gain * origin.runs.n_inner[losses >= edge].sum()
     nearest = np.argsort(-losses[repeats.runs.old_run])[
         : math.ceil(_NEAREST_SHARE * len(repeats.runs))

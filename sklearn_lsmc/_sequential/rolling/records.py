@@ -1,18 +1,22 @@
 """What a study that was rolled forward keeps of the origin and of the previous quarter."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._uncertainty.drawn import Drawn
 from ..._utils.parallel import integer_seed
 from ..._utils.typing import Array
 from ..._utils.warnings import inner_step
-from ...measures import ThresholdMeasure
+from ...measures import RiskMeasure, ThresholdMeasure
 from ...regressors import BayesianLSMCRegressor
 from ...regressors._rolled import RolledProxy
 from ..errors import StudySource
+from ..firm import Firm
+from ..fit import Fit
 from ..ledger import Ledger
+from ..portfolio import Portfolio, as_lines
 from ..prior import OldRuns
 from ..tables import Table
 
@@ -60,6 +64,19 @@ class Origin:
             least_widening=self.widening,  # Repeats cannot test the error of the old proxy.
         )
 
+    def portfolio(self, fit: Fit, updates: list["Update"] | None = None) -> Portfolio:
+        """Return the origin's portfolio or, given its ``updates``, that of a later quarter.
+
+        It has the firm of ``fit``, and its draws are paired with those of that fit.
+        """
+        ledger, sources = fit.ledger, []
+        for j in range(len(self.proxies) if ledger.needs_lines else 1):
+            own = self.of_column(j)
+            proxy = updates and rolled_proxy(ledger, own, *updates[j], self.runs.X)
+            sources.append(own.source(ledger, proxy or None))
+        parts = as_lines(sources[1:], 0, fit.correlation) if ledger.needs_lines else sources
+        return Portfolio(ledger.firm, parts, sources[0].offset)
+
     def of_column(self, column: int) -> "Origin":
         """Return a copy in which a line, counted from one, takes the place of the total."""
         runs = replace(self.runs, values=self.runs.values[:, column : column + 1])
@@ -85,6 +102,38 @@ class PreviousBases(Table):
     can_be_carried: Array
 
 
+class Update(NamedTuple):
+    """How a quarter's proxy differs from the origin's, as in ``RolledProxy``."""
+
+    slope: float
+    difference: Any
+    inherits_error: bool
+
+
+class Markets(NamedTuple):
+    """A quarter's real-world scenarios, their weights, and its base scenario."""
+
+    scenarios: Array
+    weights: Array | None
+    base: Array
+
+    def capital(self, portfolio: Portfolio, measure: RiskMeasure) -> tuple[Drawn, Array]:
+        """Return a portfolio's loss from its own base value to its figure, and its values."""
+        figure = portfolio.figure_in(self.scenarios, measure, self.weights)
+        return (figure.drawn - portfolio.values_at(self.base)[0]) * measure.sign, figure.values
+
+
+@dataclass(frozen=True, eq=False)
+class Quarter:
+    """What it takes to value the previous quarter's portfolio after a market move."""
+
+    markets: Markets
+    #: The update of each of the origin's proxies, or none if that quarter is the origin.
+    updates: list[Update]
+    firm: Firm | None
+    widening: float
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Previous:
     """The previous quarter's results, and its portfolio's values in this quarter's scenarios."""
@@ -102,6 +151,8 @@ class Previous:
     #: The seed and the result of each of its runs, if that study was itself rolled forward.
     seeds: Array
     results: Array
+    #: This is None if the base scenario was unknown, or if a file could not store the quarter.
+    quarter: Quarter | None
 
 
 def rolled_proxy(
@@ -113,8 +164,3 @@ def rolled_proxy(
     known = np.vstack([origin.runs.X, X]) if inherits else X
     with inner_step():
         return proxy.with_difference(difference, ledger.named(known))
-
-
-def unshared_error(moves: Array, of_origin: Array, slope: float) -> float:
-    """Return the spread that is left of some draws without their share of the origin's draws."""
-    return float(np.std(moves - slope * of_origin, ddof=1))

@@ -62,7 +62,7 @@ def problem_with_base_value(engine: Engine) -> str | None:
         return None
     old, lines = prior.previous.bases.value, ledger.line_base_values
     fits = {"base_value": engine.fit()} if ledger.base_value[0] == old[0] else {}
-    for j in np.flatnonzero(lines[:, 0] == old[1:]) if lines is not None else ():
+    for j in np.flatnonzero(lines[: len(old) - 1, 0] == old[1:]) if lines is not None else ():
         fits[f"The base_value of the line {ledger.lines[j]!r}"] = engine.fit().lines[j]
     for subject, fit in fits.items():
         change, error = _change_in_base_value(fit)

@@ -5,20 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._uncertainty.figures import Figure, figure_of
 from ..._uncertainty.sampling import scenario_error
-from ..._utils.parallel import single_thread
 from ..._utils.typing import Array
 from ..._utils.warnings import DataWarning, warn
 from ..base_value import base_scenario, base_value
 from ..engine import Engine
-from ..errors import StudySource
-from ..fit import Fit, value_at, values_in
+from ..fit import Fit
 from ..ledger import Ledger
+from ..portfolio import Portfolio
 from ..prior import OldRuns
 from ..twins import is_exact
 from .inheritance import Inheritance
-from .records import Origin, Previous, PreviousBases, unshared_error
+from .records import Markets, Origin, Previous, PreviousBases, Quarter, Update
 
 #: Without a base scenario, a move in the value of the mean scenario is reported if it exceeds this
 #: many standard errors of the sampling of the scenarios.
@@ -50,68 +48,75 @@ def origin_of(engine: Engine) -> Origin:
         is_exact=is_exact(ledger.runs),
         entropy=ledger.entropy,
     )
-    return replace(origin, offset=fit.figure.value - figure_in(ledger, origin.source(ledger)).value)
-
-
-def figure_in(ledger: Ledger, source: StudySource) -> Figure:
-    """Return the figure of any portfolio in a ledger's scenarios."""
-    with single_thread():
-        return figure_of(values_in(source, ledger.scenarios), ledger.measure, ledger.weights)
+    plain = origin.portfolio(fit).figure_in(ledger.scenarios, ledger.measure, ledger.weights)
+    return replace(origin, offset=fit.figure.value - plain.value)
 
 
 def previous_quarter(
     engine: Engine, new: Ledger, origin: Origin, capital: tuple[float, float]
 ) -> Previous:
     """Return the results of ``engine``, and value its portfolio in the ``new`` scenarios."""
-    old, fits = engine.ledger, [engine.fit(), *engine.fit().lines]
-    of_origin = [origin.of_column(j).source(old) for j in range(len(fits))]
+    old, fit = engine.ledger, engine.fit()
+    fits, of_origin = [fit, *fit.lines], [origin.portfolio(fit)]
+    of_origin += [origin.of_column(j).portfolio(line) for j, line in enumerate(fit.lines, 1)]
     # A full study is read as its successors will read it, so that their draws are paired.
-    sources = of_origin if old.prior is None else [fit.source for fit in fits]
-    slopes = np.array([each.proxy.slope * each.proxy.inherits_error for each in sources])
-    rows = [_base_row(*each, new) for each in zip(fits, sources, of_origin, slopes, strict=True)]
+    portfolios, updates, slopes = of_origin, [], np.ones(len(fits))
+    if old.prior is not None:
+        portfolios = [each.portfolio for each in fits]
+        updates = [Update(e.proxy.slope, e.proxy.difference_, e.proxy.inherits_error) for e in fits]
+        slopes = np.array([each.slope * each.inherits_error for each in updates])
+    rows = [_base_row(*each, new) for each in zip(fits, portfolios, of_origin, slopes, strict=True)]
     bases = PreviousBases(*map(np.array, zip(*rows, strict=True)))
-    before, after = figure_in(old, sources[0]), figure_in(new, sources[0])
-    shared = after if old.prior is None else figure_in(new, of_origin[0])
+    before = portfolios[0].figure_in(old.scenarios, old.measure, old.weights)
+    after = shared = portfolios[0].figure_in(new.scenarios, old.measure, new.weights)
+    if old.prior is not None:
+        shared = of_origin[0].figure_in(new.scenarios, old.measure, new.weights)
 
-    move = value_at(sources[0], base_scenario(new)) - value_at(sources[0], base_scenario(old))
-    if old.base is None and not bases.is_predicted[0]:
-        _warn_of_unknown_base(old, new, before.values, move[0])
+    at_old, at_new = portfolios[0].values_at(base_scenario(old), base_scenario(new))
+    move, has_base = at_new - at_old, old.base is not None or bases.is_predicted[0]
+    if not has_base:
+        _warn_of_unknown_base(old, new, before.values, move.value)
         move *= new.base is None and new.base_value is None
-    of_sampling = 0.0
-    if not np.array_equal(old.scenarios, new.scenarios) or not np.array_equal(
-        old.masses, new.masses
-    ):
-        pairs = (before.values, old.weights), (after.values, new.weights)
-        of_sampling = math.hypot(*(scenario_error(old.measure, *pair) for pair in pairs))
-    of_proxy = engine.widening() * np.std(after.of_draws - before.of_draws - move[1:], ddof=1)
-    effect = old.measure.sign * float(after.value - before.value - move[0])
+    markets = Markets(old.scenarios, old.weights, base_scenario(old))
+    of_sampling = sampling_error(markets, new, before.values, after.values)
+    effect = (after.drawn - before.drawn - move) * old.measure.sign
     runs = old.runs.take(np.full(len(old.runs), old.prior is not None))
     return Previous(
         capital=capital,
-        scenario_effect=(effect, math.hypot(of_sampling, of_proxy)),
+        scenario_effect=(effect.value, math.hypot(of_sampling, engine.widening() * effect.spread)),
         values=after.values,
-        own_error=unshared_error(after.of_draws, shared.of_draws, slopes[0]),
+        own_error=(after.drawn - shared.drawn * slopes[0]).spread,
         slopes=slopes,
         bases=bases,
         seeds=runs.seed,
         results=runs.value,
+        quarter=Quarter(markets, updates, old.firm, engine.widening()) if has_base else None,
     )
 
 
+def sampling_error(old: Markets, new: Ledger, before: Array, after: Array) -> float:
+    """Return the error of a change from old scenarios to new, unless they are the same ones."""
+    masses = np.ones(len(before)) if old.weights is None else old.weights
+    if np.array_equal(masses, new.masses) and np.allclose(old.scenarios, new.scenarios, 1e-9, 0):
+        return 0.0
+    pairs = (before, old.weights), (after, new.weights)
+    return math.hypot(*(scenario_error(new.measure, *pair) for pair in pairs))
+
+
 def _base_row(
-    fit: Fit, source: StudySource, of_origin: StudySource, slope: float, new: Ledger
+    fit: Fit, portfolio: Portfolio, of_origin: Portfolio, slope: float, new: Ledger
 ) -> tuple[float, float, float, float, float, bool, bool]:
     """Return the row of ``PreviousBases`` for the total or for a line."""
     base = base_value(fit)
     is_predicted = base.origin == "proxy"
-    before, after = (value_at(source, base_scenario(each)) for each in (fit.ledger, new))
+    before, after = portfolio.values_at(base_scenario(fit.ledger), base_scenario(new))
     # A base value that came without its scenario cannot be moved to another scenario.
     can_move = is_predicted or fit.ledger.base is not None or new.base is None
-    move = can_move * (after - before)
-    std_error = after[1:].std() if is_predicted else math.hypot(base.std_error, move[1:].std())
-    own_error = unshared_error(after[1:], value_at(of_origin, base_scenario(new))[1:], slope)
+    move = (after - before) * can_move
+    std_error = after.spread if is_predicted else math.hypot(base.std_error, move.spread)
+    own_error = (after - of_origin.values_at(base_scenario(new))[0] * slope).spread
     can_be_carried = can_move and not is_predicted
-    return base.value, move[0], std_error, after[0], own_error, is_predicted, can_be_carried
+    return base.value, move.value, std_error, after.value, own_error, is_predicted, can_be_carried
 
 
 def _warn_of_unknown_base(old: Ledger, new: Ledger, values: Array, move: float) -> None:

@@ -1,98 +1,171 @@
-"""Splitting a study's capital among its lines of business."""
+"""Splitting a study's capital among its lines of business, or among its risk modules.
+
+The loss in each scenario near the figure is split first. A contribution is then the mean of its
+part over the scenarios that decide the figure.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._estimate import Estimate
-from ..._sequential.base_value import BaseValue, base_value
+from ..._sequential.base_value import BaseValue, base_scenario, line_base_values
+from ..._sequential.cover import Aim, Cover
 from ..._sequential.engine import Engine
-from ..._sequential.fit import values_in
+from ..._sequential.firm import Firm
 from ..._sequential.ledger import Stream
 from ..._uncertainty.deciding import deciding_weights
-from ..._uncertainty.expressions import joint_draws
+from ..._uncertainty.expressions import Expression, joint_draws
+from ..._uncertainty.figures import figure_of
 from ..._uncertainty.near import DECIDING_TAILS, loss_at_rank
 from ..._uncertainty.sampling import scenario_error
 from ..._utils.parallel import single_thread
 from ..._utils.typing import Array
 from ..._utils.warnings import DataWarning, warn
-from ...measures import RiskMeasure, check_measure
-from . import figures
+from ...attribution._shapley import along_orders
+from ...measures import RiskMeasure
+from .._cover import read_modules
+from .figures import Reader, capital_reader, line_values, warn_if_base_is_far_off
+from .tables import warn_of_failed_cover
 
 #: A draw can move other scenarios among those that decide the figure. To save time, only the worst
 #: are drawn: this multiple of the deciding ones, plus this number.
 _SPARE_FACTOR, _SPARE_ROWS = 2, 100
-#: A base value for the total contradicts the sum of the lines' base values if they differ by this
-#: many standard errors, which chance rarely explains.
+#: A base value for the total contradicts the lines' base values if they differ by this many
+#: standard errors, which chance rarely explains.
 _SIGNIFICANT = 3.0
+#: The lines move from their base values to a scenario in this many steps. A kink in the total then
+#: misplaces at most a small part of one step.
+_N_STEPS = 12
 
 
-def allocate(engine: Engine, measure: RiskMeasure | None) -> pd.DataFrame:
-    """Return each line's Euler contribution to the capital, and its standalone capital."""
-    fits, weights = figures.line_fits(engine), engine.ledger.weights
-    measure = check_measure(measure, engine.ledger.measure)
-    capital = figures.capital(engine, measure)
-    bases = [base_value(fit) for fit in fits.values()]
-    _warn_if_bases_differ(base_value(engine.fit()), bases, capital)
-    alone = [fit.figure_of(measure) for fit in fits.values()]
-    for name, base, figure in zip(fits, bases, alone, strict=True):
-        figures.warn_if_base_is_far_off(base, figure.values, f"The base value of the line {name!r}")
-    base_values, base_errors = np.array([(base.value, base.std_error) for base in bases]).T
-
-    with single_thread():
-        values, own_errors, errors = _in_deciding_scenarios(engine, measure)
-    losses = measure.sign * (values - base_values)
-    # The lines' proxies do not add up exactly to the total's. The difference is shared among the
-    # lines in proportion to their variances.
-    variances = own_errors**2 + base_errors**2
-    shares = variances if variances.any() else np.abs(losses) + 1e-300
+@single_thread()
+def allocate(engine: Engine, measure: RiskMeasure | None, modules: Any) -> pd.DataFrame:
+    """Return each part's contribution to the capital, and its standalone capital."""
+    reader, ledger = capital_reader(engine, measure), engine.ledger
+    measure, values = reader.measure, reader.fit.figure.values
+    capital = reader.capital(reader.answer(Aim("", measure, None, None), ledger.weights))
+    edge = loss_at_rank(measure, values, ledger.weights, _SPARE_FACTOR * DECIDING_TAILS[1])
+    worst_first = np.argsort(-measure.sign * values, kind="stable")
+    near = worst_first[: np.sum(measure.sign * values >= edge) + _SPARE_ROWS]
+    if modules is None and (ledger.lines or ledger.firm or not ledger.cover.modules):
+        kind, (alone, parts) = "line", _by_line(reader, near, capital)
+    else:
+        covered = ledger.cover.modules if modules is None else read_modules(ledger, modules)
+        kind, (alone, parts) = "module", _by_module(reader, near, covered)
+    losses, own_errors, errors = _in_deciding_scenarios(reader, near, measure.sign * parts)
+    # The parts do not add up exactly to the capital, which comes from draws of the whole. The
+    # difference is shared among them in proportion to their variances.
+    shares = own_errors**2 if own_errors.any() else np.abs(losses) + 1e-300
     corrections = (capital.value - losses.sum()) * shares / shares.sum()
-    alone_errors = [
-        math.hypot(engine.widening() * each.error, scenario_error(measure, each.values, weights))
-        for each in alone
-    ]
-    columns = {
-        "contribution": losses + corrections,
-        "std_error": np.sqrt(errors**2 + base_errors**2 + corrections**2),
-        "standalone": measure.sign * ([each.value for each in alone] - base_values),
-        "standalone_std_error": np.hypot(alone_errors, base_errors),
-    }
-    return pd.DataFrame(columns, pd.Index(fits, name="line"))
+    columns = {"contribution": losses + corrections, "std_error": np.hypot(errors, corrections)}
+    columns["standalone"], columns["standalone_std_error"] = np.transpose(list(alone.values()))
+    return pd.DataFrame(columns, pd.Index(list(alone), name=kind))
 
 
-def _in_deciding_scenarios(engine: Engine, measure: RiskMeasure) -> tuple[Array, Array, Array]:
-    """Return each line's mean in the scenarios that decide the figure, and two standard errors.
+def _by_line(reader: Reader, near: Array, capital: Estimate) -> tuple[dict[Any, Any], Array]:
+    """Return the lines' standalone figures, and their parts of the change in value in ``near``."""
+    ledger, measure, widening = reader.ledger, reader.measure, reader.engine.widening()
+    lines, bases, alone = (
+        line_values(reader.engine, ledger.scenarios),
+        line_base_values(reader.fit),
+        {},
+    )
+    for (name, line), base in zip(lines.items(), bases, strict=True):
+        warn_if_base_is_far_off(base, line.value, f"The base value of the line {name!r}")
+        figure = figure_of(line, measure, ledger.weights)
+        errors = widening * figure.error, scenario_error(measure, line.value, ledger.weights)
+        alone[name] = (
+            measure.sign * (figure.value - base.value),
+            math.hypot(*errors, base.std_error),
+        )
+    firm = ledger.firm or Firm(None, None, [], ledger.lines, ())
+    _warn_if_bases_differ(firm, reader.base, bases, capital)
+    ends = np.moveaxis(_with_draws(list(lines.values()), near, widening), 0, -1)
+    normals = ledger.stream(Stream.LINES, 1).standard_normal((len(ends), 1, len(bases)))
+    normals[0] = 0
+    starts = [each.value for each in bases] + normals * [each.std_error for each in bases]
+    return alone, ends - starts if firm.total is None else _along_straight_line(firm, starts, ends)
 
-    The first is the error of the line's proxy alone. The second also allows for uncertainty about
-    which scenarios decide the figure, as that depends on the lines' values and on the sample of
-    scenarios.
+
+def _along_straight_line(firm: Firm, starts: Array, ends: Array) -> Array:
+    """Return each line's part of the change in the total, as the lines move there together.
+
+    These are the Aumann-Shapley values. In each small step the lines move one at a time, in an
+    order that alternates, so the parts add up exactly.
     """
-    ledger, fit, rng = engine.ledger, engine.fit(), engine.ledger.stream(Stream.LINES)
-    total, masses = fit.figure.values, ledger.masses
-    order = np.argsort(-measure.sign * total, kind="stable")
-    edge = loss_at_rank(measure, total, ledger.weights, _SPARE_FACTOR * DECIDING_TAILS[1])
-    near, rest = np.split(order, [np.sum(measure.sign * total >= edge) + _SPARE_ROWS])
-    lines = [values_in(fit.source_of_line(j), ledger.scenarios) for j in range(len(ledger.lines))]
-    values = np.column_stack([line.value for line in lines])
-    draws = np.moveaxis(joint_draws(lines, near), 0, -1)
-    moves = engine.widening() * (draws - draws.mean(axis=0))
-
-    def means(move: Array, weights: Array) -> Array:
-        # The scenarios far from the tail are merged into one, as only their total weight matters.
-        totals = np.append(total[near] + move.sum(axis=1), total[order[-1]])
-        rows, shares = deciding_weights(measure, totals, np.append(weights, masses[rest].sum()))
-        return shares @ np.vstack([values[near] + move, values[order[-1]]])[rows]
-
-    rows, shares = deciding_weights(measure, total, ledger.weights)
-    in_near = np.zeros(len(total))
-    in_near[rows] = shares
-    resampled = [means(move, masses[near] * rng.exponential(size=len(near))) for move in moves]
-    return shares @ values[rows], (in_near[near] @ moves).std(axis=0), np.std(resampled, axis=0)
+    n_lines = ends.shape[-1]
+    points = np.broadcast_to(starts, ends.shape).reshape(-1, n_lines).copy(order="F")
+    steps = (ends.reshape(-1, n_lines) - points) / _N_STEPS
+    parts, before = np.zeros(points.shape), firm.value(points)
+    for step in range(_N_STEPS):
+        for j in range(n_lines)[:: (-1) ** step]:
+            points[:, j] += steps[:, j]
+            after = firm.value(points)
+            parts[:, j] += after - before
+            before = after
+    return parts.reshape(ends.shape)
 
 
-def _warn_if_bases_differ(total: BaseValue, bases: list[BaseValue], capital: Estimate) -> None:
-    gap = total.value - sum(base.value for base in bases)
+def _by_module(
+    reader: Reader, near: Array, modules: dict[Any, Array]
+) -> tuple[dict[Any, Any], Array]:
+    """Return the modules' standalone figures, and their Shapley values in the ``near`` rows."""
+    ledger, base, alone = reader.ledger, base_scenario(reader.ledger), {}
+    warn_of_failed_cover(ledger)
+    aims = Cover(modules=modules).aims(reader.measure, ledger.scenarios, base)
+    module_of = np.empty(len(base), int)
+    for j, ((name, columns), aim) in enumerate(zip(modules.items(), aims, strict=True)):
+        capital = reader.capital(reader.answer(aim, ledger.weights))
+        alone[name], module_of[columns] = (capital.value, capital.std_error), j
+
+    def values(X: Array) -> Array:
+        every, widening = np.arange(len(X)), reader.engine.widening()
+        return _with_draws([reader.fit.portfolio.at(X)], every, widening)[0]
+
+    # Each scenario gets one random order and its reverse. The mean over the scenarios removes
+    # nearly all the noise of that choice, and resampling them measures what is left.
+    rng, X = ledger.stream(Stream.LINES, 1), ledger.scenarios[near]
+    orders = rng.permuted(np.tile(np.arange(len(modules)), (len(X), 1)), axis=1)
+    parts = [along_orders(values, X, base, module_of, each) for each in (orders, orders[:, ::-1])]
+    return alone, np.mean(parts, axis=0)
+
+
+def _with_draws(expressions: list[Expression], rows: Array, widening: float) -> Array:
+    """Return for each expression a row of its values, and then a row for each widened draw."""
+    values, draws = np.array([e.value[rows] for e in expressions]), joint_draws(expressions, rows)
+    moves = widening * (draws - draws.mean(axis=1, keepdims=True))
+    return values[:, None] + np.pad(moves, [(0, 0), (1, 0), (0, 0)])
+
+
+def _in_deciding_scenarios(reader: Reader, near: Array, losses: Array) -> tuple[Array, ...]:
+    """Return each part's mean loss in the scenarios that decide the figure, and two errors.
+
+    ``losses`` has axes for the best estimate and its draws, for the ``near`` rows and for the
+    parts. The first error is that of the part alone. The second also allows for uncertainty about
+    which scenarios decide the figure, as that depends on all the parts and on the sample.
+    """
+    ledger, measure, values = reader.ledger, reader.measure, reader.fit.figure.values
+    rng, masses = ledger.stream(Stream.LINES), ledger.masses[near]
+    # The scenarios far from the tail are merged into one, as only their total weight matters.
+    best, rest = measure.sign * np.min(measure.sign * values), ledger.masses.sum() - masses.sum()
+
+    def shares(drawn: Array, weights: Array) -> Array:
+        totals = values[near] + measure.sign * (drawn - losses[0]).sum(axis=1)
+        rows, own = deciding_weights(measure, np.append(totals, best), np.append(weights, rest))
+        return np.bincount(rows.clip(max=len(near) - 1), own, len(near))
+
+    mean, *draws = shares(losses[0], masses) @ losses
+    resampled = [shares(e, masses * rng.exponential(size=len(near))) @ e for e in losses[1:]]
+    return mean, np.std(draws, axis=0), np.std(resampled, axis=0)
+
+
+def _warn_if_bases_differ(
+    firm: Firm, total: BaseValue, bases: list[BaseValue], capital: Estimate
+) -> None:
+    gap = total.value - firm.value(np.array([[base.value for base in bases]]))[0]
     noise = total.std_error + sum(base.std_error for base in bases)
     if total.origin == "given" and abs(gap) > max(_SIGNIFICANT * noise, capital.std_error):
         warn(

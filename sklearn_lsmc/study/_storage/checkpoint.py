@@ -14,7 +14,7 @@ from ..._sequential.ledger import Ledger
 from ..._sequential.tables import Results, blank_outputs
 from ..._utils.typing import Array
 from .._tables import are_same, list_runs
-from .file import StudyFiles
+from .file import Given, StudyFiles
 from .lineage import has_valuations_of, is_same_study
 
 #: If saving takes less than this many seconds, it costs so little that the study is saved after
@@ -54,7 +54,7 @@ class Checkpoint:
             return engine
         ledger = engine.ledger
         reader = StudyFiles()
-        stored = reader.read(self.path, ledger.measure, ledger.estimator)
+        stored = reader.read(self.path, Given.of(ledger))
         if not has_fixed_seed and not len(ledger.runs):
             ledger = replace(ledger, entropy=stored.ledger.entropy)
         if is_same_study(ledger, stored.ledger):
@@ -65,6 +65,8 @@ class Checkpoint:
             elif has_valuations_of(stored.ledger, ledger):
                 self._check_model(stored.ledger, ledger.runs.n_valued, value)
                 self.files.adopt(reader)
+                cover = stored.ledger.cover.updated(ledger.cover)
+                stored.ledger = replace(stored.ledger, cover=cover)
                 return stored
         raise ValueError(
             f"{self.path} holds another study, which this run would overwrite. To continue that "

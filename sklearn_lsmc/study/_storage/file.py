@@ -9,7 +9,7 @@ import shutil
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ..._utils.warnings import warn
 from ..._validation.parameters import check_integer
 from ..._version import __version__
 from ...persistence._codec import MALFORMED, UnsupportedTypeError, decode, encode
+from .firm_schema import WrongFunction
 from .lineage import has_valuations_of, is_same_study
 from .old_formats import upgraded
 from .schema import FORMAT_VERSION, Omitted, contents_of, engine_from, is_integer_array
@@ -32,6 +33,21 @@ class _Unreadable(Exception):
     """Raised for a file that cannot be read for a reason other than damage."""
 
 
+class Given(NamedTuple):
+    """What a file may not be able to hold, and the user gives again when it is read."""
+
+    measure: Any
+    estimator: Any
+    known: Any
+    total: Any
+
+    @classmethod
+    def of(cls, ledger: Ledger) -> "Given":
+        """Take these objects from a study."""
+        functions = (ledger.firm.known, ledger.firm.total) if ledger.firm else (None, None)
+        return cls(ledger.measure, ledger.estimator, *functions)
+
+
 class StudyFiles:
     """Reads and writes one study, and refuses to overwrite results that others have saved since."""
 
@@ -39,10 +55,10 @@ class StudyFiles:
         #: The digest and the number of corrections of each file, when it was last read or written.
         self.last_seen: dict[Path, tuple[bytes, int]] = {}
 
-    def read(self, path: str | os.PathLike[str], measure: Any, estimator: Any) -> Engine:
-        """Read a study, using ``measure`` and ``estimator`` if the file could not store them."""
+    def read(self, path: str | os.PathLike[str], given: Given) -> Engine:
+        """Read a study, using what is ``given`` where the file could not store it."""
         with Path(path).open("rb") as file:
-            engine = _read(file, path, measure, estimator)
+            engine = _read(file, path, given)
             self.last_seen[Path(path).resolve()] = _digest(file), engine.ledger.n_corrections
         return engine
 
@@ -66,7 +82,7 @@ class StudyFiles:
             if _digest(file) == digest or not zipfile.is_zipfile(file):
                 return
             try:
-                stored = _read(file, path, ledger.measure, ledger.estimator).ledger
+                stored = _read(file, path, Given.of(ledger)).ledger
             except ValueError:  # It may be a study that this release cannot read.
                 stored = None
         if stored is None or not is_same_study(ledger, stored):
@@ -133,17 +149,18 @@ def _float_arrays(node: Any) -> Iterator[dict[str, Any]]:
             yield from _float_arrays(item)
 
 
-def _read(file: IO[bytes], path: str | os.PathLike[str], measure: Any, estimator: Any) -> Engine:
+def _read(file: IO[bytes], path: str | os.PathLike[str], given: Given) -> Engine:
     file.seek(0)
     if file.read(2) != b"PK":
         raise ValueError(f"{path} is not a study file, which is a ZIP archive.")
     try:
         with zipfile.ZipFile(file) as archive, np.errstate(all="raise", under="ignore"):
             contents = _read_contents(archive)
-            for name, given in {"measure": measure, "estimator": estimator}.items():
-                contents[name] = _stored_or_given(name, contents[name], given)
-            return engine_from(contents)
-    except _Unreadable as error:
+            for name in ("measure", "estimator"):
+                contents[name] = _stored_or_given(name, contents[name], getattr(given, name))
+            contents.pop("quarter/functions", None)
+            return engine_from(contents | {"known": given.known, "total": given.total})
+    except (_Unreadable, WrongFunction) as error:
         raise ValueError(f"{path} {error}") from None
     except (*MALFORMED, zipfile.BadZipFile, EOFError, RuntimeError, OSError) as error:
         cause = f"an entry is missing ({error})" if type(error) is KeyError else error
@@ -156,7 +173,12 @@ def _encoded(name: str, item: Any) -> Any:
             _require_refittable(item)
         return encode(item, name)
     except UnsupportedTypeError:
-        if name not in ("proxy", "origin_proxies"):  # They are fitted again on loading.
+        if name == "covered_measures":
+            warn(
+                "A study file cannot hold these covered measures. Call cover() again after loading."
+            )
+            return []
+        if name in ("measure", "estimator"):  # The rest are proxies, which are refitted on loading.
             warn(
                 f"A study file cannot hold this {name}, so it is left out. Pass it again when you "
                 f"load the study, as in RiskStudy.load(path, {name}=...)."

@@ -68,5 +68,6 @@ def _settings(ledger: Ledger) -> tuple[Any, ...]:
 def _are_close(one: Any, other: Any) -> bool:
     if one is None or other is None or np.shape(one) != np.shape(other):
         return one is other
+    one, other = np.nan_to_num(one), np.nan_to_num(other)  # A base value may be left out.
     sizes: Array = np.abs(other).max(axis=0, initial=0)
     return bool((np.abs(np.subtract(one, other)) <= _PARSING_TOLERANCE * sizes).all())

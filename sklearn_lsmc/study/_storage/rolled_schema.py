@@ -5,23 +5,27 @@ from typing import Any
 
 import numpy as np
 
+from ..._sequential.fit import Fit
 from ..._sequential.ledger import Ledger
 from ..._sequential.prior import OldRuns
 from ..._sequential.regression import Valuations, fit_proxy
 from ..._sequential.rolling.inheritance import Inheritance
-from ..._sequential.rolling.records import Origin, Previous, PreviousBases
+from ..._sequential.rolling.records import Markets, Origin, Previous, PreviousBases, Quarter, Update
+from ..._validation.data import check_factors, check_raw_weights
 from ..._validation.learners import quiet_values
-from ..._validation.parameters import check_flag, check_integer, check_number
+from ..._validation.parameters import check_flag, check_integer, check_number, check_numbers
 from .._scenarios import id_array
+from .._tables import factor_names
+from .firm_schema import WrongFunction, firm_contents, firm_from
 
 _NUMBERS = "offset", "error", "widening", "shared_error", "gain"
 _PAIRS = "capital", "scenario_effect"
 _ARRAYS = "values", "slopes", "seeds", "results"
 
 
-def contents_of(prior: Any) -> dict[str, Any]:
+def contents_of(ledger: Ledger, fit: Fit | None, with_functions: bool) -> dict[str, Any]:
     """Return every entry by its name."""
-    if not isinstance(prior, Inheritance):
+    if not isinstance(prior := ledger.prior, Inheritance):
         return {"origin": None}
     origin, previous = prior.origin, prior.previous
     facts = {name: getattr(origin, name) for name in (*_NUMBERS, "is_exact")}
@@ -36,7 +40,41 @@ def contents_of(prior: Any) -> dict[str, Any]:
         **{f"old_runs/{name}": column for name, column in vars(origin.runs).items()},
         **{f"previous/{name}": np.array(getattr(previous, name)) for name in _PAIRS + _ARRAYS},
         **{f"previous_bases/{name}": column for name, column in vars(previous.bases).items()},
+        **(
+            _quarter_contents(previous.quarter, ledger, fit, with_functions)
+            if previous.quarter
+            else {}
+        ),
     }
+
+
+def _quarter_contents(
+    quarter: Quarter, ledger: Ledger, fit: Fit | None, with_functions: bool
+) -> dict[str, Any]:
+    contents = {f"quarter/{name}": item for name, item in quarter.markets._asdict().items()}
+    if with_functions and quarter.firm:
+        contents["quarter/functions"] = quarter.firm.known, quarter.firm.total
+    return contents | {
+        "quarter/updates": [list(each) for each in quarter.updates],
+        "quarter/widening": quarter.widening,
+        "quarter/firm": firm_contents(quarter.firm, ledger, fit),
+    }
+
+
+def _quarter_from(contents: dict[str, Any], ledger: Ledger) -> Quarter | None:
+    """Rebuild the previous quarter, unless its proxies or its functions are not available."""
+    if not isinstance(updates := contents.get("quarter/updates"), list):
+        return None
+    functions = contents.get("quarter/functions", (contents.get("known"), contents.get("total")))
+    try:
+        firm = firm_from(contents["quarter/firm"], ledger, *functions)
+    except WrongFunction:
+        return None
+    X = check_factors(contents["quarter/scenarios"], factor_names(ledger), "its previous scenarios")
+    weights = check_raw_weights(contents["quarter/weights"], len(X), "its previous weights")
+    markets = Markets(X, weights, check_numbers(contents["quarter/base"], "its base", X.shape[1]))
+    widening = check_number(contents["quarter/widening"], "its previous widening")
+    return Quarter(markets, [Update(*each) for each in updates], firm, widening)
 
 
 def inheritance_from(contents: dict[str, Any], ledger: Ledger) -> Inheritance | None:
@@ -52,7 +90,8 @@ def inheritance_from(contents: dict[str, Any], ledger: Ledger) -> Inheritance | 
     entries = {name: contents[f"previous/{name}"] for name in _ARRAYS}
     entries |= {name: tuple(contents[f"previous/{name}"].reshape(2).tolist()) for name in _PAIRS}
     own_error = check_number(contents["previous_error"], "previous_error")
-    previous = Previous(**entries, bases=bases, own_error=own_error)
+    quarter = _quarter_from(contents, ledger)
+    previous = Previous(**entries, bases=bases, own_error=own_error, quarter=quarter)
     n_outputs, n_factors, n_runs = 1 + len(ledger.lines), ledger.scenarios.shape[1], len(runs)
     bounds, failed = contents["origin_bounds"], contents["origin_failed"]
     shapes = [

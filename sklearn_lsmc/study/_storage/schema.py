@@ -32,7 +32,7 @@ from ...measures import check_measure
 from .._results.frames import result_names
 from .._scenarios import id_array
 from .._setup import check_path_counts, new_denoising
-from . import rolled_schema
+from . import firm_schema, rolled_schema
 
 FORMAT_VERSION = 4
 _PATH_COLUMNS = "run", "path", "value", "shocks", "controls", "lines"
@@ -61,8 +61,8 @@ def is_integer_array(name: str) -> bool:
     return (column in columns and column not in _FLOAT_COLUMNS) or name == "previous/seeds"
 
 
-def contents_of(engine: Engine) -> dict[str, Any]:
-    """Return every entry by its name."""
+def contents_of(engine: Engine, *, with_functions: bool = False) -> dict[str, Any]:
+    """Return every entry by its name. Only a pickle can hold the user's functions."""
     ledger, baseline, network = engine.ledger, engine.baseline, engine.ledger.denoising.network
     counts: Any = ledger.path_counts
     is_range = isinstance(counts, range)
@@ -88,6 +88,7 @@ def contents_of(engine: Engine) -> dict[str, Any]:
         "n_corrections": ledger.n_corrections,
         "rounds": [list(each) for each in engine.rounds],
         "proxy": baseline.proxy if baseline else None,
+        "line_proxies": list(baseline.line_proxies) if baseline else [],
         "n_fitted": baseline.n_valued if baseline else 0,
         "shocks": list(ledger.denoising.shock_names),
         "controls": list(ledger.denoising.control_names),
@@ -100,7 +101,12 @@ def contents_of(engine: Engine) -> dict[str, Any]:
         contents |= {f"{name}/{column}": getattr(table, column) for column in _COLUMNS[name]}
         if isinstance(table, OutputTable):
             contents |= {f"{name}/outputs/{output}": table.outputs[output] for output in OUTPUTS}
-    return contents | rolled_schema.contents_of(ledger.prior)
+    fit = baseline and baseline.as_fit(ledger)
+    contents["firm"] = firm_schema.firm_contents(ledger.firm, ledger, fit)
+    if with_functions and ledger.firm:
+        contents |= {"known": ledger.firm.known, "total": ledger.firm.total}
+    rolled = rolled_schema.contents_of(ledger, fit, with_functions)
+    return contents | firm_schema.cover_contents(ledger) | rolled
 
 
 def _tables(ledger: Ledger) -> dict[str, Table]:
@@ -123,12 +129,15 @@ def engine_from(contents: dict[str, Any]) -> Engine:
         raise ValueError("its rounds contradict its runs")
     if n_fitted > ledger.n_valued:
         raise ValueError("its proxy contradicts its runs")
-    if isinstance(proxy, Omitted):
+    line_proxies = contents.get("line_proxies", [])
+    if isinstance(proxy, Omitted) or isinstance(line_proxies, Omitted):
         engine.refit_baseline(n_fitted)
     elif proxy is not None:
-        first = ledger.named(ledger.scenarios[:1])
-        posterior_draws(proxy, first, 1, np.random.default_rng(0))
-        engine.baseline = Baseline(proxy, n_fitted)
+        if len(line_proxies) != len(ledger.lines) * ledger.needs_lines:
+            raise ValueError("its proxies do not match its lines")
+        for each in (proxy, *line_proxies):
+            posterior_draws(each, ledger.named(ledger.scenarios[:1]), 1, np.random.default_rng(0))
+        engine.baseline = Baseline(proxy, tuple(line_proxies), n_fitted)
     return engine
 
 
@@ -138,6 +147,7 @@ def ledger_from(contents: dict[str, Any]) -> Ledger:
     base, base_value = contents.get("base"), contents["base_value"]
     ids, counts_range = contents["ids"], contents["n_inner_range"]
     ledger = Ledger(
+        **firm_schema.cover_from(contents, *scenarios.shape),
         scenarios=scenarios,
         names=contents["names"],
         weights=check_raw_weights(contents.get("weights"), len(scenarios), "weights"),
@@ -176,6 +186,8 @@ def ledger_from(contents: dict[str, Any]) -> Ledger:
             network=_network(contents),
         ),
     )
+    functions = contents.get("known"), contents.get("total")
+    ledger = replace(ledger, firm=firm_schema.firm_from(contents.get("firm"), ledger, *functions))
     ledger = replace(ledger, prior=rolled_schema.inheritance_from(contents, ledger))
     _check_consistent(ledger)
     _check_denoising(ledger)
@@ -224,9 +236,11 @@ def _check_consistent(ledger: Ledger) -> None:
     if np.shape(ledger.ids) != ((n_scenarios + n_base,) if has_ids else ()):  # type: ignore[arg-type]
         raise ValueError("its ids do not match its scenarios")
     bases, has_scenario = ledger.line_base_values, runs.is_fitting | runs.is_validation
+    n_lines = len(ledger.firm.lines if ledger.firm else ledger.lines)
     is_sound = (
         np.isin(runs.purpose, list(Purpose)).all()
-        and _are_positions(runs.scenario, has_scenario, n_scenarios)
+        and _are_positions(runs.scenario, has_scenario, n_scenarios + len(ledger.moved))
+        and (runs.is_cover | (runs.scenario < n_scenarios)).all()
         and _are_positions(runs.old_run, runs.is_repeat, len(ledger.old_runs))
         and (n_base or not runs.is_base.any())
         and np.where(runs.is_validation, runs.round == 0, runs.round > 0).all()
@@ -236,7 +250,7 @@ def _check_consistent(ledger: Ledger) -> None:
         and math.isfinite(added.X.sum() + added.value.sum())
         and (added.n_inner >= 1).all()
         and np.isfinite(runs.preferring_denoised().lines[runs.is_told]).all()
-        and (bases is None or (bases.shape == (len(ledger.lines), 2) and np.isfinite(bases).all()))
+        and (bases is None or (bases.shape == (n_lines, 2) and not np.isinf(bases).any()))
     )
     if not is_sound:
         raise ValueError("its runs contradict each other")

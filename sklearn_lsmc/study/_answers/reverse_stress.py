@@ -1,0 +1,135 @@
+"""Finding the likeliest scenario with a given loss.
+
+Each factor is mapped to a normal score through its own quantiles, and the likeliest scenario is the
+one whose scores are nearest to zero, given their correlation. The search keeps every factor within
+the range of the scenarios, and gives a factor with few distinct values only one of those.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import PchipInterpolator
+from scipy.optimize import minimize
+from scipy.special import ndtr, ndtri
+
+from ..._sequential.engine import Engine
+from ..._uncertainty.drawn import Drawn
+from ..._uncertainty.figures import warn_if_extrapolated
+from ..._utils.parallel import single_thread
+from ..._utils.typing import Array
+from ..._utils.warnings import warn
+from ..._validation.parameters import check_number
+from .._tables import factor_names
+from .figures import capital, capital_reader
+
+#: A factor with at most this many distinct values is taken to have no others.
+_MOST_LEVELS = 20
+#: Quantiles are taken at this many evenly spaced scores. More would follow their sampling noise.
+_N_KNOTS = 9
+#: The search starts from this many of the likeliest scenarios near the loss, because losses may
+#: come from several directions. They are chosen from this many with the nearest losses.
+_N_STARTS, _N_NEAREST = 6, 200
+#: Slopes are measured over this distance in the scores, which smooths the proxy's small kinks.
+_STEP = 0.05
+#: This is added to the variance of each score, so that collinear factors can still move together.
+_JITTER = 1e-6
+#: A loss counts as reached within this share of the standard deviation of the scenarios' values.
+_TOLERANCE = 1e-3
+
+
+class _Scores:
+    """The normal scores of the scenarios, and the way back from scores to factors."""
+
+    def __init__(self, X: Array, masses: Array) -> None:
+        self.scores, is_free = np.empty(X.shape), np.empty(X.shape[1], bool)
+        for j, column in enumerate(X.T):
+            levels, places = np.unique(column, return_inverse=True)
+            shares = np.bincount(places, masses) / masses.sum()
+            self.scores[:, j] = ndtri((np.cumsum(shares) - shares / 2).clip(1e-12, 1 - 1e-12))[
+                places
+            ]
+            is_free[j] = len(levels) > _MOST_LEVELS
+        covariance = (self.scores.T * masses) @ self.scores / masses.sum()
+        self.precision = np.linalg.inv(covariance + _JITTER * np.eye(X.shape[1]))
+        self.free, self.reach = np.flatnonzero(is_free), float(np.abs(self.scores).max()) or 1.0
+        knots = np.linspace(-self.reach, self.reach, _N_KNOTS)
+        quantiles = np.quantile(X, ndtr(knots), axis=0, weights=masses, method="inverted_cdf")
+        self.curves = [PchipInterpolator(knots, quantiles[:, j]) for j in self.free]
+
+    def distances(self, scores: Array) -> Array:
+        """Return the squared Mahalanobis distances from zero."""
+        return np.vecdot(scores @ self.precision, scores)
+
+    def factors(self, free_scores: Array, start: Array) -> Array:
+        """Return scenarios with these scores, whose other factors are those of ``start``."""
+        X = np.tile(start, (len(free_scores), 1))
+        for j, curve, scores in zip(self.free, self.curves, free_scores.T, strict=True):
+            X[:, j] = curve(scores.clip(-self.reach, self.reach))
+        return X
+
+
+@single_thread()
+def reverse_stress(engine: Engine, loss: float | None) -> pd.Series:
+    """Return the likeliest scenario with this loss, or the nearest one if there is none."""
+    reader, ledger = capital_reader(engine, None), engine.ledger
+    wanted = capital(engine).value if loss is None else check_number(float(loss), "loss")
+    target, portfolio = reader.base.value + ledger.measure.sign * wanted, reader.fit.portfolio
+    X, values = (each[ledger.masses > 0] for each in (ledger.scenarios, reader.fit.figure.values))
+    space, unit = _Scores(X, ledger.masses[ledger.masses > 0]), values.std() or 1.0
+
+    def misses(scenarios: Array) -> Array:
+        return (portfolio.values_in(scenarios).value - target) / unit
+
+    nearest = np.argsort(np.abs(values - target), kind="stable")[:_N_NEAREST]
+    starts = nearest[np.argsort(space.distances(space.scores[nearest]), kind="stable")[:_N_STARTS]]
+    found = [_searched(space, X[k], space.scores[k], misses) for k in starts if len(space.free)]
+    found += [(X[k], space.distances(space.scores[k])) for k in (nearest[0], *starts)]
+    gaps = np.abs(misses(np.array([scenario for scenario, _ in found]))).clip(min=_TOLERANCE)
+    best = found[np.lexsort(([distance for _, distance in found], gaps))[0]][0]
+
+    there = portfolio.values_in(best[None])
+    (value,), scenario = Drawn.of(there), pd.Series(best, factor_names(ledger), name="scenario")
+    reached = ledger.measure.sign * (value.value - reader.base.value)
+    scenario.attrs = {"loss": reached, "std_error": engine.widening() * value.error}
+    if gaps.min() > _TOLERANCE or not values.min() <= target <= values.max():
+        losses = ledger.measure.sign * (values - reader.base.value)
+        warn(
+            f"None of the scenarios has a loss near {wanted:.6g}. Their losses range from "
+            f"{losses.min():.6g} to {losses.max():.6g}. The proxy gives this scenario a loss of "
+            f"{reached:.6g}, which you should confirm with the model."
+        )
+    else:
+        warn_if_extrapolated(there, np.zeros(1, int), None, "the reverse stress")
+    return scenario
+
+
+def _searched(
+    space: _Scores, start: Array, scores: Array, misses: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Return the likeliest scenario without a miss that is found from a start, and its distance."""
+    free, steps = space.free, _STEP * np.eye(len(space.free))
+
+    def with_free(own: Array) -> Array:
+        every = scores.copy()
+        every[free] = own
+        return every
+
+    def slopes(own: Array) -> Array:
+        up, down = np.split(misses(space.factors(np.vstack([own + steps, own - steps]), start)), 2)
+        return (up - down) / (2 * _STEP)
+
+    result = minimize(
+        lambda own: space.distances(with_free(own)) / 2,
+        scores[free],
+        jac=lambda own: (space.precision @ with_free(own))[free],
+        method="SLSQP",
+        bounds=[(-space.reach, space.reach)] * len(free),
+        constraints={
+            "type": "eq",
+            "fun": lambda own: misses(space.factors(own[None], start)),
+            "jac": slopes,
+        },
+        options={"ftol": _TOLERANCE / 10, "maxiter": 40},
+    )
+    return space.factors(result.x[None], start)[0], space.distances(with_free(result.x))
