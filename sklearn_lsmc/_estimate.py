@@ -31,6 +31,9 @@ class Estimate(Stamped):
         The errors that are not covered.
     effective_sample_size : float or None
         How many independent, equally weighted samples the figure rests on, where that applies.
+    enough_scenarios : int or None
+        If the sampling of the scenarios is the larger source of error, about how many scenarios
+        would bring it down to the proxy's error. Many more than that would gain little.
 
     Examples
     --------
@@ -45,6 +48,7 @@ class Estimate(Stamped):
     sources: dict[str, float]
     omits: str
     effective_sample_size: float | None = None
+    enough_scenarios: int | None = None
 
     @property
     def shares(self) -> dict[str, float]:
@@ -105,11 +109,18 @@ class Estimate(Stamped):
         if len(names) > 1 and self.std_error:
             largest = max(names, key=self.sources.__getitem__)
             covers += f"; {self.shares[largest]:.0%} of the variance is from the {largest}"
+            if largest == "scenarios" and self.enough_scenarios:
+                covers += f", of which {self.enough_scenarios:,} would be enough"
         return (
             f"Estimate({self.value:{style}} +/- {self.std_error:{style}}, "
             f"{100 * self.confidence:g}% interval [{self.interval[0]:{style}}, "
             f"{self.interval[1]:{style}}]; covers {covers}; omits {self.omits})"
         )
+
+
+def rounded_count(count: float) -> int:
+    """Round a number of scenarios to two significant digits."""
+    return int(float(f"{count:.1e}"))
 
 
 def from_sources(

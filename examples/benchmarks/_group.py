@@ -41,7 +41,9 @@ class Group:
     def __init__(self, n_factors=16, quarter=0, base=None):
         self.insurer, self.size = LifeInsurer(n_factors, quarter), 1 + 0.04 * quarter
         self.names = list(self.insurer.feature_names)
-        self.base = pd.DataFrame([np.zeros(n_factors)], columns=self.names) if base is None else base
+        self.base = (
+            pd.DataFrame([np.zeros(n_factors)], columns=self.names) if base is None else base
+        )
         self.before_tax_today = self.before_tax(self.lines(self.base)).item()
         self.stresses = {name: shift(*move) for name, move in STRESSES.items()}
         self.modules = {
@@ -53,7 +55,9 @@ class Group:
         equities = np.exp(0.04 + 0.18 * X["equity_1"])
         bonds = np.exp(0.025 - 0.035 * X["rate_1"] - 0.02 * np.expm1(0.4 * X["spread_1"]))
         put = call_and_put(equities, 0.85, 0.03)[1]
-        return self.size * pd.DataFrame({"assets": 150 * equities + 350 * bonds, "hedge": 200 * put})
+        return self.size * pd.DataFrame(
+            {"assets": 150 * equities + 350 * bonds, "hedge": 200 * put}
+        )
 
     def before_tax(self, lines):
         subsidiary = np.maximum(lines["with_profits"] + SUBSIDIARY_CAPITAL, 0)
@@ -80,7 +84,9 @@ class Group:
     def paths(self, request):
         """The model, with one row per path. It returns its shocks for denoising."""
         pairs = zip(request["seed"], request["n_inner"], strict=True)
-        z = np.vstack([np.random.default_rng(seed).normal(size=(n, len(LINES))) for seed, n in pairs])
+        z = np.vstack(
+            [np.random.default_rng(seed).normal(size=(n, len(LINES))) for seed, n in pairs]
+        )
         rows = request.loc[request.index.repeat(request["n_inner"]), self.names]
         flows = self.insurer.cash_flows(rows, z).assign(**dict(zip(SHOCKS, z.T, strict=True)))
         return flows.assign(run=rows.index, path=rows.groupby("run").cumcount().to_numpy())

@@ -36,7 +36,7 @@ _MOST_FOLLOWED, _NEIGHBOURHOOD = 8, 0.015
 #: Capping the probabilities lowers their sum, and with it the cap, so it is repeated this often.
 _CAPPING_STEPS = 50
 #: To save time, the covariance of a large set of scenarios is estimated from about this many.
-_COVARIANCE_ROWS = 2**16
+_COVARIANCE_ROWS = 2**14
 
 
 def first_probabilities(scenarios: Array, masses: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from scipy import stats
 
-from .._estimate import Estimate
+from .._estimate import Estimate, rounded_count
 from ..measures import RiskMeasure
 from .base_value import BaseValue
 
@@ -28,4 +28,11 @@ def loss_from(base: BaseValue, figure: Estimate, measure: RiskMeasure) -> Estima
         t_factor * math.hypot(end - loss.value, normal * base.std_error) for end in loss.interval
     )
     interval = loss.value - below, loss.value + above
-    return replace(loss, std_error=std_error, interval=interval, sources=sources)
+    enough = None
+    if loss.enough_scenarios and sources["scenarios"] > sources[source]:
+        enough = rounded_count(
+            loss.enough_scenarios * (loss.sources[source] / sources[source]) ** 2
+        )
+    return replace(
+        loss, std_error=std_error, interval=interval, sources=sources, enough_scenarios=enough
+    )

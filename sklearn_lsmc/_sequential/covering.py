@@ -15,22 +15,22 @@ from .._solvers.units import Units
 from .._uncertainty.expressions import joint_draws
 from .._uncertainty.near import relevance
 from .._utils.typing import Array
-from .._validation.learners import quiet_values
 from . import allocation
 from .base_value import base_scenario
 from .fit import BAND, Fit
 from .ledger import Ledger, Stream
-from .regression import valuations
 from .tables import NOWHERE
 
 #: The covered figures get this share of a study's runs. The error of its own figure then grows by
-#: at most 29%, and by less to the extent that those runs serve it too.
-_COVER_SHARE = 0.4
+#: at most 22%, and by less to the extent that those runs serve it too.
+_COVER_SHARE = 1 / 3
 #: If figures are covered late, they catch up with at most this share of a round. The other runs
 #: test the proxy near the study's own figure.
 _MOST_OF_A_ROUND = 0.85
 #: The figures propose about this many candidates between them, which is enough for a round.
 _CANDIDATES = 6_000
+#: A round looks for each figure in at most this many of the scenarios, which locate it well enough.
+_SEARCHED = 32_768
 #: This share of a figure's candidates are spread over all its scenarios, with more weight on the
 #: worse ones. They look for losses that the proxy has missed.
 _EXPLORING_SHARE = 0.25
@@ -100,15 +100,16 @@ def with_nearest(ledger: Ledger, fit: Fit, X: Array, own: Array, number: int) ->
 def _proposed(ledger: Ledger, fit: Fit, rng: np.random.Generator) -> tuple[Candidates, Array]:
     """Return the figures' candidates, and a column of draws of each figure's error."""
     base, portfolio, found, errors = base_scenario(ledger), fit.portfolio, [], []
+    some = rng.permutation(np.flatnonzero(ledger.masses))[:_SEARCHED]
     for aim in ledger.cover.aims(ledger.measure, ledger.scenarios, base):
         X = ledger.scenarios if aim.scenarios is None else aim.scenarios
-        figure = portfolio.figure_in(X, aim.measure, ledger.weights)
+        figure = portfolio.figure_in(X[some], aim.measure, ledger.masses[some])
         values, masses = figure.values[figure.rows], figure.masses
         deciding = masses * relevance(aim.measure, values, BAND * figure.errors, masses)
         start = aim.measure.tail_start(values, masses)
         exploring = allocation.ranked_probabilities(aim.measure, values, start, masses)
         mixed = (1 - _EXPLORING_SHARE) * deciding / deciding.sum() + _EXPLORING_SHARE * exploring
-        found.append(_sampled(ledger, aim.scenarios, figure.rows, mixed, rng))
+        found.append(_sampled(ledger, aim.scenarios, some[figure.rows], mixed, rng))
         error = figure.drawn
         if aim.base is not None:
             before, after = portfolio.values_at(base, aim.base)
@@ -137,12 +138,14 @@ def _sampled(
 
 def _path_variance(fit: Fit) -> float:
     """Return the variance of the noise of one new path, after any denoising."""
-    rows, runs = valuations(fit.ledger), fit.ledger.runs.told()
-    if not len(rows.y):  # A study that was rolled forward may have nothing but repeats.
+    runs = fit.ledger.runs.told()
+    if not len(runs):  # There may be nothing but added valuations, or repeats.
         return np.inf
-    squares = rows.paths * (rows.y - quiet_values(fit.proxy, fit.ledger.named(rows.X))) ** 2
-    gain = runs.effective_paths[-1] / runs.n_inner[-1] if len(runs) else 1.0
-    return float(squares.mean() / gain) or np.inf
+    X = fit.ledger.factors(runs)
+    squares = (
+        runs.effective_paths * (fit.totals(X, fit.results_of_parts(runs)) - fit.predict(X)) ** 2
+    )
+    return float(squares.mean() * runs.n_inner[-1] / runs.effective_paths[-1]) or np.inf
 
 
 def _improved(weights: Array, signals: Array, errors: Array, paths: int, fixed: Array) -> Array:

@@ -9,7 +9,7 @@ from .._utils.parallel import single_thread
 from .._utils.typing import Array
 from .._utils.warnings import DataWarning, warn
 from ..denoising._checks import Names, control_fault, shock_fault
-from ..denoising._crossfit import cross_fit
+from ..denoising._crossfit import Denoised, cross_fit
 from ..denoising._groups import are_balanced, distinct_paths, groups_of_paths, has_repeats
 from ..denoising._network import ShockNetwork
 from ..denoising._sample import Sample
@@ -20,6 +20,8 @@ from .twins import is_exact
 #: At most this many of a round's paths, and this many numbers in all, are kept to train the next
 #: round's denoising. This keeps a study file below 20 MB however large the round was.
 _KEPT_PATHS, _KEPT_CELLS = 20_000, 2**21
+
+Networks = tuple[ShockNetwork | None, ...]
 
 
 def describe_fault(ledger: Ledger, paths: Paths) -> str | None:
@@ -33,50 +35,59 @@ def describe_fault(ledger: Ledger, paths: Paths) -> str | None:
 
 
 def with_round_denoised(ledger: Ledger) -> Ledger:
-    """Denoise the open round's runs, and keep some paths and the network for the next round."""
+    """Denoise the open round's runs, and keep some paths and the networks for the next round."""
     state = ledger.denoising
     if not len(state.waiting):
         return ledger
-    paths, past, network = state.waiting.sorted(), state.past, state.network
+    paths, past, networks = state.waiting.sorted(), state.past, state.networks
     if not past.has_same_columns(paths) or _share_shocks(past.extended(paths)):
-        past, network = Paths.empty(), None
-    ledger, network = _denoised(ledger, paths, past, network)
+        past, networks = Paths.empty(), ()
+    ledger, networks = _denoised(ledger, paths, past, networks)
     is_last = ledger.runs.round.max() >= ledger.n_rounds
-    # There is no network if the paths were exact, faulty or reused. Such paths are not kept.
-    past = Paths.empty() if is_last or network is None else _paths_to_keep(paths)
+    # There are no networks if the paths were exact, faulty or reused. Such paths are not kept.
+    past = Paths.empty() if is_last or not any(networks) else _paths_to_keep(paths)
     return replace(
-        ledger, denoising=replace(state, waiting=Paths.empty(), past=past, network=network)
+        ledger, denoising=replace(state, waiting=Paths.empty(), past=past, networks=networks)
     )
 
 
 def with_runs_denoised(ledger: Ledger, paths: Paths) -> Ledger:
     """Denoise results that replace those of finished rounds.
 
-    The stored paths and network are not used, because they may depend on these same runs.
+    The stored paths and networks are not used, because they may depend on these same runs.
     """
-    return _denoised(ledger, paths.sorted(), Paths.empty(), None)[0] if len(paths) else ledger
+    return _denoised(ledger, paths.sorted(), Paths.empty(), ())[0] if len(paths) else ledger
 
 
 def _denoised(
-    ledger: Ledger, paths: Paths, past: Paths, network: ShockNetwork | None
-) -> tuple[Ledger, ShockNetwork | None]:
-    """Return the ledger with the runs' denoised values, and a network for the next warm start."""
+    ledger: Ledger, paths: Paths, past: Paths, networks: Networks
+) -> tuple[Ledger, Networks]:
+    """Return the ledger with the runs' denoised values, and networks for the next warm start."""
     if is_exact(ledger.runs):
-        return ledger, None
+        return ledger, ()
     if fault := describe_fault(ledger, paths):
         warn(f"{fault} These runs are used as they are, without denoising.", DataWarning)
-        return ledger, None
+        return ledger, ()
     sample = _sample(ledger, paths)
     earlier = _sample(ledger, past) if len(past) else None
     seed = ledger.seed(Stream.DENOISING, int(paths.run[0]), len(paths))
     n_inputs = sample.scenarios.shape[1] + sample.shocks.shape[1] + 1
-    start = network if network is not None and len(network.skip) == n_inputs else None
-    lines = paths.lines.copy()
+    starts = [e if e is not None and len(e.skip) == n_inputs else None for e in networks]
+    start, *line_starts = starts + [None] * (1 + paths.lines.shape[1] - len(starts))
+    lines, of_lines = paths.lines.copy(), []
     with single_thread():
-        result = cross_fit(sample, seed, earlier=earlier, start=start)
-        for j, line in enumerate(paths.lines.T):
-            of_line = earlier and replace(earlier, y=past.lines[:, j])
-            lines[:, j] = cross_fit(replace(sample, y=line), seed, earlier=of_line).values
+        for j, line_start in enumerate(line_starts):
+            line, old = (
+                replace(sample, y=lines[:, j]),
+                earlier and replace(earlier, y=past.lines[:, j]),
+            )
+            of_lines.append(cross_fit(line, seed, earlier=old, start=line_start))
+            lines[:, j] = of_lines[-1].values
+        if ledger.needs_lines:  # The sum only serves for checks, so it needs no network of its own.
+            level = np.sum([each.level for each in of_lines], axis=0)
+            result = Denoised.of(sample, level, paths.value - lines.sum(axis=1), None)
+        else:
+            result = cross_fit(sample, seed, earlier=earlier, start=start)
     means, raw = replace(paths, value=result.values, lines=lines).means(), paths.means()
     told = ledger.runs.take(means.run)
     # The model's standard errors may allow for antithetic or Sobol paths, and may be missing. A run
@@ -93,7 +104,9 @@ def _denoised(
     if is_reused := _share_shocks(paths):
         columns["shared_error"] = _shared_errors(paths, means.std_error * np.sqrt(means.n_inner))
     runs = ledger.runs.with_denoised(means.run, columns)
-    return replace(ledger, runs=runs), None if is_reused else result.network
+    return replace(ledger, runs=runs), () if is_reused else tuple(
+        e.network for e in (result, *of_lines)
+    )
 
 
 def _share_shocks(paths: Paths) -> bool:

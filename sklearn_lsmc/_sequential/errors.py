@@ -128,11 +128,14 @@ class StudySource(Source):
         """Correct the proxy's predictions by each scenario's own runs."""
         return predicted if self.misfit is None else self.misfit.corrected(X, predicted)
 
-    def draws(self, X: Data, n_draws: int, seed: int) -> Array:
+    def draws(self, X: Data, values: Array, n_draws: int, seed: int) -> Array:
         """Return draws of the sum of the three terms."""
-        draws, rng = super().draws(X, n_draws, seed), stream(root_seed(seed), self.column, 1)
+        draws, rng = (
+            super().draws(X, values, n_draws, seed),
+            stream(root_seed(seed), self.column, 1),
+        )
         if self.tested_error < math.inf:
-            moves = draws - super().values(X)
+            moves = draws - (values if self.misfit is None else super().values(X))
             ratios = root_mean_square(moves) / self.tested_error
             draws = draws + moves * np.interp(
                 ratios, (1, _UNTESTED_RATIO), (0, UNTESTED_WIDENING - 1)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._uncertainty.expressions import Applied, Expression
+from .._uncertainty.sources import BLOCK_ROWS
+from .._utils.parallel import row_blocks
 from .._utils.typing import Array, Data
 from .._validation.data import check_values
 from .._validation.frames import plain
@@ -39,12 +41,17 @@ class Firm:
         """Return the values of the known lines, with one column per line."""
         if self.known is None:
             return X[:, :0]
-        columns = columns_of(self.known, "known", pd.DataFrame(X, columns=self.factors, copy=True))
-        if tuple(columns) != self.known_lines:
-            raise ValueError(
-                f"known must always return the lines {list(self.known_lines)}; got {list(columns)}."
-            )
-        return np.column_stack(list(columns.values()))
+        values = np.empty((len(X), len(self.known_lines)), order="F")
+        for rows in row_blocks(len(X), BLOCK_ROWS):
+            table = pd.DataFrame(X[rows], columns=self.factors, dtype=float, copy=True)
+            columns = columns_of(self.known, "known", table)
+            if tuple(columns) != self.known_lines:
+                raise ValueError(
+                    f"known must always return the lines {list(self.known_lines)}; got "
+                    f"{list(columns)}."
+                )
+            values[rows] = np.column_stack(list(columns.values()))
+        return values
 
     def value(self, lines: Array) -> Array:
         """Return the firm's value, given one column per line."""
@@ -70,7 +77,10 @@ class Firm:
         return Applied.of(self._value_of_columns, *simulated, *self.known_values(X).T)
 
     def _value_of_columns(self, *columns: Array) -> Array:
-        return self.value(np.array(columns).T)
+        values = np.empty(len(columns[0]))
+        for rows in row_blocks(len(values), BLOCK_ROWS):
+            values[rows] = self.value(np.array([each[rows] for each in columns]).T)
+        return values
 
 
 def columns_of(function: Callable[..., Data], name: str, table: pd.DataFrame) -> dict[Any, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._uncertainty.expressions import Expression, std_errors
 from .._uncertainty.figures import FEW_DRAWS, Figure, figure_of
-from .._uncertainty.near import relevance
+from .._uncertainty.near import relevance, representatives
 from .._utils.parallel import single_thread
 from .._utils.typing import Array
 from .._validation.learners import quiet_values
@@ -25,6 +25,9 @@ from .twins import is_exact
 #: The band of scenarios that are relevant to the figure is this many standard errors wide. A
 #: narrower band concentrates the runs, but relies more on the proxy.
 BAND = 1.2
+#: To plan a round, this many scenarios on either side of the figure get errors of their own. Those
+#: further away are rarely chosen, so a sample of them is enough.
+_DRAWN_FOR_PLANNING = 8_192
 
 
 class Fit:
@@ -103,10 +106,14 @@ class Fit:
     @single_thread()
     def errors(self) -> Array:
         """The standard error of the firm's value in every real-world scenario."""
-        errors = np.full(len(self.ledger.scenarios), np.nan)
-        errors[self.figure.rows] = self.figure.errors
-        others = np.flatnonzero(np.isnan(errors))
-        errors[others] = std_errors(self.values, FEW_DRAWS, others)
+        ledger, figure = self.ledger, self.figure
+        rows, _ = representatives(ledger.measure, self.values, ledger.weights, _DRAWN_FOR_PLANNING)
+        rows = np.setdiff1d(rows, figure.rows)
+        drawn = np.append(std_errors(self.values, FEW_DRAWS, rows), figure.errors)
+        rows = np.append(rows, figure.rows)
+        order = np.argsort(figure.values[rows])
+        errors = np.interp(figure.values, figure.values[rows[order]], drawn[order])
+        errors[rows] = drawn
         return errors
 
     def relevance(self, widening: float = 1.0, band: float = BAND) -> Array:

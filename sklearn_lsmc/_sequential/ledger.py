@@ -39,15 +39,15 @@ class Denoising:
     """The names of the shocks and controls in the results, and the state of denoising.
 
     ``waiting`` holds the paths of the open round's finished runs, which are denoised together when
-    the round closes. After that, only a selection of them (``past``) and the fitted ``network`` are
-    kept, to help with denoising the next round.
+    the round closes. After that, only a selection of them (``past``) and the fitted ``networks``
+    are kept, to help with denoising the next round. These are the sum's and then each line's.
     """
 
     shock_names: tuple[str, ...] = ()
     control_names: tuple[str, ...] = ()
     waiting: Paths = field(default_factory=Paths.empty)
     past: Paths = field(default_factory=Paths.empty)
-    network: ShockNetwork | None = None
+    networks: tuple[ShockNetwork | None, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:

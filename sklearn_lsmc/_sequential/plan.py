@@ -135,6 +135,9 @@ def _later_probabilities(ledger: Ledger, fit: Fit, widening: float) -> tuple[Arr
     values, told, exact = fit.figure.values, ledger.runs.told(), is_exact(ledger.runs)
     probabilities = allocation.later_probabilities(fit, widening, exact)
     if 0 < np.sum(told.round == 1) < _THOROUGH_SEARCH and not exact:
+        told = told.take(~told.is_cover)
+        totals = fit.totals(ledger.factors(told), fit.results_of_parts(told))
+        told = replace(told, outputs=told.outputs | {"value": totals})
         near = allocation.follow_up_probabilities(
             ledger.measure, values, told, ledger.scenarios, ledger.weights
         )

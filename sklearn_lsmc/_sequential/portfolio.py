@@ -9,6 +9,7 @@ import numpy as np
 from .._uncertainty.drawn import Drawn
 from .._uncertainty.expressions import Applied, Expression, Predicted
 from .._uncertainty.figures import Figure, figure_of
+from .._uncertainty.sources import Work
 from .._utils.parallel import single_thread
 from .._utils.typing import Array
 from .._validation.frames import as_table
@@ -29,20 +30,22 @@ class Portfolio:
     #: An amount to add to the values of real-world scenarios, which a prior may supply.
     offset: float = 0.0
 
-    def at(self, X: Array, predicted: Sequence[Array] = ()) -> Expression:
+    def at(self, X: Array, predicted: Sequence[Array] = (), work: Work = Work()) -> Expression:
         """Return the values without the offset. Pass the proxies' predictions if they are known."""
         table = as_table(X, self.sources[0].names)
         simulated: list[Expression] = [
             Predicted(source, table, source.corrected(table, predicted[j]))
             if predicted
-            else Predicted.of(source, table)
+            else Predicted.of(source, table, work)
             for j, source in enumerate(self.sources)
         ]
         return simulated[0] if self.firm is None else self.firm.total_of(simulated, X)
 
-    def values_in(self, scenarios: Array, predicted: Sequence[Array] = ()) -> Expression:
+    def values_in(
+        self, scenarios: Array, predicted: Sequence[Array] = (), work: Work = Work()
+    ) -> Expression:
         """Return the values in real-world scenarios."""
-        values = self.at(scenarios, predicted)
+        values = self.at(scenarios, predicted, work)
         if not self.offset:
             return values
         return Applied.of(operator.add, values, np.broadcast_to(self.offset, len(scenarios)))

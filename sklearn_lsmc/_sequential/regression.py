@@ -14,6 +14,7 @@ from .._validation.learners import (
 )
 from .._validation.weight_routing import weight_keywords
 from ..regressors import AdaptiveLSMCRegressor, BayesianLSMCRegressor
+from ..regressors._posterior.sample import is_large
 from .ledger import Ledger
 from .tables import Added, Pooled
 from .twins import is_exact
@@ -34,10 +35,10 @@ _FEW_ROWS, _QUICK_FIT_CELLS = 1_000, 10_000
 _BITS = 26
 #: A fit that only measures the noise has at most this many terms, which keeps it quick.
 _ROUGH_FIT_TERMS = 50
-#: A line of business gets one network with each activation function. That halves the time of its
-#: fit, and adds only a few percent to its error. A warm start from the total's networks would be
-#: faster still, but misses the shape of a small line that depends on other factors.
-_NETWORKS_PER_LINE = 2
+#: A line of business, or an early round, gets one network with each activation function. That
+#: halves the time of its fit, and adds little to its error. A single network would understate
+#: its own error, which the next round's test would then hold against the study.
+_NETWORKS, _FEWER_NETWORKS = 4, 2
 
 
 class Valuations(NamedTuple):
@@ -71,10 +72,17 @@ def fit_proxy(ledger: Ledger, rows: Valuations, earlier: Any, seed: int) -> Any:
     starts_afresh = earlier is None or (len(y) < _FEW_ROWS and X.size < _QUICK_FIT_CELLS)
     proxy = BayesianLSMCRegressor() if starts_afresh else copy.deepcopy(earlier)
     proxy.set_params(warm_start=True, random_state=seed, exact=is_exact(ledger.runs))
-    if ledger.is_of_line or ledger.needs_lines:
-        proxy.set_params(n_networks=_NETWORKS_PER_LINE)
+    proxy.set_params(**_effort(ledger, *X.shape))
     quiet_fit(proxy, "estimator", X, y, rows.paths)
     return proxy.set_params(warm_start=False)
+
+
+def _effort(ledger: Ledger, n_rows: int, n_factors: int) -> dict[str, Any]:
+    """Return the blend's members. A slow fit that no final figure rests on gets fewer of them."""
+    is_early = 0 < ledger.runs.round.max(initial=0) < ledger.n_rounds and not is_exact(ledger.runs)
+    is_draft = (is_early or ledger.needs_lines) and is_large(n_rows, n_factors)
+    n_networks = _FEWER_NETWORKS if is_draft or ledger.is_of_line else _NETWORKS
+    return {"n_networks": 1 if ledger.needs_lines else n_networks, "polynomial": not is_draft}
 
 
 def _takes_weights(ledger: Ledger) -> bool:

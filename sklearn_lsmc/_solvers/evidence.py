@@ -52,11 +52,12 @@ def posterior_root(
 
 def cholesky(gram: Array, precision: float, ridges: Array, jitter: float) -> Array:
     """Return the Cholesky factor of the posterior precision, with as much jitter as it needs."""
+    factorise = lapack.spotrf if gram.dtype == np.float32 else lapack.dpotrf
     while jitter <= _MOST_JITTER:
-        matrix = precision * gram
+        matrix = float(precision) * gram
         np.fill_diagonal(matrix, matrix.diagonal() * (1 + jitter) + ridges)
         # The transpose is the same matrix in LAPACK's order, which saves a slow copy.
-        factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=True, overwrite_a=True)
+        factor, failed = factorise(matrix.T, lower=True, clean=True, overwrite_a=True)
         if not failed:
             return factor
         jitter *= _JITTER_GROWTH

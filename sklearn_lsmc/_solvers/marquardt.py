@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import cho_solve
 
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
@@ -29,6 +29,8 @@ _RIDGES_EVERY = 3
 #: The damping is divided by the first number after a successful step, and multiplied by the second
 #: after a failed one. Since the two differ, it does not just alternate between the same two values.
 _DAMPING_FALL, _DAMPING_RISE = 4, 5
+#: With a reused curvature it falls by this factor, as fewer failures are then the step's fault.
+_ROUGH_DAMPING_FALL = 7
 #: A step is given up after this many failures. The damping has by then risen so far that the step
 #: is tiny, so it is reset to at most its starting value.
 _ATTEMPTS = 8
@@ -132,9 +134,9 @@ class Problem:
             descent += block_descent
         return rss, descent
 
-    def curvature(self, model: Model) -> Array:
-        """Return the Gauss-Newton matrix."""
-        gram = np.zeros((len(model.parameters),) * 2)
+    def curvature(self, model: Model, is_rough: bool = False) -> Array:
+        """Return the Gauss-Newton matrix. If ``is_rough``, it may have single precision."""
+        gram = np.zeros((len(model.parameters),) * 2, self._dtype if is_rough else float)
         for inputs, root_weights in self._curvature_blocks:
             jacobian = model.features(inputs)
             jacobian *= root_weights
@@ -149,12 +151,12 @@ def descend(
     n_rows, n_determined = len(problem.y), 0.0
     rss, descent = problem.misfit(model)
     precision = evidence.noise_precision(rss, n_rows, n_determined)
-    damping, is_stale = schedule.damping, True
+    damping = schedule.damping
     gains = np.zeros(schedule.n_steps)
     for step in range(1, schedule.n_steps + 1):
-        if is_stale or step % _RIDGES_EVERY == 0:
-            gram = problem.curvature(model)
-        is_stale = not schedule.reuses_curvature or step < schedule.first_update
+        is_reused = schedule.reuses_curvature and step > schedule.first_update
+        if not (is_reused := is_reused and step % _RIDGES_EVERY > 0):
+            gram = problem.curvature(model, schedule.reuses_curvature)
         if new_ridges and step >= schedule.first_update and step % _RIDGES_EVERY == 0:
             root = evidence.posterior_root(gram, precision, ridges, problem.jitter)
             determined = evidence.determined_shares(root, ridges)
@@ -166,16 +168,19 @@ def descend(
         for _ in range(_ATTEMPTS):
             damped_ridges = ridges + damping * precision * n_rows
             factor = evidence.cholesky(gram, precision, damped_ridges, problem.jitter)
-            move = lapack.dpotrs(factor, downhill, lower=True)[0]
+            move = cho_solve((factor, True), downhill.astype(factor.dtype), check_finite=False)
             trial = replace(model, parameters=model.parameters + move)
             trial_rss, trial_descent = problem.misfit(trial)
             gain = cost - precision * trial_rss - ridges @ trial.parameters**2
             if gain > 0:
                 gains[step - 1] = gain
                 model, rss, descent = trial, trial_rss, trial_descent
-                damping /= _DAMPING_FALL
+                damping /= _ROUGH_DAMPING_FALL if schedule.reuses_curvature else _DAMPING_FALL
                 break
-            damping, is_stale = _DAMPING_RISE * damping, True
+            if is_reused:  # The old curvature may be at fault, and not the length of the step.
+                gram, is_reused = problem.curvature(model, schedule.reuses_curvature), False
+            else:
+                damping *= _DAMPING_RISE
         else:
             damping = min(damping, schedule.damping)
         patience = schedule.patience

@@ -12,7 +12,15 @@ from .._utils.parallel import row_blocks
 from .._utils.typing import Array, Data
 from .._validation.frames import plain, select_rows
 from .._validation.learners import last_stage, require_draws
-from .sources import N_DRAWS, Source, correlated, root_mean_square
+from .sources import (
+    BLOCK_ROWS,
+    N_DRAWS,
+    Source,
+    Work,
+    correlated,
+    root_mean_square,
+    values_by_blocks,
+)
 
 #: The draws of one block of scenarios hold about this many numbers, or 64 MB.
 _BLOCK_CELLS = 2**23
@@ -40,9 +48,9 @@ class Predicted(_Values):
     tested: bool = False
 
     @classmethod
-    def of(cls, source: Source, X: Data, *, tested: bool = False) -> "Predicted":
+    def of(cls, source: Source, X: Data, work: Work = Work()) -> "Predicted":
         """Evaluate the source."""
-        return cls(source, X, source.values(X), tested)
+        return cls(source, X, values_by_blocks(source, X, work))
 
     def take(self, rows: Array) -> "Predicted":
         """Return some of the scenarios."""
@@ -72,11 +80,14 @@ class Applied(_Values):
 Expression = Predicted | Applied
 
 
-def of_proxy(proxy: Any, X: Data, seed: int, **options: Any) -> Predicted:
+def of_proxy(proxy: Any, X: Data, seed: int, work: Work = Work(), **options: Any) -> Predicted:
     """Return the values of any proxy whose last step has ``sample_y``."""
-    last, inputs = last_stage(proxy, X)
-    source = Source(proxy=require_draws(last), seed=seed, **{"fit": id(last), **options})
-    return Predicted.of(source, plain(inputs))
+    # Many scenarios pass through a Pipeline's transformers in blocks, as a copy might not fit.
+    is_long = isinstance(X, np.ndarray | pd.DataFrame) and len(X) > BLOCK_ROWS
+    last, inputs = last_stage(proxy, X[:1] if is_long else X)
+    options = {"fit": id(require_draws(last)), **options}
+    source = Source(proxy=proxy if is_long else last, seed=seed, **options)
+    return Predicted.of(source, X if is_long else plain(inputs), work)
 
 
 def relabelled(expression: Expression, *, tested: bool, **changes: Any) -> Expression:
@@ -174,9 +185,16 @@ def _draws_of_fit(
     are_frames = all(isinstance(block, pd.DataFrame) for block in blocks)
     X = pd.concat(blocks) if are_frames else np.concatenate(blocks)
     sources = list({part.source.column: part.source for part in parts}.values())
-    draws = [source.draws(X, n_draws, seed) for source in sources]
+    known = {(part.source.column, id(part.X)): part.value[rows] for part in parts}
+    values = [
+        np.concatenate([known[source.column, key] for key in tables])
+        if all((source.column, key) in known for key in tables)
+        else source.values(X)
+        for source in sources
+    ]
+    draws = [e.draws(X, own, n_draws, seed) for e, own in zip(sources, values, strict=True)]
     if len(sources) > 1:
-        draws = correlated(sources, [source.values(X) for source in sources], draws)
+        draws = correlated(sources, values, draws)
     by_column = {
         source.column: dict(zip(tables, np.hsplit(own, len(tables)), strict=True))
         for source, own in zip(sources, draws, strict=True)

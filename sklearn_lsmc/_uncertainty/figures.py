@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._estimate import Estimate, from_sources
+from .._estimate import Estimate, from_sources, rounded_count
 from .._utils.typing import Array
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
 from .._validation.frames import select_rows
@@ -31,6 +31,9 @@ FEW_DRAWS = 12
 NEAR_MARGIN = 5.0
 #: The start of the tail is uncertain too, by about this many of the scenarios' standard errors.
 _START_MARGIN = 2
+#: If the proxy's error is below this share of the scenarios', the proxy is as good as exact, and no
+#: number of scenarios would match it.
+_NEGLIGIBLE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +98,10 @@ def figure_of(expression: Expression, measure: RiskMeasure, weights: Array | Non
         figures.append(measure.figure(np.append(draw, ends), shares))
         squares += (draw - best) ** 2
     errors[near] = np.sqrt(squares / len(figures))
-    # The representatives show how far each draw moves the figure, and all scenarios where it lies.
-    of_values = measure.figure(expression.value, weights)
+    # The representatives show how far each draw moves the figure, and give a quantile exactly.
+    of_values = measure.figure(
+        *((expression.value, weights) if measure.averages_tail else (values, masses))
+    )
     moves = np.array(figures) - measure.figure(np.append(best, ends), shares)
     return Figure(of_values, of_values + moves, expression.value, rows, masses, errors)
 
@@ -135,12 +140,14 @@ def estimate_of(
     figure = figure or figure_of(expression, measure, weights)
     tail = in_tail(measure, figure.values[figure.rows], figure.masses)
     warn_if_extrapolated(expression, figure.rows[tail], figure.masses[tail], subject)
-    sources = {
-        "proxy": widening_of(expression) * figure.error,
-        "scenarios": scenario_error(measure, figure.values, weights),
-    }
-    omits = omissions_of(expression)
-    return from_sources(figure.value, sources, omits, confidence, possible=measure.bounds)
+    of_proxy = widening_of(expression) * figure.error
+    of_scenarios = scenario_error(measure, figure.values, weights, order=expression.order)
+    sources, omits = {"proxy": of_proxy, "scenarios": of_scenarios}, omissions_of(expression)
+    estimate = from_sources(figure.value, sources, omits, confidence, possible=measure.bounds)
+    if not of_scenarios > of_proxy > _NEGLIGIBLE * of_scenarios:
+        return estimate
+    enough = len(figure.values) * (of_scenarios / of_proxy) ** 2
+    return replace(estimate, enough_scenarios=rounded_count(enough))
 
 
 def warn_if_extrapolated(

@@ -53,7 +53,7 @@ def loss_at_rank(
 
 
 def representatives(
-    measure: RiskMeasure, expression: Expression, weights: Array | None
+    measure: RiskMeasure, expression: Expression, weights: Array | None, unthinned: int = _UNTHINNED
 ) -> tuple[Array, Array]:
     """Return scenarios that stand for all the others, and the total weight that each stands for.
 
@@ -62,18 +62,24 @@ def representatives(
     scenarios have only some 30,000 representatives.
     """
     values, size = expression.value, len(expression.value)
-    if size <= _UNTHINNED or not isinstance(measure, LevelMeasure | ThresholdMeasure):
+    if size <= unthinned or not isinstance(measure, LevelMeasure | ThresholdMeasure):
         return np.arange(size), np.ones(size) if weights is None else weights
-    growth = np.exp(np.arange(_UNTHINNED * np.log(size / _UNTHINNED)) / _UNTHINNED)
-    distances = np.append(np.arange(_UNTHINNED), _UNTHINNED * growth).astype(int)
-    centres = [int(np.count_nonzero(values < measure.tail_start(values, weights)))]
+    growth = np.exp(np.arange(unthinned * np.log(size / unthinned)) / unthinned)
+    distances = np.append(np.arange(unthinned), unthinned * growth).astype(int)
+    order = expression.order
+    cumulative = None if weights is None else np.cumsum(weights[order])
+    if isinstance(measure, ThresholdMeasure):
+        centres = [int(np.searchsorted(values, measure.threshold, sorter=order))]
+    else:
+        below = measure.level if measure.sign > 0 else 1 - measure.level
+        at = below * size if cumulative is None else cumulative.searchsorted(below * cumulative[-1])
+        centres = [int(at)]
     if measure.averages_tail:  # The very worst scenarios matter too, and are the least certain.
         centres.append(size * (measure.sign > 0))
     edges = np.add.outer(centres, np.append(-distances, distances))
-    edges, order = np.unique(np.append(edges, [0, size]).clip(0, size)), expression.order
-    if weights is None:
+    edges = np.unique(np.append(edges, [0, size]).clip(0, size))
+    if weights is None or cumulative is None:
         return order[(edges[:-1] + edges[1:]) // 2], np.diff(edges).astype(float)
-    ranked = weights[order]
-    masses = np.add.reduceat(ranked, edges[:-1])
-    middles = np.searchsorted(np.cumsum(ranked), np.cumsum(masses) - masses / 2)
+    masses = np.add.reduceat(weights[order], edges[:-1])
+    middles = cumulative.searchsorted(np.cumsum(masses) - masses / 2)
     return order[middles.clip(edges[:-1], edges[1:] - 1)][masses > 0], masses[masses > 0]

@@ -1,6 +1,8 @@
 """The error of a figure that comes from having finitely many scenarios."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -40,11 +42,12 @@ def scenario_error(
     values: Array,
     weights: Array | None = None,
     remedy: str = "Use more scenarios.",
+    order: Array | None = None,
 ) -> float:
     """Return the standard error of a figure that is computed from independent scenarios.
 
     Any weights are treated as importance weights, which correct for scenarios that were drawn from
-    a different distribution.
+    a different distribution. If the ``order`` that sorts the values is known, it saves time.
     """
     if not isinstance(measure, LevelMeasure):
         n_beyond = int(np.sum(measure.sign * (values - measure.tail_start(values, weights)) > 0))
@@ -54,6 +57,9 @@ def scenario_error(
         mass = np.cumsum(weights[np.argsort(-measure.sign * values)]) / weights.sum()
         n_beyond = int(np.count_nonzero(mass <= 1 - measure.level + 1e-12))
     warn_if_few(n_beyond, remedy)
+    if isinstance(measure, ValueAtRisk) and weights is None and order is not None:
+        below = measure.level if measure.sign > 0 else 1 - measure.level
+        return _error_from_slope(partial(_sorted_quantiles, values, order), below, len(values))
     return error_of_sampling(measure, values, weights, root_seed(0))
 
 
@@ -87,17 +93,26 @@ def error_of_mean(values: Array, weights: Array | None) -> float:
 
 
 def _quantile_error(losses: Array, level: float, weights: Array | None) -> float:
-    def quantiles(levels: Array | float) -> Array:
-        if weights is None:
-            return np.quantile(losses, levels)
-        return np.quantile(losses, levels, weights=weights, method="inverted_cdf")
+    if weights is None:
+        return _error_from_slope(partial(np.quantile, losses), level, len(losses))
+    quantiles = partial(np.quantile, losses, weights=weights, method="inverted_cdf")
+    spread = error_of_mean(losses >= quantiles(level), weights)
+    return _error_from_slope(quantiles, level, len(losses), spread)
 
-    spread = math.sqrt(level * (1 - level) / len(losses))
-    if weights is not None:
-        spread = error_of_mean(losses >= quantiles(level), weights) or spread
+
+def _error_from_slope(
+    quantiles: Callable[[Array], Array], level: float, size: int, spread: float = 0.0
+) -> float:
+    """Return a quantile's error, given that of the share beyond it unless the weights are equal."""
+    spread = spread or math.sqrt(level * (1 - level) / size)
     levels = np.clip([level - _SPAN * spread, level + _SPAN * spread], 0, 1)
-    slope = np.ptp(quantiles(levels)) / np.ptp(levels)
-    return float(slope * spread)
+    return float(np.ptp(quantiles(levels)) / np.ptp(levels) * spread)
+
+
+def _sorted_quantiles(values: Array, order: Array, levels: Array) -> Array:
+    ranks = levels * (len(values) - 1)
+    low, high = (values[order[each(ranks).astype(int)]] for each in (np.floor, np.ceil))
+    return low + ranks % 1 * (high - low)
 
 
 def error_of_difference(
@@ -108,13 +123,17 @@ def error_of_difference(
     A scenario affects a figure through its excess in the tail, or for a quantile through lying in
     the tail at all. The two figures' errors are correlated as these effects are.
     """
-    effects = []
-    for values in (before, after):
-        excess = np.maximum(measure.sign * (values - measure.tail_start(values, weights)), 0.0)
-        effect = excess if measure.averages_tail else 1.0 * (excess > 0)
-        error = error_of_sampling(measure, values, weights, root_seed(0))
-        effects.append(effect * error / (error_of_mean(effect, weights) or math.inf))
-    return error_of_mean(effects[1] - effects[0], weights)
+    excesses = [
+        np.maximum(measure.sign * (values - measure.tail_start(values, weights)), 0.0)
+        for values in (before, after)
+    ]
+    if not isinstance(measure, ValueAtRisk):
+        effects = excesses if measure.averages_tail else [1.0 * (each > 0) for each in excesses]
+    else:  # The mean excess shows how the densities compare, with far less noise than they have.
+        effects = [(each > 0) * np.average(each, weights=weights) for each in excesses]
+    errors = [error_of_sampling(measure, each, weights, root_seed(0)) for each in (before, after)]
+    scale = sum(errors) / (sum(error_of_mean(each, weights) for each in effects) or math.inf)
+    return scale * error_of_mean(effects[1] - effects[0], weights)
 
 
 def _resampled_error(

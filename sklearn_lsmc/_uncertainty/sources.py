@@ -2,16 +2,27 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.parallel import root_seed, stream
+from .._utils.parallel import root_seed, row_blocks, run_tasks, stream
 from .._utils.typing import Array, Data
+from .._validation.frames import select_rows
 from .._validation.learners import posterior_draws, quiet_values
 
 #: This many draws estimate a standard error to within about 5%.
 N_DRAWS = 200
+#: Many scenarios are valued in blocks of this many rows, each of which takes about a tenth of a
+#: second. That is long enough to send to a worker, and needs little memory.
+BLOCK_ROWS = 2**17
+
+
+class Work(NamedTuple):
+    """How the valuation of many scenarios is to be run."""
+
+    n_jobs: int | None = None
+    verbose: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,9 +50,22 @@ class Source:
         """Return the best estimate in each scenario."""
         return quiet_values(self.proxy, X)
 
-    def draws(self, X: Data, n_draws: int, seed: int) -> Array:
-        """Return one row per draw. A seed gives the same functions in any scenarios."""
+    def draws(self, X: Data, values: Array, n_draws: int, seed: int) -> Array:
+        """Return one row per draw of the ``values``. A seed gives the same functions anywhere."""
         return posterior_draws(self.proxy, X, n_draws, stream(root_seed(seed), self.column))
+
+
+def values_by_blocks(source: Source, X: Data, work: Work) -> Array:
+    """Return a source's values. The blocks do not depend on the workers, so neither do these."""
+    if len(X) <= BLOCK_ROWS and work == Work():
+        return source.values(X)
+    blocks, values = row_blocks(len(X), BLOCK_ROWS), np.empty(len(X))
+    tasks = ((select_rows(X, rows),) for rows in blocks)
+    options: dict[str, Any] = work._asdict() | {"label": "Scenarios"}
+    results = run_tasks(type(source).values, (source,), tasks, len(blocks), **options)
+    for rows, result in zip(blocks, results, strict=True):
+        values[rows] = result
+    return values
 
 
 def root_mean_square(moves: Array) -> Array:

@@ -182,15 +182,21 @@ def drop_unweighted(X: Array, y: Array, weights: Array | None) -> tuple[Array, A
     return X[kept], y[kept], weights[kept]
 
 
-def check_factors(X: Data, names: Sequence[str] | None = None, name: str = "X") -> Array:
-    """Return a finite float64 matrix, whose columns must be ``names`` if those are given."""
+def check_factors(
+    X: Data, names: Sequence[str] | None = None, name: str = "X", *, keep_single: bool = False
+) -> Array:
+    """Return a finite float64 matrix, whose columns must be ``names`` if those are given.
+
+    With ``keep_single``, numbers in single precision stay as they are, which avoids a copy.
+    """
     X = _refuse_dates(plain(X), name)
     labels = column_names(X)
     named = labels is not None and any(isinstance(label, str) for label in labels)
     if names is not None and named and labels != list(names):
         raise ValueError(f"{name} must have the columns {list(names)}, in order; got {labels}.")
     try:
-        array = check_array(X, dtype=np.float64, ensure_all_finite=False, input_name=name)
+        types = [np.float64, np.float32] if keep_single else np.float64
+        array = check_array(X, dtype=types, ensure_all_finite=False, input_name=name)
     except (TypeError, ValueError):
         _refuse_text(X, name)
         raise

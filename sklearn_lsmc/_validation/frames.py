@@ -79,7 +79,7 @@ def as_table(X: Array, names: Sequence[str] | Array | None, library: Any = None)
     return nw.from_dict(dict(zip(names, X.T, strict=True)), backend=library).to_native()
 
 
-def select_rows(X: Data, rows: Array) -> Data:
+def select_rows(X: Data, rows: Array | slice) -> Data:
     """Return some rows of an array or of any table, by position."""
     if isinstance(X, pd.DataFrame):
         return X.iloc[rows]

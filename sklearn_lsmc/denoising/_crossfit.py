@@ -62,7 +62,17 @@ class Denoised(NamedTuple):
     values: Array
     gain: float
     network: ShockNetwork | None
-    unseen_error: float = 0.0
+    unseen_error: float
+    level: Array
+
+    @classmethod
+    def of(
+        cls, sample: Sample, level: Array, noise: Array, network: ShockNetwork | None
+    ) -> "Denoised":
+        """Subtract the predicted noise, and measure what that gains."""
+        before, after = (_grouped_squares(sample, sample.y - level - each) for each in (0.0, noise))
+        gain = max(before / max(after, 1e-12 * before), 1.0) if before else 1.0
+        return cls(sample.y - noise, gain, network, _unseen_error(sample, noise), level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +111,7 @@ def cross_fit(
     """
     counted = np.unique(sample.group[sample.weights > 0])
     if len(counted) < FEWEST_GROUPS or not np.ptp(sample.y):
-        return Denoised(sample.y.copy(), 1.0, start)
+        return Denoised(sample.y.copy(), 1.0, start, 0.0, sample.y)
     ranks = np.zeros(sample.group.max() + 1, int)
     ranks[counted] = stream(seed, 2).permutation(len(counted))
     ranks = ranks[sample.group]
@@ -117,9 +127,7 @@ def cross_fit(
             rows = others[block]
             level[rows], noise[rows] = predictor(sample.take(rows))
             noise[rows] *= slopes[np.searchsorted(edges, level[rows])]
-    before, after = (_grouped_squares(sample, sample.y - level - each) for each in (0.0, noise))
-    gain = max(before / max(after, 1e-12 * before), 1.0) if before else 1.0
-    return Denoised(sample.y - noise, gain, fits[0][0].network, _unseen_error(sample, noise))
+    return Denoised.of(sample, level, noise, fits[0][0].network)
 
 
 def _unseen_error(sample: Sample, noise: Array) -> float:

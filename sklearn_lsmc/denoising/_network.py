@@ -49,17 +49,24 @@ def mean_ramps(sums: Array, widths: Array | float) -> Array:
     return widths * (t * ndtr(t) + np.exp(-(t**2) / 2) / math.sqrt(2 * math.pi))
 
 
-def quick_units(sums: Array, n_steps: int) -> tuple[Array, Array]:
-    """Return the units and their slopes for training, given one row of inputs per unit.
+def quick_units(sums: Array, n_steps: int, units: Array, slopes: Array) -> None:
+    """Fill in the units and their slopes for training, given one row of inputs per unit.
 
     A hyperbolic tangent approximates the normal distribution function to within 0.0002, and NumPy
     computes it ten times as fast. The fitted network is evaluated with the exact function.
     """
-    t = np.clip(sums, -8, 8)
-    squares = t * t
-    below = 0.5 + 0.5 * np.tanh(t * (0.7978846 + 0.0356774 * squares))
-    density = np.exp(-0.5 * squares) * (1 / math.sqrt(2 * math.pi))
-    units = sums * below + density
-    units[:n_steps] = below[:n_steps]
-    below[:n_steps] = density[:n_steps]
-    return units, below
+    density = np.square(sums)
+    np.minimum(density, 64, out=density)  # This avoids slow arithmetic on tiny densities.
+    below = 0.0356774 * density
+    below += 0.7978846
+    below *= sums
+    np.tanh(below, out=below)
+    below += 1
+    below *= 0.5
+    density *= -0.5
+    np.exp(density, out=density)
+    density *= 1 / math.sqrt(2 * math.pi)
+    units[:n_steps], slopes[:n_steps] = below[:n_steps], density[:n_steps]
+    slopes[n_steps:] = below[n_steps:]
+    np.multiply(sums[n_steps:], below[n_steps:], out=units[n_steps:])
+    units[n_steps:] += density[n_steps:]

@@ -13,9 +13,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from .._solvers import evidence
 from .._solvers.units import Units
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
@@ -43,11 +42,15 @@ _HIDDEN_RIDGE, _OTHER_RIDGE = 0.001, 5.0
 #: In the remaining directions, a step is shrunk to zero unless its squared gradient exceeds this
 #: many times what noise alone would give. This keeps the units from following irrelevant shocks.
 _SIGNIFICANT = 1.3
+#: The curvature in those directions is a small matrix, for which this many rows are enough.
+_REMAINING_ROWS = 6_144
 #: Training ends after ``_MOST_ITERATIONS`` steps, or once the last ``_PATIENCE`` steps have cut the
 #: held-out error by less than the share ``_NEGLIGIBLE``. These trade time against remaining noise.
 _MOST_ITERATIONS, _PATIENCE, _NEGLIGIBLE = 70, 12, 0.03
+#: With this many rows, the gradient is precise and the noise falls quickly, so fewer steps suffice.
+_MANY_ROWS, _ITERATIONS_FOR_MANY = 16_000, 42
 #: A warm start needs less patience, because it is already past the early plateaus of the error.
-_CONTINUED_PATIENCE = 7
+_CONTINUED_PATIENCE = 5
 #: A warm start is used only if it has at least this share of the units that the sample supports. A
 #: smaller network would limit the fit.
 _WARM_START_SHARE = 0.75
@@ -58,6 +61,8 @@ _FIRST_DAMPING, _DAMPING_DECREASE, _DAMPING_INCREASE = 0.01, 5, 6
 #: A step is abandoned after this many attempts, by which time the damping has grown thousands of
 #: times.
 _ATTEMPTS = 6
+#: The curvature's diagonal is raised by this share, to make up for single precision.
+_JITTER = 1e-5
 #: The output weights start this small, so that the initial network is close to the linear fit.
 _FIRST_OUTPUT_SCALE = 0.02
 #: Blocks of this many rows stay in the processor's cache.
@@ -145,13 +150,14 @@ class _ForwardPass(NamedTuple):
 
     @classmethod
     def of(cls, state: _State, rows: _Rows) -> "_ForwardPass":
-        sums = state.weights.astype(np.float32) @ rows.inputs
-        output = state.output.astype(np.float32)
-        units, slopes = np.empty_like(sums[:-1]), np.ones_like(sums)
+        weights, output = state.weights.astype(np.float32), state.output.astype(np.float32)
+        slopes = np.empty((len(weights), len(rows.y)), np.float32)
+        units, residuals, slopes[-1] = np.empty_like(slopes[:-1]), rows.y.copy(), 1.0
         for block in row_blocks(len(rows.y), _BLOCK):
-            units[:, block], slopes[:-1, block] = quick_units(sums[:-1, block], state.n_steps)
-        slopes[:-1] *= output[:, None]
-        residuals = rows.y - output @ units - sums[-1]
+            sums = weights @ rows.inputs[:, block]
+            quick_units(sums[:-1], state.n_steps, units[:, block], slopes[:-1, block])
+            slopes[:-1, block] *= output[:, None]
+            residuals[block] -= output @ units[:, block] + sums[-1]
         return cls(
             units, slopes, residuals, float(np.sum(rows.weights * residuals**2, dtype=float))
         )
@@ -170,7 +176,7 @@ def fit_network(
         state, patience = scaling.from_raw(start), _CONTINUED_PATIENCE
     best, errors = state, [_ForwardPass.of(state, held_out_rows).rss]
     current, damping = _ForwardPass.of(state, rows), _FIRST_DAMPING
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(_MOST_ITERATIONS if len(rows.y) < _MANY_ROWS else _ITERATIONS_FOR_MANY):
         state, current, damping = _damped_step(state, current, rows, damping, rng)
         errors.append(_ForwardPass.of(state, held_out_rows).rss)
         best = state if errors[-1] <= min(errors) else best
@@ -197,11 +203,10 @@ def _damped_step(
     """Take one step, increasing the damping until the step lowers the cost."""
     n_rows, variance = len(rows.y), max(current.rss / len(rows.y), 1e-10)
     weighted, ridges = rows.weights * current.residuals, variance * state.ridges()
-    descent = (current.slopes * weighted) @ rows.inputs.T - ridges[:, None] * state.weights
+    descent = current.slopes @ (rows.inputs * weighted).T - ridges[:, None] * state.weights
     by_output = current.units @ weighted - variance * _OTHER_RIDGE * state.output
     basis = _basis(state, current)
-    within = descent @ basis.T
-    gram = _curvature(current, rows, basis, rng)
+    within, gram = descent @ basis.T, _curvature(current, rows, basis, rng)
     penalties = np.append(
         ridges.repeat(len(basis)), np.full(len(by_output), variance * _OTHER_RIDGE)
     )
@@ -212,8 +217,14 @@ def _damped_step(
 
     cost = current.rss + variance * state.penalty()
     for _ in range(_ATTEMPTS):
-        factor = evidence.cholesky(gram, 1.0, penalties + damping * n_rows, 1e-5)
-        move = lapack.dpotrs(factor, np.append(within, by_output), lower=True)[0]
+        matrix = gram.copy(order="F")
+        np.fill_diagonal(matrix, gram.diagonal() * (1 + _JITTER) + penalties + damping * n_rows)
+        _, move, failed = lapack.sposv(
+            matrix, np.append(within, by_output), lower=True, overwrite_a=True
+        )
+        if failed:
+            damping *= _DAMPING_INCREASE
+            continue
         weights = state.weights + move[: within.size].reshape(within.shape) @ basis
         if remaining is not None:
             weights += remaining.step(damping * n_rows + ridges[0])
@@ -240,12 +251,15 @@ def _basis(state: _State, current: _ForwardPass) -> Array:
 
 
 def _curvature(current: _ForwardPass, rows: _Rows, basis: Array, rng: np.random.Generator) -> Array:
-    """Return the Gauss-Newton matrix of the weights along ``basis``, and of the outputs."""
+    """Return the lower triangle of the Gauss-Newton matrix.
+
+    Its parameters are the weights along ``basis``, and then the outputs.
+    """
     n_rows, n_hidden = len(rows.y), len(current.slopes) * len(basis)
     size = n_hidden + len(current.units)
     n_used = min(max(int(_CURVATURE_COST / size**2), _ROWS_PER_PARAMETER * size), n_rows)
     start = int(rng.integers(n_rows - n_used + 1))  # The rows come in random order.
-    gram, basis = np.zeros((size, size)), basis.astype(np.float32)
+    gram, basis = np.zeros((size, size), np.float32, order="F"), basis.astype(np.float32)
     for block in row_blocks(n_used, _BLOCK):
         block = slice(start + block.start, start + block.stop)
         roots = np.sqrt(rows.weights[block])
@@ -253,8 +267,8 @@ def _curvature(current: _ForwardPass, rows: _Rows, basis: Array, rng: np.random.
         by_unit = jacobian[:n_hidden].reshape(len(current.slopes), len(basis), -1)
         np.multiply(current.slopes[:, None, block], basis @ rows.inputs[:, block] * roots, by_unit)
         jacobian[n_hidden:] = current.units[:, block] * roots
-        gram += jacobian @ jacobian.T
-    return gram * (n_rows / n_used)
+        gram = blas.ssyrk(n_rows / n_used, jacobian.T, 1.0, gram, trans=1, lower=1, overwrite_c=1)
+    return gram
 
 
 class _RemainingStep(NamedTuple):
@@ -268,10 +282,11 @@ class _RemainingStep(NamedTuple):
     def of(
         cls, current: _ForwardPass, rows: _Rows, descent: Array, n_directions: int
     ) -> "_RemainingStep":
-        slopes = current.slopes * np.sqrt(rows.weights)
+        some, scale = slice(_REMAINING_ROWS), max(len(rows.y) / _REMAINING_ROWS, 1.0)
+        slopes = current.slopes[:, some] * np.sqrt(scale * rows.weights[some])
         curvatures, axes = np.linalg.eigh((slopes @ slopes.T).astype(float))
         descent = axes.T @ descent
-        slopes *= np.sqrt(rows.weights) * current.residuals
+        slopes *= np.sqrt(rows.weights[some]) * current.residuals[some]
         noise = n_directions * np.sum(axes * ((slopes @ slopes.T) @ axes), axis=0)
         kept = 1 - _SIGNIFICANT * noise / (np.square(descent).sum(axis=1) + 1e-300)
         return cls(np.maximum(curvatures, 0), axes, np.clip(kept, 0, 1)[:, None] * descent)

@@ -8,6 +8,7 @@ import joblib
 
 from .._estimate import Estimate
 from .._uncertainty.expressions import of_proxy
+from .._uncertainty.sources import Work
 from .._uncertainty.values import UncertainValues
 from .._utils.parallel import integer_seed
 from .._utils.typing import Data, Seed
@@ -70,6 +71,8 @@ def posterior_risk(
     scenario_weight: Data = None,
     confidence: float = 0.95,
     random_state: Seed = None,
+    n_jobs: int | None = None,
+    verbose: bool = False,
 ) -> Estimate:
     """Estimate a risk figure and its error from a proxy's posterior, without refitting the proxy.
 
@@ -96,6 +99,10 @@ def posterior_risk(
         The level of the interval.
     random_state : int, RandomState or Generator, default=None
         Seeds the draws.
+    n_jobs : int, default=None
+        The number of joblib workers that value ``scenarios``. The result does not depend on it.
+    verbose : bool, default=False
+        Whether to show a progress bar.
 
     Returns
     -------
@@ -114,6 +121,7 @@ def posterior_risk(
     True
     """
     n_samples = check_integer(n_samples, "n_samples", 2)
-    values = of_proxy(proxy, scenarios, integer_seed(random_state), n_draws=n_samples)
+    seed, work = integer_seed(random_state), Work(n_jobs, verbose)
+    values = of_proxy(proxy, scenarios, seed, work, n_draws=n_samples)
     weights = check_scenario_weight(scenario_weight, scenarios)
     return UncertainValues(values, weights).estimate(measure, confidence=confidence)

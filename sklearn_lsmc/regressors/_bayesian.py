@@ -1,7 +1,9 @@
 """A blend of networks, a spline and a polynomial that also estimates its own error."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -39,6 +41,8 @@ _N_STEPS = 40
 #: Above this many rows, the networks get this many steps instead. A large sample resolves finer
 #: detail, and the usual number of steps is too few to converge on it.
 _MANY_ROWS, _MORE_STEPS = 20_000, 56
+#: A large sample needs only this share of the steps, because its damping falls faster.
+_LARGE_SHARE = 0.8
 #: The networks get this many parameters for each one that the data determined in the pilot fit. The
 #: spare ones leave room for detail that the short pilot fit missed, and more would cost time.
 _PARAMETERS_PER_DETERMINED = 2.5
@@ -99,6 +103,8 @@ class BayesianLSMCRegressor(PosteriorRegressor):
     n_networks : int, default=4
         The number of networks. More of them give a steadier average and a better measure of their
         disagreement, but they take most of the time of the fit.
+    polynomial : bool, default=True
+        Whether the blend has a polynomial. With many factors, the search for its terms is slow.
 
     Attributes
     ----------
@@ -134,6 +140,7 @@ class BayesianLSMCRegressor(PosteriorRegressor):
         verbose: bool = False,
         exact: bool = False,
         n_networks: int = 4,
+        polynomial: bool = True,
     ) -> None:
         self.warm_start = warm_start
         self.n_jobs = n_jobs
@@ -141,6 +148,7 @@ class BayesianLSMCRegressor(PosteriorRegressor):
         self.verbose = verbose
         self.exact = exact
         self.n_networks = n_networks
+        self.polynomial = polynomial
 
     @property
     def leaderboard_(self) -> pd.DataFrame:
@@ -156,6 +164,7 @@ class BayesianLSMCRegressor(PosteriorRegressor):
     def _check_parameters(self) -> None:
         check_run_options(self)
         check_flag(self.exact, "exact")
+        check_flag(self.polynomial, "polynomial")
         check_integer(self.n_networks, "n_networks")
 
     def _fit_members(
@@ -175,19 +184,23 @@ class BayesianLSMCRegressor(PosteriorRegressor):
             n_knots=auto_knots(n_rows, n_factors),
             interactions=n_factors <= _MOST_PAIRED,
         )
-        pilots = run_jobs(
-            self, [partial(fit_network, plan=plans[0].shortened()), spline], sample, "Noise"
-        )
+        jobs: list[Callable[[Sample], Fit]] = [partial(fit_network, plan=plans[0].shortened())]
+        if not (earlier and sample.is_large):  # A trained network shows the noise well enough.
+            jobs.append(spline)
+        pilots = run_jobs(self, jobs, sample, "Noise")
         first_residuals = best_weights(pilots, sample) @ residuals_of(pilots)
         plain, sample = sample, sample.reweighed(first_residuals)
 
         n_units = _units_needed(sample, n_units, pilots[0].member.n_determined)
         n_steps = _N_STEPS if n_rows <= _MANY_ROWS else _MORE_STEPS
+        n_steps = round(n_steps * (_LARGE_SHARE if sample.is_large else 1))
         plans = plan_networks(sample, self.n_networks, n_units, n_steps, earlier, seed)
-        jobs: list[Callable[[Sample], Fit]] = [partial(fit_network, plan=plan) for plan in plans]
-        jobs.append(spline)
-        if n_factors and n_rows >= _FEWEST_TO_SELECT:
-            jobs.append(fit_selected)
+        pilot = cast(NetworkMember, pilots[0].member)
+        if sample.is_large and pilot.n_units == n_units:
+            plans[0] = replace(plans[0], start=pilot)
+        jobs = [*(partial(fit_network, plan=plan) for plan in plans), spline]
+        if self.polynomial and n_factors and n_rows >= _FEWEST_TO_SELECT:
+            jobs.append(partial(fit_selected, noise=first_residuals.std()))
         fits = run_jobs(self, jobs, sample, "Members")
         weights = blend_weights(fits, sample)
         if has_lost_a_feature(weights @ residuals_of(fits), first_residuals, sample.counts):

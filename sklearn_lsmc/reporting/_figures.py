@@ -3,6 +3,7 @@
 import base64
 import io
 import warnings
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,7 +58,7 @@ def draw_all(evidence: Evidence, drivers: Drivers | None) -> dict[str, list[Pict
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         # The font may lack some characters of a name, but the tables show every name in full.
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        return {
+        return defaultdict(list) | {
             "validation": _errors(evidence),
             "distribution": _distribution(evidence),
             "slices": _slices(evidence, drivers),

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._estimate import Estimate
 from .._sequential.engine import Engine
+from .._uncertainty.sources import Work
 from .._uncertainty.values import UncertainValues
 from .._utils.typing import Array, Data
 from ..diagnostics import ValidationReport
@@ -153,6 +154,8 @@ class StudyFindings:
         scenarios: Data = None,
         scenario_weight: Data = None,
         confidence: float = 0.95,
+        n_jobs: int | None = None,
+        verbose: bool = False,
     ) -> Estimate:
         """Return the risk figure, estimated from all the valuations so far.
 
@@ -169,6 +172,10 @@ class StudyFindings:
             and other scenarios are weighted equally.
         confidence : float, default=0.95
             The confidence level of the interval.
+        n_jobs : int, default=None
+            The number of joblib workers that value ``scenarios``. The result does not depend on it.
+        verbose : bool, default=False
+            Whether to show a progress bar.
 
         Returns
         -------
@@ -177,7 +184,9 @@ class StudyFindings:
             includes the noise of the inner paths, and ``"scenarios"``, which is the sampling error
             of the real-world scenarios.
         """
-        return figures.estimate(self._engine, measure, scenarios, scenario_weight, confidence)
+        return figures.estimate(
+            self._engine, measure, scenarios, scenario_weight, confidence, Work(n_jobs, verbose)
+        )
 
     def capital(
         self,
@@ -187,6 +196,8 @@ class StudyFindings:
         scenario_weight: Data = None,
         base: Data = None,
         confidence: float = 0.95,
+        n_jobs: int | None = None,
+        verbose: bool = False,
     ) -> Estimate:
         """Return the capital, which is the loss from the base value to the figure.
 
@@ -198,17 +209,13 @@ class StudyFindings:
         ----------
         measure : RiskMeasure, default=None
             A value at risk or an expected shortfall. If None, the study's own measure is used.
-        scenarios : array-like of shape (n_scenarios, n_features), default=None
-            Other scenarios with the same factors, such as stressed ones or a larger sample. If
-            None, the study's own are used.
-        scenario_weight : array-like of shape (n_scenarios,), default=None
-            The probability of each scenario. If None, the study's own scenarios keep their weights,
-            and other scenarios are weighted equally.
+        scenarios, scenario_weight : default=None
+            Other scenarios and their probabilities, as in :meth:`estimate`.
         base : array-like of shape (n_features,) or mapping, default=None
             Another base scenario, such as today's after a stress. The base value is then the
             study's own, plus the proxy's change from the study's base scenario to this one.
-        confidence : float, default=0.95
-            The confidence level of the interval.
+        confidence, n_jobs, verbose
+            As in :meth:`estimate`.
 
         Returns
         -------
@@ -216,10 +223,24 @@ class StudyFindings:
             The capital and its interval. Its sources of error are those of :meth:`estimate`, and
             ``"proxy"`` also includes the error of the base value.
         """
-        return figures.capital(self._engine, measure, scenarios, scenario_weight, base, confidence)
+        return figures.capital(
+            self._engine,
+            measure,
+            scenarios,
+            scenario_weight,
+            base,
+            confidence,
+            Work(n_jobs, verbose),
+        )
 
     def distribution(
-        self, levels: Data = None, *, scenarios: Data = None, scenario_weight: Data = None
+        self,
+        levels: Data = None,
+        *,
+        scenarios: Data = None,
+        scenario_weight: Data = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
     ) -> pd.DataFrame:
         """Return the percentiles of the loss, from the best outcomes to the worst.
 
@@ -227,8 +248,8 @@ class StudyFindings:
         ----------
         levels : array-like of float, default=None
             The probabilities that the loss is not exceeded. If None, they run from 0.1% to 99.9%.
-        scenarios, scenario_weight : default=None
-            Other scenarios and their probabilities, as in :meth:`estimate`.
+        scenarios, scenario_weight, n_jobs, verbose
+            As in :meth:`estimate`.
 
         Returns
         -------
@@ -236,7 +257,9 @@ class StudyFindings:
             One row per level, with the firm's ``value``, its ``loss`` from the base value, and the
             ``std_error`` of that loss. A gain is a negative loss.
         """
-        return tables.distribution(self._engine, levels, scenarios, scenario_weight)
+        return tables.distribution(
+            self._engine, levels, scenarios, scenario_weight, Work(n_jobs, verbose)
+        )
 
     def allocate(
         self,

@@ -82,8 +82,8 @@ def other_scenarios(
             else scenarios.drop(columns=ledger.id_column)
         )
     if names is not None and sorted(map(str, column_names(scenarios) or [])) == sorted(names):
-        scenarios = scenarios[names]
-    X = check_factors(scenarios, names, "scenarios")
+        scenarios = scenarios if column_names(scenarios) == names else scenarios[names]
+    X = check_factors(scenarios, names, "scenarios", keep_single=True)
     if X.shape[1] != n_factors:
         raise ValueError(f"scenarios must have the study's {n_factors} factors; got {X.shape[1]}.")
     return X, copy.copy(check_scenario_weight(scenario_weight, scenarios)), row_labels(scenarios)

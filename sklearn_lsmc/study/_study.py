@@ -192,7 +192,7 @@ class RiskStudy(StudyFindings, Stamped):
     ) -> Self:
         """Make the remaining rounds serve further figures, besides the study's own.
 
-        These figures get two fifths of the study's runs, many of them in moved scenarios, which the
+        These figures get a third of the study's runs, many of them in moved scenarios, which the
         model must be able to value. On a finished study, call :meth:`extend` as well.
 
         Parameters

@@ -79,6 +79,15 @@ def scores_of_one_study(seed):
     found["contributions"] = (table["contribution"] - exact[0]) / table["std_error"]
     found["standalone"] = (table["standalone"] - exact[1]) / table["standalone_std_error"]
 
+    moved = study.stress_test({"up": lambda X: X + move}).iloc[0]
+    size, level = np.linalg.norm(total), move @ total
+    found["ratios"] = [(moved["ratio"] - level / (Z * size)) / moved["ratio_std_error"]]
+    row = study.distribution([(0.1, 0.5, 0.9)[seed % 3]])
+    found["percentiles"] = (row["loss"] - size * norm.ppf(row.index)) / row["std_error"]
+    table = study.allocate(modules={"first": ["x0"]})
+    found["modules"] = (table["contribution"] - Z * total**2 / size) / table["std_error"]
+    found["modules alone"] = (table["standalone"] - Z * total) / table["standalone_std_error"]
+
     rolled = study.roll_forward(1_000, scenarios=new_X * WIDER, base_value=bases, random_state=seed)
     mostly_shared = shared + fresh / 4
     finished(rolled, NEW_SLOPES, lambda seed: mostly_shared[seed % 9_973] @ NOISE)
@@ -87,6 +96,8 @@ def scores_of_one_study(seed):
     found["scenarios step"], found["model step"] = (
         (steps["capital"] - np.diff(capitals)) / steps["std_error"]
     ).to_numpy()[:, None]
+    step = rolled.change(market=lambda X: X * WIDER).loc["market"]
+    found["market step"] = [(step["capital"] - capitals[1] + capitals[0]) / step["std_error"]]
     return found
 
 
@@ -109,10 +120,22 @@ def scores():
         "standalone",
         "scenarios step",
         "model step",
+        "market step",
+        "ratios",
+        "percentiles",
+        "modules",
+        "modules alone",
     ],
 )
 def test_error_bars_are_right_and_would_fail_if_a_fifth_narrower(scores, question):
     spread = np.sqrt(np.mean(scores[question] ** 2))
-    # A moved base lies far from the runs, where the study widens even an exact posterior.
-    limit = 1.04 if question == "other bases" else 1.1
+    # Moved scenarios lie far from the runs, where the study widens even an exact posterior.
+    is_far = question in (
+        "other measures",
+        "other scenarios",
+        "other bases",
+        "differences",
+        "market step",
+    )
+    limit = 1.0 if question == "model step" else 1.03 if is_far else 1.1
     assert spread < limit < spread / 0.8

@@ -49,7 +49,7 @@ def test_weights_select_scenarios(study, portfolio):
 
 
 def test_questions_beyond_the_runs_get_a_warning(study, portfolio):
-    with pytest.warns(ExtrapolationWarning, match="of the tail is extrapolated.*Roll the study"):
+    with pytest.warns(ExtrapolationWarning, match="of the tail is extrapolated.*cover"):
         study.estimate(scenarios=portfolio.scenarios + np.array([3, 0]))
     with pytest.warns(ExtrapolationWarning, match="base scenario is extrapolated"):
         study.capital(base=[9, 0])

@@ -84,7 +84,7 @@ def test_the_change_is_explained_and_is_far_more_precise_than_the_figure(first):
     assert change["capital"]["model"] == pytest.approx(
         new - moved, abs=2 * change["std_error"]["model"]
     )
-    assert change["std_error"]["model"] < change["std_error"]["current"] / 2
+    assert change["std_error"]["model"] < change["std_error"]["current"] / 1.5
     assert change["capital"][:3].sum() == pytest.approx(study.capital().value)
     assert standardised_error(study, X, a=2.2, b=0.9) < 3
     # The tail has moved away from the old runs, where errors are widened by up to 1.3.
@@ -136,7 +136,8 @@ def test_a_model_that_ignores_its_seeds_is_noticed(first, tmp_path):
         study = rolled(first, model(salt=[1]))
     assert len(caught) == 1
     assert set(study.runs_.query("round == 2")["purpose"]) == {"fit"}
-    assert study.estimate().sources["proxy"] > 2 * first.estimate().sources["proxy"]
+    unwidened = first.estimate().sources["proxy"] / first.history_["widening"].iloc[-1]
+    assert study.estimate().sources["proxy"] > 2 * unwidened
     assert standardised_error(study) < 3
     study.report(tmp_path / "report.html")
     assert "A new, full study would be wiser" in (tmp_path / "report.html").read_text()

@@ -13,7 +13,7 @@ from ..._solvers.marquardt import Descent
 from ..._solvers.screening import leaves_out_too_much, screened_basis
 from ..._solvers.spline import SplineBasis, fit_spline, pooling_matrix
 from ..._utils import limits
-from ..._utils.parallel import row_blocks, stream
+from ..._utils.parallel import root_seed, row_blocks, stream
 from ..._utils.typing import Array
 from ...basis._families import Marginals
 from ...basis._polynomials import PolynomialBasis
@@ -93,9 +93,12 @@ _INDEX_OPTIMISM = 0.6
 _SHARPENING = 25.0
 #: The network with kinks starts close to its optimum, so this many training steps are enough.
 _KINK_STEPS = 12
-#: A large sample uses single precision for a network's covariance if the residuals exceed this
+#: A large sample uses single precision for its products of terms if the residuals exceed this
 #: share of the response's standard deviation. Rounding errors are then negligible beside the noise.
 _NOISE_FOR_SINGLE = 0.1
+#: In a large sample, the leverages are estimated from this many random directions. Each is then
+#: off by about a fifth, which averages out in a leave-one-out error.
+_LEVERAGE_DIRECTIONS = 48
 #: A placeholder for the root of a member's covariance, until that has been computed.
 _NO_COVARIANCE = np.empty((0, 0))
 
@@ -194,8 +197,10 @@ def _network_fit(state: network_training.Training, sample: Sample) -> Fit:
     )
     if sample.is_large and (sample.y - fitted.values(sample.inputs)).std() > _NOISE_FOR_SINGLE:
         sample = replace(sample, inputs=sample.inputs.astype(np.float32))
-    gram, _ = _gram_and_moments(member.features, sample)
-    fit = _with_posterior(member, sample, gram, state.ridges)
+    # A large sample uses the error bar's weights for the leverages too, which saves a pass.
+    weights = sample.cautious_weights if sample.is_large else sample.weights
+    gram, _ = _gram_and_moments(member.features, replace(sample, weights=weights))
+    fit = _with_posterior(member, sample, gram, state.ridges, is_cautious=sample.is_large)
     rate = min(_NETWORK_OPTIMISM_PER_FACTOR * sample.n_factors, _MOST_NETWORK_OPTIMISM)
     return fit._replace(optimism=rate * fit.member.n_determined)
 
@@ -244,11 +249,15 @@ def fit_along_index(sample: Sample) -> Fit:
     return fit._replace(optimism=_INDEX_OPTIMISM * fit.member.n_determined)
 
 
-def fit_selected(sample: Sample) -> Fit:
-    """Fit a polynomial whose terms are chosen by forward selection under BIC."""
+def fit_selected(sample: Sample, noise: float) -> Fit:
+    """Fit a polynomial whose terms are chosen by forward selection under BIC.
+
+    ``noise`` is roughly the standard deviation of the residuals.
+    """
     X, n_rows = sample.inputs[:-1].T, len(sample.y)
     marginals = Marginals.of(X, None, _MOST_DEGREE)
-    design = SelectionDesign(marginals, X, sample.y, None, single=sample.is_large)
+    single = sample.is_large and noise > _NOISE_FOR_SINGLE
+    design = SelectionDesign(marginals, X, sample.y, None, single)
     design.reweigh(sample.weights)
     selection = ForwardSelection(design, min(_MOST_TERMS, n_rows // _ROWS_PER_TERM), _MOST_DEGREE)
     steps = selection.run(np.log(n_rows))
@@ -295,11 +304,17 @@ def _gram_and_moments(features: Callable[[Array], Array], sample: Sample) -> tup
 
 
 def _with_posterior(
-    member: Member, sample: Sample, gram: Array, ridges: Array, extend: Array | None = None
+    member: Member,
+    sample: Sample,
+    gram: Array,
+    ridges: Array,
+    extend: Array | None = None,
+    is_cautious: bool = False,
 ) -> Fit:
     """Add a member's posterior covariance, with the noise estimated from its own residuals.
 
     If ``extend`` is given, ``gram`` and ``ridges`` refer to the terms ``extend @ features``.
+    ``is_cautious`` says that ``gram`` already has the sample's cautious weights.
     """
 
     def with_root(root: Array) -> Member:
@@ -314,9 +329,13 @@ def _with_posterior(
         precision = evidence.noise_precision(rss, len(residuals), n_determined)
         root = evidence.posterior_root(gram, precision, ridges)
         n_determined = float(evidence.determined_shares(root, ridges).sum())
+    if sample.is_large and len(root) > _LEVERAGE_DIRECTIONS:
+        directions = stream(root_seed(0)).standard_normal((_LEVERAGE_DIRECTIONS, len(root)))
+        root = directions @ root / np.sqrt(_LEVERAGE_DIRECTIONS)
     leverages = precision * sample.weights * _by_blocks(with_root(root).variances, sample)
     precision /= _noise_margin(sample.weights * residuals**2)
-    wider = _cautious_root(member, sample, precision, n_determined, ridges, gram, extend)
+    known = gram if is_cautious or sample.cautious_weights is sample.weights else None
+    wider = _cautious_root(member, sample, precision, n_determined, ridges, known, extend)
     return Fit(with_root(wider), residuals / (1 - np.minimum(leverages, _MOST_LEVERAGE)), precision)
 
 
@@ -329,11 +348,11 @@ def _cautious_root(
     gram: Array | None = None,
     extend: Array | None = None,
 ) -> Array:
-    """Return the root of the error bar's covariance. Pass the fit's ``gram`` if it is known."""
+    """Return the root of the error bar's covariance. Pass its ``gram`` if that is known."""
     # A ridge is estimated like a variance from k numbers, where k is the effective number of
     # coefficients. Its logarithm therefore has a standard error of about sqrt(2 / k).
     looser = min(np.exp(_LOOSENING * np.sqrt(2 / max(n_determined, 1.0))), _MOST_LOOSENING)
-    if gram is None or sample.cautious_weights is not sample.weights:
+    if gram is None:
         gram, _ = _gram_and_moments(
             member.features, replace(sample, weights=sample.cautious_weights)
         )

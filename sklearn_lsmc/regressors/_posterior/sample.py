@@ -24,6 +24,9 @@ _CROSSING_SHARE = 0.015
 _MOST_FACTORS_IN_FULL = 24
 #: Up to this many rows, a fit is quick however many factors it has.
 _MOST_ROWS_IN_FULL = 256
+#: From this many factors on, a network has some 200 parameters, and their products take most of the
+#: time of a fit. It pays to approximate those once there are more than this many rows.
+_COSTLY_FACTORS, _COSTLY_ROWS = 8, 2_048
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +143,7 @@ class Sample:
     @property
     def is_large(self) -> bool:
         """Whether the sample is so large that the members give up some precision to save time."""
-        return self.has_many_factors and len(self.y) > _MOST_ROWS_IN_FULL
+        return is_large(len(self.y), self.n_factors)
 
     def reweighed(self, residuals: Array) -> "Sample":
         """Return the sample weighted by the inverse of the noise variance in ``residuals``."""
@@ -149,6 +152,12 @@ class Sample:
         cautious = np.minimum(weights, self.counts / relative_variances(*data, follow_tails=True))
         scale = weights.mean()
         return replace(self, weights=weights / scale, cautious_weights=cautious / scale)
+
+
+def is_large(n_rows: int, n_factors: int) -> bool:
+    """Return whether a fit of this size takes so long that it pays to approximate parts of it."""
+    most_rows = _MOST_ROWS_IN_FULL if n_factors > _MOST_FACTORS_IN_FULL else _COSTLY_ROWS
+    return n_factors >= _COSTLY_FACTORS and n_rows > most_rows
 
 
 def merge_copies(X: Array, y: Array, counts: Array | None) -> tuple[Array, Array, Array]:

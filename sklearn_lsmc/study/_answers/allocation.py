@@ -27,7 +27,7 @@ from ..._utils.warnings import DataWarning, warn
 from ...attribution._shapley import along_orders
 from ...measures import RiskMeasure
 from .._cover import read_modules
-from .figures import Reader, capital_reader, line_values, warn_if_base_is_far_off
+from .figures import Reader, capital_reader, line_values, require_lines, warn_if_base_is_far_off
 from .tables import warn_of_failed_cover
 
 #: A draw can move other scenarios among those that decide the figure. To save time, only the worst
@@ -44,13 +44,17 @@ _N_STEPS = 12
 @single_thread()
 def allocate(engine: Engine, measure: RiskMeasure | None, modules: Any) -> pd.DataFrame:
     """Return each part's contribution to the capital, and its standalone capital."""
-    reader, ledger = capital_reader(engine, measure), engine.ledger
+    ledger = engine.ledger
+    by_line = modules is None and bool(ledger.lines or ledger.firm or not ledger.cover.modules)
+    if by_line:
+        require_lines(ledger)
+    reader = capital_reader(engine, measure)
     measure, values = reader.measure, reader.fit.figure.values
     capital = reader.capital(reader.answer(Aim("", measure, None, None), ledger.weights))
     edge = loss_at_rank(measure, values, ledger.weights, _SPARE_FACTOR * DECIDING_TAILS[1])
     worst_first = np.argsort(-measure.sign * values, kind="stable")
     near = worst_first[: np.sum(measure.sign * values >= edge) + _SPARE_ROWS]
-    if modules is None and (ledger.lines or ledger.firm or not ledger.cover.modules):
+    if by_line:
         kind, (alone, parts) = "line", _by_line(reader, near, capital)
     else:
         covered = ledger.cover.modules if modules is None else read_modules(ledger, modules)

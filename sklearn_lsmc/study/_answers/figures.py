@@ -13,10 +13,12 @@ from ..._sequential.cover import Aim
 from ..._sequential.engine import Engine
 from ..._sequential.failures import TOLERATED_SHARE, failed_share
 from ..._sequential.fit import Fit
+from ..._sequential.ledger import Ledger
 from ..._sequential.twins import may_share_paths
 from ..._uncertainty.drawn import Drawn
 from ..._uncertainty.expressions import Applied, Expression, Predicted, relabelled
 from ..._uncertainty.figures import Figure, estimate_of, figure_of, warn_if_extrapolated
+from ..._uncertainty.sources import Work
 from ..._uncertainty.values import UncertainValues
 from ..._utils.parallel import single_thread
 from ..._utils.typing import Array, Data
@@ -43,14 +45,18 @@ def current_fit(engine: Engine) -> Fit:
     return engine.fit()
 
 
-def line_fits(engine: Engine) -> dict[str, Fit]:
-    """Return the fit to each simulated line of business, by name."""
-    ledger = engine.ledger
+def require_lines(ledger: Ledger) -> None:
+    """Refuse a study whose value is not made up of lines."""
     if not ledger.lines and ledger.firm is None:
         raise ValueError(
             "This study has no lines of business. To split the capital, create a RiskStudy with "
             "lines=[...], or pass modules to allocate()."
         )
+
+
+def line_fits(engine: Engine) -> dict[str, Fit]:
+    """Return the fit to each simulated line of business, by name."""
+    require_lines(ledger := engine.ledger)
     fit = current_fit(engine)
     if not ledger.lines:
         return {"value": fit}
@@ -90,7 +96,10 @@ class Answer:
 class Reader:
     """Reads a study's figures in any scenarios. It warns once of runs that the model failed."""
 
-    def __init__(self, engine: Engine, measure: RiskMeasure | None = None) -> None:
+    def __init__(
+        self, engine: Engine, measure: RiskMeasure | None = None, work: Work = Work()
+    ) -> None:
+        self.work = work
         self.engine, self.fit, self.ledger = engine, current_fit(engine), engine.ledger
         self.measure, self.omits = (
             check_measure(measure, self.ledger.measure),
@@ -118,7 +127,8 @@ class Reader:
     def values(self, X: Array) -> Expression:
         """Return the firm's values in real-world scenarios."""
         is_own = X is self.ledger.scenarios
-        return self.widened(self.fit.values if is_own else self.fit.portfolio.values_in(X), X)
+        values = self.fit.values if is_own else self.fit.portfolio.values_in(X, work=self.work)
+        return self.widened(values, X)
 
     @single_thread()
     def answer(
@@ -214,9 +224,10 @@ def estimate(
     scenarios: Data = None,
     scenario_weight: Data = None,
     confidence: float = 0.95,
+    work: Work = Work(),
 ) -> Estimate:
     """Return a figure, with the errors of the proxy and of the scenarios."""
-    reader, confidence = Reader(engine, measure), check_probability(confidence, "confidence")
+    reader, confidence = Reader(engine, measure, work), check_probability(confidence, "confidence")
     X, weights, _ = other_scenarios(engine.ledger, scenarios, scenario_weight)
     return reader.answer(Aim("", reader.measure, X, None), weights, confidence).estimate
 
@@ -228,10 +239,11 @@ def capital(
     scenario_weight: Data = None,
     base: Data = None,
     confidence: float = 0.95,
+    work: Work = Work(),
 ) -> Estimate:
     """Return the loss from the base value to the figure of a measure."""
     ledger, confidence = engine.ledger, check_probability(confidence, "confidence")
-    reader = capital_reader(engine, measure)
+    reader = capital_reader(engine, measure, work)
     if base is not None:
         require_base_scenario(ledger)
         base = check_base(base, factor_names(ledger))
@@ -239,7 +251,7 @@ def capital(
     return reader.capital(reader.answer(Aim("", reader.measure, X, base), weights, confidence))
 
 
-def capital_reader(engine: Engine, measure: RiskMeasure | None) -> Reader:
+def capital_reader(engine: Engine, measure: RiskMeasure | None, work: Work = Work()) -> Reader:
     """Return a reader for a measure that has a capital figure."""
     measure, own = check_measure(measure, engine.ledger.measure), engine.ledger.measure
     require_capital(measure)
@@ -249,7 +261,7 @@ def capital_reader(engine: Engine, measure: RiskMeasure | None) -> Reader:
             f"{own.tail} tail. The result is therefore a gain, although it is positive. Give the "
             f"measure tail={own.tail!r}, or use estimate() for this figure."
         )
-    return Reader(engine, measure)
+    return Reader(engine, measure, work)
 
 
 def warn_if_base_is_far_off(base: BaseValue, values: Array, subject: str) -> None:

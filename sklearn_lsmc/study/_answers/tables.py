@@ -14,6 +14,7 @@ from ..._sequential.engine import Engine
 from ..._sequential.failures import TOLERATED_SHARE
 from ..._sequential.ledger import Ledger
 from ..._sequential.rolling.change import steps_of_change
+from ..._uncertainty.sources import Work
 from ..._utils.typing import Data, Tail
 from ..._utils.warnings import DataWarning, warn
 from ..._validation.parameters import check_numbers, check_probability
@@ -27,10 +28,14 @@ LEVELS = 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975, 0.99,
 
 
 def distribution(
-    engine: Engine, levels: Data, scenarios: Data = None, scenario_weight: Data = None
+    engine: Engine,
+    levels: Data,
+    scenarios: Data = None,
+    scenario_weight: Data = None,
+    work: Work = Work(),
 ) -> pd.DataFrame:
     """Return the value and the loss at each level, counted from the best outcomes to the worst."""
-    reader, own = Reader(engine), engine.ledger.measure
+    reader, own = Reader(engine, work=work), engine.ledger.measure
     X, weights, _ = other_scenarios(engine.ledger, scenarios, scenario_weight)
     levels = LEVELS if levels is None else check_numbers(np.atleast_1d(levels), "levels").tolist()
     upside: Tail = "lower" if own.tail == "upper" else "upper"

@@ -63,7 +63,8 @@ def is_integer_array(name: str) -> bool:
 
 def contents_of(engine: Engine, *, with_functions: bool = False) -> dict[str, Any]:
     """Return every entry by its name. Only a pickle can hold the user's functions."""
-    ledger, baseline, network = engine.ledger, engine.baseline, engine.ledger.denoising.network
+    ledger, baseline = engine.ledger, engine.baseline
+    network, *line_networks = ledger.denoising.networks or [None]
     counts: Any = ledger.path_counts
     is_range = isinstance(counts, range)
     contents = {
@@ -93,6 +94,7 @@ def contents_of(engine: Engine, *, with_functions: bool = False) -> dict[str, An
         "shocks": list(ledger.denoising.shock_names),
         "controls": list(ledger.denoising.control_names),
         "network_steps": network and network.n_steps,
+        "line_networks": [each and list(vars(each).values()) for each in line_networks],
     }
     if network is not None:
         contents |= {f"network/{name}": getattr(network, name) for name in _NETWORK_ARRAYS}
@@ -183,7 +185,7 @@ def ledger_from(contents: dict[str, Any]) -> Ledger:
             new_denoising(contents["shocks"], contents["controls"]),
             waiting=Paths(**_columns(contents, "waiting_paths")),
             past=Paths(**_columns(contents, "past_paths")),
-            network=_network(contents),
+            networks=_networks(contents),
         ),
     )
     functions = contents.get("known"), contents.get("total")
@@ -194,11 +196,20 @@ def ledger_from(contents: dict[str, Any]) -> Ledger:
     return ledger
 
 
-def _network(contents: dict[str, Any]) -> ShockNetwork | None:
-    if contents["network_steps"] is None:
-        return None
-    hidden, output, skip = (contents[f"network/{name}"] for name in _NETWORK_ARRAYS)
-    n_steps = check_integer(contents["network_steps"], "network_steps", 0)
+def _networks(contents: dict[str, Any]) -> tuple[ShockNetwork | None, ...]:
+    own = None
+    if contents["network_steps"] is not None:
+        own = [
+            *(contents[f"network/{name}"] for name in _NETWORK_ARRAYS),
+            contents["network_steps"],
+        ]
+    return tuple(
+        _network(*each) if each else None for each in (own, *contents.get("line_networks", ()))
+    )
+
+
+def _network(hidden: Array, output: Array, skip: Array, n_steps: int) -> ShockNetwork:
+    check_integer(n_steps, "network_steps", 0)
     is_finite = math.isfinite(hidden.sum() + output.sum() + skip.sum())
     if hidden.shape != (*output.shape, *skip.shape) or output.ndim != 1 or not is_finite:
         raise ValueError("its network is damaged")
