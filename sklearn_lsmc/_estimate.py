@@ -33,7 +33,8 @@ class Estimate(Stamped):
         How many independent, equally weighted samples the figure rests on, where that applies.
     enough_scenarios : int or None
         If the sampling of the scenarios is the larger source of error, about how many scenarios
-        would bring it down to the proxy's error. Many more than that would gain little.
+        would bring it down to the proxy's error, or else to about 0.1% of the capital. Many more
+        than that would gain little.
 
     Examples
     --------

@@ -29,21 +29,25 @@ def follow(holding, payoffs, exercise_dates, physical=False):
 
 
 class BermudanPut:
-    """Spot and strike 100, a rate of 5%, a volatility of 20%, and a real-world drift of 10%."""
+    """A spot of 100, a volatility of 20%, and a real-world drift of 10%, over one year."""
 
-    def __init__(self, n_dates=50):
-        self.times = np.arange(1, n_dates + 1) / n_dates
+    def __init__(self, n_dates=50, strike=100, rate=0.05):
+        self.times, self.strike, self.rate = np.arange(1, n_dates + 1) / n_dates, strike, rate
         self.grid, dt = np.log(100) + np.linspace(-1.5, 1.5, 3_001), 1 / n_dates
-        step = np.exp(-0.05 * dt) * transition(self.grid, self.grid + 0.03 * dt, 0.2 * dt**0.5)
+        means = self.grid + (rate - 0.02) * dt
+        step = np.exp(-rate * dt) * transition(self.grid, means, 0.2 * dt**0.5)
         self.holding = [np.zeros(len(self.grid))]
         for _ in range(n_dates - 1):
-            self.holding.insert(0, step @ np.maximum(self.holding[0], 100 - np.exp(self.grid)))
+            self.holding.insert(0, step @ np.maximum(self.holding[0], strike - np.exp(self.grid)))
 
     def paths(self, n_paths, seed, real_world=False):
         z = np.random.default_rng(seed).normal(size=(n_paths, len(self.times)))
-        drift = (0.10 if real_world else 0.05) - 0.02
+        return self.paths_of(z, real_world)
+
+    def paths_of(self, z, real_world=False):
+        drift = (0.10 if real_world else self.rate) - 0.02
         spots = 100 * np.exp(drift * self.times + 0.2 * self.times[0] ** 0.5 * z.cumsum(axis=1))
-        payoffs, discount = np.maximum(100 - spots, 0), np.exp(-0.05 * self.times)
+        payoffs, discount = np.maximum(self.strike - spots, 0), np.exp(-self.rate * self.times)
         return {"states": spots, "exercise_values": payoffs, "discount": discount, "shocks": z}
 
     def exact(self, paths):
@@ -195,3 +199,93 @@ class Guarantee:
         """The guarantee falls as the fund rises, so its 99.5% point is at the fund's 0.5% point."""
         stressed, years = self.step(None, funds[:, :9], -2.5758293), np.arange(9)
         return self.value(stressed, years + 1) - self.value(funds[:, :9], years)
+
+
+class NettingSet:
+    """Two swaps, an FX forward and an FX option, under Hull-White with a lognormal exchange rate.
+
+    The dates are 40 quarters, each followed by a close-out date ten business days later. Coupons
+    are settled when they are fixed. The states are the rates' factor and the exchange rate.
+    """
+
+    quarters = np.arange(1, 41) / 4
+    times = np.column_stack([quarters, quarters + 0.04]).ravel()
+    correlation, volatility, foreign_rate = 0.3, 0.12, 0.01
+
+    def __init__(self):
+        self.variances = 0.01**2 * np.expm1(0.06 * self.times) / 0.06
+        self.steps = np.sqrt(np.diff([self.variances, self.volatility**2 * self.times], prepend=0))
+
+    def loading(self, maturity):
+        return -np.expm1(-0.03 * maturity) / 0.03
+
+    def bond(self, date, maturity, x):
+        """Return a zero-coupon bond's price times the discount factor."""
+        loading = self.loading(maturity)
+        return np.exp(-0.02 * maturity - loading * x - loading**2 * self.variances[date] / 2)
+
+    def account(self, date, states):
+        """Return a foreign bank account's value times the discount factor."""
+        time = self.times[date]
+        return states[:, 1] * np.exp(self.foreign_rate * time) * self.bond(date, time, states[:, 0])
+
+    def step(self, date, states, z):
+        fx_shock = self.correlation * z[:, 0] + np.sqrt(1 - self.correlation**2) * z[:, 1]
+        of_rates, of_fx = self.steps[:, date]
+        x, time = states[:, 0] + of_rates * z[:, 0], self.times[date]
+        account = self.account(date - 1, states) if date else 1.0
+        account = account * np.exp(of_fx * fx_shock - of_fx**2 / 2)
+        return np.c_[x, account * np.exp(-self.foreign_rate * time) / self.bond(date, time, x)]
+
+    def payment(self, date, later, states):
+        """Return the value at ``date`` of what is paid at the ``later`` date."""
+        x, time = states[:, 0], self.times[later]
+        bond, next_bond = self.bond(date, time, x), self.bond(date, time + 0.25, x)
+        paid = 100 * (bond - (1 + 0.02 / 4) * next_bond) * (time < 10)
+        paid -= 150 * (bond - (1 + 0.022 / 4) * next_bond) * (time < 5)
+        foreign = self.account(date, states) * np.exp(-self.foreign_rate * time)
+        if time == 3:
+            paid += 30 * (foreign - 1.03 * bond)
+        if time == 7:
+            of_rates, of_fx = self.steps[:, date + 1 : later + 1] * [[self.loading(time)], [1]]
+            variance = np.sum(of_rates**2 + of_fx**2 + 2 * self.correlation * of_rates * of_fx)
+            paid += 40 * black_put(foreign, 1.05 * bond, np.sqrt(variance))
+        return paid / self.bond(date, self.times[date], x)
+
+    def value(self, date, states):
+        return (
+            sum(self.payment(date, k, states) for k in range(date // 2 * 2 + 2, 80, 2))
+            + 0 * states[:, 0]
+        )
+
+    def paths(self, n_paths, seed):
+        z = np.random.default_rng(seed).normal(size=(n_paths, 80, 2))
+        states, martingales = np.zeros((2, n_paths, 80, 2))
+        flows, discount = np.zeros((2, n_paths, 80))
+        for date, time in enumerate(self.times):
+            now = states[:, date] = self.step(date, states[:, date - 1], z[:, date])
+            flows[:, date] = 0 if date % 2 else self.payment(date, date, now)
+            discount[:, date] = self.bond(date, time, now[:, 0])
+            martingales[:, date] = np.c_[self.bond(date, 10.25, now[:, 0]), self.account(date, now)]
+        drivers = {"shocks": z, "martingales": martingales}
+        return {"states": states, "cash_flows": flows, "discount": discount} | drivers
+
+    def exact(self, paths):
+        return np.column_stack([self.value(date, paths["states"][:, date]) for date in range(80)])
+
+
+class Straddle:
+    """A straddle at 100 with a volatility of 30%. It has 25 dates, ten business days apart."""
+
+    times = np.arange(1, 26) / 25
+
+    def step(self, date, spots, z):
+        return spots * np.exp(0.06 * z - 0.06**2 / 2)
+
+    def paths(self, n_paths, seed):
+        z = np.random.default_rng(seed).normal(size=(n_paths, 25))
+        spots = 100 * np.exp(np.cumsum(0.06 * z - 0.06**2 / 2, axis=1))
+        return {"states": spots, "cash_flows": np.abs(spots - 100) * (self.times == 1), "shocks": z}
+
+    def value(self, date, spots):
+        return 2 * black_put(spots, 100, 0.3 * (1 - self.times[date]) ** 0.5) + spots - 100

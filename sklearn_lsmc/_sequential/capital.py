@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from scipy import stats
 
-from .._estimate import Estimate, rounded_count
+from .._estimate import Estimate
 from ..measures import RiskMeasure
 from .base_value import BaseValue
 
@@ -28,11 +28,7 @@ def loss_from(base: BaseValue, figure: Estimate, measure: RiskMeasure) -> Estima
         t_factor * math.hypot(end - loss.value, normal * base.std_error) for end in loss.interval
     )
     interval = loss.value - below, loss.value + above
-    enough = None
-    if loss.enough_scenarios and sources["scenarios"] > sources[source]:
-        enough = rounded_count(
-            loss.enough_scenarios * (loss.sources[source] / sources[source]) ** 2
-        )
+    enough = loss.enough_scenarios if sources["scenarios"] > sources[source] else None
     return replace(
         loss, std_error=std_error, interval=interval, sources=sources, enough_scenarios=enough
     )

@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from .._uncertainty.expressions import Predicted, std_errors
 from .._uncertainty.figures import FEW_DRAWS, NEAR_MARGIN
 from .._uncertainty.sources import Source, root_mean_square
 from .._utils.parallel import root_seed, stream
+from .._utils.rows import row_keys
 from .._utils.typing import Array, Data
 from .._validation.frames import as_table
 from .ledger import Ledger
@@ -77,12 +77,12 @@ class Misfit:
             if not variance:
                 return None
             credibility = near * variance / (variance + of_path / pooled.paths)
-        order = np.argsort(keys := _keys_of(X))
+        order = np.argsort(keys := row_keys(X))
         return cls(keys[order], pooled.value[order], credibility[order], math.sqrt(variance))
 
     def corrected(self, X: Data, values: Array, rng: np.random.Generator | None = None) -> Array:
         """Correct the proxy's values or, given ``rng``, correct its draws and add what remains."""
-        keys = _keys_of(np.asarray(X, float))
+        keys = row_keys(np.asarray(X, float))
         places = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
         credibility = self.credibility[places] * (self.keys[places] == keys)
         values = (1 - credibility) * values + credibility * self.valued[places]
@@ -155,14 +155,6 @@ def source_of(ledger: Ledger, proxy: Any, predicted: Array, seed: int) -> StudyS
         shared_error=ledger.runs.told().shared_error,
     )
     return source if ledger.prior is None else ledger.prior.with_old_errors(ledger, source)
-
-
-def _keys_of(X: Array) -> Array:
-    """Return a hash of each row. Adding zero makes a negative zero equal to a positive one."""
-    keys = np.zeros(len(X), np.uint64)
-    for column in X.T:
-        keys = pd.util.hash_array(keys ^ (column + 0.0).view(np.uint64))
-    return (keys >> 1).astype(np.int64)
 
 
 def _split_residuals(pooled: Pooled, misses: Array, errors: Array) -> tuple[float, float]:

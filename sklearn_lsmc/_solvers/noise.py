@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from .._utils.rows import some_rows
 from .._utils.typing import Array
 
 #: No variance is below this share of the mean. Where there is no noise, the error comes from the
@@ -80,7 +81,7 @@ def relative_variances(
     if not squares.any():
         return np.ones(len(squares))
     level = (fitted - fitted.mean()) / max(float(fitted.std()), _LEAST_FIT_STD)
-    subsample = slice(None, None, len(squares) // _MOST_ROWS + 1)
+    subsample = slice(None) if len(squares) <= _MOST_ROWS else some_rows(len(squares), _MOST_ROWS)
     knots = np.quantile(level[subsample], np.vstack([_TAIL_RAMPS, 1 - _TAIL_RAMPS]))
     knots, n_passes = (knots, _TRIMMING_PASSES) if follow_tails else (knots[:0], 1)
     design = np.array(list(_terms(factors[:, subsample], level[subsample], knots)))

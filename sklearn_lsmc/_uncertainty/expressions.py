@@ -135,17 +135,20 @@ def blocks_of_draws(
     seeds: list[int] = []
     for first, *_ in fits.values():  # Different fits are independent, even with the same seed.
         seeds.append(first.source.seed if first.source.seed not in seeds else max(seeds) + 1)
-    for block in row_blocks(len(rows), max(_BLOCK_CELLS // (n_draws * len(parts)), 1)):
+    width = sum(part.value[0].size for part in parts)
+    for block in row_blocks(len(rows), max(_BLOCK_CELLS // (n_draws * width), 1)):
         drawn: dict[Expression, Array] = {}
         for seed, together in zip(seeds, fits.values(), strict=True):
             drawn |= _draws_of_fit(together, rows[block], n_draws, seed)
         for part in parts:
             if isinstance(part, Applied):
                 operands = (
-                    np.tile(e[rows[block]], n_draws) if isinstance(e, np.ndarray) else drawn[e]
+                    e[np.tile(rows[block], n_draws)]
+                    if isinstance(e, np.ndarray)
+                    else drawn[e].reshape(-1, *e.value.shape[1:])
                     for e in part.operands
                 )
-                drawn[part] = part.function(*map(np.ravel, operands)).reshape(n_draws, -1)
+                drawn[part] = part.function(*operands).reshape(n_draws, -1, *part.value.shape[1:])
         yield block, [drawn[each] for each in expressions]
 
 
@@ -170,7 +173,7 @@ def std_errors(
 ) -> Array:
     """Return the standard error in ``rows`` or in every scenario, before any widening."""
     rows = np.arange(len(expression.value)) if rows is None else rows
-    errors = np.empty(len(rows))
+    errors = np.empty((len(rows), *expression.value.shape[1:]))
     for block, (draws,) in blocks_of_draws([expression], rows, n_draws or count_draws(expression)):
         errors[block] = root_mean_square(draws - expression.value[rows[block]])
     return errors

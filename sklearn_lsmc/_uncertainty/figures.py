@@ -31,9 +31,9 @@ FEW_DRAWS = 12
 NEAR_MARGIN = 5.0
 #: The start of the tail is uncertain too, by about this many of the scenarios' standard errors.
 _START_MARGIN = 2
-#: If the proxy's error is below this share of the scenarios', the proxy is as good as exact, and no
-#: number of scenarios would match it.
-_NEGLIGIBLE = 1e-3
+#: No number of scenarios matches an exact proxy. They count as enough once their error is this
+#: share of a quantile's distance from the median, or the second share of any other figure.
+_SMALL_ERROR, _SMALL_ERROR_OF_EXCESS = 1e-3, 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,10 +144,24 @@ def estimate_of(
     of_scenarios = scenario_error(measure, figure.values, weights, order=expression.order)
     sources, omits = {"proxy": of_proxy, "scenarios": of_scenarios}, omissions_of(expression)
     estimate = from_sources(figure.value, sources, omits, confidence, possible=measure.bounds)
-    if not of_scenarios > of_proxy > _NEGLIGIBLE * of_scenarios:
-        return estimate
-    enough = len(figure.values) * (of_scenarios / of_proxy) ** 2
-    return replace(estimate, enough_scenarios=rounded_count(enough))
+    wanted = max(of_proxy, _small_error(measure, expression, figure.value))
+    return _with_enough_scenarios(estimate, len(figure.values), wanted)
+
+
+def _small_error(measure: RiskMeasure, expression: Expression, figure: float) -> float:
+    """Return a sampling error that is too small to be worth more scenarios."""
+    if not isinstance(measure, LevelMeasure):
+        return _SMALL_ERROR_OF_EXCESS * abs(figure)
+    return _SMALL_ERROR * abs(
+        figure - expression.value[expression.order[len(expression.order) // 2]]
+    )
+
+
+def _with_enough_scenarios(estimate: Estimate, n_scenarios: int, wanted: float) -> Estimate:
+    """Add how many scenarios would bring their error down to ``wanted``, if it is larger."""
+    error = estimate.sources["scenarios"]
+    enough = rounded_count(n_scenarios * (error / wanted) ** 2) if error > wanted > 0 else None
+    return replace(estimate, enough_scenarios=enough)
 
 
 def warn_if_extrapolated(

@@ -19,7 +19,7 @@ from ..measures import (
 )
 
 #: A standard error is unreliable if fewer than this many scenarios lie in the tail.
-_FEWEST_IN_TAIL = 10
+FEWEST_IN_TAIL = 10
 #: The density at a quantile is estimated from the order statistics this many standard errors to
 #: either side. A narrower window would be noisier, and a wider one more biased.
 _SPAN = 2.0
@@ -30,7 +30,7 @@ _RESAMPLES = 200
 
 def warn_if_few(n_beyond: int, remedy: str) -> None:
     """Warn that an error bar rests on too few scenarios."""
-    if n_beyond < _FEWEST_IN_TAIL:
+    if n_beyond < FEWEST_IN_TAIL:
         warn(
             f"Only {n_beyond} scenarios lie in the tail, so neither the figure nor its error bar "
             f"is reliable. {remedy}"

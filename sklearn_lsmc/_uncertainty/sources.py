@@ -55,6 +55,21 @@ class Source:
         return posterior_draws(self.proxy, X, n_draws, stream(root_seed(seed), self.column))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RefittedSource(Source):
+    """A source with a column for each date, whose few draws are alternative fits.
+
+    Their distance from the fit includes its bias, so figures are not moved toward them.
+    """
+
+    #: How many times each scenario occurs, on average.
+    n_copies: float = 1.0
+
+    def warn_if_extrapolated(self, X: Data, masses: Array) -> None:
+        """Warn if too much of the ``masses``, which have a column for each date, is outside."""
+        raise NotImplementedError
+
+
 def values_by_blocks(source: Source, X: Data, work: Work) -> Array:
     """Return a source's values. The blocks do not depend on the workers, so neither do these."""
     if len(X) <= BLOCK_ROWS and work == Work():
@@ -70,7 +85,7 @@ def values_by_blocks(source: Source, X: Data, work: Work) -> Array:
 
 def root_mean_square(moves: Array) -> Array:
     """Return each scenario's standard error, from the draws' differences from its value."""
-    return np.sqrt(np.einsum("ij,ij->j", moves, moves) / len(moves))
+    return np.sqrt(np.einsum("i...,i...->...", moves, moves) / len(moves))
 
 
 def correlated(sources: list[Source], values: list[Array], draws: list[Array]) -> list[Array]:

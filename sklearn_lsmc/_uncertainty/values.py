@@ -12,10 +12,12 @@ from .._estimate import Estimate, from_sources
 from .._utils.parallel import root_seed, stream
 from .._utils.typing import Array, Data
 from .._validation.data import check_values
+from .._validation.frames import plain
 from .._validation.parameters import check_probability
 from ..measures import RiskMeasure, check_measure
 from . import figures
 from .expressions import Applied, Expression, std_errors
+from .profiles import is_along_paths, profile_of
 from .sampling import error_of_mean
 
 #: A function is tried on this many rows to see whether it treats each on its own. A sort or a sum
@@ -38,8 +40,12 @@ class UncertainValues:
     error cancels in a difference. Values from different fits are independent. Draws are made when
     they are needed and are not kept, so millions of scenarios fit in memory.
 
-    Do not create this class yourself. Call :func:`uncertain_values` or
-    :meth:`RiskStudy.uncertain_values <sklearn_lsmc.RiskStudy.uncertain_values>`.
+    Values along paths have a row for each path and a column for each date. Their figures are tables
+    with a row for each date, as :func:`~sklearn_lsmc.horizons.risk_profile` returns them.
+
+    Do not create this class yourself. Call :func:`uncertain_values`,
+    :meth:`RiskStudy.uncertain_values <sklearn_lsmc.RiskStudy.uncertain_values>` or
+    :meth:`PathRegressor.uncertain_values <sklearn_lsmc.horizons.PathRegressor.uncertain_values>`.
 
     Examples
     --------
@@ -65,7 +71,8 @@ class UncertainValues:
 
     def __repr__(self) -> str:
         values = self._expression.value
-        return f"UncertainValues({len(self):,} scenarios, {values.min():.6g} to {values.max():.6g})"
+        size = f"{len(self):,} scenarios" + "".join(f", {n:,} columns" for n in values.shape[1:])
+        return f"UncertainValues({size}, {values.min():.6g} to {values.max():.6g})"
 
     @property
     def value(self) -> Array:
@@ -78,7 +85,7 @@ class UncertainValues:
         self._warn_if_extrapolated()
         return figures.widening_of(self._expression) * self._errors
 
-    def estimate(self, measure: RiskMeasure, *, confidence: float = 0.95) -> Estimate:
+    def estimate(self, measure: RiskMeasure, *, confidence: float = 0.95) -> Any:
         """Return a risk figure of the values, with its error.
 
         Parameters
@@ -90,14 +97,16 @@ class UncertainValues:
 
         Returns
         -------
-        Estimate
+        Estimate or DataFrame
             The figure, computed as in :func:`posterior_risk`. Its ``sources`` are ``"proxy"`` and
-            ``"scenarios"``.
+            ``"scenarios"``. Values with columns give a table with a row for each.
         """
         measure, confidence = check_measure(measure), check_probability(confidence, "confidence")
+        if is_along_paths(self._expression):
+            return profile_of(self._expression, measure, self._weights, confidence)
         return figures.estimate_of(self._expression, measure, self._weights, confidence)
 
-    def mean(self, *, confidence: float = 0.95) -> Estimate:
+    def mean(self, *, confidence: float = 0.95) -> Any:
         """Return the mean of the values over the scenarios, with its error.
 
         Parameters
@@ -107,10 +116,12 @@ class UncertainValues:
 
         Returns
         -------
-        Estimate
-            The mean. Its ``sources`` are ``"proxy"`` and ``"scenarios"``.
+        Estimate or DataFrame
+            The mean, in the same form as the result of :meth:`estimate`.
         """
         confidence, expression = check_probability(confidence, "confidence"), self._expression
+        if is_along_paths(expression):
+            return profile_of(expression, None, self._weights, confidence)
         self._warn_if_extrapolated()
         mean = figures.mean_of(expression, self._weights)
         sources = {
@@ -126,10 +137,12 @@ class UncertainValues:
         ----------
         function : callable
             Takes an array of these values, and one for each of ``others``, and returns an array of
-            the same length. It must treat each row on its own.
+            the same length. It must treat each row on its own. It may combine a path's dates, and
+            return any number of columns or a single value for each path.
         *others : UncertainValues, array-like of shape (n_scenarios,) or float
             Further arguments. If their rows have the same labels as these values' scenarios, they
-            are paired by label, and otherwise by position.
+            are paired by label, and otherwise by position. For values with columns, an array has
+            the same shape, or one entry for each column.
 
         Returns
         -------
@@ -165,11 +178,19 @@ class UncertainValues:
         return std_errors(self._expression)
 
     def _warn_if_extrapolated(self) -> None:
+        if is_along_paths(self._expression):  # These warned when they were computed.
+            return
         every = np.arange(len(self))
         figures.warn_if_extrapolated(self._expression, every, self._weights, "the distribution")
 
     def _combined(self, function: Callable[..., Array], *others: Any) -> "UncertainValues":
         operands = [self._expression, *map(self._operand, others)]
+        shapes = [(e if isinstance(e, np.ndarray) else e.value).shape for e in operands]
+        if len(set(shapes)) > 1 and shapes[1][1:] != (1,):
+            raise ValueError(
+                f"Values of shapes {shapes[0]} and {shapes[1]} cannot be combined. Trades are "
+                "netted on the same paths and the same dates."
+            )
         return UncertainValues(Applied.of(function, *operands), self._weights, self._labels)
 
     def _operand(self, other: Any) -> Expression | Array:
@@ -178,7 +199,12 @@ class UncertainValues:
             return UncertainValues._paired_with(other, self._weights, self._labels, len(self))
         if isinstance(other, Estimate):
             raise TypeError("An Estimate has no draws to combine. Use its value instead.")
-        exact = check_values(np.full(len(self), other) if np.ndim(other) == 0 else other, "other")
+        shape = self._expression.value.shape
+        if np.ndim(other) == 0 or (
+            len(shape) > 1 and np.shape(other) in (shape[1:], (1, *shape[1:]))
+        ):
+            return np.broadcast_to(check_values(np.ravel(other), "other").copy(), shape)
+        exact = _check_columns(other, "other") if len(shape) > 1 else check_values(other, "other")
         labels = other.index if isinstance(other, pd.Series | pd.DataFrame) else None
         order = _pairing(self._labels, len(self), labels, len(exact))
         return exact.copy() if order is None else exact[order]
@@ -209,8 +235,16 @@ def _pairing(wanted: pd.Index | None, size: int, given: pd.Index | None, n: int)
     return order if wanted.is_unique and (order >= 0).all() else None
 
 
+def _check_columns(given: Data, name: str) -> Array:
+    """Return finite values, with the columns that they have."""
+    if np.ndim(given) != 2:
+        return check_values(given, name)
+    return check_values(np.ravel(plain(given)), name).reshape(np.shape(given))
+
+
 def _checked_call(function: Callable[..., Data], *arguments: Array) -> Array:
-    result = check_values(function(*(each.copy() for each in arguments)), "The function's result")
+    check = _check_columns if arguments[0].ndim > 1 else check_values
+    result = check(function(*(each.copy() for each in arguments)), "The function's result")
     if len(result) != len(arguments[0]):
         raise ValueError(
             f"The function returned {len(result):,} values for {len(arguments[0]):,} rows. "

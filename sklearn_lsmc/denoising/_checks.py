@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._utils.parallel import row_blocks
+from .._utils.rows import shuffled
 from .._utils.typing import Array
 from ._groups import distinct_paths, has_repeats, totals
 from ._sample import Sample
@@ -247,10 +248,8 @@ def _rough_values(X: Array, y: Array) -> Array:
     standard = (X - X.mean(axis=0)) / X.std(axis=0)
     # Subtracting 0.8, the mean absolute value of a standard normal number, centres those terms.
     terms, fitted = np.hstack([standard, np.abs(standard) - 0.8]), np.zeros(len(y))
-    for own, other in [
-        (slice(0, None, 2), slice(1, None, 2)),
-        (slice(1, None, 2), slice(0, None, 2)),
-    ]:
+    halves = np.array_split(shuffled(len(y)), 2)
+    for own, other in (halves, halves[::-1]):
         if len(y[other]):
             gram = terms[other].T @ terms[other] + np.eye(terms.shape[1])
             moments = (y[other] - y[other].mean()) @ terms[other]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from .._utils.rows import some_rows
 from .._utils.typing import Array
 
 #: Paths are compared on this many shocks, which tells them apart even after coarse rounding.
@@ -53,7 +54,7 @@ def _chance_of_equal_paths(shocks: Array) -> float:
     if len(varying) != 1:
         n_pairs = max(len(shocks) * (len(shocks) - 1.0), 1.0)
         return float(np.prod([each @ (each - 1.0) / n_pairs for each in counts]))
-    sizes = np.abs(shocks[:_INSPECTED_ROWS, varying[0]].astype(float))
+    sizes = np.abs(shocks[some_rows(len(shocks), _INSPECTED_ROWS), varying[0]].astype(float))
     decades = np.digitize(sizes, _DECADES)
     return sum(ties * _rounding_step(sizes[decades == k]) for k, ties in enumerate(_TIES_PER_STEP))
 

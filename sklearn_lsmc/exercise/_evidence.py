@@ -7,7 +7,7 @@ import numpy as np
 from .._utils.typing import Array
 
 #: With fewer paths than this, the test could not detect a gain, so the rule is accepted untested.
-_FEWEST_PATHS = 1_000
+FEWEST_TESTED = 1_000
 #: The gains count as heavy-tailed if at most about this many paths dominate their sum of squares.
 _FEW_DOMINANT_PATHS = 50
 
@@ -21,9 +21,9 @@ def gains_from_early_exercise(
     ``payoffs`` of an option without other cash flows, and the ``dates`` at which it was exercised.
     It is skipped if ``payoffs`` is None.
     """
-    if len(gains) < _FEWEST_PATHS or threshold <= 0:
+    if len(gains) < FEWEST_TESTED or threshold <= 0:
         return True
-    if _t_statistic(gains) <= threshold:
+    if t_statistic(gains) <= threshold:
         return False
     squares = (gains / np.abs(gains).max()) ** 2
     if payoffs is None or squares.sum() ** 2 / (squares @ squares) > _FEW_DOMINANT_PATHS:
@@ -33,8 +33,9 @@ def gains_from_early_exercise(
     # exercising is right, waiting for one more date must lose money on average.
     early = np.flatnonzero((dates >= 0) & (dates < payoffs.shape[1] - 1))
     now, later = payoffs[early, dates[early]], np.maximum(payoffs[early, dates[early] + 1], 0.0)
-    return _t_statistic((now - later) / (now + np.median(now))) > threshold
+    return t_statistic((now - later) / (now + np.median(now))) > threshold
 
 
-def _t_statistic(gains: Array) -> float:
+def t_statistic(gains: Array) -> float:
+    """Return by how many standard errors the mean of independent gains exceeds zero."""
     return float(gains.sum()) / (math.sqrt(gains @ gains) or 1.0)

@@ -10,16 +10,12 @@ from ._rule import Exercises
 
 
 def backward_induction(
-    payoffs: Array,
-    estimate: Callable[[int, Array], tuple[Array, Array]],
-    carry: Callable[[int, Array], Array] | None = None,
+    payoffs: Array, estimate: Callable[[int, Array], tuple[Array, Array]]
 ) -> Exercises:
     """Go backward through the dates, and exercise where the payoff exceeds the continuation value.
 
     ``estimate(date, cash)`` is given what each path receives after that date. It returns the rows
-    that may be exercised, and the estimated continuation value of each. ``carry(date, cash)`` moves
-    the cash flows back by one date: it converts what the paths receive from ``date`` onwards into
-    what they receive after the previous date.
+    that may be exercised, and the estimated continuation value of each.
     """
     n_paths, n_dates = payoffs.shape
     dates, cash = np.full(n_paths, -1), np.zeros(n_paths)
@@ -29,6 +25,4 @@ def backward_induction(
         stop = np.flatnonzero(now > holding)
         rows = rows.take(stop)
         cash[rows], dates[rows] = now.take(stop), date
-        if carry is not None and date:
-            cash = carry(date, cash)
     return Exercises(dates, cash)

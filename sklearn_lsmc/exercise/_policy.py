@@ -12,6 +12,7 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimate import Estimate, from_sources
+from .._utils.rows import shuffled, some_rows
 from .._utils.storable import Stamped
 from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, warn
@@ -21,9 +22,11 @@ from ..basis._polynomials import take_rows
 from ..basis._terms import check_degree
 from ..regressors import LSMCRegressor
 from ._evidence import gains_from_early_exercise
+from ._held_out import N_PARTS, held_out_values
 from ._induction import backward_induction
 from ._rare import rare_interval
 from ._rule import check_paths, follow_rule, holding_value
+from ._sampling import by_label, check_groups, distinct_paths
 
 #: The rule never exercises at a date where fewer than this many paths, and fewer than half of all
 #: paths, are in the money. A regression on so few would be mostly noise.
@@ -31,6 +34,8 @@ _FEWEST_PATHS = 20
 #: The default polynomial has the highest degree, up to ``_DEGREE``, that leaves enough paths per
 #: term to limit its noise, and few enough terms to keep the fit fast.
 _DEGREE, _PATHS_PER_TERM, _MOST_TERMS = 3, 30, 300
+#: The policy remembers this many of its fitting paths, to notice if some are used again.
+_REMEMBERED = 64
 
 
 class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
@@ -41,6 +46,7 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
     exercised when its payoff is positive and exceeds that estimate. The rule never exercises at a
     date where fewer than 20 paths, and fewer than half of all paths, are in the money.
 
+    While fitting, each path's exercise is decided by a regression that has not seen that path.
     If early exercise is never optimal, noise in the regression can still make such a rule exercise.
     With 1,000 paths or more, the rule is therefore kept only if it does significantly better than
     holding to the last date. Otherwise the policy never exercises early.
@@ -100,7 +106,10 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
         check_learner(self.estimator, "estimator", "predict")
         threshold = check_number(self.min_evidence, "min_evidence", minimum=0)
         states, payoffs = check_paths(states, payoffs)
+        if len(rows := distinct_paths(states, payoffs)) < len(states):
+            states, payoffs = states[rows], payoffs[rows]
         n_paths, n_dates, self.n_features_in_ = states.shape
+        parts = None if self.estimator is None else shuffled(n_paths) % N_PARTS
         models: list[Any] = [None] * n_dates
         if payoffs[:, -1].max() <= 0 and payoffs.max() <= 0 > payoffs.min():
             warn(
@@ -119,10 +128,14 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
                 return rows[:0], cash[:0]
             X, y = take_rows(states[:, date], rows), cash.take(rows)
             if self.estimator is None:
-                models[date] = model
-                return rows, model.fit_evaluate(X, y)
-            models[date], _ = fit_clone(model, "estimator", X, y, None)
-            return rows, holding_value(models[date], X)
+                fitted = model.fit_evaluate(X, y)
+            else:
+                model, _ = fit_clone(model, "estimator", X, y, None)
+                fitted = holding_value(model, X)
+            models[date] = model
+            return rows, held_out_values(
+                model, X, y, fitted, rows if parts is None else parts[rows]
+            )
 
         dates, cash = backward_induction(payoffs, estimate)
         gains = cash - np.maximum(payoffs[:, -1], 0.0)
@@ -130,7 +143,7 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
             models, dates = [None] * n_dates, np.where(payoffs[:, -1] > 0, n_dates - 1, -1)
         self.continuation_models_ = models
         self.exercise_probability_ = np.bincount(dates + 1, minlength=n_dates + 1)[1:] / n_paths
-        self._fingerprint = _fingerprint(payoffs)
+        self._fingerprint, self._remembered = _fingerprint(payoffs), _some_signatures(states)
         return self
 
     def predict(self, states: Data, payoffs: Data) -> Array:
@@ -165,7 +178,9 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
         states, payoffs = self._check_new(states, payoffs)
         return follow_rule(self.continuation_models_, states, payoffs).cash
 
-    def price(self, states: Data, payoffs: Data, *, confidence: float = 0.95) -> Estimate:
+    def price(
+        self, states: Data, payoffs: Data, *, confidence: float = 0.95, groups: Data = None
+    ) -> Estimate:
         """Return the mean cash flow, with its standard error.
 
         On new paths, this estimates a lower bound on the price, because no rule beats the optimal
@@ -182,6 +197,9 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
             As in :meth:`fit`, but from new, independent paths.
         confidence : float, default=0.95
             The level of the interval.
+        groups : array-like of shape (n_paths,), default=None
+            A label that is shared by paths that are not independent, such as an antithetic pair or
+            one scrambling of a Sobol sequence. The error is then computed from the groups' sums.
 
         Returns
         -------
@@ -189,18 +207,27 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
             The price.
         """
         confidence = check_probability(confidence, "confidence")
+        groups = by_label(groups, states)
         states, payoffs = self._check_new(states, payoffs)
-        cash = follow_rule(self.continuation_models_, states, payoffs).cash
-        error = float(cash.std(ddof=1)) / math.sqrt(len(cash)) if len(cash) > 1 else math.inf
+        rows = distinct_paths(states, payoffs)
+        cash = follow_rule(self.continuation_models_, states, payoffs).cash[rows]
+        deviations = cash - cash.mean()
+        if groups is not None:
+            numbers = check_groups(groups, len(states), 2)[rows]
+            deviations = np.bincount(numbers, deviations)[np.unique(numbers)]
+        n_groups, error = len(deviations), math.inf
+        if n_groups > 1:
+            error = math.sqrt(deviations @ deviations * n_groups / (n_groups - 1)) / len(cash)
         omits = "the loss from an imperfect rule"
-        if _fingerprint(payoffs) == self._fingerprint:
+        is_reused = np.isin(_signatures(states), getattr(self, "_remembered", ())).any()
+        if is_reused or _fingerprint(payoffs) == self._fingerprint:
             omits += ", and the upward bias from pricing the rule on its own fitting paths"
         estimate = from_sources(
             float(cash.mean()),
             {"paths": error},
             omits,
             confidence,
-            degrees_of_freedom=max(len(cash) - 1, 1),
+            degrees_of_freedom=max(n_groups - 1, 1),
             possible=(0.0, math.inf),
             effective_sample_size=len(cash),
         )
@@ -245,3 +272,16 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
 
 def _fingerprint(payoffs: Array) -> int:
     return zlib.crc32(payoffs.sum(axis=0).astype(np.float32).tobytes())
+
+
+def _signatures(states: Array) -> Array:
+    """Return a pair of numbers for each path, which continuous paths are unlikely to share."""
+    return states[:, states.shape[1] // 2, 0] + 1j * states[:, -1, 0]
+
+
+def _some_signatures(states: Array) -> Array:
+    """Return the signatures of a few paths, or none if other paths could have the same."""
+    signatures = _signatures(states)
+    some = signatures[some_rows(len(states), _REMEMBERED)]
+    is_rounded = np.array_equal(some.imag, some.imag.round(4))
+    return some[:0] if is_rounded or np.isin(signatures, some).sum() > len(some) else some

@@ -9,6 +9,7 @@ from .._validation.frames import plain
 from .._validation.learners import quiet_values
 from ..basis._polynomials import take_rows
 from ..regressors import LSMCRegressor
+from ._sampling import by_label
 
 
 class Exercises(NamedTuple):
@@ -57,6 +58,7 @@ def finite_array(given: Data, name: str) -> Array:
 
 def check_paths(states: Data, payoffs: Data) -> tuple[Array, Array]:
     """Validate the paths, and return three-dimensional states and the matching payoffs."""
+    payoffs = by_label(payoffs, states)
     states, payoffs = finite_array(states, "states"), finite_array(payoffs, "payoffs")
     if payoffs.ndim != 2 or states.ndim > 3 or states.shape[:2] != payoffs.shape or not states.size:
         raise ValueError(

@@ -2,22 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+from .._uncertainty.sources import root_mean_square
 from .._utils.parallel import root_seed, row_blocks, run_tasks, stream
 from .._utils.typing import Array, Data, Seed
-from .._validation.parameters import check_integer
+from .._validation.parameters import check_flag, check_integer
+from ..exercise._sampling import by_label
 from ..measures import LevelMeasure, RiskMeasure, ThresholdMeasure, check_measure
-from ._paths import check_discount
+from ._anchors import interpolated
+from ._paths import check_dates, check_discount
 from ._regressor import PathRegressor
-from ._walk import Walk, check_new_states, is_outside
+from ._walk import Walk, check_new_states
 
 #: Each path's next state is sampled at this many points, which find a 99.5% point to about 0.5%.
-_N_POINTS = 1_024
+_N_POINTS, _ERROR_OF_POINTS = 1_024, 0.005
 #: Half of the points are moved toward the loss, by this much if the measure has no level.
 _SHIFT = 2.0
 #: The direction of the loss comes from moving each shock this far up and down.
@@ -37,14 +41,21 @@ def project_capital(
     cash_flow: Callable[[int, Array, Array], Array] | None = None,
     exercise_value: Callable[[int, Array], Array] | None = None,
     discount: Data = None,
+    dates: Data = None,
+    return_std: bool = False,
     random_state: Seed = None,
     n_jobs: int | None = None,
     verbose: bool = False,
-) -> Array:
+) -> Any:
     """Compute the capital that each path needs at each date, for the step to the next date.
 
     The capital is the loss from the value at a date to the measure of the value one date later.
-    The functions that you pass get states of shape (n_rows, n_features), for any number of rows.
+    If that step is a margin period of risk, the capital is the dynamic initial margin.
+
+    With many paths, the capital is computed in a few hundred states at each date. It is
+    interpolated for the others, once a test on further states has shown that to be accurate to
+    about 1%. The functions that you pass get states of shape (n_rows, n_features), for any number
+    of rows, and must depend on nothing else about a path.
 
     Parameters
     ----------
@@ -68,6 +79,11 @@ def project_capital(
         early exercise. A path needs no capital once it has stopped.
     discount : array-like of shape (n_dates,) or (n_paths, n_dates), default=None
         Discount factors, if the later value is to be discounted over the step.
+    dates : array-like of int, default=None
+        The positions of the dates at which the capital is wanted, in ascending order. None means
+        all but the last.
+    return_std : bool, default=False
+        Whether to return standard errors too.
     random_state : int, RandomState or Generator, default=None
         Seeds the sample of next states.
     n_jobs : int, default=None
@@ -77,8 +93,11 @@ def project_capital(
 
     Returns
     -------
-    ndarray of shape (n_paths, n_dates - 1)
+    capital : ndarray of shape (n_paths, n_dates - 1) or (n_paths, len(dates))
         The capital, in the money of each date.
+    std : ndarray of the same shape
+        Its standard error, from the fit, the sample of next states and the interpolation. It is
+        returned only if ``return_std`` is set.
 
     Examples
     --------
@@ -91,7 +110,9 @@ def project_capital(
     >>> project_capital(model, walks[:1], step, ValueAtRisk(), n_step_shocks=1)[0, :2].round(1)
     array([2.6, 2.6])
     """
+    discount = by_label(discount, states, per_date=True)
     measure, states = check_measure(measure), check_new_states(model, states)
+    check_flag(return_std, "return_std")
     if isinstance(measure, ThresholdMeasure):
         raise ValueError(
             f"Capital needs a value at risk or an expected shortfall; got {measure!r}."
@@ -103,31 +124,33 @@ def project_capital(
     if (exercise_value is None) == (len(model.exercise_dates_) > 0):
         raise ValueError("Give exercise_value if, and only if, the fit had early exercise.")
     n_shocks = check_integer(n_step_shocks, "n_step_shocks")
-    job = _NextDate(model, measure, n_shocks, step, cash_flow, exercise_value)
+    job = _NextDate(model, measure, n_shocks, step, cash_flow, exercise_value, return_std)
     (n_paths, n_dates), seed = states.shape[:2], root_seed(random_state)
+    wanted = check_dates(dates, n_dates - 1, "dates").tolist()
+    if dates is not None and wanted != np.ravel(dates).tolist():
+        raise ValueError(f"dates must be distinct and in ascending order; got {dates!r}.")
     discount, payoffs = check_discount(discount, states), None
     if exercise_value is not None:
         payoffs = np.column_stack([job.payoffs(date, states[:, date]) for date in range(n_dates)])
     walk = Walk(model, states, payoffs)
-    values = np.column_stack([own for (own,) in walk])
+    for _ in walk:
+        pass
+    walk.extrapolated &= {*wanted, *model.exercise_dates_}
 
-    parts = [
-        (date, running[rows])
-        for date in range(n_dates - 1)
-        for running in [np.flatnonzero(walk.stopping_dates[0] > date)]
-        for rows in row_blocks(len(running), _BLOCK)
-    ]
-    tasks = ((date + 1, states[rows, date], stream(seed, date, rows[0])) for date, rows in parts)
+    running = [np.flatnonzero(walk.stopping_dates[0] > date) for date in wanted]
+    tasks = (
+        (date, states[rows, date], discount[rows, date + 1] / discount[rows, date], seed)
+        for date, rows in zip(wanted, running, strict=True)
+    )
     options: dict[str, Any] = {"n_jobs": n_jobs, "verbose": verbose, "label": "Capital"}
-    results = run_tasks(_NextDate.figures, (job,), tasks, len(parts), **options)
-    capital, n_outside = np.zeros((n_paths, n_dates - 1)), np.zeros(n_dates)
-    for (date, rows), (figures, outside) in zip(parts, results, strict=True):
-        figures *= discount[rows, date + 1] / discount[rows, date]
-        capital[rows, date] = measure.sign * (figures - values[rows, date])
-        n_outside[date + 1] += outside
-    walk.extrapolated.update(np.flatnonzero(n_outside > _OUTSIDE_SHARE * n_paths).tolist())
+    results = run_tasks(_NextDate.capital, (job,), tasks, len(wanted), **options)
+    capital, errors = np.zeros((2, n_paths, len(wanted)))
+    for column, (own, error, n_outside) in enumerate(results):
+        capital[running[column], column], errors[running[column], column] = own, error
+        if n_outside > _OUTSIDE_SHARE * n_paths:
+            walk.extrapolated.add(wanted[column] + 1)
     walk.warn_if_extrapolated()
-    return capital
+    return (capital, errors) if return_std else capital
 
 
 @dataclass(frozen=True)
@@ -140,18 +163,44 @@ class _NextDate:
     step: Callable[..., Array]
     cash_flow: Callable[..., Array] | None
     exercise_value: Callable[..., Array] | None
+    with_errors: bool
 
-    def figures(self, date: int, earlier: Array, rng: np.random.Generator) -> tuple[Array, int]:
-        """Return the measure at ``date`` from each earlier state, and how many are extrapolated."""
-        points, weights = self._points(rng)
-        # A reflection turns the points' first axis into each path's own direction of loss.
-        mirror = np.eye(self.n_shocks)[0] - self._directions(date, earlier)
-        mirror /= np.maximum(np.linalg.norm(mirror, axis=1, keepdims=True), 1e-12)
-        z = points - 2 * (mirror @ points.T)[:, :, None] * mirror[:, None]
-        values, outside = self._values(date, earlier, z)
-        figures = np.array([self.measure.figure(row, weights, 1.0) for row in values])
-        deciding = np.abs(values - figures[:, None]).argmin(axis=1)
-        return figures, int(outside[np.arange(len(values)), deciding].sum())
+    def capital(
+        self, date: int, X: Array, discount: Array, seed: np.random.SeedSequence
+    ) -> tuple[Array, Array, int]:
+        """Return the capital in each state, its standard error, and how many are extrapolated."""
+        if not len(X):
+            return np.empty(0), np.empty(0), 0
+        # All states share their points, so that the result is a smooth function of the state.
+        losses = partial(self._losses, date, *self._points(stream(seed, date)))
+        results, error = interpolated(losses, X)
+        loss, of_fit, is_outside = results.T
+        (values,) = self.model.holding_values(date, X)
+        capital = discount * loss + (discount - 1) * self.measure.sign * values
+        errors = np.sqrt(of_fit**2 + error**2 + (_ERROR_OF_POINTS * loss) ** 2)
+        return capital, discount * errors, np.count_nonzero(is_outside > 0.5)
+
+    def _losses(self, date: int, points: Array, weights: Array, X: Array) -> Array:
+        """Return columns for the loss, its error from the fit, and whether it is extrapolated."""
+        results = np.zeros((len(X), 3))
+        for rows in row_blocks(len(X), _BLOCK):
+            # A reflection turns the points' first axis into each path's own direction of loss.
+            mirror = np.eye(self.n_shocks)[0] - self._directions(date + 1, X[rows])
+            mirror /= np.maximum(np.linalg.norm(mirror, axis=1, keepdims=True), 1e-12)
+            z = points - 2 * (mirror @ points.T)[:, :, None] * mirror[:, None]
+            values, states = self._values(date + 1, X[rows], z, self.with_errors)
+            figures = np.array([[self.measure.figure(v, weights, 1.0) for v in e] for e in values])
+            now = self.model.holding_values(date, X[rows], self.with_errors)
+            losses = self.measure.sign * (figures - now)
+            results[rows, 0] = losses[0]
+            if self.with_errors:
+                results[rows, 1] = root_mean_square(losses[1:] - losses[0])
+            deciding = states[
+                np.arange(len(z)), np.abs(values[0] - figures[0, :, None]).argmin(axis=1)
+            ]
+            has_value = self.model.holding_values(date + 1, deciding).any()
+            results[rows, 2] = self.model.is_outside(date + 1, deciding) & has_value
+        return results
 
     def payoffs(self, date: int, states: Array) -> Array:
         """Return what stopping pays."""
@@ -174,25 +223,26 @@ class _NextDate:
     def _directions(self, date: int, earlier: Array) -> Array:
         """Return the direction of the shocks in which each path's value worsens fastest."""
         stresses = _STRESS * np.vstack([np.eye(self.n_shocks), -np.eye(self.n_shocks)])
-        values, _ = self._values(date, earlier, np.tile(stresses, (len(earlier), 1, 1)))
+        (values,), _ = self._values(date, earlier, np.tile(stresses, (len(earlier), 1, 1)))
         up, down = np.split(self.measure.sign * values, 2, axis=1)
         slopes = up - down
         slopes[~slopes.any(axis=1), 0] = 1.0
         return slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
 
-    def _values(self, date: int, earlier: Array, z: Array) -> tuple[Array, Array]:
-        """Return the value for each path and shock, and whether it is extrapolated."""
+    def _values(
+        self, date: int, earlier: Array, z: Array, with_errors: bool = False
+    ) -> tuple[Array, Array]:
+        """Return the values of the fit and any alternatives, and the states, by path and shock."""
         earlier = earlier.repeat(z.shape[1], axis=0)
         states = self.step(date, earlier.copy(), z.reshape(len(earlier), -1))
         states = _checked(states, "step", date, earlier.shape)
-        (values,) = self.model.holding_values(date, states)
-        outside = is_outside(self.model, date, states) & values.any()
-        if date in self.model.exercise_dates_:
-            values = np.maximum(values, self.payoffs(date, states))
+        values = self.model.holding_values(date, states, with_errors)
+        if (may_stop := self.model.may_stop(date)[: len(values)]).any():
+            values[may_stop] = np.maximum(values[may_stop], self.payoffs(date, states))
         if self.cash_flow is not None:
             paid = self.cash_flow(date, earlier, states)
-            values = values + _checked(paid, "cash_flow", date, values.shape)
-        return values.reshape(z.shape[:2]), outside.reshape(z.shape[:2])
+            values = values + _checked(paid, "cash_flow", date, (len(states),))
+        return values.reshape(-1, *z.shape[:2]), states.reshape(*z.shape[:2], -1)
 
 
 def _checked(result: Any, name: str, date: int, shape: tuple[int, ...]) -> Array:

@@ -9,22 +9,22 @@ from .._solvers import evidence
 from .._solvers.noise import relative_variances
 from .._solvers.spline import SplineBasis, fit_spline
 from .._solvers.units import Units
-from .._utils.parallel import row_blocks
-from .._utils.typing import Array, Data
-from .._validation.data import validate_sample
+from .._utils.parallel import root_seed, row_blocks, stream
+from .._utils.rows import shuffled
+from .._utils.typing import Array, Data, Seed
+from .._validation.data import validate_factors, validate_sample
+from .._validation.parameters import check_integer
 from ..regressors._base import ProxyRegressor
-from ._paths import path_groups
+from ._paths import N_FOLDS
 from ._ramps import axis_ramps
 
-#: The error of the fit is described by this many alternative fits, one for each group of paths.
-N_ALTERNATIVES = 16
-#: They are this many times less smoothed, so that they also show what smoothing has hidden.
+#: The alternative fits are this many times less smoothed, so they show what smoothing has hidden.
 _LOOSENING = 30.0
 #: Every so many ramps have a copy that is this many times as broad. Noisy paths keep only those.
 _BROAD_EVERY, _BROADENING = 3, 8.0
 #: Only this many variables, the first ones, have products in pairs.
 _MOST_PAIRED = 12
-#: A first fit on every so many paths shows the noise. Its ridge only keeps it determined.
+#: A first fit on this many paths shows the noise. Its ridge only keeps it determined.
 _PILOT_PATHS, _PILOT_RIDGE = 4_096, 0.1
 #: No path counts as less noisy than this share of the mean variance.
 _LEAST_VARIANCE = 0.05
@@ -50,7 +50,21 @@ class DateRegressor(ProxyRegressor):
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         """Fit the values, and the alternatives that describe the error."""
+        self.fit_in_folds(X, y, None, sample_weight)
+        return self
+
+    def fit_in_folds(
+        self,
+        X: Data,
+        y: Data,
+        folds: Array | None,
+        sample_weight: Data = None,
+        *,
+        hold_out: bool = False,
+    ) -> Array:
+        """Fit, and return the rows' values. With ``hold_out``, each is fitted without its fold."""
         X, y, counts = validate_sample(self, X, y, sample_weight)
+        folds = shuffled(len(y)) % N_FOLDS if folds is None else folds
         self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
         units = Units.of(X)
         self._center, self._scale, inputs = units.center, units.scale, units.inputs(X)
@@ -71,13 +85,19 @@ class DateRegressor(ProxyRegressor):
         root = evidence.posterior_root(gram, precision, ridges / _LOOSENING)
         covariance = precision * root.T @ root
         looser = covariance @ moments
-        # What each group's noise did to the fit, scaled up to the effect of all the noise.
-        by_group = np.eye(N_ALTERNATIVES)[path_groups(len(y), N_ALTERNATIVES)]
-        pulls = terms @ (by_group * (y - looser @ terms)[:, None])
-        alternatives = looser + N_ALTERNATIVES / np.sqrt(N_ALTERNATIVES - 1) * pulls.T @ covariance
+        # What each fold's noise did to the fit, scaled up to the effect of all the noise.
+        pulls = terms @ (np.eye(N_FOLDS)[folds] * (y - looser @ terms)[:, None])
+        alternatives = looser + N_FOLDS / np.sqrt(N_FOLDS - 1) * pulls.T @ covariance
         constant = center * np.eye(len(coef))[X.shape[1]]
         self._coef, self._alternatives = constant + scale * coef, constant + scale * alternatives
-        return self
+
+        values = coef @ terms
+        for fold in range(N_FOLDS if hold_out and scale else 0):
+            own = terms[:, folds == fold]
+            root = evidence.posterior_root(gram - own @ own.T, precision, ridges)
+            others = root.T @ (root @ (moments - own @ y[folds == fold])) * precision
+            values[folds == fold] = others @ own
+        return center + scale * values / np.where(roots > 0, roots, 1.0)
 
     def evaluate(self, X: Array) -> Array:
         """Return the value in each row of an array that is already checked."""
@@ -87,14 +107,30 @@ class DateRegressor(ProxyRegressor):
         """Return the fit as the first row, and then alternatives that scatter as its error does."""
         return self._combine(np.vstack([self._coef, self._alternatives]), X)
 
+    def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = None) -> Array:
+        """Return draws of the true values, with a column for each. They mix the alternatives."""
+        X, shape = (
+            validate_factors(self, X, reset=False),
+            (check_integer(n_samples, "n_samples"), N_FOLDS),
+        )
+        mixtures = stream(root_seed(random_state)).normal(size=shape) / np.sqrt(N_FOLDS)
+        return self._combine(self._coef + mixtures @ (self._alternatives - self._coef), X).T
+
     def to_formula(self, inputs: Node) -> Node:
         """Return the terms times the coefficients."""
         factors = linear(inputs, np.diag(1 / self._scale), origin=self._center)
         basis, n = self._quadratic(), inputs.size
         held = Clip(factors, basis.low, basis.high)
-        products = Product(Take(held, self._pairs[0]), Take(held, self._pairs[1]))
+        products = [
+            Product(Take(first, self._pairs[0]), Take(second, self._pairs[1]))
+            for first, second in ((held, factors), (factors, held), (held, held))
+        ]
         ramps = Map(linear(factors, self._all_ramps[:, :-1], self._all_ramps[:, -1]), "ramp")
-        return linear(Join((factors, products, ramps)), np.delete(self._coef, n), self._coef[n])
+        slopes, constant, of_pairs, of_ramps = np.split(
+            self._coef, [n, n + 1, n + 1 + self._pairs.shape[1]]
+        )
+        coef = np.concatenate([slopes, of_pairs, of_pairs, -of_pairs, of_ramps])
+        return linear(Join((factors, *products, ramps)), coef, constant[0])
 
     def count_coefficients(self) -> int:
         """Return the number of terms."""
@@ -126,7 +162,12 @@ class DateRegressor(ProxyRegressor):
         np.sqrt(ramps, out=ramps)
         ramps += sums
         ramps *= 0.5
-        return np.vstack([self._quadratic().features(inputs), ramps])
+        # Beyond the fitted range, each product continues along its tangent plane at the edge.
+        basis, (first, second) = self._quadratic(), self._pairs
+        held = inputs[:-1].clip(basis.low[:, None], basis.high[:, None])
+        beyond = inputs[:-1] - held
+        products = held[first] * inputs[second] + beyond[first] * held[second]
+        return np.vstack([inputs, products, ramps])
 
     def _combine(self, coefs: Array, X: Array) -> Array:
         inputs = Units(self._center, self._scale).inputs(X)
@@ -138,9 +179,9 @@ class DateRegressor(ProxyRegressor):
 
 def _weights(terms: Array, y: Array, counts: Array) -> Array:
     """Return each path's precision, as a function of a first fit. Their mean is one."""
-    some = terms[:, :: max(len(y) // _PILOT_PATHS, 1)].copy()
+    some = terms[:, :_PILOT_PATHS].copy()
     root = evidence.posterior_root(some @ some.T, 1.0, np.full(len(terms), _PILOT_RIDGE))
-    fitted = root.T @ (root @ (some @ y[:: max(len(y) // _PILOT_PATHS, 1)])) @ terms
+    fitted = root.T @ (root @ (some @ y[:_PILOT_PATHS])) @ terms
     variances = relative_variances(terms[:0], fitted, counts * (y - fitted) ** 2)
     weights = counts / np.maximum(variances, _LEAST_VARIANCE)
     return weights / weights.mean()

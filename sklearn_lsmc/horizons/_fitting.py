@@ -1,5 +1,6 @@
 """Fitting every date's regression, from the last date to the first."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,87 +11,158 @@ from .._utils.parallel import single_thread, stream
 from .._utils.typing import Array
 from .._utils.warnings import DataWarning, inner_step, warn
 from .._validation.learners import fit_clone, quiet_values, seeded_clone
-from ..exercise._evidence import gains_from_early_exercise
-from ..exercise._induction import backward_induction
+from ..exercise._evidence import FEWEST_TESTED, gains_from_early_exercise, t_statistic
+from ..exercise._held_out import N_PARTS, held_out_values
 from ._date_regressor import DateRegressor
-from ._martingale import explained_noise
+from ._noise import explained_noise, hedge_profit
 from ._paths import Paths
 from ._ramps import DirectionLearner, ramps_one_date_earlier
 
-#: Early exercise must beat holding on by this many standard errors, as in LongstaffSchwartzPolicy.
-_MIN_EVIDENCE = 3.0
-#: Shocks that belong to their steps explain far more than this share of the steps' variance.
+#: A gain from stopping is beyond doubt if it exceeds this many standard errors.
+_BEYOND_DOUBT = 3.0
+#: A doubtful rule is used if stopping beats waiting for one date at the one-sided 5% level.
+_LIKELY = 1.645
+#: That test takes in the paths that all but stop: those whose payoff falls short by less than this
+#: share of a step's noise. It would otherwise depend on where a noisy fit has put the boundary.
+_NEAR_STOPPING = 0.2
+#: Shocks and martingales that belong to their steps explain far more than this share of the noise.
 _LEAST_EXPLAINED = 0.02
 
 
 class BackwardFit:
-    """One pass through the dates. The default regression is always fitted, as a reference."""
+    """One pass through the dates. The default regression is always fitted, as a reference.
+
+    ``is_worth_stopping`` says whether the paths show a gain from early exercise. ``is_disputed``
+    says that they leave the answer in doubt.
+    """
 
     def __init__(self, paths: Paths, estimator: Any, seed: np.random.SeedSequence) -> None:
-        n_paths, n_dates = paths.cash_flows.shape
+        n_paths, n_dates = len(paths.rows), paths.states.shape[1]
         self.paths, self.estimator, self.seed = paths, estimator, seed
         self.bounds = paths.bounds()
         self.references: list[Any] = [None] * n_dates
         self.estimators: list[Any] = [None] * n_dates
+        self.is_worth_stopping, self.is_disputed = True, False
         self._learner = DirectionLearner(stream(seed))
         self._ramps: Array | None = None
-        # The reference's value at the date in hand, and what a path gets if it never stops early.
-        self._values, self._held = np.zeros((2, n_paths))
+        # What a path gets after the date in hand: under the rule, if it waits for the last exercise
+        # date, and if it waits for the next one.
+        self._cash, self._held, self._waiting = np.zeros((3, n_paths))
+        # The reference's value at that date, and the gains from stopping instead of waiting.
+        self._values, self._step_gains = np.zeros((2, n_paths))
+        self._stopping_dates = np.full(n_paths, -1)
         self._variance = self._explained = 0.0
 
-    def run(self, verbose: bool) -> bool:
-        """Fit every date, and return whether any early exercise was shown to be worth it."""
-        paths = self.paths
-        self._progress = tqdm(total=len(self.estimators), desc="Dates", disable=not verbose)
-        with self._progress, single_thread(), inner_step():
-            dates, cash = backward_induction(paths.exercise_values, self._estimate, self._carry)
-        if self._explained < _LEAST_EXPLAINED * self._variance and len(cash) >= 1_000:
+    def run(self, verbose: bool) -> "BackwardFit":
+        """Fit every date, and weigh the evidence for early exercise."""
+        with single_thread(), inner_step():
+            for _ in tqdm(self.dates(), "Dates", len(self.estimators), disable=not verbose):
+                pass
+        is_tested = len(self._cash) >= FEWEST_TESTED
+        if is_tested and self._explained < _LEAST_EXPLAINED * self._variance:
+            name = "martingales" if self.paths.shocks is None else "shocks"
             warn(
-                "The shocks explain next to none of the noise. Check that shocks[:, k] holds the "
-                "step that led to states[:, k], and that the paths are in the same order.",
+                f"The {name} explain next to none of the noise. Check that {name}[:, k] belongs to "
+                "the step that led to states[:, k], and that the paths are in the same order.",
                 DataWarning,
             )
-        if len(paths.exercise_dates) < 2:
-            return True
-        # Only for a plain option does the next date's payoff say whether stopping was right.
-        payoffs = None
-        if paths.shocks is None and not paths.cash_flows.any():
-            payoffs = (paths.exercise_values * paths.discount)[:, paths.exercise_dates]
-            dates = np.where(dates < 0, -1, np.searchsorted(paths.exercise_dates, dates))
-        gains = (cash - self._held) * paths.discount[:, 0]
-        return gains_from_early_exercise(gains, _MIN_EVIDENCE, payoffs, dates)
+        if is_tested and len(self.paths.exercise_dates) > 1:
+            score = t_statistic(self._step_gains)
+            is_sure = score > _BEYOND_DOUBT or self._beats_holding()
+            self.is_worth_stopping = is_sure or score > _LIKELY
+            stops_early = np.isin(self._stopping_dates, self.paths.exercise_dates[:-1]).any()
+            self.is_disputed = bool(stops_early) and not is_sure and score > -_LIKELY
+        return self
 
-    def _estimate(self, date: int, cash: Array) -> tuple[Array, Array]:
-        X, payoffs = self.paths.states[:, date], self.paths.exercise_values[:, date]
-        X, (low, high) = np.ascontiguousarray(X), self.bounds[date]
-        model = self.references[date] = DateRegressor(self._ramps).fit(X, cash)
-        holding = self._values = model.evaluate(X).clip(low, high)
-        if self.estimator is not None and np.ptp(cash) and np.ptp(X, axis=0).any():
-            seed = int(stream(self.seed, date).integers(2**31))
-            model, _ = fit_clone(seeded_clone(self.estimator, seed), "estimator", X, cash, None)
-            holding = quiet_values(model, X, "the estimator").clip(low, high)
-        self.estimators[date] = model
-        self._progress.update()
-        if date not in self.paths.exercise_dates:
-            return np.empty(0, int), np.empty(0)
-        self._values = np.where(payoffs > holding, payoffs, self._values)
+    def dates(self) -> Iterator[tuple[int, Array, Array]]:
+        """Go backward, and yield each date with its states and what the paths get after it."""
+        for date in reversed(range(len(self.estimators))):
+            X = self.paths.at(self.paths.states, date)
+            yield date, X, self._cash
+            holding = self._fit_date(date, X)
+            if date in self.paths.exercise_dates:
+                self._exercise(date, holding)
+            if date:
+                self._carry(date, X)
+
+    def _fit_date(self, date: int, X: Array) -> Array:
+        """Fit one date, and return the values of holding on that decide any exercise."""
+        cash, folds, (low, high) = self._cash, self.paths.folds, self.bounds[date]
+        decides = date in self.paths.exercise_dates
+        model = self.references[date] = self.estimators[date] = DateRegressor(self._ramps)
+        holding = model.fit_in_folds(X, cash, folds, hold_out=decides).clip(low, high)
+        self._values = model.evaluate(X).clip(low, high) if decides else holding
+        if self.estimator is None or not np.ptp(cash) or not np.ptp(X, axis=0).any():
+            return holding
+        seed = int(stream(self.seed, date).integers(2**31))
+        model, _ = fit_clone(seeded_clone(self.estimator, seed), "estimator", X, cash, None)
+        self.estimators[date], fitted = model, quiet_values(model, X, "the estimator")
+        if not decides:
+            return holding
+        # A poor rule would lower the values at all earlier dates, so the better regression decides.
+        own = held_out_values(model, X, cash, fitted, folds % N_PARTS).clip(low, high)
+        return own if np.sum((cash - own) ** 2) < np.sum((cash - holding) ** 2) else holding
+
+    def _exercise(self, date: int, holding: Array) -> None:
+        payoffs = self.paths.at(self.paths.exercise_values, date)
+        stops = payoffs > holding
+        self._values = np.maximum(self._values, payoffs)
+        self._cash, self._stopping_dates[stops] = np.where(stops, payoffs, self._cash), date
         if date == self.paths.exercise_dates[-1]:
-            self._held = np.where(payoffs > holding, payoffs, self._held)
-        return np.arange(len(X)), holding
-
-    def _carry(self, date: int, cash: Array) -> Array:
-        paths, noise = self.paths, np.zeros(len(cash))
-        flows, discount = paths.cash_flows[:, date], paths.step_discount(date)
-        before, after = (
-            Units.of(X).inputs(X) for X in paths.states[:, date - 1 : date + 1].swapaxes(0, 1)
+            self._held = self._waiting = self._cash
+            return
+        self._step_gains += _gains_over_waiting(
+            payoffs, self._waiting, holding, self.bounds[date, 0]
         )
-        values = discount * (flows + self._values)
-        ramps = self._learner.ramps(after, values)
+        self._waiting = np.maximum(payoffs, self.bounds[date, 0])
+
+    def _carry(self, date: int, X: Array) -> None:
+        """Move the amounts to the date before, and take out the noise of the step."""
+        paths, earlier = self.paths, self.paths.at(self.paths.states, date - 1)
+        flows, deflator = paths.at(paths.cash_flows, date), paths.at(paths.discount, date - 1)
+        discount = paths.at(paths.discount, date) / deflator
+        before, after = Units.of(earlier).inputs(earlier), Units.of(X).inputs(X)
+        values, noise = discount * (flows + self._values), np.zeros(len(X))
+        ramps, halves = self._learner.ramps(after, values), paths.folds % 2 == 0
         self._ramps = ramps_one_date_earlier(ramps, after, before)
-        if paths.shocks is not None and np.ptp(values):
-            noise = explained_noise(before, after, paths.shocks[:, date], values, ramps)
+        if np.ptp(values) and (paths.shocks is not None or paths.martingales is not None):
+            if paths.shocks is not None:
+                shocks = paths.at(paths.shocks, date)
+                noise = explained_noise(before, after, shocks, values, ramps, halves)
+            if paths.martingales is not None:
+                changes = paths.at(paths.martingales, date) - paths.at(paths.martingales, date - 1)
+                changes, centred = changes / deflator[:, None], self._ramps[: len(ramps)]
+                noise += hedge_profit(before, changes, values - noise, centred, halves)
             linear = np.linalg.lstsq(before @ before.T, before @ values, rcond=1e-10)[0]
-            self._variance += np.var(values - linear @ before)
-            self._explained += np.var(noise)
-        self._held = discount * (flows + self._held) - noise
-        return discount * (flows + cash) - noise
+            unexplained = np.var(values - linear @ before)
+            self._variance += unexplained
+            is_hedged = paths.shocks is None  # A useless hedge has a variance too.
+            gain = unexplained - np.var(values - linear @ before - noise)
+            self._explained += gain if is_hedged else np.var(noise)
+        self._cash, self._held, self._waiting = (
+            discount * (flows + each) - noise for each in (self._cash, self._held, self._waiting)
+        )
+
+    def _beats_holding(self) -> bool:
+        paths, dates, payoffs = self.paths, self._stopping_dates, None
+        # Only for a plain option does the next date's payoff say whether stopping was right.
+        if paths.shocks is None and paths.martingales is None and not paths.cash_flows.any():
+            payoffs = (paths.exercise_values * paths.discount)[
+                np.ix_(paths.rows, paths.exercise_dates)
+            ]
+            dates = np.where(dates < 0, -1, np.searchsorted(paths.exercise_dates, dates))
+        gains = (self._cash - self._held) * paths.at(paths.discount, 0)
+        return gains_from_early_exercise(gains, _BEYOND_DOUBT, payoffs, dates)
+
+
+def _gains_over_waiting(payoffs: Array, waiting: Array, holding: Array, lowest: float) -> Array:
+    """Return what each path gains by stopping, weighted by how much that says about the rule."""
+    gains, is_candidate = payoffs - waiting, payoffs > lowest
+    noise = gains[is_candidate].std() if is_candidate.sum() > 1 else 0.0
+    if not noise:
+        return np.zeros(len(gains))
+    is_near = np.clip(1 + (payoffs - holding) / (_NEAR_STOPPING * noise), 0, 1)
+    # Within a step's noise of the strike, waiting is always better. Large payoffs have large noise.
+    is_deep = np.clip((payoffs - lowest) / noise - 1, 0, 1)
+    sizes = np.abs(payoffs) + np.abs(payoffs[is_candidate]).mean() + waiting.std() + noise
+    return is_near * is_deep * gains / sizes

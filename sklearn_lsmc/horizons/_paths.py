@@ -1,25 +1,28 @@
 """Checks on arrays of paths."""
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import rankdata
 
-from .._solvers.units import Units
+from .._utils.rows import some_rows
 from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, warn
-from ..denoising._checks import Names, shock_fault
-from ..denoising._sample import Sample
+from .._validation.frames import column_names
 from ..exercise._rule import finite_array
+from ..exercise._sampling import by_label, check_groups, deal_into_folds, distinct_paths
+from ._drivers import check_martingales, check_shocks
 
+#: The paths are split into this many folds. Each gives an alternative fit, and these describe the
+#: error of the fit to about a fifth.
+N_FOLDS = 16
 #: No regression can be trusted on fewer paths.
 _FEWEST_PATHS = 20
-#: The shocks of all dates are tested together on about this many rows...
-_POOLED_ROWS = 2**16
-#: ...and those of one date on their own if a moment is off by this many standard errors.
-_SUSPECT = 5.0
+#: Neighbouring rows are dates, and not paths, if they are this many times closer than columns.
+_SWAPPED = 2.0
 #: A discount factor that changes by more than this factor in one step is probably something else.
 _LARGEST_STEP = 20.0
 #: Exercise values are compared between neighbours among at most this many paths, which is quick.
@@ -35,7 +38,11 @@ _LEAST_CORRELATION = 0.12
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """Checked fitting paths. Arrays that were not given are views of a constant."""
+    """Checked fitting paths. Arrays that were not given are views of a constant.
+
+    The fit sees the paths at ``rows``, in that order. It is a random one, in which the ``folds``
+    follow each other, and it does not depend on the order in which the paths were given.
+    """
 
     states: Array
     cash_flows: Array
@@ -43,44 +50,64 @@ class Paths:
     exercise_dates: Array
     discount: Array
     shocks: Array | None
+    martingales: Array | None
+    rows: Array
+    folds: Array
 
     @classmethod
     def of(
         cls,
         states: Data,
         cash_flows: Data,
-        exercise_values: Data,
-        exercise_dates: Data,
-        discount: Data,
-        shocks: Data,
+        *,
+        exercise_values: Data = None,
+        exercise_dates: Data = None,
+        discount: Data = None,
+        shocks: Data = None,
+        martingales: Data = None,
+        groups: Data = None,
     ) -> "Paths":
         """Check the arguments of a fit."""
-        states = check_states(states)
+        labelled, states = states, check_states(states)
         n_paths, n_dates = shape = states.shape[:2]
         if cash_flows is None and exercise_values is None:
             raise ValueError("There is nothing to value. Give cash_flows, exercise_values or both.")
         if exercise_values is None and exercise_dates is not None:
             raise ValueError("exercise_dates needs exercise_values, which say what stopping pays.")
         flows, values = (
-            np.broadcast_to(0.0, shape) if given is None else check_table(given, name, states)
+            np.broadcast_to(0.0, shape)
+            if given is None
+            else check_table(by_label(given, labelled), name, states)
             for name, given in (("cash_flows", cash_flows), ("exercise_values", exercise_values))
         )
-        if n_paths < max(_FEWEST_PATHS, n_dates):
+        if n_paths < _FEWEST_PATHS or (n_paths < n_dates and _look_swapped(states)):
             raise ValueError(
                 f"states has shape {states.shape}, which means {n_paths:,} paths of {n_dates:,} "
-                f"dates. A fit needs at least {_FEWEST_PATHS} paths, and more paths than dates. If "
+                f"dates. A fit needs at least {_FEWEST_PATHS} paths, with one row for each. If "
                 f"the dates come first, swap the axes to get {states.swapaxes(0, 1).shape}."
             )
-        dates = _check_dates(() if exercise_values is None else exercise_dates, n_dates)
+        dates = check_dates(() if exercise_values is None else exercise_dates, n_dates)
         if exercise_values is not None and not len(dates):
             raise ValueError("exercise_dates is empty. Leave out exercise_values instead.")
+        _warn_if_sorted_as_text(column_names(labelled))
+        rows = distinct_paths(states, flows, values)
         warn_if_unrelated(values, states, dates)
-        discount = check_discount(discount, states)
-        return cls(states, flows, values, dates, discount, _check_shocks(shocks, states))
+        discount = check_discount(by_label(discount, labelled, per_date=True), states)
+        if groups is not None:
+            groups = check_groups(by_label(groups, labelled), n_paths, N_FOLDS)
+        members = deal_into_folds(states, rows, groups, N_FOLDS)
+        rows, folds = np.concatenate(members), np.arange(N_FOLDS).repeat(list(map(len, members)))
+        if shocks is not None:
+            shocks = _check_drivers(by_label(shocks, labelled), "shocks", states)
+            check_shocks(shocks, states, rows)
+        if martingales is not None:
+            martingales = _check_drivers(by_label(martingales, labelled), "martingales", states)
+            check_martingales(martingales, states, rows)
+        return cls(states, flows, values, dates, discount, shocks, martingales, rows, folds)
 
-    def step_discount(self, date: int) -> Array:
-        """Return each path's discount factor from ``date`` to the date before."""
-        return self.discount[:, date] / self.discount[:, date - 1]
+    def at(self, array: Array, date: int) -> Array:
+        """Return one date of an array of paths, in the order of the fit."""
+        return array[:, date][self.rows]
 
     def bounds(self) -> Array:
         """Return each date's lowest and highest possible value: zero, or else infinite."""
@@ -101,6 +128,27 @@ def check_states(states: Data) -> Array:
     return np.atleast_3d(states)
 
 
+def _look_swapped(states: Array) -> bool:
+    """Return whether the states move less from row to row than from column to column."""
+    down, across = (np.abs(np.diff(states, axis=axis)).mean(axis=(0, 1)) for axis in (0, 1))
+    return bool((_SWAPPED * down < across).any() and not (_SWAPPED * across < down).any())
+
+
+def _warn_if_sorted_as_text(names: list[object] | None) -> None:
+    """Warn of columns such as m1, m10, m11 and m2, which a pivot table produces."""
+    texts = [name for name in names or () if isinstance(name, str)]
+    matches = [match for text in texts if (match := re.fullmatch(r"(\D*)(\d+)(\D*)", text))]
+    if len(matches) < len(texts) or len({match.group(1, 3) for match in matches}) != 1:
+        return
+    numbers = [int(match[2]) for match in matches]
+    if texts == sorted(texts) and numbers != sorted(numbers):
+        warn(
+            f"The columns of states are in alphabetical order ({', '.join(texts[:4])}, ...), but "
+            "they are read as dates from first to last. Put them in the order of time.",
+            DataWarning,
+        )
+
+
 def check_table(values: Data, name: str, states: Array) -> Array:
     """Return one finite number for each path and date."""
     values = finite_array(values, name)
@@ -111,12 +159,13 @@ def check_table(values: Data, name: str, states: Array) -> Array:
 
 def warn_if_unrelated(exercise_values: Array, states: Array, dates: Array) -> None:
     """Warn if the exercise values seem to come from other paths than the states."""
-    values, X = exercise_values[:_COMPARED_PATHS, dates[-1:]].ravel(), states[:_COMPARED_PATHS]
-    if len(values) < _FEWEST_COMPARED or X.shape[2] > _MOST_COMPARED_FEATURES:
+    rows = some_rows(len(states), _COMPARED_PATHS)
+    values = exercise_values[:, dates[-1:]][rows].ravel()
+    if len(values) < _FEWEST_COMPARED or states.shape[2] > _MOST_COMPARED_FEATURES:
         return
     if np.mean(values != np.median(values)) < _LEAST_VARYING:
         return
-    X = rankdata(X[:, dates[-1]], axis=0)
+    X = rankdata(states[rows, dates[-1]], axis=0)
     _, nearest = KDTree(X).query(X, k=2)
     ranks = rankdata(values)
     ranks -= ranks.mean()
@@ -166,7 +215,8 @@ def _mismatch(name: str, wanted: str, given: Array, states: Array) -> str:
     )
 
 
-def _check_dates(dates: Data, n_dates: int) -> Array:
+def check_dates(dates: Data, n_dates: int, name: str = "exercise_dates") -> Array:
+    """Return the distinct positions of dates in ascending order. None means all of them."""
     positions = np.arange(n_dates) if dates is None else np.atleast_1d(np.asarray(dates))
     if not positions.size:
         return np.empty(0, int)
@@ -174,51 +224,18 @@ def _check_dates(dates: Data, n_dates: int) -> Array:
     if not is_valid or positions.min() < 0 or positions.max() >= n_dates:
         hint = "For a mask, use numpy.flatnonzero." if positions.dtype == bool else ""
         raise ValueError(
-            f"exercise_dates must list positions of dates, as integers from 0 to {n_dates - 1}; "
+            f"{name} must list positions of dates, as integers from 0 to {n_dates - 1}; "
             f"got {dates!r}. {hint}".strip()
         )
     return np.unique(positions).astype(int)
 
 
-def _check_shocks(shocks: Data, states: Array) -> Array | None:
-    """Return shocks that are standard normal and independent of the state before their step."""
-    if shocks is None:
-        return None
-    shocks = finite_array(shocks, "shocks")
-    if shocks.ndim not in (2, 3) or shocks.shape[:2] != states.shape[:2] or not shocks.size:
-        message = _mismatch("shocks", "(n_paths, n_dates, n_shocks)", shocks, states)
-        if shocks.shape[:2] == (len(states), states.shape[1] - 1):
+def _check_drivers(given: Data, name: str, states: Array) -> Array:
+    """Return finite shocks or martingales of three dimensions."""
+    given = finite_array(given, name)
+    if given.ndim not in (2, 3) or given.shape[:2] != states.shape[:2] or not given.size:
+        message = _mismatch(name, f"(n_paths, n_dates, n_{name})", given, states)
+        if name == "shocks" and given.shape[:2] == (len(states), states.shape[1] - 1):
             message += " The first date's shocks are not used, so you can put zeros in front."
         raise ValueError(message)
-    shocks, (n_paths, n_dates, n_features) = np.atleast_3d(shocks), states.shape
-    names = Names(
-        [f"{j} of the state at the date before" for j in range(n_features)],
-        [f"in column {j}" for j in range(shocks.shape[2])],
-        [],
-    )
-    pooled, n_each = [], max(_POOLED_ROWS // n_dates, 1)
-    for date in range(1, n_dates):
-        X, z = states[:, date - 1], shocks[:, date]
-        X = Units.of(X).standard(X)
-        moments = z.mean(axis=0), (z.var(axis=0) - 1) / 2, X.T @ z / n_paths
-        is_suspect = max(np.abs(each).max() for each in moments) > _SUSPECT / math.sqrt(n_paths)
-        if is_suspect and (fault := shock_fault(sample_of_step(X, z), names)):
-            raise ValueError(f"At date {date}: {fault} shocks[:, k] must lead to states[:, k].")
-        rows = (date * n_each + np.arange(min(n_each, n_paths))) % n_paths
-        pooled.append((X[rows], z[rows]))
-    if pooled:
-        X, z = map(np.concatenate, zip(*pooled, strict=True))
-        if fault := shock_fault(sample_of_step(X, z), names):
-            raise ValueError(fault)
-    return shocks
-
-
-def sample_of_step(X: Array, shocks: Array, controls: Array | None = None) -> Sample:
-    """Return the start of one step of each path, in the form that denoising works with."""
-    rows, controls = np.arange(len(X)), X[:, :0] if controls is None else controls
-    return Sample(X, rows, np.zeros(len(X)), np.ones(len(X)), shocks, controls, rows)
-
-
-def path_groups(n_paths: int, n_groups: int) -> Array:
-    """Deal the paths into groups two at a time, which keeps antithetic pairs together."""
-    return np.arange(n_paths) // 2 % n_groups
+    return np.atleast_3d(given)

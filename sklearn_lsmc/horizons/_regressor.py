@@ -9,15 +9,24 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 
-from .._utils.parallel import root_seed
+from .._uncertainty.values import UncertainValues
+from .._utils.parallel import root_seed, single_thread
 from .._utils.storable import Saveable
 from .._utils.typing import Array, Data, Seed
+from .._utils.warnings import inner_step
 from .._validation.learners import check_learner, quiet_values
 from ._fitting import BackwardFit
-from ._paths import Paths
-from ._walk import Walk
+from ._paths import N_FOLDS, Paths
+from ._source import uncertain_path_values
+from ._walk import Walk, check_new_states
 
-_PATH_ARGUMENTS = "states", "cash_flows", "exercise_values", "exercise_dates", "discount", "shocks"
+#: If it is unclear whether early exercise pays, this many of the alternative fits take the other
+#: view. That is the fewest for which a 95% interval reaches their figure with some room to spare.
+_N_RIVALS = 5
+#: The states and the cash flows are X and y. A search that routes metadata passes on the rest.
+_REQUESTS = dict.fromkeys(("states", "cash_flows"), UNUSED) | dict.fromkeys(
+    ("exercise_values", "exercise_dates", "discount", "shocks", "martingales", "groups"), True
+)
 
 
 class PathRegressor(Saveable, BaseEstimator):
@@ -25,7 +34,7 @@ class PathRegressor(Saveable, BaseEstimator):
 
     The fit goes backward through the dates. At each one it regresses what a path is paid later on
     the path's state. The fitted model then values any paths, such as real-world ones, for
-    :func:`risk_profile` and :func:`project_capital`.
+    :meth:`uncertain_values`, :func:`risk_profile` and :func:`project_capital`.
 
     Parameters
     ----------
@@ -46,12 +55,15 @@ class PathRegressor(Saveable, BaseEstimator):
         Each date's proxy for the value of everything after that date, if the holder does not stop
         there. Where the states or the values are all the same, it is a constant.
     exercise_dates_ : ndarray of int
-        The dates at which the fitted rule may stop. From 1,000 paths on, stopping early must beat
-        waiting by three standard errors. Otherwise only the last exercise date is kept.
+        The dates at which the fitted rule may stop. From 1,000 paths on, the paths must show that
+        stopping early pays. Otherwise only the last exercise date is kept.
+    disputed_dates_ : ndarray of int
+        The early exercise dates, if the paths leave in doubt whether stopping pays, and otherwise
+        none. Error bars then cover both answers.
     data_min_, data_max_ : ndarray of shape (n_dates, n_features)
         The range of the fitting paths.
     n_paths_ : int
-        The number of fitting paths.
+        The number of distinct fitting paths.
 
     Examples
     --------
@@ -65,10 +77,17 @@ class PathRegressor(Saveable, BaseEstimator):
     array([[6.9, 5.6, 4. , 0. ]])
     """
 
-    _saved = ("estimators_", "exercise_dates_", "_references", "_bounds", "n_paths_")
+    _saved = (
+        *("estimators_", "exercise_dates_", "_references", "_bounds", "n_paths_"),
+        *("disputed_dates_", "_rivals", "_discount"),
+    )
 
-    # The paths are the data, and not metadata for scikit-learn to route.
-    __metadata_request__fit = dict.fromkeys(_PATH_ARGUMENTS, UNUSED)
+    # Earlier releases did not store these.
+    disputed_dates_: Array = np.empty(0, int)
+    _rivals: list[Any] | None = None
+    _discount: Array | None = None
+
+    __metadata_request__fit = __metadata_request__score = _REQUESTS
     __metadata_request__predict = dict.fromkeys(("states", "exercise_values", "physical"), UNUSED)
 
     def __init__(
@@ -93,8 +112,12 @@ class PathRegressor(Saveable, BaseEstimator):
         exercise_dates: Data = None,
         discount: Data = None,
         shocks: Data = None,
+        martingales: Data = None,
+        groups: Data = None,
     ) -> Self:
         """Fit every date. All amounts are the holder's, in the money of their own date.
+
+        If ``states`` is a data frame, frames with the same labels are paired with it by label.
 
         Parameters
         ----------
@@ -112,6 +135,12 @@ class PathRegressor(Saveable, BaseEstimator):
         shocks : array-like of shape (n_paths, n_dates, n_shocks), default=None
             The independent standard normal numbers of the step that led to each date. They remove
             most of the noise. Those of the first date are not used.
+        martingales : array-like of shape (n_paths, n_dates, n_martingales), default=None
+            Quantities whose expected change over each step is zero, such as prices times the
+            discount factor. They remove much of the noise if the shocks are not available.
+        groups : array-like of shape (n_paths,), default=None
+            A label that is shared by paths that are not independent, such as an antithetic pair.
+            There must be at least 16 groups.
 
         Returns
         -------
@@ -119,19 +148,92 @@ class PathRegressor(Saveable, BaseEstimator):
             The fitted model.
         """
         check_learner(self.estimator, "estimator", "predict")
-        paths = Paths.of(states, cash_flows, exercise_values, exercise_dates, discount, shocks)
-        seed = root_seed(self.random_state)
-        fit = BackwardFit(paths, self.estimator, seed)
-        if not fit.run(self.verbose):
-            paths = replace(paths, exercise_dates=paths.exercise_dates[-1:])
-            fit = BackwardFit(paths, self.estimator, seed)
-            fit.run(self.verbose)
-        self.estimators_, self.exercise_dates_ = fit.estimators, paths.exercise_dates
+        paths = Paths.of(
+            states,
+            cash_flows,
+            exercise_values=exercise_values,
+            exercise_dates=exercise_dates,
+            discount=discount,
+            shocks=shocks,
+            martingales=martingales,
+            groups=groups,
+        )
+        seed, dates = root_seed(self.random_state), paths.exercise_dates
+        fit = BackwardFit(paths, self.estimator, seed).run(self.verbose)
+        rival, self.disputed_dates_ = None, dates[: -1 if fit.is_disputed else 0]
+        if fit.is_disputed or not fit.is_worth_stopping:
+            learner = None if fit.is_worth_stopping else self.estimator
+            rival = BackwardFit(replace(paths, exercise_dates=dates[-1:]), learner, seed)
+            rival.run(self.verbose)
+            fit, rival = (fit, rival) if fit.is_worth_stopping else (rival, fit)
+        self._rivals = rival.references if rival and len(self.disputed_dates_) else None
+        self.estimators_, self.exercise_dates_ = fit.estimators, fit.paths.exercise_dates
         self._references = None if self.estimator is None else fit.references
         self._bounds = fit.bounds
-        self.n_paths_, _, self.n_features_in_ = paths.states.shape
+        # For `score`: the discount factors if all paths share them, and otherwise none of them.
+        is_shared = not np.ptp(paths.discount, axis=0).any()
+        self._discount = (
+            None if discount is None else paths.discount[0, : None if is_shared else 0].copy()
+        )
+        self.n_paths_, self.n_features_in_ = len(paths.rows), paths.states.shape[2]
         self.data_min_, self.data_max_ = paths.states.min(axis=0), paths.states.max(axis=0)
         return self
+
+    def score(
+        self,
+        states: Data,
+        cash_flows: Data = None,
+        *,
+        exercise_values: Data = None,
+        exercise_dates: Data = None,
+        discount: Data = None,
+        shocks: Data = None,
+        martingales: Data = None,
+        groups: Data = None,
+    ) -> float:
+        """Return the share of the variance of later cash flows that the values explain.
+
+        This is an R² that is pooled over the dates. The cash flows are denoised and exercised by
+        a default fit to these paths, so all models are compared on the same targets.
+
+        Parameters
+        ----------
+        states, cash_flows, exercise_values, exercise_dates, discount, shocks, martingales, groups
+            As in :meth:`fit`, for other paths under the pricing measure. ``discount`` can be left
+            out if all the fitting paths had the same.
+
+        Returns
+        -------
+        float
+            At most 1. It is well below that even for exact values, unless the noise is removed.
+        """
+        check_new_states(self, states)
+        by_path = self._discount is not None and not len(self._discount)
+        for name, is_missing in (
+            ("exercise_values", exercise_values is None and len(self.exercise_dates_)),
+            ("discount", discount is None and by_path),
+        ):
+            if is_missing:
+                raise ValueError(
+                    f"score needs the {name} of these paths, as the fit did. For a search to pass "
+                    "them on, call sklearn.set_config(enable_metadata_routing=True)."
+                )
+        paths = Paths.of(
+            states,
+            cash_flows,
+            exercise_values=exercise_values,
+            exercise_dates=exercise_dates,
+            discount=self._discount if discount is None else discount,
+            shocks=shocks,
+            martingales=martingales,
+            groups=groups,
+        )
+        missed = total = 0.0
+        with single_thread(), inner_step():
+            for date, X, cash in BackwardFit(paths, None, root_seed(0)).dates():
+                missed += np.mean((cash - self.holding_values(date, X)[0]) ** 2)
+                total += np.var(cash)
+        return float(1 - missed / total) if total else float(not missed)
 
     def predict(
         self, states: Data, exercise_values: Data = None, *, physical: bool = False
@@ -164,6 +266,34 @@ class PathRegressor(Saveable, BaseEstimator):
         walk.warn_if_extrapolated()
         return values
 
+    def uncertain_values(
+        self,
+        states: Data,
+        exercise_values: Data = None,
+        *,
+        physical: bool = False,
+        scenario_weight: Data = None,
+    ) -> UncertainValues:
+        """Return the values of :meth:`predict`, with draws that carry their error.
+
+        Add the values of several fits to net them, and use ``apply`` for collateral or a credit
+        charge. Any figure of the result has an error bar. It covers the sampling of these paths,
+        the noise of the regressions, and the effect of that noise on the exercise rule.
+
+        Parameters
+        ----------
+        states, exercise_values, physical
+            As in :meth:`predict`. The paths must be independent of each other.
+        scenario_weight : array-like of shape (n_paths,), default=None
+            Each path's probability, up to a factor.
+
+        Returns
+        -------
+        UncertainValues
+            Values with a row for each path and a column for each date.
+        """
+        return uncertain_path_values(self, states, exercise_values, physical, scenario_weight)
+
     def stopping_dates(self, states: Data, exercise_values: Data) -> Array:
         """Return the date at which the fitted rule stops each path.
 
@@ -193,15 +323,46 @@ class PathRegressor(Saveable, BaseEstimator):
         """
         model = self.estimators_[date]
         if with_errors and self._references is None:
-            return model.with_alternatives(X).clip(*self._bounds[date])
-        values = quiet_values(model, X, "the estimator")[None]
+            values = model.with_alternatives(X)
+        else:
+            values = quiet_values(model, X, "the estimator")[None]
         if with_errors and self._references is not None:
             values = np.vstack([values, self._references[date].with_alternatives(X)[1:]])
+        if with_errors and self._rivals is not None:
+            values[-_N_RIVALS:] = self._rivals[date].with_alternatives(X)[-_N_RIVALS:]
         return values.clip(*self._bounds[date])
+
+    def may_stop(self, date: int) -> Array:
+        """Return whether the rule may stop at a date, for each row of ``holding_values``.
+
+        :meta private:
+        """
+        is_rival = np.arange(1 + N_FOLDS) > N_FOLDS - _N_RIVALS
+        return (date in self.exercise_dates_) ^ (is_rival & (date in self.disputed_dates_))
+
+    def ever_pays(self) -> bool:
+        """Return whether any fitting path was paid anything after the first date.
+
+        :meta private:
+        """
+        return bool(self._bounds.any())
+
+    def is_outside(self, date: int, X: Array) -> Array:
+        """Mark the states beyond the fitting paths' range, or off a relation that those obeyed.
+
+        :meta private:
+        """
+        low, high = self.data_min_[date], self.data_max_[date]
+        margin = 1e-6 * np.maximum(np.abs(low), np.abs(high))  # This allows for rounding.
+        outside = ((low - margin > X) | (high + margin < X)).any(axis=1)
+        region = (self._references or self.estimators_)[date].region_
+        return outside | region.off_ridge(X).any(axis=1) if region else outside
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Take the fitted state from a proxy file."""
-        super().set_state(state)
+        super().set_state(
+            {"disputed_dates": np.empty(0, int), "rivals": None, "discount": None, **state}
+        )
         if {len(self.estimators_), len(self._bounds)} != {len(self.data_min_)}:
             raise ValueError("its dates do not match")
 

@@ -1,6 +1,7 @@
 """Following a fitted model forward along new paths."""
 
 from collections.abc import Iterator
+from copy import copy
 from itertools import groupby
 from typing import Any
 
@@ -12,8 +13,8 @@ from .._utils.typing import Array, Data
 from .._utils.warnings import ExtrapolationWarning, is_inner_step, warn
 from .._validation.extrapolation import OUTSIDE_SHARE
 from .._validation.parameters import check_flag
-from ._date_regressor import N_ALTERNATIVES
-from ._paths import check_states, check_table, warn_if_unrelated
+from ..exercise._sampling import by_label
+from ._paths import N_FOLDS, check_states, check_table, warn_if_unrelated
 
 #: A date is extrapolated if this share of the paths lies outside the fitting paths' range...
 _SHARE_OF_ALL = 0.02
@@ -31,7 +32,6 @@ class Walk:
         exercise_values: Data,
         *,
         physical: bool = False,
-        with_errors: bool = False,
     ) -> None:
         check_flag(physical, "physical")
         self.states = check_new_states(model, states)
@@ -46,15 +46,24 @@ class Walk:
         n_paths, n_dates = shape = self.states.shape[:2]
         self.payoffs = np.broadcast_to(0.0, shape)
         if has_exercise:
-            self.payoffs = check_table(exercise_values, "exercise_values", self.states)
+            self.payoffs = check_table(
+                by_label(exercise_values, states), "exercise_values", self.states
+            )
             warn_if_unrelated(self.payoffs, self.states, model.exercise_dates_)
-        self.model, self.physical, self.with_errors = model, physical, with_errors
-        self.stopping_dates = np.full(
-            (1 + with_errors * N_ALTERNATIVES, n_paths), n_dates, np.int32
-        )
+        self.model, self.physical, self.with_errors = model, physical, False
+        self.stopping_dates = np.full((1, n_paths), n_dates, np.int32)
         #: The paths that are still running at the date in hand, and lie outside the fitted range.
         self.is_outside = np.zeros(n_paths, bool)
         self.extrapolated: set[int] = set()
+        # If no fitting path was ever paid, a value of zero does not mean that the trade has ended.
+        self._last_in_doubt = 0 if model.ever_pays() else n_dates - 1
+
+    def of_alternatives(self, rows: Array) -> "Walk":
+        """Return a walk along some of the paths that also yields the alternatives' values."""
+        walk = copy(self)
+        walk.states, walk.payoffs, walk.with_errors = self.states[rows], self.payoffs[rows], True
+        walk.stopping_dates = np.full((1 + N_FOLDS, len(rows)), self.states.shape[1], np.int32)
+        return walk
 
     def __iter__(self) -> Iterator[Array]:
         model, n_dates = self.model, self.states.shape[1]
@@ -63,34 +72,41 @@ class Walk:
         holding = run_tasks(type(model).holding_values, (model,), tasks, n_dates, **options)
         for date, values in enumerate(holding):
             payoffs, has_stopped = self.payoffs[:, date], self.stopping_dates < date
-            self.is_outside = is_outside(model, date, self.states[:, date]) & ~has_stopped[0]
-            if values[0].any():  # Once nothing is left to pay, the states do not matter.
-                self.judge(date, np.ones(len(payoffs)), _SHARE_OF_ALL)
-            if date in model.exercise_dates_:
-                self.stopping_dates[(payoffs > values) & ~has_stopped] = date
-                values = np.maximum(values, payoffs)
+            if not self.with_errors and (values.any() or date < self._last_in_doubt):
+                self.is_outside = model.is_outside(date, self.states[:, date]) & ~has_stopped[0]
+                if self.is_too_much(self.is_outside, np.ones(len(payoffs)), _SHARE_OF_ALL):
+                    self.extrapolated.add(date)
+            else:  # Once nothing is left to pay, the states do not matter.
+                self.is_outside = np.zeros(len(payoffs), bool)
+            stops = model.may_stop(date)[: len(values), None] & (payoffs > values)
+            self.stopping_dates[stops & ~has_stopped] = date
+            values = np.where(stops, payoffs, values)
             yield np.where(has_stopped, payoffs if self.physical else 0.0, values)
 
-    def judge(self, date: int, masses: Array, allowed: float = OUTSIDE_SHARE) -> None:
-        """Note the date if too much of these masses is on paths outside the fitted range."""
+    def is_too_much(self, is_outside: Array, masses: Array, allowed: float = OUTSIDE_SHARE) -> bool:
+        """Return whether too much of these masses is on paths outside the fitted range."""
         by_chance = 2 * self.model.n_features_in_ / self.model.n_paths_
-        is_many = self.is_outside.sum() > _BY_CHANCE * by_chance * len(masses)
-        if is_many and masses @ self.is_outside > allowed * masses.sum():
-            self.extrapolated.add(date)
+        is_many = is_outside.sum() > _BY_CHANCE * by_chance * len(masses)
+        return bool(is_many and masses @ is_outside > allowed * masses.sum())
 
     def warn_if_extrapolated(self) -> None:
         """Warn of the dates that were noted."""
-        if not self.extrapolated or is_inner_step():
-            return
-        dates = sorted(self.extrapolated)
-        runs = [[date for _, date in run] for _, run in groupby(enumerate(dates), _offset)]
-        listed = ", ".join(f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in runs)
-        warn(
-            f"The paths leave the range of the fitting paths at date{'s' * (len(dates) > 1)} "
-            f"{listed}. Values there are extrapolated, and an error bar may not show how wrong "
-            "they are. Start the fitting paths from a wider spread of states.",
-            ExtrapolationWarning,
-        )
+        warn_of_extrapolated(sorted(self.extrapolated))
+
+
+def warn_of_extrapolated(dates: list[int]) -> None:
+    """Warn that the values at these dates are extrapolated, if there are any."""
+    if not dates or is_inner_step():
+        return
+    runs = [[date for _, date in run] for _, run in groupby(enumerate(dates), _offset)]
+    listed = ", ".join(f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    warn(
+        f"The paths leave the range of the fitting paths at date{'s' * (len(dates) > 1)} "
+        f"{listed}. Values there are extrapolated, and an error bar may not show how wrong "
+        "they are. Start the fitting paths from a wider spread of states, in which the variables "
+        "are no more closely correlated than in these paths.",
+        ExtrapolationWarning,
+    )
 
 
 def _offset(pair: tuple[int, int]) -> int:
@@ -109,10 +125,3 @@ def check_new_states(model: Any, states: Data) -> Array:
             f"{states.shape}." + (len(states) == n_dates) * " The dates and paths may be swapped."
         )
     return states
-
-
-def is_outside(model: Any, date: int, X: Array) -> Array:
-    """Mark the states that lie outside the range of the fitting paths, by more than rounding."""
-    low, high = model.data_min_[date], model.data_max_[date]
-    margin = 1e-6 * np.maximum(np.abs(low), np.abs(high))
-    return ((low - margin > X) | (high + margin < X)).any(axis=1)

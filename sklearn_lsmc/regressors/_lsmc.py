@@ -178,6 +178,15 @@ class LSMCRegressor(PolynomialRegressor):
         self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
         return fitted
 
+    def leverages(self, X: Array) -> Array:
+        """Return the weight of each fitting row in its own fitted value, without any penalty.
+
+        :meta private:
+        """
+        blocks = functools.partial(self._basis.regression_blocks, X, X[:, 0], None)
+        root = factorise(blocks, len(X), len(self._basis)).inverse_root()
+        return np.concatenate([np.square(root @ block[:-1]).sum(axis=0) for block in blocks()])
+
     def _add_rows(self, X: Data, y: Data, sample_weight: Data, seen: _Seen | None) -> None:
         degree = check_degree(self.degree)
         ridge = check_number(self.ridge, "ridge", minimum=0)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._utils.rows import some_rows
 from .._validation.learners import last_stage
 from ..regressors import BayesianLSMCRegressor
 from ._accuracy_checks import describe_mean_error, has_small_errors
@@ -114,7 +115,7 @@ def _corrected_figure(evidence: Evidence, rows: Valuations) -> _Alternative:
         return abs(moved_by(std_error) - moved_by(-std_error)) / 2
 
     # Away from the figure, the proxy's standard error may rightly be larger than the figure's.
-    claimed = evidence.claimed_error(rows.X[:: len(rows) // _MOST_DRAWN + 1])
+    claimed = evidence.claimed_error(rows.take(some_rows(len(rows), _MOST_DRAWN)).X)
     claimed = max(in_figure(claimed), _error_apart_from_scenarios(evidence))
     # Errors with a mean of zero still make the true tail heavier than the proxy's. A stated figure
     # that allows for this must not fail because it differs from the corrected one.

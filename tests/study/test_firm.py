@@ -181,6 +181,7 @@ def test_base_values_and_added_values_must_fit_the_lines():
         new_study().add(X[:50], exact(X[:50]))
 
 
+@pytest.mark.filterwarnings("ignore:.*full study would be wiser")
 def test_the_change_separates_the_market_from_the_calibration_and_the_portfolio(study, tmp_path):
     def market(X):
         return X.assign(a=X["a"] + 0.5)

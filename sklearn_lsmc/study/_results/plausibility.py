@@ -11,6 +11,7 @@ from ..._sequential.fit import Fit
 from ..._sequential.ledger import Ledger
 from ..._sequential.tables import Added
 from ..._utils.parallel import root_seed, stream
+from ..._utils.rows import some_rows
 from ..._utils.typing import Array, Data
 from ..._utils.warnings import DataWarning, warn
 from ..._validation.frames import as_table
@@ -59,7 +60,7 @@ def describe_contradiction(engine: Engine, X: Array, values: Array) -> str | Non
 
 def describe_disagreement(ledger: Ledger, proxy: Any, added: Added) -> str | None:
     """Describe a clear offset between added values and a proxy of the runs, or return None."""
-    added = added.take(np.arange(len(added))[:: len(added) // _MOST_COMPARED + 1])
+    added = added.take(some_rows(len(added), _MOST_COMPARED))
     if len(added) < _FEWEST_ROWS:
         return None
     X = ledger.named(added.X)

@@ -1,8 +1,11 @@
-"""The part of one step's change in value that the step's shocks explain.
+"""The part of one step's change in value that the step's shocks or martingales explain.
 
-The next date's value is approximated by ramps of the next state, and that state by a linear
-function of the shocks. The mean of such ramps over the shocks is known exactly, so their surprise
-has a mean of zero however poor the approximations are. It serves as a control, beside the shocks.
+With shocks, the next date's value is approximated by ramps of the next state, and that state by a
+linear function of the shocks. The mean of such ramps over the shocks is known exactly, so their
+surprise has a mean of zero however poor the approximations are. It serves as a control, beside the
+shocks. With martingales, the control is the profit of a hedge, which has a mean of zero too.
+
+The paths come in a random order, and ``halves`` splits them into two independent parts.
 """
 
 import numpy as np
@@ -12,7 +15,7 @@ from .._utils.parallel import row_blocks
 from .._utils.typing import Array
 from ..denoising._controls import ControlFit
 from ..denoising._network import mean_ramps
-from ._paths import path_groups, sample_of_step
+from ._drivers import sample_of_step
 from ._ramps import axis_ramps
 
 #: The two approximations are fitted to this many paths, which have little noise.
@@ -23,11 +26,17 @@ _RIDGE = 1e-3
 _PATHS_PER_TERM = 16
 #: The first shocks and their squares are controls too, as far as they make up this many terms.
 _CONTROL_TERMS = 160
+#: A hedge has at most this many terms, which limits the time of its fit...
+_HEDGE_TERMS = 400
+#: ...and a ridge that is as strong as this many paths, which steadies it where paths are sparse.
+_HEDGE_RIDGE = 0.01
+#: A combination of martingales with less than this share of the variance only repeats the others.
+_LEAST_VARIANCE = 1e-8
 _BLOCK = 1_024
 
 
 def explained_noise(
-    before: Array, after: Array, shocks: Array, values: Array, ramps: Array
+    before: Array, after: Array, shocks: Array, values: Array, ramps: Array, halves: Array
 ) -> Array:
     """Return noise in ``values`` whose mean is zero, given the inputs ``before`` the step.
 
@@ -41,18 +50,47 @@ def explained_noise(
     controls = np.column_stack([surprise, first, first**2 - 1])
     sample, noise = sample_of_step(before[:-1].T, shocks[:, :0], controls), np.empty(len(values))
     # Each half is corrected by a fit to the other, which cannot have followed its noise.
-    is_first = path_groups(len(values), 2) == 0
-    for own, other in ((is_first, ~is_first), (~is_first, is_first)):
+    for own, other in ((halves, ~halves), (~halves, halves)):
         fit = ControlFit.of(sample.take(other), level[other], (values - level)[other])
         noise[own] = fit.noise(sample.take(own), level[own])
     return noise
+
+
+def hedge_profit(
+    before: Array, changes: Array, values: Array, ramps: Array, halves: Array
+) -> Array:
+    """Return the profit of the holdings of the martingales that best follow the ``values``.
+
+    ``changes`` has a column for each martingale. The holdings depend on the inputs ``before`` the
+    step, and ``ramps`` says where the values' expectation bends in those.
+    """
+    changes = changes[:, np.ptp(changes, axis=0) > 0]
+    if not changes.size:
+        return np.zeros(len(values))
+    changes = changes / np.sqrt(np.mean(changes**2, axis=0))
+    variances, axes = np.linalg.eigh(changes.T @ changes / len(changes))
+    kept = variances > _LEAST_VARIANCE * variances[-1]
+    changes = (changes @ (axes[:, kept] / np.sqrt(variances[kept]))).T
+
+    sums = np.vstack([axis_ramps(before)[0][::2] / 2, ramps]) @ before
+    levels = np.vstack([before, mean_ramps(sums, 1.0)])
+    # A holding is the slope of the value, and the slope of a ramp is a smooth step.
+    most = min(_HEDGE_TERMS, len(values) // _PATHS_PER_TERM) // len(changes) - len(before)
+    steps = sums[np.linspace(0, len(sums) - 1, np.clip(most, 0, len(sums))).astype(int)]
+    holdings = np.vstack([before if most >= 0 else before[-1:], steps / np.sqrt(1 + steps**2)])
+    terms = np.vstack([levels, (changes[:, None] * holdings).reshape(-1, len(values))])
+    profit, hedge = np.empty(len(values)), slice(len(levels), None)
+    for own, other in ((halves, ~halves), (~halves, halves)):
+        coef = _least_squares(terms[:, other], values[other] - values.mean(), _HEDGE_RIDGE)
+        profit[own] = coef[hedge] @ terms[hedge, own]
+    return profit
 
 
 def _level_and_surprise(
     before: Array, after: Array, shocks: Array, values: Array, ramps: Array
 ) -> tuple[Array, Array]:
     """Return the approximate value's mean over the shocks, and its deviation from that."""
-    some = slice(None, None, max(len(values) // _FITTING_PATHS, 1))
+    some = slice(_FITTING_PATHS)
     coarse = axis_ramps(after)[0][::2] / 2  # A control needs only half the detail.
     ramps = np.vstack([coarse, ramps])
     terms = np.vstack([mean_ramps(ramps @ after[:, some], 1.0), after[:, some]])
@@ -82,6 +120,6 @@ def _step_model(before: Array, after: Array, shocks: Array) -> tuple[Array, Arra
     return drift.T, loadings
 
 
-def _least_squares(terms: Array, y: Array) -> Array:
-    root = evidence.posterior_root(terms @ terms.T, 1.0, np.full(len(terms), _RIDGE))
+def _least_squares(terms: Array, y: Array, ridge: float = _RIDGE) -> Array:
+    root = evidence.posterior_root(terms @ terms.T, 1.0, np.full(len(terms), ridge))
     return root.T @ (root @ (terms @ y))

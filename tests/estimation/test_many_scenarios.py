@@ -1,0 +1,65 @@
+"""Reading a proxy or a study on more scenarios than are valued at once."""
+
+import joblib
+import numpy as np
+import pytest
+from pandas.testing import assert_frame_equal
+from scipy.stats import norm
+
+import sklearn_lsmc as lsmc
+from sklearn_lsmc.estimation import posterior_risk
+
+VAR = lsmc.ValueAtRisk(0.99)
+pytestmark = pytest.mark.xdist_group("many scenarios")
+
+
+@pytest.fixture(scope="module")
+def many(tmp_path_factory):
+    path = tmp_path_factory.mktemp("many") / "X.npy"
+    np.save(path, np.random.default_rng(1).normal(size=(300_000, 1)).astype(np.float32))
+    return np.load(path, mmap_mode="r")
+
+
+@pytest.fixture(scope="module")
+def study():
+    rng = np.random.default_rng(0)
+    options = {"n_rounds": 2, "max_scenarios": 300, "base_value": 0.0, "random_state": 0}
+    study = lsmc.RiskStudy(2 * rng.normal(size=(3_000, 1)), VAR, 20_000, **options)
+    while not study.done:
+        request = study.ask()
+        noise = 0.1 * rng.normal(size=len(request)) / np.sqrt(request["n_inner"])
+        study.tell(request["x0"] + noise)
+    return study
+
+
+def test_a_mapped_file_gives_the_figure_of_all_its_rows(study, many, capsys):
+    estimate = study.capital(scenarios=many, verbose=True)
+    assert "Scenarios" in capsys.readouterr().err
+    assert estimate.value == pytest.approx(
+        np.quantile(many, 0.99), abs=3 * estimate.sources["proxy"]
+    )
+    exact = np.sqrt(0.99 * 0.01 / len(many)) / norm.pdf(norm.ppf(0.99))
+    assert estimate.sources["scenarios"] == pytest.approx(exact, rel=0.2)
+
+
+def test_workers_give_the_same_numbers(study, many):
+    with joblib.parallel_config("threading"):
+        assert study.estimate(scenarios=many, n_jobs=2) == study.estimate(scenarios=many)
+        tables = (study.distribution([0.5], scenarios=many, n_jobs=n) for n in (None, 2))
+        assert_frame_equal(*tables)
+    spread, alone = (
+        posterior_risk(study.proxy_, many, VAR, random_state=0, n_jobs=n) for n in (2, 1)
+    )
+    assert spread == alone
+
+
+def test_an_estimate_says_how_many_scenarios_would_be_enough(rng, many):
+    X = 1.5 * rng.normal(size=(2_000, 1))
+    proxy = lsmc.SplineLSMCRegressor().fit(X, X[:, 0] + 0.3 * rng.normal(size=2_000))
+    few = posterior_risk(proxy, many[:2_000], VAR, random_state=0)
+    assert f"{few.enough_scenarios:,} would be enough" in repr(few)
+    enough = posterior_risk(proxy, many[: few.enough_scenarios], VAR, random_state=0)
+    assert 0.6 < enough.sources["scenarios"] / enough.sources["proxy"] < 1.6
+    assert posterior_risk(proxy, many, VAR, random_state=0).enough_scenarios is None
+    exact = posterior_risk(proxy.fit(X, X[:, 0]), many[:2_000], VAR, random_state=0)
+    assert 1e6 < exact.enough_scenarios < 1e7
