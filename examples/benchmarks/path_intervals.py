@@ -13,8 +13,7 @@ import pandas as pd
 from _common import show
 from _path_books import BermudanPut, NettingSet, Straddle
 from joblib import Parallel, delayed
-from scipy.special import ndtr, ndtri
-from scipy.stats import qmc
+from scipy.stats import norm, qmc
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 
 from sklearn_lsmc import BayesianLSMCRegressor, ExpectedExcess, LSMCRegressor, ValueAtRisk
@@ -58,7 +57,7 @@ def normal_numbers(kind, n_dates, seed):
     if kind in ("random", "antithetic"):
         z = np.random.default_rng(seed).normal(size=(N_PATHS, n_dates))
         return z if kind == "random" else np.vstack([z[::2], -z[::2]])
-    z = ndtri(qmc.Sobol(n_dates, rng=seed).random(N_PATHS))
+    z = norm.ppf(qmc.Sobol(n_dates, rng=seed).random(N_PATHS))
     if kind == "Sobol":
         return z
     order = np.argsort([-((date + 1) & -(date + 1)) for date in range(n_dates - 1)], kind="stable")
@@ -103,7 +102,7 @@ def one_basket(name, seed):
     learners = {
         "default": None,
         "boosting": HistGradientBoostingRegressor(),
-        "forest": RandomForestRegressor(20, min_samples_leaf=5, max_features=2),
+        "forest": RandomForestRegressor(10, min_samples_leaf=5, max_features=2),
     }
     spots, payoffs = basket_paths(N_PATHS, seed)
     model = PathRegressor(learners[name], random_state=seed)
@@ -181,7 +180,7 @@ def one_margin(book, dates, seed):
     n_shocks = states.shape[2]
     options = {"n_step_shocks": n_shocks, "dates": dates, "return_std": True, "random_state": seed}
     margins, errors = project_capital(model, states, book.step, ValueAtRisk(0.99), **options)
-    z = ndtri(qmc.Sobol(n_shocks, rng=seed).random(2**14))
+    z = norm.ppf(qmc.Sobol(n_shocks, rng=seed).random(2**14))
     exact, normal = np.empty((2, 100, len(dates)))
     for column, date in enumerate(dates):
         now = book.value(date, states[:, date]).ravel()
@@ -190,7 +189,7 @@ def one_margin(book, dates, seed):
             exact[path, column] = np.quantile(later, 0.99) - now[path]
         squares = (book.value(date + 1, states[:, date + 1]).ravel() - now) ** 2
         variances = LSMCRegressor(2).fit(states[:, date], squares).predict(states[:100, date])
-        normal[:, column] = ndtri(0.99) * np.sqrt(variances.clip(min=0))
+        normal[:, column] = norm.ppf(0.99) * np.sqrt(variances.clip(min=0))
     peak, misses = exact.mean(axis=0).max() / 100, margins[:100] - exact
     row = {"book": type(book).__name__, "holds": np.mean(np.abs(misses) <= 1.96 * errors[:100])}
     for name, miss in (("ours", misses), ("normal", normal - exact)):
@@ -234,7 +233,7 @@ def one_set_of_greeks(seed):
     d = np.log(new[..., None] / [90, 110]) / 0.2 + 0.1
     gammas = np.exp(-(d**2) / 2).sum(axis=2) / (np.sqrt(2 * np.pi) * 0.2 * new)
     rows = []
-    for order, exact in ((1, sizes * (ndtr(d).sum(axis=2) - 1)), (2, sizes * gammas)):
+    for order, exact in ((1, sizes * (norm.cdf(d).sum(axis=2) - 1)), (2, sizes * gammas)):
         found, errors = map(np.asarray, sensitivities(proxy, new, order=order, return_std=True))
         row = {"order": order, "error": 100 * np.linalg.norm(found - exact) / np.linalg.norm(exact)}
         row["holds"] = np.mean(np.abs(found - exact) <= 1.96 * errors)

@@ -108,7 +108,7 @@ if sys.argv[1:2] == ["--one"]:
     function, arguments, _ = CASES[sys.argv[2]]
     print(json.dumps(function(int(sys.argv[3]), *arguments)))
 else:
-    others = {"other": Path(folder).resolve() for folder in sys.argv[1:]}
+    others = {"other": Path(sys.argv[1]).resolve()} if sys.argv[1:] else {}
     for case, (_, _, n_seeds) in CASES.items():
         if n_seeds:
             side_by_side(case, n_seeds, {"today": Path(lsmc.__file__).parents[1]} | others)

@@ -38,8 +38,9 @@ def base_value(fit: Fit) -> BaseValue:
     ledger = fit.ledger
     if ledger.base_value is not None:
         return BaseValue(*ledger.base_value, "given")
-    has_runs = len(_base_runs(ledger)) > 1
-    if not has_runs and ledger.prior and (carried := ledger.prior.carried_base_value(fit)):
+    # A value that is carried from the last quarter would ignore one given for a known line.
+    is_new = len(_base_runs(ledger)) > 1 or (ledger.firm and ledger.line_base_values is not None)
+    if not is_new and ledger.prior and (carried := ledger.prior.carried_base_value(fit)):
         return BaseValue(*carried, "previous")
     simulated = [_estimated(part) for part in fit.parts]
     if ledger.firm is None:

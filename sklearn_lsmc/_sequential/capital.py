@@ -28,7 +28,7 @@ def loss_from(base: BaseValue, figure: Estimate, measure: RiskMeasure) -> Estima
         t_factor * math.hypot(end - loss.value, normal * base.std_error) for end in loss.interval
     )
     interval = loss.value - below, loss.value + above
-    enough = loss.enough_scenarios if sources["scenarios"] > sources[source] else None
+    enough = loss.enough_scenarios if sources.get("scenarios", 0) > sources[source] else None
     return replace(
         loss, std_error=std_error, interval=interval, sources=sources, enough_scenarios=enough
     )

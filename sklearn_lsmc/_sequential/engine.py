@@ -107,7 +107,10 @@ class Engine:
         ledger = self.ledger
         fit = self.fit() if ledger.n_valued else None
         number = len(self.rounds) + 1
-        if ledger.active_prior and (planned := ledger.active_prior.plan(ledger, fit, number)):
+        # Old runs may not reach a covered figure, so an extension gives those figures new ones.
+        is_extension = number > ledger.n_rounds - sum(rounds for _, rounds in ledger.extensions)
+        prior = None if is_extension and ledger.cover else ledger.active_prior
+        if prior and (planned := prior.plan(ledger, fit, number)):
             self.ledger = replace(ledger, runs=ledger.runs.extended(planned))
         else:
             self.ledger = with_round_planned(

@@ -68,8 +68,8 @@ class Misfit:
         misses, errors = pooled.value - predicted.value, std_errors(predicted, FEW_DRAWS)
         beyond = measure.sign * (predicted.value - measure.tail_start(values, ledger.weights))
         near = beyond + NEAR_MARGIN * errors >= 0
-        if ledger.is_of_line or ledger.firm or ledger.cover:  # Its own tail is not all that counts.
-            near[:] = True
+        if ledger.is_of_line or ledger.firm or ledger.runs.is_cover.any():
+            near[:] = True  # The study's own tail is not all that counts.
         if is_exact(ledger.runs):  # The residuals then measure the misfit in the other scenarios.
             variance, credibility = np.sum(misses[near] ** 2) / max(near.sum(), 1), np.ones(len(X))
         else:

@@ -55,6 +55,7 @@ def with_round_planned(
     if not has_noise:  # If few paths pay, twins can agree by chance, so keep testing them.
         n_twins = 0 if is_stated_exact(ledger.runs) else max(n_twins, n_rows // _ROWS_PER_TWIN)
     n_cover = covering.rows_to_cover(ledger, n_rows - n_base - n_twins, n_inner)
+    n_cover = min(n_cover, max(n_rows - n_base - 2 * n_twins, 0))  # Each twin needs a partner.
     n_picks, runs = n_rows - n_base - n_twins - n_cover, ledger.runs
     avoided = [runs.failed_scenarios(), runs.scenario[runs.is_validation]]
     if number == 1 or fit is None:

@@ -62,9 +62,15 @@ class UncertainValues:
     __pandas_priority__ = 5000  # The same for a Series or a data frame.
 
     def __init__(
-        self, expression: Expression, weights: Array | None, labels: pd.Index | None = None
+        self,
+        expression: Expression,
+        weights: Array | None,
+        labels: pd.Index | None = None,
+        columns: pd.Index | None = None,
     ) -> None:
         self._expression, self._weights, self._labels = expression, weights, labels
+        has_dates = columns is not None and columns.shape == expression.value.shape[1:]
+        self._columns = columns if has_dates else None
 
     def __len__(self) -> int:
         return len(self._expression.value)
@@ -154,7 +160,7 @@ class UncertainValues:
         operands = self._expression, *map(self._operand, others)
         applied = Applied.of(partial(_checked_call, function), *operands)
         _require_row_by_row(applied)
-        return UncertainValues(applied, self._weights, self._labels)
+        return UncertainValues(applied, self._weights, self._labels, self._columns)
 
     def __add__(self, other: Any) -> "UncertainValues":
         return self._combined(operator.add, other)
@@ -186,12 +192,14 @@ class UncertainValues:
     def _combined(self, function: Callable[..., Array], *others: Any) -> "UncertainValues":
         operands = [self._expression, *map(self._operand, others)]
         shapes = [(e if isinstance(e, np.ndarray) else e.value).shape for e in operands]
-        if len(set(shapes)) > 1 and shapes[1][1:] != (1,):
+        if len({len(shape) for shape in shapes}) > 1 or len({e[1:] for e in shapes} - {(1,)}) > 1:
             raise ValueError(
                 f"Values of shapes {shapes[0]} and {shapes[1]} cannot be combined. Trades are "
                 "netted on the same paths and the same dates."
             )
-        return UncertainValues(Applied.of(function, *operands), self._weights, self._labels)
+        return UncertainValues(
+            Applied.of(function, *operands), self._weights, self._labels, self._columns
+        )
 
     def _operand(self, other: Any) -> Expression | Array:
         """Return another argument with its rows in the order of these values."""
@@ -199,7 +207,10 @@ class UncertainValues:
             return UncertainValues._paired_with(other, self._weights, self._labels, len(self))
         if isinstance(other, Estimate):
             raise TypeError("An Estimate has no draws to combine. Use its value instead.")
-        shape = self._expression.value.shape
+        shape, other = self._expression.value.shape, plain(other)
+        if isinstance(other, pd.Series | pd.DataFrame) and other.shape[-1:] == shape[1:]:
+            dates = _pairing(self._columns, shape[1], other.axes[-1], shape[1])
+            other = other if dates is None else other.take(dates, axis=other.ndim - 1)
         if np.ndim(other) == 0 or (
             len(shape) > 1 and np.shape(other) in (shape[1:], (1, *shape[1:]))
         ):

@@ -15,9 +15,9 @@ def row_keys(X: Array) -> Array:
     return (keys >> 1).astype(np.int64)
 
 
-def shuffled(n_rows: int) -> Array:
+def shuffled(n_rows: int, seed: int = 0) -> Array:
     """Return the positions of the rows in a random order, which is the same on every call."""
-    return stream(root_seed(0)).permutation(n_rows)
+    return stream(root_seed(seed)).permutation(n_rows)
 
 
 def some_rows(n_rows: int, size: int) -> Array:

@@ -60,8 +60,9 @@ def sensitivities(proxy: Any, X: Data, *, order: int = 1, return_std: bool = Fal
     -------
     derivatives : DataFrame of shape (n_scenarios, n_features)
         Central differences. For a first derivative the step is 1e-5 times the factor's range, so a
-        kink gets the mean of its two slopes. For a second derivative it is a 24th of the fitted
-        range, except for polynomials and functions, which need no smoothing.
+        kink gets the mean of its two slopes. For a second derivative it is a 24th of the range,
+        except for our polynomials and for functions, which need no smoothing. If the proxy does not
+        record its range, the factor's largest size in ``X`` is used.
     std : DataFrame of the same shape
         The standard errors, which include the effect of that smoothing. They are returned only if
         ``return_std`` is set.
@@ -77,10 +78,13 @@ def sensitivities(proxy: Any, X: Data, *, order: int = 1, return_std: bool = Fal
     check_flag(return_std, "return_std")
     function, points = Function.on(proxy, X, "X")
     predicted_values(proxy, function.table(points))  # This warns about extrapolation.
-    fitted, last = fitted_range(proxy), final_step(best_of(proxy))
+    estimator = getattr(proxy, "__self__", proxy)  # The proxy may be an estimator's method.
+    fitted, last = fitted_range(proxy), final_step(best_of(estimator))
     widths = np.abs(points).max(axis=0) if fitted is None else fitted[1] - fitted[0]
     widths = np.where(widths > 0, widths, 1.0)
-    is_smoothed = order == 2 and fitted is not None and not isinstance(last, PolynomialRegressor)
+    is_smoothed = (
+        order == 2 and hasattr(last, "predict") and not isinstance(last, PolynomialRegressor)
+    )
     steps = widths * (_BROAD_STEP if is_smoothed else _SMALL_STEPS[order])
     derivatives = _differences(function, points, steps, order)
 

@@ -12,7 +12,7 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimate import Estimate, from_sources
-from .._utils.rows import shuffled, some_rows
+from .._utils.rows import some_rows
 from .._utils.storable import Stamped
 from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, warn
@@ -26,7 +26,7 @@ from ._held_out import N_PARTS, held_out_values
 from ._induction import backward_induction
 from ._rare import rare_interval
 from ._rule import check_paths, follow_rule, holding_value
-from ._sampling import by_label, check_groups, distinct_paths
+from ._sampling import by_label, check_groups, deal_into_folds, distinct_paths
 
 #: The rule never exercises at a date where fewer than this many paths, and fewer than half of all
 #: paths, are in the money. A regression on so few would be mostly noise.
@@ -109,7 +109,10 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
         if len(rows := distinct_paths(states, payoffs)) < len(states):
             states, payoffs = states[rows], payoffs[rows]
         n_paths, n_dates, self.n_features_in_ = states.shape
-        parts = None if self.estimator is None else shuffled(n_paths) % N_PARTS
+        parts = np.zeros(n_paths, int)
+        if self.estimator is not None and type(self.estimator) is not LSMCRegressor:
+            for part, own in enumerate(deal_into_folds(states, np.arange(n_paths), None, N_PARTS)):
+                parts[own] = part
         models: list[Any] = [None] * n_dates
         if payoffs[:, -1].max() <= 0 and payoffs.max() <= 0 > payoffs.min():
             warn(
@@ -133,9 +136,7 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
                 model, _ = fit_clone(model, "estimator", X, y, None)
                 fitted = holding_value(model, X)
             models[date] = model
-            return rows, held_out_values(
-                model, X, y, fitted, rows if parts is None else parts[rows]
-            )
+            return rows, held_out_values(model, X, y, fitted, parts.take(rows))
 
         dates, cash = backward_induction(payoffs, estimate)
         gains = cash - np.maximum(payoffs[:, -1], 0.0)

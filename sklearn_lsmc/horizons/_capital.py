@@ -178,7 +178,7 @@ class _NextDate:
         (values,) = self.model.holding_values(date, X)
         capital = discount * loss + (discount - 1) * self.measure.sign * values
         errors = np.sqrt(of_fit**2 + error**2 + (_ERROR_OF_POINTS * loss) ** 2)
-        return capital, discount * errors, np.count_nonzero(is_outside > 0.5)
+        return capital, discount * errors, int(np.sum(is_outside > 0.5))
 
     def _losses(self, date: int, points: Array, weights: Array, X: Array) -> Array:
         """Return columns for the loss, its error from the fit, and whether it is extrapolated."""

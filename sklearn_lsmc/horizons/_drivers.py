@@ -15,6 +15,8 @@ _POOLED_ROWS = 2**16
 _SUSPECT = 5.0
 #: A change below this share of a martingale's size is rounding.
 _ROUNDING = 1e-6
+#: A single date is tested only if this share of the paths rise, and this share fall.
+_TWO_SIDED = 0.2
 
 
 def check_shocks(shocks: Array, states: Array, rows: Array) -> None:
@@ -44,6 +46,7 @@ def check_shocks(shocks: Array, states: Array, rows: Array) -> None:
 def check_martingales(martingales: Array, states: Array, rows: Array) -> None:
     """Require changes that have a mean of zero, and cannot be foreseen from the state."""
     sums = np.zeros((len(rows), martingales.shape[2], states.shape[2] + 1))
+    worst = np.zeros(martingales.shape[2])
     for date in range(1, states.shape[1]):
         X, before = states[rows, date - 1], martingales[rows, date - 1]
         changes = martingales[rows, date] - before
@@ -51,8 +54,14 @@ def check_martingales(martingales: Array, states: Array, rows: Array) -> None:
         # Relative changes have lighter tails, and bounded signals keep them so.
         sizes = np.abs(before) + np.abs(before).mean(axis=0) + changes.std(axis=0)
         changes /= np.where(sizes > 0, sizes, 1.0)
+        # Drifts of different dates can cancel. Rare jumps are too skewed to test by date.
+        is_testable = (
+            np.minimum((changes > 0).mean(axis=0), (changes < 0).mean(axis=0)) > _TWO_SIDED
+        )
+        worst = np.maximum(worst, is_testable * _scores(changes))
         sums += changes[:, :, None] * np.tanh(Units.of(X).inputs(X)).T[:, None]
-    scores = np.abs(sums.sum(axis=0)) / np.linalg.norm(sums, axis=0).clip(min=1e-300)
+    scores = _scores(sums)
+    scores[:, -1] = np.maximum(scores[:, -1], worst)
     column, signal = np.unravel_index(scores.argmax(), scores.shape)
     if scores.max() > _SUSPECT:
         fault = "has a drift" if signal == states.shape[2] else "can be foreseen from the state"
@@ -61,6 +70,11 @@ def check_martingales(martingales: Array, states: Array, rows: Array) -> None:
             "would bias the values. Give prices times the discount factor, with any dividends or "
             "coupons reinvested, and on the same paths and dates as states."
         )
+
+
+def _scores(terms: Array) -> Array:
+    """Return by how many standard errors the mean over the paths differs from zero."""
+    return np.abs(terms.sum(axis=0)) / np.linalg.norm(terms, axis=0).clip(min=1e-300)
 
 
 def sample_of_step(X: Array, shocks: Array, controls: Array | None = None) -> Sample:

@@ -29,7 +29,10 @@ _CONTROL_TERMS = 160
 #: A hedge has at most this many terms, which limits the time of its fit...
 _HEDGE_TERMS = 400
 #: ...and a ridge that is as strong as this many paths, which steadies it where paths are sparse.
-_HEDGE_RIDGE = 0.01
+_HEDGE_RIDGE = 0.1
+#: A holding stays near the range between these quantiles. In a remote state it could otherwise be
+#: huge, and its profit would spoil the next fit, and so the next hedge, more at every date.
+_USUAL_HOLDINGS = 0.01, 0.99
 #: A combination of martingales with less than this share of the variance only repeats the others.
 _LEAST_VARIANCE = 1e-8
 _BLOCK = 1_024
@@ -79,10 +82,13 @@ def hedge_profit(
     steps = sums[np.linspace(0, len(sums) - 1, np.clip(most, 0, len(sums))).astype(int)]
     holdings = np.vstack([before if most >= 0 else before[-1:], steps / np.sqrt(1 + steps**2)])
     terms = np.vstack([levels, (changes[:, None] * holdings).reshape(-1, len(values))])
-    profit, hedge = np.empty(len(values)), slice(len(levels), None)
+    profit = np.empty(len(values))
     for own, other in ((halves, ~halves), (~halves, halves)):
         coef = _least_squares(terms[:, other], values[other] - values.mean(), _HEDGE_RIDGE)
-        profit[own] = coef[hedge] @ terms[hedge, own]
+        amounts = coef[len(levels) :].reshape(len(changes), -1) @ holdings
+        low, high = np.quantile(amounts[:, other], _USUAL_HOLDINGS, axis=1, keepdims=True)
+        amounts = amounts[:, own].clip(low - (high - low) / 2, high + (high - low) / 2)
+        profit[own] = np.sum(amounts * changes[:, own], axis=0)
     return profit
 
 

@@ -66,6 +66,7 @@ class Paths:
         shocks: Data = None,
         martingales: Data = None,
         groups: Data = None,
+        fewest_groups: int = N_FOLDS,
     ) -> "Paths":
         """Check the arguments of a fit."""
         labelled, states = states, check_states(states)
@@ -89,12 +90,11 @@ class Paths:
         dates = check_dates(() if exercise_values is None else exercise_dates, n_dates)
         if exercise_values is not None and not len(dates):
             raise ValueError("exercise_dates is empty. Leave out exercise_values instead.")
-        _warn_if_sorted_as_text(column_names(labelled))
         rows = distinct_paths(states, flows, values)
         warn_if_unrelated(values, states, dates)
         discount = check_discount(by_label(discount, labelled, per_date=True), states)
         if groups is not None:
-            groups = check_groups(by_label(groups, labelled), n_paths, N_FOLDS)
+            groups = check_groups(by_label(groups, labelled), n_paths, fewest_groups)
         members = deal_into_folds(states, rows, groups, N_FOLDS)
         rows, folds = np.concatenate(members), np.arange(N_FOLDS).repeat(list(map(len, members)))
         if shocks is not None:
@@ -119,6 +119,7 @@ class Paths:
 
 def check_states(states: Data) -> Array:
     """Return finite states of three dimensions."""
+    _warn_if_sorted_as_text(column_names(states))
     states = finite_array(states, "states")
     if states.ndim not in (2, 3) or not states.size:
         raise ValueError(

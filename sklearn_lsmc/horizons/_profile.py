@@ -58,6 +58,7 @@ def risk_profile(
 
     Examples
     --------
+    >>> import numpy as np
     >>> from sklearn_lsmc import ExpectedExcess
     >>> z = np.random.default_rng(0).normal(size=(4_096, 4))
     >>> spots = 100 * np.exp(np.cumsum(0.1 * z - 0.005, axis=1))

@@ -23,6 +23,8 @@ from ._walk import Walk, check_new_states
 #: If it is unclear whether early exercise pays, this many of the alternative fits take the other
 #: view. That is the fewest for which a 95% interval reaches their figure with some room to spare.
 _N_RIVALS = 5
+#: Models from before release 0.4.0 lack these attributes, and use the defaults of the class.
+_LATER_ATTRIBUTES = "disputed_dates_", "_rivals", "_discount", "_offered_dates", "_has_cash_flows"
 #: The states and the cash flows are X and y. A search that routes metadata passes on the rest.
 _REQUESTS = dict.fromkeys(("states", "cash_flows"), UNUSED) | dict.fromkeys(
     ("exercise_values", "exercise_dates", "discount", "shocks", "martingales", "groups"), True
@@ -78,14 +80,19 @@ class PathRegressor(Saveable, BaseEstimator):
     """
 
     _saved = (
-        *("estimators_", "exercise_dates_", "_references", "_bounds", "n_paths_"),
-        *("disputed_dates_", "_rivals", "_discount"),
+        *_LATER_ATTRIBUTES,
+        "estimators_",
+        "exercise_dates_",
+        "_references",
+        "_bounds",
+        "n_paths_",
     )
 
-    # Earlier releases did not store these.
     disputed_dates_: Array = np.empty(0, int)
     _rivals: list[Any] | None = None
     _discount: Array | None = None
+    _offered_dates: Array | None = None
+    _has_cash_flows = False
 
     __metadata_request__fit = __metadata_request__score = _REQUESTS
     __metadata_request__predict = dict.fromkeys(("states", "exercise_values", "physical"), UNUSED)
@@ -175,6 +182,7 @@ class PathRegressor(Saveable, BaseEstimator):
         self._discount = (
             None if discount is None else paths.discount[0, : None if is_shared else 0].copy()
         )
+        self._offered_dates, self._has_cash_flows = dates, bool(paths.cash_flows.any())
         self.n_paths_, self.n_features_in_ = len(paths.rows), paths.states.shape[2]
         self.data_min_, self.data_max_ = paths.states.min(axis=0), paths.states.max(axis=0)
         return self
@@ -199,8 +207,8 @@ class PathRegressor(Saveable, BaseEstimator):
         Parameters
         ----------
         states, cash_flows, exercise_values, exercise_dates, discount, shocks, martingales, groups
-            As in :meth:`fit`, for other paths under the pricing measure. ``discount`` can be left
-            out if all the fitting paths had the same.
+            As in :meth:`fit`, for other paths under the pricing measure. ``exercise_dates`` default
+            to those of the fit, and so does ``discount`` if all the fitting paths had the same.
 
         Returns
         -------
@@ -211,6 +219,7 @@ class PathRegressor(Saveable, BaseEstimator):
         by_path = self._discount is not None and not len(self._discount)
         for name, is_missing in (
             ("exercise_values", exercise_values is None and len(self.exercise_dates_)),
+            ("cash_flows", cash_flows is None and self._has_cash_flows),
             ("discount", discount is None and by_path),
         ):
             if is_missing:
@@ -218,9 +227,12 @@ class PathRegressor(Saveable, BaseEstimator):
                     f"score needs the {name} of these paths, as the fit did. For a search to pass "
                     "them on, call sklearn.set_config(enable_metadata_routing=True)."
                 )
+        if exercise_dates is None and exercise_values is not None:
+            exercise_dates = self._offered_dates
         paths = Paths.of(
             states,
             cash_flows,
+            fewest_groups=2,
             exercise_values=exercise_values,
             exercise_dates=exercise_dates,
             discount=self._discount if discount is None else discount,
@@ -360,9 +372,8 @@ class PathRegressor(Saveable, BaseEstimator):
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Take the fitted state from a proxy file."""
-        super().set_state(
-            {"disputed_dates": np.empty(0, int), "rivals": None, "discount": None, **state}
-        )
+        defaults = {name.strip("_"): getattr(PathRegressor, name) for name in _LATER_ATTRIBUTES}
+        super().set_state({**defaults, **state})
         if {len(self.estimators_), len(self._bounds)} != {len(self.data_min_)}:
             raise ValueError("its dates do not match")
 

@@ -1,16 +1,18 @@
 """Values along paths as a source of draws."""
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._uncertainty.expressions import Predicted
 from .._uncertainty.sources import RefittedSource
 from .._uncertainty.values import UncertainValues
 from .._utils.typing import Array, Data
 from .._validation.data import check_raw_weights
-from .._validation.frames import row_labels
+from .._validation.frames import column_names, row_labels
 from ..exercise._sampling import by_label, distinct_paths
 from ._paths import N_FOLDS
 from ._walk import Walk, warn_of_extrapolated
@@ -47,7 +49,12 @@ def uncertain_path_values(
     model: Any, states: Data, exercise_values: Data, physical: bool, scenario_weight: Data
 ) -> UncertainValues:
     """Follow the model along the paths, and return its values with their source."""
-    walk = Walk(model, states, exercise_values, physical=physical)
+    # Draws are made later, by when the model may have been refitted or the arrays overwritten.
+    walk = Walk(copy(model), states, exercise_values, physical=physical)
+    walk.states, walk.payoffs = (
+        walk.states.copy(),
+        walk.payoffs if exercise_values is None else walk.payoffs.copy(),
+    )
     n_paths, n_dates = walk.payoffs.shape
     weights = check_raw_weights(by_label(scenario_weight, states), n_paths, "scenario_weight")
     n_copies = n_paths / len(distinct_paths(walk.states))
@@ -66,5 +73,8 @@ def uncertain_path_values(
         is_outside=is_outside,
     )
     return UncertainValues(
-        Predicted(source, np.arange(n_paths), values), weights, row_labels(states)
+        Predicted(source, np.arange(n_paths), values),
+        weights,
+        row_labels(states),
+        None if (names := column_names(states)) is None else pd.Index(names),
     )

@@ -50,7 +50,9 @@ def _of_firm(evidence: Evidence) -> dict[str, Table]:
     for name, allocation in {"lines": study.allocation, "modules": study.modules}.items():
         found[name] = [] if allocation is None else _firm.lines_table(allocation, capital.std_error)
     if study.stresses is not None:
-        found["stresses"] = _firm.stress_table(study.stresses, evidence.base_value, capital)
+        found["stresses"] = _firm.stress_table(
+            study.stresses, evidence.base_value, capital, evidence.request.measure.sign
+        )
     return found | {"change": [] if study.change is None else _firm.change_table(study.change)}
 
 

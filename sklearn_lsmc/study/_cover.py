@@ -34,7 +34,17 @@ def read_cover(ledger: Ledger, measures: Any, stresses: Any, modules: Any) -> Co
         n_cells += stored[name].values.size
         limits.CELLS.check(n_cells, "Covering these stresses", "Cover only the largest of them.")
     others = tuple(each for each in checked if each != ledger.measure)
-    return Cover(others, stored, {} if modules is None else read_modules(ledger, modules))
+    cover = Cover(others, stored, {} if modules is None else read_modules(ledger, modules))
+    for aim in cover.aims(ledger.measure, ledger.scenarios, base_scenario(ledger)):
+        if ledger.firm is not None and aim.scenarios is not None:
+            bases = [] if aim.base is None else [aim.base]
+            try:
+                ledger.firm.known_values(np.vstack([aim.scenarios, *bases]))
+            except ValueError as error:
+                raise ValueError(
+                    f"known cannot value the scenarios of {aim.name}. {error}"
+                ) from error
+    return cover
 
 
 def require_capital(measure: RiskMeasure) -> None:
@@ -101,6 +111,11 @@ def read_modules(ledger: Ledger, modules: Any) -> dict[Any, Array]:
     """Return the positions of each module's factors. Any others form the module "other"."""
     if not isinstance(modules, Mapping) or not modules:
         raise ValueError(f"modules must map each name to a list of factors; got {modules!r}.")
+    if ledger.base is None and ledger.base_value is not None:
+        raise ValueError(
+            "A module's capital holds the other factors at their base values, but this study has a "
+            "base_value and no base. Give the study both."
+        )
     # Numbered groups cannot clash with the name of a factor that is left out.
     numbered = dict(enumerate(modules.values()))
     for name, factors in modules.items():

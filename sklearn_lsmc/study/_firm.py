@@ -1,6 +1,7 @@
 """Checking a firm's functions ``known`` and ``total``, and the base values of its lines."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from ._tables import factor_names
 _TRIAL_ROWS = 64
 #: Before there are any results, the simulated lines vary by this share around their base values.
 _TRIAL_SPREAD = 0.05
+#: Without a base value, they have sizes from one to this, which spans the usual units of money.
+_LARGEST_TRIAL = 1e4
 
 
 def new_firm(ledger: Ledger, known: Any, total: Any) -> Firm | None:
@@ -53,9 +56,25 @@ def trial_lines(ledger: Ledger) -> tuple[Array, Array]:
     assert ledger.firm is not None
     rng, n_simulated = stream(root_seed(0)), len(ledger.firm.simulated_lines)
     X = ledger.scenarios[rng.integers(len(ledger.scenarios), size=_TRIAL_ROWS)]
-    levels = [(ledger.given_base_value(j) or (1.0, 0.0))[0] for j in range(n_simulated)]
-    simulated = levels * (1 + _TRIAL_SPREAD * rng.uniform(-1, 1, (len(X), n_simulated)))
-    return X, np.column_stack([simulated, ledger.firm.known_values(X)])
+    shape, known = (len(X), n_simulated), ledger.firm.known_values(X)
+    # A line without a base value could have either sign and any size.
+    simulated = rng.choice([-1, 1], shape) * _LARGEST_TRIAL ** rng.random(shape)
+    for j in range(n_simulated):
+        if given := ledger.given_base_value(j):
+            simulated[:, j] = given[0] * (1 + _TRIAL_SPREAD * rng.uniform(-1, 1, len(X)))
+    lines = np.column_stack([simulated, known])
+    rows = _valid_rows(ledger.firm, lines)
+    return X[rows], lines[rows]
+
+
+def _valid_rows(firm: Firm, lines: Array) -> Array:
+    """Return the rows that have a finite total. If hardly any do, return all, to get the error."""
+    with np.errstate(all="ignore"), suppress(Exception):
+        assert firm.total is not None
+        totals = np.ravel(firm.total(pd.DataFrame(lines, columns=firm.lines, copy=True)))
+        if len(totals) == len(lines) and np.isfinite(totals).sum() > 1:
+            return np.flatnonzero(np.isfinite(totals))
+    return np.arange(len(lines))
 
 
 def _tried(function: Any, name: str, table: pd.DataFrame) -> dict[Any, Array]:

@@ -47,9 +47,9 @@ def test_workers_give_the_same_numbers(study, many):
         assert study.estimate(scenarios=many, n_jobs=2) == study.estimate(scenarios=many)
         tables = (study.distribution([0.5], scenarios=many, n_jobs=n) for n in (None, 2))
         assert_frame_equal(*tables)
-    spread, alone = (
-        posterior_risk(study.proxy_, many, VAR, random_state=0, n_jobs=n) for n in (2, 1)
-    )
+        spread, alone = (
+            posterior_risk(study.proxy_, many, VAR, random_state=0, n_jobs=n) for n in (2, 1)
+        )
     assert spread == alone
 
 

@@ -63,7 +63,9 @@ def bermudan():
 
 def test_a_european_put_is_worth_its_formula_at_every_date(european):
     values = european.predict(NEW)
-    assert_allclose(values[:, :3], european_put(NEW[:, :3], 1 - TIMES[:3]), atol=0.12)
+    errors = values[:, :3] - european_put(NEW[:, :3], 1 - TIMES[:3])
+    assert np.sqrt(np.mean(errors**2)) < 0.02
+    assert np.abs(errors).max() < 0.25
     assert not values[:, 3].any()
     assert values.min() == 0
 

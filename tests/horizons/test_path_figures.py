@@ -40,6 +40,15 @@ def test_trades_are_netted_by_adding_their_values(option):
     assert_allclose((values * [1, 2, 3, 4]).std_error, values.std_error * [1, 2, 3, 4])
 
 
+def test_values_outlive_a_refit_and_a_reused_array():
+    model, walks = PathRegressor().fit(WALKS, WALKS), WALKS.copy()
+    values = model.uncertain_values(walks)
+    expected = values.mean()
+    model.fit(WALKS, -WALKS)
+    walks[:] = 0
+    assert_allclose(values.mean(), expected)
+
+
 def test_a_credit_charge_is_one_estimate(option):
     discount = np.exp(-0.1 * np.abs(WALKS))
     charge = option.uncertain_values(WALKS).apply(lambda v, d: (v * d).sum(axis=1), discount).mean()
@@ -84,6 +93,8 @@ def test_values_that_do_not_match_are_refused(option):
         values + option.uncertain_values(WALKS, scenario_weight=np.arange(3_000))
     with pytest.raises(ValueError, match="same dates"):
         values + values.apply(lambda v: v[:, :2])
+    with pytest.raises(ValueError, match="same dates"):
+        values.apply(lambda v: v[:, 0]) - values.apply(lambda v: v[:, :1])
     with pytest.raises(ValueError, match="mixes the rows"):
         values.apply(lambda v: v.cumsum(axis=0))
     assert values.apply(lambda v: v.cumsum(axis=1)).mean().shape == (4, 4)

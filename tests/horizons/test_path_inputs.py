@@ -12,6 +12,7 @@ from sklearn.tree import DecisionTreeRegressor
 import sklearn_lsmc as lsmc
 from sklearn_lsmc.exercise import LongstaffSchwartzPolicy
 from sklearn_lsmc.horizons import PathRegressor, risk_profile
+from sklearn_lsmc.horizons._paths import Paths
 from sklearn_lsmc.persistence import export_source, load_proxy, save_proxy
 
 MEAN = lsmc.ExpectedExcess(0)
@@ -77,6 +78,21 @@ def test_antithetic_pairs_get_the_error_of_pairs(is_labelled):
     assert 0.88 < np.sqrt(np.mean(np.square(ratios))) < 1.26
 
 
+def test_pairs_are_found_in_adjacent_rows_that_start_from_a_spread():
+    start, z = normal(160, 1, 1).repeat(2, axis=0), normal(160, 1).repeat(2, axis=0)
+    moves = z * np.resize([1, -1], (320, 1))
+    walks = np.c_[0 * start, start, start + moves]
+    price = PathRegressor().fit(walks, at_last_date(moves + 0 * walks)).uncertain_values(walks[:1])
+    assert price.std_error[0, 0] < 1e-9  # The noise of each pair cancels exactly.
+
+
+def test_large_groups_are_not_left_sorted():
+    z = normal(2**15, 24)
+    spots = spots_of(z)
+    paths = Paths.of(spots, spots, shocks=z, groups=np.arange(2**15) % 16)
+    assert abs(z[paths.rows[:500]].mean()) < 0.03
+
+
 def test_martingales_remove_most_of_the_noise():
     errors = []
     for seed in range(8):
@@ -96,6 +112,7 @@ def test_martingales_remove_most_of_the_noise():
     [
         ({"martingales": SPOTS * 1.02 ** np.arange(5)}, "Column 0 of martingales has a drift"),
         ({"martingales": np.c_[SPOTS[:, :1], SPOTS[:, :-1]]}, "foreseen from the state"),
+        ({"martingales": SPOTS + np.array([0, 3, 0, -3, 0])}, "has a drift"),
         ({"martingales": SPOTS[:, 1:]}, "martingales must have shape"),
         ({"groups": np.arange(2_000) % 4}, "at least 16 independent groups"),
         ({"groups": np.arange(5)}, r"shape \(2000,\)"),
@@ -187,6 +204,8 @@ def test_frames_are_paired_by_label(rng):
     mixed = payoffs.iloc[rng.permutation(2_000)].sort_index(axis=1)
     options = {"exercise_values": mixed, "discount": discount.sort_index()}
     assert_allclose(risk_profile(model.fit(states, **options), states, MEAN, **options), expected)
+    values = model.uncertain_values(states, mixed) * discount.sort_index()
+    assert_allclose(values.estimate(MEAN), expected)
     with pytest.warns(lsmc.DataWarning, match=r"alphabetical order \(m10, m11"):
         model.fit(states.sort_index(axis=1), payoffs)
 
@@ -202,7 +221,8 @@ def test_copies_of_paths_count_once():
 
 def test_the_paths_of_a_tree_repeat_without_a_warning():
     walks = np.sign(normal(2_000, 8)).cumsum(axis=1)
-    assert PathRegressor().fit(walks, at_last_date(walks)).n_paths_ == 2_000
+    for paths in (walks, np.pad(walks, [(0, 0), (0, 8)], "edge")):
+        assert PathRegressor().fit(paths, at_last_date(paths)).n_paths_ == 2_000
 
 
 def test_paths_beyond_a_fit_that_never_pays_warn():

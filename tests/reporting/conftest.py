@@ -1,5 +1,6 @@
 import html
 import re
+from collections import defaultdict
 
 import pytest
 
@@ -33,8 +34,7 @@ def read_page():
 @pytest.fixture
 def page(tmp_path, monkeypatch):
     """Call a function that writes a report, and read the result. The slow pictures are skipped."""
-    sections = "validation", "distribution", "slices", "attribution", "study"
-    monkeypatch.setattr(_write, "draw_all", lambda *_: dict.fromkeys(sections, ()))
+    monkeypatch.setattr(_write, "draw_all", lambda *_: defaultdict(list))
 
     def write(function, *arguments, **options):
         function(tmp_path / "report.html", *arguments, **options)

@@ -4,6 +4,7 @@ import runpy
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -15,6 +16,7 @@ from sklearn_lsmc.simulators import GMIBSimulator
 FOLDERS = sorted(Path(__file__).parent.glob("stored/*"))
 STAGES = sorted(Path(__file__).parent.glob("stages/*/*.json"))
 STORE = runpy.run_path(str(Path(__file__).parent / "store_stages.py"))
+FIRMS = sorted(Path(__file__).parent.glob("stored_firms/*/*.zip"))
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
@@ -31,6 +33,16 @@ def test_studies_from_earlier_releases_load_and_continue(folder):
     before = study.estimate()
     assert before.value == pytest.approx(expected["history"]["figure"][-1], rel=0.01)
     assert before.interval[0] < study.run(GMIBSimulator(), denoise=False).value < before.interval[1]
+
+
+@pytest.mark.parametrize("path", FIRMS, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_stored_firm_gives_the_same_answers(path):
+    firm = runpy.run_path(str(Path(__file__).parent / "store_firm.py"))
+    study = RiskStudy.load(path, known=firm["known"], total=firm["total"])
+    expected = json.loads(path.with_suffix(".json").read_text())
+    assert_allclose(
+        np.concatenate(firm["facts"](study, path.stem)), np.concatenate(expected), atol=0.05
+    )
 
 
 @pytest.mark.parametrize("path", STAGES, ids=lambda path: f"{path.parent.name}/{path.stem}")

@@ -219,3 +219,39 @@ def test_the_change_separates_the_market_from_the_calibration_and_the_portfolio(
     rolled.save(tmp_path / "second")
     with pytest.raises(ValueError, match="previous study's stress_test"):
         RiskStudy.load(tmp_path / "second", known=more_assets, total=total).change(market=market)
+
+
+def test_a_known_line_can_be_given_a_new_base_value_in_the_next_quarter(study):
+    rolled = finished(study.roll_forward(1_500, base_value={"bonds": 60}, random_state=1))
+    assert rolled.base_value_.value == pytest.approx(102, abs=1)
+
+
+def test_a_total_may_need_negative_lines_but_known_must_value_a_stress():
+    new_study(total=lambda lines: np.sqrt(-lines["life"]), base_value=None)
+    study = new_study(known=lambda X: known(X).where(X["b"] < 9))
+    with pytest.raises(ValueError, match="known cannot value the scenarios of the stress 'up'"):
+        study.cover(stresses={"up": lambda X: X + 8})
+
+
+def test_a_late_cover_works_with_small_rounds_and_in_the_next_quarter():
+    stress = {"stresses": {"up": lambda X: X + 1}}
+    study = finished(
+        RiskStudy(
+            X[:900],
+            VAR,
+            2_000,
+            base=BASE,
+            max_scenarios=64,
+            estimator=SplineLSMCRegressor(4),
+            random_state=0,
+        ),
+        lambda request: model(request)["life"],
+    )
+    with pytest.warns(UserWarning, match="Only . scenarios"):
+        assert study.distribution().index[0] == 0.005
+    rolled = finished(
+        study.roll_forward(500, random_state=1), lambda request: model(request)["life"]
+    )
+    for each in (study, rolled):
+        each.cover(**stress).extend(500).ask()
+        assert "cover" in set(each.runs_["purpose"])

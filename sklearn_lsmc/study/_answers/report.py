@@ -118,11 +118,11 @@ def _capital_tables(engine: Engine, market: Any) -> dict[str, pd.DataFrame]:
     cover, names = ledger.cover, _tables.factor_names(ledger)
     measures = (e for e in (ledger.measure, *cover.measures) if isinstance(e, ValueAtRisk))
     levels = {each.level for each in measures if each.tail == ledger.measure.tail}
-    levels |= {e for e in tables.LEVELS if min(e, 1 - e) * len(ledger.scenarios) >= _FEWEST_BEYOND}
+    levels |= {*tables.default_levels(len(ledger.scenarios), ledger.weights, _FEWEST_BEYOND)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ExtrapolationWarning)
         warnings.filterwarnings("ignore", "Only .* scenarios lie in the tail")
-        found["distribution"] = tables.distribution(engine, sorted(levels) or [0.5])
+        found["distribution"] = tables.distribution(engine, sorted(levels))
         if ledger.lines or ledger.firm:
             found["allocation"] = allocation.allocate(engine, None, None)
         if cover.modules:

@@ -15,7 +15,7 @@ from ..._sequential.failures import TOLERATED_SHARE
 from ..._sequential.ledger import Ledger
 from ..._sequential.rolling.change import steps_of_change
 from ..._uncertainty.sources import Work
-from ..._utils.typing import Data, Tail
+from ..._utils.typing import Array, Data, Tail
 from ..._utils.warnings import DataWarning, warn
 from ..._validation.parameters import check_numbers, check_probability
 from ...measures import ValueAtRisk
@@ -25,6 +25,13 @@ from .figures import Answer, Reader, capital, capital_reader
 
 #: The default levels of the distribution. Solvency II's templates also run from 0.1% to 99.9%.
 LEVELS = 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999
+
+
+def default_levels(n_scenarios: int, weights: Array | None, fewest_beyond: int = 1) -> list[float]:
+    """Return those of the default levels that have this many scenarios beyond them."""
+    if weights is not None:
+        n_scenarios = int(np.count_nonzero(weights))
+    return [e for e in LEVELS if min(e, 1 - e) * n_scenarios >= fewest_beyond] or [0.5]
 
 
 def distribution(
@@ -37,7 +44,10 @@ def distribution(
     """Return the value and the loss at each level, counted from the best outcomes to the worst."""
     reader, own = Reader(engine, work=work), engine.ledger.measure
     X, weights, _ = other_scenarios(engine.ledger, scenarios, scenario_weight)
-    levels = LEVELS if levels is None else check_numbers(np.atleast_1d(levels), "levels").tolist()
+    levels = default_levels(len(X), weights) if levels is None else levels
+    levels = check_numbers(np.atleast_1d(levels), "levels").tolist()
+    if engine.ledger.cover.measures:
+        warn_of_failed_cover(engine.ledger)
     upside: Tail = "lower" if own.tail == "upper" else "upper"
     values, rows = reader.values(X), []
     for level in [check_probability(each, "Each of the levels") for each in levels]:

@@ -67,7 +67,7 @@ def _quarter_from(contents: dict[str, Any], ledger: Ledger) -> Quarter | None:
         return None
     functions = contents.get("quarter/functions", (contents.get("known"), contents.get("total")))
     try:
-        firm = firm_from(contents["quarter/firm"], ledger, *functions)
+        firm = contents["quarter/firm"] and firm_from(contents["quarter/firm"], ledger, *functions)
     except WrongFunction:
         return None
     X = check_factors(contents["quarter/scenarios"], factor_names(ledger), "its previous scenarios")
