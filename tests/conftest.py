@@ -1,3 +1,4 @@
+import gc
 import os
 import runpy
 import shutil
@@ -14,6 +15,11 @@ def pytest_xdist_setupnodes():
     """Start each worker with one thread, as the workers already fill the cores."""
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from scanning every imported module and test again and again."""
+    gc.freeze()
 
 
 @pytest.fixture

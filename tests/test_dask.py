@@ -23,7 +23,7 @@ from sklearn_lsmc import (
     SplineLSMCRegressor,
     ValueAtRisk,
 )
-from sklearn_lsmc.estimation import bootstrap_risk, nested_risk
+from sklearn_lsmc.estimation import bootstrap_risk, nested_risk, posterior_risk
 from sklearn_lsmc.exercise import price_bounds
 from sklearn_lsmc.simulators import BermudanOptionSimulator, HestonSimulator, PutSimulator
 
@@ -134,8 +134,13 @@ def test_numbers_equal_a_serial_run_though_a_worker_dies(client, name, tmp_path)
         lambda n: (
             AutoLSMCRegressor(cv=2, random_state=0, n_jobs=n).fit(X[:3_000], Y[:3_000]).predict(X)
         ),
+        lambda n: (
+            posterior_risk(
+                SplineLSMCRegressor().fit(X, Y), X.repeat(14, axis=0), VAR, random_state=0, n_jobs=n
+            ).interval
+        ),
     ],
-    ids=["heston", "bounds", "paths", "auto"],
+    ids=["heston", "bounds", "paths", "auto", "many scenarios"],
 )
 def test_numbers_equal_a_serial_run(client, job):
     assert_array_equal(on_cluster(client, job), job(1))

@@ -42,13 +42,9 @@ _HIDDEN_RIDGE, _OTHER_RIDGE = 0.001, 5.0
 #: In the remaining directions, a step is shrunk to zero unless its squared gradient exceeds this
 #: many times what noise alone would give. This keeps the units from following irrelevant shocks.
 _SIGNIFICANT = 1.3
-#: The curvature in those directions is a small matrix, for which this many rows are enough.
-_REMAINING_ROWS = 6_144
 #: Training ends after ``_MOST_ITERATIONS`` steps, or once the last ``_PATIENCE`` steps have cut the
 #: held-out error by less than the share ``_NEGLIGIBLE``. These trade time against remaining noise.
 _MOST_ITERATIONS, _PATIENCE, _NEGLIGIBLE = 70, 12, 0.03
-#: With this many rows, the gradient is precise and the noise falls quickly, so fewer steps suffice.
-_MANY_ROWS, _ITERATIONS_FOR_MANY = 16_000, 42
 #: A warm start needs less patience, because it is already past the early plateaus of the error.
 _CONTINUED_PATIENCE = 5
 #: A warm start is used only if it has at least this share of the units that the sample supports. A
@@ -176,7 +172,7 @@ def fit_network(
         state, patience = scaling.from_raw(start), _CONTINUED_PATIENCE
     best, errors = state, [_ForwardPass.of(state, held_out_rows).rss]
     current, damping = _ForwardPass.of(state, rows), _FIRST_DAMPING
-    for _ in range(_MOST_ITERATIONS if len(rows.y) < _MANY_ROWS else _ITERATIONS_FOR_MANY):
+    for _ in range(_MOST_ITERATIONS):
         state, current, damping = _damped_step(state, current, rows, damping, rng)
         errors.append(_ForwardPass.of(state, held_out_rows).rss)
         best = state if errors[-1] <= min(errors) else best
@@ -282,11 +278,10 @@ class _RemainingStep(NamedTuple):
     def of(
         cls, current: _ForwardPass, rows: _Rows, descent: Array, n_directions: int
     ) -> "_RemainingStep":
-        some, scale = slice(_REMAINING_ROWS), max(len(rows.y) / _REMAINING_ROWS, 1.0)
-        slopes = current.slopes[:, some] * np.sqrt(scale * rows.weights[some])
+        slopes = current.slopes * np.sqrt(rows.weights)
         curvatures, axes = np.linalg.eigh((slopes @ slopes.T).astype(float))
         descent = axes.T @ descent
-        slopes *= np.sqrt(rows.weights[some]) * current.residuals[some]
+        slopes *= np.sqrt(rows.weights) * current.residuals
         noise = n_directions * np.sum(axes * ((slopes @ slopes.T) @ axes), axis=0)
         kept = 1 - _SIGNIFICANT * noise / (np.square(descent).sum(axis=1) + 1e-300)
         return cls(np.maximum(curvatures, 0), axes, np.clip(kept, 0, 1)[:, None] * descent)
