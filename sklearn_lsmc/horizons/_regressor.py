@@ -14,6 +14,7 @@ from .._utils.parallel import root_seed, single_thread
 from .._utils.storable import Saveable
 from .._utils.typing import Array, Data, Seed
 from .._utils.warnings import inner_step
+from .._validation.frames import column_names
 from .._validation.learners import check_learner, quiet_values
 from ._fitting import BackwardFit
 from ._paths import N_FOLDS, Paths
@@ -24,7 +25,14 @@ from ._walk import Walk, check_new_states
 #: view. That is the fewest for which a 95% interval reaches their figure with some room to spare.
 _N_RIVALS = 5
 #: Models from before release 0.4.0 lack these attributes, and use the defaults of the class.
-_LATER_ATTRIBUTES = "disputed_dates_", "_rivals", "_discount", "_offered_dates", "_has_cash_flows"
+_LATER_ATTRIBUTES = (
+    "disputed_dates_",
+    "date_names_",
+    "_rivals",
+    "_discount",
+    "_offered_dates",
+    "_has_cash_flows",
+)
 #: The states and the cash flows are X and y. A search that routes metadata passes on the rest.
 _REQUESTS = dict.fromkeys(("states", "cash_flows"), UNUSED) | dict.fromkeys(
     ("exercise_values", "exercise_dates", "discount", "shocks", "martingales", "groups"), True
@@ -62,6 +70,9 @@ class PathRegressor(Saveable, BaseEstimator):
     disputed_dates_ : ndarray of int
         The early exercise dates, if the paths leave in doubt whether stopping pays, and otherwise
         none. Error bars then cover both answers.
+    date_names_ : list of str or None
+        The columns of ``states`` as text, if it was a data frame. A frame of new paths must not
+        have them in another order.
     data_min_, data_max_ : ndarray of shape (n_dates, n_features)
         The range of the fitting paths.
     n_paths_ : int
@@ -89,6 +100,7 @@ class PathRegressor(Saveable, BaseEstimator):
     )
 
     disputed_dates_: Array = np.empty(0, int)
+    date_names_: list[str] | None = None
     _rivals: list[Any] | None = None
     _discount: Array | None = None
     _offered_dates: Array | None = None
@@ -183,6 +195,7 @@ class PathRegressor(Saveable, BaseEstimator):
             None if discount is None else paths.discount[0, : None if is_shared else 0].copy()
         )
         self._offered_dates, self._has_cash_flows = dates, bool(paths.cash_flows.any())
+        self.date_names_ = [str(name) for name in column_names(states) or ()] or None
         self.n_paths_, self.n_features_in_ = len(paths.rows), paths.states.shape[2]
         self.data_min_, self.data_max_ = paths.states.min(axis=0), paths.states.max(axis=0)
         return self

@@ -12,6 +12,7 @@ from .._utils.parallel import run_tasks
 from .._utils.typing import Array, Data
 from .._utils.warnings import ExtrapolationWarning, is_inner_step, warn
 from .._validation.extrapolation import OUTSIDE_SHARE
+from .._validation.frames import column_names
 from .._validation.parameters import check_flag
 from ..exercise._sampling import by_label
 from ._paths import N_FOLDS, check_states, check_table, warn_if_unrelated
@@ -118,6 +119,12 @@ def check_new_states(model: Any, states: Data) -> Array:
     if not hasattr(model, "holding_values"):
         raise ValueError(f"model must be a fitted PathRegressor; got {model!r}.")
     check_is_fitted(model)
+    names, fitted = [str(name) for name in column_names(states) or ()], model.date_names_
+    if fitted and names != fitted and sorted(names) == sorted(fitted):
+        raise ValueError(
+            "The columns of states are the dates of the fit in another order. Put them in the "
+            f"order of the fit, which begins with {', '.join(fitted[:4])}."
+        )
     states, (n_dates, n_features) = check_states(states), model.data_min_.shape
     if states.shape[1:] != (n_dates, n_features):
         raise ValueError(

@@ -193,7 +193,7 @@ def test_a_price_counts_groups_and_notices_reused_paths():
     assert "fitting paths" in policy.price(mixed, np.abs(mixed - 100)).omits
 
 
-def test_frames_are_paired_by_label(rng):
+def test_frames_are_paired_by_label(rng, scratch):
     columns = [f"m{k}" for k in range(8, 13)]
     states, payoffs = (pd.DataFrame(each, columns=columns) for each in (SPOTS, 100 - SPOTS))
     discount = pd.Series(0.97 ** np.arange(5), columns)
@@ -206,6 +206,9 @@ def test_frames_are_paired_by_label(rng):
     assert_allclose(risk_profile(model.fit(states, **options), states, MEAN, **options), expected)
     values = model.uncertain_values(states, mixed) * discount.sort_index()
     assert_allclose(values.estimate(MEAN), expected)
+    save_proxy(model, "model.json")
+    with pytest.raises(ValueError, match="dates of the fit in another order"):
+        load_proxy("model.json").predict(states.iloc[:, ::-1], payoffs)
     with pytest.warns(lsmc.DataWarning, match=r"alphabetical order \(m10, m11"):
         model.fit(states.sort_index(axis=1), payoffs)
 
