@@ -97,8 +97,9 @@ _KINK_STEPS = 12
 #: share of the response's standard deviation. Rounding errors are then negligible beside the noise.
 _NOISE_FOR_SINGLE = 0.1
 #: In a large sample, the leverages are estimated from this many random directions. Each is then
-#: off by about a fifth, which averages out in a leave-one-out error.
-_LEVERAGE_DIRECTIONS = 48
+#: off by about a fifth, which averages out in a leave-one-out error if their mean is below the
+#: second number. A leverage near one would magnify that error without limit.
+_LEVERAGE_DIRECTIONS, _SMALL_LEVERAGE = 48, 0.1
 #: A placeholder for the root of a member's covariance, until that has been computed.
 _NO_COVARIANCE = np.empty((0, 0))
 
@@ -329,7 +330,8 @@ def _with_posterior(
         precision = evidence.noise_precision(rss, len(residuals), n_determined)
         root = evidence.posterior_root(gram, precision, ridges)
         n_determined = float(evidence.determined_shares(root, ridges).sum())
-    if sample.is_large and len(root) > _LEVERAGE_DIRECTIONS:
+    are_small = n_determined < _SMALL_LEVERAGE * len(residuals)
+    if sample.is_large and are_small and len(root) > _LEVERAGE_DIRECTIONS:
         directions = stream(root_seed(0)).standard_normal((_LEVERAGE_DIRECTIONS, len(root)))
         root = directions @ root / np.sqrt(_LEVERAGE_DIRECTIONS)
     leverages = precision * sample.weights * _by_blocks(with_root(root).variances, sample)
