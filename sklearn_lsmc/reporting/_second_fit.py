@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._estimate import Estimate
-from .._utils.parallel import root_seed, stream
+from .._utils.rows import shuffled
 from .._utils.typing import Array
 from .._validation.learners import quiet_fit, quiet_values
 from ..estimation import posterior_risk
@@ -19,7 +19,7 @@ _MOST_FITTED, _N_DRAWS = 50_000, 60
 
 def rows_to_fit(rows: Valuations) -> Valuations:
     """Return the rows in a random order, or as many of them as can be fitted quickly."""
-    return rows.take(stream(root_seed(0)).permutation(len(rows))[:_MOST_FITTED])
+    return rows.take(shuffled(len(rows))[:_MOST_FITTED])
 
 
 def second_figure(evidence: Evidence, rows: Valuations) -> Estimate:

@@ -11,6 +11,7 @@ from .._sequential.base_value import base_scenario
 from .._sequential.firm import Firm, columns_of
 from .._sequential.ledger import Ledger
 from .._utils.parallel import root_seed, stream
+from .._utils.rows import shuffled
 from .._utils.typing import Array
 from .._validation.base import check_base_value
 from ._tables import factor_names
@@ -83,7 +84,7 @@ def _tried(function: Any, name: str, table: pd.DataFrame) -> dict[Any, Array]:
     columns = columns_of(function, name, given)
     if not given.equals(table):
         raise ValueError(f"{name} must not change the data frame that it is given. Work on a copy.")
-    rows = stream(root_seed(0)).permutation(len(table))[: min(_TRIAL_ROWS, len(table) // 2)]
+    rows = shuffled(len(table))[: min(_TRIAL_ROWS, len(table) // 2)]
     again = columns_of(function, name, table.iloc[rows].reset_index(drop=True))
     for all_rows, some in zip(columns.values(), again.values(), strict=False):
         if not np.allclose(some, all_rows[rows], 1e-9, 1e-9 * np.abs(all_rows).max()):

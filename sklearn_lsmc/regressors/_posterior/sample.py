@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._solvers.noise import relative_variances
-from ..._utils.parallel import root_seed, stream
+from ..._utils.rows import shuffled
 from ..._utils.typing import Array
 from ...basis._polynomials import PolynomialBasis
 
@@ -187,4 +187,4 @@ def standard_order(X: Array, y: Array, counts: Array) -> Array:
     order = np.argsort(X[:, 0])
     if not np.diff(X[order, 0]).all():
         order = np.lexsort((counts, y, *X.T[::-1]))
-    return order[stream(root_seed(0)).permutation(len(y))]
+    return order[shuffled(len(y))]
