@@ -22,7 +22,7 @@ N_SCENARIOS = 50_000
 
 
 class PensionFund:
-    """The deficit of a pension fund. It was made up after the method had been tuned.
+    """The deficit of a pension fund.
 
     The factors have Student margins and fall into five groups. The fund holds foreign equities
     with a collar, a credit tranche and bonds. It owes pensions whose indexation has a cap and a

@@ -71,6 +71,9 @@ _MOST_UNEXPLAINED = 0.05
 #: Networks that are fitted to so few rows have few units and turn out much alike, so one for each
 #: activation function is enough.
 _NETWORKS_FOR_FEW_ROWS = 2
+#: Together, those networks get at most this weight. They have about a parameter for each row and
+#: can pass through the exact values, so their leave-one-out errors often promise far too much.
+_MOST_WEIGHT_FOR_FEW_ROWS = 0.3
 
 
 class BayesianLSMCRegressor(PosteriorRegressor):
@@ -175,7 +178,10 @@ class BayesianLSMCRegressor(PosteriorRegressor):
         has_few_rows = n_factors >= _MANY_FACTORS and n_rows < _FEW_ROWS_PER_FACTOR * n_factors
         suits_index = has_few_rows and self.exact and sample.y.any()
         if suits_index and (fits := self._fit_to_few_rows(sample, earlier)):
-            return self._finish_members(fits, sample), blend_weights(fits, sample)
+            *of_networks, of_spline = blend_weights(fits, sample)
+            share = min(1 - of_spline, _MOST_WEIGHT_FOR_FEW_ROWS)
+            weights = np.append(share * np.divide(of_networks, sum(of_networks)), 1 - share)
+            return self._finish_members(fits, sample), weights
         n_units, seed = auto_units(n_rows, n_factors), root_seed(self.random_state)
         n_units = earlier[0].n_units if earlier else n_units
         plans = plan_networks(sample, self.n_networks, n_units, _N_STEPS, earlier, seed)

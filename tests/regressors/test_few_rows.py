@@ -45,6 +45,14 @@ def test_exact_values_reveal_the_curvature(X, proxy, rng):
     assert np.mean(np.abs(errors) < 2 * std_errors) > 0.9
 
 
+def test_networks_that_pass_through_the_values_do_not_take_over():
+    """Their leave-one-out errors alone would give the networks about half the weight here."""
+    X = np.random.default_rng(6).uniform(-2, 2, (100, N_FACTORS))
+    weights = fit_exact(X, value(X)).leaderboard_["weight"]
+    assert weights["index spline"] > 0.69
+    assert weights.sum() == pytest.approx(1)
+
+
 def test_values_that_may_be_noisy_keep_the_usual_members(X):
     proxy = BayesianLSMCRegressor(random_state=0)
     assert {"network 4", "polynomial"} < set(proxy.fit(X, value(X)).leaderboard_.index)
