@@ -29,6 +29,7 @@ SWITCHES = {
     "nothing": {},
     "widening": {"_sequential.engine.widening": lambda checks: 1.0},
     "distance": {"_sequential.errors.UNTESTED_WIDENING": 1.0},
+    "one-sided stretches": {"_sequential.regression.drop_stretches": lambda *_: None},
     "midpoint": {"_uncertainty.figures.Figure.half_gap": 0.0},
     "misfit": {"_sequential.errors.Misfit.of": lambda *_: None},
     "follow-up": {"_sequential.plan._THOROUGH_SEARCH": 0},
@@ -41,7 +42,7 @@ KINDS = {
     "plain": (
         ("GMIB", "butterfly", "digitals", "strangles", "exchanges", "pocket", "narrow dip"),
         8,
-        ("widening", "distance", "midpoint", "misfit"),
+        ("widening", "distance", "one-sided stretches", "midpoint", "misfit"),
     ),
     "long runs": (("pocket", "joint digitals", "strip"), 16, ("follow-up",)),
     "exact": (("strangles", "joint digitals", "exchanges"), 12, ("misfit", "exact band")),

@@ -15,6 +15,7 @@ from .._validation.learners import (
 from .._validation.weight_routing import weight_keywords
 from ..regressors import AdaptiveLSMCRegressor, BayesianLSMCRegressor
 from ..regressors._posterior.sample import is_large
+from ..regressors._posterior.tails import drop_stretches
 from .ledger import Ledger
 from .tables import Added, Pooled
 from .twins import is_exact
@@ -74,6 +75,10 @@ def fit_proxy(ledger: Ledger, rows: Valuations, earlier: Any, seed: int) -> Any:
     proxy.set_params(warm_start=True, random_state=seed, exact=is_exact(ledger.runs))
     proxy.set_params(**_effort(ledger, *X.shape))
     quiet_fit(proxy, "estimator", X, y, rows.paths)
+    # The rounds aim at a tail of the total, and not at one of a line or of a quarter's change.
+    is_of_total = not ledger.is_of_line and ledger.prior is None
+    if is_of_total and (ledger.runs.told().round > 1).any():
+        drop_stretches(proxy, ledger.measure.sign)
     return proxy.set_params(warm_start=False)
 
 

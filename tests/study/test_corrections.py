@@ -4,6 +4,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
 
 from sklearn_lsmc import DataWarning, RiskStudy, SplineLSMCRegressor, ValueAtRisk
 
@@ -27,6 +29,21 @@ def test_errors_are_widened_far_from_the_runs_and_not_among_them(portfolio):
             ratios.append(np.median(study.uncertain_values(rows).std_error / own))
     near, far = np.reshape(ratios, (-1, 2)).mean(axis=0)
     assert near < 1.1 < far
+
+
+@pytest.mark.parametrize("tail", ["lower", "upper"])
+def test_only_the_tail_without_runs_may_be_stretched(tail):
+    def model(request):
+        z = [np.random.default_rng(seed).normal() for seed in request["seed"]]
+        return request["a"] + np.divide(z, np.sqrt(request["n_inner"]))
+
+    study = new_study(1_500, 0, estimator=None, measure=ValueAtRisk(0.95, tail), max_scenarios=300)
+    study.run(model, n_parts=1)
+    for member in study.proxy_.get_state()["members"]:
+        lower, upper = np.linalg.norm(member["tail_root"][:, -6:], axis=0).reshape(2, 3)
+        aimed, other = (lower, upper) if tail == "lower" else (upper, lower)
+        assert_allclose(aimed, 0, atol=1e-10)
+        assert other.min() > 0.01
 
 
 def test_the_error_allows_for_paths_too_rare_to_be_sampled():

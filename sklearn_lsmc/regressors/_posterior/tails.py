@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._utils.parallel import row_blocks
+from .base import PosteriorRegressor
 from .fitting import BLOCK
 from .members import Member, beyond
 from .sample import Sample
@@ -49,3 +50,18 @@ def with_uncertain_tails(member: Member, precision: float, sample: Sample) -> Me
     tail_root = root @ np.hstack([-whitened[:, :-1].T @ member.root, np.eye(len(root))])
     suggested = root @ remaining[-1] @ tail_root
     return replace(member, tail_starts=starts, tail_root=np.vstack([tail_root, suggested]))
+
+
+def drop_stretches(proxy: PosteriorRegressor, sign: float) -> None:
+    """Fix the stretches of a proxy's upper tail at zero, or of its lower tail if ``sign < 0``.
+
+    This suits a tail in which the rows were deliberately concentrated. The fit does not straighten
+    such a tail, and the stretches would start where the rows are densest.
+    """
+    state, side = proxy.get_state(), int(sign > 0)
+    for member in state["members"]:
+        root, starts = member["tail_root"], member["tail_starts"]
+        fixed = root[:, -starts.size :].reshape(len(root), *starts.shape)[:, side]
+        # Conditioning on those stretches removes every source of error that would move them.
+        member["tail_root"] = root - fixed @ np.linalg.pinv(fixed) @ root
+    proxy.set_state(state)
