@@ -203,10 +203,11 @@ class LevelMeasure(_TailMeasure):
         if weights is None:
             rank = max(len(losses) - 1 - int(share * len(losses)), 0)
             return float(np.partition(losses, rank)[rank])
-        losses, weights = losses[weights > 0], weights[weights > 0]
-        worst_first = np.argsort(-losses)
+        if not weights.all():
+            losses, weights = losses[weights > 0], weights[weights > 0]
+        worst_first = (-losses).argsort()
         mass = _accurate_cumsum(weights[worst_first])
-        n_beyond = int(np.searchsorted(mass, share * (total or mass[-1]), side="right"))
+        n_beyond = int(mass.searchsorted(share * (total or mass[-1]), side="right"))
         return float(losses[worst_first[min(n_beyond, len(losses) - 1)]])
 
 
@@ -332,8 +333,8 @@ class ExpectedExcess(ThresholdMeasure):
 def _accurate_cumsum(weights: Array) -> Array:
     """Return cumulative sums whose rounding error does not grow with length, on any processor."""
     grid = 2.0 ** (math.frexp(weights.sum())[1] - 52)
-    coarse = np.round(weights / grid) * grid  # Sums of these are exact.
-    return np.cumsum(coarse) + np.cumsum(weights - coarse)
+    coarse = np.rint(weights / grid) * grid  # Sums of these are exact.
+    return coarse.cumsum() + (weights - coarse).cumsum()
 
 
 def in_tail(measure: RiskMeasure, values: Array, weights: Array | None = None) -> Array:

@@ -239,8 +239,16 @@ def validate_factors(estimator: Any, X: Data, *, reset: bool, judged: bool = Tru
     return array
 
 
+def _is_plain_table(X: Data, names: Sequence[str]) -> bool:
+    """Return whether ``X`` is a pandas table of float64 numbers with exactly these columns."""
+    is_table = type(X) is pd.DataFrame and X.size > 0 and X.columns.tolist() == list(names)
+    return is_table and all(dtype == np.float64 for dtype in X.dtypes.tolist())
+
+
 def _as_fitted_array(estimator: Any, X: Data, reset: bool) -> Array:
-    # A plain array can skip scikit-learn's checks, which take as long as predicting 4,000 rows.
+    # Plain numbers can skip scikit-learn's checks, which take as long as predicting 4,000 rows.
+    if not reset and _is_plain_table(X, getattr(estimator, "feature_names_in_", [])):
+        return X.to_numpy()
     is_plain = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and X.size > 0
     if is_plain and not hasattr(estimator, "feature_names_in_"):
         if reset:
