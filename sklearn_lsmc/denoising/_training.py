@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from .._solvers.adam import take_adam_steps
 from .._solvers.units import Units
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
@@ -45,6 +46,15 @@ _SIGNIFICANT = 1.3
 #: Training ends after ``_MOST_ITERATIONS`` steps, or once the last ``_PATIENCE`` steps have cut the
 #: held-out error by less than the share ``_NEGLIGIBLE``. These trade time against remaining noise.
 _MOST_ITERATIONS, _PATIENCE, _NEGLIGIBLE = 70, 12, 0.03
+#: With this many rows and inputs, a random start is first improved by cheap steps on small batches.
+#: They would overfit fewer rows, as they have no ridge. With fewer inputs, the Gauss-Newton steps
+#: are cheap too, and they do better on jumps and on rare, large payoffs.
+_MANY_ROWS, _MANY_INPUTS = 20_000, 16
+#: This many cheap steps do most of the work, so that this many Gauss-Newton steps can finish it.
+_BATCH_STEPS, _ITERATIONS_AFTER_BATCHES = 2_000, 22
+#: A cheap step moves a unit's weights by at most about this distance. Longer steps leave
+#: noise in the weights of the shocks that do not matter.
+_BATCH_STEP_LENGTH = 0.2
 #: A warm start needs less patience, because it is already past the early plateaus of the error.
 _CONTINUED_PATIENCE = 5
 #: A warm start is used only if it has at least this share of the units that the sample supports. A
@@ -158,6 +168,11 @@ class _ForwardPass(NamedTuple):
             units, slopes, residuals, float(np.sum(rows.weights * residuals**2, dtype=float))
         )
 
+    def descents(self, rows: _Rows) -> tuple[Array, Array]:
+        """Return minus half the gradient of ``rss``, in the weights and in the outputs."""
+        weighted = rows.weights * self.residuals
+        return self.slopes @ (rows.inputs * weighted).T, self.units @ weighted
+
 
 def fit_network(
     train: Sample, held_out: Sample, start: ShockNetwork | None, rng: np.random.Generator
@@ -166,13 +181,16 @@ def fit_network(
     scaling = _Scaling.of(train)
     rows, held_out_rows = scaling.rows(train), scaling.rows(held_out)
     n_units = min(_STEPS + _RAMPS, max(len(train) // _ROWS_PER_UNIT, 1))
+    n_iterations = _MOST_ITERATIONS
     if start is None or len(start.output) < _WARM_START_SHARE * n_units:
         state, patience = _random_start(rows, len(scaling.to_standard), n_units, rng), _PATIENCE
+        if len(train) >= _MANY_ROWS and len(rows.inputs) >= _MANY_INPUTS:
+            state, n_iterations = _trained_on_batches(state, rows, rng), _ITERATIONS_AFTER_BATCHES
     else:
         state, patience = scaling.from_raw(start), _CONTINUED_PATIENCE
     best, errors = state, [_ForwardPass.of(state, held_out_rows).rss]
     current, damping = _ForwardPass.of(state, rows), _FIRST_DAMPING
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(n_iterations):
         state, current, damping = _damped_step(state, current, rows, damping, rng)
         errors.append(_ForwardPass.of(state, held_out_rows).rss)
         best = state if errors[-1] <= min(errors) else best
@@ -193,14 +211,29 @@ def _random_start(rows: _Rows, n_factors: int, n_units: int, rng: np.random.Gene
     return _State(np.vstack([hidden, linear]), output, n_steps)
 
 
+def _trained_on_batches(state: _State, rows: _Rows, rng: np.random.Generator) -> _State:
+    """Return the state after many cheap steps, each on a small batch of rows."""
+    state = _State(state.weights.astype(np.float32), state.output.astype(np.float32), state.n_steps)
+
+    def descents_in(batch: slice) -> tuple[Array, Array]:
+        part = _Rows(rows.inputs[:, batch], rows.y[batch], rows.weights[batch])
+        by_weight, by_output = _ForwardPass.of(state, part).descents(part)
+        return by_weight, by_output[:, None]
+
+    weights = state.weights, state.output[:, None]
+    rate = _BATCH_STEP_LENGTH / math.sqrt(len(rows.inputs))
+    take_adam_steps(weights, descents_in, len(rows.y), _BATCH_STEPS, rate, rng)
+    return _State(state.weights.astype(float), state.output.astype(float), state.n_steps)
+
+
 def _damped_step(
     state: _State, current: _ForwardPass, rows: _Rows, damping: float, rng: np.random.Generator
 ) -> tuple[_State, _ForwardPass, float]:
     """Take one step, increasing the damping until the step lowers the cost."""
     n_rows, variance = len(rows.y), max(current.rss / len(rows.y), 1e-10)
-    weighted, ridges = rows.weights * current.residuals, variance * state.ridges()
-    descent = current.slopes @ (rows.inputs * weighted).T - ridges[:, None] * state.weights
-    by_output = current.units @ weighted - variance * _OTHER_RIDGE * state.output
+    ridges, (descent, by_output) = variance * state.ridges(), current.descents(rows)
+    descent = descent - ridges[:, None] * state.weights
+    by_output = by_output - variance * _OTHER_RIDGE * state.output
     basis = _basis(state, current)
     within, gram = descent @ basis.T, _curvature(current, rows, basis, rng)
     penalties = np.append(

@@ -89,6 +89,15 @@ def test_dependence_on_the_sum_of_many_shocks_is_learned(rng):
     assert gain(y, denoise(x[:, None], y, shocks=z, random_state=0), exact_call(x)) > 30
 
 
+def test_a_large_sample_finds_a_kink_in_each_of_many_shocks(rng):
+    # The few Gauss-Newton steps of a large sample could not find all of these on their own.
+    X, z = rng.normal(size=(2, 52_000, 14))
+    y, exact = call(X, z).sum(axis=1), exact_call(X).sum(axis=1)
+    values = denoise(X, y, shocks=z, random_state=0)
+    assert gain(y, values, exact) > 1_000
+    assert abs(np.mean(values - exact)) < 4 * np.std(values - exact) / np.sqrt(len(y))
+
+
 def test_controls_work_on_means_of_unequal_runs(rng):
     x, counts = rng.normal(size=1_500), rng.integers(1, 20, 1_500)
     run = np.arange(len(x)).repeat(counts)
