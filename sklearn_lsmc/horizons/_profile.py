@@ -8,7 +8,8 @@ from ..exercise._sampling import by_label
 from ..measures import RiskMeasure
 from ._paths import check_discount
 from ._regressor import PathRegressor
-from ._walk import check_new_states
+from ._source import uncertain_path_values
+from ._walk import Walk
 
 
 def risk_profile(
@@ -67,10 +68,8 @@ def risk_profile(
     [4.0, 6.0, 7.0, 0.0]
     """
     root_seed(random_state)
-    checked = check_new_states(model, states)
-    values = model.uncertain_values(
-        states, exercise_values, physical=physical, scenario_weight=scenario_weight
-    )
+    walk = Walk(model, states, exercise_values, physical=physical)
+    values = uncertain_path_values(walk, states, scenario_weight)
     if discount is not None:
-        values *= check_discount(by_label(discount, states, per_date=True), checked)
+        values *= check_discount(by_label(discount, states, per_date=True), walk.states)
     return values.estimate(measure, confidence=confidence)

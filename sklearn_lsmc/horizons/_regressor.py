@@ -317,7 +317,8 @@ class PathRegressor(Saveable, BaseEstimator):
         UncertainValues
             Values with a row for each path and a column for each date.
         """
-        return uncertain_path_values(self, states, exercise_values, physical, scenario_weight)
+        walk = Walk(self, states, exercise_values, physical=physical)
+        return uncertain_path_values(walk.detached(), states, scenario_weight)
 
     def stopping_dates(self, states: Data, exercise_values: Data) -> Array:
         """Return the date at which the fitted rule stops each path.

@@ -1,8 +1,6 @@
 """Values along paths as a source of draws."""
 
-from copy import copy
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,25 +43,18 @@ class PathSource(RefittedSource):
             warn_of_extrapolated(dates)
 
 
-def uncertain_path_values(
-    model: Any, states: Data, exercise_values: Data, physical: bool, scenario_weight: Data
-) -> UncertainValues:
-    """Follow the model along the paths, and return its values with their source."""
-    # Draws are made later, by when the model may have been refitted or the arrays overwritten.
-    walk = Walk(copy(model), states, exercise_values, physical=physical)
-    walk.states, walk.payoffs = (
-        walk.states.copy(),
-        walk.payoffs if exercise_values is None else walk.payoffs.copy(),
-    )
+def uncertain_path_values(walk: Walk, states: Data, scenario_weight: Data) -> UncertainValues:
+    """Return the values of a walk with their source. ``states`` supplies the labels."""
     n_paths, n_dates = walk.payoffs.shape
     weights = check_raw_weights(by_label(scenario_weight, states), n_paths, "scenario_weight")
     n_copies = n_paths / len(distinct_paths(walk.states))
-    values, is_outside = np.empty((n_paths, n_dates)), np.empty((n_paths, n_dates), bool)
+    # Figures are computed date by date, so this order saves them a copy.
+    values, is_outside = (np.empty((n_paths, n_dates), kind, order="F") for kind in (float, bool))
     for date, (own,) in enumerate(walk):
         values[:, date], is_outside[:, date] = own, walk.is_outside
     walk.warn_if_extrapolated()
     source = PathSource(
-        proxy=model,
+        proxy=walk.model,
         seed=0,
         fit=walk,
         n_draws=N_FOLDS,

@@ -59,6 +59,14 @@ class Walk:
         # If no fitting path was ever paid, a value of zero does not mean that the trade has ended.
         self._last_in_doubt = 0 if model.ever_pays() else n_dates - 1
 
+    def detached(self) -> "Walk":
+        """Return a walk that stays valid if the model is refitted or the arrays are overwritten."""
+        walk = copy(self)
+        walk.model, walk.states = copy(self.model), self.states.copy()
+        if len(self.model.exercise_dates_):
+            walk.payoffs = self.payoffs.copy()
+        return walk
+
     def of_alternatives(self, rows: Array) -> "Walk":
         """Return a walk along some of the paths that also yields the alternatives' values."""
         walk = copy(self)
