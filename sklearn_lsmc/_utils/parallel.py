@@ -3,6 +3,7 @@
 import functools
 import itertools
 import numbers
+import pickle
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
@@ -10,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numpy as np
+import pandas as pd
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
@@ -153,12 +155,13 @@ def _on_workers(
     that the scheduler can always rerun it.
     """
     unfinished: dict[int, tuple[Any, ...]] = {}
+    shared = _read_into_memory(shared)
 
     def calls() -> Iterator[Any]:
         """Yield the lost tasks first, and then create new ones only as the workers need them."""
         for number, task in itertools.chain(list(unfinished.items()), tasks):
             unfinished[number] = task
-            yield delayed(_run_numbered_task)(number, function, task, *shared)
+            yield delayed(_run_numbered_task)(number, function, _read_into_memory(task), *shared)
 
     # A batch would hold back its finished tasks until its last one is done.
     options = {"return_as": "generator_unordered", "batch_size": 1}
@@ -175,3 +178,21 @@ def _on_workers(
         except (CancelledError, BrokenExecutor):
             if attempt == _ATTEMPTS:
                 raise
+
+
+def _read_into_memory(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Replace each array or table that is a view of a memory-mapped file with a copy.
+
+    joblib makes a worker reopen the file instead, and scrambles a view that is transposed, as the
+    data of a pandas table is. Pickling keeps the order in memory, and so the last bits of a result.
+    """
+    return tuple(pickle.loads(pickle.dumps(each)) if _is_mapped(each) else each for each in values)
+
+
+def _is_mapped(data: Any) -> bool:
+    """Return whether the data is a view of a memory-mapped array."""
+    if isinstance(data, pd.DataFrame):
+        return any(_is_mapped(column.values) for _, column in data.items())
+    return isinstance(data, np.ndarray) and (
+        isinstance(data.base, np.memmap) or _is_mapped(data.base)
+    )
