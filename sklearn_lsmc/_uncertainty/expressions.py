@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array, Data
+from .._validation.data import check_factors
 from .._validation.frames import plain, select_rows
 from .._validation.learners import last_stage, require_draws
 from .sources import (
@@ -87,7 +88,13 @@ def of_proxy(proxy: Any, X: Data, seed: int, work: Work = Work(), **options: Any
     last, inputs = last_stage(proxy, X[:1] if is_long else X)
     options = {"fit": id(require_draws(last)), **options}
     source = Source(proxy=proxy if is_long else last, seed=seed, **options)
-    return Predicted.of(source, X if is_long else plain(inputs), work)
+    try:
+        return Predicted.of(source, X if is_long else plain(inputs), work)
+    except ValueError as error:
+        if is_long and "not finite" in str(error):  # It counts the rows from the start of a block.
+            numbers = X.select_dtypes("number") if isinstance(X, pd.DataFrame) else X
+            check_factors(numbers, name="scenarios", keep_single=True)
+        raise
 
 
 def relabelled(expression: Expression, *, tested: bool, **changes: Any) -> Expression:

@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from .._utils.parallel import root_seed, stream
+from .._utils.rows import row_keys
 from .._utils.typing import Array
-from .._utils.warnings import warn
+from .._utils.warnings import DataWarning, warn
 from ..measures import (
     ExceedanceProbability,
     ExpectedExcess,
@@ -26,6 +27,11 @@ _SPAN = 2.0
 #: A measure whose error has no formula is bootstrapped with this many resamples, which gives the
 #: error to about 5%.
 _RESAMPLES = 200
+#: Copies are looked for among this many of the largest values, which takes a millisecond. Each is
+#: compared together with the rows after it, and this many rows hardly ever agree by chance.
+_SEARCHED_FOR_COPIES, _ROWS_COMPARED = 2_000, 12
+#: Fewer copies of a scenario than this, on average, change the error by less than 5%.
+_FEWEST_COPIES = 1.1
 
 
 def warn_if_few(n_beyond: int, remedy: str) -> None:
@@ -57,10 +63,35 @@ def scenario_error(
         mass = np.cumsum(weights[np.argsort(-measure.sign * values)]) / weights.sum()
         n_beyond = int(np.count_nonzero(mass <= 1 - measure.level + 1e-12))
     warn_if_few(n_beyond, remedy)
+    factor = math.sqrt(_count_copies(values, order))
     if isinstance(measure, ValueAtRisk) and weights is None and order is not None:
         below = measure.level if measure.sign > 0 else 1 - measure.level
-        return _error_from_slope(partial(_sorted_quantiles, values, order), below, len(values))
-    return error_of_sampling(measure, values, weights, root_seed(0))
+        quantiles = partial(_sorted_quantiles, values, order)
+        return factor * _error_from_slope(quantiles, below, len(values))
+    return factor * error_of_sampling(measure, values, weights, root_seed(0))
+
+
+def _count_copies(values: Array, order: Array | None) -> float:
+    """Return how often a scenario occurs if whole batches are repeated, and warn if they are.
+
+    Equal values are no sign of that, as rounding and discrete factors give them too. A reused seed
+    also repeats the different values that follow.
+    """
+    n_rows = min(_SEARCHED_FOR_COPIES, len(values))
+    largest = (np.argpartition(values, -n_rows) if order is None else order)[-n_rows:]
+    runs = values[(largest[:, None] + np.arange(_ROWS_COMPARED)) % len(values)]
+    runs = runs[(np.diff(np.sort(runs)) > 0).all(axis=1)]
+    # A prediction's last bits can depend on the row's position, so the values are rounded.
+    keys = row_keys(np.round((runs - values[0]) / (np.ptp(runs) if runs.size else 1.0), 8))
+    n_copies = len(keys) / max(len(np.unique(keys)), 1)
+    if n_copies < _FEWEST_COPIES:
+        return 1.0
+    warn(
+        f"The scenarios repeat in batches, so that each occurs about {n_copies:.3g} times. The "
+        "error bar counts it once. Check that each worker or batch has a seed of its own.",
+        DataWarning,
+    )
+    return n_copies
 
 
 def error_of_sampling(

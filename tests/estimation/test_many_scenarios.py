@@ -2,6 +2,7 @@
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 from scipy.stats import norm
@@ -51,6 +52,46 @@ def test_workers_give_the_same_numbers(study, many):
             posterior_risk(study.proxy_, many, VAR, random_state=0, n_jobs=n) for n in (2, 1)
         )
     assert spread == alone
+
+
+def test_worker_processes_read_the_columns_of_a_mapped_file_in_order(rng, tmp_path):
+    names, sizes = ["equity", "rate"], np.array([1.0, 0.01])
+    X = pd.DataFrame(1.5 * sizes * rng.normal(size=(3_000, 2)), columns=names)
+    options = {"n_rounds": 1, "max_scenarios": 300, "estimator": lsmc.SplineLSMCRegressor()}
+    study = lsmc.RiskStudy(X, VAR, 3_000, random_state=0, **options)
+    study.run(lambda runs: runs["equity"] + 30 * runs["rate"] + 0.01 * rng.normal(size=len(runs)))
+    scenarios = sizes * rng.normal(size=(140_000, 2))
+    np.save(tmp_path / "rows.npy", scenarios)
+    np.save(tmp_path / "columns.npy", scenarios.T.copy())
+    rows, columns = (np.load(tmp_path / f"{e}.npy", mmap_mode="r") for e in ("rows", "columns"))
+    for mapped in (rows, columns.T, rows[::-1], pd.DataFrame(rows, columns=names, copy=False)):
+        estimate = study.estimate(scenarios=mapped, n_jobs=2)
+        assert estimate.value == pytest.approx(np.quantile(scenarios @ [1, 30], 0.99), abs=0.02)
+        assert estimate == study.estimate(scenarios=mapped)
+
+
+def test_a_missing_cell_is_found_in_the_whole_file(study, many):
+    scenarios = np.array(many)
+    scenarios[200_001] = np.nan
+    with pytest.raises(ValueError, match="scenarios contains NaN, first at row 200001 "):
+        posterior_risk(study.proxy_, scenarios, VAR)
+
+
+def test_batches_that_share_a_seed_count_once(study, many):
+    es = lsmc.ExpectedShortfall(0.99)
+    once = study.estimate(es, scenarios=many[:30_001])
+    with pytest.warns(lsmc.DataWarning, match="each occurs about 8 times"):
+        copied = study.estimate(es, scenarios=np.tile(many[:30_001], (8, 1)))
+    assert copied.sources["scenarios"] == pytest.approx(once.sources["scenarios"], rel=0.02)
+
+
+@pytest.mark.parametrize("digits", [0, 1, 3])
+def test_rounded_scenarios_are_not_taken_for_copies(study, many, digits):
+    rounded = many[:50_000].round(digits)
+    for scenarios in (rounded, np.sort(rounded, axis=0)):
+        assert study.estimate(scenarios=scenarios).value == pytest.approx(
+            np.quantile(rounded, 0.99), abs=0.05
+        )
 
 
 def test_an_estimate_says_how_many_scenarios_would_be_enough(rng, many):

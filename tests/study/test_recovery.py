@@ -56,7 +56,8 @@ def test_validation_avoids_copies_of_fitted_scenarios(portfolio):
     study = portfolio.study(
         scenarios=pd.concat([portfolio.scenarios[:1_500]] * 2, ignore_index=True)
     )
-    study.run(portfolio.model)
+    with pytest.warns(DataWarning, match="each occurs about 2 times"):
+        study.run(portfolio.model)
     fitted = portfolio.scenarios["equity"].to_numpy()[study.runs_["scenario"] % 1_500]
     assert not np.isin(study.ask_validation()["equity"], fitted).any()
 
