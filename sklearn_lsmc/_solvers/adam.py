@@ -8,7 +8,7 @@ import numpy as np
 from .._utils.typing import Array
 
 #: The rows in a batch. With fewer, Python's overhead would take most of a step's time.
-_BATCH = 512
+BATCH_ROWS = 512
 #: Each step adds these shares to the running means of the gradient and of its square. The first
 #: is Adam's usual one. The second is higher than usual, as there are only thousands of steps.
 _GRADIENT_SHARE, _SQUARE_SHARE = 0.1, 0.01
@@ -30,9 +30,9 @@ def take_adam_steps(
     """
     means = [np.zeros_like(each) for each in weights]
     squares = [np.zeros_like(each[:, :1]) for each in weights]
-    for step, start in enumerate(rng.integers(n_rows - _BATCH + 1, size=n_steps), 1):
+    for step, start in enumerate(rng.integers(n_rows - BATCH_ROWS + 1, size=n_steps), 1):
         size = rate * min(1, 2 * (1 - step / n_steps)) * math.sqrt(1 - (1 - _SQUARE_SHARE) ** step)
-        descents = descents_in(slice(start, start + _BATCH))
+        descents = descents_in(slice(start, start + BATCH_ROWS))
         for matrix, descent, mean, square in zip(weights, descents, means, squares, strict=True):
             mean += _GRADIENT_SHARE * (descent - mean)
             latest = np.vecdot(descent, descent)[:, None] / descent.shape[1]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .._solvers.adam import take_adam_steps
+from .._solvers.adam import BATCH_ROWS, take_adam_steps
 from .._solvers.units import Units
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
@@ -48,10 +48,13 @@ _SIGNIFICANT = 1.3
 _MOST_ITERATIONS, _PATIENCE, _NEGLIGIBLE = 70, 12, 0.03
 #: With this many rows and inputs, a random start is first improved by cheap steps on small batches.
 #: They would overfit fewer rows, as they have no ridge. With fewer inputs, the Gauss-Newton steps
-#: are cheap too, and they do better on jumps and on rare, large payoffs.
-_MANY_ROWS, _MANY_INPUTS = 20_000, 16
-#: This many cheap steps do most of the work, so that this many Gauss-Newton steps can finish it.
-_BATCH_STEPS, _ITERATIONS_AFTER_BATCHES = 2_000, 22
+#: do better on their own, especially on jumps and on rare, large payoffs.
+_ROWS_FOR_BATCHES, _INPUTS_FOR_BATCHES = 2_000, 16
+#: The cheap steps visit each row this many times, or stop at this number of steps. More passes
+#: would overfit, and more steps would gain less than Gauss-Newton steps in the same time.
+_PASSES, _MOST_BATCH_STEPS = 60, 2_000
+#: With this many rows, the cheap steps do most of the work, and this many others can finish it.
+_MANY_ROWS, _ITERATIONS_AFTER_BATCHES = 20_000, 22
 #: A cheap step moves a unit's weights by at most about this distance. Longer steps leave
 #: noise in the weights of the shocks that do not matter.
 _BATCH_STEP_LENGTH = 0.2
@@ -184,8 +187,9 @@ def fit_network(
     n_iterations = _MOST_ITERATIONS
     if start is None or len(start.output) < _WARM_START_SHARE * n_units:
         state, patience = _random_start(rows, len(scaling.to_standard), n_units, rng), _PATIENCE
-        if len(train) >= _MANY_ROWS and len(rows.inputs) >= _MANY_INPUTS:
-            state, n_iterations = _trained_on_batches(state, rows, rng), _ITERATIONS_AFTER_BATCHES
+        if len(train) >= _ROWS_FOR_BATCHES and len(rows.inputs) >= _INPUTS_FOR_BATCHES:
+            state = _trained_on_batches(state, rows, rng)
+            n_iterations = _ITERATIONS_AFTER_BATCHES if len(train) >= _MANY_ROWS else n_iterations
     else:
         state, patience = scaling.from_raw(start), _CONTINUED_PATIENCE
     best, errors = state, [_ForwardPass.of(state, held_out_rows).rss]
@@ -222,7 +226,8 @@ def _trained_on_batches(state: _State, rows: _Rows, rng: np.random.Generator) ->
 
     weights = state.weights, state.output[:, None]
     rate = _BATCH_STEP_LENGTH / math.sqrt(len(rows.inputs))
-    take_adam_steps(weights, descents_in, len(rows.y), _BATCH_STEPS, rate, rng)
+    n_steps = min(_PASSES * len(rows.y) // BATCH_ROWS, _MOST_BATCH_STEPS)
+    take_adam_steps(weights, descents_in, len(rows.y), n_steps, rate, rng)
     return _State(state.weights.astype(float), state.output.astype(float), state.n_steps)
 
 
