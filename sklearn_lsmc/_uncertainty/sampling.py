@@ -79,16 +79,17 @@ def _count_copies(values: Array, order: Array | None) -> float:
     """
     n_rows = min(_SEARCHED_FOR_COPIES, len(values))
     largest = (np.argpartition(values, -n_rows) if order is None else order)[-n_rows:]
-    runs = values[(largest[:, None] + np.arange(_ROWS_COMPARED)) % len(values)]
-    runs = runs[(np.diff(np.sort(runs)) > 0).all(axis=1)]
-    # A prediction's last bits can depend on the row's position, so the values are rounded.
-    keys = row_keys(np.round((runs - values[0]) / (np.ptp(runs) if runs.size else 1.0), 8))
+    windows = values[(largest[:, None] + np.arange(_ROWS_COMPARED)) % len(values)]
+    # A prediction's last bits can depend on the row's position, so they are left out.
+    fractions, exponents = np.frexp(windows)
+    windows = np.ldexp(fractions.astype(np.float32).astype(float), exponents)
+    keys = row_keys(windows[(np.diff(np.sort(windows)) > 0).all(axis=1)])
     n_copies = len(keys) / max(len(np.unique(keys)), 1)
     if n_copies < _FEWEST_COPIES:
         return 1.0
     warn(
         f"The scenarios repeat in batches, so that each occurs about {n_copies:.3g} times. The "
-        "error bar counts it once. Check that each worker or batch has a seed of its own.",
+        "error bar counts each once. Check that each worker or batch has a seed of its own.",
         DataWarning,
     )
     return n_copies

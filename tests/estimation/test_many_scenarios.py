@@ -8,6 +8,7 @@ from pandas.testing import assert_frame_equal
 from scipy.stats import norm
 
 import sklearn_lsmc as lsmc
+from sklearn_lsmc._uncertainty.sampling import scenario_error
 from sklearn_lsmc.estimation import posterior_risk
 
 VAR = lsmc.ValueAtRisk(0.99)
@@ -92,6 +93,13 @@ def test_rounded_scenarios_are_not_taken_for_copies(study, many, digits):
         assert study.estimate(scenarios=scenarios).value == pytest.approx(
             np.quantile(rounded, 0.99), abs=0.05
         )
+
+
+def test_one_huge_value_does_not_make_the_others_look_like_copies(rng):
+    values = rng.normal(size=5_000)
+    values[values.argmax()] = 1e30
+    exact = np.sqrt(0.99 * 0.01 / len(values)) / norm.pdf(norm.ppf(0.99))
+    assert scenario_error(VAR, values) == pytest.approx(exact, rel=0.5)
 
 
 def test_an_estimate_says_how_many_scenarios_would_be_enough(rng, many):
