@@ -61,13 +61,13 @@ def seeded(estimator):
 REGRESSORS, TRANSFORMERS = discover(RegressorMixin), discover(TransformerMixin)
 VARIANTS = [
     LSMCRegressor(family="legendre", ridge=0.1),
-    ResponseClusteredRegressor(clip=False, gate_degree=1),
-    ResponseClusteredRegressor(joint=True),
+    ResponseClusteredRegressor(clip=False, gate_degree=1, joint=False),
+    ResponseClusteredRegressor(joint=False),
     *(OrthonormalBasisTransformer(family=f) for f in ("legendre", "laguerre", "empirical")),
 ]
 # An anchor is a fixed point in given units, so it has tests of its own.
 UNANCHORED = [seeded(r) for r in REGRESSORS if name(r) != "AnchoredRegressor"]
-UNANCHORED.append(ResponseClusteredRegressor(joint=True))
+UNANCHORED.append(ResponseClusteredRegressor(joint=False))
 every_regressor = pytest.mark.parametrize("regressor", UNANCHORED, ids=name)
 
 

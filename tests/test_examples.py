@@ -4,6 +4,7 @@ import doctest
 import importlib
 import inspect
 import pkgutil
+import re
 import runpy
 from pathlib import Path
 
@@ -49,5 +50,6 @@ def test_pages(page):
 
 def test_quickstart(capsys):
     runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
-    assert "99.5% VaR" in capsys.readouterr().out
+    _, low, high, exact = map(float, re.findall(r"\d{3}\.\d", capsys.readouterr().out))
+    assert low < exact < high < low + 15
     assert Path("quickstart.png").stat().st_size > 10_000

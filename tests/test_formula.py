@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import softmax
+from scipy.special import expit, log_expit, softmax
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.naive_bayes import GaussianNB
@@ -83,7 +83,8 @@ def clip(node: formula.Clip, x):
 def mapped(node: formula.Map, x):
     a = value(node.source, x)
     length = np.hypot(a, 1)
-    return {"abs": np.abs(a), "ramp": (a + length) / 2, "step": a / length}[node.function]
+    results = {"abs": np.abs(a), "ramp": (a + length) / 2, "step": a / length}
+    return (results | {"softplus": -log_expit(-a), "logistic": expit(a)})[node.function]
 
 
 @compute.register

@@ -192,7 +192,7 @@ def test_tasks_are_made_as_the_workers_need_them():
 
 def test_what_is_stored_does_not_grow_with_the_rows(rng, tmp_path):
     X = rng.normal(size=(50_000, 1))
-    for model in (lsmc.ResponseClusteredRegressor(), lsmc.FeatureClusteredRegressor(2)):
+    for model in (lsmc.ResponseClusteredRegressor(joint=False), lsmc.FeatureClusteredRegressor(2)):
         save_proxy(model.fit(X, X[:, 0] + rng.normal(size=len(X))), tmp_path / "proxy.json")
         assert max((tmp_path / "proxy.json").stat().st_size, len(pickle.dumps(model))) < 10_000
         assert len(model.labels_) == len(X)

@@ -109,10 +109,11 @@ class Map(Node):
     """A function of each entry of ``source``.
 
     ``"ramp"`` is ``(a + sqrt(a^2 + 1)) / 2``, and ``"step"`` is ``a / sqrt(a^2 + 1)``.
+    ``"softplus"`` is ``log(1 + exp(a))``, and ``"logistic"`` is ``1 / (1 + exp(-a))``.
     """
 
     source: Node
-    function: Literal["abs", "ramp", "step"]
+    function: Literal["abs", "ramp", "step", "softplus", "logistic"]
 
     @property
     def size(self) -> int:

@@ -97,7 +97,7 @@ def search_severity(n_inputs: int) -> float:
     return min(_BASE_SEVERITY + _SEVERITY_PER_INPUT * n_inputs, _MOST_SEVERITY)
 
 
-def noise_precision(rss: float, n_rows: int, n_determined: float) -> float:
+def noise_precision(rss: float, n_rows: float, n_determined: float) -> float:
     """Estimate the noise precision from the residuals, allowing for the fitted coefficients."""
     freedom = n_rows - _FREEDOM_PER_COEFFICIENT * n_determined
     if freedom < 1:
@@ -120,7 +120,7 @@ class RidgeFit(NamedTuple):
 
 
 def fit_ridge(
-    gram: Array, moments: Array, total: float, n_rows: int, precision: float, ridges: Array
+    gram: Array, moments: Array, total: float, n_rows: float, precision: float, ridges: Array
 ) -> RidgeFit:
     """Fit from inner products. ``total`` is the sum of the squared responses."""
     root = posterior_root(gram, precision, ridges)

@@ -10,6 +10,7 @@ from scipy.linalg import cho_solve
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
 from . import evidence
+from .noise import Weighting
 from .systematic import systematic_counts
 
 #: Samples of up to this many rows are quick to fit in double precision. Larger ones use single.
@@ -19,8 +20,6 @@ _DOUBLE_ROWS = 2_048
 _DOUBLE_JITTER, _SINGLE_JITTER = 1e-10, 1e-5
 #: The number of rows that are processed at a time, which keeps the temporary arrays small.
 _BLOCK = 2_048
-#: Blocks for the curvature are shorter, because they hold a derivative for every parameter.
-_CURVATURE_BLOCK = _BLOCK // 2
 #: This many bytes of inputs are kept between steps, as a compromise between memory and time. The
 #: rest are built again for each step.
 _CACHED_BYTES = 120_000_000
@@ -88,10 +87,13 @@ class Problem:
     all rows, so the subsample does not change the optimum for given ridges.
     """
 
-    def __init__(self, inputs_of: Callable[[Any], Array], y: Array, weights: Array) -> None:
-        self.inputs_of, self.y, self.weights = inputs_of, y, weights
+    def __init__(
+        self, inputs_of: Callable[[Any], Array], y: Array, weighting: Weighting, block: int = _BLOCK
+    ) -> None:
+        self.inputs_of, self.y, self._block = inputs_of, y, block
+        self.weights, self.inflation = weighting
         is_small = len(y) <= _DOUBLE_ROWS
-        self._dtype = np.float64 if is_small else np.float32
+        self.dtype = np.float64 if is_small else np.float32
         self.jitter = _DOUBLE_JITTER if is_small else _SINGLE_JITTER
         self._cache: list[tuple[Array, Array, Array]] = []
         self._curvature_blocks: list[tuple[Array, Array]] = []
@@ -99,12 +101,16 @@ class Problem:
     def blocks(self) -> Iterator[tuple[Array, Array, Array]]:
         """Yield the inputs, the responses and the weights of each block of rows."""
         yield from self._cache
-        for rows in row_blocks(len(self.y), _BLOCK)[len(self._cache) :]:
-            inputs = self.inputs_of(rows).astype(self._dtype, order="C")
-            block = inputs, self.y[rows].astype(self._dtype), self.weights[rows].astype(self._dtype)
+        for rows in row_blocks(len(self.y), self._block)[len(self._cache) :]:
+            inputs = self.inputs_of(rows).astype(self.dtype, order="C")
+            block = inputs, self.y[rows].astype(self.dtype), self.weights[rows].astype(self.dtype)
             if rows.stop * (len(inputs) + 2) * inputs.itemsize <= _CACHED_BYTES:
                 self._cache.append(block)
             yield block
+
+    def precision(self, rss: float, n_determined: float) -> float:
+        """Return one over the noise variance of a row of weight one."""
+        return evidence.noise_precision(self.inflation * rss, len(self.y), n_determined)
 
     def by_row(self, function: Callable[[Array], Array]) -> Array:
         """Apply a function of the inputs that returns one number per row."""
@@ -119,10 +125,10 @@ class Problem:
             weights = weights[picked] / np.minimum(chances[picked], 1)
         self._curvature_blocks = [
             (
-                self.inputs_of(picked[rows]).astype(self._dtype, order="C"),
-                np.sqrt(weights[rows]).astype(self._dtype),
+                self.inputs_of(picked[rows]).astype(self.dtype, order="C"),
+                np.sqrt(weights[rows]).astype(self.dtype),
             )
-            for rows in row_blocks(len(picked), _CURVATURE_BLOCK)
+            for rows in row_blocks(len(picked), self._block // 2)  # These hold more for each row.
         ]
 
     def misfit(self, model: Model) -> tuple[float, Array]:
@@ -136,7 +142,7 @@ class Problem:
 
     def curvature(self, model: Model, is_rough: bool = False) -> Array:
         """Return the Gauss-Newton matrix. If ``is_rough``, it may have single precision."""
-        gram = np.zeros((len(model.parameters),) * 2, self._dtype if is_rough else float)
+        gram = np.zeros((len(model.parameters),) * 2, self.dtype if is_rough else float)
         for inputs, root_weights in self._curvature_blocks:
             jacobian = model.features(inputs)
             jacobian *= root_weights
@@ -150,7 +156,7 @@ def descend(
     """Train a ``Model``. Without ``new_ridges``, the ridges stay as they are."""
     n_rows, n_determined = len(problem.y), 0.0
     rss, descent = problem.misfit(model)
-    precision = evidence.noise_precision(rss, n_rows, n_determined)
+    precision = problem.precision(rss, n_determined)
     damping = schedule.damping
     gains = np.zeros(schedule.n_steps)
     for step in range(1, schedule.n_steps + 1):
@@ -162,7 +168,7 @@ def descend(
             determined = evidence.determined_shares(root, ridges)
             ridges = new_ridges(model.parameters, determined, ridges)
             n_determined = float(determined.sum())
-            precision = evidence.noise_precision(rss, n_rows, n_determined)
+            precision = problem.precision(rss, n_determined)
         cost = precision * rss + ridges @ model.parameters**2
         downhill = precision * descent - ridges * model.parameters
         for _ in range(_ATTEMPTS):

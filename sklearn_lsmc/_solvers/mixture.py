@@ -45,28 +45,34 @@ class Mixture:
     a ridge pulls the pieces towards each other. The parameters are the coefficients of the gate,
     then those of the deviations, and then those of the shared polynomial.
 
-    If ``n_gate`` is zero, the probabilities are given as the last rows of the inputs. If
-    ``n_local`` is zero, the pieces' values are given there instead.
+    With a user's classifier, its log probabilities are given as the last rows of the inputs. They
+    are added to the logits, times one more parameter that comes last. If ``n_local`` is zero, the
+    pieces' values are given in those rows instead.
     """
 
     parameters: Array
     n_pieces: int
     n_gate: int
     n_local: int
+    has_classifier: bool = False
 
     @classmethod
-    def of(cls, gate: Array, deviations: Array, shared: Array) -> "Mixture":
+    def of(
+        cls, gate: Array, deviations: Array, shared: Array, classifier_scale: float | None = None
+    ) -> "Mixture":
         """Build a mixture from the three parts that ``split`` returns."""
         centred = gate - gate.mean(axis=0)  # The softmax is the same, and the penalty is smallest.
-        parameters = np.concatenate([centred.ravel(), deviations.ravel(), shared])
-        return cls(parameters, len(gate), gate.shape[1], deviations.shape[1])
+        scales = [] if classifier_scale is None else [classifier_scale]
+        parameters = np.concatenate([centred.ravel(), deviations.ravel(), shared, scales])
+        return cls(parameters, len(gate), gate.shape[1], deviations.shape[1], bool(scales))
 
     def split(self, vector: Array | None = None) -> tuple[Array, Array, Array]:
         """Split the parameters, or ``vector``, into gate, deviations and shared part."""
         vector = self.parameters if vector is None else vector
         middle, end = self.n_pieces * self.n_gate, self.n_pieces * (self.n_gate + self.n_local)
         gate = vector[:middle].reshape(self.n_pieces, self.n_gate)
-        return gate, vector[middle:end].reshape(self.n_pieces, self.n_local), vector[end:]
+        deviations = vector[middle:end].reshape(self.n_pieces, self.n_local)
+        return gate, deviations, vector[end : len(vector) - self.has_classifier]
 
     def coefficients(self) -> tuple[Array, Array]:
         """Return each piece's logit, relative to the first piece's, and its whole polynomial."""
@@ -77,9 +83,9 @@ class Mixture:
 
     def probabilities(self, inputs: Array) -> Array:
         """Return the gate's probabilities, with one row per piece."""
-        if not self.n_gate:
-            return inputs[-self.n_pieces :]
         logits = self.split()[0].astype(inputs.dtype) @ inputs[: self.n_gate]
+        if self.has_classifier:
+            logits += float(self.parameters[-1]) * inputs[-self.n_pieces :]
         logits -= logits.max(axis=0)
         if inputs.dtype == np.float32:
             np.maximum(logits, -_SINGLE_LOGIT_RANGE, out=logits)
@@ -101,7 +107,10 @@ class Mixture:
             shape = self.n_pieces, n_terms, inputs.shape[1]
             np.multiply(by_piece[:, None], inputs[:n_terms], out=part.reshape(shape))
             start += len(part)
-        jacobian[start:] = inputs[: len(jacobian) - start]
+        n_shared = len(self.split()[2])
+        jacobian[start : start + n_shared] = inputs[:n_shared]
+        if self.has_classifier:
+            jacobian[-1] = np.einsum("kn,kn->n", slopes, inputs[-self.n_pieces :])
         return jacobian
 
     def misfit(self, inputs: Array, y: Array, weights: Array) -> tuple[float, Array]:
@@ -116,6 +125,8 @@ class Mixture:
         )
         by_shared = inputs[: len(self.split()[2])] @ weighted
         descent = np.concatenate([by_gate.ravel(), by_piece.ravel(), by_shared])
+        if self.has_classifier:
+            descent = np.append(descent, np.sum((slopes * inputs[-self.n_pieces :]) @ weighted))
         return float(np.sum(weighted * residuals, dtype=np.float64)), descent
 
     def _evaluate(self, inputs: Array) -> tuple[Array, Array, Array]:
@@ -145,7 +156,6 @@ def train(
     ridges: Array,
     problem: Problem,
     term_groups: Array,
-    n_factors: int,
     n_steps: int,
     rng: np.random.Generator,
 ) -> Descent:
@@ -156,12 +166,12 @@ def train(
     """
     n_rows = max(_CURVATURE_ROWS, _CURVATURE_ROWS_PER_PARAMETER * len(mixture.parameters))
     problem.pick_curvature_rows(_influence(mixture, problem), n_rows, rng)
-    groups = np.empty(len(mixture.parameters), int)
+    groups = np.full(len(mixture.parameters), 3 * (term_groups.max() + 1))
     for number, part in enumerate(mixture.split(groups)):
         part[:] = term_groups[: part.shape[-1]] + number * (term_groups.max() + 1)
     damping = _START_DAMPING * problem.misfit(mixture)[0] / len(problem.y)
     schedule = Schedule(n_steps, damping, _FIRST_UPDATE, _PATIENCE)
-    rule = partial(_new_ridges, mixture, groups, evidence.search_severity(n_factors))
+    rule = partial(_new_ridges, mixture, groups)
     return descend(mixture, ridges, problem, schedule, rule)
 
 
@@ -181,11 +191,10 @@ def _influence(mixture: Mixture, problem: Problem) -> Array:
 def _new_ridges(
     mixture: Mixture,
     groups: Array,
-    severity: float,
     parameters: Array,
     determined: Array,
     ridges: Array,
 ) -> Array:
-    ridges = evidence.next_ridges(ridges, determined, parameters, groups, severity)
+    ridges = evidence.next_ridges(ridges, determined, parameters, groups, 1.0)
     mixture.split(ridges)[2][:1] = evidence.FREE  # The level of the value is not shrunk.
     return np.minimum(ridges, _MOST_RIDGE)

@@ -1,6 +1,6 @@
 """Training a small network, with weight decay set by the evidence."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,6 +9,7 @@ from .._utils.typing import Array
 from . import evidence
 from .marquardt import Problem, Schedule, descend
 from .network import Network
+from .noise import Weighting
 
 #: The curvature is estimated from at most this many rows, because it is the expensive part of a
 #: step.
@@ -61,19 +62,11 @@ def random_start(inputs: Array, n_units: int, index: int, rng: np.random.Generat
     return Training(network, np.append(ridges, evidence.FREE))
 
 
-def sharpened(state: Training, factor: float) -> Training:
-    """Make each ramp's bend ``factor`` times narrower, keeping the straight lines on both sides."""
-    hidden, output, skip = state.network.split()
-    gains = np.repeat([factor, 1 / factor, 1.0], [hidden.size, len(output), len(skip)])
-    network = replace(state.network, parameters=gains * state.network.parameters)
-    return Training(network, state.ridges / gains**2)
-
-
 def train(
     start: Training,
     inputs: Array,
     y: Array,
-    weights: Array,
+    weighting: Weighting,
     n_steps: int,
     rng: np.random.Generator,
     *,
@@ -85,9 +78,9 @@ def train(
     With ``keep_decay``, the weight decay is not re-estimated. With ``rough``, the curvature is
     estimated from fewer rows, and is reused until the decay is next updated or a step fails.
     """
-    problem = Problem(lambda rows: inputs[:, rows], y, weights)
+    problem = Problem(lambda rows: inputs[:, rows], y, weighting)
     # Rows with large weights or extreme factors contribute most to the curvature.
-    chances = weights * np.einsum("ij,ij->j", inputs, inputs)
+    chances = weighting.weights * np.einsum("ij,ij->j", inputs, inputs)
     problem.pick_curvature_rows(chances, _ROUGH_CURVATURE_ROWS if rough else _CURVATURE_ROWS, rng)
     schedule = Schedule(n_steps, _START_DAMPING, _FIRST_DECAY, _PATIENCE, rough)
     new_decay = None if keep_decay else partial(_new_decay, start.network)

@@ -13,9 +13,9 @@ from . import evidence
 #: The number of updates of the groups' ridges. Each update needs a Cholesky factorisation, so this
 #: is a compromise between convergence and time.
 _ROUNDS = 12
-#: The number of further updates in which each hinge gets its own ridge. A few are enough to sharpen
-#: a kink, and each one also lets the hinges follow the noise a little more.
-_PASSES = 3
+#: The number of further updates in which each hinge gets its own ridge, and the weight of its
+#: group's variance in them. With a higher weight or fewer updates, a narrow dip is filled in.
+_PASSES, _GROUP_SHARE = 10, 0.05
 #: The evidence rule's ridges are multiplied by this. A value above one prunes the groups that
 #: explain little more than noise would.
 _SEVERITY = 1.3
@@ -104,7 +104,7 @@ def pooling_matrix(basis: SplineBasis) -> Array:
 
 
 def fit_spline(
-    groups: Array, gram: Array, moments: Array, total: float, n_rows: int, *, smooth: bool = False
+    groups: Array, gram: Array, moments: Array, total: float, n_rows: float, *, smooth: bool = False
 ) -> tuple[Array, Array]:
     """Return the coefficients and their ridges, from the inner products of terms and response.
 
@@ -130,9 +130,10 @@ def fit_spline(
         if done < _ROUNDS:
             shared = ridges = evidence.shared_ridges(determined, coef, groups, severity)
         else:
-            # A hinge's prior variance becomes the mean of its posterior second moment and its
-            # group's variance. Hinges that the data clearly needs are then shrunk less and the
-            # others more, which keeps kinks sharp.
+            # A hinge's prior variance moves to its posterior second moment. Hinges that the data
+            # clearly needs are then shrunk less and the others more, which keeps kinks sharp.
             second_moments = coef**2 + np.square(root).sum(axis=0)
-            ridges = np.where(is_hinge, 2 / (second_moments + 1 / shared), shared)
+            ridges = np.where(
+                is_hinge, (1 + _GROUP_SHARE) / (second_moments + _GROUP_SHARE / shared), shared
+            )
     return coef, ridges

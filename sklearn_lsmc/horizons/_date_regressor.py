@@ -6,7 +6,7 @@ import numpy as np
 
 from .._formula import Clip, Join, Map, Node, Product, Take, linear
 from .._solvers import evidence
-from .._solvers.noise import relative_variances
+from .._solvers.noise import weigh
 from .._solvers.spline import SplineBasis, fit_spline
 from .._solvers.units import Units
 from .._utils.parallel import root_seed, row_blocks, stream
@@ -26,8 +26,6 @@ _BROAD_EVERY, _BROADENING = 3, 8.0
 _MOST_PAIRED = 12
 #: A first fit on this many paths shows the noise. Its ridge only keeps it determined.
 _PILOT_PATHS, _PILOT_RIDGE = 4_096, 0.1
-#: No path counts as less noisy than this share of the mean variance.
-_LEAST_VARIANCE = 0.05
 _BLOCK = 1_024
 
 
@@ -182,6 +180,4 @@ def _weights(terms: Array, y: Array, counts: Array) -> Array:
     some = terms[:, :_PILOT_PATHS].copy()
     root = evidence.posterior_root(some @ some.T, 1.0, np.full(len(terms), _PILOT_RIDGE))
     fitted = root.T @ (root @ (some @ y[:_PILOT_PATHS])) @ terms
-    variances = relative_variances(terms[:0], fitted, counts * (y - fitted) ** 2)
-    weights = counts / np.maximum(variances, _LEAST_VARIANCE)
-    return weights / weights.mean()
+    return weigh(fitted, y - fitted, counts).weights

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._solvers import network_training
+from .._solvers.noise import Weighting
 from .._utils.typing import Array
 
 #: The state variables share about this many ramps, and each has between these numbers of them.
@@ -66,7 +67,7 @@ class DirectionLearner:
         # A network that starts from nothing has plateaus to cross, so it gets every spell.
         enough = 0.0 if self._training is None else _NEGLIGIBLE
         for _ in range(_MOST_SPELLS):
-            data = inputs, y, np.ones(n_paths)
+            data = inputs, y, Weighting(np.ones(n_paths))
             state = network_training.train(
                 state, *data, _STEPS, self._rng, keep_decay=True, rough=True
             )

@@ -8,6 +8,7 @@ from .._formula import (
     Blend,
     Clip,
     Factors,
+    Join,
     Linear,
     Mixture,
     Node,
@@ -17,6 +18,7 @@ from .._formula import (
     Terms,
 )
 from .._utils.typing import Array
+from ..basis._families import classical_basis
 from ..basis._polynomials import PolynomialBasis
 from ..basis._terms import list_terms
 from ._monomials import monomials
@@ -136,7 +138,27 @@ def _affine(
             spread = np.zeros((len(weights), inner.size))
             np.add.at(spread.T, positions, weights.T)
             return _affine(inner, spread, bias - weights @ origin, np.zeros(inner.size))
+        case Join(parts):
+            edges = np.cumsum([part.size for part in parts])[:-1]
+            pairs = zip(parts, np.hsplit(weights, edges), strict=True)
+            biases = np.outer(np.eye(1, len(parts)), bias - weights @ origin)
+            return _sum_of(
+                [
+                    _affine(part, own, constants, np.zeros(part.size))
+                    for (part, own), constants in zip(pairs, biases, strict=True)
+                ]
+            )
     raise NoFormulaError("it uses other arithmetic than polynomials")
+
+
+def _sum_of(polynomials: list[tuple[PolynomialBasis, Array]]) -> tuple[PolynomialBasis, Array]:
+    """Add up polynomials, in a basis that has all their terms and the units of the last one."""
+    powers = np.unique(np.vstack([basis.powers for basis, _ in polynomials]), axis=0)
+    powers = powers[np.argsort(powers.sum(axis=1), kind="stable")]
+    last = polynomials[-1][0]
+    scale = np.where(last.b[1] > 0, last.b[1], 1.0)
+    common = classical_basis("hermite", last.origin + last.a[0], scale, powers)
+    return common, np.sum([coef @ basis.in_terms_of(common) for basis, coef in polynomials], axis=0)
 
 
 def _only_scales(node: Linear) -> bool:

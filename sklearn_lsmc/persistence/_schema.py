@@ -17,7 +17,7 @@ from ..horizons._date_regressor import DateRegressor
 from ..regressors._rolled import RolledProxy
 from ._sklearn_state import SKLEARN_CLASSES
 
-FORMAT, FORMAT_VERSION = "sklearn_lsmc.proxy", 4
+FORMAT, FORMAT_VERSION = "sklearn_lsmc.proxy", 5
 
 _EXPORTED = [getattr(each, name) for each in (basis, measures, regressors) for name in each.__all__]
 _OWN = [item for item in _EXPORTED if inspect.isclass(item) and not inspect.isabstract(item)]

@@ -42,7 +42,7 @@ def default_candidates(marginals: Marginals) -> dict[str, Any]:
     if n >= _ROWS_PER_COEFFICIENT * count_terms(caps, 1):
         candidates["linear"] = LSMCRegressor(1)
     for k, gate_degree, degree in _local_shapes(n, caps):
-        model = ResponseClusteredRegressor(k, gate_degree=gate_degree, degree=degree)
+        model = ResponseClusteredRegressor(k, gate_degree=gate_degree, degree=degree, joint=False)
         candidates[f"local {k}-{gate_degree}-{degree}"] = model
     return candidates
 

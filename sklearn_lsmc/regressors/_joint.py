@@ -1,186 +1,215 @@
-"""Refitting the stages of local LSMC on the error of their blended prediction."""
+"""Joint fits: training a gate and its polynomials together, on the error of their blend.
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+A mixture has many coefficients for each bend that it makes, so fitting it to the noisy values
+wastes much of what they say. It is fitted to the values of a small Bayesian blend instead, which is
+called the reference. As those have no noise, the tails can be given extra weight at no cost.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._solvers import evidence
 from .._solvers.marquardt import Problem
 from .._solvers.mixture import Mixture, start_ridges, train
-from .._utils.parallel import root_seed, row_blocks, stream
+from .._solvers.noise import Weighting
+from .._solvers.splitting import split_pieces
+from .._solvers.systematic import systematic_counts
+from .._utils import limits
+from .._utils.parallel import root_seed, single_thread, stream
 from .._utils.typing import Array
 from ..basis._polynomials import PolynomialBasis
-from ._posterior.sample import Scaling, merge_copies, standard_order
+from ._posterior.blending import fit_reference
+from ._posterior.posterior import Posterior
+from ._posterior.sample import Sample
 
-#: The most training steps. The error still falls after them, but only slowly.
-_N_STEPS = 60
-#: With the user's classifier the refit is linear, and its steps only serve to settle the ridges.
-_LINEAR_STEPS = 15
-#: The rows are divided into this many folds to test a refit under the user's classifier. More folds
-#: would make the test's classifier more like the final one, and leave fewer rows to judge it on.
-_N_FOLDS = 4
-#: That test uses at most this many rows, which are enough to tell the refits apart.
-_TEST_ROWS = 2**17
-#: A subset of the rows has at least this many from each cluster, if the cluster has as many.
-_RARE_ROWS = 500
-#: Functions of the factors are applied to this many rows at a time, which limits their memory.
-_BLOCK = 2**14
-#: A cluster with fewer rows per linear term than this is never held out, as a classifier such as
-#: QDA could not be fitted to the rest of it.
-_ROWS_PER_TERM_TO_HOLD_OUT = 4
-
-
-class Refit(NamedTuple):
-    """The coefficients of a refit, and an estimate of its mean squared error on new rows.
-
-    A part that the user supplied has no coefficients, and is None.
-    """
-
-    gate: Array | None
-    local: Array | None
-    error: float
+#: A joint fit is trained on at most this many rows. Their values have no noise, so a few for each
+#: coefficient are enough.
+_MOST_ROWS = 4_096
+#: A row's weight is one over the square root of the share of the rows that lie beyond it, in its
+#: own tail. It stops growing at about this share, which is the usual level of a risk figure.
+_FARTHEST_SHARE = 0.005
+#: The bounds of a joint fit allow for scenarios that are this many times as far out as the rows.
+_STRETCH = 3.0
+#: Curved terms and automatic sizes stay within about this many coefficients, as the time of a
+#: training step grows with the square of their number.
+QUICK_COEFFICIENTS = 600
+#: This many rows are enough to rank the factors, and to gauge the reference's error.
+_FEW_ROWS = 512
+#: The most training steps from the three stages, and for each size of a growing mixture. A size
+#: needs fewer, because the next one continues its work.
+_REFIT_STEPS, _GROWTH_STEPS = 45, 17
+#: When pieces are split, the ridges of the gate and of the deviations are lowered to these. A
+#: factor that the smaller model had no use for can then come back.
+_MOST_GATE_RIDGE, _MOST_DEVIATION_RIDGE = 0.3, 30.0
 
 
 @dataclass(frozen=True, eq=False)
-class JointSample:
-    """Distinct rows in a fixed pseudo-random order, and the terms that are fitted to them.
+class Guide:
+    """The reference, and the rows on which joint fits are trained to follow it.
 
-    The factors are not copied. ``order`` holds each row's position in ``source``.
+    ``y`` holds its standardised values in the scenarios ``X``. ``noise`` is its leave-one-out mean
+    squared error on the real values, and ``bounds`` limits a joint fit, both in the same units.
     """
 
-    basis: PolynomialBasis
-    source: Array
-    order: Array
+    reference: Posterior
+    X: Array
     y: Array
-    counts: Array
-    scaling: Scaling
+    weights: Array
+    noise: float
+    bounds: tuple[float, float]
 
     @classmethod
-    def of(cls, basis: PolynomialBasis, X: Array, y: Array, counts: Array | None) -> "JointSample":
-        """Prepare the rows, so that neither their order nor any copies of them affect the fit."""
-        X, y, counts = merge_copies(X, y, counts)
-        order = standard_order(X, y, counts)
-        return cls(basis, X, order, y[order], counts[order], Scaling.of(X, y))
+    def of(cls, sample: Sample, seed: np.random.SeedSequence, **options: Any) -> "Guide":
+        """Fit the reference, and pick rows in proportion to their weights."""
+        with single_thread():
+            reference, residuals = fit_reference(sample, seed, **options)
+        X = sample.factors
+        y = sample.scaling.response(reference.values(X))
+        shares = (np.argsort(np.argsort(y, kind="stable")) + 0.5) / len(y)
+        weights = (np.minimum(shares, 1 - shares) + _FARTHEST_SHARE) ** -0.5
+        if len(y) > _MOST_ROWS:
+            weights = systematic_counts(weights, _MOST_ROWS, stream(seed)).astype(float)
+        rows = np.flatnonzero(weights)
+        noise = float(np.average(residuals**2, weights=sample.counts))
+        # A piece with few rows can have any slope, so the mixture is kept within the range that the
+        # reference has, both in the rows and well beyond them.
+        centre = np.median(X, axis=0)
+        far = sample.scaling.response(reference.values(centre + _STRETCH * (X[rows] - centre)))
+        every = np.concatenate([y, far, sample.y])
+        bounds = float(every.min()), float(every.max())
+        return cls(reference, X[rows], y[rows], weights[rows] / weights[rows].mean(), noise, bounds)
 
-    def take(self, rows: slice | Array) -> "JointSample":
-        """Return some of the rows."""
-        return replace(self, order=self.order[rows], y=self.y[rows], counts=self.counts[rows])
+    def uncertainty(self) -> float:
+        """Return the reference's mean squared standard error, in standard units."""
+        errors = self.reference.std_errors(self.X[:_FEW_ROWS])
+        errors /= self.reference.scaling.y_scale or 1.0
+        return float(np.average(errors**2, weights=self.weights[:_FEW_ROWS]))
 
-    def factors(self, rows: slice | Array = slice(None)) -> Array:
-        """Return the factors of ``rows``."""
-        return self.source[self.order[rows]]
+    def kept_terms(self, powers: Array, n_pieces: int, degree: int, gate_degree: int) -> Array:
+        """Return the terms that a joint fit can afford, favouring the factors that matter most."""
+        degrees = powers.sum(axis=1)
+        costs = n_pieces * (degrees <= gate_degree) + (n_pieces + 1) * (degrees <= degree)
+        if costs.sum() <= QUICK_COEFFICIENTS:
+            return powers
+        # A term ranks as low as the least important of its factors.
+        ranks = ((powers > 0) * self._factor_ranks(powers.shape[1])).max(axis=1)
+        is_linear = degrees < 2
+        of_linear = np.bincount(ranks, costs * is_linear).cumsum()
+        of_curved = np.bincount(ranks, costs * ~is_linear).cumsum()
+        is_kept = of_linear[ranks] <= limits.POSTERIOR_TERMS.most
+        is_kept &= is_linear | (of_linear[-1] + of_curved[ranks] <= QUICK_COEFFICIENTS)
+        return powers[is_kept]
 
-    def apply(self, function: Callable[[Array], Array]) -> Array:
-        """Apply a function of the factors whose last axis runs over the rows."""
-        first, *others = row_blocks(len(self.y), _BLOCK)
-        block = function(self.factors(first))
-        result = np.empty((*block.shape[:-1], len(self.y)))
-        result[..., first] = block
-        for rows in others:
-            result[..., rows] = function(self.factors(rows))
-        return result
+    def _factor_ranks(self, n_factors: int) -> Array:
+        """Rank the factors from one, by how much the values change if a factor is shuffled.
 
-    def error_of(self, values: Array, n_coefficients: float = 0) -> float:
-        """Return the mean squared error, plus Akaike's allowance for the fitted coefficients."""
-        error = float(np.average((self.y - values) ** 2, weights=self.counts))
-        return error * np.exp(min(2 * n_coefficients / len(self.y), 1.0))
-
-    def bounds(self, fitted: Array) -> Array:
-        """Return the range of the responses, narrowed to any plateaus that only noise crosses."""
-        scaling, response = self.scaling, self.scaling.response
-        found = scaling.with_plateaus(response(fitted), response(self.y))
-        plateaus = scaling.y_center + scaling.y_scale * np.array([found.floor, found.cap])
-        return plateaus.clip(self.y.min(), self.y.max())
-
-    def refit(self, gate: Array | None, local: Array | None, given: Array | None = None) -> Refit:
-        """Train the coefficients of the gate, of the polynomials, or of both.
-
-        If one of them is None, ``given`` holds that part's output, with one row per cluster.
+        If there are fewer factors than columns of ``X``, they are those that vary.
         """
-        centre, scale = self.scaling.y_center, self.scaling.y_scale
-        if local is None:
-            assert given is not None
-            given, deviations, shared = (given - centre) / scale, given[:, :0], np.empty(0)
-        else:
-            standard = (local - centre * np.eye(1, local.shape[1])) / scale
-            shared = np.median(standard, axis=0)
-            deviations = standard - shared
-        start = Mixture.of(deviations[:, :0] if gate is None else gate, deviations, shared)
-
-        def inputs_of(rows: slice | Array) -> Array:
-            terms = self.basis.evaluate(self.factors(rows))
-            return terms if given is None else np.vstack([terms, given[:, rows]])
-
-        y, n_factors = self.scaling.response(self.y), len(self.scaling.varying)
-        problem = Problem(inputs_of, y, self.counts / self.counts.mean())
-        n_steps = _LINEAR_STEPS if gate is None else _N_STEPS
-        degrees, rng = self.basis.powers.sum(axis=1), stream(root_seed(0))
-        fit = train(start, start_ridges(start), problem, degrees, n_factors, n_steps, rng)
-        values = centre + scale * problem.by_row(fit.model.values)
-        error = self.error_of(values, evidence.search_severity(n_factors) * fit.n_determined)
-        if local is None:
-            fitted_gate = fit.model.split()[0]
-            return Refit(fitted_gate - fitted_gate[0], None, error)
-        fitted_gate, standard = fit.model.coefficients()
-        local = scale * standard + centre * np.eye(1, local.shape[1])
-        return Refit(None if gate is None else fitted_gate, local, error)
+        X = self.X[:_FEW_ROWS]
+        values, changes = self.reference.values(X), np.empty(X.shape[1])
+        for j, is_shuffled in enumerate(np.eye(X.shape[1], dtype=bool)):
+            changes[j] = np.std(self.reference.values(np.where(is_shuffled, X[::-1], X)) - values)
+        if n_factors < len(changes):
+            changes = changes[self.reference.scaling.varying]
+        return 1 + np.argsort(np.argsort(-changes, kind="stable"))
 
 
-def refit_under_classifier(
-    sample: JointSample,
-    labels: Array,
-    local: Array,
-    gate_fitted_to: Callable[[JointSample | None], Callable[[Array], Array]],
-    staged_values: Callable[[Array], Array],
-) -> Array | None:
-    """Return refitted polynomials, or None if the staged ones do as well on held-out rows.
+class JointFit(NamedTuple):
+    """A trained mixture, with its ridges, its effective size, and its gaps from the reference."""
 
-    ``gate_fitted_to(rows)`` returns a classifier's probabilities as a function of the factors. It
-    uses the final classifier if ``rows`` is None. ``staged_values`` gives the staged local values.
-    Both functions return one row per cluster.
+    mixture: Mixture
+    ridges: Array
+    n_determined: float
+    gaps: Array
 
-    A refit to the final classifier's own probabilities corrects that classifier's quirks, which is
-    best if it is smooth. A flexible classifier's probabilities have seen the noise of its fitting
-    rows, however, so a refit to out-of-fold probabilities is tried too.
+
+class Trainer:
+    """Trains mixtures on the same ``inputs``, which start with the terms of ``basis``."""
+
+    def __init__(
+        self, guide: Guide, basis: PolynomialBasis, inputs: Array, rng: np.random.Generator
+    ) -> None:
+        self._guide, self._inputs, self._rng = guide, inputs, rng
+        self._problem = Problem(lambda rows: inputs[:, rows], guide.y, Weighting(guide.weights))
+        degrees = basis.powers.sum(axis=1)
+        self._n_factors = int(np.count_nonzero(degrees == 1))
+        # Each factor's linear terms have their own ridges, so that factors which do not matter drop
+        # out. The other terms share a ridge with those of the same degree.
+        self._groups = np.where(degrees == 1, degrees.max() + np.arange(len(degrees)), degrees)
+
+    def refitted(self, staged: Mixture) -> Mixture:
+        """Train the staged fit and a mixture that is grown to its size, and return the better one.
+
+        Bands of the value are a good start if it rises in one direction, and otherwise a poor one.
+        """
+        starts = [staged]
+        if staged.n_local:
+            *_, grown = self.grown(staged.n_gate, staged.n_local, [staged.n_pieces])
+            starts.append(
+                Mixture.of(*grown.mixture.split(), 0.0 if staged.has_classifier else None)
+            )
+        fits = [self._trained(start, start_ridges(start), _REFIT_STEPS) for start in starts]
+        return min(fits, key=lambda fit: self._guide.weights @ fit.gaps**2).mixture
+
+    def grown(self, n_gate: int, n_local: int, sizes: list[int]) -> Iterator[JointFit]:
+        """Yield fits from one piece up to each of the ``sizes``, at most doubling each time."""
+        steps = [1]
+        for size in sizes:
+            while steps[-1] < size:
+                steps.append(min(2 * steps[-1], size))
+        single = Mixture(np.zeros(n_gate + 2 * n_local), 1, n_gate, n_local)
+        fit = self._trained(single, start_ridges(single), _GROWTH_STEPS)
+        yield fit
+        for n_pieces in steps[1:]:
+            smaller, data = fit.mixture, (self._inputs, self._guide.y, self._guide.weights)
+            mixture = split_pieces(smaller, n_pieces, *data, self._n_factors)
+            ridges = start_ridges(mixture)
+            gate, deviations, shared = mixture.split(ridges)
+            old_gate, old_deviations, shared[:] = smaller.split(fit.ridges)
+            if smaller.n_pieces > 1:  # A single piece says nothing about these ridges.
+                gate[:] = old_gate[0].clip(max=_MOST_GATE_RIDGE)
+                deviations[:] = old_deviations[0].clip(max=_MOST_DEVIATION_RIDGE)
+            fit = self._trained(mixture, ridges, _GROWTH_STEPS)
+            yield fit
+
+    def _trained(self, mixture: Mixture, ridges: Array, n_steps: int) -> JointFit:
+        fit = train(mixture, ridges, self._problem, self._groups, n_steps, self._rng)
+        values = fit.model.values(self._inputs).clip(*self._guide.bounds)
+        return JointFit(fit.model, fit.ridges, fit.n_determined, values - self._guide.y)
+
+
+class Stages(NamedTuple):
+    """The coefficients of the gate and of the polynomials, in the units of the value.
+
+    ``local`` is None with the user's own local models. With the user's classifier, the logits are
+    the gate's plus ``classifier_scale`` times the classifier's log probabilities.
     """
-    folds = _stratified_folds(labels, _ROWS_PER_TERM_TO_HOLD_OUT * (sample.source.shape[1] + 1))
-    if not (folds == 0).any():
-        return None
-    is_used = first_rows(labels, _TEST_ROWS)
-    known, test = sample.take(is_used & (folds != 0)), sample.take(is_used & (folds == 0))
-    gate = gate_fitted_to(known)
-    unseen = test.apply(gate)
 
-    own = np.asarray(known.refit(None, local, known.apply(gate)).local)
-    own_values = test.apply(lambda X: own @ sample.basis.evaluate(X))
-    own_error = test.error_of((unseen * own_values).sum(axis=0))
-    staged_error = test.error_of((unseen * test.apply(staged_values)).sum(axis=0))
-    out_of_fold_error = test.refit(None, local, unseen).error
-    if staged_error <= min(own_error, out_of_fold_error):
-        return None
-    if own_error <= out_of_fold_error:
-        return sample.refit(None, local, sample.apply(gate_fitted_to(None))).local
-    probabilities = sample.apply(gate)
-    for fold in range(int(is_used.all()), _N_FOLDS):  # The first fold may be done already.
-        gate = gate_fitted_to(sample.take(folds != fold))
-        probabilities[:, folds == fold] = sample.take(folds == fold).apply(gate)
-    return sample.refit(None, local, probabilities).local
+    gate: Array
+    local: Array | None
+    classifier_scale: float | None
 
 
-def first_rows(labels: Array, n_rows: int) -> Array:
-    """Mark the first ``n_rows`` rows, and enough others to represent even a rare cluster."""
-    is_first = np.arange(len(labels)) < n_rows
-    for label in range(labels.max() + 1):
-        is_first[np.flatnonzero(labels == label)[:_RARE_ROWS]] = True
-    return is_first
-
-
-def _stratified_folds(labels: Array, fewest_rows: int) -> Array:
-    """Deal each cluster's rows to the folds in turn. The rows of a small cluster get -1."""
-    folds = np.full(len(labels), -1)
-    for label in np.flatnonzero(np.bincount(labels) >= fewest_rows):
-        rows = np.flatnonzero(labels == label)
-        folds[rows] = np.arange(len(rows)) % _N_FOLDS
-    return folds
+def refit(staged: Stages, guide: Guide, basis: PolynomialBasis, given: Array | None) -> Stages:
+    """Train the stages together. ``given`` is the output of the user's part in the guide's rows."""
+    scaling, inputs = guide.reference.scaling, basis.evaluate(guide.X)
+    if staged.local is None:
+        assert given is not None
+        given, local = scaling.response(given), np.empty((len(staged.gate), 0))
+    else:
+        local = staged.local
+    level = scaling.y_center * np.eye(1, local.shape[1])
+    local = (local - level) / scaling.y_scale
+    shared = np.median(local, axis=0)
+    start = Mixture.of(staged.gate, local - shared, shared, staged.classifier_scale)
+    inputs = inputs if given is None else np.vstack([inputs, given])
+    with single_thread():
+        fitted = Trainer(guide, basis, inputs, stream(root_seed(0))).refitted(start)
+    gate, local = fitted.coefficients()
+    return Stages(
+        gate,
+        None if staged.local is None else scaling.y_scale * local + level,
+        float(fitted.parameters[-1]) if fitted.has_classifier else None,
+    )

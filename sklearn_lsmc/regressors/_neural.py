@@ -1,15 +1,17 @@
 """An ensemble of small neural networks that also estimates its own error."""
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from .._utils.parallel import root_seed, run_tasks
-from .._utils.typing import Array, Seed
+from .._utils.parallel import root_seed
+from .._utils.typing import Seed
 from .._validation.parameters import check_integer, is_keyword
 from ._posterior.base import PosteriorRegressor, check_run_options
-from ._posterior.fitting import auto_units, fit_network, plan_networks
-from ._posterior.members import Member, NetworkMember
+from ._posterior.blending import blend_of, run_jobs
+from ._posterior.fitting import auto_units, fit_network, fit_pilot, plan_networks
+from ._posterior.posterior import Posterior
 from ._posterior.sample import Sample
 
 
@@ -89,24 +91,14 @@ class NeuralLSMCRegressor(PosteriorRegressor):
         check_integer(self.max_iter, "max_iter")
         check_run_options(self)
 
-    def _fit_members(
-        self, sample: Sample, earlier: list[NetworkMember]
-    ) -> tuple[list[Member], Array]:
+    def _fit_members(self, sample: Sample) -> Posterior:
         n_units = self.n_units
         if n_units == "auto":
             n_units = auto_units(len(sample.y), sample.n_factors)
-        seed = root_seed(self.random_state)
+        earlier, seed = self._networks_to_continue(sample.scaling), root_seed(self.random_state)
         plans = plan_networks(sample, self.n_networks, n_units, self.max_iter, earlier, seed)
-        pilot = fit_network(sample, plans[0].shortened())
-        fits = run_tasks(
-            fit_network,
-            (sample.reweighed(pilot.residuals),),
-            [(plan,) for plan in plans],
-            len(plans),
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
-            label="Networks",
-        )
-        members = [fit.member for fit in fits]
+        _, sample = fit_pilot(sample, seed)
+        jobs = [partial(fit_network, plan=plan) for plan in plans]
+        fits = run_jobs(jobs, sample, "Networks", n_jobs=self.n_jobs, verbose=self.verbose)
         self.n_units_, self.n_iter_ = n_units, max(plan.n_steps for plan in plans)
-        return members, np.full(len(members), 1 / len(members))
+        return blend_of(fits, np.full(len(fits), 1 / len(fits)), sample)

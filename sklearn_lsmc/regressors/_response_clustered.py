@@ -1,6 +1,6 @@
 """Local least-squares Monte Carlo (Hainaut and Akbaraly, 2023)."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from .._solvers.kmeans import kmeans_intervals
 from .._solvers.logit_loss import softmax
 from .._solvers.multinomial import fit_multinomial
 from .._utils import limits
-from .._utils.parallel import row_blocks, single_thread
+from .._utils.parallel import root_seed, row_blocks
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
 from .._validation.data import (
@@ -26,10 +26,11 @@ from .._validation.learners import check_learner, fit_clone
 from .._validation.parameters import check_flag, check_integer, is_keyword
 from ..basis._families import Marginals
 from ..basis._terms import check_degree, count_terms, list_terms
-from ._base import ProxyRegressor, count_parameters
-from ._joint import JointSample, first_rows, refit_under_classifier
+from ._base import count_parameters
+from ._joint import Guide, Stages, refit
 from ._least_squares import ROUNDING_MARGIN, count_local_terms, fit_local_polynomials
-from ._posterior.ladder import SMALLER_JOINT_FIT
+from ._posterior.base import ErrorBarRegressor
+from ._posterior.sample import Sample
 
 #: The highest degree that ``gate_degree="auto"`` chooses. Higher degrees add many terms, and the
 #: time of the gate's fit grows with the square of their number.
@@ -40,8 +41,6 @@ _GATE_ROWS_PER_TERM = 100
 #: In a joint fit, it must also leave the gate with at most this many coefficients. The time of a
 #: step grows with their square, and many clusters do not need curved borders.
 _JOINT_GATE_COEFFICIENTS = 200
-#: The gate that a joint fit starts from is fitted to at most this many rows, which limits memory.
-_START_ROWS = 32_768
 #: The user's own estimators predict at most this many rows at a time, which limits their memory.
 _LEARNER_ROWS = 65_536
 #: That number of rows suits a basis of up to about this many terms. A larger basis gets fewer rows
@@ -51,38 +50,39 @@ _LEARNER_TERMS = 64
 _FEWEST_LEARNER_ROWS = 256
 
 
-class ResponseClusteredRegressor(ProxyRegressor):
-    """A fast proxy for values that level off, made of one polynomial for each band of the value.
+class ResponseClusteredRegressor(ErrorBarRegressor):
+    """Local least-squares Monte Carlo of a given size, whose stages you can replace.
 
-    This is the local least-squares Monte Carlo method of Hainaut and Akbaraly (2023). K-means
-    splits the responses ``y`` into intervals, and a polynomial is fitted to the rows in each. A
-    multinomial logit, called the gate, gives the probability of each interval in a scenario. The
-    proxy is the sum of the polynomials weighted by these probabilities, so it is smooth and can
-    level off where the value does.
+    This is the method of Hainaut and Akbaraly (2023). K-means splits the responses ``y`` into
+    intervals, and a polynomial is fitted to the rows in each. A multinomial logit, called the gate,
+    gives the probability of each interval in a scenario. The proxy is the sum of the polynomials
+    weighted by these probabilities, so it is smooth and can level off where the value does.
 
-    These three stages are fitted separately, which can leave a large bias in the tails. For a risk
-    figure, set ``joint=True``, and choose ``n_clusters`` by a search such as ``GridSearchCV``, with
-    :class:`RiskMeasureScorer` as its scoring. :class:`ResponseClusteredRegressorCV` does both for
-    you, and adds an error bar.
+    By default, the gate and the polynomials are then refitted together, which removes most of the
+    bias of the three stages. Such a joint fit has an error bar, which includes any lack of fit from
+    having too few clusters. Choose ``n_clusters`` by a search with :class:`RiskMeasureScorer` as
+    its scoring, or let :class:`ResponseClusteredRegressorCV` choose it.
 
     Parameters
     ----------
     n_clusters : int, default=3
         The number of intervals (the paper's K). It is lowered if ``y`` has fewer distinct values.
     degree : int, default=1
-        The degree of the local polynomials (the paper's d_h). It is lowered in a cluster that has
-        fewer than two rows per term.
+        The degree of the local polynomials (the paper's d_h). In a staged fit, it is lowered in a
+        cluster that has fewer than two rows per term. A joint fit that would have more than 600
+        coefficients keeps the terms above degree one only for the factors that matter most.
     gate_degree : int or "auto", default="auto"
         The degree of the gate's logits (the paper's d_gamma). ``"auto"`` chooses the highest of 1,
         2 and 3 that leaves 100 rows per term and, in a joint fit, at most 200 coefficients.
     clip : bool, default=True
-        Whether each local prediction is kept within its cluster's range of responses. The proxy
-        then never leaves the range of ``y``. False gives the paper's model. After a joint refit,
-        only the blended prediction is clipped, to the range of ``y`` or to a plateau at its end.
+        Whether the predictions are bounded. A joint fit is kept within the range that the value can
+        plausibly reach, up to three times as far out as the fitting scenarios. In a staged fit,
+        each local prediction is kept within its cluster's range of responses, so the proxy never
+        leaves the range of ``y``. The paper's model has ``clip=False`` and ``joint=False``.
     shrink_gate : bool, default=None
-        Whether to shrink the gate's terms of degree two and higher, which makes the tails more
-        stable. The less the data says about a term, the more it is shrunk. None uses the value of
-        ``clip``. A gate with more than 2,000 coefficients is never shrunk. A joint refit
+        Whether a staged fit shrinks the gate's terms of degree two and higher, which makes the
+        tails more stable. The less the data says about a term, the more it is shrunk. None uses the
+        value of ``clip``. A gate with more than 2,000 coefficients is never shrunk. A joint fit
         shrinks all its coefficients, whatever this parameter says.
     clusterer : estimator, default=None
         A clusterer to use instead of k-means, in which case ``n_clusters`` is ignored. Its
@@ -93,18 +93,18 @@ class ResponseClusteredRegressor(ProxyRegressor):
     classifier : estimator, default=None
         A classifier to use as the gate, in which case ``gate_degree`` is ignored. It receives ``X``
         untransformed, and must have ``predict_proba``.
-    joint : bool, default=False
-        Whether to go on from the three stages, and refit the gate and the polynomials together on
-        the error of their blended prediction. This is far more accurate. Your own ``classifier`` or
-        ``local_estimator`` is left as it is, and only the other part is refitted, so you cannot
-        pass both. See :doc:`/methods/local`.
+    joint : bool or "auto", default="auto"
+        Whether to go on from the three stages, and refit the gate and the polynomials together.
+        This is far more accurate. Your own ``local_estimator`` is left as it is. So is your own
+        ``classifier``, but the refit scales its log probabilities and adds a polynomial to them.
+        ``"auto"`` refits unless you pass both of these, for which True is an error. See
+        :doc:`/methods/local`.
 
     Attributes
     ----------
     joint_ : bool
-        Whether the proxy is a joint refit. With ``joint=True``, it is False if the refit was no
-        better than the staged fit, which is then kept. After a refit, ``thresholds_``, ``labels_``
-        and ``cluster_ranges_`` describe only the clusters from which it started.
+        Whether the proxy is a joint refit, which a single cluster never needs. After a refit,
+        ``thresholds_``, ``labels_`` and ``cluster_ranges_`` describe only the first stage.
     n_clusters_ : int
         The number of clusters found. They are numbered in order of increasing mean response.
     thresholds_ : ndarray of shape (n_clusters - 1,)
@@ -129,9 +129,10 @@ class ResponseClusteredRegressor(ProxyRegressor):
     Examples
     --------
     >>> from sklearn_lsmc.simulators import HestonSimulator
-    >>> X, y = HestonSimulator().sample(10_000, random_state=0)
-    >>> proxy = ResponseClusteredRegressor().fit(X, y)
-    >>> bool(proxy.predict(X).min() >= 0)
+    >>> simulator = HestonSimulator()
+    >>> X, y = simulator.sample(10_000, random_state=0)
+    >>> value, error = ResponseClusteredRegressor().fit(X, y).predict(X[:1], return_std=True)
+    >>> bool(abs(value - simulator.exact_value(X[:1])) < 3 * error)
     True
     """
 
@@ -150,9 +151,12 @@ class ResponseClusteredRegressor(ProxyRegressor):
         "clusterer_",
         "_clusterer_labels",
         "_joint_bounds",
+        "_classifier_scale",
     )
     #: The limits of the prediction after a joint refit, and None after a staged fit.
     _joint_bounds: Array | None = None
+    #: The multiple of the classifier's log probabilities that is added to the refitted logits.
+    _classifier_scale: float | None = None
 
     def __init__(
         self,
@@ -165,7 +169,7 @@ class ResponseClusteredRegressor(ProxyRegressor):
         clusterer: Any = None,
         local_estimator: Any = None,
         classifier: Any = None,
-        joint: bool = False,
+        joint: bool | Literal["auto"] = "auto",
     ) -> None:
         self.n_clusters = n_clusters
         self.degree = degree
@@ -183,7 +187,7 @@ class ResponseClusteredRegressor(ProxyRegressor):
         return self._joint_bounds is not None
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Cluster the responses, then fit the local models and the gate.
+        """Cluster the responses, fit the local models and the gate, and refit them together.
 
         Parameters
         ----------
@@ -208,27 +212,28 @@ class ResponseClusteredRegressor(ProxyRegressor):
         X, y, weights = drop_unweighted(X, all_y, as_counts(all_weights))
 
         marginals = Marginals.of(X, weights, max(degree, gate_degree))
-        if self.gate_degree == "auto":
-            most_terms = marginals.mass * ROUNDING_MARGIN / _GATE_ROWS_PER_TERM
-            if self.joint:
-                most_terms = min(most_terms, _JOINT_GATE_COEFFICIENTS / self.n_clusters)
-            while gate_degree > 1 and count_terms(marginals.caps, gate_degree) > most_terms:
-                gate_degree -= 1
+        if self.gate_degree == "auto" or self.classifier is not None:
+            gate_degree = self._affordable_gate_degree(marginals, gate_degree)
         remedy = "Lower degree or gate_degree."
         powers = list_terms(marginals.caps, max(degree, gate_degree), remedy=remedy)
-        self._basis = marginals.basis(powers)
         self.data_min_, self.data_max_ = marginals.low, marginals.high
 
         labels = self.labels_ = self._fit_clusters(y, weights)
         if all_weights is not None and len(y) < len(all_y):
             self.labels_ = self.cluster_of(all_y)
             self.labels_[all_weights > 0] = labels
+        guide = self._joint_bounds = self._classifier_scale = None
+        vars(self).pop("_reference", None)
+        if self._is_joint():
+            guide = Guide.of(Sample.of(X, y, weights), root_seed(0))
+            self._reference = guide.reference
+            if self.n_clusters_ > 1:
+                powers = guide.kept_terms(powers, self.n_clusters_, degree, gate_degree)
+        self._basis = marginals.basis(powers)
         self._fit_local(X, y, weights, labels, degree)
-        self._joint_bounds = None
-        if self.joint and self.n_clusters_ > 1:
-            self._fit_jointly(X, y, weights, labels, degree, gate_degree)
-        else:
-            self._fit_gate(X, weights, labels, gate_degree)
+        self._fit_gate(X, weights, labels, gate_degree, rough=guide is not None)
+        if guide is not None and self.n_clusters_ > 1:
+            self._refit(guide, degree, gate_degree)
         return self
 
     def evaluate(self, X: Array) -> Array:
@@ -246,7 +251,8 @@ class ResponseClusteredRegressor(ProxyRegressor):
     def predict_cluster_proba(self, X: Data) -> Array:
         """Return the probability that a scenario's response falls in each cluster.
 
-        After a joint refit, the probabilities are only the weights of the local models.
+        After a joint refit, the probabilities are only the weights of the local models. Those of
+        your own classifier are still given by ``classifier_.predict_proba``.
 
         Parameters
         ----------
@@ -289,6 +295,13 @@ class ResponseClusteredRegressor(ProxyRegressor):
             local = Clip(local, self.cluster_ranges_[:, 0], self.cluster_ranges_[:, 1])
         if self._gate_coef is None:
             blend = Mixture(logits_of(self.classifier_, inputs), local)
+        elif self._classifier_scale is not None:
+            weights = np.hstack(
+                [self._classifier_scale * np.eye(self.n_clusters_), self._gate_coef]
+            )
+            blend = Mixture(
+                linear(Join((logits_of(self.classifier_, inputs), terms)), weights), local
+            )
         else:
             blend = Mixture(linear(terms, self._gate_coef), local)
         if self._joint_bounds is None or np.isinf(self._joint_bounds).all():
@@ -296,8 +309,8 @@ class ResponseClusteredRegressor(ProxyRegressor):
         return Clip(blend, self._joint_bounds[:1], self._joint_bounds[1:])
 
     def set_state(self, state: Mapping[str, Any]) -> None:
-        """Restore the fitted state from a proxy file. Formats before version 4 are all staged."""
-        super().set_state({"joint_bounds": None, **state})
+        """Restore the fitted state from a proxy file. Earlier formats lack the last two entries."""
+        super().set_state({"joint_bounds": None, "classifier_scale": None, **state})
 
     def count_coefficients(self) -> int:
         """Return how many free coefficients the gate and the local models have together."""
@@ -324,8 +337,14 @@ class ResponseClusteredRegressor(ProxyRegressor):
         check_flag(self.clip, "clip")
         if self.shrink_gate is not None:
             check_flag(self.shrink_gate, "shrink_gate")
-        check_flag(self.joint, "joint")
-        if self.joint and self.classifier is not None and self.local_estimator is not None:
+        if not is_keyword(self.joint, "joint", "auto"):
+            check_flag(self.joint, "joint")
+        if (
+            self.joint != "auto"
+            and self.joint
+            and self.classifier is not None
+            and self.local_estimator is not None
+        ):
             raise ValueError(
                 "joint=True refits the built-in gate or the built-in polynomials, but classifier "
                 "and local_estimator replace both. Leave one of them out, or set joint=False."
@@ -336,11 +355,19 @@ class ResponseClusteredRegressor(ProxyRegressor):
         degree, gate_degree = check_degree(self.degree), _AUTO_GATE_DEGREE
         if not is_keyword(self.gate_degree, "gate_degree", "auto"):
             gate_degree = check_degree(self.gate_degree, "gate_degree")
+        if self.classifier is not None:
+            gate_degree = _AUTO_GATE_DEGREE if self._is_joint() else 0
         if self.local_estimator is not None:
             degree = 0
-        if self.classifier is not None:
-            gate_degree = 0
         return degree, gate_degree
+
+    def _affordable_gate_degree(self, marginals: Marginals, degree: int) -> int:
+        most_terms = marginals.mass * ROUNDING_MARGIN / _GATE_ROWS_PER_TERM
+        if self._is_joint():
+            most_terms = min(most_terms, _JOINT_GATE_COEFFICIENTS / self.n_clusters)
+        while degree > 1 and count_terms(marginals.caps, degree) > most_terms:
+            degree -= 1
+        return degree
 
     def _fit_clusters(self, y: Array, weights: Array | None) -> Array:
         self.clusterer_: Any = None
@@ -428,73 +455,39 @@ class ResponseClusteredRegressor(ProxyRegressor):
         )
         self.gate_degree_ = degree
 
-    def _fit_jointly(
-        self,
-        X: Array,
-        y: Array,
-        weights: Array | None,
-        labels: Array,
-        degree: int,
-        gate_degree: int,
-    ) -> None:
-        """Fit the gate, and then refit the built-in stages if that lowers the blend's error."""
-        n_local = 0 if self._local_coef is None else self._local_coef.shape[1]
-        n_gate = len(self._basis.up_to(gate_degree)) if self.classifier is None else 0
-        subject = f"A joint fit of {self.n_clusters_} clusters"
-        n_coefficients = self.n_clusters_ * (n_gate + n_local) + n_local
-        limits.POSTERIOR_TERMS.check(n_coefficients, subject, SMALLER_JOINT_FIT)
-        sample = JointSample.of(self._basis, X, y, weights)
+    def _refit(self, guide: Guide, degree: int, gate_degree: int) -> None:
+        """Train the gate and the polynomials together, starting from the three stages."""
+        gate, scale, given = self._gate_coef, None, None
         with inner_step():
-            if self.classifier is None:
-                is_refitted = self._refit_with_gate(sample, gate_degree)
-            else:
-                self._fit_gate(X, weights, labels, gate_degree)
-                is_refitted = self._refit_under_classifier(sample, weights is not None)
-            if not is_refitted:
-                return
-            self._joint_bounds = np.array([-np.inf, np.inf])
-            if self.clip:
-                self._joint_bounds = sample.bounds(sample.apply(self.evaluate))
+            if gate is None:
+                gate = np.zeros((self.n_clusters_, len(self._basis.up_to(gate_degree))))
+                scale, given = 1.0, self._log_probabilities(guide.X)
+            if self._local_coef is None:
+                given = self._local_values(guide.X)
+        stages = refit(Stages(gate, self._local_coef, scale), guide, self._basis, given)
+        self._gate_coef, self._local_coef, self._classifier_scale = stages
         if self.local_degrees_ is not None:
             self.local_degrees_ = np.full(self.n_clusters_, degree)
+        bounds = guide.bounds if self.clip else (-np.inf, np.inf)
+        self._joint_bounds = guide.reference.scaling.in_units(bounds)
 
-    def _refit_with_gate(self, sample: JointSample, gate_degree: int) -> bool:
-        labels = self.cluster_of(sample.y)
-        rows = first_rows(labels, _START_ROWS)
-        with single_thread():
-            start = sample.factors(rows), sample.counts[rows], labels[rows]
-            self._fit_gate(*start, gate_degree, rough=True)
-            given = sample.apply(self._local_values) if self._local_coef is None else None
-            refit = sample.refit(self._gate_coef, self._local_coef, given)
-        n_staged = self.count_coefficients()
-        if self.local_degrees_ is not None:  # A cluster of equal responses has no noise to fit.
-            is_flat = np.ptp(self.cluster_ranges_, axis=1) == 0
-            n_staged -= count_local_terms(self._basis, self.local_degrees_[is_flat])
-        if sample.error_of(sample.apply(self.evaluate), n_staged) <= refit.error:
-            return False
-        self._gate_coef, self._local_coef = refit.gate, refit.local
-        return True
+    def _is_joint(self) -> bool:
+        if isinstance(self.joint, str):
+            return self.classifier is None or self.local_estimator is None
+        return bool(self.joint)
 
-    def _refit_under_classifier(self, sample: JointSample, is_weighted: bool) -> bool:
-        def gate_fitted_to(part: JointSample | None) -> Callable[[Array], Array]:
-            classifier = self.classifier_
-            if part is not None:
-                if not is_weighted:  # The classifier may take no weights, so copies are restored.
-                    part = part.take(np.arange(len(part.y)).repeat(part.counts.astype(int)))
-                data = as_fitted(self, part.factors()), self.cluster_of(part.y)
-                counts = part.counts if is_weighted else None
-                classifier, _ = fit_clone(self.classifier, "classifier", *data, counts)
-            return lambda X: classifier.predict_proba(as_fitted(self, X)).T
-
-        def staged_values(X: Array) -> Array:
-            return self._clipped(self._local_values(X))
-
-        assert self._local_coef is not None
-        local = refit_under_classifier(
-            sample, self.cluster_of(sample.y), self._local_coef, gate_fitted_to, staged_values
+    def _why_no_error_bar(self) -> str | None:
+        if self._reference is not None or (self._is_joint() and not hasattr(self, "_basis")):
+            return None
+        return (
+            "This proxy has no error bar. Fit it with joint='auto', and with at most one of "
+            "classifier and local_estimator."
         )
-        self._local_coef = self._local_coef if local is None else local
-        return local is not None
+
+    def _log_probabilities(self, X: Array) -> Array:
+        """Return the classifier's log probabilities, with one row per cluster."""
+        probabilities = self.classifier_.predict_proba(as_fitted(self, X)).T.astype(float)
+        return np.log(np.maximum(probabilities, np.finfo(float).tiny))
 
     def _clips_local_values(self) -> bool:
         return self.clip and self._joint_bounds is None
@@ -520,7 +513,7 @@ class ResponseClusteredRegressor(ProxyRegressor):
         """
         gate, polynomials = self._gate_coef, self._local_coef
         blocks: Iterator[tuple[slice, Array]] = self._basis.blocks(X)
-        if gate is None or polynomials is None:
+        if self.classifier_ is not None or polynomials is None:
             size = _LEARNER_ROWS // (len(self._basis) // _LEARNER_TERMS + 1)
             size = max(size, _FEWEST_LEARNER_ROWS)
             blocks = ((rows, self._basis.evaluate(X[rows])) for rows in row_blocks(len(X), size))
@@ -528,5 +521,9 @@ class ResponseClusteredRegressor(ProxyRegressor):
             if gate is None:
                 probabilities = self.classifier_.predict_proba(as_fitted(self, X[rows])).T
             else:
-                probabilities = softmax(gate @ terms[: gate.shape[1]])
+                logits = gate @ terms[: gate.shape[1]]
+                if self._classifier_scale is not None:
+                    logs = self._log_probabilities(X[rows])
+                    logits += self._classifier_scale * (logs - logs[0])
+                probabilities = softmax(logits)
             yield rows, probabilities, self._clipped(self._local_values(X[rows], terms))

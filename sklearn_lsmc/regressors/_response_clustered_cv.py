@@ -4,48 +4,39 @@ import itertools
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from .._formula import Blend, Node
+from .._solvers.stacking import convex_weights
 from .._utils import limits
-from .._utils.parallel import root_seed, stream
+from .._utils.parallel import root_seed, run_tasks, stream
 from .._utils.typing import Array, Seed
 from .._validation.parameters import check_integer, is_keyword
-from ..basis._terms import check_degree
-from ._posterior.base import PosteriorRegressor, check_verbose, run_jobs
-from ._posterior.blending import mixed_weights
-from ._posterior.fitting import with_local_posterior
-from ._posterior.ladder import Ladder, Rung, Shape
-from ._posterior.members import LocalMember, Member, NetworkMember
-from ._posterior.sample import Sample, standard_order
-from ._posterior.tails import with_uncertain_tails
+from ..basis._families import Marginals
+from ..basis._terms import check_degree, count_terms, list_terms
+from ._joint import QUICK_COEFFICIENTS, Guide, Trainer
+from ._posterior.base import PosteriorRegressor, check_verbose
+from ._posterior.members import NO_COVARIANCE, LocalMember, Member
+from ._posterior.posterior import Posterior
+from ._posterior.sample import Sample
 from ._response_clustered import ResponseClusteredRegressor
 
 Sizes = int | Sequence[int] | Literal["auto"]
 
-#: With ``degree="auto"``, the pieces of one family of models share a polynomial. A sum of positions
-#: in many factors would otherwise need a piece for every combination of their bends. Its degree is
-#: the number of factors, within these limits, as higher powers are too noisy in the tails.
-_SHARED_DEGREES = 2, 4
-#: With more than two factors and this many rows, this degree is used instead if the data clearly
-#: supports it. With fewer factors, more pieces do the same job and extrapolate better. With fewer
-#: rows, the noise weights are too rough to judge by.
-_ROWS_FOR_HIGH_DEGREE, _HIGH_SHARED_DEGREE = 4_000, 6
-#: This many of the first fits are trained again with the noise weights. The others are too far
-#: behind to catch up.
-_RETRAINED = 2
-#: At most this many fits are averaged. Each costs time in the fit and in every prediction.
+#: An automatic size has at most this many pieces. More would gain little, and slow the predictions.
+_MOST_PIECES = 32
+#: This many pieces are tried even if they are slow to fit, as long as the limit allows them.
+_PIECES_ALWAYS_TRIED = 4
+#: There must be this many rows for each piece.
+_ROWS_PER_PIECE = 10
+#: The growth stops once the mean squared gap from the reference is below this share of the
+#: reference's own squared standard error. More pieces could then lower the error by 1% or less.
+_CLOSE_ENOUGH = 0.01
+#: At most this many fits are averaged, as each costs time in every prediction.
 _MOST_AVERAGED = 3
-#: The weights are moved this share of the way towards equal weights, because fits that are about
-#: equally good overall may still differ in the tail.
-_EQUAL_SHARE = 0.5
-#: In those equal weights, a fit counts half if its sum of squares exceeds the best one's by this
-#: many noise variances.
-_PLAUSIBLE_EXCESS = 30
 #: A fit is left out if its weight would be below this.
 _LEAST_WEIGHT = 0.02
 #: The columns of ``cv_results_`` that hold whole numbers, and the others.
@@ -56,29 +47,31 @@ _RESULTS = ["n_effective", "score", "weight"]
 class ResponseClusteredRegressorCV(PosteriorRegressor):
     """Local least-squares Monte Carlo that chooses its own sizes, and has an error bar.
 
-    This is the regressor to try first. It is to :class:`ResponseClusteredRegressor` with
-    ``joint=True`` what ``RidgeCV`` is to ``Ridge``. It fits ever more clusters, starting each size
-    from the one before, for as long as that lowers the error that generalised cross-validation
-    estimates. The proxy is a weighted average of the best three fits.
+    This is the regressor to try first. It is to :class:`ResponseClusteredRegressor` what
+    ``RidgeCV`` is to ``Ridge``. It first smooths the noisy values with a small Bayesian blend,
+    whose members are weighted by leave-one-out cross-validation. It then fits ever more clusters to
+    the smoothed values, until the remaining gap is small beside their error. The proxy is a
+    weighted average of up to three of those fits. See :doc:`/methods/local`.
 
-    The regressor also estimates how the noise varies between scenarios, and gives the noisier rows
-    less weight. Its error bar includes each fit's own uncertainty, and their disagreement.
+    The noisier rows get less weight. The error bar includes the error of the smoothed values, and
+    the proxy's gap from them.
 
     Parameters
     ----------
     n_clusters : int, list of int or "auto", default="auto"
-        The numbers of clusters to choose from. ``"auto"`` doubles the number until the fit stops
-        improving, up to 32. It stops sooner if there are few rows or many factors.
+        The numbers of clusters to choose from. ``"auto"`` doubles the number for as long as that is
+        worthwhile, up to 32. It stops sooner if there are few rows or many factors.
     degree : int, list of int or "auto", default="auto"
-        The degrees of the local polynomials to choose from. ``"auto"`` tries linear pieces, both
-        alone and added to a polynomial of degree two to six that all the clusters share.
+        The degrees of the local polynomials to choose from. ``"auto"`` uses linear pieces, so that
+        the proxy never grows faster than linearly.
     gate_degree : int, list of int or "auto", default="auto"
         The degrees of the gate's logits to choose from. ``"auto"`` uses linear logits, because many
         clusters with straight borders usually fit better than a few with curved ones.
     n_jobs : int, default=None
-        The number of joblib workers. Each combination of degrees is fitted on one thread.
+        The number of joblib workers. Each member of the blend, and each combination of degrees, is
+        fitted on one thread.
     random_state : int, RandomState or Generator, default=None
-        Seeds the choice of the rows from which the training steps estimate the curvature.
+        Seeds the blend's networks, and the choice of the rows on which the clusters are trained.
     verbose : bool, default=False
         Whether to show a progress bar.
 
@@ -92,11 +85,11 @@ class ResponseClusteredRegressorCV(PosteriorRegressor):
         The weight of each of those fits. The weights sum to one.
     cv_results_ : DataFrame
         One row per size that was tried, with its ``n_clusters``, ``degree`` and ``gate_degree``,
-        the ``shared_degree`` of the polynomial that the clusters share, the effective number of
-        coefficients ``n_effective``, its ``score`` and its ``weight`` in the average. The score is
-        minus the estimated mean squared error on new rows, which are weighted as in the fit, with
-        the largest 0.2% of the errors capped. It includes the noise in ``y``, so even small
-        differences matter.
+        the ``shared_degree`` of the part that its polynomials have in common, the effective number
+        of coefficients ``n_effective``, its ``score`` and its ``weight`` in the average. The score
+        is minus the sum of the blend's leave-one-out mean squared error and the fit's mean squared
+        gap from the blend, in which the tails have extra weight. It includes the noise in ``y``, so
+        even small differences matter.
     data_min_, data_max_ : ndarray of shape (n_features,)
         The minimum and maximum of each factor in the fitting data.
 
@@ -149,56 +142,49 @@ class ResponseClusteredRegressorCV(PosteriorRegressor):
     def _check_parameters(self) -> None:
         check_verbose(self.verbose)
         self._cluster_counts()
-        self._shapes(n_factors=1)
+        self._degree_pairs()
 
     def _cluster_counts(self) -> list[int] | None:
         counts = _listed(self.n_clusters, "n_clusters", check_integer)
         limits.CLUSTERS.check(max(counts or [1]), "The model", "Lower n_clusters.")
         return counts
 
-    def _shapes(self, n_factors: int) -> list[Shape]:
-        """Return the shapes to try. The first is the simplest, and measures the noise."""
+    def _degree_pairs(self) -> list[tuple[int, int]]:
         degrees = _listed(self.degree, "degree", check_degree)
-        gate_degrees = _listed(self.gate_degree, "gate_degree", check_degree) or [1]
-        pairs = itertools.product(degrees or [1], gate_degrees)
-        shapes = [Shape(degree, gate, degree, by_factor=True) for degree, gate in pairs]
-        if degrees is None:
-            shared = int(np.clip(n_factors, *_SHARED_DEGREES))
-            return shapes + [Shape(1, gate, shared, by_factor=False) for gate in gate_degrees]
-        # The error bar needs fits that can disagree, so a lone shape is also fitted in another way.
-        return shapes if len(shapes) > 1 else [*shapes, replace(shapes[0], by_factor=False)]
+        gate_degrees = _listed(self.gate_degree, "gate_degree", check_degree)
+        return list(itertools.product(degrees or [1], gate_degrees or [1]))
 
-    def _arranged(self, X: Array, y: Array, counts: Array) -> tuple[Array, Array, Array]:
-        order = standard_order(X, y, counts)
-        return X[order], y[order], counts[order]
-
-    def _fit_members(
-        self, sample: Sample, earlier: list[NetworkMember]
-    ) -> tuple[list[Member], Array]:
-        seed, sizes = root_seed(self.random_state), self._cluster_counts()
-        climbs = [
-            partial(_climb, shape=shape, sizes=sizes, rng=stream(seed, number))
-            for number, shape in enumerate(self._shapes(sample.n_factors))
-        ]
-        (rungs,) = run_jobs(self, climbs[:1], sample, "Noise")
-        rungs.sort(key=lambda rung: rung.error(sample))
-        sample = sample.reweighed(sample.y - rungs[0].values)
-        jobs: list[Callable[[Sample], list[Rung]]] = [*climbs[1:]]
-        for number, rung in enumerate(rungs[:_RETRAINED], start=len(climbs)):
-            jobs.append(partial(_retrain, rung=rung, rng=stream(seed, number)))
-        rungs = rungs[_RETRAINED:]
-        rungs += itertools.chain.from_iterable(run_jobs(self, jobs, sample, "Sizes"))
-        rungs.sort(key=_sizes_of)
-
-        errors = np.array([rung.error(sample) for rung in rungs])
-        weights = _average_weights(rungs, errors, sample)
-        n_effective = [rung.fit.n_determined for rung in rungs]
-        self._results = np.column_stack(
-            [list(map(_sizes_of, rungs)), n_effective, -errors, weights]
+    def _fit_members(self, sample: Sample) -> Posterior:
+        seed, sizes, pairs = (
+            root_seed(self.random_state),
+            self._cluster_counts(),
+            self._degree_pairs(),
         )
+        factors = sample.inputs[:-1].T if sample.n_factors else sample.inputs.T
+        marginals = Marginals.of(factors, None, int(np.max(pairs)))
+        powers = list_terms(
+            marginals.caps, int(np.max(pairs)), remedy="Lower degree or gate_degree."
+        )
+        options: dict[str, Any] = {"n_jobs": self.n_jobs, "verbose": self.verbose}
+        guide = Guide.of(sample, seed, **options)
+        tasks = [(*pair, stream(seed, number)) for number, pair in enumerate(pairs)]
+        shared = guide, marginals, powers, sizes
+        climbs = run_tasks(_climb, shared, tasks, len(tasks), label="Sizes", **options)
+        sizes_tried, members, gaps = zip(*itertools.chain.from_iterable(climbs), strict=True)
+
+        products = (np.array(gaps) * guide.weights) @ np.array(gaps).T / len(guide.y)
+        weights = convex_weights(products, len(guide.y), 1.0)
+        weights[np.argsort(-weights, kind="stable")[_MOST_AVERAGED:]] = 0.0
+        weights[weights < _LEAST_WEIGHT * weights.sum()] = 0.0
+        weights /= weights.sum()
+        n_effective = [member.n_determined for member in members]
+        scores = -(guide.noise + products.diagonal())
+        self._results = np.column_stack([sizes_tried, n_effective, scores, weights])
+        self._reference = guide.reference
         kept = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
-        finishes = [partial(_as_member, rung=rungs[k]) for k in kept]
-        return run_jobs(self, finishes, sample, "Error bars"), weights[kept]
+        floor, cap = guide.bounds
+        scaling = replace(sample.scaling, floor=floor, cap=cap)
+        return Posterior(scaling, [members[k] for k in kept], weights[kept])
 
     def _as_estimator(self, member: Member) -> ResponseClusteredRegressor:
         """Return a member as a regressor in the original units."""
@@ -211,17 +197,13 @@ class ResponseClusteredRegressorCV(PosteriorRegressor):
         estimator = ResponseClusteredRegressor(
             n_pieces, degree=degree, gate_degree=gate_degree, joint=True
         )
-        bounds = [
-            scaling.y_center + scaling.y_scale * end if np.isfinite(end) else end
-            for end in (scaling.floor, scaling.cap)
-        ]
         absent = "labels", "local_estimators", "classifier", "clusterer", "clusterer_labels"
         state: dict[str, Any] = self.get_state() | dict.fromkeys(absent)
         state |= {
             "basis": scaling.in_original_units(member.basis, self.n_features_in_),
             "gate_coef": gate,
             "local_coef": local,
-            "joint_bounds": np.array(bounds),
+            "joint_bounds": scaling.in_units((scaling.floor, scaling.cap)),
             "n_clusters": n_pieces,
             "gate_degree": gate_degree,
             "local_degrees": np.full(n_pieces, degree),
@@ -245,38 +227,41 @@ def _listed(sizes: Any, name: str, check: Callable[[Any, str], int]) -> list[int
     return listed
 
 
-def _sizes_of(rung: Rung) -> tuple[int, int, int, int]:
-    shape = rung.shape
-    return rung.fit.model.n_pieces, shape.degree, shape.gate_degree, shape.shared_degree
-
-
 def _climb(
-    sample: Sample, shape: Shape, sizes: list[int] | None, rng: np.random.Generator
-) -> list[Rung]:
-    is_large = sample.n_factors > _SHARED_DEGREES[0] and len(sample.y) >= _ROWS_FOR_HIGH_DEGREE
-    if shape.shared_degree > shape.degree and is_large:
-        higher = replace(shape, shared_degree=_HIGH_SHARED_DEGREE)
-        low, high = (Ladder(sample, e, rng).climb([1])[0].error(sample) for e in (shape, higher))
-        shape = higher if high < low * (1 - _PLAUSIBLE_EXCESS / len(sample.y)) else shape
-    return Ladder(sample, shape, rng).climb(sizes)
+    guide: Guide,
+    marginals: Marginals,
+    powers: Array,
+    sizes: list[int] | None,
+    degree: int,
+    gate_degree: int,
+    rng: np.random.Generator,
+) -> list[tuple[tuple[int, ...], Member, Array]]:
+    """Fit the given numbers of pieces, or else ever more until the fit is close to the reference.
+
+    Each fit is returned as its entries in ``cv_results_``, a member, and its gaps.
+    """
+    largest = max(sizes) if sizes else _most_pieces(marginals.caps, degree, gate_degree, guide)
+    powers = powers[powers.sum(axis=1) <= max(degree, gate_degree)]
+    basis = marginals.basis(guide.kept_terms(powers, largest, degree, gate_degree))
+    n_gate, n_local = len(basis.up_to(gate_degree)), len(basis.up_to(degree))
+    inputs = guide.reference.scaling.inputs(guide.X)
+    trainer = Trainer(guide, basis, basis.evaluate(inputs[: len(basis.origin)].T), rng)
+    close_enough = 0.0 if sizes else _CLOSE_ENOUGH * guide.uncertainty()
+    found: list[tuple[tuple[int, ...], Member, Array]] = []
+    for mixture, _, n_determined, gaps in trainer.grown(n_gate, n_local, sizes or [largest]):
+        shape = mixture.n_pieces, n_gate, n_local
+        member = LocalMember(mixture.parameters, NO_COVARIANCE, n_determined, basis, *shape)
+        if not sizes or mixture.n_pieces in sizes:
+            found.append(((mixture.n_pieces, degree, gate_degree, degree), member, gaps))
+        if not sizes and np.average(gaps**2, weights=guide.weights) <= close_enough:
+            break
+    return found
 
 
-def _retrain(sample: Sample, rung: Rung, rng: np.random.Generator) -> list[Rung]:
-    return [Ladder(sample, rung.shape, rng).trained(rung.fit.model, rung.fit.ridges)]
-
-
-def _as_member(sample: Sample, rung: Rung) -> Member:
-    member, precision = with_local_posterior(sample, rung.basis, rung.fit, rung.values)
-    return with_uncertain_tails(member, precision, sample)
-
-
-def _average_weights(rungs: list[Rung], errors: Array, sample: Sample) -> Array:
-    """Return the weights with the least estimated error, moved partly towards equal weights."""
-    n_rows, residuals = len(sample.y), np.array([rung.residuals(sample) for rung in rungs])
-    products = residuals @ residuals.T / n_rows
-    optimism = errors - products.diagonal()
-    products += (optimism[:, None] + optimism) / 2
-    weights = mixed_weights(products, n_rows, _EQUAL_SHARE, _PLAUSIBLE_EXCESS)
-    weights[np.argsort(-weights, kind="stable")[_MOST_AVERAGED:]] = 0.0
-    weights[weights < _LEAST_WEIGHT * weights.sum()] = 0.0
-    return weights / weights.sum()
+def _most_pieces(caps: list[int], degree: int, gate_degree: int, guide: Guide) -> int:
+    """Return the largest automatic size, which the rows and the time allow."""
+    n_local = count_terms(caps, degree)
+    per_piece = count_terms(caps, gate_degree) + n_local
+    quick = max((QUICK_COEFFICIENTS - n_local) // per_piece, _PIECES_ALWAYS_TRIED)
+    allowed = max((limits.POSTERIOR_TERMS.most - n_local) // per_piece, 2)
+    return max(min(_MOST_PIECES, quick, allowed, len(guide.y) // _ROWS_PER_PIECE), 1)

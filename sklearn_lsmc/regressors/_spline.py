@@ -1,14 +1,17 @@
 """An additive spline that also estimates its own error."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
-from .._utils.typing import Array
+from .._utils.parallel import root_seed
 from .._validation.parameters import check_flag, check_integer, is_keyword
 from ._posterior.base import PosteriorRegressor
-from ._posterior.fitting import auto_knots, fit_additive
-from ._posterior.members import Member, NetworkMember
+from ._posterior.blending import blend_of, blend_weights
+from ._posterior.fitting import auto_knots, fit_additive, fit_pilot
+from ._posterior.members import NO_COVARIANCE
+from ._posterior.posterior import Posterior
 from ._posterior.sample import Sample
 
 
@@ -20,8 +23,8 @@ class SplineLSMCRegressor(PosteriorRegressor):
     off, and its smoothness is estimated from the data. Outside the fitted range, it continues along
     straight lines.
 
-    The error bar assumes that the true value has this form, so it does not cover more complex
-    interactions between the factors.
+    The error bar does not assume that the true value has this form. It includes the spline's gap
+    from a more flexible fit, so it is wide if the factors interact in more complex ways.
 
     Parameters
     ----------
@@ -57,12 +60,11 @@ class SplineLSMCRegressor(PosteriorRegressor):
             check_integer(self.n_knots, "n_knots")
         check_flag(self.interactions, "interactions")
 
-    def _fit_members(
-        self, sample: Sample, earlier: list[NetworkMember]
-    ) -> tuple[list[Member], Array]:
+    def _fit_members(self, sample: Sample) -> Posterior:
         n_knots = self.n_knots
         if n_knots == "auto":
             n_knots = auto_knots(len(sample.y), sample.n_factors)
-        pilot = fit_additive(sample, n_knots, self.interactions)
-        fit = fit_additive(sample.reweighed(pilot.residuals), n_knots, self.interactions)
-        return [fit.member], np.ones(1)
+        pilot, sample = fit_pilot(sample, root_seed(0))
+        spline = fit_additive(sample, n_knots, self.interactions)
+        self._reference = blend_of([pilot, spline], blend_weights([pilot, spline], sample), sample)
+        return Posterior(sample.scaling, [replace(spline.member, root=NO_COVARIANCE)], np.ones(1))

@@ -1,14 +1,12 @@
 """Two-pass weighted regression (Broadie, Du and Moallemi, 2011)."""
 
 import math
+from functools import cache, partial
 from typing import Any, Literal, Self
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import ndtr, softmax
 
 from .._formula import Node, formula_of
-from .._utils.parallel import root_seed, stream
 from .._utils.typing import Array, Data
 from .._utils.warnings import warn
 from .._validation.data import (
@@ -21,32 +19,26 @@ from .._validation.data import (
 )
 from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
-from .._validation.learners import check_learner, fit_clone, quiet_values, stages
+from .._validation.learners import check_learner, quiet_values
 from .._validation.parameters import check_number, is_keyword
 from .._validation.weight_routing import weight_keywords
 from ..basis._terms import check_degree
-from ..measures import ExceedanceProbability, ExpectedShortfall, RiskMeasure, check_measure
-from ._base import PolynomialRegressor, ProxyRegressor
+from ..measures import ExpectedShortfall, RiskMeasure, check_measure
+from ._base import ProxyRegressor
 from ._lsmc import LSMCRegressor
+from ._tail_weights import Rows, Tail, fitted_halves, second_pass_helps, standard_error
 
 #: The weights change over this many standard errors of the first pass. If they changed much more
 #: abruptly, the second pass would follow the noise of the first.
 _WIDTH = 8.0
-#: The weight of rows far from the tail. It is positive so that the second pass is still determined
-#: there.
-_FLOOR = 1e-3
-#: If an estimator has no formula for its standard error, it is refitted to the halves of this many
-#: random splits. A rough estimate is enough, and each split costs two fits.
-_N_HALF_SPLITS = 3
 #: If the weights would change over less than this share of the range of ``y``, the first pass is
 #: exact up to rounding and needs no second pass.
 _EXACT_FIT = 1e-9
-#: The search for the crossing point doubles its distance this many times to reach the end of the
-#: data. It starts close by, so that it finds the nearest crossing.
-_CROSSING_DOUBLINGS = 6
-#: The crossing point is located to this share of the weights' width. Greater accuracy would hardly
-#: change the weights.
-_CROSSING_TOLERANCE = 0.01
+#: Without a measure, the weight goes to both of these tails.
+_BOTH_TAILS = ExpectedShortfall(0.9), ExpectedShortfall(0.9, tail="lower")
+#: Real-world scenarios in the units of the fitting scenarios have between these multiples of their
+#: spread. A box at four standard deviations gives 0.43.
+_PLAUSIBLE_SPREADS = 0.25, 2.0
 #: The fitted attributes that are looked up on the second pass.
 _DELEGATED = "coef_", "powers_", "rank_", "condition_number_"
 
@@ -57,15 +49,16 @@ class WeightedTwoPassRegressor(ProxyRegressor):
     A first, ordinary fit locates the tail, and a second fit is weighted towards it. For expected
     shortfall and expected excess, the weight goes to the whole tail. For VaR and probabilities, it
     goes to the scenarios around the threshold. If the model is too simple, this removes most of its
-    bias in that figure, but makes the proxy worse everywhere else. The method follows Broadie, Du
-    and Moallemi (2011).
+    bias in that figure, but makes the proxy worse everywhere else. The second fit is only kept if
+    it predicts the tail better on held-out rows. The method follows Broadie, Du and Moallemi
+    (2011).
 
     Parameters
     ----------
     measure : RiskMeasure, default=None
-        The risk measure that the proxy is meant for. None means ``ExpectedShortfall(0.9)``. For a
-        measure with a level, the quantile is taken over ``scenarios``, or over the fitting
-        scenarios if there are none.
+        The risk measure that the proxy is meant for. None means the worst tenth of the scenarios in
+        both tails. For a measure with a level, the quantile is taken over ``scenarios``, or over
+        the fitting scenarios if there are none.
     degree : int, default=2
         The degree of the built-in polynomial.
     estimator : regressor, default=None
@@ -78,16 +71,18 @@ class WeightedTwoPassRegressor(ProxyRegressor):
     scenarios : array-like of shape (n_scenarios, n_features), default=None
         The real-world scenarios. Pass them whenever the fitting scenarios follow another
         distribution, such as a wider or a uniform one. They must have the same columns and units as
-        the ``X`` that this regressor receives, so put any scaler inside ``estimator``.
+        the ``X`` that this regressor receives, so put any scaler inside ``estimator``. An ``X``
+        that has evidently been through a scaler is refused.
     scenario_weight : array-like of shape (n_scenarios,), default=None
         The probability of each of those scenarios, up to a common factor.
 
     Attributes
     ----------
     first_pass_, estimator_ : regressor
-        The first fit, and the weighted second fit that makes the predictions.
+        The first fit, and the fit that makes the predictions. That is the weighted second fit, or
+        the first fit itself if the second did not help.
     threshold_ : float
-        The value at which the tail starts.
+        The value at which the tail starts. Without a measure, it is that of the upper tail.
     gamma_ : float
         The value of ``gamma`` that was used.
     coef_, powers_, rank_, condition_number_
@@ -142,7 +137,7 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         self
             The fitted regressor.
         """
-        measure = check_measure(self.measure, ExpectedShortfall(0.9))
+        measures = _BOTH_TAILS if self.measure is None else (check_measure(self.measure),)
         automatic = is_keyword(self.gamma, "gamma", "auto")
         gamma = 0.0 if automatic else check_number(self.gamma, "gamma", above=0)
         check_learner(self.estimator, "estimator", "predict")
@@ -157,40 +152,31 @@ class WeightedTwoPassRegressor(ProxyRegressor):
             warn_if_expanded(X, LOWER_THE_DEGREE)
         X, y, counts = drop_unweighted(X, y, as_counts(counts))
         self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
-        scenarios, scenario_weight = self._checked_scenarios()
+        scenarios, scenario_weight = self._checked_scenarios(X)
 
-        first, _ = fit_clone(model, "estimator", as_fitted(self, X), y, counts)
-        fitted = quiet_values(first, as_fitted(self, X), "the first pass")
-        if scenarios is None:
-            threshold = measure.tail_start(fitted, counts)
-        else:
-            values = quiet_values(first, as_fitted(self, scenarios), "the first pass")
-            threshold = measure.tail_start(values, scenario_weight)
-            in_tail = measure.sign * values >= measure.sign * threshold
-            warn_if_tail_is_extrapolated(self, as_fitted(self, scenarios), in_tail, scenario_weight)
+        rows = Rows(X, y, counts, partial(as_fitted, self))
+        first = self.first_pass_ = self.estimator_ = rows.fit(model)
+        fitted = rows.values(first)
+        thresholds = self._thresholds(measures, fitted, counts, scenarios, scenario_weight)
+        halves = cache(partial(fitted_halves, model, rows))
         root_n = math.sqrt(len(y) if counts is None else counts.sum())
         if automatic:
-            gamma = _WIDTH * root_n * self._standard_error(model, first, X, y, fitted, counts)
-        self.first_pass_ = self.estimator_ = first
-        self.threshold_, self.gamma_ = threshold, gamma
+            gamma = _WIDTH * root_n * standard_error(first, rows, fitted, halves)
+        self.threshold_, self.gamma_ = thresholds[0], gamma
 
-        distance = measure.sign * (fitted - threshold)
-        if distance.max() < 0 or distance.min() > 0:
+        if unreached := [each for each in thresholds if not fitted.min() <= each <= fitted.max()]:
             warn(
-                f"No prediction reaches the threshold {self.threshold_:g}. The predictions of the "
+                f"No prediction reaches the threshold {unreached[0]:g}. The predictions of the "
                 f"first pass range from {fitted.min():g} to {fitted.max():g}, so the second pass "
                 "is skipped. Check the measure's threshold and tail."
             )
         elif gamma > _EXACT_FIT * root_n * np.ptp(y) > 0:
-            distance *= root_n / gamma
-            if isinstance(measure, ExceedanceProbability):
-                distance -= _crossing(distance, measure.sign * (y - threshold), counts)
-            relevance = ndtr(distance) if measure.averages_tail else np.exp(-(distance**2) / 2)
-            weights = _FLOOR + relevance
-            if counts is not None:
-                weights *= counts
-            weights *= root_n**2 / weights.sum()
-            self.estimator_, _ = fit_clone(model, "estimator", as_fitted(self, X), y, weights)
+            tails = [
+                Tail.of(measure, threshold, gamma / root_n, rows, fitted)
+                for measure, threshold in zip(measures, thresholds, strict=True)
+            ]
+            if second_pass_helps(model, tails, halves(0)):
+                self.estimator_ = rows.towards(tails, fitted).fit(model)
         return self
 
     def evaluate(self, X: Array) -> Array:
@@ -206,7 +192,26 @@ class WeightedTwoPassRegressor(ProxyRegressor):
             return getattr(self.estimator_, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
-    def _checked_scenarios(self) -> tuple[Array | None, Array | None]:
+    def _thresholds(
+        self,
+        measures: tuple[RiskMeasure, ...],
+        fitted: Array,
+        counts: Array | None,
+        scenarios: Array | None,
+        scenario_weight: Array | None,
+    ) -> list[float]:
+        """Return the value of the first pass at which each measure's tail starts."""
+        if scenarios is None:
+            return [measure.tail_start(fitted, counts) for measure in measures]
+        table = as_fitted(self, scenarios)
+        values = quiet_values(self.first_pass_, table, "the first pass")
+        thresholds = [measure.tail_start(values, scenario_weight) for measure in measures]
+        pairs = zip(measures, thresholds, strict=True)
+        in_tail = np.any([m.sign * values >= m.sign * start for m, start in pairs], axis=0)
+        warn_if_tail_is_extrapolated(self, table, in_tail, scenario_weight)
+        return thresholds
+
+    def _checked_scenarios(self, X: Array) -> tuple[Array | None, Array | None]:
         if self.scenarios is None:
             if self.scenario_weight is not None:
                 raise ValueError("scenario_weight is given without scenarios. Pass those too.")
@@ -224,43 +229,25 @@ class WeightedTwoPassRegressor(ProxyRegressor):
                 f"scenarios has {scenarios.shape[1]} columns and X has {self.n_features_in_}. If a "
                 "Pipeline transforms X first, move those steps into estimator."
             )
+        if _was_scaled_alone(X, scenarios):
+            raise ValueError(
+                "X has been through a scaler, which scenarios has not. If a Pipeline scales X "
+                "first, move that step into estimator, and pass both in their original units."
+            )
         return scenarios, check_scenario_weight(self.scenario_weight, self.scenarios)
 
-    def _standard_error(
-        self, model: Any, first: Any, X: Array, y: Array, fitted: Array, counts: Array | None
-    ) -> float:
-        """Return the root mean squared standard error of the first pass's predictions."""
-        *_, (last, factors) = stages(first, as_fitted(self, X))
-        if isinstance(last, PolynomialRegressor):
-            return last.sandwich_error(check_factors(factors), y - fitted, counts)
-        # The difference between the fits to two halves has a standard deviation of twice the
-        # standard error of the fit to all rows.
-        rng, gaps = stream(root_seed(0)), []
-        for _ in range(_N_HALF_SPLITS):
-            halves = []
-            for rows in map(np.sort, np.array_split(rng.permutation(len(y)), 2)):
-                weights = None if counts is None else counts[rows]
-                half, _ = fit_clone(model, "estimator", as_fitted(self, X[rows]), y[rows], weights)
-                halves.append(quiet_values(half, as_fitted(self, X)))
-            gaps.append(np.average((halves[0] - halves[1]) ** 2, weights=counts))
-        return math.sqrt(np.mean(gaps)) / 2
 
+def _was_scaled_alone(X: Array, scenarios: Array) -> bool:
+    """Return whether ``X`` is the exact output of a scaler, which the scenarios may have missed.
 
-def _crossing(distance: Array, excess: Array, counts: Array | None) -> float:
-    """Return the ``distance`` at which the local mean of the responses crosses the threshold.
-
-    A biased first pass reaches the threshold in the wrong scenarios. If the weights were
-    concentrated on those, the second pass would have to extrapolate to the right ones.
+    A design may well fill the unit box, so that is only held against scenarios that look different.
     """
-
-    def local_mean(centre: float) -> float:
-        return float(np.average(excess, weights=softmax(-((distance - centre) ** 2) / 2) * repeats))
-
-    repeats = 1.0 if counts is None else counts
-    side = local_mean(0.0)
-    near, end = 0.0, distance.min() if side > 0 else distance.max()
-    for far in end * 2.0 ** np.arange(-_CROSSING_DOUBLINGS, 1):
-        if local_mean(far) * side <= 0:
-            return float(brentq(local_mean, near, far, xtol=_CROSSING_TOLERANCE))
-        near = far
-    return 0.0
+    varies = np.ptp(X, axis=0) > 0
+    X, scenarios = X[:, varies], scenarios[:, varies]
+    mean, std, (low, middle, high) = X.mean(0), X.std(0), np.quantile(X, [0.25, 0.5, 0.75], axis=0)
+    if varies.any() and np.allclose([mean, std - 1], 0):
+        return True
+    is_scaled = np.allclose(np.abs(X).max(axis=0), 1) or np.allclose([middle, high - low - 1], 0)
+    narrowest, widest = _PLAUSIBLE_SPREADS
+    spreads, shifts = scenarios.std(axis=0) / std, np.abs(scenarios.mean(axis=0) - mean) / std
+    return is_scaled and bool(((spreads < narrowest) | (spreads > widest) | (shifts > 1)).any())

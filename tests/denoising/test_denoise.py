@@ -114,12 +114,14 @@ def test_a_payoff_that_is_often_constant_gets_no_noise_there(rng):
     assert np.std(values[is_flat]) < 0.01 * np.std(y)
 
 
-def test_a_floor_that_only_noise_crosses_still_bounds_the_blend(rng):
+def test_a_floor_that_rows_cross_does_not_bound_the_blend(rng):
     x = rng.normal(size=1_000)
     y = np.maximum(x, 0) + (x > 0.6) * rng.normal(size=len(x))
     proxy = BayesianLSMCRegressor(random_state=0).fit(x[:, None], y)
     assert y.min() < -1
-    assert proxy.sample_y(np.linspace(-3, 0, 50)[:, None], 50).min() == pytest.approx(0, abs=1e-12)
+    flat = np.linspace(-2.5, -0.5, 50)[:, None]
+    assert proxy.sample_y(flat, 50, random_state=0).min() < 0
+    assert np.abs(proxy.predict(flat)).max() < 0.03
 
 
 def test_a_plateau_between_gains_and_losses_is_not_taken_for_a_bound(rng):

@@ -34,7 +34,7 @@ def test_slice_draws_the_proxy_and_the_exact_values(rng):
 
 def test_cluster_parts_add_up_to_the_proxy(butterfly):
     X, y, _ = butterfly
-    proxy = ResponseClusteredRegressor().fit(X, y)
+    proxy = ResponseClusteredRegressor(joint=False).fit(X, y)
     axes = ClusterDisplay.from_estimator(proxy, X, 0, y=y, at={1: 0.14}).ax_
     spots = axes[2].lines[0].get_xdata()
     expected = proxy.predict(np.column_stack([spots, 0 * spots + 0.14]))

@@ -14,7 +14,9 @@ from sklearn_lsmc.diagnostics import goodness_of_fit, quantile_grid, validation_
 
 def test_goodness_of_fit_follows_the_paper(butterfly):
     X, y, exact = butterfly
-    proxy = ResponseClusteredRegressor(3, gate_degree=2, degree=1, clip=False).fit(X, y)
+    proxy = ResponseClusteredRegressor(3, gate_degree=2, degree=1, clip=False, joint=False).fit(
+        X, y
+    )
     local = sum(
         np.square(y[rows] - LinearRegression().fit(X[rows], y[rows]).predict(X[rows])).sum()
         for rows in proxy.labels_ == np.arange(3)[:, None]

@@ -37,7 +37,7 @@ def fitted_models():
         "lsmc": lsmc.LSMCRegressor(3, family="legendre", ridge=0.5),
         "lasso": lsmc.LassoLSMCRegressor(cv=KFold(3, shuffle=True, random_state=0)),
         "adaptive": lsmc.AdaptiveLSMCRegressor(),
-        "response_clustered": lsmc.ResponseClusteredRegressor(gate_degree=2),
+        "response_clustered": lsmc.ResponseClusteredRegressor(gate_degree=2, joint=False),
         "joint": lsmc.ResponseClusteredRegressor(joint=True),
         "joint_cv": lsmc.ResponseClusteredRegressorCV(random_state=0),
         "own_local_models": lsmc.ResponseClusteredRegressor(local_estimator=lsmc.LSMCRegressor()),

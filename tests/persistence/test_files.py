@@ -153,8 +153,8 @@ def test_a_reformatted_file_loads(path, encoding):
         (lambda data: b"a,b\n1,2", "not JSON"),
         (lambda data: pickle.dumps(1), "looks like a pickle"),
         (
-            lambda data: data.replace(b'"format_version":4', b'"format_version":5'),
-            "newer format version 5",
+            lambda data: data.replace(b'"format_version":5', b'"format_version":6'),
+            "newer format version 6",
         ),
         (lambda data: data.replace(b'"ridge":0.0', b'"ridge":1.0'), "checksum"),
         (lambda data: data.replace(b'"coef"', b'"feoc"'), "'coef' is missing"),

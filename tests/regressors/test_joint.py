@@ -1,22 +1,25 @@
-"""ResponseClusteredRegressor with joint=True."""
+"""Joint fits of local LSMC."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import expit
+from scipy.special import expit, softmax
 from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 
 from sklearn_lsmc import ExtrapolationWarning, ResponseClusteredRegressorCV
 from sklearn_lsmc import ResponseClusteredRegressor as Local
 from sklearn_lsmc.diagnostics import goodness_of_fit
+from sklearn_lsmc.persistence import load_proxy, polynomial_terms, save_proxy
 
 both = pytest.mark.parametrize(
     "proxy",
-    [Local(4, joint=True), ResponseClusteredRegressorCV(random_state=0)],
+    [Local(4), ResponseClusteredRegressorCV(random_state=0)],
     ids=["joint", "cv"],
 )
 
@@ -47,7 +50,7 @@ def test_a_value_of_the_models_own_form_is_recovered(rng):
     assert rmse(joint.predict(new) - value(new)) < 0.012 < 0.1 < rmse(staged.predict(X) - value(X))
     assert (joint.joint_, staged.joint_) == (True, False)
     parts = joint.predict_cluster_proba(X) * joint.predict_local(X)
-    assert_allclose(parts.sum(axis=1).clip(y.min(), y.max()), joint.predict(X))
+    assert_allclose(parts.sum(axis=1), joint.predict(X))
     assert np.isnan(goodness_of_fit(joint, X, y)["r2_local"])
 
 
@@ -66,19 +69,69 @@ def test_the_users_part_is_kept_and_the_other_is_refitted(part, rng):
     staged, joint = (Local(4, degree=2, joint=j, **part).fit(X, y) for j in (False, True))
     assert rmse(joint.predict(X) - strangles(X)) < 0.7 * rmse(staged.predict(X) - strangles(X))
     if "classifier" in part:
-        assert_array_equal(joint.predict_cluster_proba(X), staged.predict_cluster_proba(X))
+        assert_array_equal(joint.classifier_.predict_proba(X), staged.predict_cluster_proba(X))
     else:
         for ours, theirs in zip(joint.local_estimators_, staged.local_estimators_, strict=True):
             assert_array_equal(ours.coef_, theirs.coef_)
 
 
-def test_the_refit_under_a_classifier_is_a_linear_regression(sample):
+@pytest.mark.parametrize(
+    "gate",
+    [
+        LogisticRegression(),
+        QuadraticDiscriminantAnalysis(),
+        HistGradientBoostingClassifier(max_iter=20),
+    ],
+    ids=["logistic", "QDA", "boosting"],
+)
+def test_a_swapped_gate_is_about_as_accurate_as_the_built_in_one(sample, gate, rng):
+    new = rng.normal(size=(3_000, 2))
+    ours, theirs = (Local(classifier=each).fit(*sample).predict(new) for each in (None, gate))
+    assert rmse(theirs - strangles(new)) < 1.25 * rmse(ours - strangles(new))
+
+
+def test_a_refitted_logistic_gate_can_be_written_as_polynomials(sample):
+    X, y = sample[0] * [30, 0.01] + [100, 0.02], sample[1]
+    proxy = Local(classifier=make_pipeline(StandardScaler(), LogisticRegression())).fit(X, y)
+    terms = polynomial_terms(proxy).sort_index()
+
+    def value(part, k):
+        rows = terms.loc[part, k].to_numpy()
+        return (X[:, None] ** rows[:, :-1]).prod(axis=2) @ rows[:, -1]
+
+    gate, local = (np.array([value(part, k) for k in range(3)]) for part in ("gate", "local"))
+    assert_allclose((softmax(gate, axis=0) * local).sum(axis=0), proxy.predict(X), atol=1e-6)
+
+
+def test_the_error_bar_includes_the_lack_of_fit_and_survives_a_file(sample, tmp_path):
     X, y = sample
-    proxy = Local(4, classifier=LogisticRegression(), joint=True, clip=False).fit(X, y)
-    terms = np.column_stack([np.ones(len(X)), X])
-    design = (proxy.classifier_.predict_proba(X)[:, :, None] * terms[:, None]).reshape(len(X), -1)
-    best = design @ np.linalg.lstsq(design, y)[0]
-    assert rmse(proxy.predict(X) - best) < 0.05 * rmse(y - best)
+    save_proxy(Local(2, gate_degree=1).fit(X, y), tmp_path / "proxy.json")
+    proxy = load_proxy(tmp_path / "proxy.json")
+    values, std_errors = proxy.predict(X, return_std=True)
+    assert rmse(values - strangles(X)) > 0.2  # Two planes are far too few.
+    assert 0.9 < rmse(values - strangles(X)) / rmse(std_errors) < 1.1
+    draws = proxy.sample_y(X[:20], 10_000, random_state=0)
+    assert_allclose((draws.mean(axis=1) - values[:20]) / std_errors[:20], 0, atol=0.05)
+    assert_allclose(draws.std(axis=1), std_errors[:20], rtol=0.08)
+
+
+def test_only_a_joint_fit_has_an_error_bar(sample):
+    X, y = sample[0][:300], sample[1][:300]
+    replaced = Local(classifier=LogisticRegression(), local_estimator=LinearRegression())
+    assert hasattr(Local(), "sample_y")
+    for proxy in (Local().fit(X, y).set_params(joint=False), replaced):
+        assert not hasattr(proxy.fit(X, y), "sample_y")
+        assert not proxy.joint_
+        with pytest.raises(ValueError, match="no error bar"):
+            proxy.predict(X, return_std=True)
+
+
+def test_with_many_factors_the_curved_terms_go_to_those_that_matter(rng):
+    X = rng.normal(size=(1_000, 30))
+    y = X[:, -1] * X[:, -2] + X.sum(axis=1) / 5
+    proxy = Local(2, degree=2).fit(X, y + 0.3 * rng.normal(size=len(X)))
+    assert proxy.count_coefficients() < 600
+    assert rmse(proxy.predict(X) - y) < 0.2
 
 
 @pytest.mark.parametrize(
@@ -140,7 +193,7 @@ def awkward_sample(kind, rng):
 )
 def test_awkward_samples_give_no_worse_a_proxy_than_the_staged_fit(proxy, kind, rng):
     X, y, new, exact = awkward_sample(kind, rng)
-    staged = rmse(Local(4).fit(X, y).predict(new) - exact)
+    staged = rmse(Local(4, joint=False).fit(X, y).predict(new) - exact)
     assert rmse(proxy.fit(X, y).predict(new) - exact) <= 1.25 * staged + 1e-12
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from sklearn_lsmc._solvers.network import Network, count_parameters
 from sklearn_lsmc.regressors._posterior.fitting import fit_screened
-from sklearn_lsmc.regressors._posterior.sample import Sample, Scaling
+from sklearn_lsmc.regressors._posterior.sample import Sample
 
 N_FACTORS = 26
 
@@ -14,8 +14,8 @@ N_FACTORS = 26
 def screened(value, rng, noise=0.3):
     X = rng.normal(size=(2_000, N_FACTORS))
     y = value(X) + noise * rng.normal(size=len(X))
-    scaling = Scaling.of(X, y)
-    member = fit_screened(Sample.of(scaling, X, y, np.ones(len(y))), 4, True).member
+    sample = Sample.of(X, y, None)
+    member, scaling = fit_screened(sample, 4, True).member, sample.scaling
     fitted = scaling.y_center + scaling.y_scale * member.values(scaling.inputs(X))
     return member, np.std(fitted - value(X))
 

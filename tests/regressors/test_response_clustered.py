@@ -1,3 +1,7 @@
+"""The three stages of local LSMC, without a joint refit."""
+
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,8 +19,10 @@ from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
-from sklearn_lsmc import ResponseClusteredRegressor as Local
+from sklearn_lsmc import ResponseClusteredRegressor
 from sklearn_lsmc._solvers import logit_loss, multinomial
+
+Local = partial(ResponseClusteredRegressor, joint=False)
 
 
 def polynomial(degree, model):

@@ -73,7 +73,7 @@ def test_the_draws_have_the_stated_standard_error(rng):
     X, y = draw(1_000, 1.0, rng)
     proxy = LocalCV(random_state=0).fit(X, y)
     values, std_error = proxy.predict(X[:50], return_std=True)
-    draws = proxy.sample_y(X[:50], 4_000, random_state=0)
+    draws = proxy.sample_y(X[:50], 20_000, random_state=0)
     assert_allclose(draws.std(axis=1), std_error, rtol=0.08)
     assert (np.abs(draws.mean(axis=1) - values) < 0.08 * std_error).all()
 

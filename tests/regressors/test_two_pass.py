@@ -6,7 +6,7 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import PolynomialFeatures
+from sklearn.preprocessing import MinMaxScaler, PolynomialFeatures, StandardScaler
 
 from sklearn_lsmc import (
     ExceedanceProbability,
@@ -14,6 +14,7 @@ from sklearn_lsmc import (
     ExpectedShortfall,
     ExtrapolationWarning,
     LSMCRegressor,
+    ResponseClusteredRegressor,
     ValueAtRisk,
 )
 from sklearn_lsmc import WeightedTwoPassRegressor as TwoPass
@@ -51,6 +52,31 @@ def test_removes_most_of_a_lines_bias(sample, kind, sign):
     proxy, exact = TwoPass(measure, degree=1).fit(X, sign * y), measure(sign * np.exp(X / 2))
     before, after = (abs(measure(p.predict(X)) - exact) for p in (proxy.first_pass_, proxy))
     assert after < 0.5 * before
+
+
+@pytest.mark.parametrize("tail", ["upper", "lower"])
+def test_without_a_measure_it_serves_either_tail(sample, tail):
+    X, y = sample
+    sign, var = (1 if tail == "upper" else -1), ValueAtRisk(0.99, tail)
+    proxy, exact = TwoPass().fit(X, sign * y), var(sign * np.exp(X / 2))
+    before, after = (abs(var(p.predict(X)) - exact) for p in (proxy.first_pass_, proxy))
+    assert after <= before < 0.2
+
+
+def test_a_second_pass_that_held_out_rows_do_not_support_is_dropped(rng):
+    X = rng.normal(size=(4_096, 8))
+    y = -np.logaddexp(0, X.sum(axis=1) / 2) * rng.exponential(size=len(X))
+    proxy = TwoPass(ValueAtRisk(tail="lower"), estimator=ResponseClusteredRegressor()).fit(X, y)
+    assert proxy.estimator_ is proxy.first_pass_
+
+
+@pytest.mark.parametrize("scaler", [StandardScaler(), MinMaxScaler()], ids=str)
+def test_a_scaler_that_the_scenarios_bypass_is_refused(sample, scaler):
+    X, y = 0.02 + 0.01 * sample[0][:2_000], sample[1][:2_000]
+    with pytest.raises(ValueError, match="X has been through a scaler"):
+        make_pipeline(scaler, TwoPass(ValueAtRisk(), scenarios=X)).fit(X, y)
+    inside = TwoPass(ValueAtRisk(), estimator=make_pipeline(scaler, LSMCRegressor()), scenarios=X)
+    assert inside.fit(X, y).threshold_ == pytest.approx(TwoPass(ValueAtRisk()).fit(X, y).threshold_)
 
 
 def test_other_regressors_find_a_similar_gamma(sample):

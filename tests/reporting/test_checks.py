@@ -226,7 +226,8 @@ def test_bands_are_those_of_the_real_world_distribution(page, study):
 def test_a_poor_fit_in_the_tail_is_found_from_the_fitting_data(page):
     simulator = HedgedBarrierSimulator()
     fitting = simulator.sample(16_384, random_state=2)
-    proxy, var = ResponseClusteredRegressor().fit(*fitting), ValueAtRisk(0.995, simulator.tail)
+    proxy = ResponseClusteredRegressor(joint=False).fit(*fitting)
+    var = ValueAtRisk(0.995, simulator.tail)
     scenarios = simulator.sample_scenarios(10_000, random_state=9)
     report = page(write_report, proxy, scenarios, var, fitting=fitting)
     assert report.verdict("fitting residuals") == report.verdict("second proxy") == "failed"

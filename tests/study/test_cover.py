@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy.stats import norm
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import DotProduct
 
 from sklearn_lsmc import (
     DataWarning,
@@ -209,9 +211,12 @@ def test_each_check_of_the_covered_figures_can_fail(tmp_path):
     assert found["The covered figures are precise enough."] == "failed"
     assert found["The runs reach every covered figure."] == "failed"
 
-    # This spline is too coarse for a narrow step, on which the module's tail lies.
-    additive = new_study(estimator=SplineLSMCRegressor(2, interactions=False))
-    additive.cover(modules={"b": ["b"]})
-    study = finished(additive, lambda r: model(r) + 3.0 * (r["a"].abs() < 0.05) * (r["b"] < -1))
+    # This model is too smooth for a narrow step, on which the module's tail lies.
+    smooth = GaussianProcessRegressor(
+        DotProduct() ** 2, alpha=0.01, optimizer=None, normalize_y=True
+    )
+    misfit = new_study(estimator=smooth)
+    misfit.cover(modules={"b": ["b"]})
+    study = finished(misfit, lambda r: model(r) + 3.0 * (r["a"].abs() < 0.05) * (r["b"] < -1))
     found = verdicts(study, tmp_path / "report.html")
     assert found["The residuals do not contradict the covered figures."] == "failed"

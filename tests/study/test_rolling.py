@@ -136,8 +136,8 @@ def test_a_model_that_ignores_its_seeds_is_noticed(first, tmp_path):
         study = rolled(first, model(salt=[1]))
     assert len(caught) == 1
     assert set(study.runs_.query("round == 2")["purpose"]) == {"fit"}
-    unwidened = first.estimate().sources["proxy"] / first.history_["widening"].iloc[-1]
-    assert study.estimate().sources["proxy"] > 2 * unwidened
+    # A path has a noise of 3, so the 2,000 new ones alone cannot do much better than this.
+    assert study.estimate().sources["proxy"] > 0.9 * 3 / np.sqrt(2_000)
     assert standardised_error(study) < 3
     study.report(tmp_path / "report.html")
     assert "A new, full study would be wiser" in (tmp_path / "report.html").read_text()

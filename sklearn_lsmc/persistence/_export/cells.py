@@ -38,6 +38,8 @@ _TEMPLATES = {
     "exp": "EXP({})",
     "ramp": "({0}+SQRT({0}*{0}+1))/2",
     "step": "{0}/SQRT({0}*{0}+1)",
+    "softplus": "MAX({0},0)-LN((1+TANH(ABS({0})/2))/2)",
+    "logistic": "(1+TANH({0}/2))/2",
     "above": "IF({}>{},{},{})",
 }
 

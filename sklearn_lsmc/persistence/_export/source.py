@@ -18,6 +18,8 @@ _PYTHON = _SHARED | {
     "exp": "np.exp({})",
     "ramp": "({0} + np.sqrt({0} * {0} + 1)) / 2",
     "step": "{0} / np.sqrt({0} * {0} + 1)",
+    "softplus": "np.logaddexp(0, {0})",
+    "logistic": "(1 + np.tanh({0} / 2)) / 2",
     "above": "np.where({} > {}, {}, {})",
 }
 _C = _SHARED | {
@@ -28,6 +30,8 @@ _C = _SHARED | {
     "exp": "exp({})",
     "ramp": "({0} + sqrt({0} * {0} + 1)) / 2",
     "step": "{0} / sqrt({0} * {0} + 1)",
+    "softplus": "fmax({0}, 0) + log1p(exp(-fabs({0})))",
+    "logistic": "(1 + tanh({0} / 2)) / 2",
     "above": "{} > {} ? {} : {}",
 }
 _PYTHON_FILE = '''"""A proxy model, exported by sklearn_lsmc {version}."""

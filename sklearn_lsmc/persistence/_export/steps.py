@@ -52,6 +52,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "exp": np.exp,
     "ramp": lambda a: (a + np.sqrt(a * a + 1)) / 2,
     "step": lambda a: a / np.sqrt(a * a + 1),
+    "softplus": lambda a: np.logaddexp(0, a),
+    "logistic": lambda a: (1 + np.tanh(a / 2)) / 2,
     "above": lambda a, b, yes, no: np.where(a > b, yes, no),
 }
 

@@ -1,35 +1,65 @@
-"""Weighting the members of a blend by their leave-one-out errors."""
+"""Fitting the members of a blend, and weighting them by their leave-one-out errors."""
 
-import math
-from typing import cast
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..._solvers.stacking import convex_weights
+from ..._utils import limits
+from ..._utils.parallel import run_tasks
 from ..._utils.typing import Array
-from .fitting import Fit, fit_kinked
+from .fitting import (
+    FEWEST_UNITS,
+    Fit,
+    auto_knots,
+    auto_units,
+    fit_additive,
+    fit_network,
+    fit_pilot,
+    fit_screened,
+    fit_selected,
+    fit_sparse,
+    plan_networks,
+)
 from .members import NetworkMember
+from .posterior import Posterior
 from .sample import Sample
+from .tails import with_large_residuals, with_uncertain_tails
 
+#: The most training steps per network, as a compromise between convergence and time.
+N_STEPS = 40
+#: Above this many rows, the networks get this many steps instead. A large sample resolves finer
+#: detail, and the usual number of steps is too few to converge on it.
+_MANY_ROWS, _MORE_STEPS = 20_000, 56
+#: A large sample needs only this share of the steps, because its damping falls faster.
+_LARGE_SHARE = 0.8
+#: The networks get this many parameters for each one that the data determined in the pilot fit. The
+#: spare ones leave room for detail that the short pilot fit missed, and more would cost time.
+_PARAMETERS_PER_DETERMINED = 2.5
+#: A network is not reduced below about this many parameters, as it is then quick to fit anyway.
+_SMALL_NETWORK = 200
+#: The networks keep their size while it lies between these multiples of the wanted size. A warm
+#: start can only continue from networks of the same size, so small changes are not worth making.
+_KEPT_SIZE_RANGE = 0.75, 1.5
+#: With more factors than this, the full spline has no pairwise products. There are already 780
+#: pairs at this limit, and they take most of the spline's time.
+_MOST_PAIRED = 40
+#: With fewer rows than this, the blend has no polynomial, as the choice of its terms would be
+#: mostly chance.
+_FEWEST_TO_SELECT = 20
+#: The reference of a joint fit has this many networks. A fourth would add little but time.
+_REFERENCE_NETWORKS = 3
 #: The weights are moved this share of the way towards equal weights, because members that fit most
 #: of the data equally well may still differ in the tail.
 _EQUAL_SHARE = 0.2
 #: In those equal weights, a member counts half if its sum of squares exceeds the best member's by
-#: this many noise variances. The value is large, so that only a clearly poor member loses weight.
-_PLAUSIBLE_EXCESS = 100
-#: The weight of the network with kinks if it fits as well as the best other member. The data then
-#: favours neither a kink nor a bend, so the two count equally.
-_KINKS_WEIGHT = 0.5
-#: That network is left out if its weight would be below this. It would hardly change the blend, and
-#: would still cost time in every prediction.
-_LEAST_WEIGHT = 0.03
-#: That network's weight falls by a factor of e each time that its sum of squares rises by this many
-#: noise variances above the best. A likelihood would fall three times as fast, but leave-one-out
-#: errors are themselves noisy.
-_KINKS_EXCESS = 6.0
-#: If weighting the rows by their noise multiplies the unweighted sum of squares by more than this,
-#: the fit has lost a feature. Weights that only reflect noise change it by a few percent at most.
-_LOST_FEATURE_RATIO = 1.2
+#: this many noise variances. A member that is further behind than that is clearly poor.
+_PLAUSIBLE_EXCESS = 30
+#: A smaller weight than this becomes zero. The rare draws from so poor a member would otherwise
+#: make the error bar erratic.
+_LEAST_WEIGHT = 0.01
 #: The variance that sets the tie-breaking ridge of ``convex_weights``. It is well below the
 #: response's variance of one, so that members which fit almost exactly are still told apart.
 _TIE_VARIANCE = 1e-3
@@ -50,52 +80,93 @@ def _error_products(fits: list[Fit], sample: Sample) -> Array:
     return products + (optimism[:, None] + optimism) / 2
 
 
-def blend_weights(fits: list[Fit], sample: Sample) -> Array:
+def blend_weights(fits: list[Fit], sample: Sample, least: float = _LEAST_WEIGHT) -> Array:
     """Return the weights with the least estimated error, moved partly towards equal weights."""
-    products = _error_products(fits, sample)
-    return mixed_weights(products, len(sample.y), _EQUAL_SHARE, _PLAUSIBLE_EXCESS)
-
-
-def with_kinks(
-    fits: list[Fit], weights: Array, sample: Sample, seed: np.random.SeedSequence
-) -> tuple[list[Fit], Array]:
-    """Add a network with kinks, weighted by how well it fits compared with the best other member.
-
-    Noisy rows cannot distinguish a kink from a tight bend, and weight decay always chooses the
-    bend. That fills in a narrow dip. All the smooth members would make the same error, so their
-    disagreement would not reveal it.
-    """
-    kinked = fit_kinked(sample, cast(NetworkMember, fits[0].member), seed)
-    *others, kinked_error = _error_products([*fits, kinked], sample).diagonal() + _TINY_ERROR
-    excess = max(len(sample.y) * (kinked_error / min(others) - 1), 0.0)
-    if (weight := _KINKS_WEIGHT * math.exp(-excess / _KINKS_EXCESS)) < _LEAST_WEIGHT:
-        return fits, weights
-    position = sum(isinstance(fit.member, NetworkMember) for fit in fits)
-    fits = [*fits[:position], kinked, *fits[position:]]
-    return fits, np.insert((1 - weight) * weights, position, weight)
-
-
-def best_weights(fits: list[Fit], sample: Sample) -> Array:
-    """Return the convex weights with the least estimated error."""
-    return convex_weights(_error_products(fits, sample), len(sample.y), _TIE_VARIANCE)
-
-
-def mixed_weights(products: Array, n_rows: int, equal_share: float, half_excess: float) -> Array:
-    """Return the weights that minimise ``w @ products @ w``, moved partly towards equal weights.
-
-    In those equal weights, a member counts half if its sum of squares exceeds the best member's by
-    ``half_excess`` noise variances.
-    """
+    products, n_rows = _error_products(fits, sample), len(sample.y)
     errors = products.diagonal() + _TINY_ERROR
-    plausible = 1 / (1 + n_rows * (errors / errors.min() - 1) / half_excess)
+    plausible = 1 / (1 + n_rows * (errors / errors.min() - 1) / _PLAUSIBLE_EXCESS)
     best = convex_weights(products, n_rows, _TIE_VARIANCE)
-    return (1 - equal_share) * best + equal_share * (plausible / plausible.sum())
+    weights = (1 - _EQUAL_SHARE) * best + _EQUAL_SHARE * (plausible / plausible.sum())
+    weights[weights < min(least, weights.max())] = 0.0
+    return weights / weights.sum()
 
 
-def has_lost_a_feature(residuals: Array, first_residuals: Array, counts: Array) -> bool:
-    """Return whether the fit with noise weights is far worse than the first fit without them.
+def blend_of(fits: list[Fit], weights: Array, sample: Sample) -> Posterior:
+    """Return the average of the members, each with its full error bar."""
+    members = []
+    for member, residuals, precision, _ in fits:
+        member = with_uncertain_tails(member, precision, sample)
+        members.append(with_large_residuals(member, residuals**2, precision, sample))
+    return Posterior(sample.scaling, members, weights)
 
-    If the first fit only partly captures a narrow, sharp feature of the value, the rest of it looks
-    like local noise. The rows there then get so little weight that the members ignore the feature.
+
+def fit_reference(
+    sample: Sample, seed: np.random.SeedSequence, **options: Any
+) -> tuple[Posterior, Array]:
+    """Return the small blend that guides a joint fit, and its leave-one-out residuals."""
+    fits, sample = fit_members(sample, _REFERENCE_NETWORKS, False, [], seed, **options)
+    weights = blend_weights(fits, sample)
+    used = [fit for fit, weight in zip(fits, weights, strict=True) if weight]
+    return blend_of(used, weights[weights > 0], sample), weights @ residuals_of(fits)
+
+
+def fit_members(
+    sample: Sample,
+    n_networks: int,
+    polynomial: bool,
+    earlier: list[NetworkMember],
+    seed: np.random.SeedSequence,
+    **options: Any,
+) -> tuple[list[Fit], Sample]:
+    """Fit the networks, the spline and the polynomial, and return them with the weighted sample.
+
+    Half of the networks are sparse, including the first, which also measures the noise. The
+    ``options`` are those of ``run_jobs``.
     """
-    return bool(counts @ residuals**2 > _LOST_FEATURE_RATIO * (counts @ first_residuals**2))
+    n_rows, n_factors = len(sample.y), sample.n_factors
+    pilot, sample = fit_pilot(sample, seed)
+    # With very many factors, only a sparse network stays within the limit on coefficients.
+    is_wide = n_factors > limits.BLENDED_FACTORS.most
+    n_dense = 0 if is_wide else n_networks // 2
+    jobs: list[Callable[[Sample], Fit]] = [
+        partial(fit_sparse, index=index, seed=seed) for index in range(1, n_networks - n_dense)
+    ]
+    n_units = earlier[0].n_units if earlier else auto_units(n_rows, n_factors)
+    n_units = _units_needed(sample, n_units, pilot.member.n_determined)
+    n_steps = N_STEPS if n_rows <= _MANY_ROWS else _MORE_STEPS
+    n_steps = round(n_steps * (_LARGE_SHARE if sample.is_large else 1))
+    plans = plan_networks(sample, n_dense, n_units, n_steps, earlier, seed) if n_dense else []
+    jobs += [partial(fit_network, plan=plan) for plan in plans]
+    spline = fit_screened if sample.has_many_factors else fit_additive
+    n_knots, interactions = auto_knots(n_rows, n_factors), n_factors <= _MOST_PAIRED
+    if not is_wide:
+        jobs.append(partial(spline, n_knots=n_knots, interactions=interactions))
+    if polynomial and n_factors and n_rows >= _FEWEST_TO_SELECT:
+        jobs.append(partial(fit_selected, noise=pilot.residuals.std()))
+    return [pilot, *run_jobs(jobs, sample, "Members", **options)], sample
+
+
+def run_jobs(
+    jobs: Sequence[Callable[[Sample], Any]], sample: Sample, label: str, **options: Any
+) -> list[Any]:
+    """Apply each job to the sample. The options are ``n_jobs`` and ``verbose``."""
+    options = {"n_jobs": None, "verbose": False, "label": label} | options
+    return list(run_tasks(_call, (sample,), [(job,) for job in jobs], len(jobs), **options))
+
+
+def _call(sample: Sample, job: Callable[[Sample], Any]) -> Any:
+    return job(sample)
+
+
+def _units_needed(sample: Sample, n_units: int, n_determined: float) -> int:
+    """Return the number of hidden units, changed if the pilot fit needed far fewer or far more.
+
+    With many factors and noisy rows, most of a large network is unused and only costs time.
+    """
+    most = auto_units(len(sample.y), sample.n_factors)
+    fewest = min(most, max(_SMALL_NETWORK // (sample.n_factors + 2), FEWEST_UNITS))
+    wanted = int(
+        np.clip(_PARAMETERS_PER_DETERMINED * n_determined / (sample.n_factors + 2), fewest, most)
+    )
+    low, high = _KEPT_SIZE_RANGE
+    return n_units if low * wanted <= n_units <= high * wanted else wanted

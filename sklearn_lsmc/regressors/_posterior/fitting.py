@@ -9,28 +9,27 @@ import numpy as np
 from ..._solvers import evidence, network, network_training
 from ..._solvers.forward import ForwardSelection
 from ..._solvers.index_spline import fit_index_spline
-from ..._solvers.marquardt import Descent
 from ..._solvers.screening import leaves_out_too_much, screened_basis
+from ..._solvers.sparse_growth import grow, prior_ridges
+from ..._solvers.sparse_network import SparseNetwork
 from ..._solvers.spline import SplineBasis, fit_spline, pooling_matrix
 from ..._utils import limits
 from ..._utils.parallel import root_seed, row_blocks, stream
 from ..._utils.typing import Array
 from ...basis._families import Marginals
-from ...basis._polynomials import PolynomialBasis
 from .._selection_design import SelectionDesign
 from .members import (
+    BLOCK,
+    NO_COVARIANCE,
     IndexSplineMember,
-    LocalMember,
     Member,
     NetworkMember,
     PolynomialMember,
+    SparseMember,
     SplineMember,
 )
 from .sample import Sample
 
-#: The number of rows that are processed at a time. This limits the memory for a member's features,
-#: and is still enough for fast matrix products.
-BLOCK = 1_024
 #: The automatic number of hidden units per factor. More factors give the value more directions in
 #: which it can bend, and each unit bends in one direction.
 _UNITS_PER_FACTOR = 2.5
@@ -65,18 +64,6 @@ _MOST_LEVERAGE = 0.95
 #: The noise and the effective number of coefficients depend on each other, so they are estimated in
 #: turn this many times. The first estimate of the noise does not yet allow for the coefficients.
 _NOISE_UPDATES = 2
-#: The ridges are only estimates, and they smooth away detail that the data cannot quite resolve.
-#: The error bar therefore uses weaker ridges, whose logarithms are lower by this many of their own
-#: standard errors. The value is a compromise between covering that detail and a narrow error bar.
-_LOOSENING = 4.5
-#: The ridges are weakened by at most this factor. If the data determines only a few coefficients,
-#: the rule above would otherwise remove almost all of the prior.
-_MOST_LOOSENING = 100.0
-#: With heavy tails, the noise variance has a larger standard error than in a normal sample, and is
-#: usually underestimated. The error bar raises it by this multiple of the extra standard error.
-_NOISE_MARGIN = 1.5
-#: The kurtosis of a normal distribution, against which those heavy tails are measured.
-_NORMAL_KURTOSIS = 3
 #: A network's optimism (see ``Fit``) per effective coefficient is this much for each factor. The
 #: more factors there are, the more directions a unit can search for one that fits the noise.
 _NETWORK_OPTIMISM_PER_FACTOR = 0.05
@@ -89,10 +76,10 @@ _SPLINE_OPTIMISM = 0.3
 #: The index spline's optimism per effective coefficient. It searches for its index and its
 #: sensitivities much as a network searches for directions, so it is charged a network's top rate.
 _INDEX_OPTIMISM = 0.6
-#: A bend that is made this many times narrower is a kink for any practical purpose.
-_SHARPENING = 25.0
-#: The network with kinks starts close to its optimum, so this many training steps are enough.
-_KINK_STEPS = 12
+#: A sparse network's optimism per effective coefficient, each of which was picked from many.
+_SPARSE_OPTIMISM = 1.5
+#: The sparse networks draw their random numbers under this key, apart from the other networks.
+_SPARSE = 1
 #: A large sample uses single precision for its products of terms if the residuals exceed this
 #: share of the response's standard deviation. Rounding errors are then negligible beside the noise.
 _NOISE_FOR_SINGLE = 0.1
@@ -100,8 +87,6 @@ _NOISE_FOR_SINGLE = 0.1
 #: off by about a fifth, which averages out in a leave-one-out error if their mean is below the
 #: second number. A leverage near one would magnify that error without limit.
 _LEVERAGE_DIRECTIONS, _SMALL_LEVERAGE = 48, 0.1
-#: A placeholder for the root of a member's covariance, until that has been computed.
-_NO_COVARIANCE = np.empty((0, 0))
 
 
 class Fit(NamedTuple):
@@ -176,34 +161,39 @@ def fit_network(sample: Sample, plan: NetworkPlan) -> Fit:
         state = network_training.random_start(sample.inputs, plan.n_units, plan.index, rng)
     else:
         state = network_training.Training(plan.start.network, plan.start.ridges)
-    data = sample.inputs, sample.y, sample.weights
+    data = sample.inputs, sample.y, sample.weighting
     state = network_training.train(state, *data, plan.n_steps, rng, rough=sample.is_large)
-    return _network_fit(state, sample)
-
-
-def fit_kinked(sample: Sample, smooth: NetworkMember, seed: np.random.SeedSequence) -> Fit:
-    """Sharpen the bends of a network with ramp activations into kinks, and train it again."""
-    state = network_training.sharpened(
-        network_training.Training(smooth.network, smooth.ridges), _SHARPENING
-    )
-    data = sample.inputs, sample.y, sample.weights
-    state = network_training.train(state, *data, _KINK_STEPS, stream(seed), keep_decay=True)
-    return _network_fit(state, sample)
-
-
-def _network_fit(state: network_training.Training, sample: Sample) -> Fit:
     fitted = state.network
     member = NetworkMember(
-        fitted.parameters, _NO_COVARIANCE, 0.0, state.ridges, fitted.n_units, fitted.bounded
+        fitted.parameters, NO_COVARIANCE, 0.0, state.ridges, fitted.n_units, fitted.bounded
     )
     if sample.is_large and (sample.y - fitted.values(sample.inputs)).std() > _NOISE_FOR_SINGLE:
         sample = replace(sample, inputs=sample.inputs.astype(np.float32))
-    # A large sample uses the error bar's weights for the leverages too, which saves a pass.
-    weights = sample.cautious_weights if sample.is_large else sample.weights
-    gram, _ = _gram_and_moments(member.features, replace(sample, weights=weights))
-    fit = _with_posterior(member, sample, gram, state.ridges, is_cautious=sample.is_large)
+    gram, _ = _gram_and_moments(member.features, sample)
+    fit = _with_posterior(member, sample, gram, state.ridges)
     rate = min(_NETWORK_OPTIMISM_PER_FACTOR * sample.n_factors, _MOST_NETWORK_OPTIMISM)
     return fit._replace(optimism=rate * fit.member.n_determined)
+
+
+def fit_pilot(sample: Sample, seed: np.random.SeedSequence) -> tuple[Fit, Sample]:
+    """Grow a first sparse network, and return it with the sample weighted by its noise."""
+    grown, weighting = grow(sample.inputs, sample.y, sample.counts, None, stream(seed, _SPARSE, 0))
+    sample = replace(sample, weighting=weighting)
+    return _sparse_fit(grown, sample), sample
+
+
+def fit_sparse(sample: Sample, index: int, seed: np.random.SeedSequence) -> Fit:
+    """Grow a further sparse network. Every other one has a different start, for variety."""
+    data = sample.inputs, sample.y, sample.counts, sample.weighting
+    grown, _ = grow(*data, stream(seed, _SPARSE, index), from_index=index % 2 == 0)
+    return _sparse_fit(grown, sample)
+
+
+def _sparse_fit(grown: SparseNetwork, sample: Sample) -> Fit:
+    member = SparseMember(grown.parameters, NO_COVARIANCE, 0.0, grown.is_free)
+    gram, _ = _gram_and_moments(member.features, sample)
+    fit = _with_posterior(member, sample, gram, prior_ridges(grown)[grown.is_free])
+    return fit._replace(optimism=_SPARSE_OPTIMISM * fit.member.n_determined)
 
 
 def fit_additive(sample: Sample, n_knots: int, interactions: bool) -> Fit:
@@ -215,13 +205,13 @@ def fit_additive(sample: Sample, n_knots: int, interactions: bool) -> Fit:
         "Lower n_knots, set interactions=False, or use fewer factors.",
     )
     basis = SplineBasis.for_sample(sample.inputs, n_knots, interactions)
-    return _spline_fit(SplineMember(np.empty(0), _NO_COVARIANCE, 0.0, **vars(basis)), basis, sample)
+    return _spline_fit(SplineMember(np.empty(0), NO_COVARIANCE, 0.0, **vars(basis)), basis, sample)
 
 
 def fit_screened(sample: Sample, n_knots: int, interactions: bool) -> Fit:
     """Fit a spline with hinges in a few of many factors, or the full spline if that fits poorly."""
     direction, basis = screened_basis(sample.inputs, sample.y, sample.weights, n_knots)
-    member = IndexSplineMember(np.empty(0), _NO_COVARIANCE, 0.0, direction=direction, **vars(basis))
+    member = IndexSplineMember(np.empty(0), NO_COVARIANCE, 0.0, direction=direction, **vars(basis))
     fit = _spline_fit(member, basis, sample)
     residuals = sample.y - _by_blocks(fit.member.values, sample)
     if leaves_out_too_much(sample.inputs, sample.weights * residuals, interactions):
@@ -234,7 +224,8 @@ def _spline_fit(member: SplineMember, basis: SplineBasis, sample: Sample) -> Fit
     extend = np.vstack([np.eye(len(gram)), pooling_matrix(basis)])
     gram, moments = extend @ gram @ extend.T, extend @ moments
     total = float(sample.weights @ sample.y**2)
-    coef, ridges = fit_spline(basis.groups(), gram, moments, total, len(sample.y))
+    n_rows = len(sample.y) / sample.weighting.inflation
+    coef, ridges = fit_spline(basis.groups(), gram, moments, total, n_rows)
     fit = _with_posterior(replace(member, coef=coef @ extend), sample, gram, ridges, extend)
     return fit._replace(optimism=_SPLINE_OPTIMISM * fit.member.n_determined)
 
@@ -243,7 +234,7 @@ def fit_along_index(sample: Sample) -> Fit:
     """Fit the index spline, which suits samples with few rows per factor."""
     spline = fit_index_spline(sample.inputs, sample.y, sample.weights)
     member = IndexSplineMember(
-        spline.coef, _NO_COVARIANCE, 0.0, direction=spline.direction, **vars(spline.basis)
+        spline.coef, NO_COVARIANCE, 0.0, direction=spline.direction, **vars(spline.basis)
     )
     gram, _ = _gram_and_moments(member.features, sample)
     fit = _with_posterior(member, sample, gram, spline.ridges)
@@ -274,19 +265,6 @@ def fit_selected(sample: Sample, noise: float) -> Fit:
     return fit._replace(member=member, optimism=len(basis))
 
 
-def with_local_posterior(
-    sample: Sample, basis: PolynomialBasis, fit: Descent, values: Array
-) -> tuple[Member, float]:
-    """Return a trained mixture as a member with its covariance, and the precision of the noise."""
-    mixture, squares = fit.model, sample.weights * (sample.y - values) ** 2
-    sizes = mixture.n_pieces, mixture.n_gate, mixture.n_local
-    member = LocalMember(mixture.parameters, _NO_COVARIANCE, fit.n_determined, basis, *sizes)
-    precision = evidence.noise_precision(squares.sum(), len(squares), fit.n_determined)
-    precision /= _noise_margin(squares)
-    root = _cautious_root(member, sample, precision, fit.n_determined, fit.ridges)
-    return replace(member, root=np.ascontiguousarray(root)), precision
-
-
 def _by_blocks(function: Callable[[Array], Array], sample: Sample) -> Array:
     blocks = row_blocks(len(sample.y), BLOCK)
     return np.concatenate([function(sample.inputs[:, rows]) for rows in blocks])
@@ -310,12 +288,10 @@ def _with_posterior(
     gram: Array,
     ridges: Array,
     extend: Array | None = None,
-    is_cautious: bool = False,
 ) -> Fit:
     """Add a member's posterior covariance, with the noise estimated from its own residuals.
 
     If ``extend`` is given, ``gram`` and ``ridges`` refer to the terms ``extend @ features``.
-    ``is_cautious`` says that ``gram`` already has the sample's cautious weights.
     """
 
     def with_root(root: Array) -> Member:
@@ -324,51 +300,16 @@ def _with_posterior(
         return replace(member, root=np.ascontiguousarray(root), n_determined=n_determined)
 
     residuals = sample.y - _by_blocks(member.values, sample)
-    rss = float(sample.weights @ residuals**2)
+    rss = sample.weighting.inflation * float(sample.weights @ residuals**2)
     n_determined = 0.0
     for _ in range(_NOISE_UPDATES):
         precision = evidence.noise_precision(rss, len(residuals), n_determined)
         root = evidence.posterior_root(gram, precision, ridges)
         n_determined = float(evidence.determined_shares(root, ridges).sum())
-    are_small = n_determined < _SMALL_LEVERAGE * len(residuals)
+    full_root, are_small = root, n_determined < _SMALL_LEVERAGE * len(residuals)
     if sample.is_large and are_small and len(root) > _LEVERAGE_DIRECTIONS:
         directions = stream(root_seed(0)).standard_normal((_LEVERAGE_DIRECTIONS, len(root)))
         root = directions @ root / np.sqrt(_LEVERAGE_DIRECTIONS)
     leverages = precision * sample.weights * _by_blocks(with_root(root).variances, sample)
-    precision /= _noise_margin(sample.weights * residuals**2)
-    known = gram if is_cautious or sample.cautious_weights is sample.weights else None
-    wider = _cautious_root(member, sample, precision, n_determined, ridges, known, extend)
-    return Fit(with_root(wider), residuals / (1 - np.minimum(leverages, _MOST_LEVERAGE)), precision)
-
-
-def _cautious_root(
-    member: Member,
-    sample: Sample,
-    precision: float,
-    n_determined: float,
-    ridges: Array,
-    gram: Array | None = None,
-    extend: Array | None = None,
-) -> Array:
-    """Return the root of the error bar's covariance. Pass its ``gram`` if that is known."""
-    # A ridge is estimated like a variance from k numbers, where k is the effective number of
-    # coefficients. Its logarithm therefore has a standard error of about sqrt(2 / k).
-    looser = min(np.exp(_LOOSENING * np.sqrt(2 / max(n_determined, 1.0))), _MOST_LOOSENING)
-    if gram is None:
-        gram, _ = _gram_and_moments(
-            member.features, replace(sample, weights=sample.cautious_weights)
-        )
-        gram = gram if extend is None else extend @ gram @ extend.T
-    return evidence.posterior_root(gram, precision, ridges / looser)
-
-
-def _noise_margin(squares: Array) -> float:
-    """Return the factor by which the error bar raises the noise variance.
-
-    If a few rows account for much of the noise, the sample has probably missed even larger ones.
-    """
-    if not squares.any():
-        return 1.0
-    relative_error = np.linalg.norm(squares) / squares.sum()
-    if_normal = np.sqrt(_NORMAL_KURTOSIS / len(squares))
-    return 1 + _NOISE_MARGIN * max(float(relative_error - if_normal), 0.0)
+    residuals /= 1 - np.minimum(leverages, _MOST_LEVERAGE)
+    return Fit(with_root(full_root), residuals, precision)

@@ -14,12 +14,18 @@ from ..._formula import Clip, Join, Map, Node, Product, Take, linear
 from ..._solvers.index_spline import with_index
 from ..._solvers.mixture import Mixture
 from ..._solvers.network import Network
+from ..._solvers.sparse_network import N_SHAPES, SparseNetwork
 from ..._solvers.spline import SplineBasis
 from ..._utils.typing import Array
 from ...basis._polynomials import PolynomialBasis
 from .sample import Scaling
 
+#: The number of rows that are processed at a time. This limits the memory for a member's features,
+#: and is still enough for fast matrix products.
+BLOCK = 1_024
 TAIL_FIELDS = "tail_starts", "tail_root"
+#: The ``root`` of a member that has no posterior of its own, or has none yet.
+NO_COVARIANCE = np.empty((0, 0))
 
 
 def beyond(values: Array, starts: Array) -> Array:
@@ -58,12 +64,12 @@ class Member:
     def variances(self, inputs: Array, values: Array | None = None) -> Array:
         """Return the posterior variance of the fit."""
         terms = self.deviation_terms(inputs, values)
-        whitened = self._deviation_root().astype(terms.dtype, copy=False) @ terms
+        whitened = self.deviation_root().astype(terms.dtype, copy=False) @ terms
         return np.einsum("ij,ij->j", whitened, whitened)
 
     def draw_steps(self, n_draws: int, rng: np.random.Generator) -> Array:
         """Return each draw's coefficients of the ``deviation_terms``."""
-        root = self._deviation_root()
+        root = self.deviation_root()
         return rng.standard_normal((n_draws, len(root))) @ root
 
     def deviations(self, steps: Array, inputs: Array, values: Array) -> Array:
@@ -77,7 +83,8 @@ class Member:
         """Return the change in the value for each row of changes in the coefficients."""
         return steps @ self.features(inputs)
 
-    def _deviation_root(self) -> Array:
+    def deviation_root(self) -> Array:
+        """Return the root of the covariance of the coefficients and the stretches together."""
         if self.tail_root is None:
             return self.root
         n_stretches = self.tail_root.shape[1] - len(self.coef)
@@ -145,6 +152,36 @@ class NetworkMember(Member):
         sums = linear(factors, hidden[:, :-1], hidden[:, -1])
         units = Map(sums, "step" if self.bounded else "ramp")
         return linear(Join((units, factors)), np.append(output, skip[:-1]), skip[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class SparseMember(Member):
+    """A network whose units have the shapes of options, and each use only a few factors."""
+
+    kind = "sparse network"
+
+    is_free: Array
+
+    def features(self, inputs: Array) -> Array:
+        """Return the Jacobian."""
+        return SparseNetwork(self.coef, self.is_free).features(inputs)
+
+    def values(self, inputs: Array) -> Array:
+        """Return the network's output."""
+        return SparseNetwork(self.coef, self.is_free).values(inputs)
+
+    def to_formula(self, factors: Node) -> Node:
+        """Return the shapes and the linear part. A put is written as a call less its index."""
+        table = SparseNetwork(self.coef, self.is_free).table
+        indices, (call, put, digital, butterfly) = table[:-1, :-N_SHAPES], table[:-1, -N_SHAPES:].T
+        *slopes, constant = table[-1, :-N_SHAPES] - put @ indices
+        if not len(indices):
+            return linear(factors, np.array(slopes), constant)
+        sums = linear(factors, indices[:, :-1], indices[:, -1])
+        steps = Map(sums, "logistic")
+        terms = Join((Map(sums, "softplus"), steps, Product(steps, steps), factors))
+        amounts = np.concatenate([call + put, digital + 4 * butterfly, -4 * butterfly, slopes])
+        return linear(terms, amounts, constant)
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,7 +286,8 @@ class LocalMember(Member):
 
 def member_from_state(state: dict[str, Any]) -> Member:
     """Rebuild a member from what its ``get_state`` returned."""
-    classes = NetworkMember, SplineMember, IndexSplineMember, PolynomialMember, LocalMember
+    networks, splines = (NetworkMember, SparseMember), (SplineMember, IndexSplineMember)
+    classes = *networks, *splines, PolynomialMember, LocalMember
     cls = {each.kind: each for each in classes}[state["kind"]]
     # File formats before version 3 have no uncertain tails.
     state = dict.fromkeys(TAIL_FIELDS) | state
@@ -257,6 +295,6 @@ def member_from_state(state: dict[str, Any]) -> Member:
     shapes, n = [np.shape(state[name]) for name in TAIL_FIELDS], np.size(state["tail_starts"])
     if shapes not in ([(), ()], [(2, n // 2), (n + 1, len(member.coef) + n)]):
         raise ValueError("a member's tails do not match its coefficients")
-    if member.root.shape != (len(member.coef),) * 2:
+    if member.root.shape not in [(0, 0), (len(member.coef),) * 2]:
         raise ValueError("a member's covariance does not match its coefficients")
     return member

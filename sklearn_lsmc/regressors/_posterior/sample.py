@@ -1,10 +1,10 @@
 """The fitting data in standardised units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..._solvers.noise import relative_variances
+from ..._solvers.noise import Weighting
 from ..._utils.rows import shuffled
 from ..._utils.typing import Array
 from ...basis._polynomials import PolynomialBasis
@@ -12,13 +12,6 @@ from ...basis._polynomials import PolynomialBasis
 #: The lowest or highest response is taken to be a bound on the value if at least this share of the
 #: rows, and this many rows, equal it. A few ties could come from rounding or chance.
 _BOUND_SHARE, _BOUND_ROWS = 0.05, 20
-#: A row is near a possible bound if its fitted value is within this many standard deviations of it.
-#: Only these rows are tested, since noise may cross the bound elsewhere. The value is a compromise
-#: between testing enough rows and keeping those noisy rows out.
-_NEAR_BOUND = 0.2
-#: This share of the rows near a bound may lie beyond it, because denoising only roughly locates the
-#: region in which the payoff is at its bound.
-_CROSSING_SHARE = 0.015
 #: Up to this many factors, a spline with all pairwise products has fewer than 600 terms and is
 #: quick to fit.
 _MOST_FACTORS_IN_FULL = 24
@@ -53,15 +46,6 @@ class Scaling:
         center, scale = moments.T.copy()
         return cls(varying, center, scale, y_center, y_scale, floor, cap)
 
-    def with_plateaus(self, fitted: Array, y: Array) -> "Scaling":
-        """Add any bounds that are crossed only by noise, in rows whose fit is far from the bound.
-
-        Denoised values behave like this. Denoising keeps the zeros of a payoff, but can make other
-        rows negative.
-        """
-        floor, cap = -_top_plateau(-fitted, -y), _top_plateau(fitted, y)
-        return replace(self, floor=max(self.floor, floor), cap=min(self.cap, cap))
-
     def inputs(self, X: Array) -> Array:
         """Return a row for each standardised factor, and then a row of ones."""
         inputs = np.ones((len(self.varying) + 1, len(X)))
@@ -80,6 +64,10 @@ class Scaling:
         powers[:, self.varying] = basis.powers[:, :n_varying]
         return PolynomialBasis(origin, a, b, powers)
 
+    def in_units(self, bounds: tuple[float, float]) -> Array:
+        """Return standardised bounds in the units of the value."""
+        return np.array([self.y_center + self.y_scale * b if np.isfinite(b) else b for b in bounds])
+
     def response(self, y: Array) -> Array:
         """Return standardised values."""
         return (y - self.y_center) / (self.y_scale or 1.0)
@@ -91,17 +79,6 @@ def _upper_bound(y: Array) -> float:
     return float(y.max()) if n_at_top >= max(_BOUND_SHARE * len(y), _BOUND_ROWS) else np.inf
 
 
-def _top_plateau(fitted: Array, y: Array) -> float:
-    """Return the value that most rows have where the fit is highest, if hardly any exceed it.
-
-    The result is infinite if there is no such value.
-    """
-    top = np.median(y[np.argsort(fitted)[-_BOUND_ROWS:]])
-    near = y[fitted > top - _NEAR_BOUND * fitted.std()]
-    is_plateau = np.count_nonzero(near == top) >= max(len(near) / 2, _BOUND_ROWS)
-    return float(top) if is_plateau and np.mean(near > top) <= _CROSSING_SHARE else np.inf
-
-
 def _mean_and_std(values: Array) -> tuple[float, float]:
     # Subtracting a data point and dividing by the range avoids both cancellation and overflow.
     width = float(np.ptp(values))
@@ -111,24 +88,34 @@ def _mean_and_std(values: Array) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The standardised rows, and their weights.
+    """The standardised rows in random order, and their weights.
 
-    ``counts`` is proportional to each row's number of paths, and ``weights`` to the inverse of its
-    noise variance. Both have a mean of one. ``cautious_weights`` are used for the error bar. They
-    are lower than ``weights`` where a tail is noisier than those assume.
+    ``counts`` is proportional to each row's number of paths, and has a mean of one.
     """
 
+    factors: Array
+    scaling: Scaling
     inputs: Array
     y: Array
     counts: Array
-    weights: Array
-    cautious_weights: Array
+    weighting: Weighting
 
     @classmethod
-    def of(cls, scaling: Scaling, X: Array, y: Array, counts: Array) -> "Sample":
-        """Standardise the rows, assuming that a path has the same noise in every scenario."""
-        counts = counts / counts.mean()
-        return cls(scaling.inputs(X), scaling.response(y), counts, counts, counts)
+    def of(cls, X: Array, y: Array, counts: Array | None) -> "Sample":
+        """Prepare the rows, so that neither their order nor any copies of them affect a fit.
+
+        At first, a path is assumed to have the same noise in every scenario.
+        """
+        X, y, counts = merge_copies(X, y, counts)
+        order = standard_order(X, y, counts)
+        X, y, counts = X[order], y[order], counts[order] / counts.mean()
+        scaling = Scaling.of(X, y)
+        return cls(X, scaling, scaling.inputs(X), scaling.response(y), counts, Weighting(counts))
+
+    @property
+    def weights(self) -> Array:
+        """Each row's weight."""
+        return self.weighting.weights
 
     @property
     def n_factors(self) -> int:
@@ -144,14 +131,6 @@ class Sample:
     def is_large(self) -> bool:
         """Whether the sample is so large that the members give up some precision to save time."""
         return is_large(len(self.y), self.n_factors)
-
-    def reweighed(self, residuals: Array) -> "Sample":
-        """Return the sample weighted by the inverse of the noise variance in ``residuals``."""
-        data = self.inputs[:-1], self.y - residuals, self.counts * residuals**2
-        weights = self.counts / relative_variances(*data)
-        cautious = np.minimum(weights, self.counts / relative_variances(*data, follow_tails=True))
-        scale = weights.mean()
-        return replace(self, weights=weights / scale, cautious_weights=cautious / scale)
 
 
 def is_large(n_rows: int, n_factors: int) -> bool:

@@ -1,4 +1,4 @@
-"""Widening a member's error bar to allow for tails that are steeper or flatter than its fit.
+"""Widening a member's error bar for tails that are steeper, flatter or noisier than its fit says.
 
 Weight decay and term selection straighten a fit where the rows are few and noisy. The risk figure
 depends on exactly those rows, and the member's own posterior does not include this bias. Each tail
@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..._utils.parallel import row_blocks
-from .base import PosteriorRegressor
-from .fitting import BLOCK
-from .members import Member, beyond
+from ..._utils.typing import Array
+from .._base import ProxyRegressor
+from .members import BLOCK, Member, beyond
 from .sample import Sample
 
 #: The stretches begin at the quantiles that leave these shares of the fitted values in the tail.
@@ -23,9 +23,9 @@ _TAIL_SHARES = np.array([0.25, 0.08, 0.025])
 #: The prior standard deviation of a stretch, as a share of the fit's distance beyond its start. The
 #: prior is wide, so that the error bar depends mostly on what the residuals rule out.
 _STRETCH_STD = 0.8
-#: A tail gets no stretches if its paths have more than this many times the average weight. The
-#: margin above one keeps a tail with about average noise from losing them by chance.
-_LOW_NOISE_RATIO = 1.2
+#: A squared residual of up to this many noise variances is ordinary. Larger ones widen the error
+#: bar, by 4% if the noise is normal and its weights are right.
+_ORDINARY_SQUARE = 4.0
 
 
 def with_uncertain_tails(member: Member, precision: float, sample: Sample) -> Member:
@@ -33,14 +33,9 @@ def with_uncertain_tails(member: Member, precision: float, sample: Sample) -> Me
     blocks = row_blocks(len(sample.y), BLOCK)
     values = np.concatenate([member.values(sample.inputs[:, rows]) for rows in blocks])
     starts = np.quantile(values, [_TAIL_SHARES, 1 - _TAIL_SHARES])
-    # The fit does not straighten a tail that has less noise than the rest, such as a plateau.
-    for row, sign in enumerate((-1, 1)):
-        is_in_tail = sign * values >= sign * starts[row, 1]
-        if sample.weights[is_in_tail].sum() > _LOW_NOISE_RATIO * sample.counts[is_in_tail].sum():
-            starts[row] = sign * np.inf
     stretches = beyond(values, starts)
     # The residuals are added as a last row, so that they are projected along with the stretches.
-    weighted = precision * sample.cautious_weights * np.vstack([stretches, sample.y - values])
+    weighted = precision * sample.weights * np.vstack([stretches, sample.y - values])
     cross = sum(member.features(sample.inputs[:, rows]) @ weighted[:, rows].T for rows in blocks)
     # The member's coefficients can mimic part of a stretch. Only the remaining part adds error.
     whitened = member.root @ cross
@@ -52,7 +47,29 @@ def with_uncertain_tails(member: Member, precision: float, sample: Sample) -> Me
     return replace(member, tail_starts=starts, tail_root=np.vstack([tail_root, suggested]))
 
 
-def drop_stretches(proxy: PosteriorRegressor, sign: float) -> None:
+def with_large_residuals(
+    member: Member, squares: Array, precision: float, sample: Sample
+) -> Member:
+    """Add the error from rows that are noisier than their weights say, as a sandwich estimate does.
+
+    ``squares`` holds the squared leave-one-out residuals. The member must have uncertain tails.
+    """
+    assert member.tail_root is not None
+    precisions, n_coef = precision * sample.weights, len(member.coef)
+    excess = precisions * np.maximum(precisions * squares - _ORDINARY_SQUARE, 0)
+    rows, root = np.flatnonzero(excess), member.deviation_root()[:-1]
+    covariance = np.eye(len(root))
+    for block in row_blocks(len(rows), BLOCK):
+        pulls = root @ member.deviation_terms(sample.inputs[:, rows[block]])
+        pulls *= np.sqrt(excess[rows[block]])
+        covariance += pulls @ pulls.T
+    # A lower triangular factor keeps the stretches out of the rows for the member's coefficients.
+    root = np.linalg.cholesky(covariance[::-1, ::-1]).T[::-1, ::-1] @ root
+    tail_root = np.vstack([root[n_coef:], member.tail_root[-1]])
+    return replace(member, root=root[:n_coef, :n_coef].copy(), tail_root=tail_root)
+
+
+def drop_stretches(proxy: ProxyRegressor, sign: float) -> None:
     """Fix the stretches of a proxy's upper tail at zero, or of its lower tail if ``sign < 0``.
 
     This suits a tail in which the rows were deliberately concentrated. The fit does not straighten

@@ -39,6 +39,7 @@ def upgraded(contents: dict[str, Any], version: int) -> dict[str, Any]:
         contents = _from_format_2(contents)
     if version < 4:
         contents = _from_format_3(contents)
+    # Format 5 only allows more kinds of proxy, so the contents of format 4 need no change.
     return contents
 
 

@@ -34,7 +34,7 @@ from .._scenarios import id_array
 from .._setup import check_path_counts, new_denoising
 from . import firm_schema, rolled_schema
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _PATH_COLUMNS = "run", "path", "value", "shocks", "controls", "lines"
 #: The columns of each table, besides the model's outputs.
 _COLUMNS = {

@@ -1,0 +1,149 @@
+"""The weights of a second pass, and testing on held-out rows whether they help."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr, softmax
+
+from .._utils.rows import shuffled
+from .._utils.typing import Array, Data
+from .._validation.data import check_factors
+from .._validation.learners import final_step, fit_clone, quiet_values, stages
+from ..measures import ExceedanceProbability, RiskMeasure
+from ._base import PolynomialRegressor
+from ._posterior.sample import merge_copies, standard_order
+
+#: The weight of rows far from the tail. It is positive so that the second pass is still determined
+#: there.
+_FLOOR = 1e-3
+#: If an estimator has no formula for its standard error, it is refitted to the halves of this many
+#: random splits. A rough estimate is enough, and each split costs two fits.
+_N_HALF_SPLITS = 3
+#: The search for the crossing point doubles its distance this many times to reach the end of the
+#: data. It starts close by, so that it finds the nearest crossing.
+_CROSSING_DOUBLINGS = 6
+#: The crossing point is located to this share of the weights' width. Greater accuracy would hardly
+#: change the weights.
+_CROSSING_TOLERANCE = 0.01
+#: The second pass is kept if it lowers the held-out error by this many standard errors.
+_LEAST_T = 0.5
+#: A regressor with an error bar has little bias to remove, and mistakes the weights for numbers of
+#: paths, so it needs stronger evidence.
+_LEAST_T_IF_FLEXIBLE = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Checked fitting data, and a function that gives its factors the user's type of table."""
+
+    X: Array
+    y: Array
+    counts: Array | None
+    table: Callable[[Array], Data]
+
+    def fit(self, model: Any) -> Any:
+        """Return a clone of the model that is fitted to these rows."""
+        return fit_clone(model, "estimator", self.table(self.X), self.y, self.counts)[0]
+
+    def values(self, fitted: Any) -> Array:
+        """Return a fitted model's values in these rows."""
+        return quiet_values(fitted, self.table(self.X), "estimator")
+
+    @property
+    def repeats(self) -> Array:
+        """The number of times that each row counts."""
+        return np.ones(len(self.y)) if self.counts is None else self.counts
+
+    def towards(self, tails: list["Tail"], fitted: Array) -> "Rows":
+        """Return the rows weighted towards the tails of a first pass, with the same total."""
+        weights = self.repeats * (_FLOOR + sum(tail.relevance(fitted) for tail in tails))
+        return replace(self, counts=weights * (self.repeats.sum() / weights.sum()))
+
+
+class Tail(NamedTuple):
+    """The values of a first pass that matter to a measure, which fade out over ``width``."""
+
+    measure: RiskMeasure
+    centre: float
+    width: float
+
+    @classmethod
+    def of(
+        cls, measure: RiskMeasure, threshold: float, width: float, rows: Rows, fitted: Array
+    ) -> "Tail":
+        """Centre the weights on the threshold, or for a probability where the rows cross it."""
+        if isinstance(measure, ExceedanceProbability):
+            threshold += width * _crossing((fitted - threshold) / width, rows.y - threshold, rows)
+        return cls(measure, threshold, width)
+
+    def relevance(self, fitted: Array) -> Array:
+        """Return a weight between zero and one for each value."""
+        distance = self.measure.sign * (fitted - self.centre) / self.width
+        return ndtr(distance) if self.measure.averages_tail else np.exp(-(distance**2) / 2)
+
+
+#: Each half of a sample, with the model that was fitted to it.
+Halves = list[tuple[Rows, Any]]
+
+
+def fitted_halves(model: Any, rows: Rows, number: int) -> Halves:
+    """Fit the model to both halves of a random split, which keeps copies of a row together."""
+    X, y, counts = merge_copies(rows.X, rows.y, rows.counts)
+    order = standard_order(X, y, counts)[shuffled(len(y), number)]
+    is_weighted = rows.counts is not None or len(y) < len(rows.y)
+    halves = [
+        Rows(X[half], y[half], counts[half] if is_weighted else None, rows.table)
+        for half in np.array_split(order, 2)
+    ]
+    return [(half, half.fit(model)) for half in halves]
+
+
+def standard_error(first: Any, rows: Rows, fitted: Array, halves: Callable[[int], Halves]) -> float:
+    """Return the root mean squared standard error of the first pass's predictions."""
+    *_, (last, factors) = stages(first, rows.table(rows.X))
+    if isinstance(last, PolynomialRegressor):
+        return last.sandwich_error(check_factors(factors), rows.y - fitted, rows.counts)
+    # The difference between the fits to two halves has a standard deviation of twice the standard
+    # error of the fit to all rows.
+    gaps = [
+        np.average((rows.values(one) - rows.values(other)) ** 2, weights=rows.counts)
+        for (_, one), (_, other) in map(halves, range(_N_HALF_SPLITS))
+    ]
+    return math.sqrt(np.mean(gaps)) / 2
+
+
+def second_pass_helps(model: Any, tails: list[Tail], halves: Halves) -> bool:
+    """Return whether a second pass on each half predicts every tail of the other half better."""
+    gains = []
+    for (known, first), (unseen, _) in zip(halves, halves[::-1], strict=True):
+        second = known.towards(tails, known.values(first)).fit(model)
+        before, after = unseen.values(first), unseen.values(second)
+        gain = unseen.repeats * ((unseen.y - before) ** 2 - (unseen.y - after) ** 2)
+        gains.append([tail.relevance(before) * gain for tail in tails])
+    by_row = np.hstack(gains)
+    least_t = _LEAST_T_IF_FLEXIBLE if hasattr(final_step(model), "sample_y") else _LEAST_T
+    return bool((by_row.sum(axis=1) > least_t * np.linalg.norm(by_row, axis=1)).all())
+
+
+def _crossing(distance: Array, excess: Array, rows: Rows) -> float:
+    """Return the ``distance`` at which the local mean of the responses crosses the threshold.
+
+    A biased first pass reaches the threshold in the wrong scenarios. If the weights were
+    concentrated on those, the second pass would have to extrapolate to the right ones.
+    """
+
+    def local_mean(centre: float) -> float:
+        weights = softmax(-((distance - centre) ** 2) / 2) * rows.repeats
+        return float(np.average(excess, weights=weights))
+
+    side = local_mean(0.0)
+    near, end = 0.0, distance.min() if side > 0 else distance.max()
+    for far in end * 2.0 ** np.arange(-_CROSSING_DOUBLINGS, 1):
+        if local_mean(far) * side <= 0:
+            return float(brentq(local_mean, near, far, xtol=_CROSSING_TOLERANCE))
+        near = far
+    return 0.0
