@@ -1,56 +1,50 @@
-"""Compute a Solvency II capital requirement (SCR) from a file of real-world scenarios.
-
-The study and the cash-flow model exchange only CSV files, so the model could be any program.
-"""
+"""From a CSV file of noisy valuations to a value at risk with its interval."""
 
 import tempfile
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pandas as pd
+from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import StandardScaler
 
-from sklearn_lsmc import RiskStudy, ValueAtRisk
+from sklearn_lsmc import ResponseClusteredRegressor, RiskMeasureScorer, ValueAtRisk
+from sklearn_lsmc.diagnostics import ProxySliceDisplay, RiskProfileDisplay
+from sklearn_lsmc.estimation import posterior_risk
 from sklearn_lsmc.simulators import GMIBSimulator
-from sklearn_lsmc.study import StudyDisplay
 
+# An annuity guarantee stands in for your own models, and writes the two files.
 guarantee = GMIBSimulator()
-
-
-def cash_flow_model(request_file, results_file):
-    """Value each requested row with its own seed and number of paths. Put your model here."""
-    request = pd.read_csv(request_file, index_col="run")
-    factors = request[list(guarantee.feature_names)].to_numpy()
-    values = [
-        guarantee.sample_values([scenario], n_inner=n_inner, random_state=seed)[0]
-        for scenario, n_inner, seed in zip(factors, request.n_inner, request.seed, strict=True)
-    ]
-    pd.DataFrame({"value": values}, request.index).to_csv(results_file)
-
-
 with tempfile.TemporaryDirectory() as name:
     folder = Path(name)
-    real_world = guarantee.sample_scenarios(50_000, as_frame=True, random_state=0)
+    factors, values = guarantee.sample(8_192, n_inner=25, as_frame=True, random_state=0)
+    factors.assign(value=values).to_csv(folder / "valuations.csv", index=False)
+    real_world = guarantee.sample_scenarios(50_000, as_frame=True, random_state=1)
     real_world.to_csv(folder / "scenarios.csv", index=False)
 
+    valuations = pd.read_csv(folder / "valuations.csv")
     scenarios = pd.read_csv(folder / "scenarios.csv")
-    var = ValueAtRisk(0.995, tail="upper")  # For a liability, high values are the bad ones.
-    study = RiskStudy(
-        scenarios,
-        var,
-        budget=262_144,
-        max_scenarios=1_000,
-        base_value=guarantee.initial_value,
-        random_state=0,
-    )
-    while not study.done:
-        study.ask().to_csv(folder / "request.csv")
-        cash_flow_model(folder / "request.csv", folder / "results.csv")
-        study.tell(pd.read_csv(folder / "results.csv"))
 
-estimate, scr = study.estimate(), study.capital()
-print(study.history_.round(2))
-print(f"\n99.5% VaR of the liability: {estimate}")
-print(f"Exact, on these scenarios: {var(guarantee.exact_value(scenarios)):.2f}")
-print(f"SCR, the loss from today's value: {scr.value:.2f} +/- {scr.std_error:.2f}")
+X, y = valuations.drop(columns="value"), valuations["value"]
+var = ValueAtRisk(0.995, tail="upper")  # For a liability, high values are the bad ones.
+pipeline = Pipeline([("scale", StandardScaler()), ("proxy", ResponseClusteredRegressor())])
+grid = {"proxy__n_clusters": [3, 6], "proxy__classifier": [None, QuadraticDiscriminantAnalysis()]}
+search = GridSearchCV(pipeline, grid, scoring=RiskMeasureScorer(var), cv=3).fit(X, y)
+estimate = posterior_risk(search, scenarios, var, random_state=0)
 
-StudyDisplay.from_study(study).figure_.savefig("quickstart.png", dpi=110)
+n_clusters, gate = (search.best_params_[name] for name in grid)
+low, high = estimate.interval
+print(f"The search chose {n_clusters} clusters, with {gate or 'the built-in logit'} as the gate.")
+print(f"99.5% VaR: {estimate.value:.1f}, with a 95% interval from {low:.1f} to {high:.1f}")
+print(f"Exact:     {var(guarantee.exact_value(scenarios)):.1f}")
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4), layout="constrained")
+ProxySliceDisplay.from_estimator(search, X, "log_fund", exact=guarantee.exact_value, ax=left)
+left.scatter(X["log_fund"], y, s=2, color="lightgrey", zorder=0)
+RiskProfileDisplay.from_estimator(search, scenarios, exact=guarantee.exact_value, ax=right)
+left.set_title("The proxy along one risk factor")
+right.set_title("The value at risk at each level")
+figure.savefig("quickstart.png", dpi=110)
 print("Saved quickstart.png")

@@ -20,7 +20,7 @@ def regressors(n_factors, var, seed):
     """Return the regressors. On twenty factors the polynomial ones get lower degrees."""
     return {
         "Bayesian": lsmc.BayesianLSMCRegressor(random_state=seed),
-        "local": lsmc.ResponseClusteredRegressor(degree=1 if n_factors > 10 else 2),
+        "local": lsmc.ResponseClusteredRegressor(degree=1 if n_factors > 10 else 2, joint=False),
         "two-pass": lsmc.WeightedTwoPassRegressor(var, degree=2 if n_factors > 10 else 4),
     }
 

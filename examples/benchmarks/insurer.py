@@ -9,11 +9,10 @@ import sys
 import warnings
 
 import pandas as pd
-from _common import insurer, insurer_errors, insurer_scenarios, polynomial, show, timed
+from _common import insurer, insurer_errors, polynomial, show, timed
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor, VotingRegressor
 from sklearn.linear_model import LassoCV
-from sklearn.model_selection import GridSearchCV
 from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -26,27 +25,12 @@ from sklearn_lsmc import (
     LassoLSMCRegressor,
     ResponseClusteredRegressor,
     ResponseClusteredRegressorCV,
-    RiskMeasureScorer,
-    ValueAtRisk,
 )
 
 # A few of the tail scenarios lie outside the fitted range, and every model is judged on them too.
 warnings.simplefilter("ignore", ExtrapolationWarning)
 
 X, y = insurer("train")
-var = ValueAtRisk(tail="lower")
-scenarios = insurer_scenarios(X, 20_000)
-reference = scenarios, BayesianLSMCRegressor(random_state=0).fit(X, y).predict(scenarios)
-grid = {"n_clusters": [3, 6], "degree": [1, 2], "gate_degree": [1, 2]}
-searches = {
-    f"local, chosen by {name}": GridSearchCV(ResponseClusteredRegressor(), grid, scoring=scoring)
-    for name, scoring in {
-        "squared error": "neg_mean_squared_error",
-        "the scorer": RiskMeasureScorer(var),
-        "the blend's figure": RiskMeasureScorer(var, reference=reference),
-        "the blend's tail": RiskMeasureScorer(var, reference=reference, error="tail"),
-    }.items()
-}
 networks = VotingRegressor(
     [
         (str(i), MLPRegressor(hidden_layer_sizes=(64, 64), early_stopping=True, random_state=i))
@@ -63,13 +47,14 @@ models = {
     "lasso": LassoLSMCRegressor(),
     "plain AIC selection": AdaptiveLSMCRegressor(variance_model=False),
     "adaptive": AdaptiveLSMCRegressor(),
-    "local, K=6, degrees 2": ResponseClusteredRegressor(6, degree=2, gate_degree=2),
-    **searches,
+    "local, staged 6-2-2": ResponseClusteredRegressor(6, degree=2, gate_degree=2, joint=False),
+    "local, default": ResponseClusteredRegressor(),
+    "local, 12 clusters": ResponseClusteredRegressor(12),
     **{
         f"local CV, seed {seed}": ResponseClusteredRegressorCV(random_state=seed)
-        for seed in range(10)
+        for seed in range(4)
     },
-    **{f"Bayesian, seed {seed}": BayesianLSMCRegressor(random_state=seed) for seed in range(3)},
+    **{f"Bayesian, seed {seed}": BayesianLSMCRegressor(random_state=seed) for seed in range(4)},
     **{f"auto, seed {seed}": AutoLSMCRegressor(random_state=seed) for seed in range(3)},
 }
 if sys.argv[1:]:
@@ -79,5 +64,3 @@ for name, model in models.items():
     _, elapsed = timed(model.fit, X, y)
     rows[name] = {**insurer_errors(model), "seconds": elapsed}
 show("Mean absolute error", pd.DataFrame(rows).T)
-for name in searches.keys() & models.keys():
-    print(name, searches[name].best_params_)

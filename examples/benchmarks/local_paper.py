@@ -21,9 +21,9 @@ from sklearn_lsmc.simulators import HestonSimulator, ParticipatingEndowmentSimul
 
 MODELS = {("plain", str(degree)): LSMCRegressor(degree) for degree in range(2, 7)}
 for k, gate, degree in itertools.product(range(2, 7), (1, 2, 3), (1, 2, 3)):
-    model = ResponseClusteredRegressor(k, gate_degree=gate, degree=degree, clip=False)
+    model = ResponseClusteredRegressor(k, gate_degree=gate, degree=degree, clip=False, joint=False)
     MODELS["local, paper", f"{k}-{gate}-{degree}"] = model
-MODELS["local, defaults", "3-3-1"] = ResponseClusteredRegressor()
+MODELS["local, clipped", "3-3-1"] = ResponseClusteredRegressor(joint=False)
 for k, degree in itertools.product((2, 4, 6), (1, 2, 3)):
     MODELS["feature-clustered", f"{k}-{degree}"] = FeatureClusteredRegressor(
         k, degree=degree, random_state=0

@@ -1,4 +1,4 @@
-"""What ResponseClusteredRegressor's ``clip`` and ``shrink_gate`` each do to a capital figure.
+"""What the staged fit's ``clip`` and ``shrink_gate`` each do to a capital figure.
 
 Errors are in percent of the capital, and negative where the proxy understates it.
 """
@@ -28,7 +28,9 @@ for name, (book, measure) in BOOKS.items():
     outward = 100 * np.sign(measure(exact) - exact.mean()) / capital(measure, exact)
     samples = [book.sample(N_ROWS, random_state=seed) for seed in range(N_SEEDS)]
     for label, settings in SETTINGS.items():
-        proxies = (ResponseClusteredRegressor(**settings).fit(*sample) for sample in samples)
+        proxies = (
+            ResponseClusteredRegressor(joint=False, **settings).fit(*sample) for sample in samples
+        )
         figures = np.array([measure(proxy.predict(scenarios)) for proxy in proxies])
         errors[name, label] = outward * (figures - measure(exact))
 

@@ -27,7 +27,7 @@ def megabytes(call):
     return (peak - sum(getattr(part, "nbytes", 0) for part in parts)) / 1e6
 
 
-plain, local = lsmc.LSMCRegressor(3), lsmc.ResponseClusteredRegressor()
+plain, local = lsmc.LSMCRegressor(3), lsmc.ResponseClusteredRegressor(joint=False)
 jobs = {
     "simulate Heston": lambda n: heston.sample(n, random_state=0),
     "fit cubic": lambda n: plain.fit(X[:n], y[:n]),

@@ -33,7 +33,7 @@ for n in (10_000, 100_000, 1_000_000):
     X, y = HestonSimulator().sample(n, random_state=0)
     for k, gate, degree in [(3, 2, 3), (5, 3, 2)]:
         for threads in THREADS:
-            ours = ResponseClusteredRegressor(k, gate_degree=gate, degree=degree)
+            ours = ResponseClusteredRegressor(k, gate_degree=gate, degree=degree, joint=False)
             peers = [ComposedLocal(k, gate, degree, s) for s in ("lbfgs", "newton-cholesky")]
             with threadpool_limits(threads):
                 rows[f"{k}-{gate}-{degree}", n, threads] = compare(ours, peers, X, y)

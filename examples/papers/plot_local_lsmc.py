@@ -20,7 +20,7 @@ from sklearn_lsmc.simulators import HestonSimulator
 simulator = HestonSimulator("butterfly")
 X, y = simulator.sample(10_000, as_frame=True, random_state=0)
 plain = LSMCRegressor(4).fit(X, y)
-paper = ResponseClusteredRegressor(3, gate_degree=2, degree=3, clip=False).fit(X, y)
+paper = ResponseClusteredRegressor(3, gate_degree=2, degree=3, clip=False, joint=False).fit(X, y)
 default = ResponseClusteredRegressor().fit(X, y)
 
 _, axes = plt.subplots(1, 3, figsize=(11, 3.8), sharey=True, layout="constrained")

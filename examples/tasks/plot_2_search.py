@@ -21,27 +21,26 @@ X, y = simulator.sample(16_384, denoise=True, as_frame=True, random_state=0)
 
 search = GridSearchCV(
     ResponseClusteredRegressor(),
-    {"n_clusters": [2, 3, 5], "degree": [1, 2], "gate_degree": [1, 2, 3]},
+    {"n_clusters": [2, 3, 6], "degree": [1, 2]},
     scoring=RiskMeasureScorer(ExpectedShortfall(0.99, tail="lower")),
+    cv=3,
 ).fit(X, y)
 
 results = pd.DataFrame(search.cv_results_["params"]).assign(
     rank=search.cv_results_["rank_test_score"]
 )
-results.pivot(index=["n_clusters", "degree"], columns="gate_degree", values="rank")
+results.pivot(index="n_clusters", columns="degree", values="rank")
 
 # %%
-# The next plot shows the parts of the best model. Each cluster of the values has a polynomial and a
+# The next plot shows the parts of the best model. Each cluster has a polynomial and a
 # probability. The proxy is the sum of their products.
 
 ClusterDisplay.from_estimator(search, X, "spot", y=y)
 plt.show()
 
 # %%
-# This product has exact prices, so we can check the chosen model in new scenarios. It follows the
-# exact curve up to about the 98% level. Further out it falls below zero, where the true value
-# levels off. Denoised values can be negative even if the payoff cannot, so nothing bounds the proxy
-# there. This is why the winner of a search still needs to be validated.
+# This product has exact prices, so we can check the chosen model in new scenarios. The band is the
+# proxy's own error bar, which includes its lack of fit.
 
 scenarios = simulator.sample_scenarios(50_000, as_frame=True, random_state=2)
 RiskProfileDisplay.from_estimator(search, scenarios, tail="lower", exact=simulator.exact_value)

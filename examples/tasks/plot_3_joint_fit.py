@@ -2,10 +2,10 @@
 The staged and the joint fit of local LSMC
 ==========================================
 
-:doc:`Local LSMC </methods/local>` is normally fitted in three stages, none of which looks at the
-error of the final prediction. With ``joint=True``, the gate and the polynomials are then refitted
-together on that error. This example compares the two on a butterfly spread, whose value rises to a
-peak and falls to zero on both sides.
+:doc:`Local LSMC </methods/local>` starts with three stages, none of which looks at the error of the
+final prediction. By default, the gate and the polynomials are then refitted together on that error.
+This example compares the two on a butterfly spread, whose value rises to a peak and falls to zero
+on both sides.
 """
 
 import matplotlib.pyplot as plt
@@ -18,8 +18,8 @@ from sklearn_lsmc.simulators import HestonSimulator
 simulator = HestonSimulator("butterfly")
 X, y = simulator.sample(8_192, as_frame=True, denoise=True, random_state=0)
 proxies = {
-    "staged": ResponseClusteredRegressor(4, gate_degree=1),
-    "joint": ResponseClusteredRegressor(4, gate_degree=1, joint=True),
+    "staged": ResponseClusteredRegressor(4, gate_degree=1, joint=False),
+    "joint": ResponseClusteredRegressor(4, gate_degree=1),
     "sized automatically": ResponseClusteredRegressorCV(random_state=0),
 }
 
@@ -28,7 +28,7 @@ proxies = {
 # borders. The staged fit misses the shape, because low values occur on both sides of the peak and
 # a straight border cannot separate them from the high ones. The joint fit moves the clusters to
 # where they are needed. :class:`~sklearn_lsmc.ResponseClusteredRegressorCV` also chooses their
-# number, and adds an error band.
+# number.
 
 scenarios = simulator.sample_scenarios(20_000, as_frame=True, random_state=1)
 exact = simulator.exact_value(scenarios)

@@ -38,8 +38,9 @@ proxies = {
 }
 
 # %%
-# The boosted trees give a proxy with steps, although the true value is smooth. With only two
-# factors, it is hard to improve on the built-in logistic regression.
+# The joint refit scales each classifier's log probabilities and adds a polynomial to them, so the
+# three proxies are about equally accurate. With ``joint=False``, each classifier would be used as
+# it is, and the boosted trees would give a proxy with steps.
 
 scenarios = simulator.sample_scenarios(20_000, as_frame=True, random_state=1)
 exact = simulator.exact_value(scenarios)
