@@ -170,7 +170,7 @@ class AutoLSMCRegressor(ProxyRegressor):
         sample = _Sample(X, y, as_counts(weights), table)
         factors, responses, counts = sample.rows(slice(None))
         marginals = Marginals.of(factors, counts, _SUMMARY_DEGREE)
-        candidates = self._candidates(marginals)
+        candidates = self._candidates(marginals, responses, counts)
 
         splits = self._split(sample, groups)
         tested = np.concatenate([test for _, test in splits])
@@ -200,9 +200,9 @@ class AutoLSMCRegressor(ProxyRegressor):
         options: dict[str, Any] = {"n_jobs": self.n_jobs, "verbose": self.verbose, "label": label}
         return list(run_tasks(task, tuple(sample), arguments, len(arguments), **options))
 
-    def _candidates(self, marginals: Marginals) -> dict[str, Any]:
+    def _candidates(self, marginals: Marginals, y: Array, counts: Array | None) -> dict[str, Any]:
         if self.estimators is None:
-            return default_candidates(marginals)
+            return default_candidates(marginals, y, counts)
         named = named_candidates(self.estimators)
         if self.random_state is None:
             return named

@@ -3,6 +3,9 @@
 from collections.abc import Container, Mapping
 from typing import Any
 
+import numpy as np
+
+from .._utils.typing import Array
 from .._validation.learners import check_learner
 from ..basis._families import Marginals
 from ..basis._terms import count_terms
@@ -27,28 +30,33 @@ _MOST_LOCAL = 5
 #: A local candidate needs this many rows per coefficient, and this many per term of its gate. The
 #: gate needs more, because a cluster label carries less information than a response.
 _ROWS_PER_COEFFICIENT, _ROWS_PER_GATE_TERM = 20, 75
+#: If most rows have the same value, a curved gate can only learn from the others, each of which
+#: counts as this many rows. With too few, it separates the clusters and converges very slowly.
+_ROWS_PER_PAYING_ROW = 10
 #: The Hessian of a candidate's gate, and its local fits, may each need at most this many
 #: multiplications. This limits the time on large samples.
 _MOST_WORK = 3e10
 
 
-def default_candidates(marginals: Marginals) -> dict[str, Any]:
+def default_candidates(marginals: Marginals, y: Array, counts: Array | None) -> dict[str, Any]:
     """Return the default candidates that suit the numbers of rows and factors."""
     n, caps = marginals.mass * ROUNDING_MARGIN, marginals.caps
+    n_commonest = np.bincount(np.unique(y, return_inverse=True)[1], counts).max()
+    n_telling = min(n, _ROWS_PER_PAYING_ROW * (n - n_commonest))
     candidates: dict[str, Any] = {
         "adaptive, AIC": AdaptiveLSMCRegressor(),
         "adaptive, BIC": AdaptiveLSMCRegressor(criterion="bic"),
     }
     if n >= _ROWS_PER_COEFFICIENT * count_terms(caps, 1):
         candidates["linear"] = LSMCRegressor(1)
-    for k, gate_degree, degree in _local_shapes(n, caps):
+    for k, gate_degree, degree in _local_shapes(n, n_telling, caps):
         model = ResponseClusteredRegressor(k, gate_degree=gate_degree, degree=degree, joint=False)
         candidates[f"local {k}-{gate_degree}-{degree}"] = model
     return candidates
 
 
-def _local_shapes(n: float, caps: list[int]) -> list[tuple[int, int, int]]:
-    """Return the most flexible shapes of local models that ``n`` rows support."""
+def _local_shapes(n: float, n_telling: float, caps: list[int]) -> list[tuple[int, int, int]]:
+    """Return the most flexible shapes that ``n`` rows support, or ``n_telling`` a curved gate."""
 
     def gate_work(k: int, gate_degree: int) -> float:
         return k * (k - 1) / 2 * count_terms(caps, gate_degree) ** 2
@@ -56,6 +64,8 @@ def _local_shapes(n: float, caps: list[int]) -> list[tuple[int, int, int]]:
     def supported(k: int, gate_degree: int, degree: int) -> bool:
         gate, terms = count_terms(caps, gate_degree), count_terms(caps, degree)
         rows = max(_ROWS_PER_COEFFICIENT * ((k - 1) * gate + k * terms), _ROWS_PER_GATE_TERM * gate)
+        if gate_degree > 1 and n_telling < _ROWS_PER_GATE_TERM * gate:
+            return False
         return n >= rows and n * max(gate_work(k, gate_degree), terms**2) <= _MOST_WORK
 
     shapes = []

@@ -375,6 +375,8 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
         if self.clusterer is None:
             self.thresholds_, self.cluster_ranges_ = kmeans_intervals(y, weights, self.n_clusters)
             self.n_clusters_ = len(self.cluster_ranges_)
+            if self.classifier is not None and self._is_joint():
+                self._widen_tiny_clusters(y, weights)
             return self.cluster_of(y)
         self.clusterer_, found = fit_clone(
             self.clusterer, "clusterer", y[:, None], None, weights, "fit_predict"
@@ -392,6 +394,16 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
         self.thresholds_ = np.where(below < above, (below + above) / 2, np.nan)
         self.n_clusters_, self._clusterer_labels = len(names), names[order]
         return labels
+
+    def _widen_tiny_clusters(self, y: Array, weights: Array | None) -> None:
+        """Keep a few huge values from forming a cluster that a classifier such as QDA refuses."""
+        fewest = self.n_features_in_ + 2
+        if np.bincount(self.cluster_of(y)).min() < fewest < len(y):
+            low, high = np.sort(y)[[fewest - 1, -fewest]]
+            thresholds, ranges = kmeans_intervals(y.clip(low, high), weights, self.n_clusters)
+            if len(ranges) == self.n_clusters_:
+                ranges[0, 0], ranges[-1, 1] = y.min(), y.max()
+                self.thresholds_, self.cluster_ranges_ = thresholds, ranges
 
     def cluster_of(self, y: Array) -> Array:
         """Return the cluster of each response."""

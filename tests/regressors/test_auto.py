@@ -65,3 +65,13 @@ def test_bad_candidates_are_named(butterfly):
         AutoLSMCRegressor(estimators=[("a", tree), ("a", tree)]).fit(X, y)
     with pytest.raises(ValueError, match="estimators=KNeighbors.* takes no sample_weight"):
         AutoLSMCRegressor(estimators=[KNeighborsRegressor()]).fit(X, y, np.ones(len(y)))
+
+
+def test_a_few_rows_that_pay_get_no_gate_of_a_high_degree(rng):
+    X = rng.normal(size=(8_000, 2))
+    final = X[:, 0] + rng.normal(size=len(X))
+    proxy = AutoLSMCRegressor(cv=2, random_state=0).fit(
+        X, np.maximum(final - np.sort(final)[-82], 0)
+    )
+    gate_degrees = [int(name.split("-")[1]) for name in proxy.estimators_ if "local" in name]
+    assert 1 <= max(gate_degrees) <= 3

@@ -90,6 +90,15 @@ def test_a_swapped_gate_is_about_as_accurate_as_the_built_in_one(sample, gate, r
     assert rmse(theirs - strangles(new)) < 1.25 * rmse(ours - strangles(new))
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_lsmc.DataWarning")
+def test_one_huge_value_does_not_get_a_cluster_that_the_classifier_refuses(sample):
+    X, y = sample
+    y[0] = 60
+    proxy = Local(classifier=QuadraticDiscriminantAnalysis()).fit(X, y)
+    assert np.bincount(proxy.labels_).min() > 3
+    assert rmse(proxy.predict(X) - strangles(X)) < 0.3
+
+
 def test_a_refitted_logistic_gate_can_be_written_as_polynomials(sample):
     X, y = sample[0] * [30, 0.01] + [100, 0.02], sample[1]
     proxy = Local(classifier=make_pipeline(StandardScaler(), LogisticRegression())).fit(X, y)
