@@ -196,7 +196,7 @@ def require_draws(regressor: Any) -> Any:
     """Return the regressor, or raise an error if it cannot draw from its posterior."""
     if not hasattr(regressor, "sample_y"):
         raise ValueError(
-            "The proxy must have a sample_y method, as ResponseClusteredRegressorCV and "
+            "The proxy must have a sample_y method, as joint fits of local LSMC and "
             f"BayesianLSMCRegressor do; {regressor!r} has none."
         )
     return regressor

@@ -103,8 +103,8 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
     Attributes
     ----------
     joint_ : bool
-        Whether the proxy is a joint refit, which a single cluster never needs. After a refit,
-        ``thresholds_``, ``labels_`` and ``cluster_ranges_`` describe only the first stage.
+        Whether the proxy is a joint fit. Its ``thresholds_``, ``labels_`` and ``cluster_ranges_``
+        then describe only the first stage.
     n_clusters_ : int
         The number of clusters found. They are numbered in order of increasing mean response.
     thresholds_ : ndarray of shape (n_clusters - 1,)
@@ -232,8 +232,11 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
         self._basis = marginals.basis(powers)
         self._fit_local(X, y, weights, labels, degree)
         self._fit_gate(X, weights, labels, gate_degree, rough=guide is not None)
-        if guide is not None and self.n_clusters_ > 1:
-            self._refit(guide, degree, gate_degree)
+        if guide is not None:
+            if self.n_clusters_ > 1:
+                self._refit(guide, degree, gate_degree)
+            bounds = guide.bounds if self.clip else (-np.inf, np.inf)
+            self._joint_bounds = guide.reference.scaling.in_units(bounds)
         return self
 
     def evaluate(self, X: Array) -> Array:
@@ -480,8 +483,6 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
         self._gate_coef, self._local_coef, self._classifier_scale = stages
         if self.local_degrees_ is not None:
             self.local_degrees_ = np.full(self.n_clusters_, degree)
-        bounds = guide.bounds if self.clip else (-np.inf, np.inf)
-        self._joint_bounds = guide.reference.scaling.in_units(bounds)
 
     def _is_joint(self) -> bool:
         if isinstance(self.joint, str):

@@ -64,7 +64,11 @@ class SplineLSMCRegressor(PosteriorRegressor):
         n_knots = self.n_knots
         if n_knots == "auto":
             n_knots = auto_knots(len(sample.y), sample.n_factors)
-        pilot, sample = fit_pilot(sample, root_seed(0))
-        spline = fit_additive(sample, n_knots, self.interactions)
-        self._reference = blend_of([pilot, spline], blend_weights([pilot, spline], sample), sample)
-        return Posterior(sample.scaling, [replace(spline.member, root=NO_COVARIANCE)], np.ones(1))
+        pilot, weighted = fit_pilot(sample, root_seed(0))
+        fits = [pilot, fit_additive(weighted, n_knots, self.interactions)]
+        self._reference = blend_of(fits, blend_weights(fits, weighted), weighted)
+        # The hinges of a factor share a ridge, so many quiet rows would flatten a noisy tail. As in
+        # a joint fit of local LSMC, the spline therefore follows the reference, which has no noise.
+        smoothed = sample.scaling.response(self._reference.values(sample.factors))
+        spline = fit_additive(replace(sample, y=smoothed), n_knots, self.interactions).member
+        return Posterior(sample.scaling, [replace(spline, root=NO_COVARIANCE)], np.ones(1))

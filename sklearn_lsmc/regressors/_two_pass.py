@@ -231,8 +231,9 @@ class WeightedTwoPassRegressor(ProxyRegressor):
             )
         if _was_scaled_alone(X, scenarios):
             raise ValueError(
-                "X has been through a scaler, which scenarios has not. If a Pipeline scales X "
-                "first, move that step into estimator, and pass both in their original units."
+                "X looks as if it has been through a scaler, and scenarios may not have been. If a "
+                "Pipeline scales X first, move that step into estimator. Otherwise, pass both "
+                "tables in other units, such as their original ones."
             )
         return scenarios, check_scenario_weight(self.scenario_weight, self.scenarios)
 
@@ -246,7 +247,7 @@ def _was_scaled_alone(X: Array, scenarios: Array) -> bool:
     X, scenarios = X[:, varies], scenarios[:, varies]
     mean, std, (low, middle, high) = X.mean(0), X.std(0), np.quantile(X, [0.25, 0.5, 0.75], axis=0)
     if varies.any() and np.allclose([mean, std - 1], 0):
-        return True
+        return not np.allclose([scenarios.mean(axis=0), scenarios.std(axis=0) - 1], 0)
     is_scaled = np.allclose(np.abs(X).max(axis=0), 1) or np.allclose([middle, high - low - 1], 0)
     narrowest, widest = _PLAUSIBLE_SPREADS
     spreads, shifts = scenarios.std(axis=0) / std, np.abs(scenarios.mean(axis=0) - mean) / std

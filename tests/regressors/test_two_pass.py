@@ -73,7 +73,7 @@ def test_a_second_pass_that_held_out_rows_do_not_support_is_dropped(rng):
 @pytest.mark.parametrize("scaler", [StandardScaler(), MinMaxScaler()], ids=str)
 def test_a_scaler_that_the_scenarios_bypass_is_refused(sample, scaler):
     X, y = 0.02 + 0.01 * sample[0][:2_000], sample[1][:2_000]
-    with pytest.raises(ValueError, match="X has been through a scaler"):
+    with pytest.raises(ValueError, match="has been through a scaler"):
         make_pipeline(scaler, TwoPass(ValueAtRisk(), scenarios=X)).fit(X, y)
     inside = TwoPass(ValueAtRisk(), estimator=make_pipeline(scaler, LSMCRegressor()), scenarios=X)
     assert inside.fit(X, y).threshold_ == pytest.approx(TwoPass(ValueAtRisk()).fit(X, y).threshold_)

@@ -113,6 +113,24 @@ def test_a_factor_with_a_pareto_tail_is_not_extrapolated_wildly(model, rng):
     assert shortfall(predicted) == pytest.approx(shortfall(exact), abs=4)
 
 
+@pytest.mark.parametrize("model", [*MODELS.values(), lsmc.ResponseClusteredRegressor(1)], ids=str)
+def test_a_value_without_noise_keeps_rising_beyond_the_rows(model, rng):
+    X = rng.uniform(-2, 2, (1_500, 3))
+    proxy = clone(model).fit(X, 10 * X[:, 0] ** 2 + 30 * X[:, 0])
+    at_edge, beyond = proxy.predict([[2, 0, 0], [2.6, 0, 0]])
+    assert beyond > at_edge + 15
+
+
+def test_the_spline_keeps_a_tail_of_fifteen_payoffs(rng):
+    scenarios, var, found = rng.normal(size=(4_000, 3)), lsmc.ValueAtRisk(), []
+    for _ in range(8):
+        X = rng.normal(size=(1_500, 3))
+        y = 100.0 * (X[:, 0] + rng.normal(size=len(X)) > 3.3)
+        found.append(var(lsmc.SplineLSMCRegressor().fit(X, y).predict(scenarios)))
+    # The exact figure is 24. So few payoffs leave it much shrunk, but a bound at zero would give 0.
+    assert 8 < np.mean(found) < 35
+
+
 def test_a_few_huge_payoffs_do_not_bend_the_fit(rng):
     scenarios, shortfall, found = rng.normal(size=(5_000, 3)), lsmc.ExpectedShortfall(0.99), []
     for _ in range(8):

@@ -226,7 +226,9 @@ def _spline_fit(member: SplineMember, basis: SplineBasis, sample: Sample) -> Fit
     total = float(sample.weights @ sample.y**2)
     n_rows = len(sample.y) / sample.weighting.inflation
     coef, ridges = fit_spline(basis.groups(), gram, moments, total, n_rows)
-    fit = _with_posterior(replace(member, coef=coef @ extend), sample, gram, ridges, extend)
+    fit = _with_posterior(
+        replace(member, coef=coef @ extend, has_tangents=True), sample, gram, ridges, extend
+    )
     return fit._replace(optimism=_SPLINE_OPTIMISM * fit.member.n_determined)
 
 

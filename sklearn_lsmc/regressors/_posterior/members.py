@@ -195,21 +195,36 @@ class SplineMember(Member):
     knots: Array
     low: Array
     high: Array
+    #: Whether a product follows its tangent beyond the fitted range. Before file format 5, it was
+    #: flat there.
+    has_tangents: bool = field(default=False, kw_only=True)
 
     def features(self, inputs: Array) -> Array:
         """Return the terms."""
-        basis = SplineBasis(self.pairs, self.hinged, self.knots, self.low, self.high)
-        return basis.features(inputs)
+        terms = SplineBasis(self.pairs, self.hinged, self.knots, self.low, self.high).features(
+            inputs
+        )
+        held = inputs[:-1].clip(self.low[:, None], self.high[:, None])
+        if self.has_tangents and (excess := inputs[:-1] - held).any():
+            first, second = self.pairs
+            products = terms[len(inputs) : len(inputs) + len(first)]
+            products += excess[first] * held[second] + held[first] * excess[second]
+        return terms
 
     def to_formula(self, factors: Node) -> Node:
         """Return the terms times the coefficients."""
-        held = Clip(factors, self.low, self.high)
-        products = Product(Take(held, self.pairs[0]), Take(held, self.pairs[1]))
+        held, weights = Clip(factors, self.low, self.high), np.delete(self.coef, factors.size)
+        first, second = (Take(held, each) for each in self.pairs)
+        products: Node = Product(first, second)
+        if self.has_tangents:
+            whole_first, whole_second = (Take(factors, each) for each in self.pairs)
+            parts = Product(whole_first, second), Product(first, whole_second), products
+            products = Join(parts)
+            n_pairs, start = self.pairs.shape[1], factors.size
+            of_pairs = weights[start : start + n_pairs]
+            weights = np.insert(weights, start + n_pairs, np.append(of_pairs, -of_pairs))
         hinges = Map(linear(factors, np.eye(factors.size)[self.hinged], -self.knots), "abs")
-        constant = self.coef[factors.size]
-        return linear(
-            Join((factors, products, hinges)), np.delete(self.coef, factors.size), constant
-        )
+        return linear(Join((factors, products, hinges)), weights, self.coef[factors.size])
 
 
 @dataclass(frozen=True, eq=False)
@@ -290,7 +305,7 @@ def member_from_state(state: dict[str, Any]) -> Member:
     classes = *networks, *splines, PolynomialMember, LocalMember
     cls = {each.kind: each for each in classes}[state["kind"]]
     # File formats before version 3 have no uncertain tails.
-    state = dict.fromkeys(TAIL_FIELDS) | state
+    state = dict.fromkeys(TAIL_FIELDS) | {"has_tangents": False} | state
     member = cls(**{each.name: state[each.name] for each in fields(cls)})
     shapes, n = [np.shape(state[name]) for name in TAIL_FIELDS], np.size(state["tail_starts"])
     if shapes not in ([(), ()], [(2, n // 2), (n + 1, len(member.coef) + n)]):
