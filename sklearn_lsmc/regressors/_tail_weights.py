@@ -12,7 +12,7 @@ from scipy.special import ndtr, softmax
 from .._utils.rows import shuffled
 from .._utils.typing import Array, Data
 from .._validation.data import check_factors
-from .._validation.learners import final_step, fit_clone, quiet_values, stages
+from .._validation.learners import fit_clone, quiet_values, stages
 from ..measures import ExceedanceProbability, RiskMeasure
 from ._base import PolynomialRegressor
 from ._posterior.sample import merge_copies, standard_order
@@ -29,11 +29,12 @@ _CROSSING_DOUBLINGS = 6
 #: The crossing point is located to this share of the weights' width. Greater accuracy would hardly
 #: change the weights.
 _CROSSING_TOLERANCE = 0.01
-#: The second pass is kept if it lowers the held-out error by this many standard errors.
-_LEAST_T = 0.5
-#: A regressor with an error bar has little bias to remove, and mistakes the weights for numbers of
-#: paths, so it needs stronger evidence.
-_LEAST_T_IF_FLEXIBLE = 3.0
+#: A second pass is kept if it lowers the held-out error by this many standard errors. With weaker
+#: evidence, it made the figures of flexible regressors worse on average.
+_LEAST_T = 3.0
+#: It is dropped if more than this share of its tail lies more than this many widths short of the
+#: first pass's tail, where the rows had almost no weight.
+_MOST_STRAYS, _STRAY_WIDTHS = 0.1, 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +86,13 @@ class Tail(NamedTuple):
         distance = self.measure.sign * (fitted - self.centre) / self.width
         return ndtr(distance) if self.measure.averages_tail else np.exp(-(distance**2) / 2)
 
+    def has_strayed(self, first: Array, second: Array) -> bool:
+        """Return whether a second pass puts its worst values in scenarios that it neglected."""
+        sign = self.measure.sign
+        is_in_tail = sign * second >= sign * self.measure.tail_start(second, None)
+        is_neglected = sign * (first - self.centre) < -_STRAY_WIDTHS * self.width
+        return bool((is_in_tail & is_neglected).sum() > _MOST_STRAYS * is_in_tail.sum())
+
 
 #: Each half of a sample, with the model that was fitted to it.
 Halves = list[tuple[Rows, Any]]
@@ -125,8 +133,7 @@ def second_pass_helps(model: Any, tails: list[Tail], halves: Halves) -> bool:
         gain = unseen.repeats * ((unseen.y - before) ** 2 - (unseen.y - after) ** 2)
         gains.append([tail.relevance(before) * gain for tail in tails])
     by_row = np.hstack(gains)
-    least_t = _LEAST_T_IF_FLEXIBLE if hasattr(final_step(model), "sample_y") else _LEAST_T
-    return bool((by_row.sum(axis=1) > least_t * np.linalg.norm(by_row, axis=1)).all())
+    return bool((by_row.sum(axis=1) > _LEAST_T * np.linalg.norm(by_row, axis=1)).all())
 
 
 def _crossing(distance: Array, excess: Array, rows: Rows) -> float:

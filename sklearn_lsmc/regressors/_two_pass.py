@@ -19,7 +19,7 @@ from .._validation.data import (
 )
 from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
-from .._validation.learners import check_learner, quiet_values
+from .._validation.learners import check_learner, final_step, quiet_values
 from .._validation.parameters import check_number, is_keyword
 from .._validation.weight_routing import weight_keywords
 from ..basis._terms import check_degree
@@ -49,9 +49,9 @@ class WeightedTwoPassRegressor(ProxyRegressor):
     A first, ordinary fit locates the tail, and a second fit is weighted towards it. For expected
     shortfall and expected excess, the weight goes to the whole tail. For VaR and probabilities, it
     goes to the scenarios around the threshold. If the model is too simple, this removes most of its
-    bias in that figure, but makes the proxy worse everywhere else. The second fit is only kept if
-    it predicts the tail better on held-out rows. The method follows Broadie, Du and Moallemi
-    (2011).
+    bias in that figure, but makes the proxy worse everywhere else. Unless the model is a fixed
+    polynomial, the second fit is only kept if held-out rows clearly support it. The method follows
+    Broadie, Du and Moallemi (2011).
 
     Parameters
     ----------
@@ -175,8 +175,13 @@ class WeightedTwoPassRegressor(ProxyRegressor):
                 Tail.of(measure, threshold, gamma / root_n, rows, fitted)
                 for measure, threshold in zip(measures, thresholds, strict=True)
             ]
-            if second_pass_helps(model, tails, halves(0)):
+            # A fixed polynomial gains in the figure even if single values get noisier, which a
+            # test of their errors would hold against it.
+            is_fixed = isinstance(final_step(model), LSMCRegressor)
+            if is_fixed or second_pass_helps(model, tails, halves(0)):
                 self.estimator_ = rows.towards(tails, fitted).fit(model)
+                if not is_fixed and self._has_strayed(tails, X if scenarios is None else scenarios):
+                    self.estimator_ = first
         return self
 
     def evaluate(self, X: Array) -> Array:
@@ -191,6 +196,11 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         if name in _DELEGATED and "estimator_" in vars(self):
             return getattr(self.estimator_, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def _has_strayed(self, tails: list[Tail], X: Array) -> bool:
+        passes = self.first_pass_, self.estimator_
+        first, second = (quiet_values(each, as_fitted(self, X)) for each in passes)
+        return any(tail.has_strayed(first, second) for tail in tails)
 
     def _thresholds(
         self,

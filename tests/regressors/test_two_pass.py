@@ -80,9 +80,10 @@ def test_a_scaler_that_the_scenarios_bypass_is_refused(sample, scaler):
 
 
 def test_other_regressors_find_a_similar_gamma(sample):
-    built_in = TwoPass().fit(*sample)
-    internal = TwoPass(estimator=make_pipeline(PolynomialFeatures(2), LSMCRegressor(1)))
-    external = TwoPass(estimator=make_pipeline(PolynomialFeatures(2), LinearRegression()))
+    upper = ExpectedShortfall(0.9)
+    built_in = TwoPass(upper).fit(*sample)
+    internal = TwoPass(upper, estimator=make_pipeline(PolynomialFeatures(2), LSMCRegressor(1)))
+    external = TwoPass(upper, estimator=make_pipeline(PolynomialFeatures(2), LinearRegression()))
     assert_allclose(internal.fit(*sample).predict(sample[0]), built_in.predict(sample[0]))
     assert 0.4 < external.fit(*sample).gamma_ / built_in.gamma_ < 2
     external.set_params(gamma=built_in.gamma_).fit(*sample)
