@@ -10,7 +10,7 @@ from sklearn_lsmc import AutoLSMCRegressor, LSMCRegressor, ResponseClusteredRegr
 from sklearn_lsmc.simulators import HestonSimulator
 
 MODELS = {f"polynomial {d}": LSMCRegressor(d) for d in range(2, 7)}
-MODELS["local, defaults"] = ResponseClusteredRegressor()
+MODELS["local, staged"] = ResponseClusteredRegressor(joint=False)
 MODELS["auto"] = AutoLSMCRegressor(random_state=0)
 
 for payoff in ("butterfly", "bull_trap"):

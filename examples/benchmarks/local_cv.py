@@ -18,8 +18,8 @@ import sklearn_lsmc as lsmc
 from sklearn_lsmc.estimation import posterior_risk
 
 N_SEEDS = 10
-#: These portfolios played no part in the tuning. They get half as many seeds.
-UNSEEN = {
+#: These portfolios get half as many seeds.
+FURTHER = {
     name: (book, lsmc.ValueAtRisk(0.995, book.tail))
     for name, book in {"basket": BasketAndSpreads(), "pocket": Pocket()}.items()
 }
@@ -33,14 +33,14 @@ def models(seed):
 
 
 def real_world(book):
-    simulator, _ = (BOOKS | UNSEEN)[book]
+    simulator, _ = (BOOKS | FURTHER)[book]
     scenarios = simulator.sample_scenarios(100_000, random_state=1_000)
     return scenarios, simulator.exact_value(scenarios)
 
 
 def one_run(book, seed, values, scenarios, exact):
     warnings.simplefilter("ignore")
-    simulator, var = (BOOKS | UNSEEN)[book]
+    simulator, var = (BOOKS | FURTHER)[book]
     percent, losses = capital(var, exact) / 100, var.sign * exact
     tail = losses >= np.quantile(losses, 2 * var.level - 1)
     X, y = simulator.sample(16_384, random_state=seed, denoise=values == "denoised")
@@ -64,11 +64,11 @@ def summarise(title, table, column, summary):
     show(title, by_book.assign(**{"geometric mean": gmean(by_book[list(BOOKS)], axis=1)}))
 
 
-worlds = {book: real_world(book) for book in BOOKS | UNSEEN}
+worlds = {book: real_world(book) for book in BOOKS | FURTHER}
 runs = Parallel(2)(
     delayed(one_run)(book, seed, values, *worlds[book])
     for values in ("plain", "denoised")
-    for book in BOOKS | UNSEEN
+    for book in BOOKS | FURTHER
     for seed in range(N_SEEDS if book in BOOKS else N_SEEDS // 2)
 )
 table = pd.DataFrame([row for rows in runs for row in rows])
@@ -76,5 +76,5 @@ for column in ("VaR", "all", "tail"):
     summarise(f"RMSE: {column}", table, column, rmse)
 
 scores = table.dropna().assign(holds=lambda rows: rows.z.abs() < 1.96)
-for key in ("book", "values", scores.book.isin(BOOKS).rename("in the tuning")):
+for key in ("book", "values"):
     show("95% intervals", scores.groupby(key, sort=False).agg({"holds": "mean", "z": rmse}))
