@@ -223,7 +223,7 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
             self.labels_ = self.cluster_of(all_y)
             self.labels_[all_weights > 0] = labels
         guide = self._joint_bounds = self._classifier_scale = None
-        vars(self).pop("_reference", None)
+        self.__dict__.pop("_reference", None)
         if self._is_joint():
             guide = Guide.of(Sample.of(X, y, weights), root_seed(0))
             self._reference = guide.reference

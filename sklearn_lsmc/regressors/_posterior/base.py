@@ -95,7 +95,7 @@ class ErrorBarRegressor(ProxyRegressor):
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Restore the fitted state from a proxy file."""
         super().set_state(state)
-        vars(self).pop("_reference", None)
+        self.__dict__.pop("_reference", None)
         if "reference" in state:
             self._reference = Posterior.from_state(state["reference"])
 
