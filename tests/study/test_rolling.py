@@ -154,7 +154,7 @@ def test_a_base_value_that_was_not_updated_is_noticed(first):
 
 def test_a_tail_that_has_moved_gets_new_runs(first):
     with pytest.warns(DataWarning, match="old runs say less"):
-        study = rolled(first, model(-2.0, -1.0))
+        study = rolled(first, model(-2.0, -1.0), budget=1_200)
     last = study.runs_.query("round == 2")
     assert SCENARIOS["a"].iloc[last["scenario"]].median() < -1
     assert set(last["purpose"]) == {"fit"}
