@@ -39,8 +39,10 @@ ClusterDisplay.from_estimator(search, X, "spot", y=y)
 plt.show()
 
 # %%
-# This product has exact prices, so we can check the chosen model in new scenarios. The band is the
-# proxy's own error bar, which includes its lack of fit.
+# This product has exact prices, so we can check the chosen model in new scenarios. It follows the
+# exact curve up to about the 99.5% level. Further out it falls below zero, where the true value
+# levels off. Denoised values can be negative even if the payoff cannot, so nothing bounds the proxy
+# there. This is why the winner of a search still needs to be validated.
 
 scenarios = simulator.sample_scenarios(50_000, as_frame=True, random_state=2)
 RiskProfileDisplay.from_estimator(search, scenarios, tail="lower", exact=simulator.exact_value)
