@@ -36,7 +36,7 @@ _FEW_ROWS, _QUICK_FIT_CELLS = 1_000, 10_000
 _BITS = 26
 #: A fit that only measures the noise has at most this many terms, which keeps it quick.
 _ROUGH_FIT_TERMS = 50
-#: A line of business, or an early round, gets one network with each activation function. That
+#: A line of business, or an early round, gets one sparse and one dense network. That
 #: halves the time of its fit, and adds little to its error. A single network would understate
 #: its own error, which the next round's test would then hold against the study.
 _NETWORKS, _FEWER_NETWORKS = 4, 2

@@ -36,7 +36,7 @@ _MANY_ROWS, _MORE_STEPS = 20_000, 56
 #: A large sample needs only this share of the steps, because its damping falls faster.
 _LARGE_SHARE = 0.8
 #: The networks get this many parameters for each one that the data determined in the pilot fit. The
-#: spare ones leave room for detail that the short pilot fit missed, and more would cost time.
+#: spare ones leave room for detail that the sparse pilot missed, and more would cost time.
 _PARAMETERS_PER_DETERMINED = 2.5
 #: A network is not reduced below about this many parameters, as it is then quick to fit anyway.
 _SMALL_NETWORK = 200

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._formula import Clip, Fence, Join, Node, linear
 from ..._solvers.systematic import systematic_counts
-from ..._utils.parallel import row_blocks
+from ..._utils.parallel import by_blocks, row_blocks
 from ..._utils.typing import Array
 from .members import BLOCK, Member, PolynomialMember, member_from_state
 from .sample import Scaling
@@ -40,14 +40,9 @@ class Posterior:
 
     def values(self, X: Array) -> Array:
         """Return the weighted mean of the members."""
-        blend = np.empty(len(X))
-        for rows in row_blocks(len(X), BLOCK):
-            blend[rows] = self.standard_values(self.scaling.inputs(X[rows]))
-        return self.scaling.y_center + self.scaling.y_scale * blend
-
-    def standard_values(self, inputs: Array) -> Array:
-        """Return that mean in standard units, for a block of standardised inputs."""
-        return self.weights @ self._member_values(inputs)
+        scaling = self.scaling
+        blend = by_blocks(lambda X: self.weights @ self._member_values(scaling.inputs(X)), X, BLOCK)
+        return scaling.y_center + scaling.y_scale * blend
 
     def std_errors(self, X: Array, around: Array | None = None) -> Array:
         """Return the standard deviation of the draws, both within and between the members."""
