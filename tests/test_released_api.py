@@ -8,6 +8,8 @@ import pytest
 
 HERE = Path(__file__).parent
 TODAY = runpy.run_path(str(HERE / "signatures.py"))["public_signatures"]()
+# Changes made on purpose, each of which has its upgrade step in CHANGELOG.md.
+ANNOUNCED = {"joint has another default"}
 
 
 def breaks(old, new):
@@ -31,7 +33,7 @@ def test_released_names_and_signatures_hold(release):
     for name, old in json.loads(release.read_text()).items():
         assert name in TODAY
         if old is not None:
-            assert breaks(old, TODAY[name]) == [], name
+            assert set(breaks(old, TODAY[name])) <= ANNOUNCED, name
 
 
 def test_a_break_is_noticed():

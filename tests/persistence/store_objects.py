@@ -14,7 +14,7 @@ import cloudpickle
 import numpy as np
 
 import sklearn_lsmc as lsmc
-from sklearn_lsmc import estimation, horizons, simulators
+from sklearn_lsmc import diagnostics, estimation, exercise, horizons, simulators
 from sklearn_lsmc.persistence import save_proxy
 
 X = np.sin(np.arange(120.0) ** 2).reshape(60, 2)
@@ -40,6 +40,11 @@ def objects():
     put = simulators.BermudanOptionSimulator(n_dates=4, **exercisable)
     paths = put.sample_paths(400, random_state=0)
     var = lsmc.ValueAtRisk(0.9, "lower")
+    shocks = np.random.default_rng(0).normal(size=(1_000, 4))
+    spots = 36 * np.exp(np.cumsum(0.2 * shocks - 0.02, axis=1))
+    drivers = {"shocks": shocks, "martingales": spots}
+    spline = lsmc.SplineLSMCRegressor(4).fit(X, Y)
+    values = estimation.uncertain_values(spline, X, random_state=0)
     return {
         "heston": simulators.HestonSimulator("bull_trap"),
         "endowment": simulators.ParticipatingEndowmentSimulator(),
@@ -65,6 +70,15 @@ def objects():
         "policy": lsmc.LongstaffSchwartzPolicy().fit(*paths),
         "own_policy": lsmc.LongstaffSchwartzPolicy(lsmc.AdaptiveLSMCRegressor()).fit(*paths),
         "paths": horizons.PathRegressor(random_state=0).fit(paths[0], exercise_values=paths[1]),
+        "paths_with_drivers": horizons.PathRegressor(random_state=0).fit(
+            spots, exercise_values=np.maximum(40 - spots, 0), **drivers
+        ),
+        "paths_own_estimator": horizons.PathRegressor(lsmc.LSMCRegressor(), random_state=0).fit(
+            paths[0], exercise_values=paths[1]
+        ),
+        "uncertain_values": (2 * values - X[:, 0]).apply(np.abs),
+        "validation_report": diagnostics.validation_report(spline, X, Y),
+        "price_bounds": exercise.price_bounds(put, n_paths=256, n_inner=8, random_state=0),
         "partial_fit": lsmc.LSMCRegressor(2).partial_fit(X[:30], Y[:30]),
     }
 
@@ -86,6 +100,12 @@ def results(item):
         return list(profile.to_numpy().ravel())
     if isinstance(item, lsmc.LongstaffSchwartzPolicy):
         return list(item.cash_flows(spots, np.maximum(40 - spots, 0)))
+    if isinstance(item, estimation.UncertainValues):
+        return [*item.value, item.mean().value]
+    if isinstance(item, diagnostics.ValidationReport):
+        return [item.kl_divergence, *item.bands.select_dtypes("number").to_numpy().ravel()]
+    if isinstance(item, exercise.PriceBounds):
+        return [*item.interval, item.lower.value, item.upper.std_error, item.levels.sum()]
     if isinstance(item, lsmc.LSMCRegressor):
         return list(item.partial_fit(X[30:], Y[30:]).predict(X))
     if hasattr(item, "predict"):
