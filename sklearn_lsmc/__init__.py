@@ -1,6 +1,5 @@
 """Least-squares Monte Carlo proxies and capital figures as scikit-learn estimators."""
 
-from ._utils.moved import keep_old_paths
 from ._utils.warnings import DataWarning, ExtrapolationWarning
 from ._version import __version__ as __version__
 from .basis import HingeTransformer, OrthonormalBasisTransformer, SingularBasisTransformer
@@ -23,8 +22,6 @@ from .regressors import (
 )
 from .scoring import RiskMeasureScorer
 from .study import RiskStudy
-
-keep_old_paths()
 
 __all__ = [
     "AdaptiveLSMCRegressor",

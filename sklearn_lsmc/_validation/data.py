@@ -13,6 +13,7 @@ from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, ExtrapolationWarning, is_inner_step, warn
 from .frames import as_table, frame_library, plain
 from .frames import column_names as column_names
+from .labels import order_of, paired, row_labels
 from .outliers import outlier_findings
 from .region import Region, column_ranges
 from .screening import id_findings, marker_findings
@@ -20,6 +21,8 @@ from .screening import id_findings, marker_findings
 #: A fit warns about at most this many columns, because one bad cell affects every feature that is
 #: derived from it.
 _MOST_COLUMNS = 5
+#: A split that keeps more than this share of the rows is rare.
+_NEARLY_ALL = 0.95
 #: Patterns of numbers that are often read as text, each with advice on how to convert them.
 _TEXT_ADVICE = {
     r"\s*[-+]?[\d.,]+\s*%\s*": "Strip the percent sign and divide by 100.",
@@ -116,15 +119,23 @@ def check_lengths(**named: Data) -> None:
 
 
 def warn_if_misaligned(**named: Data) -> None:
-    """Warn if pandas objects have the same index labels in different orders."""
-    indexed = [(k, v.index) for k, v in named.items() if isinstance(v, pd.Series | pd.DataFrame)]
-    for name, index in indexed[1:]:
-        first_name, first = indexed[0]
-        is_alike = len(index) == len(first) and index.nlevels == first.nlevels
-        if is_alike and not index.equals(first) and index.isin(first).all():
+    """Warn if data that is paired by position, as in scikit-learn, has labels that disagree."""
+    (first, labels), *others = [
+        (name, index) for name, data in named.items() if (index := row_labels(data)) is not None
+    ] or [("", pd.Index([]))]
+    for name, index in others:
+        try:
+            is_misaligned = order_of(index, labels, name) is not None
+        except ValueError:
+            # Rows left by a filter or a split have gaps in their numbers, so fresh numbers beside
+            # them are no mistake. Labels that agree in all but a few cases are.
+            is_misaligned = index.to_flat_index().isin(labels).mean() > _NEARLY_ALL and not (
+                index.is_monotonic_increasing and labels.is_monotonic_increasing
+            )
+        if is_misaligned:
             warn(
-                f"{first_name} and {name} have the same index labels in another order. Rows are "
-                f"paired by position; to pair them by label, pass {name}.loc[{first_name}.index]."
+                f"{first} and {name} have index labels in another order. Rows are paired by "
+                f"position; to pair them by label, pass {name}.loc[{first}.index]."
             )
 
 
@@ -161,17 +172,9 @@ def check_weights(sample_weight: Data, n_rows: int) -> Array | None:
 
 
 def check_scenario_weight(scenario_weight: Data, scenarios: Data) -> Array | None:
-    """Return one weight per scenario. A Series is aligned with a data frame by its index."""
-    if isinstance(scenario_weight, pd.Series) and isinstance(scenarios, pd.DataFrame):
-        labels = scenario_weight.index
-        if not labels.equals(scenarios.index):
-            if not labels.is_unique or set(labels) != set(scenarios.index):
-                raise ValueError(
-                    "scenario_weight and scenarios have different index labels. To pair them by "
-                    "position, pass scenario_weight.to_numpy()."
-                )
-            scenario_weight = scenario_weight.loc[scenarios.index]
-    return as_counts(check_raw_weights(scenario_weight, len(scenarios), "scenario_weight"))
+    """Return one weight per scenario, in the order of the scenarios."""
+    weights = paired(scenario_weight, row_labels(scenarios), "scenario_weight")
+    return as_counts(check_raw_weights(weights, len(scenarios), "scenario_weight"))
 
 
 def drop_unweighted(X: Array, y: Array, weights: Array | None) -> tuple[Array, Array, Array | None]:

@@ -30,11 +30,6 @@ def column_names(X: Data) -> list[Any] | None:
     return list(X.columns) if hasattr(X, "columns") else None
 
 
-def row_labels(X: Data) -> pd.Index | None:
-    """Return the index of a pandas table, or None for anything else."""
-    return X.index if isinstance(X, pd.DataFrame) else None
-
-
 def plain(data: Data) -> Data:
     """Convert any table to pandas with NumPy types, and replace masked cells by NaN."""
     if isinstance(data, pd.Series | pd.DataFrame):

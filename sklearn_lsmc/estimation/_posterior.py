@@ -13,7 +13,7 @@ from .._uncertainty.values import UncertainValues
 from .._utils.parallel import integer_seed
 from .._utils.typing import Data, Seed
 from .._validation.data import check_scenario_weight
-from .._validation.frames import row_labels
+from .._validation.labels import row_labels
 from .._validation.parameters import check_integer
 from ..measures import RiskMeasure
 

@@ -10,7 +10,8 @@ from .._uncertainty.sources import RefittedSource
 from .._uncertainty.values import UncertainValues
 from .._utils.typing import Array, Data
 from .._validation.data import check_raw_weights
-from .._validation.frames import column_names, row_labels
+from .._validation.frames import column_names
+from .._validation.labels import row_labels
 from ..exercise._sampling import by_label, distinct_paths
 from ._paths import N_FOLDS
 from ._walk import Walk, warn_of_extrapolated

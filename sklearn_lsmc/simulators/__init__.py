@@ -1,6 +1,7 @@
 """Simulators of financial and insurance products, which generate scenarios and noisy values."""
 
 from .._simulation.simulator import Simulator
+from .._utils.moved import moved
 from ._barrier import HedgedBarrierSimulator
 from ._bermudan import BermudanOptionSimulator
 from ._endowment import ParticipatingEndowmentSimulator
@@ -21,3 +22,5 @@ __all__ = [
     "Simulator",
     "SwaptionSimulator",
 ]
+
+moved("simulators._base", Simulator=Simulator)

@@ -14,7 +14,8 @@ from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, warn
 from .._validation.base import check_base, warn_if_base_is_remote
 from .._validation.data import check_factors, check_scenario_weight, column_names
-from .._validation.frames import plain, row_labels
+from .._validation.frames import plain
+from .._validation.labels import row_labels
 from .._validation.outliers import outlier_findings
 from .._validation.screening import id_findings
 from ._results.frames import reading_hint, refuse_file_name
