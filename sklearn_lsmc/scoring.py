@@ -1,13 +1,13 @@
 """Model selection for a risk figure."""
 
+import functools
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, Literal, Self
 
 import joblib
 import numpy as np
-import pandas as pd
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import BayesianRidge
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.metadata_routing import MetadataRequest
 
@@ -19,8 +19,9 @@ from ._validation.data import (
     check_values,
     check_weights,
     drop_unweighted,
-    warn_if_misaligned,
 )
+from ._validation.labels import paired, row_labels
+from ._validation.learners import numeric_columns
 from ._validation.parameters import check_choice
 from .measures import LevelMeasure, RiskMeasure, ValueAtRisk, check_measure
 from .regressors._spline import SplineLSMCRegressor
@@ -33,15 +34,9 @@ _SMALLEST_TAIL = 0.05
 #: The weight of errors outside the tail, for values that are exact and for pure noise. The noisier
 #: the values, the less the tail's own rows can say, and the more the other rows have to help.
 _LEAST_BODY_WEIGHT, _MOST_BODY_WEIGHT = 0.01, 0.1
-#: A fold with fewer distinct scenarios than this has only about a dozen in its tail, and a pilot
-#: fit cannot tell which they are.
-_FEWEST_SCENARIOS = 250
-#: Such a small fold is scored on its worst quarter instead, which still holds enough rows.
-_SMALL_FOLD_CUT = ValueAtRisk(0.75)
 #: A search scores every candidate on the same folds, and a pilot fit can take longer than a
 #: candidate. The results for this many folds are kept, which covers repeated ten-fold splits.
-_CACHE_SIZE = 64
-_pilot_cache: dict[str, tuple[Array, float]] = {}
+_KEPT_FOLDS = 64
 
 
 class RiskMeasureScorer(Stamped):
@@ -61,7 +56,9 @@ class RiskMeasureScorer(Stamped):
         The risk figure. None means ``ValueAtRisk(0.995)``.
     reference : tuple (X, values) or callable, default=None
         Accurate values. Give either a pair of real-world scenarios and their values, or a function
-        such as ``simulator.exact_value``, which is applied to the test fold.
+        such as ``simulator.exact_value``, which is applied to the test fold. A pair takes the
+        place of the test fold, so changing that fold, as ``permutation_importance`` does, has no
+        effect. :doc:`/scoring` shows how to rank the factors instead.
     error : {"figure", "tail"}, default="figure"
         What to compare with the ``reference``. ``"figure"`` is the absolute error of the risk
         figure. ``"tail"`` is the root mean squared error in the reference's worst scenarios, of
@@ -78,6 +75,9 @@ class RiskMeasureScorer(Stamped):
     >>> GridSearchCV(LSMCRegressor(), {"degree": [1, 4]}, scoring=scorer).fit(X, y).best_params_
     {'degree': 4}
     """
+
+    #: scikit-learn's displays label their axes with this.
+    __name__ = "risk_measure_score"
 
     def __init__(
         self,
@@ -99,9 +99,7 @@ class RiskMeasureScorer(Stamped):
                     "reference must be a pair (X, accurate values) or a function of X; "
                     f"got {type(reference).__name__}."
                 )
-            values = check_values(reference[1], "reference values")
-            check_lengths(**{"reference X": reference[0], "reference values": values})
-            warn_if_misaligned(scenarios=reference[0], values=reference[1])
+            _reference_values(*reference)
         self.reference = reference
         self.error = error
         self._weight_request: bool | str | None = True
@@ -128,7 +126,7 @@ class RiskMeasureScorer(Stamped):
         if callable(self.reference):
             y = self.reference(X)
         elif self.reference is not None:
-            (X, y), sample_weight = self.reference, None
+            X, y, sample_weight = self.reference[0], _reference_values(*self.reference), None
         # A reference measures the error of any extrapolation, so a warning would add nothing.
         with nullcontext() if self.reference is None else inner_step():
             predicted = check_values(estimator.predict(X), "The prediction")
@@ -180,6 +178,12 @@ class RiskMeasureScorer(Stamped):
         return f"{type(self).__name__}({self.measure!r}{reference}{error})"
 
 
+def _reference_values(X: Data, values: Data) -> Array:
+    values = check_values(paired(values, row_labels(X), "reference values"), "reference values")
+    check_lengths(**{"reference X": X, "reference values": values})
+    return values
+
+
 def _doubled(share: float) -> float:
     """Return twice the share of a tail, but add no more than half of the other scenarios."""
     return min(2 * share, (1 + share) / 2)
@@ -207,53 +211,35 @@ def _loss_on_noisy_values(
     """Return the squared error with extra weight in the tail. Large values are the bad ones."""
     if weights is not None:
         predicted = predicted[weights > 0]
-    factors, losses, weights = drop_unweighted(_numeric_columns(X), losses, weights)
-    if not factors.shape[1] or len(np.unique(factors, axis=0)) < _FEWEST_SCENARIOS:
-        return _small_fold_loss(factors, predicted, losses, weights)
+    factors, losses, weights = drop_unweighted(numeric_columns(X).to_numpy(), losses, weights)
     share = _SMALLEST_TAIL
     if isinstance(measure, LevelMeasure):
         share = max(share, _doubled(1 - measure.level))
-    key = joblib.hash((factors, losses, weights, share))
-    found = _pilot_cache.get(key)
-    if found is None:
-        if len(_pilot_cache) >= _CACHE_SIZE:
-            _pilot_cache.clear()
-        found = _pilot_cache[key] = _find_tail(factors, losses, weights, share)
-    in_tail, body_weight = found
-    return float(np.average((in_tail + body_weight) * (losses - predicted) ** 2, weights=weights))
+    kept = _tails_of_fold(joblib.hash((factors, losses, weights)))
+    if share not in kept:
+        kept[share] = _row_weights(factors, losses, weights, share)
+    return float(np.average(kept[share] * (losses - predicted) ** 2, weights=weights))
 
 
-def _numeric_columns(X: Data) -> Array:
-    """Return the columns that a pilot fit can use. A Pipeline may also take text and gaps."""
-    columns = pd.DataFrame(X if isinstance(X, pd.DataFrame) else np.asarray(X)).infer_objects()
-    factors = columns.select_dtypes(["number", "bool"]).to_numpy(float, na_value=np.nan)
-    return factors[:, np.isfinite(factors).all(axis=0)]
+@functools.lru_cache(_KEPT_FOLDS)
+def _tails_of_fold(digest: str) -> dict[float, Array]:
+    """Return the place for a fold's results. The key is a digest, so that no data stays alive."""
+    return {}
 
 
-def _find_tail(
-    factors: Array, losses: Array, weights: Array | None, share: float
-) -> tuple[Array, float]:
-    """Return which rows a pilot fit places in the worst ``share``, and the others' weight."""
-    with inner_step():
-        pilot = SplineLSMCRegressor().fit(factors, losses, weights).evaluate(factors)
+def _row_weights(factors: Array, losses: Array, weights: Array | None, share: float) -> Array:
+    """Return each row's weight, which is higher if a pilot fit places it in the worst ``share``."""
+    if not factors.shape[1]:
+        return np.full(len(losses), share + _MOST_BODY_WEIGHT)
+    try:
+        with inner_step():
+            pilot = SplineLSMCRegressor().fit(factors, losses, weights).predict(factors)
+    except ValueError:  # There are more factors than a spline allows.
+        standard = StandardScaler().fit_transform(factors, sample_weight=weights)
+        pilot = BayesianRidge().fit(standard, losses, weights).predict(standard)
     noise = np.average((losses - pilot) ** 2, weights=weights)
     variance = np.average((losses - np.average(losses, weights=weights)) ** 2, weights=weights)
     noise_share = float(noise / variance) if noise < variance else 1.0
     in_tail = pilot >= ValueAtRisk(1 - share).figure(pilot, weights)
     # The pilot's own bias passes for noise, so the square makes a moderate share count for little.
-    return in_tail, max(_LEAST_BODY_WEIGHT, _MOST_BODY_WEIGHT * noise_share**2)
-
-
-def _small_fold_loss(
-    factors: Array, predicted: Array, losses: Array, weights: Array | None
-) -> float:
-    """Return a Bregman loss, which needs the start of the tail but not the rows in it."""
-    cut = np.average(losses, weights=weights)
-    if factors.shape[1]:
-        standard = StandardScaler().fit_transform(factors)
-        pilot = LinearRegression().fit(standard, losses, weights).predict(standard)
-        cut = _SMALL_FOLD_CUT.figure(pilot, weights)
-    over, predicted_over = np.maximum(losses - cut, 0), np.maximum(predicted - cut, 0)
-    error = losses - predicted
-    loss = over**2 - predicted_over * (predicted_over + 2 * error) + _MOST_BODY_WEIGHT * error**2
-    return float(np.average(loss, weights=weights))
+    return in_tail + max(_LEAST_BODY_WEIGHT, _MOST_BODY_WEIGHT * noise_share**2)

@@ -7,12 +7,16 @@ from numpy.testing import assert_allclose
 from sklearn import preprocessing
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 
 import sklearn_lsmc as lsmc
 from sklearn_lsmc.attribution import critical_scenario
+from sklearn_lsmc.estimation import posterior_risk, uncertain_values
 from sklearn_lsmc.persistence import export_source, load_proxy, polynomial_terms, save_proxy
 
 X = pd.DataFrame(np.random.default_rng(0).normal([0, 50], size=(400, 2)), columns=["a", "b"])
@@ -117,3 +121,36 @@ def test_a_curved_transform_of_the_target_is_refused_by_name():
     for call in (export_source, lambda model: save_proxy(model, "proxy.json")):
         with pytest.raises(ValueError, match="FunctionTransformer"):
             call(model)
+
+
+@pytest.mark.parametrize(
+    "wrapped",
+    [
+        lambda spline: FrozenEstimator(make_pipeline("passthrough", spline).fit(X, Y)),
+        lambda spline: FrozenEstimator(GridSearchCV(spline, {}, cv=2).fit(X, Y)),
+        lambda spline: TransformedTargetRegressor(spline),
+        lambda spline: TransformedTargetRegressor(
+            make_pipeline(spline), transformer=preprocessing.StandardScaler()
+        ),
+    ],
+    ids=["frozen pipeline", "frozen search", "target", "scaled target"],
+)
+def test_a_wrapper_keeps_the_error_bar(wrapped):
+    spline = lsmc.SplineLSMCRegressor()
+    found, plain = (
+        posterior_risk(each.fit(X, Y), X, lsmc.ValueAtRisk(0.9), random_state=0)
+        for each in (wrapped(clone(spline)), spline)
+    )
+    assert found.value == pytest.approx(plain.value, abs=plain.sources["proxy"] / 10)
+    assert found.sources["proxy"] == pytest.approx(plain.sources["proxy"], rel=0.1)
+
+
+def test_a_gaussian_process_draws_values_without_the_noise(rng):
+    points, signal = rng.normal(size=(100, 1)), kernels.RBF(1.0)
+    y = np.sin(points[:, 0]) + rng.normal(size=100)
+    noisy = GaussianProcessRegressor(signal + kernels.WhiteKernel(1.0), optimizer=None)
+    # The same model, with the noise as a parameter that its predictions leave out.
+    same = GaussianProcessRegressor(signal, alpha=1.0, optimizer=None).fit(points, y)
+    values = uncertain_values(noisy.fit(points, y), points[:20], random_state=0)
+    assert_allclose(values.std_error, same.predict(points[:20], return_std=True)[1], rtol=0.2)
+    assert noisy.kernel_.k2.noise_level == 1

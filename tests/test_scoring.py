@@ -3,7 +3,13 @@ import pandas as pd
 import pytest
 from sklearn import config_context
 from sklearn.compose import make_column_transformer
-from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.model_selection import (
+    GridSearchCV,
+    KFold,
+    LearningCurveDisplay,
+    ValidationCurveDisplay,
+    cross_val_score,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.tree import DecisionTreeRegressor
@@ -173,7 +179,43 @@ def test_a_reference_may_lie_outside_the_fitted_range(rng, recwarn):
     assert not recwarn
 
 
-def test_a_reference_in_another_order_is_pointed_out():
+def test_a_reference_is_paired_by_label():
     X = pd.DataFrame({"x": [3.0, 1.0, 2.0]})
-    with pytest.warns(UserWarning, match="another order"):
-        RiskMeasureScorer(reference=(X, X["x"].sort_values()))
+    scorer = RiskMeasureScorer(ValueAtRisk(0.9), reference=(X, X["x"].sort_values()), error="tail")
+    assert scorer(Fixed(X["x"].to_numpy()), None, None) == 0
+    with pytest.raises(ValueError, match="different index labels"):
+        RiskMeasureScorer(reference=(X, X["x"].set_axis([1, 2, 7])))
+
+
+def test_small_folds_are_scored_on_the_same_scale(rng):
+    X = rng.normal(size=(300, 2))
+    truth = 100 + 10 * X[:, 0] + 3 * X[:, 1] ** 2
+    y = truth + 10 * rng.choice([-1, 1], len(X))
+    for n in (100, 249, 250):
+        # Every squared error is 100. A twentieth of the rows have the weight 1, and all have b.
+        score = RiskMeasureScorer()(Fixed(truth[:n]), X[:n], y[:n])
+        assert 0.05 + 0.01 <= -score / 100 <= 0.05 + 0.1 * 0.7**2
+
+
+@pytest.mark.parametrize("shape", [(1, 2), (3, 2), (40, 250)])
+def test_any_fold_can_be_scored(shape, rng):
+    X = rng.normal(size=shape)
+    assert RiskMeasureScorer()(Fixed(X[:, 0] + 1), X, X[:, 0]) < 0
+
+
+@pytest.mark.usefixtures("scratch")
+def test_scikit_learns_curves_take_the_scorer(butterfly):
+    X, y, options = (
+        butterfly[0][:300],
+        butterfly[1][:300],
+        {"cv": 2, "scoring": RiskMeasureScorer()},
+    )
+    expected = cross_val_score(LSMCRegressor(), X, y, **options)
+    for display in (
+        LearningCurveDisplay.from_estimator(LSMCRegressor(), X, y, train_sizes=[0.5, 1], **options),
+        ValidationCurveDisplay.from_estimator(
+            LSMCRegressor(), X, y, param_name="degree", param_range=[1, 2], **options
+        ),
+    ):
+        assert display.ax_.get_ylabel() == "Risk measure score"
+        assert display.test_scores[-1] == pytest.approx(expected)

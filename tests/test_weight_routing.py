@@ -4,15 +4,27 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import config_context
-from sklearn.ensemble import AdaBoostRegressor
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import (
+    AdaBoostRegressor,
+    StackingClassifier,
+    StackingRegressor,
+    VotingRegressor,
+)
 from sklearn.feature_selection import SequentialFeatureSelector
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.multiclass import OneVsRestClassifier
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sklearn_lsmc import LSMCRegressor, ResponseClusteredRegressor, WeightedTwoPassRegressor
+from sklearn_lsmc import (
+    AnchoredRegressor,
+    LSMCRegressor,
+    ResponseClusteredRegressor,
+    WeightedTwoPassRegressor,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -78,3 +90,56 @@ def test_without_requests_the_setting_changes_nothing(sample, learner):
     routed = proxy.fit(*sample).predict(sample[0])
     with config_context(enable_metadata_routing=False):
         assert_allclose(proxy.fit(*sample).predict(sample[0]), routed)
+
+
+def weighted_fit(learner, sample, is_routed):
+    with config_context(enable_metadata_routing=is_routed):
+        return AnchoredRegressor(learner, 0.0, 1.0).fit(*sample).estimator_
+
+
+@pytest.mark.parametrize("is_routed", [False, True])
+@pytest.mark.parametrize("scoring", [None, "r2", ["r2"]], ids=str)
+def test_a_search_over_a_pipeline_is_fitted_and_scored_with_weights(sample, scoring, is_routed):
+    X, y, weights = sample
+    train, test = np.arange(200), np.arange(200, 400)
+    steps = Pipeline([("scale", StandardScaler()), ("model", Ridge())])
+    name = "r2" if isinstance(scoring, list) else "score"
+    search = GridSearchCV(
+        steps, {"model": [LinearRegression()]}, scoring=scoring, cv=[(train, test)], refit=name
+    )
+    line = LinearRegression().fit(X[train], y[train], weights[train])
+    expected = r2_score(y[test], line.predict(X[test]), sample_weight=weights[test])
+    results = weighted_fit(search, sample, is_routed).cv_results_
+    assert_allclose(results[f"mean_test_{name}"], expected)
+
+
+def test_a_score_that_the_weights_cannot_reach_is_refused(sample):
+    search = GridSearchCV(make_pipeline(Ridge()), {}, scoring=lambda model, X, y: 0.0)
+    with pytest.raises(ValueError, match="use make_scorer"):
+        weighted_fit(search, sample, False)
+
+
+@pytest.mark.parametrize("is_routed", [False, True])
+@pytest.mark.parametrize(
+    "learner",
+    [
+        VotingRegressor([("line", make_pipeline(StandardScaler(), LinearRegression()))]),
+        TransformedTargetRegressor(),
+        TransformedTargetRegressor(make_pipeline(StandardScaler(), LinearRegression())),
+    ],
+    ids=["voting", "target", "target and pipeline"],
+)
+def test_wrappers_of_a_line_fit_the_weighted_line(sample, learner, is_routed):
+    expected = LinearRegression().fit(*sample).predict(sample[0])
+    assert_allclose(weighted_fit(learner, sample, is_routed).predict(sample[0]), expected)
+
+
+def test_stacking_needs_no_final_estimator(sample):
+    X, y, weights = sample
+    stack = StackingRegressor([("line", LinearRegression())], cv=2)
+    fitted = weighted_fit(stack, sample, False)
+    gate = StackingClassifier([("logit", LogisticRegression())], cv=2)
+    with config_context(enable_metadata_routing=False):
+        assert_allclose(fitted.predict(X), stack.fit(X, y, sample_weight=weights).predict(X))
+        proxy = ResponseClusteredRegressor(classifier=gate).fit(X, y, weights)
+    assert proxy.score(X, y) > 0.4

@@ -1,12 +1,19 @@
-"""Check, fit and look inside the estimators that users pass to this library's estimators."""
+"""Check, fit, unwrap and draw from the estimators that users pass to this library.
 
+Only this module looks inside a Pipeline, a search, a FrozenEstimator or a
+TransformedTargetRegressor to find the proxy in it.
+"""
+
+import copy
 import numbers
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import check_cv
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
@@ -16,6 +23,7 @@ from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
 from .data import check_lengths, check_values
 from .expansion import warn_if_pipeline_expands_twice
+from .frames import plain
 from .parameters import check_integer
 from .weight_routing import fit_weighted
 
@@ -26,8 +34,10 @@ def check_learner(learner: Any, name: str, method: str) -> None:
         return
     if isinstance(learner, type):
         raise ValueError(f"{name} must be an instance; write {learner.__name__}().")
+    # Stacking shows the methods of its default final estimator only once it is fitted.
+    is_default_stack = getattr(innermost(learner), "final_estimator", "none") is None
     for needed in ("get_params", "fit", method):
-        if not hasattr(learner, needed):
+        if not hasattr(type(innermost(learner)) if is_default_stack else learner, needed):
             raise ValueError(
                 f"{name} must be a scikit-learn estimator with a {needed} method; "
                 f"{learner!r} has none."
@@ -93,13 +103,42 @@ def check_splits(
     return usable
 
 
+def _is_search(estimator: Any) -> bool:
+    return all(hasattr(estimator, name) for name in ("estimator", "refit", "scoring"))
+
+
 def best_of(estimator: Any) -> Any:
-    """Return a fitted search's best estimator, and anything else as it is."""
-    while hasattr(estimator, "cv_results_") and hasattr(estimator, "refit"):
-        if not hasattr(estimator, "best_estimator_"):
-            raise ValueError("The search has no best estimator; run it with refit=True.")
-        estimator = estimator.best_estimator_
-    return estimator
+    """Return the estimator inside fitted searches and FrozenEstimators, or else the estimator."""
+    if isinstance(estimator, FrozenEstimator):
+        return best_of(estimator.estimator)
+    if not (_is_search(estimator) and hasattr(estimator, "cv_results_")):
+        return estimator
+    if not hasattr(estimator, "best_estimator_"):
+        raise ValueError("The search has no best estimator; run it with refit=True.")
+    return best_of(estimator.best_estimator_)
+
+
+def _layers(estimator: Any) -> Iterator[Any]:
+    """Yield an estimator, the one inside it that predicts, and so on. They need not be fitted."""
+    yield estimator
+    if isinstance(estimator, FrozenEstimator):
+        yield from _layers(estimator.estimator)
+    elif isinstance(estimator, Pipeline):
+        yield from _layers(estimator.steps[-1][1])
+    elif isinstance(estimator, TransformedTargetRegressor):
+        yield from _layers(getattr(estimator, "regressor_", estimator.regressor))
+    elif _is_search(estimator):
+        yield from _layers(getattr(estimator, "best_estimator_", estimator.estimator))
+
+
+def innermost(proxy: Any) -> Any:
+    """Return the regressor inside all the wrappers of an estimator, or of its ``predict``."""
+    return list(_layers(getattr(proxy, "__self__", proxy)))[-1]
+
+
+def is_frozen(estimator: Any) -> bool:
+    """Return whether fitting would leave the estimator that predicts as it is."""
+    return any(isinstance(layer, FrozenEstimator) for layer in _layers(estimator))
 
 
 def _without_target_transformer(estimator: Any) -> Any:
@@ -159,6 +198,12 @@ def stages(estimator: Any, X: Data) -> Iterator[tuple[Any, Data]]:
             X = step.transform(X)
 
 
+def numeric_columns(X: Data) -> pd.DataFrame:
+    """Return the columns of finite numbers, as floats. A Pipeline may also take text and gaps."""
+    table = pd.DataFrame(plain(X)).infer_objects().select_dtypes(["number", "bool"]).astype(float)
+    return table.loc[:, np.isfinite(table.to_numpy()).all(axis=0)]
+
+
 def predicted_values(proxy: Any, X: Data, name: str = "proxy") -> Array:
     """Return one finite value per row, from a fitted estimator or a function of ``X``."""
     function = getattr(proxy, "predict", proxy)
@@ -187,14 +232,19 @@ def innermost_stage(estimator: Any, X: Data) -> tuple[Any, Data]:
     This also looks inside a TransformedTargetRegressor, so the estimator's predictions may be in
     different units from the proxy's.
     """
-    last, inputs = last_stage(estimator, X)
+    last, inputs = last_stage(getattr(estimator, "__self__", estimator), X)
     inner = _without_target_transformer(last)
     return (last, inputs) if inner is last else innermost_stage(inner, inputs)
 
 
+def has_draws(proxy: Any) -> bool:
+    """Return whether an estimator can draw from its posterior, once it is fitted."""
+    return any(hasattr(layer, "sample_y") for layer in _layers(proxy))
+
+
 def require_draws(regressor: Any) -> Any:
     """Return the regressor, or raise an error if it cannot draw from its posterior."""
-    if not hasattr(regressor, "sample_y"):
+    if not has_draws(regressor):
         raise ValueError(
             "The proxy must have a sample_y method, as joint fits of local LSMC and "
             f"BayesianLSMCRegressor do; {regressor!r} has none."
@@ -203,12 +253,29 @@ def require_draws(regressor: Any) -> Any:
 
 
 def posterior_draws(proxy: Any, X: Data, n_samples: int, rng: np.random.Generator) -> Array:
-    """Return draws from the ``sample_y`` of a proxy or of its last step, with one row per draw."""
+    """Return draws of the value from the ``sample_y`` inside a proxy, with one row per draw."""
     last, inputs = last_stage(proxy, X)
+    if isinstance(last, TransformedTargetRegressor):
+        draws = posterior_draws(last.regressor_, inputs, n_samples, rng)
+        return np.reshape(last.transformer_.inverse_transform(draws.reshape(-1, 1)), draws.shape)
     shape, seed = (len(X), n_samples), int(rng.integers(2**31))
     with inner_step():
-        draws = require_draws(last).sample_y(inputs, n_samples=n_samples, random_state=seed)
-    draws = np.asarray(draws, dtype=np.float64)
+        sample_y = _without_noise(require_draws(last)).sample_y
+        draws = np.asarray(sample_y(inputs, n_samples=n_samples, random_state=seed), np.float64)
     if draws.shape != shape or not np.isfinite(draws).all():
         raise ValueError(f"sample_y must return finite values of shape {shape}.")
     return draws.T
+
+
+def _without_noise(regressor: Any) -> Any:
+    """Return a Gaussian process whose draws are of the value, and not of new noisy paths.
+
+    A WhiteKernel adds nothing to the covariance between the new rows and the fitted ones, so the
+    fit stays as it is when its level is set to zero.
+    """
+    if not hasattr(getattr(regressor, "kernel_", None), "get_params"):
+        return regressor
+    regressor, kernel = copy.copy(regressor), clone(regressor.kernel_)
+    levels = [name for name in kernel.get_params() if name.endswith("noise_level")]
+    regressor.kernel_ = kernel.set_params(**dict.fromkeys(levels, 0.0))
+    return regressor

@@ -9,7 +9,8 @@ from scipy import special, stats
 from .._estimate import Estimate
 from .._uncertainty.sampling import warn_if_few
 from .._utils.typing import Array, Data
-from .._validation.data import check_lengths, check_values, warn_if_misaligned
+from .._validation.data import check_lengths, check_values
+from .._validation.labels import paired, row_labels
 from .._validation.parameters import check_number, check_probability
 from ..measures import ExceedanceProbability, ExpectedShortfall, RiskMeasure, ValueAtRisk
 
@@ -76,7 +77,6 @@ def backtest(
     """
     confidence = check_probability(confidence, "confidence")
     figure = estimate.value if isinstance(estimate, Estimate) else estimate
-    warn_if_misaligned(realised=realised, estimate=figure)
     values = check_values(realised, "realised")
     threshold: Data
     if isinstance(measure, ExceedanceProbability):
@@ -84,10 +84,10 @@ def backtest(
         expected = check_number(figure, "estimate", minimum=0, maximum=1)
     elif isinstance(measure, ValueAtRisk | ExpectedShortfall):
         expected = round(1 - measure.level, 15)
-        threshold = figure = _per_observation(figure, values, "estimate")
+        threshold = figure = _per_observation(figure, realised, "estimate")
         if isinstance(measure, ExpectedShortfall):
             realised_var = figure + measure.tail_start(values - figure)
-            threshold = realised_var if var is None else _per_observation(var, values, "var")
+            threshold = realised_var if var is None else _per_observation(var, realised, "var")
     else:
         raise ValueError(
             "measure must be a ValueAtRisk, an ExceedanceProbability or an ExpectedShortfall; "
@@ -114,10 +114,11 @@ def backtest(
     return Backtest(rate, (float(low), float(high)), expected, count, n, statistic, p_value)
 
 
-def _per_observation(figure: Estimate | Data, values: Array, name: str) -> Array:
+def _per_observation(figure: Estimate | Data, realised: Data, name: str) -> Array:
     figure = figure.value if isinstance(figure, Estimate) else figure
-    figures = check_values(np.full(len(values), figure) if np.ndim(figure) == 0 else figure, name)
-    check_lengths(**{name: figures, "realised": values})
+    figure = paired(figure, row_labels(realised), name)
+    figures = check_values(np.full(len(realised), figure) if np.ndim(figure) == 0 else figure, name)
+    check_lengths(**{name: figures, "realised": realised})
     return figures
 
 

@@ -3,14 +3,12 @@
 from typing import Any
 
 import numpy as np
-from sklearn.frozen import FrozenEstimator
 
 from .._estimate import Estimate, from_sources
 from .._uncertainty.sampling import scenario_error
 from .._utils.parallel import root_seed, run_tasks, single_thread, stream
 from .._utils.typing import Array, Data, Seed
 from .._validation.data import (
-    check_factors,
     check_lengths,
     check_scenario_weight,
     check_values,
@@ -21,7 +19,14 @@ from .._validation.data import (
 )
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
 from .._validation.frames import plain, select_rows
-from .._validation.learners import check_learner, final_step, fit_clone, quiet_values, seeded_clone
+from .._validation.learners import (
+    check_learner,
+    fit_clone,
+    is_frozen,
+    numeric_columns,
+    quiet_values,
+    seeded_clone,
+)
 from .._validation.parameters import check_integer, check_probability
 from ..measures import RiskMeasure, check_measure, in_tail
 
@@ -98,13 +103,18 @@ def bootstrap_risk(
     if estimator is None:
         raise ValueError("estimator must be a scikit-learn regressor; got None.")
     check_learner(estimator, "estimator", "predict")
-    _refuse_frozen(estimator)
+    if is_frozen(estimator):
+        raise ValueError(
+            "A FrozenEstimator cannot be refitted, so the bootstrap could not measure the "
+            "regression error. Pass the estimator that it wraps."
+        )
     warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
     X, y = X if hasattr(X, "columns") else np.asarray(plain(X)), check_values(y, "y")
     check_lengths(X=X, y=y)
     weights, seed = check_weights(sample_weight, len(y)), root_seed(random_state)
     probabilities = check_scenario_weight(scenario_weight, scenarios)
-    _screen_data(X, y, weights)
+    factors = numeric_columns(X)
+    warn_if_suspect(factors.to_numpy(), y, weights, column_names(X) and list(factors))
     estimator = seeded_clone(estimator, int(seed.generate_state(1)[0]))
 
     with single_thread():
@@ -127,22 +137,6 @@ def bootstrap_risk(
         degrees_of_freedom=n_resamples - 1,
         possible=measure.bounds,
     )
-
-
-def _refuse_frozen(estimator: Any) -> None:
-    if isinstance(final_step(estimator), FrozenEstimator):
-        raise ValueError(
-            "A FrozenEstimator cannot be refitted, so the bootstrap could not measure the "
-            "regression error. Pass the estimator that it wraps."
-        )
-
-
-def _screen_data(X: Data, y: Array, weights: Array | None) -> None:
-    try:
-        factors = check_factors(X)
-    except (TypeError, ValueError):  # Another library's estimator may take text or blanks.
-        factors = np.empty((len(y), 0))
-    warn_if_suspect(factors, y, weights, column_names(X))
 
 
 def _refit(

@@ -1,7 +1,6 @@
 """Save, load and export a fitted proxy."""
 
-from ._export.fingerprint import fingerprint
-from ._export.source import export_source
+from ._export.source import export_source, fingerprint
 from ._export.workbook import export_workbook
 from ._files import load_proxy, save_proxy
 from ._terms import polynomial_terms

@@ -15,8 +15,8 @@ from .._validation.frames import plain
 from .._validation.labels import in_order
 from .._validation.learners import (
     check_learner,
-    final_step,
     fit_clone,
+    has_draws,
     posterior_draws,
     quiet_values,
 )
@@ -26,10 +26,6 @@ from ._base import ProxyRegressor, count_parameters
 #: A shift of more than this many standard deviations of ``y`` is too large to be a fitting error,
 #: and suggests a mistake in the scenario or its value.
 _SUSPECT_SHIFT = 3.0
-
-
-def _has_draws(anchored: Any) -> bool:
-    return hasattr(final_step(anchored.estimator), "sample_y")
 
 
 class AnchoredRegressor(ProxyRegressor):
@@ -111,7 +107,7 @@ class AnchoredRegressor(ProxyRegressor):
             )
         return self
 
-    @available_if(_has_draws)
+    @available_if(lambda self: has_draws(getattr(self, "estimator_", self.estimator)))
     def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = None) -> Array:
         """Draw value functions from the regressor's posterior, and evaluate them on ``X``.
 

@@ -12,7 +12,7 @@ from scipy.special import ndtr, softmax
 from .._utils.rows import shuffled
 from .._utils.typing import Array, Data
 from .._validation.data import check_factors
-from .._validation.learners import fit_clone, quiet_values, stages
+from .._validation.learners import fit_clone, last_stage, quiet_values
 from ..measures import ExceedanceProbability, RiskMeasure
 from ._base import PolynomialRegressor
 from ._posterior.sample import merge_copies, standard_order
@@ -86,12 +86,13 @@ class Tail(NamedTuple):
         distance = self.measure.sign * (fitted - self.centre) / self.width
         return ndtr(distance) if self.measure.averages_tail else np.exp(-(distance**2) / 2)
 
-    def has_strayed(self, first: Array, second: Array) -> bool:
+    def has_strayed(self, first: Array, second: Array, weights: Array | None) -> bool:
         """Return whether a second pass puts its worst values in scenarios that it neglected."""
         sign = self.measure.sign
-        is_in_tail = sign * second >= sign * self.measure.tail_start(second, None)
+        is_in_tail = sign * second >= sign * self.measure.tail_start(second, weights)
+        masses = is_in_tail if weights is None else is_in_tail * weights
         is_neglected = sign * (first - self.centre) < -_STRAY_WIDTHS * self.width
-        return bool((is_in_tail & is_neglected).sum() > _MOST_STRAYS * is_in_tail.sum())
+        return bool(masses[is_neglected].sum() > _MOST_STRAYS * masses.sum())
 
 
 #: Each half of a sample, with the model that was fitted to it.
@@ -112,7 +113,7 @@ def fitted_halves(model: Any, rows: Rows, number: int) -> Halves:
 
 def standard_error(first: Any, rows: Rows, fitted: Array, halves: Callable[[int], Halves]) -> float:
     """Return the root mean squared standard error of the first pass's predictions."""
-    *_, (last, factors) = stages(first, rows.table(rows.X))
+    last, factors = last_stage(first, rows.table(rows.X))
     if isinstance(last, PolynomialRegressor):
         return last.sandwich_error(check_factors(factors), rows.y - fitted, rows.counts)
     # The difference between the fits to two halves has a standard deviation of twice the standard

@@ -21,7 +21,7 @@ from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
 from .._validation.learners import check_learner, final_step, quiet_values
 from .._validation.parameters import check_number, is_keyword
-from .._validation.weight_routing import weight_keywords
+from .._validation.weight_routing import takes_weights
 from ..basis._terms import check_degree
 from ..measures import ExpectedShortfall, RiskMeasure, check_measure
 from ._base import ProxyRegressor
@@ -142,7 +142,7 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         gamma = 0.0 if automatic else check_number(self.gamma, "gamma", above=0)
         check_learner(self.estimator, "estimator", "predict")
         model = LSMCRegressor(self.degree) if self.estimator is None else self.estimator
-        if not weight_keywords(model):
+        if not takes_weights(model):
             raise ValueError(
                 f"estimator={model!r} takes no sample_weight, which the second pass needs. Use a "
                 "regressor whose fit method accepts it, and has not declined it."
@@ -180,7 +180,8 @@ class WeightedTwoPassRegressor(ProxyRegressor):
             is_fixed = isinstance(final_step(model), LSMCRegressor)
             if is_fixed or second_pass_helps(model, tails, halves(0)):
                 self.estimator_ = rows.towards(tails, fitted).fit(model)
-                if not is_fixed and self._has_strayed(tails, X if scenarios is None else scenarios):
+                population = (X, counts) if scenarios is None else (scenarios, scenario_weight)
+                if not is_fixed and self._has_strayed(tails, *population):
                     self.estimator_ = first
         return self
 
@@ -197,10 +198,10 @@ class WeightedTwoPassRegressor(ProxyRegressor):
             return getattr(self.estimator_, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
-    def _has_strayed(self, tails: list[Tail], X: Array) -> bool:
+    def _has_strayed(self, tails: list[Tail], X: Array, weights: Array | None) -> bool:
         passes = self.first_pass_, self.estimator_
         first, second = (quiet_values(each, as_fitted(self, X)) for each in passes)
-        return any(tail.has_strayed(first, second) for tail in tails)
+        return any(tail.has_strayed(first, second, weights) for tail in tails)
 
     def _thresholds(
         self,

@@ -45,7 +45,12 @@ def test_cluster_parts_add_up_to_the_proxy(butterfly):
 
 
 @pytest.mark.parametrize(
-    "proxy", [ResponseClusteredRegressor(joint=True), ResponseClusteredRegressorCV([2, 4])], ids=str
+    "proxy",
+    [
+        ResponseClusteredRegressor(joint=True),
+        ResponseClusteredRegressorCV([2, 4], random_state=0),
+    ],
+    ids=str,
 )
 def test_the_parts_of_joint_fits_add_up_too(butterfly, proxy):
     X, y, _ = butterfly

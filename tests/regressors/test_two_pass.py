@@ -19,6 +19,7 @@ from sklearn_lsmc import (
 )
 from sklearn_lsmc import WeightedTwoPassRegressor as TwoPass
 from sklearn_lsmc.persistence import load_proxy, save_proxy
+from sklearn_lsmc.regressors._tail_weights import Tail
 
 
 @pytest.fixture
@@ -68,6 +69,14 @@ def test_a_second_pass_that_held_out_rows_do_not_support_is_dropped(rng):
     y = -np.logaddexp(0, X.sum(axis=1) / 2) * rng.exponential(size=len(X))
     proxy = TwoPass(ValueAtRisk(tail="lower"), estimator=ResponseClusteredRegressor()).fit(X, y)
     assert proxy.estimator_ is proxy.first_pass_
+
+
+def test_strays_count_by_their_weight():
+    first = np.arange(1_000.0)
+    second, tail = np.where(first < 20, 2_000, first), Tail(ExpectedShortfall(0.9), 900.0, 10.0)
+    assert tail.has_strayed(first, second, None)
+    assert not tail.has_strayed(first, second, np.where(first < 20, 1, 10))
+    assert tail.has_strayed(first, np.where(first < 2, 2_000, first), np.where(first < 2, 10, 1))
 
 
 @pytest.mark.parametrize("scaler", [StandardScaler(), MinMaxScaler()], ids=str)

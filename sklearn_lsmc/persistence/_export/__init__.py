@@ -1,1 +1,1 @@
-"""Export a proxy as source code or a workbook, by flattening its formula into scalar steps."""
+"""Export a proxy as source code or a workbook."""

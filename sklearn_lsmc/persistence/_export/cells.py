@@ -13,7 +13,7 @@ cells, the range flag, the values, and then the steps. In the formulas of ``Step
 placeholder for the row number.
 """
 
-from .steps import Program, Ref, format_step
+from ..._formula.program import Program, Ref, format_step
 
 INSIDE, OUTSIDE, UNKNOWN = "inside the fitted range", "EXTRAPOLATED", "fitted range unknown"
 #: The messages that the flag shows when a row has no value.

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._formula.program import Ref
 from ..._utils.typing import Array
 from ..._version import __version__
 from . import cells
-from .fingerprint import fingerprint_of
-from .steps import Ref
 
 #: Column widths, in characters. The first holds a number, and the second the longest flag.
 _NUMBER_WIDTH, _FLAG_WIDTH = 15, 40
@@ -69,7 +68,7 @@ class Sheets:
         sheet.write_string(1, 0, f"Type a scenario into the shaded cells. {opening}".strip())
         sheet.write_string(2, 0, "Fingerprint", self.bold)
         right = self.book.add_format({"align": "right"})
-        sheet.write_string(2, 1, fingerprint_of(formulas.program), right)
+        sheet.write_string(2, 1, formulas.program.fingerprint, right)
         lines = zip([*formulas.labels, "Range"], formulas.of_input(), self.shown[0], strict=True)
         for row, (label, text, result) in enumerate(lines, cells.VALUE_ROW - 1):
             sheet.write_string(row, 0, label, self.bold)

@@ -1,37 +1,33 @@
-"""A proxy as Python or C source."""
+"""A proxy as Python or C source, and the fingerprint that identifies it there."""
 
 import json
 import re
 from typing import Any
 
+from ..._formula.program import Program, Ref, Value, format_step
 from ..._validation.learners import best_of, fitted_range
 from ..._validation.parameters import check_choice
 from ..._version import __version__
-from .fingerprint import fingerprint_of
-from .steps import Program, Ref, Value, format_step
 
-_SHARED = {"times": "{} * {}", "over": "{} / {}"}
-_PYTHON = _SHARED | {
-    "min": "np.minimum({}, {})",
-    "max": "np.maximum({}, {})",
-    "abs": "np.abs({})",
-    "exp": "np.exp({})",
-    "ramp": "({0} + np.sqrt({0} * {0} + 1)) / 2",
-    "step": "{0} / np.sqrt({0} * {0} + 1)",
-    "softplus": "np.logaddexp(0, {0})",
-    "logistic": "(1 + np.tanh({0} / 2)) / 2",
-    "above": "np.where({} > {}, {}, {})",
-}
-_C = _SHARED | {
-    # Unlike fmin and fmax, these propagate a NaN in their first argument.
-    "min": "{0} > {1} ? {1} : {0}",
-    "max": "{0} < {1} ? {1} : {0}",
+_SHARED = {
+    "times": "{} * {}",
+    "over": "{} / {}",
     "abs": "fabs({})",
     "exp": "exp({})",
     "ramp": "({0} + sqrt({0} * {0} + 1)) / 2",
     "step": "{0} / sqrt({0} * {0} + 1)",
     "softplus": "fmax({0}, 0) + log1p(exp(-fabs({0})))",
     "logistic": "(1 + tanh({0} / 2)) / 2",
+}
+_PYTHON = _SHARED | {
+    "min": "np.minimum({}, {})",
+    "max": "np.maximum({}, {})",
+    "above": "np.where({} > {}, {}, {})",
+}
+_C = _SHARED | {
+    # Unlike fmin and fmax, these propagate a NaN in their first argument.
+    "min": "{0} > {1} ? {1} : {0}",
+    "max": "{0} < {1} ? {1} : {0}",
     "above": "{} > {} ? {} : {}",
 }
 _PYTHON_FILE = '''"""A proxy model, exported by sklearn_lsmc {version}."""
@@ -39,6 +35,7 @@ _PYTHON_FILE = '''"""A proxy model, exported by sklearn_lsmc {version}."""
 from collections.abc import Mapping
 
 import numpy as np
+from numpy import exp, fabs, fmax, log1p, sqrt, tanh
 
 #: A hash of the fitted function. The proxy's report and workbook show the same fingerprint.
 FINGERPRINT = "{fingerprint}"
@@ -112,7 +109,7 @@ def export_source(proxy: Any, language: str = "python") -> str:
     Parameters
     ----------
     proxy : estimator
-        Any fitted regressor that :func:`save_proxy` accepts.
+        Any fitted regressor that :func:`save_proxy` accepts, unless it has a ``OneHotEncoder``.
     language : {"python", "c"}, default="python"
         ``"python"`` gives a function ``proxy(X)`` that needs only NumPy. It reads a data frame, a
         Series or a mapping by label, and raises a ``ValueError`` if a factor is missing. ``"c"``
@@ -146,6 +143,41 @@ def export_source(proxy: Any, language: str = "python") -> str:
     return _as_python(program, notes, is_named=hasattr(best_of(proxy), "feature_names_in_"))
 
 
+def fingerprint(proxy: Any) -> str:
+    """Return a short hash of a proxy's fitted function.
+
+    Use it to check that a report, a workbook and exported source all come from the same proxy. It
+    covers the names of the factors and all the arithmetic, with every coefficient at full
+    precision. It is the same on any machine, and after saving and loading or pickling. Settings
+    that do not alter the function, such as ``n_jobs``, do not alter the fingerprint either.
+
+    Parameters
+    ----------
+    proxy : estimator
+        Any fitted regressor that :func:`export_source` accepts.
+
+    Returns
+    -------
+    str
+        Twelve hexadecimal digits.
+
+    Notes
+    -----
+    Fitting again on another machine can change the last digits of the coefficients, and so the
+    fingerprint. The fitted ranges and the error bar are not part of it.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import LSMCRegressor
+    >>> from sklearn_lsmc.persistence import load_proxy, save_proxy
+    >>> proxy = LSMCRegressor(1).fit([[0], [1]], [1, 3])
+    >>> save_proxy(proxy, "proxy.json")
+    >>> fingerprint(load_proxy("proxy.json")) == fingerprint(proxy)
+    True
+    """
+    return Program.of(proxy).fingerprint
+
+
 def _statements(program: Program, templates: dict[str, str]) -> tuple[list[str], list[str]]:
     """Return an assignment for each step, and the outputs."""
     n_factors = len(program.names)
@@ -167,7 +199,7 @@ def _as_python(program: Program, notes: list[str], is_named: bool) -> str:
     factors = [f"    {name!a},  # {note}" for name, note in zip(program.names, notes, strict=True)]
     return _PYTHON_FILE.format(
         version=__version__,
-        fingerprint=fingerprint_of(program),
+        fingerprint=program.fingerprint,
         factors="\n".join(factors),
         is_named=is_named,
         n_outputs=len(outputs),
@@ -188,7 +220,7 @@ def _as_c(program: Program, notes: list[str]) -> str:
     factors = zip(map(_in_c_comment, program.names), notes, strict=True)
     head = [
         f"/* A proxy model, exported by sklearn_lsmc {__version__}.",
-        f" * The fingerprint of its fitted function is {fingerprint_of(program)}.",
+        f" * The fingerprint of its fitted function is {program.fingerprint}.",
         " * The proxy is not reliable outside the fitted ranges of its factors:",
         *(f" *   x[{j}] is {name}, {note}" for j, (name, note) in enumerate(factors)),
         " */",

@@ -2,20 +2,21 @@
 
 import io
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from ..._formula import Factors, Linear, Node, Terms, formula_of
+from ..._formula.program import Program
 from ..._utils import limits
 from ..._utils.atomic import write_atomically
 from ..._utils.extras import require
-from ..._utils.typing import Data
+from ..._utils.typing import Array, Data
 from ..._validation.data import check_factors
-from ..._validation.learners import best_of, fitted_range
+from ..._validation.learners import best_of, first_step, fitted_range
 from .cells import Cells
-from .opening import opening_scenario
 from .sheets import Sheets
-from .steps import Program
 
 #: A sheet has at most 16,384 columns, so any further steps go on additional sheets.
 _STEPS_PER_SHEET = 16_000
@@ -36,7 +37,7 @@ def export_workbook(proxy: Any, path: str | os.PathLike[str], *, scenarios: Data
     Parameters
     ----------
     proxy : estimator
-        Any fitted regressor that :func:`save_proxy` accepts.
+        Any fitted regressor that :func:`save_proxy` accepts, unless it has a ``OneHotEncoder``.
     path : str or path
         The ``.xlsx`` file to write.
     scenarios : array-like of shape (n_scenarios, n_features), default=None
@@ -71,9 +72,45 @@ def export_workbook(proxy: Any, path: str | os.PathLike[str], *, scenarios: Data
     )
     limits.WORKBOOK_FACTORS.check(n_factors, "This workbook", "Use export_source.")
     spare = np.full((min(_SPARE_ROWS, most_rows - len(X)), n_factors), np.nan)
-    first, description = opening_scenario(proxy, X)
+    first, description = _opening_scenario(proxy, X)
     ranges, data = fitted_range(proxy), io.BytesIO()
     formulas = Cells(program, ranges is not None, _STEPS_PER_SHEET)
     with xlsxwriter.Workbook(data, {"constant_memory": True}) as book:
         Sheets(book, formulas, ranges, np.vstack([first, X, spare])).write(description, n_shown)
     write_atomically(path, data.getvalue())
+
+
+def _opening_scenario(proxy: Any, scenarios: Array) -> tuple[Array, str]:
+    """Return the scenario to show, and a sentence that describes it.
+
+    If no suitable scenario is known, every factor is NaN. The midpoints of the ranges are not
+    suitable, because with skewed or correlated factors they can be far from any fitting scenario.
+    """
+    if len(scenarios):
+        return scenarios[0], "They initially hold the first scenario of the sheet Scenarios."
+    if hasattr(first_step(proxy), "scenario_"):
+        return first_step(proxy).scenario_, "They initially hold the base scenario."
+    n_factors, ranges = scenarios.shape[1], fitted_range(proxy)
+    for centre in _centres(formula_of(proxy, Factors(n_factors)), set()):
+        if ranges is not None:
+            centre = np.clip(centre, *ranges)  # A constant factor may have no centre of its own.
+        # Legendre polynomials are centred on the midpoints, whatever the data.
+        if ranges is None or not np.allclose(2 * (centre - ranges[0]), np.ptp(ranges, 0), atol=0):
+            return centre, "They initially hold the centre of the fitting data."
+    return np.full(n_factors, np.nan), ""
+
+
+def _centres(node: Node, seen: set[Node]) -> Iterator[Array]:
+    """Yield the points on which a formula centres the raw factors, which are usually the means."""
+    if node in seen:
+        return
+    seen.add(node)
+    match node:
+        case Terms(source=Factors(), origin=origin, a=a, rotation=rotation):
+            yield origin + a[0] if rotation is None else origin
+        case Linear(source=Factors(), origin=origin) if origin.any():
+            yield origin
+    for field in vars(node).values():
+        for part in field if isinstance(field, tuple) else [field]:
+            if isinstance(part, Node):
+                yield from _centres(part, seen)

@@ -1,24 +1,33 @@
-"""A formula as a list of simple steps, each of which gives one number."""
+"""A formula as a list of simple steps, each of which gives one number, and its fingerprint."""
 
 import decimal
+import hashlib
+import json
 import math
-from collections.abc import Callable, Sequence
+import pickle
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import joblib
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ... import _formula as formula
-from ..._utils.typing import Array
-from ..._validation.data import factor_names
-from ..._validation.learners import best_of, first_step
+from .._utils.typing import Array
+from .._validation.data import factor_names
+from .._validation.learners import best_of, first_step
+from . import nodes
+from .building import formula_of
 
 #: A sum of more terms is split, to stay within the limits of spreadsheets and compilers.
 _MOST_TERMS = 40
 #: The exponential of a constant is computed to twice the digits of a float, so that it rounds to
 #: the same float on every machine.
 _EXP_DIGITS = 34
+#: Twelve hexadecimal digits can be compared by eye. Among 100,000 proxies, the chance that any
+#: two share them is 2 in 100,000.
+_N_DIGITS = 12
 
 
 class Ref(NamedTuple):
@@ -30,7 +39,7 @@ class Ref(NamedTuple):
 Value = Ref | float
 
 
-class Step(NamedTuple):
+class ScalarStep(NamedTuple):
     """An operation and its arguments.
 
     The arguments of a sum are a constant, followed by pairs of a weight and a value.
@@ -63,7 +72,7 @@ class Program:
     """A flattened proxy: the names of its factors, its steps, and the results that are outputs."""
 
     names: list[str]
-    steps: list[Step]
+    steps: list[ScalarStep]
     outputs: list[Value]
 
     @classmethod
@@ -76,8 +85,8 @@ class Program:
         check_is_fitted(proxy)
         names = factor_names(first_step(proxy))
         try:
-            root = formula.formula_of(proxy, formula.Factors(len(names)))
-        except formula.NoFormulaError as error:
+            root = formula_of(proxy, nodes.Factors(len(names)))
+        except nodes.NoFormulaError as error:
             raise ValueError(f"This proxy cannot be exported: {error}.") from None
         builder = _StepBuilder(len(names))
         outputs = builder.entries(root)
@@ -91,8 +100,29 @@ class Program:
             results.append(OPERATIONS[operation](*given))
         return results
 
+    @property
+    def fingerprint(self) -> str:
+        """A short hash of the names and of all the arithmetic, at full precision."""
+        steps = [[step.operation, *map(_exact, step.arguments)] for step in self.steps]
+        text = json.dumps([self.names, steps, list(map(_exact, self.outputs))])
+        return hashlib.sha256(text.encode("ascii")).hexdigest()[:_N_DIGITS]
 
-def format_step(step: Step, templates: dict[str, str], name_of: Callable[[Ref], str]) -> str:
+
+def identity_of(proxy: Any) -> Hashable:
+    """Return what a fit shares with its copies, and with no other fit."""
+    with suppress(ValueError, TypeError, AttributeError):  # It may have no formula.
+        return Program.of(proxy).fingerprint
+    with suppress(pickle.PicklingError, TypeError, AttributeError):
+        return joblib.hash(proxy)
+    return id(proxy)
+
+
+def _exact(value: Value) -> int | str:
+    # Adding zero turns -0.0 into 0.0.
+    return int(value.position) if isinstance(value, Ref) else (value + 0.0).hex()
+
+
+def format_step(step: ScalarStep, templates: dict[str, str], name_of: Callable[[Ref], str]) -> str:
     """Write a step as an expression, in a language with the usual arithmetic operators."""
     if step.operation != "sum":
         words = (name_of(a) if isinstance(a, Ref) else f"({a!r})" for a in step.arguments)
@@ -119,61 +149,61 @@ class _StepBuilder:
 
     def __init__(self, n_factors: int) -> None:
         self.n_factors = n_factors
-        self.steps: list[Step] = []
-        self._refs: dict[Step, Ref] = {}
-        self._entries: dict[tuple[formula.Node, int], Value] = {}
-        self._polynomials: dict[tuple[formula.Node, int, int], Value] = {}
+        self.steps: list[ScalarStep] = []
+        self._refs: dict[ScalarStep, Ref] = {}
+        self._entries: dict[tuple[nodes.Node, int], Value] = {}
+        self._polynomials: dict[tuple[nodes.Node, int, int], Value] = {}
 
-    def entries(self, node: formula.Node) -> list[Value]:
+    def entries(self, node: nodes.Node) -> list[Value]:
         return [self.entry(node, i) for i in range(node.size)]
 
-    def entry(self, node: formula.Node, i: int) -> Value:
+    def entry(self, node: nodes.Node, i: int) -> Value:
         if (node, i) not in self._entries:
             self._entries[node, i] = self._build(node, i)
         return self._entries[node, i]
 
-    def _build(self, node: formula.Node, i: int) -> Value:
+    def _build(self, node: nodes.Node, i: int) -> Value:
         match node:
-            case formula.Factors():
+            case nodes.Factors():
                 return Ref(i)
-            case formula.Take(source, positions):
+            case nodes.Take(source, positions):
                 return self.entry(source, int(positions[i]))
-            case formula.Join(parts):
+            case nodes.Join(parts):
                 for part in parts:
                     if i < part.size:
                         return self.entry(part, i)
                     i -= part.size
-            case formula.Linear(source, weights, bias, origin):
+            case nodes.Linear(source, weights, bias, origin):
                 used = np.flatnonzero(weights[i]).tolist()
                 shifted = [self._shifted(self.entry(source, j), origin[j]) for j in used]
                 return self._sum(weights[i, used], shifted, bias[i])
-            case formula.Terms(powers=powers):
+            case nodes.Terms(powers=powers):
                 used = np.flatnonzero(powers[i]).tolist()
                 return self._fold(
                     "times", [self._polynomial(node, j, powers[i, j]) for j in used] or [1.0]
                 )
-            case formula.Map(source, function):
+            case nodes.Map(source, function):
                 return self._apply(function, self.entry(source, i))
-            case formula.Product(left, right):
+            case nodes.Product(left, right):
                 return self._apply("times", self.entry(left, i), self.entry(right, i))
-            case formula.Clip(source, lower, upper):
+            case nodes.Clip(source, lower, upper):
                 return self._clipped(self.entry(source, i), float(lower[i]), float(upper[i]))
-            case formula.Fence(source, others):
+            case nodes.Fence(source, others):
                 ends = [self._fold(end, self.entries(others)) for end in ("min", "max")]
                 low, high = self._sum([2, -1], ends), self._sum([-1, 2], ends)
                 return self._clipped(self.entry(source, 0), low, high)
-            case formula.Blend(_, weights, members):
+            case nodes.Blend(_, weights, members):
                 return self._sum(weights, [self.entry(member, 0) for member in members])
-            case formula.Mixture(logits, values):
+            case nodes.Mixture(logits, values):
                 return self._mixture(self.entries(logits), self.entries(values))
-            case formula.Pick(scores, values):
+            case nodes.Pick(scores, values):
                 return self._pick(self.entries(scores), self.entries(values))
         raise TypeError(f"A node of type {type(node).__name__} cannot be exported.")
 
     def _apply(self, operation: str, *arguments: Value) -> Value:
         if not any(isinstance(argument, Ref) for argument in arguments):
             return _constant(operation, *arguments)
-        step = Step(operation, arguments)
+        step = ScalarStep(operation, arguments)
         if step not in self._refs:
             self._refs[step] = Ref(self.n_factors + len(self.steps))
             self.steps.append(step)
@@ -208,7 +238,7 @@ class _StepBuilder:
         value = value if low == -math.inf else self._apply("max", value, low)
         return value if high == math.inf else self._apply("min", value, high)
 
-    def _polynomial(self, terms: formula.Terms, j: int, degree: int) -> Value:
+    def _polynomial(self, terms: nodes.Terms, j: int, degree: int) -> Value:
         if degree <= 0 or terms.b[degree, j] == 0:
             return float(degree == 0)
         if (terms, j, degree) not in self._polynomials:
@@ -219,7 +249,7 @@ class _StepBuilder:
             self._polynomials[terms, j, degree] = self._sum(weights, [raised, before])
         return self._polynomials[terms, j, degree]
 
-    def _variable(self, terms: formula.Terms, j: int) -> Value:
+    def _variable(self, terms: nodes.Terms, j: int) -> Value:
         if terms.rotation is None:
             return self._shifted(self.entry(terms.source, j), terms.origin[j])
         shifted = list(map(self._shifted, self.entries(terms.source), terms.origin))
