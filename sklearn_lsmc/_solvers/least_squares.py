@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg.blas import dtrsv
 
 from .._utils.typing import Array
-from .kernels import self_product
 
 #: Up to this condition number of the Gram matrix the normal equations keep eight digits.
 _GRAM_CONDITION = 1e8
@@ -75,7 +74,7 @@ def gram_matrix(blocks: Iterable[Array], size: int) -> Array:
     """Sum ``block @ block.T`` over the blocks."""
     gram = np.zeros((size, size))
     for block in blocks:
-        gram += self_product(block)
+        gram += block @ block.T
     return gram
 
 

@@ -41,7 +41,7 @@ _NEGLIGIBLE_GAIN = 2.0
 RidgeRule = Callable[[Array, Array, Array], Array]
 
 
-class Model(Protocol):
+class Differentiable(Protocol):
     """A frozen dataclass whose field ``parameters`` is fitted. Inputs have a column per row."""
 
     @property
@@ -131,7 +131,7 @@ class Problem:
             for rows in row_blocks(len(picked), self._block // 2)  # These hold more for each row.
         ]
 
-    def misfit(self, model: Model) -> tuple[float, Array]:
+    def misfit(self, model: Differentiable) -> tuple[float, Array]:
         """Return the weighted sum of squared residuals, and minus half its gradient."""
         rss, descent = 0.0, np.zeros(len(model.parameters))
         for block in self.blocks():
@@ -140,7 +140,7 @@ class Problem:
             descent += block_descent
         return rss, descent
 
-    def curvature(self, model: Model, is_rough: bool = False) -> Array:
+    def curvature(self, model: Differentiable, is_rough: bool = False) -> Array:
         """Return the Gauss-Newton matrix. If ``is_rough``, it may have single precision."""
         gram = np.zeros((len(model.parameters),) * 2, self.dtype if is_rough else float)
         for inputs, root_weights in self._curvature_blocks:
@@ -153,43 +153,69 @@ class Problem:
 def descend(
     model: Any, ridges: Array, problem: Problem, schedule: Schedule, new_ridges: RidgeRule | None
 ) -> Descent:
-    """Train a ``Model``. Without ``new_ridges``, the ridges stay as they are."""
-    n_rows, n_determined = len(problem.y), 0.0
-    rss, descent = problem.misfit(model)
-    precision = problem.precision(rss, n_determined)
-    damping = schedule.damping
-    gains = np.zeros(schedule.n_steps)
+    """Train a ``Differentiable`` model. Without ``new_ridges``, the ridges stay as they are."""
+    trainer = _Descender(model, ridges, problem, schedule)
+    gains: list[float] = []
     for step in range(1, schedule.n_steps + 1):
-        is_reused = schedule.reuses_curvature and step > schedule.first_update
-        if not (is_reused := is_reused and step % _RIDGES_EVERY > 0):
-            gram = problem.curvature(model, schedule.reuses_curvature)
-        if new_ridges and step >= schedule.first_update and step % _RIDGES_EVERY == 0:
-            root = evidence.posterior_root(gram, precision, ridges, problem.jitter)
-            determined = evidence.determined_shares(root, ridges)
-            ridges = new_ridges(model.parameters, determined, ridges)
-            n_determined = float(determined.sum())
-            precision = problem.precision(rss, n_determined)
-        cost = precision * rss + ridges @ model.parameters**2
-        downhill = precision * descent - ridges * model.parameters
-        for _ in range(_ATTEMPTS):
-            damped_ridges = ridges + damping * precision * n_rows
-            factor = evidence.cholesky(gram, precision, damped_ridges, problem.jitter)
-            move = cho_solve((factor, True), downhill.astype(factor.dtype), check_finite=False)
-            trial = replace(model, parameters=model.parameters + move)
-            trial_rss, trial_descent = problem.misfit(trial)
-            gain = cost - precision * trial_rss - ridges @ trial.parameters**2
-            if gain > 0:
-                gains[step - 1] = gain
-                model, rss, descent = trial, trial_rss, trial_descent
-                damping /= _ROUGH_DAMPING_FALL if schedule.reuses_curvature else _DAMPING_FALL
-                break
-            if is_reused:  # The old curvature may be at fault, and not the length of the step.
-                gram, is_reused = problem.curvature(model, schedule.reuses_curvature), False
-            else:
-                damping *= _DAMPING_RISE
-        else:
-            damping = min(damping, schedule.damping)
-        patience = schedule.patience
-        if step >= 2 * patience and gains[step - patience : step].sum() < _NEGLIGIBLE_GAIN:
+        is_update = step % _RIDGES_EVERY == 0
+        if is_update or step <= schedule.first_update or not schedule.reuses_curvature:
+            trainer.measure_curvature()
+        if new_ridges and is_update and step >= schedule.first_update:
+            trainer.update_ridges(new_ridges)
+        gains.append(trainer.step())
+        if step >= 2 * schedule.patience and sum(gains[-schedule.patience :]) < _NEGLIGIBLE_GAIN:
             break
-    return Descent(model, ridges, rss, n_determined)
+    return Descent(trainer.model, trainer.ridges, trainer.rss, trainer.n_determined)
+
+
+class _Descender:
+    """A model during its training."""
+
+    def __init__(self, model: Any, ridges: Array, problem: Problem, schedule: Schedule) -> None:
+        self.model, self.ridges, self.problem, self.schedule = model, ridges, problem, schedule
+        self.rss, self.descent = problem.misfit(model)
+        self.n_determined, self.damping = 0.0, schedule.damping
+        self.precision = problem.precision(self.rss, self.n_determined)
+
+    def measure_curvature(self) -> None:
+        self.gram = self.problem.curvature(self.model, self.schedule.reuses_curvature)
+        self.is_gram_fresh = True
+
+    def update_ridges(self, new_ridges: RidgeRule) -> None:
+        root = evidence.posterior_root(self.gram, self.precision, self.ridges, self.problem.jitter)
+        determined = evidence.determined_shares(root, self.ridges)
+        self.ridges = new_ridges(self.model.parameters, determined, self.ridges)
+        self.n_determined = float(determined.sum())
+        self.precision = self.problem.precision(self.rss, self.n_determined)
+
+    def step(self) -> float:
+        """Try ever shorter steps until one lowers the cost, and return by how much it does."""
+        gain, fall = 0.0, _ROUGH_DAMPING_FALL if self.schedule.reuses_curvature else _DAMPING_FALL
+        for _ in range(_ATTEMPTS):
+            if gain := self._try_step():
+                self.damping /= fall
+                break
+            if self.is_gram_fresh:
+                self.damping *= _DAMPING_RISE
+            else:  # The old curvature may be at fault, and not the length of the step.
+                self.measure_curvature()
+        else:
+            self.damping = min(self.damping, self.schedule.damping)
+        self.is_gram_fresh = False
+        return gain
+
+    def _try_step(self) -> float:
+        """Take a step with the current damping if it lowers the cost, and return the fall."""
+        parameters, precision, ridges = self.model.parameters, self.precision, self.ridges
+        damped = ridges + self.damping * precision * len(self.problem.y)
+        factor = evidence.cholesky(self.gram, precision, damped, self.problem.jitter)
+        downhill = (precision * self.descent - ridges * parameters).astype(factor.dtype)
+        moved = parameters + cho_solve((factor, True), downhill, check_finite=False)
+        trial = replace(self.model, parameters=moved)
+        rss, descent = self.problem.misfit(trial)
+        cost = precision * self.rss + ridges @ parameters**2
+        gain = cost - precision * rss - ridges @ moved**2
+        if not gain > 0:
+            return 0.0
+        self.model, self.rss, self.descent = trial, rss, descent
+        return float(gain)

@@ -12,7 +12,6 @@ import numpy as np
 
 from .._utils.typing import Array
 from . import evidence
-from .kernels import unbuffered
 from .marquardt import Descent, Problem, Schedule, descend
 
 #: In single precision, a logit is kept within this distance of the largest one. Products of smaller
@@ -150,7 +149,6 @@ def start_ridges(mixture: Mixture) -> Array:
     return ridges
 
 
-@unbuffered
 def train(
     mixture: Mixture,
     ridges: Array,

@@ -9,7 +9,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._utils.typing import Array
 from .._utils.warnings import warn
-from .kernels import unbuffered
 from .logit_loss import LogitLoss, Point, invert
 
 #: A tiny penalty on the summed log-likelihood. It only matters if the clusters are separable, where
@@ -21,14 +20,8 @@ _WARM_RIDGE = 2.0
 #: The last step is taken once the squared distance from the optimum, in standard errors, is below
 #: this. The remaining error is then negligible beside the sampling error.
 _TOLERANCE = 1e-4
-#: The same tolerance in single precision. After its last step, one pass in double precision is
-#: usually enough.
-_SINGLE_TOLERANCE = 1e-2
 #: The limit on Newton steps. It is generous, because nearly separable clusters take hundreds.
 _MAX_STEPS = 2_000
-#: A fit that has not converged after this many steps in single precision may be held back by
-#: rounding, so it switches to double precision.
-_MAX_SINGLE_STEPS = 50
 #: A step must lower the loss by this share of what its slope predicts. This is the customary value
 #: for Armijo's rule.
 _ARMIJO = 1e-4
@@ -66,22 +59,20 @@ _STRIDE = 7
 #: A subsample is only worth fitting as a warm start if it has this many rows in total, and this
 #: many per coefficient.
 _WARM_ROWS, _WARM_ROWS_PER_COEFFICIENT = 1_000, 8
-#: With fewer rows, single precision saves no time.
-_SINGLE_ROWS = 1_000
 
 #: A function that yields blocks of the design for a slice of the data's rows. Each block has one
 #: row per term, starting with the constant.
 Design = Callable[[slice], Iterator[Array]]
 
 
-class _Fit(NamedTuple):
+class _Progress(NamedTuple):
     coef: Array
     #: The inverse Hessian, where there is one.
     inverse: Array | None = None
     converged: bool = False
 
 
-def _newton(objective: LogitLoss, start: _Fit, tolerance: float) -> _Fit:
+def _newton(objective: LogitLoss, start: _Progress, tolerance: float) -> _Progress:
     """Take Newton steps, with BFGS updates until a fresh Hessian is worth its cost."""
     coef = start.coef
     previous_decrement = np.inf
@@ -89,17 +80,14 @@ def _newton(objective: LogitLoss, start: _Fit, tolerance: float) -> _Fit:
     here = objective(coef, curvature=start.inverse is None)
     inverse = here.inverse if start.inverse is None else start.inverse
     hessian_cost = len(coef) / _COEFFICIENTS_PER_PASS
-    for iteration in range(_MAX_STEPS):
+    for _ in range(_MAX_STEPS):
         step = -inverse @ here.gradient
         decrement = -float(here.gradient @ step)
         if abs(decrement) < tolerance:
-            return _Fit(coef + step, inverse, converged=True)
-        stalled = objective.single and iteration == _MAX_SINGLE_STEPS
-        if stalled:
-            objective.refine()
+            return _Progress(coef + step, inverse, converged=True)
         uphill = decrement < 0
         slow = passes > hessian_cost and decrement > previous_decrement / _EXPECTED_PROGRESS
-        if stalled or (passes > 0 and (uphill or slow)):
+        if passes > 0 and (uphill or slow):
             here = objective(coef, curvature=True)
             inverse = here.inverse
             passes = 0
@@ -110,7 +98,7 @@ def _newton(objective: LogitLoss, start: _Fit, tolerance: float) -> _Fit:
         here = trial
         previous_decrement = decrement
         passes += n_trials
-    return _Fit(coef, inverse)
+    return _Progress(coef, inverse)
 
 
 def _backtrack(
@@ -138,7 +126,7 @@ def _update_inverse(inverse: Array, step: Array, gradient_change: Array) -> None
         inverse += pair.T @ pair[::-1].copy()
 
 
-def _first_order(objective: LogitLoss, start: _Fit, tolerance: float) -> _Fit:
+def _first_order(objective: LogitLoss, start: _Progress, tolerance: float) -> _Progress:
     """Minimise by L-BFGS, which needs no Hessian."""
 
     def loss_and_gradient(flat: Array) -> tuple[float, Array]:
@@ -157,10 +145,10 @@ def _first_order(objective: LogitLoss, start: _Fit, tolerance: float) -> _Fit:
         },
     )
     out_of_steps = result.status == 1
-    return _Fit(result.x, converged=not out_of_steps)
+    return _Progress(result.x, converged=not out_of_steps)
 
 
-def _shrink(objective: LogitLoss, fit: _Fit, first_term: int) -> _Fit:
+def _shrink(objective: LogitLoss, fit: _Progress, first_term: int) -> _Progress:
     """Fit roughly, and then estimate a ridge for each term from ``first_term`` on.
 
     The ridges follow MacKay's evidence rule, applied to a quadratic approximation of the
@@ -191,7 +179,7 @@ def _shrink(objective: LogitLoss, fit: _Fit, first_term: int) -> _Fit:
             effective[:first_term] = 0.0
             ridges = effective / (size + n_logits / objective.mass)
     objective.ridges += ridges - existing
-    return _Fit(coef.ravel(), inverse)
+    return _Progress(coef.ravel(), inverse)
 
 
 def _widest_stride(n_rows: int, n_coefficients: int) -> int:
@@ -203,7 +191,6 @@ def _widest_stride(n_rows: int, n_coefficients: int) -> int:
     return stride
 
 
-@unbuffered
 def fit_multinomial(
     design: Design,
     labels: Array,
@@ -236,22 +223,18 @@ def fit_multinomial(
             None if weights is None else weights[rows],
             shape,
             ridge=_RIDGE if stride == 1 and not rough else _WARM_RIDGE,
-            single=dense and len(labels) >= _SINGLE_ROWS * stride,
         )
 
-    fit = _Fit(plain.ravel())
+    fit = _Progress(plain.ravel())
     stride = _widest_stride(len(labels), plain.size)
     while stride > 1:
         fit = solve(loss_of(stride), fit, _ROUGH_TOLERANCE)
         # The next sample is larger by the stride, and so is its Hessian.
-        fit = _Fit(fit.coef, None if fit.inverse is None else fit.inverse / _STRIDE)
+        fit = _Progress(fit.coef, None if fit.inverse is None else fit.inverse / _STRIDE)
         stride //= _STRIDE
     objective = loss_of(1)
     if dense and shrink_from < n_terms:
         fit = _shrink(objective, fit, shrink_from)
-    if objective.single and not rough:
-        fit = solve(objective, fit, _SINGLE_TOLERANCE)
-        objective.refine()
     fit = solve(objective, fit, _ROUGH_TOLERANCE if rough else _TOLERANCE)
     if not fit.converged and not rough:
         warn(

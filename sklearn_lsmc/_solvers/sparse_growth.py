@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._utils.parallel import row_blocks
+from .._utils.parallel import by_blocks
 from .._utils.typing import Array
 from . import evidence
 from .marquardt import Problem, Schedule, descend
@@ -52,7 +52,7 @@ _N_STEPS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
+class _GrowthRows:
     """The rows on which a network grows, in the precision of their ``problem``."""
 
     inputs: Array
@@ -61,7 +61,9 @@ class _Rows:
     problem: Problem
 
     @classmethod
-    def of(cls, inputs: Array, y: Array, weighting: Weighting, rng: np.random.Generator) -> "_Rows":
+    def of(
+        cls, inputs: Array, y: Array, weighting: Weighting, rng: np.random.Generator
+    ) -> "_GrowthRows":
         problem = _problem(inputs, y, weighting, rng)
         parts = (part.astype(problem.dtype, copy=False) for part in (inputs, y, weighting.weights))
         inputs, y, weights = parts
@@ -124,12 +126,14 @@ def grow(
     """
     some = slice(_GROWTH_ROWS)
     start = weighting or Weighting(counts / counts.mean())
-    rows = _Rows.of(inputs[:, some], y[some], start._replace(weights=start.weights[some]), rng)
+    rows = _GrowthRows.of(
+        inputs[:, some], y[some], start._replace(weights=start.weights[some]), rng
+    )
     network, n_failed = rows.trained(_linear_fit(rows, from_index), _N_STEPS), 0
     for _ in range(_MOST_ROUNDS if len(inputs) > 1 and y.any() else 0):
         if weighting is None:
             learned = _noise_weights(network, rows.inputs, rows.y, counts[some])
-            rows = _Rows.of(rows.inputs, rows.y, learned, rng)
+            rows = _GrowthRows.of(rows.inputs, rows.y, learned, rng)
         larger = _after_round(network, rows, rng)
         gain = rows.gain(network, larger)
         network = larger if gain > 0 else network
@@ -141,12 +145,11 @@ def grow(
 
 
 def _noise_weights(network: SparseNetwork, inputs: Array, y: Array, counts: Array) -> Weighting:
-    blocks = row_blocks(len(y), _BLOCK)
-    fitted = np.concatenate([network.values(inputs[:, rows]) for rows in blocks])
+    fitted = by_blocks(lambda rows: network.values(rows.T), inputs.T, _BLOCK).astype(inputs.dtype)
     return weigh(fitted, y - fitted, counts, inputs[:-1])
 
 
-def _linear_fit(rows: _Rows, as_unit: bool) -> SparseNetwork:
+def _linear_fit(rows: _GrowthRows, as_unit: bool) -> SparseNetwork:
     """Return a linear fit. As a unit, it is a call less a put on its own values."""
     weighted, n_factors = rows.inputs * rows.weights, len(rows.inputs) - 1
     gram, moments = (weighted @ rows.inputs.T).astype(float), weighted @ rows.y
@@ -161,7 +164,9 @@ def _linear_fit(rows: _Rows, as_unit: bool) -> SparseNetwork:
     return SparseNetwork.of(table, is_free)
 
 
-def _after_round(network: SparseNetwork, rows: _Rows, rng: np.random.Generator) -> SparseNetwork:
+def _after_round(
+    network: SparseNetwork, rows: _GrowthRows, rng: np.random.Generator
+) -> SparseNetwork:
     """Return the network after one round of growth."""
     known = network.table[:, : -N_SHAPES - 1]
     data = rows.inputs[:-1], rows.y - network.values(rows.inputs), rows.weights
@@ -178,7 +183,7 @@ def _after_round(network: SparseNetwork, rows: _Rows, rng: np.random.Generator) 
     return _pruned(rows.trained(larger, _N_STEPS), rows)
 
 
-def _with_freed_weights(network: SparseNetwork, rows: _Rows) -> SparseNetwork:
+def _with_freed_weights(network: SparseNetwork, rows: _GrowthRows) -> SparseNetwork:
     """Free fixed weights by forward selection, in the network's linear approximation."""
     inputs, kinds, table, ridges = rows.inputs, network.kinds, network.table, prior_ridges(network)
     shapes = network.shapes(inputs)
@@ -216,7 +221,7 @@ def _with_freed_weights(network: SparseNetwork, rows: _Rows) -> SparseNetwork:
     return SparseNetwork.of(table, is_free)
 
 
-def _pruned(network: SparseNetwork, rows: _Rows) -> SparseNetwork:
+def _pruned(network: SparseNetwork, rows: _GrowthRows) -> SparseNetwork:
     """Fix at zero the weights that hardly matter, by backward elimination, and train the rest."""
     precision = rows.precision(network, rows.y - network.values(rows.inputs))
     ridges, kinds = prior_ridges(network)[network.is_free], network.kinds[network.is_free]

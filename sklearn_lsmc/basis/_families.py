@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._solvers.kernels import unbuffered
 from .._utils.parallel import row_blocks
+from .._utils.storable import Stamped
 from .._utils.typing import Array
 from ._polynomials import PolynomialBasis, jacobi
 
@@ -21,7 +21,7 @@ _FEWEST_CHUNK_ROWS = 2_048
 
 
 @dataclass(frozen=True, eq=False)
-class Marginals:
+class Marginals(Stamped):
     """Each factor's range, and the recurrence of the polynomials orthonormal for its sample.
 
     ``a`` and ``b`` are the recurrence's coefficients, as in ``PolynomialBasis``, and ``mass`` is
@@ -110,7 +110,6 @@ def classical_basis(family: str, location: Array, scale: Array, powers: Array) -
     return PolynomialBasis(location, a * scale, b * scale, powers)
 
 
-@unbuffered
 def _stieltjes(u: Array, share: Array | float, degree: int) -> tuple[Array, Array]:
     """Return the recurrence for points ``u`` (one row per factor) with probabilities ``share``."""
     a, b = np.zeros((2, degree + 1, len(u)))

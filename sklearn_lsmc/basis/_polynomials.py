@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._formula import Node, Terms
-from .._solvers.kernels import unbuffered
 from .._utils.parallel import row_blocks
+from .._utils.storable import Stamped
 from .._utils.typing import Array
 
 #: A block of this many numbers (half a megabyte) stays in a core's own cache.
@@ -20,18 +20,20 @@ _BLOCK_CELLS = 66_000
 _FEWEST_ROWS = 2_000
 #: A block has fewer rows if it would otherwise exceed this many numbers (64 MB).
 _LARGEST_BLOCK = 2**23
-#: Even then it has this many rows, so that the overhead of the NumPy calls does not dominate.
-_FEWEST_ROWS_EVER = 256
+#: Even then it has this many rows, so that the overhead of the NumPy calls does not dominate. NumPy
+#: copies rows that are shorter than its buffer, which takes 40% longer, so the buffer is cut to
+#: this.
+_SHORTEST_BLOCK = 256
 
 
 def block_rows(n_terms: int) -> int:
     """Return how many rows to evaluate at a time."""
     wanted = max(_BLOCK_CELLS // n_terms, _FEWEST_ROWS)
-    return max(min(wanted, _LARGEST_BLOCK // n_terms), _FEWEST_ROWS_EVER)
+    return max(min(wanted, _LARGEST_BLOCK // n_terms), _SHORTEST_BLOCK)
 
 
 @dataclass(frozen=True, eq=False)
-class PolynomialBasis:
+class PolynomialBasis(Stamped):
     """A set of terms, each of which is a product of one polynomial per factor.
 
     With ``u = x - origin`` (then multiplied by ``rotation``, if there is one), factor j has
@@ -113,16 +115,17 @@ class PolynomialBasis:
             table.append(polynomial)
         return table
 
-    @unbuffered
     def evaluate(self, X: Array, out: Array | None = None, scale: Array | None = None) -> Array:
         """Return the terms with one row per term, multiplied by ``scale`` if it is given."""
         out = np.empty((len(self), len(X))) if out is None else out
         if self._is_one_factor and scale is None:
             return self._evaluate_one_factor(X[:, 0], out)
-        table = self._tabulate(X)
         out[0] = 1.0 if scale is None else scale
-        for run, parents, degree, factor in self._plan:
-            np.multiply(out[parents], table[degree - 1][factor], out=out[run])
+        with np.errstate():  # This restores the buffer's size on leaving.
+            np.setbufsize(_SHORTEST_BLOCK)
+            table = self._tabulate(X)
+            for run, parents, degree, factor in self._plan:
+                np.multiply(out[parents], table[degree - 1][factor], out=out[run])
         return out
 
     @functools.cached_property

@@ -75,18 +75,6 @@ def test_gate_degree_follows_the_rows(n, n_features, expected, rng):
     assert proxy.gate_degree_ == expected
 
 
-@pytest.mark.parametrize("case", ["plain", "weighted", "collinear", "separable"])
-def test_single_precision_does_not_change_the_result(case, butterfly, rng, monkeypatch):
-    X, y, exact = butterfly
-    X = np.c_[X, 2 * X[:, 0]] if case == "collinear" else X
-    weights = rng.lognormal(sigma=3, size=len(X)) if case == "weighted" else None
-    sample = X, exact if case == "separable" else y, weights
-    mixed = Local(5, gate_degree=2).fit(*sample).predict_cluster_proba(X)
-    monkeypatch.setattr(multinomial, "_SINGLE_ROWS", np.inf)
-    double = Local(5, gate_degree=2).fit(*sample).predict_cluster_proba(X)
-    assert_allclose(mixed, double, atol=1e-4)
-
-
 def test_first_order_solver_and_partly_cached_design_reach_the_same_gate(butterfly, monkeypatch):
     X, y, _ = butterfly
     expected = Local(shrink_gate=False).fit(X, y).predict(X)
@@ -183,3 +171,12 @@ def test_responses_one_float_apart_get_their_own_clusters():
     steps = np.arange(30) // 10
     proxy = Local(3).fit(steps[:, None], 1 + np.finfo(float).eps * steps)
     assert_array_equal(proxy.labels_, steps)
+
+
+def test_a_first_ridge_leaves_a_well_determined_gate_as_it_was(rng, monkeypatch):
+    X = rng.uniform(-1, 1, (8_000, 4))
+    y = X[:, 0] ** 2 + X[:, 1] + rng.normal(size=8_000)
+    model = ResponseClusteredRegressor(6, gate_degree=3, joint=False)
+    values = model.fit(X, y).predict(X)
+    monkeypatch.setattr(multinomial, "_FIRST_RIDGE", 0.0)
+    assert_allclose(model.fit(X, y).predict(X), values, atol=0.01)
