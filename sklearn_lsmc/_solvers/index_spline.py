@@ -45,6 +45,7 @@ class IndexSpline:
     basis: SplineBasis
     coef: Array
     ridges: Array
+    precision: float
 
 
 def with_index(inputs: Array, direction: Array) -> Array:
@@ -73,7 +74,7 @@ def fit_index_spline(inputs: Array, y: Array, weights: Array) -> IndexSpline:
                 gram, moments, total, len(y), precision, ridges
             )
             scales[groups] = 1 / evidence.shared_ridges(determined, coef / shares**0.5, groups, 1.0)
-        fitted = IndexSpline(direction, basis, coef, ridges)
+        fitted = IndexSpline(direction, basis, coef, ridges, precision)
 
         gradients = _gradients(fitted, extended[:-1])
         direction = gradients @ weights

@@ -18,7 +18,7 @@ from ._posterior.blending import (
     residuals_of,
     run_jobs,
 )
-from ._posterior.fitting import Fit, auto_units, fit_along_index, fit_network, plan_networks
+from ._posterior.fitting import MemberFit, auto_units, fit_along_index, fit_network, plan_networks
 from ._posterior.members import NetworkMember
 from ._posterior.posterior import Posterior
 from ._posterior.sample import Sample
@@ -153,7 +153,7 @@ class BayesianLSMCRegressor(PosteriorRegressor):
 
     def _fit_to_few_rows(
         self, sample: Sample, earlier: list[NetworkMember], seed: np.random.SeedSequence
-    ) -> list[Fit]:
+    ) -> list[MemberFit]:
         """Return networks and an index spline, or an empty list if that spline fits poorly."""
         spline = fit_along_index(sample)
         if spline.residuals**2 @ sample.counts > _MOST_UNEXPLAINED * (sample.y**2 @ sample.counts):

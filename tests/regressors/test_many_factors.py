@@ -5,36 +5,29 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_lsmc._solvers.network import Network, count_parameters
-from sklearn_lsmc.regressors._posterior.fitting import fit_screened
+from sklearn_lsmc.regressors._posterior.fitting import fit_along_index
 from sklearn_lsmc.regressors._posterior.sample import Sample
 
 N_FACTORS = 26
 
 
-def screened(value, rng, noise=0.3):
+def along_index(value, rng, noise=0.3):
     X = rng.normal(size=(2_000, N_FACTORS))
     y = value(X) + noise * rng.normal(size=len(X))
     sample = Sample.of(X, y, None)
-    member, scaling = fit_screened(sample, 4, True).member, sample.scaling
+    member, scaling = fit_along_index(sample).member, sample.scaling
     fitted = scaling.y_center + scaling.y_scale * member.values(scaling.inputs(X))
     return member, np.std(fitted - value(X))
 
 
-def test_screening_finds_a_kink_in_the_index_and_one_in_a_factor_without_a_slope(rng):
+def test_the_index_spline_finds_a_kink_in_the_index_and_one_in_a_factor_without_a_slope(rng):
     def value(X):
         return np.minimum(X[:, :20].mean(axis=1) * 5, 0) + abs(X[:, -1])
 
-    member, error = screened(value, rng, noise=0.6)
+    member, error = along_index(value, rng, noise=0.6)
     assert member.kind == "index spline"
     assert N_FACTORS - 1 in member.hinged
     assert error < 0.25  # A linear fit is off by 0.7.
-
-
-def test_curvature_in_every_pair_gets_the_whole_spline(rng):
-    curvature = rng.normal(size=(N_FACTORS, N_FACTORS)) / 10
-    member, error = screened(lambda X: np.sum(X @ curvature * X, axis=1), rng)
-    assert member.kind == "spline"
-    assert error < 0.2
 
 
 @pytest.mark.parametrize("bounded", [False, True])

@@ -12,13 +12,13 @@ from ..._utils.parallel import run_tasks
 from ..._utils.typing import Array
 from .fitting import (
     FEWEST_UNITS,
-    Fit,
+    MemberFit,
     auto_knots,
     auto_units,
     fit_additive,
+    fit_along_index,
     fit_network,
     fit_pilot,
-    fit_screened,
     fit_selected,
     fit_sparse,
     plan_networks,
@@ -43,9 +43,6 @@ _SMALL_NETWORK = 200
 #: The networks keep their size while it lies between these multiples of the wanted size. A warm
 #: start can only continue from networks of the same size, so small changes are not worth making.
 _KEPT_SIZE_RANGE = 0.75, 1.5
-#: With more factors than this, the full spline has no pairwise products. There are already 780
-#: pairs at this limit, and they take most of the spline's time.
-_MOST_PAIRED = 40
 #: With fewer rows than this, the blend has no polynomial, as the choice of its terms would be
 #: mostly chance.
 _FEWEST_TO_SELECT = 20
@@ -67,12 +64,12 @@ _TIE_VARIANCE = 1e-3
 _TINY_ERROR = 1e-20
 
 
-def residuals_of(fits: list[Fit]) -> Array:
+def residuals_of(fits: list[MemberFit]) -> Array:
     """Return the leave-one-out residuals, with one row per member."""
     return np.array([fit.residuals for fit in fits])
 
 
-def _error_products(fits: list[Fit], sample: Sample) -> Array:
+def _error_products(fits: list[MemberFit], sample: Sample) -> Array:
     """Return M such that ``w @ M @ w`` estimates the out-of-sample error of convex weights w."""
     residuals, n_rows = residuals_of(fits), len(sample.y)
     products = (residuals * sample.weights) @ residuals.T / n_rows
@@ -80,7 +77,7 @@ def _error_products(fits: list[Fit], sample: Sample) -> Array:
     return products + (optimism[:, None] + optimism) / 2
 
 
-def blend_weights(fits: list[Fit], sample: Sample, least: float = _LEAST_WEIGHT) -> Array:
+def blend_weights(fits: list[MemberFit], sample: Sample, least: float = _LEAST_WEIGHT) -> Array:
     """Return the weights with the least estimated error, moved partly towards equal weights."""
     products, n_rows = _error_products(fits, sample), len(sample.y)
     errors = products.diagonal() + _TINY_ERROR
@@ -91,7 +88,7 @@ def blend_weights(fits: list[Fit], sample: Sample, least: float = _LEAST_WEIGHT)
     return weights / weights.sum()
 
 
-def blend_of(fits: list[Fit], weights: Array, sample: Sample) -> Posterior:
+def blend_of(fits: list[MemberFit], weights: Array, sample: Sample) -> Posterior:
     """Return the average of the members, each with its full error bar."""
     members = []
     for member, residuals, precision, _ in fits:
@@ -117,7 +114,7 @@ def fit_members(
     earlier: list[NetworkMember],
     seed: np.random.SeedSequence,
     **options: Any,
-) -> tuple[list[Fit], Sample]:
+) -> tuple[list[MemberFit], Sample]:
     """Fit the networks, the spline and the polynomial, and return them with the weighted sample.
 
     Half of the networks are sparse, including the first, which also measures the noise. The
@@ -128,7 +125,7 @@ def fit_members(
     # With very many factors, only a sparse network stays within the limit on coefficients.
     is_wide = n_factors > limits.BLENDED_FACTORS.most
     n_dense = 0 if is_wide else n_networks // 2
-    jobs: list[Callable[[Sample], Fit]] = [
+    jobs: list[Callable[[Sample], MemberFit]] = [
         partial(fit_sparse, index=index, seed=seed) for index in range(1, n_networks - n_dense)
     ]
     n_units = earlier[0].n_units if earlier else auto_units(n_rows, n_factors)
@@ -137,10 +134,10 @@ def fit_members(
     n_steps = round(n_steps * (_LARGE_SHARE if sample.is_large else 1))
     plans = plan_networks(sample, n_dense, n_units, n_steps, earlier, seed) if n_dense else []
     jobs += [partial(fit_network, plan=plan) for plan in plans]
-    spline = fit_screened if sample.has_many_factors else fit_additive
-    n_knots, interactions = auto_knots(n_rows, n_factors), n_factors <= _MOST_PAIRED
-    if not is_wide:
-        jobs.append(partial(spline, n_knots=n_knots, interactions=interactions))
+    if not sample.has_many_factors:
+        jobs.append(partial(fit_additive, n_knots=auto_knots(n_rows, n_factors), interactions=True))
+    elif not is_wide:
+        jobs.append(fit_along_index)
     if polynomial and n_factors and n_rows >= _FEWEST_TO_SELECT:
         jobs.append(partial(fit_selected, noise=pilot.residuals.std()))
     return [pilot, *run_jobs(jobs, sample, "Members", **options)], sample

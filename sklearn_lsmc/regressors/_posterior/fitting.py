@@ -9,7 +9,6 @@ import numpy as np
 from ..._solvers import evidence, network, network_training
 from ..._solvers.forward import ForwardSelection
 from ..._solvers.index_spline import fit_index_spline
-from ..._solvers.screening import leaves_out_too_much, screened_basis
 from ..._solvers.sparse_growth import grow, prior_ridges
 from ..._solvers.sparse_network import SparseNetwork
 from ..._solvers.spline import SplineBasis, fit_spline, pooling_matrix
@@ -19,7 +18,6 @@ from ..._utils.typing import Array
 from ...basis._families import Marginals
 from .._selection_design import SelectionDesign
 from .members import (
-    BLOCK,
     NO_COVARIANCE,
     IndexSplineMember,
     Member,
@@ -28,7 +26,7 @@ from .members import (
     SparseMember,
     SplineMember,
 )
-from .sample import Sample
+from .sample import BLOCK, Sample
 
 #: The automatic number of hidden units per factor. More factors give the value more directions in
 #: which it can bend, and each unit bends in one direction.
@@ -64,8 +62,8 @@ _MOST_LEVERAGE = 0.95
 #: The noise and the effective number of coefficients depend on each other, so they are estimated in
 #: turn this many times. The first estimate of the noise does not yet allow for the coefficients.
 _NOISE_UPDATES = 2
-#: A network's optimism (see ``Fit``) per effective coefficient is this much for each factor. The
-#: more factors there are, the more directions a unit can search for one that fits the noise.
+#: A network's optimism (see ``MemberFit``) per effective coefficient is this much for each factor.
+#: The more factors there are, the more directions a unit can search for one that fits the noise.
 _NETWORK_OPTIMISM_PER_FACTOR = 0.05
 #: That rate stops growing at this value, which is reached at 12 factors. It stays below the rate of
 #: one that is charged to the polynomial, whose every term was picked from many candidates.
@@ -76,6 +74,8 @@ _SPLINE_OPTIMISM = 0.3
 #: The index spline's optimism per effective coefficient. It searches for its index and its
 #: sensitivities much as a network searches for directions, so it is charged a network's top rate.
 _INDEX_OPTIMISM = 0.6
+#: The index spline's terms and ridges are chosen on at most this many rows, in several passes.
+_INDEX_ROWS = 8_192
 #: A sparse network's optimism per effective coefficient, each of which was picked from many.
 _SPARSE_OPTIMISM = 1.5
 #: The sparse networks draw their random numbers under this key, apart from the other networks.
@@ -89,7 +89,7 @@ _NOISE_FOR_SINGLE = 0.1
 _LEVERAGE_DIRECTIONS, _SMALL_LEVERAGE = 48, 0.1
 
 
-class Fit(NamedTuple):
+class MemberFit(NamedTuple):
     """A fitted member, and its leave-one-out residuals.
 
     ``precision`` is one over the noise variance of a row of weight one.
@@ -154,7 +154,7 @@ def plan_networks(
     return plans
 
 
-def fit_network(sample: Sample, plan: NetworkPlan) -> Fit:
+def fit_network(sample: Sample, plan: NetworkPlan) -> MemberFit:
     """Train one network."""
     rng = stream(plan.seed, plan.index)
     if plan.start is None:
@@ -175,28 +175,28 @@ def fit_network(sample: Sample, plan: NetworkPlan) -> Fit:
     return fit._replace(optimism=rate * fit.member.n_determined)
 
 
-def fit_pilot(sample: Sample, seed: np.random.SeedSequence) -> tuple[Fit, Sample]:
+def fit_pilot(sample: Sample, seed: np.random.SeedSequence) -> tuple[MemberFit, Sample]:
     """Grow a first sparse network, and return it with the sample weighted by its noise."""
     grown, weighting = grow(sample.inputs, sample.y, sample.counts, None, stream(seed, _SPARSE, 0))
     sample = replace(sample, weighting=weighting)
     return _sparse_fit(grown, sample), sample
 
 
-def fit_sparse(sample: Sample, index: int, seed: np.random.SeedSequence) -> Fit:
+def fit_sparse(sample: Sample, index: int, seed: np.random.SeedSequence) -> MemberFit:
     """Grow a further sparse network. Every other one has a different start, for variety."""
     data = sample.inputs, sample.y, sample.counts, sample.weighting
     grown, _ = grow(*data, stream(seed, _SPARSE, index), from_index=index % 2 == 0)
     return _sparse_fit(grown, sample)
 
 
-def _sparse_fit(grown: SparseNetwork, sample: Sample) -> Fit:
+def _sparse_fit(grown: SparseNetwork, sample: Sample) -> MemberFit:
     member = SparseMember(grown.parameters, NO_COVARIANCE, 0.0, grown.is_free)
     gram, _ = _gram_and_moments(member.features, sample)
     fit = _with_posterior(member, sample, gram, prior_ridges(grown)[grown.is_free])
     return fit._replace(optimism=_SPARSE_OPTIMISM * fit.member.n_determined)
 
 
-def fit_additive(sample: Sample, n_knots: int, interactions: bool) -> Fit:
+def fit_additive(sample: Sample, n_knots: int, interactions: bool) -> MemberFit:
     """Fit the full spline, which has hinges in every factor."""
     d = sample.n_factors
     limits.POSTERIOR_TERMS.check(
@@ -205,21 +205,7 @@ def fit_additive(sample: Sample, n_knots: int, interactions: bool) -> Fit:
         "Lower n_knots, set interactions=False, or use fewer factors.",
     )
     basis = SplineBasis.for_sample(sample.inputs, n_knots, interactions)
-    return _spline_fit(SplineMember(np.empty(0), NO_COVARIANCE, 0.0, **vars(basis)), basis, sample)
-
-
-def fit_screened(sample: Sample, n_knots: int, interactions: bool) -> Fit:
-    """Fit a spline with hinges in a few of many factors, or the full spline if that fits poorly."""
-    direction, basis = screened_basis(sample.inputs, sample.y, sample.weights, n_knots)
-    member = IndexSplineMember(np.empty(0), NO_COVARIANCE, 0.0, direction=direction, **vars(basis))
-    fit = _spline_fit(member, basis, sample)
-    residuals = sample.y - _by_blocks(fit.member.values, sample)
-    if leaves_out_too_much(sample.inputs, sample.weights * residuals, interactions):
-        return fit_additive(sample, n_knots, interactions)
-    return fit
-
-
-def _spline_fit(member: SplineMember, basis: SplineBasis, sample: Sample) -> Fit:
+    member = SplineMember(np.empty(0), NO_COVARIANCE, 0.0, **vars(basis))
     gram, moments = _gram_and_moments(member.features, sample)
     extend = np.vstack([np.eye(len(gram)), pooling_matrix(basis)])
     gram, moments = extend @ gram @ extend.T, extend @ moments
@@ -232,18 +218,21 @@ def _spline_fit(member: SplineMember, basis: SplineBasis, sample: Sample) -> Fit
     return fit._replace(optimism=_SPLINE_OPTIMISM * fit.member.n_determined)
 
 
-def fit_along_index(sample: Sample) -> Fit:
-    """Fit the index spline, which suits samples with few rows per factor."""
-    spline = fit_index_spline(sample.inputs, sample.y, sample.weights)
+def fit_along_index(sample: Sample) -> MemberFit:
+    """Fit the index spline, which suits samples with many factors."""
+    some = slice(_INDEX_ROWS)
+    spline = fit_index_spline(sample.inputs[:, some], sample.y[some], sample.weights[some])
     member = IndexSplineMember(
         spline.coef, NO_COVARIANCE, 0.0, direction=spline.direction, **vars(spline.basis)
     )
-    gram, _ = _gram_and_moments(member.features, sample)
+    gram, moments = _gram_and_moments(member.features, sample)
+    root = evidence.posterior_root(gram, spline.precision, spline.ridges)
+    member = replace(member, coef=spline.precision * root.T @ (root @ moments), has_tangents=True)
     fit = _with_posterior(member, sample, gram, spline.ridges)
     return fit._replace(optimism=_INDEX_OPTIMISM * fit.member.n_determined)
 
 
-def fit_selected(sample: Sample, noise: float) -> Fit:
+def fit_selected(sample: Sample, noise: float) -> MemberFit:
     """Fit a polynomial whose terms are chosen by forward selection under BIC.
 
     ``noise`` is roughly the standard deviation of the residuals.
@@ -262,14 +251,9 @@ def fit_selected(sample: Sample, noise: float) -> Fit:
     member = PolynomialMember(root.T @ (root @ moments), root, 0.0, basis, np.inf)
     fit = _with_posterior(member, sample, gram, ridges)
     fitted = fit.member
-    widest = float(_by_blocks(fitted.variances, sample).max()) ** 0.5
+    widest = float(sample.by_row(fitted.variances).max()) ** 0.5
     member = replace(member, root=fitted.root, n_determined=fitted.n_determined, widest=widest)
     return fit._replace(member=member, optimism=len(basis))
-
-
-def _by_blocks(function: Callable[[Array], Array], sample: Sample) -> Array:
-    blocks = row_blocks(len(sample.y), BLOCK)
-    return np.concatenate([function(sample.inputs[:, rows]) for rows in blocks])
 
 
 def _gram_and_moments(features: Callable[[Array], Array], sample: Sample) -> tuple[Array, Array]:
@@ -290,7 +274,7 @@ def _with_posterior(
     gram: Array,
     ridges: Array,
     extend: Array | None = None,
-) -> Fit:
+) -> MemberFit:
     """Add a member's posterior covariance, with the noise estimated from its own residuals.
 
     If ``extend`` is given, ``gram`` and ``ridges`` refer to the terms ``extend @ features``.
@@ -301,7 +285,7 @@ def _with_posterior(
             root = np.asarray(np.linalg.qr(root @ extend, mode="r"))
         return replace(member, root=np.ascontiguousarray(root), n_determined=n_determined)
 
-    residuals = sample.y - _by_blocks(member.values, sample)
+    residuals = sample.y - sample.by_row(member.values)
     rss = sample.weighting.inflation * float(sample.weights @ residuals**2)
     n_determined = 0.0
     for _ in range(_NOISE_UPDATES):
@@ -312,6 +296,6 @@ def _with_posterior(
     if sample.is_large and are_small and len(root) > _LEVERAGE_DIRECTIONS:
         directions = stream(root_seed(0)).standard_normal((_LEVERAGE_DIRECTIONS, len(root)))
         root = directions @ root / np.sqrt(_LEVERAGE_DIRECTIONS)
-    leverages = precision * sample.weights * _by_blocks(with_root(root).variances, sample)
+    leverages = precision * sample.weights * sample.by_row(with_root(root).variances)
     residuals /= 1 - np.minimum(leverages, _MOST_LEVERAGE)
-    return Fit(with_root(full_root), residuals, precision)
+    return MemberFit(with_root(full_root), residuals, precision)

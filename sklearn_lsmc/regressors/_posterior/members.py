@@ -20,9 +20,6 @@ from ..._utils.typing import Array
 from ...basis._polynomials import PolynomialBasis
 from .sample import Scaling
 
-#: The number of rows that are processed at a time. This limits the memory for a member's features,
-#: and is still enough for fast matrix products.
-BLOCK = 1_024
 TAIL_FIELDS = "tail_starts", "tail_root"
 #: The ``root`` of a member that has no posterior of its own, or has none yet.
 NO_COVARIANCE = np.empty((0, 0))

@@ -10,8 +10,8 @@ from ..._formula import Clip, Fence, Join, Node, linear
 from ..._solvers.systematic import systematic_counts
 from ..._utils.parallel import by_blocks, row_blocks
 from ..._utils.typing import Array
-from .members import BLOCK, Member, PolynomialMember, member_from_state
-from .sample import Scaling
+from .members import Member, PolynomialMember, member_from_state
+from .sample import BLOCK, Scaling
 
 
 @dataclass(frozen=True, eq=False)

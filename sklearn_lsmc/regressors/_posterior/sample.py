@@ -1,14 +1,19 @@
 """The fitting data in standardised units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._solvers.noise import Weighting
+from ..._utils.parallel import by_blocks
 from ..._utils.rows import shuffled
 from ..._utils.typing import Array
 from ...basis._polynomials import PolynomialBasis
 
+#: The number of rows that are processed at a time. This limits the memory for a member's features,
+#: and is still enough for fast matrix products.
+BLOCK = 1_024
 #: The lowest or highest response is taken to be a bound on the value if at least this share of the
 #: rows, and this many rows, equal it. A few ties could come from rounding or chance.
 _BOUND_SHARE, _BOUND_ROWS = 0.05, 20
@@ -112,6 +117,10 @@ class Sample:
         scaling = Scaling.of(X, y)
         return cls(X, scaling, scaling.inputs(X), scaling.response(y), counts, Weighting(counts))
 
+    def by_row(self, function: Callable[[Array], Array]) -> Array:
+        """Apply a function of the inputs that returns one number per row."""
+        return by_blocks(lambda rows: function(rows.T), self.inputs.T, BLOCK)
+
     @property
     def weights(self) -> Array:
         """Each row's weight."""
@@ -124,7 +133,7 @@ class Sample:
 
     @property
     def has_many_factors(self) -> bool:
-        """Whether there are so many factors that the spline's terms are screened."""
+        """Whether there are so many factors that the index spline replaces the full one."""
         return self.n_factors > _MOST_FACTORS_IN_FULL
 
     @property

@@ -14,8 +14,8 @@ import numpy as np
 from ..._utils.parallel import row_blocks
 from ..._utils.typing import Array
 from .._base import ProxyRegressor
-from .members import BLOCK, Member, beyond
-from .sample import Sample
+from .members import Member, beyond
+from .sample import BLOCK, Sample
 
 #: The stretches begin at the quantiles that leave these shares of the fitted values in the tail.
 #: Each share is about a third of the one before, so that a draw can bend gradually along the tail.
@@ -31,7 +31,7 @@ _ORDINARY_SQUARE = 4.0
 def with_uncertain_tails(member: Member, precision: float, sample: Sample) -> Member:
     """Return the member with the joint posterior of its coefficients and the stretches."""
     blocks = row_blocks(len(sample.y), BLOCK)
-    values = np.concatenate([member.values(sample.inputs[:, rows]) for rows in blocks])
+    values = sample.by_row(member.values)
     starts = np.quantile(values, [_TAIL_SHARES, 1 - _TAIL_SHARES])
     stretches = beyond(values, starts)
     # The residuals are added as a last row, so that they are projected along with the stretches.
