@@ -1,4 +1,4 @@
-"""A stacked ensemble of adaptive polynomials and local models, chosen to suit the data's size."""
+"""A stack of regressors, weighted by cross-validation."""
 
 import numbers
 from collections.abc import Callable, Mapping
@@ -9,53 +9,40 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import PredefinedSplit
 
-from .._formula import Blend, Node, formula_of
+from .._formula import Blend, Clip, Factors, Mixture, Node, formula_of, linear
 from .._solvers.stacking import convex_weights
-from .._utils.parallel import by_blocks, integer_seed, root_seed, run_tasks, stream
+from .._utils.parallel import integer_seed, root_seed, run_tasks, stream
 from .._utils.typing import Array, Data, Seed
-from .._validation.data import (
-    as_counts,
-    as_fitted,
-    drop_unweighted,
-    validate_sample,
-)
+from .._validation.data import as_counts, as_fitted, drop_unweighted, validate_sample
 from .._validation.expansion import DROP_THE_TRANSFORMER, warn_if_expanded
 from .._validation.frames import as_table
 from .._validation.learners import (
+    check_learner,
     check_splits,
     fit_clone,
     quiet_values,
     routing_for_splitter,
     seeded_clone,
 )
-from .._validation.parameters import check_flag, check_integer
+from .._validation.parameters import check_integer
 from ..basis._families import Marginals
-from ._auto_candidates import addressable, default_candidates, named_candidates, with_replaced
-from ._base import PolynomialRegressor, ProxyRegressor
-from ._corridor import (
-    Corridor,
-    choose_corridor,
-    confine,
-    confined_formulas,
-    fit_corridors,
-    pinned_ends,
-)
+from ..basis._polynomials import PolynomialBasis
+from ._base import ProxyRegressor
+from ._lsmc import LSMCRegressor
+from ._posterior.base import check_verbose
+from ._response_clustered import ResponseClusteredRegressor
+from ._response_clustered_cv import ResponseClusteredRegressorCV
 from ._variance import NOISE_FREE, precisions
 
 #: The rows are split into at least this many runs of consecutive rows, which are then assigned to
 #: the folds. A run of a Sobol design is itself evenly spread, unlike a random subset. With this
 #: many runs, sorted data is still mixed well.
 _RUNS = 64
-#: Predictions are made for this many rows at a time, which limits their memory.
-_PREDICTED_ROWS = 2**17
-#: When the candidates are sized, each factor counts as supporting powers up to this one at most. A
-#: factor with few distinct values supports fewer, and so adds fewer terms.
-_SUMMARY_DEGREE = 4
 
 Split = tuple[Array, Array]
 
 
-class _Sample(NamedTuple):
+class _Data(NamedTuple):
     """The validated data, and a function that converts its rows to the user's type of table."""
 
     X: Array
@@ -63,42 +50,44 @@ class _Sample(NamedTuple):
     weights: Array | None
     table: Callable[[Array], Data]
 
-    def rows(self, rows: Array | slice) -> tuple[Array, Array, Array | None]:
+    def rows(self, rows: Array | slice = slice(None)) -> tuple[Array, Array, Array | None]:
         """Return the factors, responses and weights of ``rows``, without those of zero weight."""
         weights = None if self.weights is None else self.weights[rows]
         return drop_unweighted(self.X[rows], self.y[rows], weights)
 
+    def fit(self, model: Any, rows: Array | slice = slice(None)) -> Any:
+        """Fit a clone of the model to ``rows``."""
+        X, y, weights = self.rows(rows)
+        return fit_clone(model, "estimators", self.table(X), y, weights)[0]
+
+    def test_errors(self, model: Any, train: Array, test: Array) -> Array:
+        """Return the errors on the test rows of a fit to the training rows."""
+        fitted = self.fit(model, train)
+        return quiet_values(fitted, self.table(self.X[test]), repr(model)) - self.y[test]
+
 
 class AutoLSMCRegressor(ProxyRegressor):
-    """A proxy that chooses its own form, by blending several models through cross-validation.
-
-    Use it if you need an accurate proxy that can be handed over as a table of polynomials.
+    """A weighted average of several regressors, with weights chosen by cross-validation.
 
     Each candidate model predicts the rows that it was not fitted to. The fit finds the non-negative
     weights, summing to one, for which the blend of those predictions has the least squared error.
     In that error, each row is weighted by the inverse of the standard deviation of the noise around
     it. The candidates are then refitted on all rows, and blended with those weights.
 
-    The default candidates are limited in how they extrapolate. The local models stay within the
-    range of ``y``. A polynomial stays as close to its own quadratic trend as the fitting rows do,
-    with two exceptions. It is left unrestricted if the held-out rows clearly show that the value
-    outgrows that trend. It is kept within the range of ``y`` if the data shows that the value
-    levels off at both ends.
-
     Parameters
     ----------
     estimators : list or dict of regressors, default=None
-        Your own candidates, as a list of regressors, a list of (name, regressor) pairs or a dict.
-        Their extrapolation is not restricted, and their parameters can be set as
-        ``name__parameter``. The default is adaptive polynomials, and as many local models
-        (:class:`ResponseClusteredRegressor`) as the numbers of rows and factors support.
+        The candidates, as a list of regressors, a list of (name, regressor) pairs or a dict. Their
+        parameters can be set as ``name__parameter``. The default is a linear fit, a staged
+        :class:`ResponseClusteredRegressor` and a :class:`ResponseClusteredRegressorCV`, so that the
+        proxy can be handed over as a table of polynomials.
     cv : int, splitter or iterable of splits, default=5
         The cross-validation folds. With an integer, short runs of consecutive rows are assigned at
         random to that many folds.
     n_jobs : int, default=None
         The number of joblib workers. Each fit runs on one thread.
     random_state : int, RandomState or Generator, default=None
-        Seeds the folds, and any of your own candidates that have no seed.
+        Seeds the folds, and any candidates that have no seed.
     verbose : bool, default=False
         Whether to show a progress bar.
 
@@ -111,8 +100,7 @@ class AutoLSMCRegressor(ProxyRegressor):
     weights_ : ndarray of shape (n_candidates,)
         The weights, in the order of the candidates.
     estimators_ : dict
-        The refitted candidates by name, in the same order. A candidate with zero weight is None. If
-        you use one of these polynomials on its own, its extrapolation is not restricted.
+        The refitted candidates by name, in the same order. A candidate with zero weight is None.
     data_min_, data_max_ : ndarray of shape (n_features,)
         The minimum and maximum of each factor in the fitting data.
 
@@ -125,6 +113,8 @@ class AutoLSMCRegressor(ProxyRegressor):
     (['mse', 'weight'], 1.0)
     """
 
+    # Releases up to 0.4.0 kept some polynomials within a corridor, which is a quadratic trend's
+    # coefficients and the least and greatest difference from it. Their stored fits still hold it.
     _saved = ("estimators_", "weights_", "_errors", "_corridors")
 
     def __init__(
@@ -161,78 +151,54 @@ class AutoLSMCRegressor(ProxyRegressor):
         self
             The fitted regressor.
         """
-        if not isinstance(self.verbose, numbers.Integral):
-            check_flag(self.verbose, "verbose")
+        check_verbose(self.verbose)
         X, y, weights = validate_sample(self, X, y, sample_weight)
         warn_if_expanded(X, DROP_THE_TRANSFORMER)
         names, library = (vars(self).get(key) for key in ("feature_names_in_", "frame_library_"))
-        table = partial(as_table, names=names, library=library)
-        sample = _Sample(X, y, as_counts(weights), table)
-        factors, responses, counts = sample.rows(slice(None))
-        marginals = Marginals.of(factors, counts, _SUMMARY_DEGREE)
-        candidates = self._candidates(marginals, responses, counts)
+        data = _Data(X, y, as_counts(weights), partial(as_table, names=names, library=library))
+        candidates, splits = self._candidates(), self._split(data, groups)
 
-        splits = self._split(sample, groups)
+        tasks = [(model, *split) for model in candidates.values() for split in splits]
+        errors = self._run(_Data.test_errors, data, tasks, "Candidates")
+        held_out = np.concatenate(errors).reshape(len(candidates), -1)
         tested = np.concatenate([test for _, test in splits])
-        share = np.ones(len(tested)) if sample.weights is None else sample.weights[tested]
-        held_out = self._cross_validate(candidates, sample, splits)
-        pinned = pinned_ends(factors, responses)
-        choices = [choose_corridor(options, share, pinned) for options in held_out]
-        errors = held_out[np.arange(len(candidates)), choices]
+        self._errors, self.weights_ = _errors_and_weights(held_out, tested, data)
 
-        self._errors = np.average(errors**2, axis=1, weights=share)
-        self.weights_ = _blend_weights(errors, share, X[tested], sample, marginals)
-        self._refit(candidates, sample, choices)
-        self.data_min_, self.data_max_ = marginals.low, marginals.high
+        kept = [name for name, weight in zip(candidates, self.weights_, strict=True) if weight]
+        fitted = self._run(_Data.fit, data, [(candidates[name],) for name in kept], "Refits")
+        self.estimators_ = dict.fromkeys(candidates) | dict(zip(kept, fitted, strict=True))
+        self._corridors: dict[str, tuple[Array, float, float]] = {}
+        factors = data.rows()[0]
+        self.data_min_, self.data_max_ = factors.min(axis=0), factors.max(axis=0)
         return self
 
     def get_metadata_routing(self) -> Any:
         """Return the metadata requests, in which ``fit`` asks for what the splitter needs."""
         return routing_for_splitter(super().get_metadata_routing(), self.cv)
 
-    def _split(self, sample: _Sample, groups: Data) -> list[Split]:
+    def _split(self, data: _Data, groups: Data) -> list[Split]:
         cv, rng = self.cv, stream(root_seed(self.random_state))
         if isinstance(cv, numbers.Integral):
-            cv = _assign_folds(len(sample.X), check_integer(cv, "cv", 2), rng)
-        return check_splits(cv, sample.X, sample.y, groups, sample.weights)
+            cv = _assign_folds(len(data.X), check_integer(cv, "cv", 2), rng)
+        return check_splits(cv, data.X, data.y, groups, data.weights)
 
-    def _run(self, task: Any, sample: _Sample, arguments: list[Any], label: str) -> list[Any]:
+    def _run(self, task: Any, data: _Data, arguments: list[Any], label: str) -> list[Any]:
         options: dict[str, Any] = {"n_jobs": self.n_jobs, "verbose": self.verbose, "label": label}
-        return list(run_tasks(task, tuple(sample), arguments, len(arguments), **options))
+        return list(run_tasks(task, (data,), arguments, len(arguments), **options))
 
-    def _candidates(self, marginals: Marginals, y: Array, counts: Array | None) -> dict[str, Any]:
-        if self.estimators is None:
-            return default_candidates(marginals, y, counts)
-        named = named_candidates(self.estimators)
+    def _candidates(self) -> dict[str, Any]:
+        # None of these grows faster than linearly. The first two help with many similar positions.
+        named = {
+            "linear": LSMCRegressor(1),
+            "staged": ResponseClusteredRegressor(6, joint=False),
+            "local": ResponseClusteredRegressorCV(),
+        }
+        if self.estimators is not None:
+            named = _checked_candidates(self.estimators)
         if self.random_state is None:
             return named
         seed = integer_seed(self.random_state)
         return {name: seeded_clone(model, seed) for name, model in named.items()}
-
-    def _confines(self, candidate: Any) -> bool:
-        return self.estimators is None and isinstance(candidate, PolynomialRegressor)
-
-    def _cross_validate(
-        self, candidates: dict[str, Any], sample: _Sample, splits: list[Split]
-    ) -> Array:
-        """Return the held-out errors, indexed by candidate, choice of corridor and test row."""
-        models = candidates.values()
-        tasks = [(model, self._confines(model), *split) for model in models for split in splits]
-        errors = np.hstack(self._run(_test_errors, sample, tasks, "Candidates"))
-        return np.array(np.hsplit(errors, len(candidates)))
-
-    def _refit(self, candidates: dict[str, Any], sample: _Sample, choices: list[int]) -> None:
-        """Fit each candidate with a positive weight to all rows, and keep its chosen corridor."""
-        entries = zip(candidates, choices, self.weights_, strict=True)
-        kept = {name: choice for name, choice, weight in entries if weight > 0}
-        tasks = [(candidates[name], self._confines(candidates[name]), slice(None)) for name in kept]
-        fitted = self._run(_fit_rows, sample, tasks, "Refits")
-        self.estimators_: dict[str, Any] = dict.fromkeys(candidates)
-        self._corridors: dict[str, Corridor] = {}
-        for (name, choice), (model, corridors) in zip(kept.items(), fitted, strict=True):
-            self.estimators_[name] = model
-            if corridors[choice] is not None:
-                self._corridors[name] = corridors[choice]
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the parameters.
@@ -270,11 +236,19 @@ class AutoLSMCRegressor(ProxyRegressor):
         self.estimators = params.pop("estimators", self.estimators)
         replaced = {name: params.pop(name) for name in self._addressable() if name in params}
         if replaced:
-            self.estimators = with_replaced(self.estimators, replaced)
+            pairs = [(name, replaced.get(name, model)) for name, model in _named(self.estimators)]
+            self.estimators = dict(pairs) if isinstance(self.estimators, Mapping) else pairs
         return super().set_params(**params)
 
     def _addressable(self) -> dict[str, Any]:
-        return addressable(self.estimators, taken=super().get_params(deep=False))
+        """Return the candidates whose names can be parameters. ``fit`` reports invalid ones."""
+        taken = super().get_params(deep=False)
+        return {
+            name: model
+            for name, model in _named(self.estimators)
+            if isinstance(name, str) and "__" not in name and ": " not in name and name not in taken
+            if hasattr(model, "get_params") and not isinstance(model, type)
+        }
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Restore the fitted state from a proxy file. Files of release 0.1.0 have no corridors."""
@@ -291,17 +265,30 @@ class AutoLSMCRegressor(ProxyRegressor):
 
     def evaluate(self, X: Array) -> Array:
         """Evaluate the proxy on an array that has already been validated."""
-        return by_blocks(self._blend, X, _PREDICTED_ROWS)
+        factors, total = as_fitted(self, X), np.zeros(len(X))
+        for name, weight, model in self._members():
+            values = np.ravel(model.predict(factors))
+            if name in self._corridors:
+                trend, low, high = self._corridors[name]
+                terms = model.to_formula(Factors(X.shape[1])).source
+                centre = PolynomialBasis.from_formula(terms).combine(X, trend)
+                values = values.clip(centre + low, centre + high)
+            total += weight * values
+        return total
 
     def to_formula(self, inputs: Node) -> Node:
         """Return the weighted sum of the refitted candidates."""
         parts: list[tuple[str, float, Node]] = []
         for name, weight, model in self._members():
+            formula = formula_of(model, inputs)
             if name in self._corridors:
-                trend, departure = confined_formulas(model, self._corridors[name], inputs)
+                trend, departure = _in_corridor(formula, *self._corridors[name])
                 parts += [(name, weight, trend), (f"{name}, departure", weight, departure)]
+            elif isinstance(formula, Blend):
+                inner = zip(formula.names, formula.weights, formula.members, strict=True)
+                parts += [(f"{name}, {own}", weight * share, each) for own, share, each in inner]
             else:
-                parts.append((name, weight, formula_of(model, inputs)))
+                parts.append((name, weight, formula))
         names, weights, members = zip(*parts, strict=True)
         return Blend(names, np.array(weights), members)
 
@@ -310,27 +297,55 @@ class AutoLSMCRegressor(ProxyRegressor):
         entries = zip(self.estimators_.items(), self.weights_, strict=True)
         return [(name, weight, model) for (name, model), weight in entries if weight > 0]
 
-    def _blend(self, X: Array) -> Array:
-        factors, total = as_fitted(self, X), np.zeros(len(X))
-        for name, weight, model in self._members():
-            values = np.ravel(model.predict(factors))
-            total += weight * confine(model, self._corridors.get(name), X, values)
-        return total
+
+def _in_corridor(polynomial: Any, trend: Array, low: float, high: float) -> tuple[Node, Node]:
+    """Split a polynomial into its trend, and its clipped departure from that trend."""
+    terms = polynomial.source
+    departure = Clip(linear(terms, polynomial.weights - trend), np.array([low]), np.array([high]))
+    # Writing the departure as a mixture with one cluster lets polynomial_terms list it.
+    return linear(terms, trend), Mixture(linear(terms, np.zeros(1)), departure)
 
 
-def _blend_weights(
-    errors: Array, share: Array, X_tested: Array, sample: _Sample, marginals: Marginals
-) -> Array:
-    """Return the convex weights that minimise the blend's held-out error."""
-    _, responses, counts = sample.rows(slice(None))
-    variance = float(np.cov(responses, ddof=0, aweights=counts))
+def _named(estimators: Any) -> list[tuple[Any, Any]]:
+    """Return the candidates as pairs, making up a name for any that has none."""
+    entries = list(estimators.items()) if isinstance(estimators, Mapping) else estimators
+    return [
+        (entry[0], entry[1])
+        if isinstance(entry, tuple | list) and len(entry) == 2
+        else (f"{index}: {type(entry).__name__}", entry)
+        for index, entry in enumerate(entries if isinstance(entries, list | tuple) else [])
+    ]
+
+
+def _checked_candidates(estimators: Any) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    for index, (name, model) in enumerate(_named(estimators)):
+        if name in named or model is None:
+            raise ValueError(
+                f"estimators must be regressors with distinct names, but the entry {name!r} is "
+                "repeated or is None. Rename or remove it."
+            )
+        check_learner(model, f"estimators[{index}]", "predict")
+        named[name] = model
+    if not named:
+        raise ValueError(
+            f"estimators must be a non-empty list or dict of regressors; got {estimators!r}."
+        )
+    return named
+
+
+def _errors_and_weights(errors: Array, tested: Array, data: _Data) -> tuple[Array, Array]:
+    """Return each candidate's mean squared error, and the weights of the best blend."""
+    X, y, counts = data.rows()
+    share = np.ones(len(tested)) if data.weights is None else data.weights[tested]
+    variance, marginals = float(np.cov(y, ddof=0, aweights=counts)), Marginals.of(X, counts, 2)
     mse = np.average(errors**2, axis=1, weights=share)
     if mse.min() > NOISE_FREE**2 * variance > 0:
         # With inverse variances as weights, regions without noise would decide the blend, however
         # large the errors were elsewhere. Their square root is a compromise.
-        share = share * precisions(marginals, X_tested, errors[mse.argmin()] ** 2, share) ** 0.5
-    products = (errors * share) @ errors.T / share.sum()
-    return convex_weights(products, marginals.mass, variance)
+        squares = errors[mse.argmin()] ** 2
+        share = share * precisions(marginals, data.X[tested], squares, share) ** 0.5
+    return mse, convex_weights((errors * share) @ errors.T / share.sum(), marginals.mass, variance)
 
 
 def _assign_folds(n_rows: int, n_folds: int, rng: np.random.Generator) -> PredefinedSplit:
@@ -341,34 +356,3 @@ def _assign_folds(n_rows: int, n_folds: int, rng: np.random.Generator) -> Predef
         )
     runs = np.arange(n_rows) >> max((n_rows // max(_RUNS, n_folds)).bit_length() - 1, 0)
     return PredefinedSplit((rng.permutation(runs[-1] + 1) % n_folds)[runs])
-
-
-def _fit_rows(
-    X: Array,
-    y: Array,
-    weights: Array | None,
-    table: Callable[[Array], Data],
-    model: Any,
-    confined: bool,
-    rows: Array | slice,
-) -> tuple[Any, list[Corridor | None]]:
-    """Fit a clone of the model to ``rows``, and return it with its possible corridors."""
-    X, y, weights = _Sample(X, y, weights, table).rows(rows)
-    fitted = fit_clone(model, "estimators", table(X), y, weights)[0]
-    return fitted, fit_corridors(fitted, X, y, weights) if confined else [None, None, None]
-
-
-def _test_errors(
-    X: Array,
-    y: Array,
-    weights: Array | None,
-    table: Callable[[Array], Data],
-    model: Any,
-    confined: bool,
-    train: Array,
-    test: Array,
-) -> Array:
-    """Return the errors on the test rows, with one row for each choice of corridor."""
-    fitted, corridors = _fit_rows(X, y, weights, table, model, confined, train)
-    values = quiet_values(fitted, table(X[test]), repr(model))
-    return np.array([confine(fitted, each, X[test], values) for each in corridors]) - y[test]

@@ -7,6 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_lsmc import AdaptiveLSMCRegressor as Adaptive
+from sklearn_lsmc._solvers.forward import ForwardSelection
+from sklearn_lsmc.basis._families import Marginals
+from sklearn_lsmc.regressors._selection_design import SelectionDesign
 
 
 def brute_force(X, y, weights, penalty, max_degree):
@@ -89,3 +92,17 @@ def test_variance_model_pays_where_noise_varies(rng):
             proxy = Adaptive(variance_model=flag, criterion="bic").fit(X, y)
             errors[flag] += np.mean((proxy.predict(X) - truth) ** 2)
     assert errors[True] < 0.5 * errors[False]
+
+
+@pytest.mark.parametrize(
+    ("noise", "gap", "scale", "stays_single"),
+    [(1, 1, 1, True), (1e-5, 1, 1, False), (1, 1e-4, 1, False), (1, 1, 1e30, False)],
+)
+def test_single_precision_selects_as_double_does(noise, gap, scale, stays_single, rng):
+    X = rng.uniform(-1, 1, (3_000, 6))
+    X[:, 5] = X[:, 4] + gap * X[:, 5]
+    y = scale * (np.exp(X[:, 0] + X[:, 1]) + X[:, 4] + noise * rng.normal(size=3_000))
+    designs = [SelectionDesign(Marginals.of(X, None, 8), X, y, None, s) for s in (True, False)]
+    single, double = (ForwardSelection(design, 60, 8).run(2.0) for design in designs)
+    assert [step.term for step in single] == [step.term for step in double]
+    assert designs[0].single == stays_single

@@ -79,7 +79,7 @@ def test_the_index_spline_is_saved_and_exported(X, proxy, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "folder", sorted(Path(__file__).parent.glob("stored/*")), ids=lambda f: f.name
+    "folder", sorted(Path(__file__).parent.glob("stored/format_*")), ids=lambda f: f.name
 )
 def test_a_stored_index_spline_still_opens(folder, tmp_path):
     (tmp_path / "proxy.json").write_bytes(gzip.decompress((folder / "proxy.json.gz").read_bytes()))
