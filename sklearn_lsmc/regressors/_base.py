@@ -59,23 +59,15 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator, ABC):
 
     def get_state(self) -> dict[str, Any]:
         """Return the fitted state, under the names that a proxy file uses."""
-        region = vars(self).get("region_")
-        return _without_long_labels(super().get_state()) | {"region": region and vars(region)}
+        state, region = super().get_state(), vars(self).get("region_")
+        if np.size(state.get("labels", ())) > _MOST_STORED_LABELS:
+            state["labels"] = None
+        return state | {"region": region and vars(region)}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Restore the fitted state from a proxy file."""
         super().set_state(state)
         self.region_ = None if state.get("region") is None else Region(**state["region"])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return _without_long_labels(super().__getstate__())
-
-
-def _without_long_labels(state: dict[str, Any]) -> dict[str, Any]:
-    for name in ("labels", "labels_"):
-        if np.size(state.get(name, ())) > _MOST_STORED_LABELS:
-            state[name] = None
-    return state
 
 
 class PolynomialRegressor(ProxyRegressor):

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._solvers.least_squares import Factor, factorise
+from .._utils.storable import Stamped
 from .._utils.typing import Array, Data
 from .._utils.warnings import warn
 from .._validation.data import drop_unweighted, validate_sample
@@ -25,7 +26,7 @@ _KEPT_CELLS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
-class _Seen:
+class _Seen(Stamped):
     """A summary of the rows so far, from which ``partial_fit`` can continue.
 
     The least-squares problem is stored in reduced form, in the basis that is orthonormal for those

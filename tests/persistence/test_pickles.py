@@ -1,4 +1,5 @@
 import copy
+import io
 import json
 import pickle
 import runpy
@@ -59,6 +60,17 @@ def test_a_pickle_carries_the_release_and_the_object_does_not(objects):
         assert item.__getstate__()["_sklearn_lsmc_version"] == lsmc.__version__
         assert "_sklearn_lsmc_version" not in vars(item)
         assert vars(pickle.loads(pickle.dumps(item))).keys() == vars(item).keys()
+
+
+def test_a_regressors_pickle_names_only_one_of_our_modules(objects):
+    class Recording(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(module)
+            return super().find_class(module, name)
+
+    named = set()
+    Recording(io.BytesIO(pickle.dumps(objects))).load()
+    assert {each for each in named if "lsmc" in each} == {"sklearn_lsmc._utils.storable"}
 
 
 def test_a_pickle_from_a_newer_release_warns(objects, release):
