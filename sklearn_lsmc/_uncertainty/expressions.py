@@ -69,8 +69,7 @@ class Applied(_Values):
     @classmethod
     def of(cls, function: Callable[..., Array], *operands: "Expression | Array") -> "Applied":
         """Evaluate the function."""
-        values = (each if isinstance(each, np.ndarray) else each.value for each in operands)
-        return cls(function, operands, function(*values))
+        return cls(function, operands, function(*map(value_of, operands)))
 
     def take(self, rows: Array) -> "Applied":
         """Return some of the scenarios."""
@@ -81,12 +80,17 @@ class Applied(_Values):
 Expression = Predicted | Applied
 
 
+def value_of(operand: Expression | Array) -> Array:
+    """Return the best estimates of an operand."""
+    return operand if isinstance(operand, np.ndarray) else operand.value
+
+
 def of_proxy(proxy: Any, X: Data, seed: int, work: Work = Work(), **options: Any) -> Predicted:
     """Return the values of any proxy whose last step has ``sample_y``."""
     # Many scenarios pass through a Pipeline's transformers in blocks, as a copy might not fit.
     is_long = isinstance(X, np.ndarray | pd.DataFrame) and len(X) > BLOCK_ROWS
     last, inputs = last_stage(proxy, X[:1] if is_long else X)
-    options = {"fit": id(require_draws(last)), **options}
+    require_draws(last)
     source = Source(proxy=proxy if is_long else last, seed=seed, **options)
     try:
         return Predicted.of(source, X if is_long else plain(inputs), work)
@@ -124,6 +128,12 @@ def in_order_of_use(expressions: Sequence[Expression]) -> list[Expression]:
 def predictions_in(*expressions: Expression) -> list[Predicted]:
     """Return the proxies' values on which the expressions rest."""
     return [part for part in in_order_of_use(expressions) if isinstance(part, Predicted)]
+
+
+def scenarios_of(expression: Expression) -> Data:
+    """Return the scenarios of the first proxy in an expression, or else its exact values."""
+    predictions = predictions_in(expression)
+    return predictions[0].X if predictions else expression.value[:, None]
 
 
 def count_draws(*expressions: Expression) -> int:

@@ -18,6 +18,7 @@ from .expressions import (
     count_draws,
     each_draw,
     predictions_in,
+    scenarios_of,
     std_errors,
 )
 from .near import errors_beyond, representatives
@@ -141,7 +142,9 @@ def estimate_of(
     tail = in_tail(measure, figure.values[figure.rows], figure.masses)
     warn_if_extrapolated(expression, figure.rows[tail], figure.masses[tail], subject)
     of_proxy = widening_of(expression) * figure.error
-    of_scenarios = scenario_error(measure, figure.values, weights, order=expression.order)
+    of_scenarios = scenario_error(
+        measure, figure.values, weights, order=expression.order, scenarios=scenarios_of(expression)
+    )
     sources, omits = {"proxy": of_proxy, "scenarios": of_scenarios}, omissions_of(expression)
     estimate = from_sources(figure.value, sources, omits, confidence, possible=measure.bounds)
     wanted = max(of_proxy, _small_error(measure, expression, figure.value))

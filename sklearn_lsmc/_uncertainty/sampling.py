@@ -5,11 +5,13 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from .._utils.parallel import root_seed, stream
-from .._utils.rows import row_keys
-from .._utils.typing import Array
-from .._utils.warnings import DataWarning, warn
+from .._utils.typing import Array, Data
+from .._utils.warnings import warn
+from .._validation.copies import count_copies
+from .._validation.frames import plain
 from ..measures import (
     ExceedanceProbability,
     ExpectedExcess,
@@ -27,11 +29,6 @@ _SPAN = 2.0
 #: A measure whose error has no formula is bootstrapped with this many resamples, which gives the
 #: error to about 5%.
 _RESAMPLES = 200
-#: Copies are looked for among this many of the largest values, which takes a millisecond. Each is
-#: compared together with the rows after it, and this many rows hardly ever agree by chance.
-_SEARCHED_FOR_COPIES, _ROWS_COMPARED = 2_000, 12
-#: Fewer copies of a scenario than this, on average, change the error by less than 5%.
-_FEWEST_COPIES = 1.1
 
 
 def warn_if_few(n_beyond: int, remedy: str) -> None:
@@ -49,11 +46,13 @@ def scenario_error(
     weights: Array | None = None,
     remedy: str = "Use more scenarios.",
     order: Array | None = None,
+    scenarios: Data = None,
 ) -> float:
     """Return the standard error of a figure that is computed from independent scenarios.
 
     Any weights are treated as importance weights, which correct for scenarios that were drawn from
     a different distribution. If the ``order`` that sorts the values is known, it saves time.
+    Pass any ``scenarios`` that the user gave, so that copies among them count once.
     """
     if not isinstance(measure, LevelMeasure):
         n_beyond = int(np.sum(measure.sign * (values - measure.tail_start(values, weights)) > 0))
@@ -63,7 +62,7 @@ def scenario_error(
         mass = np.cumsum(weights[np.argsort(-measure.sign * values)]) / weights.sum()
         n_beyond = int(np.count_nonzero(mass <= 1 - measure.level + 1e-12))
     warn_if_few(n_beyond, remedy)
-    factor = math.sqrt(_count_copies(values, order))
+    factor = 1.0 if scenarios is None else copies_factor(scenarios)
     if isinstance(measure, ValueAtRisk) and weights is None and order is not None:
         below = measure.level if measure.sign > 0 else 1 - measure.level
         quantiles = partial(_sorted_quantiles, values, order)
@@ -71,28 +70,11 @@ def scenario_error(
     return factor * error_of_sampling(measure, values, weights, root_seed(0))
 
 
-def _count_copies(values: Array, order: Array | None) -> float:
-    """Return how often a scenario occurs if whole batches are repeated, and warn if they are.
-
-    Equal values are no sign of that, as rounding and discrete factors give them too. A reused seed
-    also repeats the different values that follow.
-    """
-    n_rows = min(_SEARCHED_FOR_COPIES, len(values))
-    largest = (np.argpartition(values, -n_rows) if order is None else order)[-n_rows:]
-    windows = values[(largest[:, None] + np.arange(_ROWS_COMPARED)) % len(values)]
-    # A prediction's last bits can depend on the row's position, so they are left out.
-    fractions, exponents = np.frexp(windows)
-    windows = np.ldexp(fractions.astype(np.float32).astype(float), exponents)
-    keys = row_keys(windows[(np.diff(np.sort(windows)) > 0).all(axis=1)])
-    n_copies = len(keys) / max(len(np.unique(keys)), 1)
-    if n_copies < _FEWEST_COPIES:
-        return 1.0
-    warn(
-        f"The scenarios repeat in batches, so that each occurs about {n_copies:.3g} times. The "
-        "error bar counts each once. Check that each worker or batch has a seed of its own.",
-        DataWarning,
-    )
-    return n_copies
+def copies_factor(scenarios: Data) -> float:
+    """Return by how much copies among the scenarios raise a sampling error, and warn of them."""
+    table = plain(scenarios)
+    numbers = table.select_dtypes("number") if isinstance(table, pd.DataFrame) else table
+    return math.sqrt(count_copies(np.asarray(numbers)))
 
 
 def error_of_sampling(

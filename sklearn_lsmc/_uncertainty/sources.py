@@ -35,7 +35,8 @@ class Source:
 
     proxy: Any
     seed: int
-    fit: Hashable
+    #: The fingerprint of the fit, which a source needs if it may be combined with others.
+    fit: Hashable = None
     column: int = 0
     #: The correlation matrix of the columns' errors, which any one of the sources may hold.
     correlation: Array | None = None

@@ -2,39 +2,32 @@
 
 import operator
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._estimate import Estimate, from_sources
-from .._utils.parallel import root_seed, stream
 from .._utils.typing import Array, Data
 from .._validation.data import check_values
 from .._validation.frames import plain
+from .._validation.functions import UserFunction
+from .._validation.labels import order_of, paired, paired_columns
 from .._validation.parameters import check_probability
 from ..measures import RiskMeasure, check_measure
 from . import figures
-from .expressions import Applied, Expression, std_errors
+from .expressions import Applied, Expression, scenarios_of, std_errors, value_of
 from .profiles import is_along_paths, profile_of
-from .sampling import error_of_mean
-
-#: A function is tried on this many rows to see whether it treats each on its own. A sort or a sum
-#: over the rows is then all but certain to show.
-_TRIAL_ROWS = 100
-_ROW_BY_ROW = (
-    "The function must treat each row on its own, because it is also applied to draws of some of "
-    "the rows. It cannot sort them, sum them or use an array of its own. Pass such an array as a "
-    "further argument of apply."
-)
+from .sampling import copies_factor, error_of_mean
 
 
 class UncertainValues:
     """A value in each scenario, with joint draws of what the true values could be.
 
-    Any function of the values gets an error bar from these draws. Add, subtract and multiply the
-    values, or pass a function to :meth:`apply`, and then call :meth:`estimate` or :meth:`mean`.
+    Any function of the values gets an error bar from these draws. Add, subtract, multiply and
+    divide the values, or pass a function to :meth:`apply`, and then call :meth:`estimate` or
+    :meth:`mean`.
 
     Values from one fit share their draws, whichever scenarios they are taken in, so their common
     error cancels in a difference. Values from different fits are independent. Draws are made when
@@ -132,7 +125,8 @@ class UncertainValues:
         mean = figures.mean_of(expression, self._weights)
         sources = {
             "proxy": figures.widening_of(expression) * mean.error,
-            "scenarios": error_of_mean(mean.values, self._weights),
+            "scenarios": copies_factor(scenarios_of(expression))
+            * error_of_mean(mean.values, self._weights),
         }
         return from_sources(mean.value, sources, figures.omissions_of(expression), confidence)
 
@@ -143,11 +137,12 @@ class UncertainValues:
         ----------
         function : callable
             Takes an array of these values, and one for each of ``others``, and returns an array of
-            the same length. It must treat each row on its own. It may combine a path's dates, and
-            return any number of columns or a single value for each path.
+            the same length. It is called again whenever draws are needed, so it must treat each
+            row on its own, and any variable that it reads must stay the same. It may combine a
+            path's dates, and return any number of columns or a single value for each path.
         *others : UncertainValues, array-like of shape (n_scenarios,) or float
-            Further arguments. If their rows have the same labels as these values' scenarios, they
-            are paired by label, and otherwise by position. For values with columns, an array has
+            Further arguments. Their rows are paired with the scenarios by label if both have
+            labels, and otherwise by position. For values with columns, an array has
             the same shape, or one entry for each column.
 
         Returns
@@ -155,12 +150,9 @@ class UncertainValues:
         UncertainValues
             The function's values, with their errors.
         """
-        if not callable(function):
-            raise ValueError(f"function must be a function of the values; got {function!r}.")
         operands = self._expression, *map(self._operand, others)
-        applied = Applied.of(partial(_checked_call, function), *operands)
-        _require_row_by_row(applied)
-        return UncertainValues(applied, self._weights, self._labels, self._columns)
+        held, value = UserFunction.tried(function, "function", *map(value_of, operands))
+        return self._with(Applied(held, operands, value))
 
     def __add__(self, other: Any) -> "UncertainValues":
         return self._combined(operator.add, other)
@@ -173,6 +165,12 @@ class UncertainValues:
 
     def __mul__(self, other: Any) -> "UncertainValues":
         return self._combined(operator.mul, other)
+
+    def __truediv__(self, other: Any) -> "UncertainValues":
+        return self.apply(operator.truediv, other)
+
+    def __rtruediv__(self, other: Any) -> "UncertainValues":
+        return self.apply(np.reciprocal) * other
 
     def __neg__(self) -> "UncertainValues":
         return self._combined(operator.neg)
@@ -191,15 +189,16 @@ class UncertainValues:
 
     def _combined(self, function: Callable[..., Array], *others: Any) -> "UncertainValues":
         operands = [self._expression, *map(self._operand, others)]
-        shapes = [(e if isinstance(e, np.ndarray) else e.value).shape for e in operands]
+        shapes = [value_of(each).shape for each in operands]
         if len({len(shape) for shape in shapes}) > 1 or len({e[1:] for e in shapes} - {(1,)}) > 1:
             raise ValueError(
                 f"Values of shapes {shapes[0]} and {shapes[1]} cannot be combined. Trades are "
                 "netted on the same paths and the same dates."
             )
-        return UncertainValues(
-            Applied.of(function, *operands), self._weights, self._labels, self._columns
-        )
+        return self._with(Applied.of(function, *operands))
+
+    def _with(self, expression: Expression) -> "UncertainValues":
+        return UncertainValues(expression, self._weights, self._labels, self._columns)
 
     def _operand(self, other: Any) -> Expression | Array:
         """Return another argument with its rows in the order of these values."""
@@ -207,21 +206,22 @@ class UncertainValues:
             return UncertainValues._paired_with(other, self._weights, self._labels, len(self))
         if isinstance(other, Estimate):
             raise TypeError("An Estimate has no draws to combine. Use its value instead.")
-        shape, other = self._expression.value.shape, plain(other)
-        if isinstance(other, pd.Series | pd.DataFrame) and other.shape[-1:] == shape[1:]:
-            dates = _pairing(self._columns, shape[1], other.axes[-1], shape[1])
-            other = other if dates is None else other.take(dates, axis=other.ndim - 1)
+        shape = self._expression.value.shape
+        if len(shape) > 1 and np.shape(other)[-1:] == shape[1:]:
+            other = paired_columns(other, self._columns, "other")
         if np.ndim(other) == 0 or (
             len(shape) > 1 and np.shape(other) in (shape[1:], (1, *shape[1:]))
         ):
             return np.broadcast_to(check_values(np.ravel(other), "other").copy(), shape)
-        exact = _check_columns(other, "other") if len(shape) > 1 else check_values(other, "other")
-        labels = other.index if isinstance(other, pd.Series | pd.DataFrame) else None
-        order = _pairing(self._labels, len(self), labels, len(exact))
-        return exact.copy() if order is None else exact[order]
+        other = plain(paired(other, self._labels, "other"))
+        _check_length(len(self), len(other))
+        if len(shape) > 1 and np.ndim(other) == 2:
+            return check_values(np.ravel(other), "other").reshape(np.shape(other)).copy()
+        return check_values(other, "other").copy()
 
     def _paired_with(self, weights: Array | None, labels: pd.Index | None, size: int) -> Expression:
-        order = _pairing(labels, size, self._labels, len(self))
+        _check_length(size, len(self))
+        order = order_of(self._labels, labels, "other")
         own, theirs = (np.ones(size) if each is None else each for each in (self._weights, weights))
         if not np.allclose(
             (own if order is None else own[order]) / own.mean(), theirs / theirs.mean()
@@ -233,45 +233,14 @@ class UncertainValues:
         return self._expression if order is None else self._expression.take(order)
 
 
-def _pairing(wanted: pd.Index | None, size: int, given: pd.Index | None, n: int) -> Array | None:
-    """Return the positions of the ``wanted`` labels among those ``given``, if they are shuffled."""
-    if n != size:
+def _checked_call(function: Callable[..., Data], *arguments: Array) -> Array:
+    """Call a function that is held by values which release 0.4.0 pickled. They name this."""
+    return np.asarray(function(*(each.copy() for each in arguments)), float)
+
+
+def _check_length(size: int, other: int) -> None:
+    if size != other:
         raise ValueError(
             f"Values of different lengths cannot be combined: one has {size:,} scenarios and the "
-            f"other {n:,}. They are combined row by row."
+            f"other {other:,}. They are combined row by row."
         )
-    if wanted is None or given is None or wanted.equals(given) or not given.is_unique:
-        return None
-    order = given.get_indexer(wanted)
-    return order if wanted.is_unique and (order >= 0).all() else None
-
-
-def _check_columns(given: Data, name: str) -> Array:
-    """Return finite values, with the columns that they have."""
-    if np.ndim(given) != 2:
-        return check_values(given, name)
-    return check_values(np.ravel(plain(given)), name).reshape(np.shape(given))
-
-
-def _checked_call(function: Callable[..., Data], *arguments: Array) -> Array:
-    check = _check_columns if arguments[0].ndim > 1 else check_values
-    result = check(function(*(each.copy() for each in arguments)), "The function's result")
-    if len(result) != len(arguments[0]):
-        raise ValueError(
-            f"The function returned {len(result):,} values for {len(arguments[0]):,} rows. "
-            f"{_ROW_BY_ROW}"
-        )
-    return result
-
-
-def _require_row_by_row(applied: Applied) -> None:
-    """Refuse a function whose result in a row depends on the other rows."""
-    size = len(applied.value)
-    rows = stream(root_seed(0)).choice(size, min(_TRIAL_ROWS, size // 2 + 1), replace=False)
-    some = ((e if isinstance(e, np.ndarray) else e.value)[rows] for e in applied.operands)
-    try:
-        result = applied.function(*some)
-    except (ValueError, IndexError) as error:
-        raise ValueError(f"The function fails on a subset of the rows. {_ROW_BY_ROW}") from error
-    if not np.allclose(result, applied.value[rows], 1e-9, 1e-9 * np.abs(applied.value).max()):
-        raise ValueError(f"The function mixes the rows. {_ROW_BY_ROW}")

@@ -1,7 +1,8 @@
 """Checks on risk factors, values and weights. Errors name the column and the row."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -61,16 +62,21 @@ def _refuse_text(data: Data, name: str) -> None:
                     ) from None
 
 
-def _refuse_dates(X: Data, name: str) -> Data:
-    """Return ``X``, unless it holds dates or durations, which NumPy would turn into numbers."""
-    dtypes = list(X.dtypes) if isinstance(X, pd.DataFrame) else [getattr(X, "dtype", None)]
+@contextmanager
+def _naming_bad_cells(data: Data, name: str) -> Iterator[None]:
+    """Refuse dates, which NumPy would turn into numbers, and say why a conversion has failed."""
+    dtypes = list(data.dtypes) if isinstance(data, pd.DataFrame) else [getattr(data, "dtype", None)]
     for column, dtype in enumerate(dtypes):
         if getattr(dtype, "kind", None) in ("m", "M"):
             raise ValueError(
-                f"{_describe_column(name, X, column)} is not numeric: it holds dates or "
+                f"{_describe_column(name, data, column)} is not numeric: it holds dates or "
                 "durations. Convert it to numbers, or drop it."
             )
-    return X
+    try:
+        yield
+    except (TypeError, ValueError):
+        _refuse_text(data, name)
+        raise
 
 
 def _refuse_non_finite(array: Array, original: Data, name: str) -> None:
@@ -129,7 +135,9 @@ def warn_if_misaligned(**named: Data) -> None:
         except ValueError:
             # Rows left by a filter or a split have gaps in their numbers, so fresh numbers beside
             # them are no mistake. Labels that agree in all but a few cases are.
-            is_misaligned = index.to_flat_index().isin(labels).mean() > _NEARLY_ALL and not (
+            is_misaligned = index.to_flat_index().isin(
+                labels.to_flat_index()
+            ).mean() > _NEARLY_ALL and not (
                 index.is_monotonic_increasing and labels.is_monotonic_increasing
             )
         if is_misaligned:
@@ -192,17 +200,14 @@ def check_factors(
 
     With ``keep_single``, numbers in single precision stay as they are, which avoids a copy.
     """
-    X = _refuse_dates(plain(X), name)
+    X = plain(X)
     labels = column_names(X)
     named = labels is not None and any(isinstance(label, str) for label in labels)
     if names is not None and named and labels != list(names):
         raise ValueError(f"{name} must have the columns {list(names)}, in order; got {labels}.")
-    try:
-        types = [np.float64, np.float32] if keep_single else np.float64
+    types = [np.float64, np.float32] if keep_single else np.float64
+    with _naming_bad_cells(X, name):
         array = check_array(X, dtype=types, ensure_all_finite=False, input_name=name)
-    except (TypeError, ValueError):
-        _refuse_text(X, name)
-        raise
     if names is not None and array.shape[1] != len(names):
         raise ValueError(
             f"{name} must have {len(names)} columns, {list(names)}; got {array.shape[1]}."
@@ -224,8 +229,17 @@ def validate_factors(estimator: Any, X: Data, *, reset: bool, judged: bool = Tru
         estimator.frame_library_ = library
     else:
         vars(estimator).pop("frame_library_", None)
-    X = _refuse_dates(plain(X), "X")
-    array = _as_fitted_array(estimator, X, reset)
+    X = plain(X)
+    try:
+        with _naming_bad_cells(X, "X"):
+            array = validate_data(
+                estimator, X, reset=reset, dtype=np.float64, ensure_all_finite=False
+            )
+    except ValueError as error:
+        labels, fitted = column_names(X), getattr(estimator, "feature_names_in_", None)
+        if not reset and labels and fitted is not None and labels != list(fitted):
+            raise ValueError(f"{error}Fitted on {list(fitted)}; got {labels}.") from None
+        raise
     region = vars(estimator).get("region_")
     if reset or region is None or not judged or is_inner_step():
         _refuse_non_finite(array, X, "X")
@@ -242,32 +256,6 @@ def validate_factors(estimator: Any, X: Data, *, reset: bool, judged: bool = Tru
     return array
 
 
-def _is_plain_table(X: Data, names: Sequence[str]) -> bool:
-    """Return whether ``X`` is a pandas table of float64 numbers with exactly these columns."""
-    is_table = type(X) is pd.DataFrame and X.size > 0 and X.columns.tolist() == list(names)
-    return is_table and all(dtype == np.float64 for dtype in X.dtypes.tolist())
-
-
-def _as_fitted_array(estimator: Any, X: Data, reset: bool) -> Array:
-    # Plain numbers can skip scikit-learn's checks, which take as long as predicting 4,000 rows.
-    if not reset and _is_plain_table(X, getattr(estimator, "feature_names_in_", [])):
-        return X.to_numpy()
-    is_plain = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and X.size > 0
-    if is_plain and not hasattr(estimator, "feature_names_in_"):
-        if reset:
-            estimator.n_features_in_ = X.shape[1]
-        if X.shape[1] == estimator.n_features_in_:
-            return X
-    try:
-        return validate_data(estimator, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
-    except (TypeError, ValueError) as error:
-        labels, fitted = column_names(X), list(getattr(estimator, "feature_names_in_", []))
-        if not reset and labels and fitted and labels != fitted:
-            raise ValueError(f"{error}Fitted on {fitted}; got {labels}.") from None
-        _refuse_text(X, "X")
-        raise
-
-
 def validate_sample(
     estimator: Any, X: Data, y: Data, sample_weight: Data, *, reset: bool = True
 ) -> tuple[Array, Array, Array | None]:
@@ -281,8 +269,8 @@ def validate_sample(
         )
     warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
     factors = validate_factors(estimator, X, reset=reset, judged=False)
-    responses = check_values(y, "y")
-    if column_names(y) is None and np.asarray(y).ndim == 2:
+    responses = check_values(y := plain(y), "y")
+    if not isinstance(y, pd.DataFrame):
         column_or_1d(y, warn=True)  # scikit-learn's convention for a column vector
     check_lengths(X=factors, y=responses)
     weights = check_raw_weights(sample_weight, len(factors))
@@ -320,6 +308,6 @@ def as_fitted(estimator: Any, X: Array) -> Data:
 
 def factor_names(estimator: Any) -> list[str]:
     """Return a fitted estimator's factor names: its column names, or else x0, x1, and so on."""
-    if hasattr(estimator, "feature_names_in_"):
+    if getattr(estimator, "feature_names_in_", None) is not None:
         return list(estimator.feature_names_in_)
     return [f"x{i}" for i in range(estimator.n_features_in_)]

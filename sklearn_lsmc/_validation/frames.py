@@ -12,7 +12,7 @@ from .._utils.typing import Array, Data
 
 def frame_library(X: Data) -> str | None:
     """Return the name of a table's library, or None for pandas and for anything but a table."""
-    if isinstance(X, np.ndarray | pd.DataFrame | list):
+    if isinstance(X, pd.DataFrame):  # narwhals refuses repeated column names, which we report.
         return None
     frame = nw.from_native(X, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
@@ -48,10 +48,7 @@ def _without_arrow_types(data: pd.Series | pd.DataFrame) -> Data:
     def converted(column: pd.Series | pd.Index) -> Any:
         if not isinstance(column.dtype, pd.ArrowDtype):
             return column.array
-        is_number = column.dtype.kind in "iuf"
-        if (is_number and not column.hasnans) or column.dtype.kind in "mM":
-            return column.to_numpy(column.dtype.numpy_dtype)
-        return column.to_numpy(float if is_number else object, na_value=np.nan)
+        return nw.from_native(pd.Series(column), series_only=True).to_numpy()
 
     dtypes = [data.dtype] if isinstance(data, pd.Series) else list(data.dtypes)
     if not any(isinstance(dtype, pd.ArrowDtype) for dtype in [*dtypes, data.index.dtype]):

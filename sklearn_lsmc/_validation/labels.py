@@ -28,7 +28,9 @@ def order_of(given: pd.Index | None, wanted: pd.Index | None, name: str) -> Arra
             f"{_mismatch(given, wanted)}. To pair the rows by position, pass {name}.to_numpy()."
         )
     numbers = pd.RangeIndex(len(given))
-    are_shuffled = all(_is_labelled(e) and e.isin(numbers).all() for e in (given, wanted))
+    are_shuffled = all(
+        _is_labelled(e) and numbers.isin(e.to_flat_index()).all() for e in (given, wanted)
+    )
     if are_shuffled and (given.name is None) != (wanted.name is None):
         raise ValueError(
             f"The index labels of {name} could be ids or shuffled row numbers, as only one of the "
@@ -56,7 +58,7 @@ def paired_columns(given: Data, labels: Any, name: str) -> Data:
     if labels is None or not isinstance(given, pd.Series | pd.DataFrame):
         return given
     own, labels = given.axes[-1], pd.Index(labels).rename(None)
-    are_named = _is_labelled(own) and _is_labelled(labels) and own.isin(labels).any()
+    are_named = _is_labelled(own) and _is_labelled(labels) and bool(set(own) & set(labels))
     if not are_named and _permutation(own, labels) is None:
         return given
     order = order_of(own.rename(None), labels, name)

@@ -1,13 +1,11 @@
 """Values and risk figures with error bars from a proxy's posterior distribution."""
 
 import copy
-import pickle
 from typing import Any
 
-import joblib
-
 from .._estimate import Estimate
-from .._uncertainty.expressions import of_proxy
+from .._formula.program import identity_of
+from .._uncertainty.expressions import of_proxy, relabelled
 from .._uncertainty.sources import Work
 from .._uncertainty.values import UncertainValues
 from .._utils.parallel import integer_seed
@@ -33,8 +31,8 @@ def uncertain_values(
     scenario_weight : array-like of shape (n_scenarios,), default=None
         The probability of each scenario. The weights need not sum to one.
     random_state : int, RandomState or Generator, default=None
-        Seeds the draws. When values of the same proxy are combined, they share their draws whatever
-        their seeds are.
+        Seeds the draws. When values of the same fit or of its copies are combined, they share their
+        draws whatever their seeds are.
 
     Returns
     -------
@@ -53,13 +51,10 @@ def uncertain_values(
     >>> bool(low < (put.exact_value(X - 1) - put.exact_value(X)).mean() < high)
     True
     """
-    try:  # The same object may hold another fit later, so a fit is known by its contents.
-        fit = joblib.hash(proxy)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        fit = id(proxy)
-    values = of_proxy(*copy.deepcopy((proxy, scenarios)), integer_seed(random_state), fit=fit)
+    values = of_proxy(*copy.deepcopy((proxy, scenarios)), integer_seed(random_state))
+    identified = relabelled(values, tested=False, fit=identity_of(values.source.proxy))
     weights = copy.copy(check_scenario_weight(scenario_weight, scenarios))
-    return UncertainValues(values, weights, row_labels(scenarios))
+    return UncertainValues(identified, weights, row_labels(scenarios))
 
 
 def posterior_risk(

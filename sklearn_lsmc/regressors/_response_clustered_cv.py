@@ -126,7 +126,7 @@ class ResponseClusteredRegressorCV(PosteriorRegressor):
     @property
     def cv_results_(self) -> pd.DataFrame:
         # This is built on demand, so that a pickle does not depend on the version of pandas.
-        table = pd.DataFrame(self._results, columns=_SIZES + _RESULTS)
+        table = pd.DataFrame(self._results, columns=_SIZES + _RESULTS, copy=True)
         table["score"] *= self._scaling.y_scale**2
         return table.astype(dict.fromkeys(_SIZES, int))
 
