@@ -2,7 +2,7 @@
 Chen, Sit and Wong: the lasso
 =============================
 
-This example shows how :doc:`the lasso </methods/lasso>` affects the value at risk (VaR) of a call
+This example shows how :ref:`the lasso <lasso>` affects the value at risk (VaR) of a call
 on the worst of ten stocks. A cubic polynomial in ten factors has 286 terms, and 10,000 noisy paths
 cannot determine them all. The noise in the coefficients widens the distribution of the proxy's
 values, so a plain cubic overstates the VaR.
