@@ -22,7 +22,6 @@ from scipy.stats import gmean
 from study_firm import VAR, Reversed, much_changed
 
 import sklearn_lsmc as lsmc
-from sklearn_lsmc.simulators import Simulator
 
 #: What replaces each correction's code when it is left out.
 SWITCHES = {
@@ -32,10 +31,9 @@ SWITCHES = {
     "one-sided stretches": {"_sequential.regression.drop_stretches": lambda *_: None},
     "midpoint": {"_uncertainty.figures.Figure.half_gap": 0.0},
     "misfit": {"_sequential.errors.Misfit.of": lambda *_: None},
-    "follow-up": {"_sequential.plan._THOROUGH_SEARCH": 0},
     "exact band": {"_sequential.allocation._EXACT_BAND": 1.2},
     "unseen paths": {"denoising._crossfit._unseen_error": lambda *_: 0.0},
-    "carried runs": {"_sequential.rolling.repeats._CARRIED_SHARE": 0.0},
+    "carried runs": {"_sequential.repeats._CARRIED_SHARE": 0.0},
 }
 #: Each kind of study's portfolios, its number of seeds, and the corrections that are tried on it.
 KINDS = {
@@ -44,7 +42,6 @@ KINDS = {
         8,
         ("widening", "distance", "one-sided stretches", "midpoint", "misfit"),
     ),
-    "long runs": (("pocket", "joint digitals", "strip"), 16, ("follow-up",)),
     "exact": (("strangles", "joint digitals", "exchanges"), 12, ("misfit", "exact band")),
     "denoised": (
         ("GMIB", "digitals", "strangles", "heavy noise", "far call"),
@@ -55,25 +52,6 @@ KINDS = {
 }
 
 
-class Strip(Simulator):
-    """A large loss in a strip that holds 3% of the scenarios."""
-
-    feature_names, tail, n_outer_shocks, n_inner_shocks = ("a", "b"), "upper", 2, 1
-
-    def outer(self, z):
-        return z
-
-    def inner(self, X, z):
-        return self.exact_value(X) + z[:, 0]
-
-    def exact_value(self, X):
-        a, b = np.asarray(X).T
-        return a + 6.0 * (np.abs(b - 1) < 0.06)
-
-
-BOOKS = WITH_LONG_BOOKS | {"strip": (Strip(), lsmc.ValueAtRisk(0.99))}
-
-
 def without(correction):
     stack = ExitStack()
     for name, replacement in SWITCHES[correction].items():
@@ -82,8 +60,8 @@ def without(correction):
 
 
 def scores_of_new_study(kind, book, seed):
-    simulator, var = BOOKS[book]
-    seed = 10_000 * list(BOOKS).index(book) + 5_000 + seed
+    simulator, var = WITH_LONG_BOOKS[book]
+    seed = 10_000 * list(WITH_LONG_BOOKS).index(book) + 5_000 + seed
     X = simulator.sample_scenarios(10_000, as_frame=True, random_state=seed)
     exact = simulator.exact_value(X)
 
@@ -93,7 +71,6 @@ def scores_of_new_study(kind, book, seed):
 
     model, budget, options = {
         "plain": (plain_model(simulator), 32_768, {"max_scenarios": 512}),
-        "long runs": (plain_model(simulator), 100_000, {"n_inner": 250}),
         "exact": (exact_model, 200, {"n_inner": 1}),
         "denoised": (simulator, 32_768, {"max_scenarios": 512}),
     }[kind]

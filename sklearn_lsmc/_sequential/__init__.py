@@ -7,8 +7,8 @@ one before it:
 - ``fit`` estimates the value of every scenario from the ledger, and ``errors`` models their errors.
 - ``plan`` chooses the next request from the fit.
 
-``engine`` repeats these steps in each round, and is the place to start reading. It knows an earlier
-quarter only as a ``prior``, which the package ``rolling`` provides.
+``engine`` repeats these steps in each round, and is the place to start reading. A study that was
+rolled forward holds the records in ``earlier``, which ``rolling`` makes and ``repeats`` builds on.
 
 These terms are used throughout:
 
@@ -22,3 +22,10 @@ These terms are used throughout:
 - The *widening* is the factor by which the proxy's standard error is multiplied, because the proxy
   is untested, or because its errors on new results were larger than that standard error implies.
 """
+
+from .._utils.moved import moved
+from .base_value import loss_from
+from .portfolio import FirmProxy
+
+moved("_sequential.capital", loss_from=loss_from)
+moved("_sequential.firm_proxy", FirmProxy=FirmProxy)

@@ -1,17 +1,17 @@
-"""The probability with which each scenario is chosen for valuation in a round."""
+"""How a round's paths are allocated: its numbers of runs and paths, and each scenario's chance."""
 
 import math
+from bisect import bisect_left
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial.distance import cdist
-from scipy.stats import median_abs_deviation
 
 from .._solvers.units import Units
 from .._utils.parallel import by_blocks
 from .._utils.typing import Array
 from ..measures import RiskMeasure
-from .fit import Fit
-from .tables import Runs
+from .fit import BAND, Fit
+from .ledger import Ledger
 
 #: The first round favours extreme scenarios. The most extreme one in this many are about equally
 #: likely to be chosen, and the probability of the others falls with their rank.
@@ -26,17 +26,29 @@ _FEWEST_DECIDING = 10
 #: exact run shows whether its scenario is in the tail, so it is most useful where that is least
 #: certain. Noisy runs mainly improve the regression, which needs them spread more widely.
 _EXACT_BAND = 0.5
-#: A run is followed up if its value is worse than the proxy's by this many standard deviations of
-#: the noise, and by this share of the distance from the median to the tail. If the noise itself
-#: exceeds that share, a single run says too little, and none is followed up.
-_OUTLIER_NOISE_MULTIPLE, _MATERIAL_SHARE = 4.0, 0.2
-#: At most this many runs are followed up, so that each gets enough new runs. Those go to this share
-#: of the scenarios, the ones nearest to it.
-_MOST_FOLLOWED, _NEIGHBOURHOOD = 8, 0.015
 #: Capping the probabilities lowers their sum, and with it the cap, so it is repeated this often.
 _CAPPING_STEPS = 50
 #: To save time, the covariance of a large set of scenarios is estimated from about this many.
 _COVARIANCE_ROWS = 2**14
+#: A round needs this many rows to test the proxy.
+FEWEST_ROWS = 16
+#: The first round needs this many more rows per factor, so that a linear fit has rows to spare.
+_ROWS_PER_FACTOR = 1.25
+#: The first round gets half the paths of a later one, but is not halved to below this many, because
+#: it still has to find the tail.
+_SMALL_ROUND = 512
+#: A round has at most this many rows times (n_factors + 2). Further rows would only slow the fit,
+#: whereas more paths per row make the noise less skewed.
+_USEFUL_ROWS = 256
+#: The first round has to sample every region with large losses. If the model needs many paths per
+#: run, that round may take up to this share of the budget to reach this many rows.
+_SEARCH_SHARE, _SEARCH_ROWS = 0.35, 320
+#: Sobol paths are more effective the more of them a run has, so a round with Sobol paths has only
+#: about this many rows per factor.
+_SOBOL_ROWS = 64
+#: Such a round still has at least this many rows, if the budget gives each of them this many paths.
+#: With few factors, the regression would otherwise have few scenarios.
+_AMPLE_ROWS, _ENOUGH_SOBOL_PATHS = 256, 16
 
 
 def first_probabilities(scenarios: Array, masses: Array) -> Array:
@@ -52,41 +64,15 @@ def ranked_probabilities(measure: RiskMeasure, values: Array, start: float, mass
     return _by_rank(losses, masses, 2 * max(tail, _FEWEST_DECIDING / len(values)))
 
 
-def later_probabilities(fit: Fit, widening: float, is_exact: bool) -> Array:
+def later_probabilities(fit: Fit, widening: float) -> Array:
     """Return the probabilities for a round that is guided by a fitted proxy."""
     ledger, measure = fit.ledger, fit.ledger.measure
-    relevance = fit.relevance(widening, _EXACT_BAND) if is_exact else fit.relevance(widening)
+    relevance = fit.relevance(widening, _EXACT_BAND if ledger.is_exact else BAND)
     pessimistic = fit.figure.values + measure.sign * widening * fit.errors
     start = measure.tail_start(pessimistic, ledger.weights)
     exploring = ranked_probabilities(measure, pessimistic, start, ledger.masses)
     share = np.interp(ledger.scenarios.shape[1], _AT_FACTOR_COUNTS, _DECIDING_SHARES)
     return share * _normalised(ledger.masses * relevance) + (1 - share) * exploring
-
-
-def follow_up_probabilities(
-    measure: RiskMeasure, values: Array, runs: Runs, scenarios: Array, weights: Array | None
-) -> Array | None:
-    """Return probabilities near the runs that were far worse than predicted, or None.
-
-    When there are few runs, a region of large losses may be sampled only once or twice, and the
-    regression treats those results as noise. More runs nearby show whether the losses are real.
-    """
-    residuals = measure.sign * (runs.value - values[runs.scenario])
-    noise = median_abs_deviation(residuals[runs.round == runs.round.min()], scale="normal")
-    distance_to_tail = abs(measure.tail_start(values, weights) - np.median(values))
-    is_suspect = residuals > max(
-        _OUTLIER_NOISE_MULTIPLE * noise, _MATERIAL_SHARE * distance_to_tail
-    )
-    if noise > _MATERIAL_SHARE * distance_to_tail or not is_suspect.any():
-        return None
-    worst = np.argsort(-residuals)[: min(int(is_suspect.sum()), _MOST_FOLLOWED)]
-    scale = Units.of(scenarios).scale
-    probabilities, n_near = np.zeros(len(scenarios)), math.ceil(_NEIGHBOURHOOD * len(scenarios))
-    for centre, residual in zip(scenarios[runs.scenario[worst]], residuals[worst], strict=True):
-        distances = cdist(scenarios, [centre], "sqeuclidean", w=scale**-2.0)[:, 0]
-        probabilities[np.argpartition(distances, n_near - 1)[:n_near]] += residual
-    probabilities *= 1 if weights is None else weights
-    return _normalised(probabilities) if probabilities.any() else None
 
 
 def capped_probabilities(probabilities: Array, n_picks: int) -> Array:
@@ -124,3 +110,57 @@ def _squared_distances(scenarios: Array) -> Array:
         return np.vecdot(z @ inverse, z)
 
     return by_blocks(distances, scenarios)
+
+
+def fewest_first_rows(n_factors: int) -> int:
+    """Return the smallest number of rows that a first round may have."""
+    return FEWEST_ROWS + math.ceil(_ROWS_PER_FACTOR * n_factors)
+
+
+def fewest_paths(ledger: Ledger) -> int:
+    """Return the smallest number of paths that the model can run."""
+    return 1 if ledger.path_counts is None else ledger.path_counts[0]
+
+
+def shape_of_round(ledger: Ledger, number: int, left: int, sobol: bool = False) -> tuple[int, int]:
+    """Return a round's number of rows and paths per row, when ``left`` paths are unspent."""
+    n_factors, counts = ledger.scenarios.shape[1], ledger.path_counts
+    n_rounds = ledger.n_rounds - number + 1
+    fewest_rows = fewest_first_rows(n_factors) if number == 1 else FEWEST_ROWS
+    paths = left // n_rounds
+    if number == 1:  # The first round only has to find the tail, so it gets half a share.
+        paths = max(left // (2 * n_rounds - 1), min(paths, _SMALL_ROUND))
+        if fewest_paths(ledger) > 1:
+            searching = min(_SEARCH_ROWS * fewest_paths(ledger), int(_SEARCH_SHARE * left))
+            paths = max(paths, searching)
+    if counts is not None:  # This round must also take the paths that later ones cannot hold.
+        paths = max(paths, left - (n_rounds - 1) * ledger.max_scenarios * counts[-1])
+    paths = min(max(paths, fewest_rows * fewest_paths(ledger)), left)
+    n_inner = -(-paths // min(ledger.max_scenarios, _USEFUL_ROWS * (n_factors + 2)))
+    if sobol:
+        n_rows = max(_SOBOL_ROWS * n_factors, min(_AMPLE_ROWS, paths // _ENOUGH_SOBOL_PATHS))
+        n_inner = 1 << (n_inner - 1).bit_length()
+        while 2 * n_inner * n_rows <= paths:
+            n_inner *= 2
+    if counts is not None:
+        n_inner = allowed_count(counts, n_inner, most=paths // fewest_rows)
+    return min(paths // n_inner, ledger.max_scenarios), n_inner
+
+
+def allowed_count(counts: Sequence[int], wanted: int, most: int) -> int:
+    """Return the smallest count that reaches ``wanted``, or else the largest up to ``most``.
+
+    The result exceeds ``most`` only if every count does.
+    """
+    reaching = min(bisect_left(counts, wanted), len(counts) - 1)
+    within = max(bisect_left(counts, most + 1) - 1, 0)
+    return counts[min(reaching, within)]
+
+
+def spendable_paths(ledger: Ledger, first_round: int, left: int) -> int:
+    """Return how many of ``left`` paths the rounds from ``first_round`` on would ask for."""
+    spent = 0
+    for number in range(first_round, ledger.n_rounds + 1):
+        if left - spent >= fewest_paths(ledger):
+            spent += math.prod(shape_of_round(ledger, number, left - spent))
+    return spent

@@ -1,11 +1,16 @@
-"""The value from which capital is measured, and its error."""
+"""The base value and its error, and capital, which is the loss from that value to a figure."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
-from .._utils.typing import Array
+from .._estimate import Estimate
+from ..measures import RiskMeasure
+from .earlier import Earlier
+from .firm import Firm
 from .fit import Fit
 from .ledger import Ledger
 from .portfolio import Portfolio
@@ -26,29 +31,22 @@ class BaseValue(NamedTuple):
     degrees_of_freedom: float = math.inf
 
 
-def base_scenario(ledger: Ledger) -> Array:
-    """Return the base scenario that the user gave, or else the mean scenario."""
-    if ledger.base is not None:
-        return ledger.base
-    return np.average(ledger.scenarios, axis=0, weights=ledger.weights)
-
-
 def base_value(fit: Fit) -> BaseValue:
     """Return the firm's base value from the best source: the user, the runs, or the proxy."""
     ledger = fit.ledger
     if ledger.base_value is not None:
         return BaseValue(*ledger.base_value, "given")
     # A value that is carried from the last quarter would ignore one given for a known line.
-    is_new = len(_base_runs(ledger)) > 1 or (ledger.firm and ledger.line_base_values is not None)
-    if not is_new and ledger.prior and (carried := ledger.prior.carried_base_value(fit)):
-        return BaseValue(*carried, "previous")
+    is_new = len(_base_runs(ledger)) > 1 or ledger.line_base_values is not None
+    if not is_new and ledger.earlier and (bases := ledger.earlier.previous.bases).can_be_carried[0]:
+        change, error = change_at_base(fit, ledger.earlier)
+        carried = float(bases.value[0] + bases.move[0] + change)
+        return BaseValue(carried, math.hypot(bases.std_error[0], error), "previous")
     simulated = [_estimated(part) for part in fit.parts]
-    if ledger.firm is None:
-        return simulated[0]
     values, errors = np.array([each[:2] for each in (*simulated, *_known_bases(ledger))]).T
     effects = ledger.firm.slopes(values[None])[0] * errors
     correlation = np.eye(len(values))
-    if ledger.needs_lines:
+    if fit.line_proxies:
         correlation[: len(simulated), : len(simulated)] = fit.correlation[1:, 1:]
     value, variance = ledger.firm.value(values[None])[0], effects @ correlation @ effects
     return simulated[0]._replace(value=float(value), std_error=math.sqrt(variance))
@@ -57,7 +55,7 @@ def base_value(fit: Fit) -> BaseValue:
 def line_base_values(fit: Fit) -> list[BaseValue]:
     """Return the base value of each simulated line, and then of each known one."""
     ledger, known = fit.ledger, _known_bases(fit.ledger)
-    if ledger.firm is None or ledger.lines:
+    if ledger.lines:
         return [*map(base_value, fit.lines), *known]
     if given := ledger.given_base_value(0):
         return [BaseValue(*given, "given"), *known]
@@ -67,10 +65,17 @@ def line_base_values(fit: Fit) -> list[BaseValue]:
     return [whole._replace(value=whole.value - sum(each.value for each in known)), *known]
 
 
+def change_at_base(fit: Fit, earlier: Earlier) -> tuple[float, float]:
+    """Return how far the value in the base scenario has changed in a quarter, and the error."""
+    previous, base = earlier.previous, fit.ledger.base_scenario
+    (new,) = fit.portfolio.values_at(base)
+    (old,) = fit.portfolio_of_origin(earlier.origin).values_at(base)
+    error = math.hypot((new - old * previous.slopes[0]).spread, previous.bases.own_error[0])
+    return float(new.value - previous.bases.predicted[0]), error
+
+
 def _known_bases(ledger: Ledger) -> list[BaseValue]:
-    if ledger.firm is None:
-        return []
-    (values,) = ledger.firm.known_values(base_scenario(ledger)[None])
+    (values,) = ledger.firm.known_values(ledger.base_scenario[None])
     return [
         BaseValue(*(ledger.given_base_value(line) or (float(value), 0.0)), "given")
         for line, value in enumerate(values, len(ledger.firm.simulated_lines))
@@ -85,7 +90,7 @@ def _estimated(fit: Fit) -> BaseValue:
     """Return the base value of what the model simulates, from its runs or else from the proxy."""
     if len(runs := _base_runs(fit.ledger)) > 1:
         return _mean_of(runs)
-    (drawn,) = Portfolio(None, [fit.source]).values_at(base_scenario(fit.ledger))
+    (drawn,) = Portfolio(Firm(), [fit.source]).values_at(fit.ledger.base_scenario)
     return BaseValue(drawn.value, drawn.error, "proxy")
 
 
@@ -101,3 +106,27 @@ def _mean_of(runs: Runs) -> BaseValue:
     variance += runs.shared_error**2
     n_effective = 1 / (shares @ shares)
     return BaseValue(float(mean), math.sqrt(variance), "runs", max(n_effective - 1, 1.0))
+
+
+def loss_from(base: BaseValue, figure: Estimate, measure: RiskMeasure) -> Estimate:
+    """Return the loss from the base value to a figure, taking their errors as independent."""
+    loss = measure.sign * (figure - base.value)
+    if not base.std_error:
+        return loss
+    source = "proxy" if "proxy" in loss.sources else "base value"
+    sources = loss.sources | {source: math.hypot(loss.sources.get(source, 0.0), base.std_error)}
+    std_error = math.hypot(loss.std_error, base.std_error)
+    # A standard error from few runs is itself uncertain. Satterthwaite's degrees of freedom widen
+    # the interval for this, according to the base value's share of the variance.
+    share = max((base.std_error / std_error) ** 2, 1e-12)
+    level = (1 + loss.confidence) / 2
+    normal = float(stats.norm.ppf(level))
+    t_factor = float(stats.t.ppf(level, base.degrees_of_freedom / share**2)) / normal
+    below, above = (
+        t_factor * math.hypot(end - loss.value, normal * base.std_error) for end in loss.interval
+    )
+    interval = loss.value - below, loss.value + above
+    enough = loss.enough_scenarios if sources.get("scenarios", 0) > sources[source] else None
+    return replace(
+        loss, std_error=std_error, interval=interval, sources=sources, enough_scenarios=enough
+    )

@@ -31,7 +31,7 @@ class Stress:
 
     columns: Array
     values: Array
-    function: Callable[..., Any] | None = None
+    function: Callable[..., Any] | None = field(default=None, metadata={"is_stored": False})
 
     def applied(self, scenarios: Array, base: Array) -> tuple[Array, Array]:
         """Return the stressed scenarios and the stressed base."""

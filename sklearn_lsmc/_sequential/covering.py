@@ -16,7 +16,6 @@ from .._uncertainty.expressions import joint_draws
 from .._uncertainty.near import relevance
 from .._utils.typing import Array
 from . import allocation
-from .base_value import base_scenario
 from .fit import BAND, Fit
 from .ledger import Ledger, Stream
 from .tables import NOWHERE
@@ -65,7 +64,7 @@ def rows_to_cover(ledger: Ledger, n_rows: int, n_inner: float) -> int:
 def first_candidates(ledger: Ledger, rng: np.random.Generator) -> Candidates:
     """Return candidates that are spread widely, for a round before there is a fit."""
     probabilities = allocation.first_probabilities(ledger.scenarios, ledger.masses)
-    aims = ledger.cover.aims(ledger.measure, ledger.scenarios, base_scenario(ledger))
+    aims = ledger.cover.aims(ledger.measure, ledger.scenarios, ledger.base_scenario)
     rows = np.arange(len(probabilities))
     return Candidates.joined(
         [_sampled(ledger, e.scenarios, rows, probabilities, rng) for e in aims]
@@ -99,7 +98,7 @@ def with_nearest(ledger: Ledger, fit: Fit, X: Array, own: Array, number: int) ->
 
 def _proposed(ledger: Ledger, fit: Fit, rng: np.random.Generator) -> tuple[Candidates, Array]:
     """Return the figures' candidates, and a column of draws of each figure's error."""
-    base, portfolio, found, errors = base_scenario(ledger), fit.portfolio, [], []
+    base, portfolio, found, errors = ledger.base_scenario, fit.portfolio, [], []
     some = rng.permutation(np.flatnonzero(ledger.masses))[:_SEARCHED]
     for aim in ledger.cover.aims(ledger.measure, ledger.scenarios, base):
         X = ledger.scenarios if aim.scenarios is None else aim.scenarios

@@ -8,14 +8,14 @@ from scipy import stats
 from .._utils.parallel import single_thread
 from .._utils.typing import Array
 from .._utils.warnings import DataWarning, warn
+from .._validation.copies import Copies, find_copies
 from ..denoising._checks import Names, control_fault, shock_fault
 from ..denoising._crossfit import Denoised, cross_fit
-from ..denoising._groups import are_balanced, distinct_paths, groups_of_paths, has_repeats
+from ..denoising._groups import are_balanced, groups_of_paths, has_repeats
 from ..denoising._network import ShockNetwork
 from ..denoising._sample import Sample
 from .ledger import Ledger, Stream
 from .tables import WHOLE_RUN, Paths
-from .twins import is_exact
 
 #: At most this many of a round's paths, and this many numbers in all, are kept to train the next
 #: round's denoising. This keeps a study file below 20 MB however large the round was.
@@ -40,7 +40,7 @@ def with_round_denoised(ledger: Ledger) -> Ledger:
     if not len(state.waiting):
         return ledger
     paths, past, networks = state.waiting.sorted(), state.past, state.networks
-    if not past.has_same_columns(paths) or _share_shocks(past.extended(paths)):
+    if not past.has_same_columns(paths) or _reused(past.extended(paths)):
         past, networks = Paths.empty(), ()
     ledger, networks = _denoised(ledger, paths, past, networks)
     is_last = ledger.runs.round.max() >= ledger.n_rounds
@@ -63,7 +63,7 @@ def _denoised(
     ledger: Ledger, paths: Paths, past: Paths, networks: Networks
 ) -> tuple[Ledger, Networks]:
     """Return the ledger with the runs' denoised values, and networks for the next warm start."""
-    if is_exact(ledger.runs):
+    if ledger.is_exact:
         return ledger, ()
     if fault := describe_fault(ledger, paths):
         warn(f"{fault} These runs are used as they are, without denoising.", DataWarning)
@@ -83,7 +83,9 @@ def _denoised(
             )
             of_lines.append(cross_fit(line, seed, earlier=old, start=line_start))
             lines[:, j] = of_lines[-1].values
-        if ledger.needs_lines:  # The sum only serves for checks, so it needs no network of its own.
+        if (
+            ledger.firm.needs_lines
+        ):  # The sum only serves for checks, so it needs no network of its own.
             level = np.sum([each.level for each in of_lines], axis=0)
             result = Denoised.of(sample, level, paths.value - lines.sum(axis=1), None)
         else:
@@ -101,34 +103,30 @@ def _denoised(
         "gain": np.full(len(means), result.gain),
         "shared_error": np.full(len(means), result.unseen_error),
     }
-    if is_reused := _share_shocks(paths):
-        columns["shared_error"] = _shared_errors(paths, means.std_error * np.sqrt(means.n_inner))
-    runs = ledger.runs.with_denoised(means.run, columns)
-    return replace(ledger, runs=runs), () if is_reused else tuple(
-        e.network for e in (result, *of_lines)
-    )
+    networks = tuple(each.network for each in (result, *of_lines))
+    if copies := _reused(paths):
+        deviations = means.std_error * np.sqrt(means.n_inner)
+        columns["shared_error"], networks = _shared_errors(copies, deviations), ()
+    return replace(ledger, runs=ledger.runs.with_denoised(means.run, columns)), networks
 
 
-def _share_shocks(paths: Paths) -> bool:
-    return bool(paths.shocks.size) and has_repeats(paths.shocks)
+def _reused(paths: Paths) -> Copies | None:
+    return find_copies(paths.shocks, continuous=True)
 
 
-def _shared_errors(paths: Paths, deviations: Array) -> Array:
+def _shared_errors(copies: Copies, deviations: Array) -> Array:
     """Warn of reused paths, and return the error that each run shares with the others.
 
     ``deviations`` holds the standard deviation of one path in each run.
     """
-    counts = np.bincount(distinct_paths(paths.shocks))
-    n_effective = len(paths) ** 2 / float(counts @ counts)
-    consequence = "The standard error allows for this"
-    if np.isnan(deviations).all() or len(counts) < 2:
-        consequence = "The standard error cannot allow for this, and is too small"
-    warn(
-        f"The {len(paths):,} paths of these runs have only {len(counts):,} different sets of "
-        "shocks, so the model reuses its inner paths. Many runs then have the same noise, and "
-        f"more runs do not reduce it. {consequence}. For a more precise figure, make the model "
-        "generate each row's paths from that row's seed.",
-        DataWarning,
+    n_effective = len(copies.draw) / copies.n_copies
+    allowance = "allows for this"
+    if np.isnan(deviations).all() or not copies.draw.any():
+        allowance = "cannot allow for this, and is too small"
+    copies.warn(
+        "inner paths",
+        "The model reuses its inner paths, so many runs have the same noise, and more runs do not "
+        f"reduce it. The standard error {allowance}.",
     )
     # The standard deviation is estimated from the same few paths, so Student's t applies.
     t_factor = stats.t.ppf(0.975, max(n_effective - 1, 1)) / stats.norm.ppf(0.975)
@@ -161,8 +159,7 @@ def _names(ledger: Ledger, sample: Sample) -> Names:
     shocks = list(map(repr, state.shock_names))
     if len(shocks) != sample.shocks.shape[1]:  # A simulator's shocks have no names.
         shocks = [f"in column {j}" for j in range(sample.shocks.shape[1])]
-    factors = ledger.names or [f"x{j}" for j in range(ledger.scenarios.shape[1])]
-    return Names(list(map(repr, factors)), shocks, list(map(repr, state.control_names)))
+    return Names(list(map(repr, ledger.factor_names)), shocks, list(map(repr, state.control_names)))
 
 
 def _paths_to_keep(paths: Paths) -> Paths:

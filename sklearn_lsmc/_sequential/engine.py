@@ -1,26 +1,41 @@
-"""The steps of each round of a study: planning it, recording its results, and closing it."""
+"""The steps of each round: planning it, recording its results, and testing the proxy on them."""
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.typing import Array
-from .checks import Check, check_round, widening
+from .._utils.parallel import single_thread
+from .._utils.typing import Array, Data
+from .._validation.learners import posterior_draws, quiet_values
+from .allocation import fewest_paths
 from .denoising import with_round_denoised, with_runs_denoised
+from .errors import UNTESTED_WIDENING
 from .fit import Fit
-from .ledger import Denoising, Ledger
-from .plan import with_round_planned
-from .sizes import fewest_paths
+from .ledger import Denoising, Ledger, Stream
+from .plan import are_new_runs_better, plan_repeats, plan_validation, with_round_planned
+from .repeats import Repeats
 from .tables import Added, Paths, Results
-from .validation import plan_validation
+
+#: This many posterior draws estimate a standard error to within about 9%.
+_N_DRAWS = 60
+#: If the proxy states its error correctly, the mean squares of the bias and of the surprise are
+#: about one. Chance adds more than these amounts in about one study in twenty, so they are
+#: subtracted before the error is widened.
+_CHANCE_ALLOWANCE = 2.0, 1.0
+#: The widening uses the last two rounds, with these weights. The proxy has since been fitted to
+#: whatever it missed in the earlier round, so that round counts as at most this many standard
+#: errors.
+_ROUND_WEIGHTS, _EARLIER_ROUND_CAP = (1, 2), 3.0
 
 
 class Round(NamedTuple):
     """The summary of a finished round.
 
     ``error`` is the proxy's standard error for ``figure``, before it is multiplied by ``widening``.
-    ``bias`` and ``surprise`` are as in ``Check``.
+    ``bias`` is the mean of the results minus their predictions, and ``surprise`` is how far those
+    moved when the proxy was refitted. Both are in standard errors, and NaN if nothing was tested.
     """
 
     figure: float
@@ -30,7 +45,8 @@ class Round(NamedTuple):
     widening: float
 
 
-class Baseline(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Baseline:
     """The proxy that the next results will test, and how many valuations it was fitted to.
 
     The baseline is set when a round is planned or closed, and is the warm start of later fits. A
@@ -109,8 +125,8 @@ class Engine:
         number = len(self.rounds) + 1
         # Old runs may not reach a covered figure, so an extension gives those figures new ones.
         is_extension = number > ledger.n_rounds - sum(rounds for _, rounds in ledger.extensions)
-        prior = None if is_extension and ledger.cover else ledger.active_prior
-        if prior and (planned := prior.plan(ledger, fit, number)):
+        earlier = ledger.repeated_origin and not (is_extension and ledger.cover) and ledger.earlier
+        if earlier and (planned := plan_repeats(ledger, earlier, fit, number)):
             self.ledger = replace(ledger, runs=ledger.runs.extended(planned))
         else:
             self.ledger = with_round_planned(
@@ -153,7 +169,7 @@ class Engine:
         if corrected.take(corrected.round <= len(self.rounds)).n_valued:
             replay = _replayed(ledger, len(self.rounds))
             self.rounds, self.baseline = replay.rounds, replay.baseline
-            ledger = replace(ledger, prior=replay.ledger.prior)
+            ledger = replace(ledger, earlier=replay.ledger.earlier)
         if is_correction:
             self._cached_fit = None
         self.ledger = ledger
@@ -171,14 +187,17 @@ class Engine:
         if len(ledger.denoising.waiting):
             self.ledger = ledger = with_round_denoised(ledger)
             self._cached_fit = None
-        if prior := ledger.active_prior:
-            self.ledger = ledger = replace(ledger, prior=prior.reviewed(self.fit()))
-            if not ledger.active_prior:
-                self._cached_fit = None
-        fit, check = self.fit(), Check()
+        if (origin := ledger.repeated_origin) and are_new_runs_better(self.fit(), origin):
+            self.ledger = ledger = _marked(ledger, is_outdated=True)
+            self._cached_fit = None
+        fit, check = self.fit(), (math.nan, math.nan)
         if self.baseline:
-            check = check_round(self.baseline.as_fit(ledger), fit, len(self.rounds) + 1)
-        factor = widening([*(Check(each.bias, each.surprise) for each in self.rounds), check])
+            check = _check_round(self.baseline.as_fit(ledger), fit, len(self.rounds) + 1)
+        if ledger.firm.total:  # Its limits often bind only in the tail, where the runs lie.
+            X = np.vstack([ledger.added.X, ledger.factors(ledger.runs)])
+            lines = np.column_stack([fit.predict_parts(X), ledger.firm.known_values(X)])
+            self.ledger = replace(ledger, firm=ledger.firm.with_total_tried(lines))
+        factor = widening([*((each.bias, each.surprise) for each in self.rounds), check])
         factor = max(factor, fit.source.least_widening)
         self.rounds.append(Round(fit.figure.value, fit.figure.error, *check, factor))
         self.baseline = Baseline.of(fit)
@@ -195,13 +214,17 @@ class Engine:
 def _replayed(ledger: Ledger, n_rounds: int) -> Engine:
     """Close the finished rounds again, using the corrected values."""
     # The paths of the open round must not be denoised until that round closes.
-    ledger = replace(ledger, denoising=Denoising())
-    ledger = replace(ledger, prior=ledger.prior and replace(ledger.prior, is_outdated=False))  # type: ignore[type-var]
+    ledger = _marked(replace(ledger, denoising=Denoising()), is_outdated=False)
     replay, runs = Engine(ledger), ledger.runs
     for number in range(1, n_rounds + 1):
         replay.ledger = replace(replay.ledger, runs=runs.take(runs.round <= number))
         replay.close_round_if_complete()
     return replay
+
+
+def _marked(ledger: Ledger, is_outdated: bool) -> Ledger:
+    earlier = ledger.earlier and replace(ledger.earlier, is_outdated=is_outdated)
+    return replace(ledger, earlier=earlier)
 
 
 def _require_something_to_fit(ledger: Ledger) -> None:
@@ -211,3 +234,53 @@ def _require_something_to_fit(ledger: Ledger) -> None:
             "Nothing was recorded. Value some of the runs, or first pass other valuations to "
             "add()."
         )
+
+
+@single_thread()
+def _check_round(before: Fit, fit: Fit, number: int) -> tuple[float, float]:
+    """Return the bias and the surprise of round ``number``, which tests the fit ``before`` it."""
+    ledger = fit.ledger
+    (X, *_), results = zip(*(_new_values(part.ledger, number) for part in fit.parts), strict=True)
+    if len(X) < 2:
+        return math.nan, math.nan
+    values, shares = before.totals(X, np.column_stack(results)), fit.relevance_at(X) + 1e-12
+    proxies, rng = (before.firm_proxy, fit.firm_proxy), ledger.stream(Stream.CHECKS, number - 1)
+    return _compare(*proxies, ledger.named(X), values, shares / shares.sum(), rng)
+
+
+def _new_values(ledger: Ledger, number: int) -> tuple[Array, Array]:
+    """Return the factors and the values of a round's runs for the study's own figure."""
+    runs = ledger.runs.told()
+    runs = runs.take((runs.round == number) & ~runs.is_cover)
+    if not (origin := ledger.repeated_origin):
+        return ledger.factors(runs), runs.value
+    repeats = Repeats.of(ledger, origin)
+    is_new, values = repeats.runs.round == number, repeats.without_old_noise()
+    X = np.vstack([ledger.factors(runs), repeats.X[is_new]])
+    return X, np.append(runs.value, values[is_new])
+
+
+def _compare(
+    before: Any, after: Any, X: Data, values: Array, shares: Array, rng: np.random.Generator
+) -> tuple[float, float]:
+    predicted = quiet_values(before, X)
+    moves = posterior_draws(before, X, _N_DRAWS, rng) - predicted
+    residuals = values - predicted
+    mean = float(shares @ residuals)
+    # This floor on the variance keeps rounding errors from counting when the proxy is exact.
+    rounding = (1e-6 * np.ptp(values) + 1e-12 * np.abs(values).max()) ** 2 + 1e-300
+    noise = np.sum((shares * (residuals - mean)) ** 2)
+    bias = mean / math.sqrt(noise + np.mean((moves @ shares) ** 2) + rounding)
+    moved = shares @ (quiet_values(after, X) - predicted) ** 2
+    return bias, math.sqrt(moved / (np.mean(moves**2 @ shares) + rounding))
+
+
+def widening(checks: list[tuple[float, float]]) -> float:
+    """Return the factor by which the proxy has understated its error in recent rounds."""
+    available = np.array([check for check in checks if not math.isnan(check[0])])
+    if not len(available):
+        return UNTESTED_WIDENING
+    squares = available[-2:] ** 2
+    squares[:-1] = np.minimum(squares[:-1], _EARLIER_ROUND_CAP**2)
+    mean_squares = np.average(squares, axis=0, weights=_ROUND_WEIGHTS[-len(squares) :])
+    return math.sqrt(max(1.0, *(mean_squares - _CHANCE_ALLOWANCE)))

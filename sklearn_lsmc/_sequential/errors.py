@@ -16,13 +16,15 @@ import numpy as np
 from .._uncertainty.expressions import Predicted, std_errors
 from .._uncertainty.figures import FEW_DRAWS, NEAR_MARGIN
 from .._uncertainty.sources import Source, root_mean_square
-from .._utils.parallel import root_seed, stream
+from .._utils.parallel import integer_seed, root_seed, stream
 from .._utils.rows import row_keys
 from .._utils.typing import Array, Data
 from .._validation.frames import as_table
+from ..measures import ThresholdMeasure
+from ..regressors._rolled import RolledProxy
+from .earlier import Origin
 from .ledger import Ledger
 from .tables import Pooled
-from .twins import is_exact
 
 #: This many draws estimate a standard error to within about 6%. Every round needs them.
 _N_DRAWS = 120
@@ -60,7 +62,7 @@ class Misfit:
 
         Return None if the proxy's own errors explain the residuals.
         """
-        pooled, measure = Pooled.of(ledger.runs), ledger.measure
+        pooled, measure = Pooled.of(ledger.runs.told()), ledger.measure
         if not len(pooled):
             return None
         X = ledger.at(pooled.scenario)
@@ -68,9 +70,9 @@ class Misfit:
         misses, errors = pooled.value - predicted.value, std_errors(predicted, FEW_DRAWS)
         beyond = measure.sign * (predicted.value - measure.tail_start(values, ledger.weights))
         near = beyond + NEAR_MARGIN * errors >= 0
-        if ledger.is_of_line or ledger.firm or ledger.runs.is_cover.any():
+        if ledger.is_of_line or ledger.firm.functions or ledger.runs.is_cover.any():
             near[:] = True  # The study's own tail is not all that counts.
-        if is_exact(ledger.runs):  # The residuals then measure the misfit in the other scenarios.
+        if ledger.is_exact:  # The residuals then measure the misfit in the other scenarios.
             variance, credibility = np.sum(misses[near] ** 2) / max(near.sum(), 1), np.ones(len(X))
         else:
             variance, of_path = _split_residuals(pooled.take(near), misses[near], errors[near])
@@ -107,7 +109,7 @@ class StudySource(Source):
     tested_error: float = math.inf
     misfit: Misfit | None = None
     shared_error: float = 0.0
-    #: An amount to add to the values of the real-world scenarios, which a prior may supply.
+    #: An amount to add to the values of the real-world scenarios, which the origin may supply.
     offset: float = 0.0
     #: A widening that the study's own rounds cannot test, and so cannot lower.
     least_widening: float = 1.0
@@ -148,13 +150,24 @@ class StudySource(Source):
 def source_of(ledger: Ledger, proxy: Any, predicted: Array, seed: int) -> StudySource:
     """Return the draws of a ledger's proxy, given its predictions in the real-world scenarios."""
     plain = StudySource(proxy=proxy, seed=seed, fit=id(proxy), names=ledger.names)
-    runs = ledger.runs.take(ledger.runs.is_told & ledger.runs.enters_fit)
-    source = replace(
-        plain.tested_by(ledger.factors(runs), runs.effective_paths, runs.round),
-        misfit=Misfit.of(ledger, plain, predicted),
-        shared_error=ledger.runs.told().shared_error,
+    misfit = Misfit.of(ledger, plain, predicted)
+    if ledger.earlier and proxy.inherits_error:
+        return replace(inherited_source(ledger, ledger.earlier.origin, proxy), misfit=misfit)
+    runs = ledger.runs.fitted()
+    source = plain.tested_by(ledger.factors(runs), runs.effective_paths, runs.round)
+    return replace(source, misfit=misfit, shared_error=ledger.runs.told().shared_error)
+
+
+def inherited_source(ledger: Ledger, origin: Origin, proxy: RolledProxy) -> StudySource:
+    """Return the draws of a proxy that inherits the errors of the last full study."""
+    seed = integer_seed(origin.entropy)
+    source = StudySource(proxy=proxy, seed=seed, fit=id(proxy), names=ledger.names)
+    return replace(
+        source.tested_by(origin.runs.X, origin.runs.n_inner, origin.runs.round),
+        shared_error=proxy.slope * origin.shared_error,
+        offset=0.0 if isinstance(ledger.measure, ThresholdMeasure) else proxy.slope * origin.offset,
+        least_widening=origin.widening,  # Repeats cannot test the error of the old proxy.
     )
-    return source if ledger.prior is None else ledger.prior.with_old_errors(ledger, source)
 
 
 def _split_residuals(pooled: Pooled, misses: Array, errors: Array) -> tuple[float, float]:

@@ -1,41 +1,75 @@
 """How a firm's value follows from its simulated lines, and from lines that are known exactly."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._uncertainty.expressions import Applied, Expression
 from .._uncertainty.sources import BLOCK_ROWS
 from .._utils.parallel import row_blocks
-from .._utils.typing import Array, Data
-from .._validation.data import check_values
-from .._validation.frames import plain
+from .._utils.typing import Array
+from .._validation.functions import UserFunction
 
 #: A slope of the total is measured over this share of the size of the lines. That is far above
 #: rounding errors, and small enough that few values have a kink within it.
 _STEP = 1e-6
+#: The name of the only simulated line, if the model does not split its value.
+ONE_LINE = ("value",)
 
 
 @dataclass(frozen=True, eq=False)
 class Firm:
-    """The user's functions ``known`` and ``total``, and the names of what they take and return.
+    """A firm's simulated lines, and the user's functions ``known`` and ``total`` if there are any.
 
     Without ``total``, the lines are added up, and the simulated ones may come as their sum.
     """
 
-    known: Callable[[pd.DataFrame], Data] | None
-    total: Callable[[pd.DataFrame], Data] | None
-    factors: list[str]
-    simulated_lines: tuple[str, ...]
-    known_lines: tuple[str, ...]
+    simulated_lines: tuple[str, ...] = ONE_LINE
+    known: UserFunction | None = None
+    total: UserFunction | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "factors" in state:  # Release 0.4.0 held the bare functions.
+            simulated, others = state["simulated_lines"], state["known_lines"]
+            known = state["known"] and UserFunction(
+                state["known"], "known", state["factors"], others
+            )
+            total = state["total"] and UserFunction(state["total"], "total", simulated + others)
+            state = {"simulated_lines": simulated, "known": known, "total": total}
+        vars(self).update(state)
+
+    @property
+    def known_lines(self) -> tuple[str, ...]:
+        """The names of the lines that ``known`` values."""
+        return (self.known and self.known.outputs) or ()
 
     @property
     def lines(self) -> tuple[str, ...]:
         """The names of all the lines, the simulated ones first."""
         return self.simulated_lines + self.known_lines
+
+    @property
+    def functions(self) -> dict[str, UserFunction]:
+        """The user's functions by name. Without any, the firm's value is the simulated value."""
+        return {each.name: each for each in (self.known, self.total) if each}
+
+    @property
+    def needs_lines(self) -> bool:
+        """Whether the firm's value depends on each simulated line, and not only on their sum."""
+        return self.total is not None and self.simulated_lines != ONE_LINE
+
+    def check(self) -> None:
+        """Raise an error if one of the user's functions has changed."""
+        for function in self.functions.values():
+            function.check()
+
+    def with_total_tried(self, lines: Array) -> "Firm":
+        """Return a firm that notices if its total changes at these values of the lines."""
+        assert self.total is not None
+        self.value(lines)
+        total, _ = UserFunction.tried(self.total.function, "total", lines, columns=self.lines)
+        return replace(self, total=total)
 
     def known_values(self, X: Array) -> Array:
         """Return the values of the known lines, with one column per line."""
@@ -43,25 +77,16 @@ class Firm:
             return X[:, :0]
         values = np.empty((len(X), len(self.known_lines)), order="F")
         for rows in row_blocks(len(X), BLOCK_ROWS):
-            table = pd.DataFrame(X[rows], columns=self.factors, dtype=float, copy=True)
-            columns = columns_of(self.known, "known", table)
-            if tuple(columns) != self.known_lines:
-                raise ValueError(
-                    f"known must always return the lines {list(self.known_lines)}; got "
-                    f"{list(columns)}."
-                )
-            values[rows] = np.column_stack(list(columns.values()))
+            values[rows] = self.known(X[rows].astype(float, copy=False))
         return values
 
     def value(self, lines: Array) -> Array:
         """Return the firm's value, given one column per line."""
         if self.total is None:
             return lines.sum(axis=1)
-        table = pd.DataFrame(lines, columns=self.lines, copy=True)
-        first, *others = columns_of(self.total, "total", table).values()
-        if others:
-            raise ValueError(f"total must return one value per row; got {1 + len(others)} columns.")
-        return first
+        if (totals := self.total(lines)).shape[1] > 1:
+            raise ValueError(f"total must return one value per row; got {totals.shape[1]} columns.")
+        return totals[:, 0]
 
     def slopes(self, lines: Array) -> Array:
         """Return the derivative of the firm's value with respect to each line."""
@@ -72,8 +97,23 @@ class Firm:
         rises = [self.value(lines + move) - self.value(lines - move) for move in moves]
         return np.column_stack(rises) / (2 * step)
 
-    def total_of(self, simulated: list[Expression], X: Array) -> Applied:
+    def implied_totals(
+        self, X: Array, predicted: Array, results: Array, noise: Array | float
+    ) -> tuple[Array, Array]:
+        """Return the firm's values that some results of its lines imply, and their slopes in them.
+
+        A floor or a cap would turn noise into bias. The total is therefore taken as linear over the
+        part of each result's distance from its prediction that may be noise, up to ``noise``.
+        """
+        moves = (results - predicted).clip(-noise, noise)
+        anchors = np.column_stack([results - moves, self.known_values(X)])
+        slopes = self.slopes(anchors)[:, : moves.shape[1]]
+        return self.value(anchors) + np.vecdot(slopes, moves), slopes
+
+    def total_of(self, simulated: list[Expression], X: Array) -> Expression:
         """Return the firm's values in the scenarios ``X``, given those of the simulated lines."""
+        if not self.functions:
+            return simulated[0]
         return Applied.of(self._value_of_columns, *simulated, *self.known_values(X).T)
 
     def _value_of_columns(self, *columns: Array) -> Array:
@@ -81,26 +121,3 @@ class Firm:
         for rows in row_blocks(len(values), BLOCK_ROWS):
             values[rows] = self.value(np.array([each[rows] for each in columns]).T)
         return values
-
-
-def columns_of(function: Callable[..., Data], name: str, table: pd.DataFrame) -> dict[Any, Array]:
-    """Call a user's function, and return the checked columns of its result by their names."""
-    index = table.index
-    try:
-        with np.errstate(all="ignore"):  # The result is checked, so the function may use np.where.
-            result = plain(function(table))
-    except Exception as error:
-        raise ValueError(
-            f"{name} raised {error!r}. It was given a data frame with {len(index):,} rows and the "
-            f"columns {list(table.columns)}."
-        ) from error
-    if np.ndim(result) == 0 or len(result) != len(index):
-        found = repr(result) if np.ndim(result) == 0 else f"{len(result):,} rows"
-        raise ValueError(f"{name} must return one row for each of {len(index):,}; got {found}.")
-    if isinstance(result, pd.Series | pd.DataFrame) and not result.index.equals(index):
-        raise ValueError(f"{name} must keep the index and the order of the rows that it is given.")
-    if not isinstance(result, pd.DataFrame):
-        return {name: check_values(result, f"The result of {name}")}
-    if not result.columns.is_unique or not len(result.columns):
-        raise ValueError(f"{name} must return distinct columns; got {list(result.columns)}.")
-    return {k: check_values(column, f"The column {k!r} of {name}") for k, column in result.items()}

@@ -1,7 +1,12 @@
-"""The estimated value of every scenario, given the valuations in a ledger."""
+"""The estimated value of every scenario, given the valuations in a ledger.
+
+Each line of business is fitted as a study of its own, on the runs that were chosen for the total.
+Only this module does so.
+"""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,14 +18,14 @@ from .._uncertainty.near import relevance, representatives
 from .._utils.parallel import single_thread
 from .._utils.typing import Array
 from .._validation.learners import quiet_values
-from .errors import StudySource, source_of
-from .firm_proxy import FirmProxy, implied_totals
+from .earlier import Origin
+from .errors import StudySource, inherited_source, source_of
+from .firm import Firm
 from .ledger import Ledger, Stream
-from .lines import error_correlation, ledger_of_line
-from .portfolio import Portfolio, as_lines
-from .regression import fit_proxy, valuations
+from .portfolio import FirmProxy, Portfolio, as_lines
+from .regression import added_paths, fit_proxy, valuations
+from .repeats import fit_rolled, rolled_proxy
 from .tables import OutputTable
-from .twins import is_exact
 
 #: The band of scenarios that are relevant to the figure is this many standard errors wide. A
 #: narrower band concentrates the runs, but relies more on the proxy.
@@ -28,6 +33,9 @@ BAND = 1.2
 #: To plan a round, this many scenarios on either side of the figure get errors of their own. Those
 #: further away are rarely chosen, so a sample of them is enough.
 _DRAWN_FOR_PLANNING = 8_192
+#: Two proxies' errors have this share of the correlation of their residuals. It is below one
+#: because each proxy smooths the noise in its own way, and has a bias of its own.
+_SHARED_SHARE = 0.9
 
 
 class Fit:
@@ -42,11 +50,11 @@ class Fit:
     @classmethod
     def of(cls, ledger: Ledger, earlier: Any = None, earlier_lines: Sequence[Any] = ()) -> "Fit":
         """Fit every valuation, with any earlier proxies as warm starts."""
-        lines = fit_lines(ledger, earlier_lines) if ledger.needs_lines else []
+        lines = fit_lines(ledger, earlier_lines) if ledger.firm.needs_lines else []
         seed = int(ledger.stream(Stream.FITS, ledger.n_valued).integers(2**31))
         with single_thread():
-            if ledger.prior is not None:
-                proxy = ledger.prior.fit_proxy(ledger, earlier, seed)
+            if ledger.earlier:
+                proxy = fit_rolled(ledger, ledger.earlier.origin, earlier, seed)
             else:
                 proxy = fit_proxy(ledger, valuations(ledger), earlier, seed)
         return cls(ledger, proxy, [line.proxy for line in lines])
@@ -54,18 +62,18 @@ class Fit:
     @cached_property
     def lines(self) -> list["Fit"]:
         """The fit to each line of business. Unless the rounds need it, it is made on first use."""
-        known = [Fit(ledger_of_line(self.ledger, j), e) for j, e in enumerate(self.line_proxies)]
+        known = [Fit(_ledger_of_line(self.ledger, j), e) for j, e in enumerate(self.line_proxies)]
         return known or fit_lines(self.ledger)
 
     @property
     def parts(self) -> list["Fit"]:
         """The fits on which the firm's value rests: those of the lines, or this one."""
-        return self.lines if self.ledger.needs_lines else [self]
+        return self.lines if self.ledger.firm.needs_lines else [self]
 
     @cached_property
     def correlation(self) -> Array:
         """The correlation of the errors of this proxy and of each line's."""
-        return error_correlation(self.ledger, [fit.proxy for fit in (self, *self.lines)])
+        return _error_correlation(self.ledger, [fit.proxy for fit in (self, *self.lines)])
 
     @cached_property
     @single_thread()
@@ -88,7 +96,7 @@ class Fit:
     @cached_property
     def portfolio(self) -> Portfolio:
         """The firm's value in any scenarios."""
-        sources = self.line_sources if self.ledger.needs_lines else [self.source]
+        sources = self.line_sources if self.ledger.firm.needs_lines else [self.source]
         return Portfolio(self.ledger.firm, sources, self.source.offset)
 
     @cached_property
@@ -116,7 +124,7 @@ class Fit:
         errors[rows] = drawn
         return errors
 
-    def relevance(self, widening: float = 1.0, band: float = BAND) -> Array:
+    def relevance(self, widening: float, band: float) -> Array:
         """Return how much each real-world scenario matters to the figure, from zero to one."""
         errors = band * widening * self.errors
         return relevance(self.ledger.measure, self.figure.values, errors, self.ledger.weights)
@@ -132,9 +140,9 @@ class Fit:
     def firm_proxy(self) -> Any:
         """A proxy of the firm's total, which is ``proxy`` itself if the model values all of it."""
         ledger = self.ledger
-        if ledger.firm is None:
+        if not ledger.firm.functions:
             return self.proxy
-        correlation = self.correlation if ledger.needs_lines and ledger.n_valued else None
+        correlation = self.correlation if ledger.firm.needs_lines and ledger.n_valued else None
         return FirmProxy(ledger.firm, ledger.names, [e.proxy for e in self.parts], correlation)
 
     def predict(self, X: Array) -> Array:
@@ -147,17 +155,72 @@ class Fit:
 
     def results_of_parts(self, valued: OutputTable) -> Array:
         """Return the model's result for each of the ``parts``, as a column."""
-        return valued.lines if self.ledger.needs_lines else valued.value[:, None]
+        return valued.lines if self.ledger.firm.needs_lines else valued.value[:, None]
 
     def totals(self, X: Array, results: Array) -> Array:
         """Return the firm's values that noisy results for the ``parts`` imply, without a bias."""
-        if self.ledger.firm is None:
-            return results[:, 0]
-        noise = 0.0 if is_exact(self.ledger.runs) else math.inf
-        return implied_totals(self.ledger.firm, X, self.predict_parts(X), results, noise)[0]
+        firm, noise = self.ledger.firm, 0.0 if self.ledger.is_exact else math.inf
+        if firm.total is None:
+            return firm.value(np.column_stack([results, firm.known_values(X)]))
+        return firm.implied_totals(X, self.predict_parts(X), results, noise)[0]
+
+    def portfolio_of_origin(self, origin: Origin, updates: Sequence[Any] = ()) -> Portfolio:
+        """Return the origin's portfolio or, given its ``updates``, that of a later quarter.
+
+        It has the firm of this fit, and its draws are paired with this fit's.
+        """
+        ledger, sources = self.ledger, []
+        for j in range(1 + len(self.line_proxies)):
+            own = origin.of_column(j)
+            update = updates[j] if updates else (1.0, None, True)
+            proxy = rolled_proxy(ledger, own, update, own.runs.X if updates else own.runs.X[:0])
+            sources.append(inherited_source(ledger, own, proxy))
+        parts = as_lines(sources[1:], 0, self.correlation) if self.line_proxies else sources
+        return Portfolio(ledger.firm, parts, sources[0].offset)
 
 
 def fit_lines(ledger: Ledger, earlier: Sequence[Any] = ()) -> list[Fit]:
     """Fit a proxy to each line of business, with any ``earlier`` proxies as warm starts."""
     starts = earlier or [None] * len(ledger.lines)
-    return [Fit.of(ledger_of_line(ledger, j), start) for j, start in enumerate(starts)]
+    return [Fit.of(_ledger_of_line(ledger, j), start) for j, start in enumerate(starts)]
+
+
+def _ledger_of_line(ledger: Ledger, line: int) -> Ledger:
+    """Return a ledger in which the line at this position takes the place of the total."""
+
+    def of_line(outputs: dict[str, Array]) -> dict[str, Array]:
+        # The model's standard error is for the total. It applies to a line only if it is zero.
+        errors = np.where(outputs["std_error"] == 0, 0.0, np.nan)
+        lines = outputs["lines"]
+        return outputs | {"value": lines[:, line], "std_error": errors, "lines": lines[:, :0]}
+
+    runs = ledger.runs
+    outputs = of_line(ledger.added.outputs) | {"std_error": np.full(len(ledger.added), np.nan)}
+    added = replace(ledger.added, n_inner=added_paths(ledger), outputs=outputs)
+    return replace(
+        ledger,
+        runs=replace(runs, outputs=of_line(runs.outputs), denoised=of_line(runs.denoised)),
+        added=added.take(~np.isnan(added.value)),
+        base_value=ledger.given_base_value(line),
+        firm=Firm(),
+        line_base_values=None,
+        is_of_line=True,
+        earlier=ledger.earlier and ledger.earlier.of_line(line),
+    )
+
+
+def _error_correlation(ledger: Ledger, proxies: list[Any]) -> Array:
+    """Return the correlation of the errors of the total's proxy and of each line's.
+
+    They share their paths, so their errors are correlated much as their residuals are.
+    """
+    runs = ledger.runs.fitted().preferring_denoised()
+    added = ledger.added.take(~np.isnan(ledger.added.lines[:, 0]))
+    X = ledger.named(np.vstack([added.X, ledger.factors(runs)]))
+    values = np.vstack([np.column_stack([each.value, each.lines]) for each in (added, runs)])
+    residuals = values.T - [quiet_values(proxy, X) for proxy in proxies]
+    products = (residuals * np.append(added.n_inner, runs.effective_paths)) @ residuals.T
+    sizes = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), np.inf))
+    correlation = _SHARED_SHARE * products / np.outer(sizes, sizes)
+    np.fill_diagonal(correlation, 1.0)
+    return correlation

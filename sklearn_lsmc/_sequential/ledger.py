@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,14 @@ from .._validation.frames import as_table
 from ..denoising._network import ShockNetwork
 from ..measures import RiskMeasure
 from .cover import Cover
-from .firm import Firm
-from .prior import OldRuns, Prior
+from .earlier import Earlier, OldRuns, Origin
+from .firm import ONE_LINE, Firm
 from .tables import Added, Paths, Runs
+
+#: Twins can be equal by chance, as with a digital payoff. Chance is ruled out by the first number
+#: of pairs whose value no other scenario has, or by the second number of pairs that do not have the
+#: most common value.
+FEWEST_PAIRS, _MANY_PAIRS = 3, 200
 
 
 class Stream(IntEnum):
@@ -71,14 +77,12 @@ class Ledger:
     base: Array | None = None
     #: The firm's base value that the user gave, and its standard error.
     base_value: tuple[float, float] | None = None
-    #: The names of the simulated lines of business. If base values were given by line, each has a
-    #: row with its standard error, as has each known line after them. NaN means not given.
-    lines: tuple[str, ...] = ()
+    #: If base values were given by line, each line has a row with its value and standard error. NaN
+    #: means not given.
     line_base_values: Array | None = None
     #: Whether the values are those of one line, although the runs were chosen for the total.
     is_of_line: bool = False
-    #: How the firm's value follows from the simulated values, unless it is simply their sum.
-    firm: Firm | None = None
+    firm: Firm = field(default_factory=Firm)
     measure: RiskMeasure
     #: The further figures that the rounds aim at, and the moved scenarios in which they have runs.
     cover: Cover = field(default_factory=Cover)
@@ -96,8 +100,8 @@ class Ledger:
     held_paths: Paths = field(default_factory=Paths.empty)
     added: Added
     denoising: Denoising = field(default_factory=Denoising)
-    #: The earlier quarter, if the study was rolled forward.
-    prior: Prior | None = None
+    #: The earlier quarters, if the study was rolled forward.
+    earlier: Earlier | None = None
     #: How often results have been replaced or runs withdrawn.
     n_corrections: int = 0
 
@@ -107,9 +111,24 @@ class Ledger:
         return self.runs.n_valued + len(self.added)
 
     @property
-    def needs_lines(self) -> bool:
-        """Whether the firm's value depends on each simulated line, and not only on their sum."""
-        return self.firm is not None and self.firm.total is not None and bool(self.lines)
+    def lines(self) -> tuple[str, ...]:
+        """The columns of the results that split the value into lines, if there are any."""
+        return () if self.firm.simulated_lines == ONE_LINE else self.firm.simulated_lines
+
+    @property
+    def factor_names(self) -> list[str]:
+        """The names that the factors have in a request."""
+        return self.names or [f"x{j}" for j in range(self.scenarios.shape[1])]
+
+    @property
+    def base_scenario(self) -> Array:
+        """The base scenario that the user gave, or else the mean scenario."""
+        return np.average(self.scenarios, 0, self.weights) if self.base is None else self.base
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether the seeds make no difference, as the model states or the twins show."""
+        return _is_exact(self.runs)
 
     @property
     def spent(self) -> int:
@@ -125,14 +144,14 @@ class Ledger:
     def old_runs(self) -> OldRuns:
         """The runs of an earlier quarter. There are none unless the study was rolled forward."""
         none, values = np.empty(0, np.int64), np.empty((0, 1 + len(self.lines)))
-        return (
-            self.prior.runs if self.prior else OldRuns(self.scenarios[:0], none, none, none, values)
-        )
+        if self.earlier:
+            return self.earlier.origin.runs
+        return OldRuns(self.scenarios[:0], none, none, none, values)
 
     @property
-    def active_prior(self) -> Prior | None:
-        """The prior, for as long as its runs are worth repeating."""
-        return None if self.prior is None or self.prior.is_outdated else self.prior
+    def repeated_origin(self) -> Origin | None:
+        """The last full study, for as long as its runs are worth repeating."""
+        return self.earlier.origin if self.earlier and not self.earlier.is_outdated else None
 
     def given_base_value(self, line: int) -> tuple[float, float] | None:
         """Return the base value of the line at this position and its error, if it was given."""
@@ -143,16 +162,12 @@ class Ledger:
     def ids_of(self, runs: Runs) -> Array:
         """Return the ids of the runs' scenarios. The study must have ids."""
         assert self.ids is not None
-        old_ids = self.ids[:0] if self.prior is None or self.prior.ids is None else self.prior.ids
-        ids, n_scenarios = np.concatenate([self.ids, old_ids]), len(self.scenarios)
-        places = np.where(runs.is_base, len(self.ids) - 1, runs.scenario)
-        places = np.where(runs.is_repeat, len(self.ids) + runs.old_run, places)
-        places = np.where(runs.scenario >= n_scenarios, len(ids) - n_scenarios + places, places)
-        if len(self.moved):
-            ids = np.concatenate(
-                [ids, unused_ids(ids, np.arange(1, len(self.moved) + 1), "cover_")]
-            )
-        return ids[places]
+        old = self.earlier.ids if self.earlier and self.earlier.ids is not None else self.ids[:0]
+        moved = unused_ids(np.append(self.ids, old), np.arange(len(self.moved)) + 1, "cover_")
+        ids = np.append(self.ids[: len(self.scenarios)], moved)[runs.scenario]
+        ids[runs.is_base] = self.ids[-1]
+        ids[runs.is_repeat] = old[runs.old_run[runs.is_repeat]]
+        return ids
 
     def at(self, positions: Array, column: int | slice = slice(None)) -> Array:
         """Return the factors at positions among the real-world scenarios and the moved ones."""
@@ -187,6 +202,51 @@ def unused_ids(taken: Array, labels: Array, prefix: str) -> Array:
     if taken.dtype != object and labels.dtype != object:
         return taken.max() + 1 + np.unique(labels, return_inverse=True)[1]
     longer = prefix
-    while any(str(each).startswith(longer) for each in taken.tolist()):
+    while len(labels) and any(str(each).startswith(longer) for each in taken.tolist()):
         longer += prefix
     return np.array([f"{longer}{each}" for each in labels.tolist()], object)
+
+
+def _is_exact(runs: Runs) -> bool:
+    told = runs.take(runs.is_told & ~runs.is_validation)
+    values = _equal_twins(told)
+    if values is None or (told.std_error > 0).any():
+        return False
+    _, counts = np.unique(values, return_counts=True)
+    n_uncommon = counts.sum() - counts.max(initial=0)
+    return _claims_no_noise(told) or n_uncommon >= _MANY_PAIRS or _are_distinctive(values, told)
+
+
+def is_stated_exact(runs: Runs) -> bool:
+    """Return whether the model reports standard errors of zero, and no twins contradict it."""
+    return _claims_no_noise(runs.take(runs.is_told & runs.is_fitting)) and _is_exact(runs)
+
+
+def may_share_paths(runs: Runs) -> bool:
+    """Return whether the seeds make no difference, although the model is not stated to be exact."""
+    told = runs.take(runs.is_told & runs.is_fitting)
+    values = _equal_twins(told)
+    return values is not None and not _claims_no_noise(told) and _are_distinctive(values, told)
+
+
+def _equal_twins(told: Runs) -> Array | None:
+    """Return the value of each pair of twins, or None if any pair differs."""
+    told = told.take(~told.is_repeat)
+    told = told.take(np.lexsort([told.n_inner, told.scenario]))
+    is_twin = (np.diff(told.scenario) == 0) & (np.diff(told.n_inner) == 0)
+    first, second = told.value[:-1][is_twin], told.value[1:][is_twin]
+    return first if np.allclose(first, second, rtol=1e-12, atol=0) else None
+
+
+def _claims_no_noise(told: Runs) -> bool:
+    return len(told) > 0 and bool((told.std_error == 0).all())
+
+
+def _are_distinctive(twin_values: Array, told: Runs) -> bool:
+    """Return whether enough twins have a value that no other scenario has.
+
+    Values that several scenarios share do not count, as a digital payoff's twins often agree.
+    """
+    _, first_runs = np.unique(told.scenario, return_index=True)
+    values, counts = np.unique(told.value[first_runs], return_counts=True)
+    return int(np.isin(values[counts == 1], twin_values).sum()) >= FEWEST_PAIRS

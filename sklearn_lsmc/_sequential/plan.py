@@ -1,21 +1,32 @@
-"""Choosing the scenarios of the next round."""
+"""Choosing the runs of the next request: new ones, repeats of old ones, or runs for validation."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from .._solvers.systematic import systematic_counts
+from .._uncertainty.near import DECIDING_TAILS, loss_at_rank
 from .._utils.parallel import single_thread
 from .._utils.typing import Array
-from .._validation.screening import is_among
-from . import allocation, covering
+from .._validation.screening import is_among, is_fitted_scenario
+from ..measures import in_tail
+from . import covering
+from .allocation import (
+    FEWEST_ROWS,
+    allowed_count,
+    capped_probabilities,
+    fewest_first_rows,
+    first_probabilities,
+    later_probabilities,
+    ranked_probabilities,
+    shape_of_round,
+)
+from .earlier import Earlier, Origin
 from .fit import Fit
-from .ledger import Ledger, Stream
-from .seeds import new_runs
-from .sizes import shape_of_round
-from .tables import NOWHERE, Purpose
-from .twins import is_exact, is_stated_exact
-from .validation import reserved_scenarios
+from .ledger import Ledger, Stream, is_stated_exact
+from .repeats import Repeats
+from .tables import NOWHERE, VALIDATION_ROUND, Purpose, Runs
 
 #: Up to this many rows of a round are twins of another row, to show whether the seeds matter. A few
 #: pairs are enough for that, and more would take rows from other scenarios.
@@ -26,15 +37,32 @@ _ROWS_PER_TWIN = 16
 #: The share of the rows that value the base scenario. Its noise affects the capital as much as the
 #: figure's does, but the figure needs more rows because the tail also has to be located.
 _BASE_SHARE = 0.25
-#: A first round with this many runs samples any region that could fill the tail often enough for
-#: the fit to detect it. After a smaller first round, this share of each round follows up on
-#: isolated large losses.
-_THOROUGH_SEARCH, _FOLLOW_UP_SHARE = 600, 0.25
 #: A probability is multiplied by this if its scenario should be picked only as a last resort.
 _AVOIDANCE_FACTOR = 1e-9
 #: In a small round, at most one in this many rows is a twin, so that most rows are distinct. The
 #: same limit applies to the base runs of a first round.
 _FEWEST_ROWS_PER_TWIN = 8
+#: These shares of the first round and of later rounds repeat runs of the origin's first round,
+#: which were spread over all the scenarios. The first share is larger because that round has to
+#: find out whether the tail has moved.
+_SPREAD_SHARES = 0.5, 0.2
+#: Scenarios outside the origin's range get new runs if they make up at least the first share of all
+#: the scenarios, or of the tail. Two samples from one distribution differ by less. New runs take at
+#: most the second share of a round, and if more than that share lies outside, the old runs are
+#: given up.
+_LEAST_OUTSIDE_SHARE, _MOST_NEW_SHARE = 0.1, 0.5
+#: The noise near the figure is measured on this share of the repeats, those with the worst values.
+#: The share is a compromise between having enough runs and staying close to the tail.
+_NEAREST_SHARE = 0.25
+#: Each round leaves this many scenarios of the tail without a run. That is the half of a default
+#: validation, and a few to spare for those that the next fit moves out of the tail.
+_RESERVED = 24
+#: The reserve is at most this share of the tail, so that a small tail still gets most of its runs.
+_MOST_RESERVED_SHARE = 0.4
+#: A scenario far beyond a quantile says little about it, so it gets this share of its weight.
+_FAR_TAIL_WEIGHT = 0.1
+#: Seeds are below this bound, so that they fit in a signed 32-bit integer.
+_SEED_RANGE = 2**31 - 1
 
 
 @single_thread()
@@ -49,7 +77,7 @@ def with_round_planned(
 ) -> Ledger:
     """Add the runs of round ``number``. Without a fit, ``hint`` may hold rough values."""
     n_rows, n_inner = shape_of_round(ledger, number, ledger.budget - ledger.spent, sobol)
-    has_noise = not is_exact(ledger.runs)
+    has_noise = not ledger.is_exact
     n_base = min(_rows_for_base(ledger, number, n_rows, has_noise), n_rows // 2)
     n_twins = min(_TWINS, n_rows // _FEWEST_ROWS_PER_TWIN)
     if not has_noise:  # If few paths pay, twins can agree by chance, so keep testing them.
@@ -61,14 +89,15 @@ def with_round_planned(
     if number == 1 or fit is None:
         probabilities, order = _first_probabilities(ledger, fit.figure.values if fit else hint)
     else:
-        probabilities, order = _later_probabilities(ledger, fit, widening)
-        avoided.append(reserved_scenarios(ledger, fit, number))
+        probabilities = later_probabilities(fit, widening)
+        order = np.argsort(fit.figure.values, kind="stable")
+        avoided.append(_reserved_scenarios(ledger, fit, number))
     if not has_noise:  # A second run of a scenario would say nothing new.
         avoided.append(runs.told().scenario)
     for scenarios in avoided:
         probabilities[scenarios[scenarios < len(probabilities)]] *= _AVOIDANCE_FACTOR
     if not has_noise:
-        probabilities = allocation.capped_probabilities(probabilities, n_picks)
+        probabilities = capped_probabilities(probabilities, n_picks)
     rng = ledger.stream(Stream.PICKS, number)
     picks = order.repeat(systematic_counts(probabilities[order], n_picks, rng))
     picks = np.sort(np.append(picks, rng.choice(picks, n_twins, replace=False)))
@@ -85,7 +114,7 @@ def with_round_planned(
     purposes = np.repeat([Purpose.FIT, Purpose.COVER, Purpose.BASE], counts)
     scenarios = np.concatenate([picks, covered, np.full(n_base, NOWHERE)])
     return replace(
-        ledger, runs=runs.extended(new_runs(ledger, number, scenarios, n_inner, purposes))
+        ledger, runs=runs.extended(_new_runs(ledger, number, scenarios, n_inner, purposes))
     )
 
 
@@ -99,8 +128,8 @@ def _with_picks(
     """Pick candidates, and return their positions and a ledger that holds any new moved ones."""
     X, positions, weights = candidates
     weights = np.where(is_among(X, ledger.at(avoided)), _AVOIDANCE_FACTOR * weights, weights)
-    if is_exact(ledger.runs):
-        weights = allocation.capped_probabilities(weights, n_picks)
+    if ledger.is_exact:
+        weights = capped_probabilities(weights, n_picks)
     rows = np.arange(len(X)).repeat(systematic_counts(weights, n_picks, rng))
     picks, is_moved = positions[rows], positions[rows] == NOWHERE
     known = {row.tobytes(): j for j, row in enumerate(ledger.moved)}
@@ -123,25 +152,180 @@ def _rows_for_base(ledger: Ledger, number: int, n_rows: int, has_noise: bool) ->
 
 def _first_probabilities(ledger: Ledger, hint: Array | None) -> tuple[Array, Array]:
     """Return each scenario's probability, and the order for systematic sampling."""
-    probabilities = allocation.first_probabilities(ledger.scenarios, ledger.masses)
+    probabilities = first_probabilities(ledger.scenarios, ledger.masses)
     if hint is None:
         return probabilities, np.argsort(probabilities, kind="stable")
     start = ledger.measure.tail_start(hint, ledger.weights)
-    probabilities += allocation.ranked_probabilities(ledger.measure, hint, start, ledger.masses)
+    probabilities += ranked_probabilities(ledger.measure, hint, start, ledger.masses)
     return probabilities, np.argsort(hint, kind="stable")
 
 
-def _later_probabilities(ledger: Ledger, fit: Fit, widening: float) -> tuple[Array, Array]:
-    """Return the probabilities and the order for a round that is guided by a fit."""
-    values, told, exact = fit.figure.values, ledger.runs.told(), is_exact(ledger.runs)
-    probabilities = allocation.later_probabilities(fit, widening, exact)
-    if 0 < np.sum(told.round == 1) < _THOROUGH_SEARCH and not exact:
-        told = told.take(~told.is_cover)
-        totals = fit.totals(ledger.factors(told), fit.results_of_parts(told))
-        told = replace(told, outputs=told.outputs | {"value": totals})
-        near = allocation.follow_up_probabilities(
-            ledger.measure, values, told, ledger.scenarios, ledger.weights
+def plan_repeats(ledger: Ledger, earlier: Earlier, fit: Fit | None, number: int) -> Runs:
+    """Return a round of repeats, plus new runs in scenarios that the origin does not cover.
+
+    The result is empty if no old run can be repeated with the paths that are left.
+    """
+    values = earlier.previous.values if fit is None else fit.figure.values
+    origin, fit = earlier.origin, fit if number > 1 else None
+    old, left = origin.runs, ledger.budget - ledger.spent
+    n_rounds, n_factors = ledger.n_rounds - number + 1, old.X.shape[1]
+    paths = left // (2 * n_rounds - 1 if number == 1 else n_rounds)
+    fewest = fewest_first_rows(n_factors) if number == 1 else FEWEST_ROWS
+    paths = min(max(paths, fewest * int(old.n_inner.max())), left)
+    with single_thread():
+        new = _runs_outside(ledger, origin, values, number, paths)
+        probabilities = _repeat_probabilities(ledger, fit)
+        if ledger.cover and fit is not None:
+            probabilities = covering.with_nearest(ledger, fit, old.X, probabilities, number)
+    probabilities[ledger.runs.take(ledger.runs.is_repeat).old_run] = 0
+    # Sorting by exponential waiting times gives a weighted sample without replacement.
+    rows = np.flatnonzero(probabilities)
+    waits = ledger.stream(Stream.REPEATS, number).exponential(size=len(rows)) / probabilities[rows]
+    rows = rows[np.argsort(waits)][: ledger.max_scenarios - len(new)]
+    rows = np.sort(rows[np.cumsum(old.n_inner[rows]) <= paths - new.n_inner.sum()])
+    repeats = Runs.pending(
+        number, NOWHERE, old.seed[rows], old.n_inner[rows], len(ledger.lines), Purpose.REPEAT, rows
+    )
+    return repeats.extended(new) if len(repeats) else repeats
+
+
+def _repeat_probabilities(ledger: Ledger, fit: Fit | None) -> Array:
+    """Return each old run's probability of being repeated."""
+    old = ledger.old_runs
+    is_spread = old.round == 1
+    near = 1.0 * ~is_spread if fit is None else fit.relevance_at(old.X)
+    share = _SPREAD_SHARES[fit is not None]
+    probabilities = share * is_spread / max(is_spread.sum(), 1) + (1 - share) * near / (
+        near.sum() or 1
+    )
+    return probabilities + 1e-9 / len(old)
+
+
+def _outside(ledger: Ledger, origin: Origin, values: Array) -> tuple[Array, float]:
+    """Return the weights of the scenarios that the origin does not cover, and their share.
+
+    These lie outside its range, or where its runs failed. The share is that of all the scenarios or
+    that of the tail, whichever is larger.
+    """
+    X, (low, high) = ledger.scenarios, origin.bounds
+    masses = ledger.masses * ((X.clip(low, high) != X).any(axis=1) | origin.is_near_failure(X))
+    tail = in_tail(ledger.measure, values, ledger.weights)
+    of_tail = masses[tail].sum() / (ledger.masses[tail].sum() or 1.0)
+    return masses, max(masses.sum() / ledger.masses.sum(), of_tail)
+
+
+def _runs_outside(ledger: Ledger, origin: Origin, values: Array, number: int, paths: int) -> Runs:
+    masses, share = _outside(ledger, origin, values)
+    n_inner = int(np.quantile(origin.runs.n_inner, 0.5, method="lower"))
+    if ledger.path_counts is not None:
+        n_inner = allowed_count(ledger.path_counts, n_inner, most=n_inner)
+    n_rows = min(int(min(share, _MOST_NEW_SHARE) * paths) // n_inner, ledger.max_scenarios // 2)
+    if share < _LEAST_OUTSIDE_SHARE or not n_rows:
+        return Runs.empty(len(ledger.lines))
+    start = ledger.measure.tail_start(values, ledger.weights)
+    probabilities = (masses > 0) * ranked_probabilities(
+        ledger.measure, values, start, ledger.masses
+    )
+    counts = systematic_counts(probabilities, n_rows, ledger.stream(Stream.PICKS, number))
+    return _new_runs(ledger, number, np.arange(len(counts)).repeat(counts), n_inner)
+
+
+@single_thread()
+def are_new_runs_better(fit: Fit, origin: Origin) -> bool:
+    """Return whether the remaining paths are better spent on new runs than on repeats.
+
+    Each choice is judged by the variance of a simple mean of its runs near the figure.
+    """
+    ledger, values = fit.ledger, fit.figure.values
+    measure, left = ledger.measure, ledger.budget - ledger.spent
+    repeats = Repeats.of(ledger, origin)
+    if not repeats.respects_seeds or _outside(ledger, origin, values)[1] > _MOST_NEW_SHARE:
+        return True
+    if not len(repeats.runs) or left < ledger.spent / 2 or not repeats.squares.any():
+        return False
+    edge = loss_at_rank(measure, values, ledger.weights, DECIDING_TAILS[1])
+    losses = measure.sign * fit.predict(origin.runs.X)
+    n_old = origin.gain * origin.runs.n_inner[losses >= edge].sum()
+    nearest = np.argsort(-losses[repeats.runs.old_run])[
+        : math.ceil(_NEAREST_SHARE * len(repeats.runs))
+    ]
+    noise, of_difference = (
+        repeats.squares[nearest].mean(),
+        repeats.remaining_squares[nearest].mean(),
+    )
+    gain = repeats.runs.effective_paths.sum() / repeats.runs.n_inner.sum()
+    return bool(noise / (gain * left) < noise / max(n_old, 1) + of_difference / left)
+
+
+def _reserved_scenarios(ledger: Ledger, fit: Fit, number: int) -> Array:
+    """Return scenarios in the tail that round ``number`` should leave for validation."""
+    is_tail = in_tail(ledger.measure, fit.figure.values, ledger.weights)
+    unseen = np.setdiff1d(np.flatnonzero(is_tail & (ledger.masses > 0)), ledger.runs.scenario)
+    n_picks = min(_RESERVED, len(unseen), int(_MOST_RESERVED_SHARE * is_tail.sum()))
+    return _spread_over_tail(fit, unseen, n_picks, ledger.stream(Stream.RESERVE, number))
+
+
+def plan_validation(ledger: Ledger, fit: Fit, n: int, n_inner: int, n_repeats: int) -> Runs:
+    """Return runs in ``n`` unseen scenarios: half of them in the tail, and half spread out."""
+    values, measure = fit.figure.values, ledger.measure
+    unseen = np.setdiff1d(np.flatnonzero(ledger.masses), ledger.runs.scenario)
+    seen = np.vstack([ledger.added.X, ledger.factors(ledger.runs), ledger.old_runs.X])
+    unseen = unseen[~is_fitted_scenario(ledger.scenarios[unseen], seen)]
+    if len(unseen) < n:
+        raise ValueError(
+            f"n={n:,} is too many: only {len(unseen):,} scenarios have not been valued yet."
         )
-        if near is not None:
-            probabilities = (1 - _FOLLOW_UP_SHARE) * probabilities + _FOLLOW_UP_SHARE * near
-    return probabilities, np.argsort(values, kind="stable")
+    rng, n_near = ledger.stream(Stream.VALIDATION, len(ledger.runs)), -(-n // 2)
+    worst_first = unseen[np.argsort(-measure.sign * values[unseen], kind="stable")]
+    n_in_tail = in_tail(measure, values, ledger.weights)[unseen].sum()
+    near = _spread_over_tail(fit, worst_first[: max(n_in_tail, n_near)], n_near, rng)
+    others = worst_first[~np.isin(worst_first, near)]
+    spread = _spread_over(others, ledger.masses[others], n - n_near, rng)
+    picks = np.sort(np.append(near, spread)).repeat(n_repeats)
+    return _new_runs(ledger, VALIDATION_ROUND, picks, n_inner, Purpose.VALIDATION)
+
+
+def _spread_over_tail(fit: Fit, scenarios: Array, n_picks: int, rng: np.random.Generator) -> Array:
+    ledger, values = fit.ledger, fit.figure.values
+    scenarios = scenarios[np.argsort(values[scenarios], kind="stable")]
+    weights = ledger.masses[scenarios]
+    if not ledger.measure.averages_tail:
+        far = loss_at_rank(ledger.measure, values, ledger.weights, DECIDING_TAILS[0])
+        weights[ledger.measure.sign * values[scenarios] > far] *= _FAR_TAIL_WEIGHT
+    return _spread_over(scenarios, weights, n_picks, rng)
+
+
+def _spread_over(scenarios: Array, weights: Array, n_picks: int, rng: np.random.Generator) -> Array:
+    if n_picks in (0, len(scenarios)):
+        return scenarios[:n_picks]
+    return scenarios.repeat(systematic_counts(capped_probabilities(weights, n_picks), n_picks, rng))
+
+
+def _new_runs(
+    ledger: Ledger, number: int, scenarios: Array, n_inner: int, purpose: Array | int = Purpose.FIT
+) -> Runs:
+    """Return runs with new seeds in the scenarios at these positions."""
+    runs = Runs.pending(number, scenarios, 0, n_inner, len(ledger.lines), purpose)
+    return replace(runs, seed=_seeds(ledger, ledger.factors(runs)))
+
+
+def _seeds(ledger: Ledger, X: Array) -> Array:
+    """Return a new seed for each row, which depends on the row's factors.
+
+    Results that include their seeds then cannot be mistaken for those of other scenarios. The
+    factors are rounded to single precision, so that small differences in parsing a file do not
+    change the seeds.
+    """
+    start, stride, *multipliers = ledger.stream(Stream.SEEDS).integers(
+        1, _SEED_RANGE, 2 + X.shape[1]
+    )
+    with np.errstate(over="ignore", under="ignore"):
+        bits = (X.astype(np.float32) + np.float32(0)).view(np.uint32).astype(np.int64)
+    of_factors = (bits * multipliers % _SEED_RANGE).sum(axis=1)
+    seeds = (start + stride * (len(ledger.runs) + np.arange(len(X))) + of_factors) % _SEED_RANGE
+    taken = {*ledger.runs.seed.tolist(), *ledger.old_runs.seed.tolist()}
+    for row, seed in enumerate(seeds.tolist()):
+        while seed in taken:
+            seeds[row] = seed = (seed + 1) % _SEED_RANGE
+        taken.add(seed)
+    return seeds

@@ -18,7 +18,6 @@ from ..regressors._posterior.sample import is_large
 from ..regressors._posterior.tails import drop_stretches
 from .ledger import Ledger
 from .tables import Added, Pooled
-from .twins import is_exact
 
 #: A value with a stated standard error counts as at most this many paths, so that an error of zero
 #: does not give it infinite weight.
@@ -52,7 +51,7 @@ class Valuations(NamedTuple):
 
 def valuations(ledger: Ledger) -> Valuations:
     """Return the added valuations, and then the results of the new runs."""
-    told, pooled = ledger.runs.told(), Pooled.of(ledger.runs)
+    told, pooled = ledger.runs.told(), Pooled.of(ledger.runs.told())
     # An estimator without sample weights gets one row per run, as runs have similar path counts.
     valued, paths = (
         (pooled, pooled.paths) if _takes_weights(ledger) else (told, told.effective_paths)
@@ -72,11 +71,11 @@ def fit_proxy(ledger: Ledger, rows: Valuations, earlier: Any, seed: int) -> Any:
         return fit_clone(seeded_clone(ledger.estimator, seed), "estimator", X, y, paths)[0]
     starts_afresh = earlier is None or (len(y) < _FEW_ROWS and X.size < _QUICK_FIT_CELLS)
     proxy = BayesianLSMCRegressor() if starts_afresh else copy.deepcopy(earlier)
-    proxy.set_params(warm_start=True, random_state=seed, exact=is_exact(ledger.runs))
+    proxy.set_params(warm_start=True, random_state=seed, exact=ledger.is_exact)
     proxy.set_params(**_effort(ledger, *X.shape))
     quiet_fit(proxy, "estimator", X, y, rows.paths)
     # The rounds aim at a tail of the total, and not at one of a line or of a quarter's change.
-    is_of_total = not ledger.is_of_line and ledger.prior is None
+    is_of_total = not ledger.is_of_line and not ledger.earlier
     if is_of_total and (ledger.runs.told().round > 1).any():
         drop_stretches(proxy, ledger.measure.sign)
     return proxy.set_params(warm_start=False)
@@ -84,10 +83,10 @@ def fit_proxy(ledger: Ledger, rows: Valuations, earlier: Any, seed: int) -> Any:
 
 def _effort(ledger: Ledger, n_rows: int, n_factors: int) -> dict[str, Any]:
     """Return the blend's members. A slow fit that no final figure rests on gets fewer of them."""
-    is_early = 0 < ledger.runs.round.max(initial=0) < ledger.n_rounds and not is_exact(ledger.runs)
-    is_draft = (is_early or ledger.needs_lines) and is_large(n_rows, n_factors)
+    is_early = 0 < ledger.runs.round.max(initial=0) < ledger.n_rounds and not ledger.is_exact
+    is_draft = (is_early or ledger.firm.needs_lines) and is_large(n_rows, n_factors)
     n_networks = _FEWER_NETWORKS if is_draft or ledger.is_of_line else _NETWORKS
-    return {"n_networks": 1 if ledger.needs_lines else n_networks, "polynomial": not is_draft}
+    return {"n_networks": 1 if ledger.firm.needs_lines else n_networks, "polynomial": not is_draft}
 
 
 def _takes_weights(ledger: Ledger) -> bool:

@@ -276,6 +276,10 @@ class Runs(OutputTable):
         """Return the runs for fitting that have their values, denoised where they could be."""
         return self.take(self.is_told & self.is_fitting).preferring_denoised()
 
+    def fitted(self) -> "Runs":
+        """Return the new runs and the repeats whose values enter the fit, before any denoising."""
+        return self.take(self.is_told & self.enters_fit)
+
     def preferring_denoised(self) -> "Runs":
         """Return the table with the denoised outputs, where there are any, as its outputs."""
         denoised = self.take(self.is_denoised).denoised
@@ -332,12 +336,7 @@ class Pooled(Table):
 
     @classmethod
     def of(cls, runs: Runs) -> "Pooled":
-        """Pool the runs that enter the fit by scenario."""
-        return cls.of_told(runs.told())
-
-    @classmethod
-    def of_told(cls, runs: Runs) -> "Pooled":
-        """Pool any runs that have their values."""
+        """Pool runs that have their values."""
         scenarios, first, group = np.unique(runs.scenario, return_index=True, return_inverse=True)
         effective_paths = runs.effective_paths
         paths, n_runs = np.bincount(group, effective_paths), np.bincount(group)

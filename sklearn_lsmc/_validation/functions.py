@@ -33,9 +33,9 @@ class UserFunction:
     name: str
     #: If these are given, the one argument is passed as a data frame with these columns.
     columns: Sequence[str] | None = None
-    #: The names of the result's columns, if a function of a data frame returns one.
+    #: The names of the columns of such a function's results. A single one is called ``name``.
     outputs: tuple[Any, ...] | None = None
-    #: Some rows of each argument, and the function's results there.
+    #: Some rows of each argument, and the function's results there. Old pickles have none.
     probes: tuple[Array, ...] = ()
     results: Array | None = None
 
@@ -71,7 +71,7 @@ class UserFunction:
         """Return the finite results, with one entry or one row for each row of the arguments."""
         self.check()
         results, outputs = self._evaluate(arguments)
-        if outputs != self.outputs:
+        if self.outputs and outputs != self.outputs:
             raise ValueError(
                 f"{self.name} must always return the columns {self.outputs}; got {outputs}."
             )
@@ -88,12 +88,13 @@ class UserFunction:
 
     def difference(self) -> str | None:
         """Say how the function departs from the results that were kept, if it does."""
-        assert self.results is not None
+        if self.results is None:
+            return None
         try:
             found, outputs = self._evaluate(self.probes)
         except ValueError as error:
             return str(error)
-        if outputs != self.outputs:
+        if self.outputs and outputs != self.outputs:
             return f"it returns the columns {outputs} in place of {self.outputs}."
         if found.shape != self.results.shape:
             return f"its result has the shape {found.shape} in place of {self.results.shape}."
@@ -103,7 +104,7 @@ class UserFunction:
 
     def _evaluate(self, arguments: Sequence[Array]) -> tuple[Array, tuple[Any, ...] | None]:
         """Call the function on copies, and return its checked results and any names they have."""
-        n_rows, outputs = len(arguments[0]), None
+        n_rows = len(arguments[0])
         with np.errstate(all="ignore"):  # The result is checked, so the function may use np.where.
             if self.columns is None:
                 result = plain(self.function(*(each.copy() for each in arguments)))
@@ -115,14 +116,15 @@ class UserFunction:
                 f"{self.name} must treat each row on its own, and return one row for each of "
                 f"{n_rows:,}; got {found}."
             )
-        if self.columns is not None and isinstance(result, pd.DataFrame):
-            outputs = tuple(result.columns)
-            checked = [check_values(result[k], f"The column {k!r} of {self.name}") for k in outputs]
-            return np.array(checked).T, outputs
         name = f"The result of {self.name}"
-        if self.columns is None and arguments[0].ndim == np.ndim(result) == 2:
-            return check_values(np.ravel(result), name).reshape(np.shape(result)), outputs
-        return check_values(result, name), outputs
+        if self.columns is None:
+            if arguments[0].ndim == np.ndim(result) == 2:
+                return check_values(np.ravel(result), name).reshape(np.shape(result)), None
+            return check_values(result, name), None
+        if not isinstance(result, pd.DataFrame):
+            return check_values(result, name)[:, None], (self.name,)
+        checked = [check_values(v, f"The column {k!r} of {self.name}") for k, v in result.items()]
+        return np.array(checked).T, tuple(result.columns)
 
     def _of_table(self, table: pd.DataFrame) -> Data:
         index, columns = table.index, list(table.columns)

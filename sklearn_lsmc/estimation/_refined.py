@@ -1,6 +1,5 @@
 """A proxy's risk figure, corrected by inner simulation of the scenarios that matter most."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,12 +7,12 @@ import numpy as np
 from .._estimate import Estimate, from_sources
 from .._sequential.engine import Engine
 from .._sequential.ledger import Ledger
-from .._sequential.tables import Added, Results, blank_outputs
-from .._sequential.valuing import pending_parts, simulate
+from .._sequential.running import Runner
+from .._sequential.tables import Added
 from .._simulation.simulator import Simulator
 from .._uncertainty.sampling import scenario_error
-from .._utils.parallel import entropy_of, run_tasks
-from .._utils.typing import Array, Data, Sampler, Seed
+from .._utils.parallel import entropy_of
+from .._utils.typing import Data, Sampler, Seed
 from .._validation.data import check_scenario_weight
 from .._validation.parameters import check_integer, check_probability
 from ..measures import RiskMeasure, check_measure
@@ -44,7 +43,7 @@ def refined_risk(
 
     This function runs the rounds of a :class:`~sklearn_lsmc.RiskStudy`, with the proxy's value as
     an additional risk factor. A good proxy makes the figure more accurate, and a poor one does no
-    harm.
+    harm. The paths are denoised as in :meth:`RiskStudy.run <sklearn_lsmc.RiskStudy.run>`.
 
     Parameters
     ----------
@@ -59,7 +58,7 @@ def refined_risk(
     budget : int
         The maximum total number of inner paths. It must be at least 1,000.
     sampler : {"sobol", "random"}, default="sobol"
-        How the paths within a scenario are drawn.
+        How the paths within a scenario are drawn, if there are too many to denoise them all.
     confidence : float, default=0.95
         The level of the interval.
     random_state : int, RandomState or Generator, default=None
@@ -107,41 +106,14 @@ def refined_risk(
     )
     engine = Engine(ledger)
     simulator.prepare_for_workers()
-    while not engine.done:
-        engine.open_round(sobol=sampler == "sobol", hint=predicted)
-        for results in _value_round(engine.ledger, simulator, X, sampler, n_jobs, verbose):
-            engine.record(results)
-        engine.close_round_if_complete()
-
+    Runner(model=simulator, sampler=sampler, n_jobs=n_jobs, verbose=verbose).run(
+        engine, hint=predicted
+    )
     figure, widening = engine.fit().figure, engine.widening()
     sources = {
         "inner paths": widening * figure.drawn.spread,
         "ranking": widening * abs(figure.half_gap),
         "scenarios": scenario_error(measure, figure.values, weights),
     }
-    omits = "losses in regions that no valuation reached"
+    omits = engine.fit().source.omits
     return from_sources(figure.value, sources, omits, confidence, possible=measure.bounds)
-
-
-def _value_round(
-    ledger: Ledger,
-    simulator: Simulator,
-    X: Array,
-    sampler: str,
-    n_jobs: int | None,
-    verbose: bool,
-) -> Iterator[Results]:
-    places = pending_parts(ledger.runs, ledger.runs.round[-1])
-    parts = [ledger.runs.take(rows) for rows in places]
-    tasks = ((X[part.scenario], int(part.n_inner[0]), part.seed) for part in parts)
-    results = run_tasks(
-        simulate,
-        (simulator, sampler),
-        tasks,
-        len(parts),
-        n_jobs=n_jobs,
-        verbose=verbose,
-        label="Inner paths",
-    )
-    for rows, part, values in zip(places, parts, results, strict=True):
-        yield Results(rows, part.n_inner, blank_outputs(len(rows)) | {"value": values})

@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 
-from .._sequential.failures import TOLERATED_SHARE
+from .._sequential.doubts import TOLERATED_SHARE
 from ._evidence import Evidence
 from ._numbers import counted, listed, percent
 from ._request import StudyRecord

@@ -2,11 +2,11 @@
 
 from .._utils.moved import moved
 from ._display import StudyDisplay
-from ._storage import old_formats
+from ._storage.old_formats import Attributes, PickledRound
 from ._study import RiskStudy
 
 __all__ = ["RiskStudy", "StudyDisplay"]
 
-moved("estimation._rounds.campaign", Campaign=old_formats.Campaign, Round=old_formats.Round)
-moved("estimation._rounds.outlook", Outlook=old_formats.Outlook)
-moved("estimation._rounds.records", Added=old_formats.Added, Runs=old_formats.Runs)
+moved("estimation._rounds.campaign", Campaign=Attributes, Round=PickledRound)
+moved("estimation._rounds.outlook", Outlook=Attributes)
+moved("estimation._rounds.records", Added=Attributes, Runs=Attributes)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._sequential.base_value import base_scenario
 from .._sequential.cover import Cover, Stress
 from .._sequential.ledger import Ledger
 from .._utils import limits
@@ -16,7 +15,6 @@ from .._validation.frames import plain
 from ..attribution._groups import grouping
 from ..measures import RiskMeasure, ThresholdMeasure, check_measure, describe
 from ._setup import check_reaches_tail
-from ._tables import factor_names
 
 
 def read_cover(ledger: Ledger, measures: Any, stresses: Any, modules: Any) -> Cover:
@@ -35,8 +33,8 @@ def read_cover(ledger: Ledger, measures: Any, stresses: Any, modules: Any) -> Co
         limits.CELLS.check(n_cells, "Covering these stresses", "Cover only the largest of them.")
     others = tuple(each for each in checked if each != ledger.measure)
     cover = Cover(others, stored, {} if modules is None else read_modules(ledger, modules))
-    for aim in cover.aims(ledger.measure, ledger.scenarios, base_scenario(ledger)):
-        if ledger.firm is not None and aim.scenarios is not None:
+    for aim in cover.aims(ledger.measure, ledger.scenarios, ledger.base_scenario):
+        if aim.scenarios is not None:
             bases = [] if aim.base is None else [aim.base]
             try:
                 ledger.firm.known_values(np.vstack([aim.scenarios, *bases]))
@@ -81,7 +79,7 @@ def stressed(
     ledger: Ledger, name: Any, function: Any, scenarios: Array, base: Array
 ) -> tuple[Array, Array]:
     """Apply a stress to scenarios and to a base scenario, and check the result."""
-    names, subject = factor_names(ledger), f"The stress {name!r}"
+    names, subject = ledger.factor_names, f"The stress {name!r}"
     table = pd.DataFrame(np.vstack([scenarios, base]), columns=names, copy=False)
     index = table.index
     try:
@@ -101,7 +99,7 @@ def stressed(
 def _stored(ledger: Ledger, name: Any, function: Any) -> Stress:
     if not isinstance(name, str | int):
         raise ValueError(f"The name of a covered stress must be text or an integer; got {name!r}.")
-    before = ledger.scenarios, base_scenario(ledger)
+    before = ledger.scenarios, ledger.base_scenario
     moved = np.vstack(stressed(ledger, name, function, *before))
     columns = np.flatnonzero((moved != np.vstack(before)).any(axis=0))
     return Stress(columns, moved[:, columns], function)
@@ -121,7 +119,7 @@ def read_modules(ledger: Ledger, modules: Any) -> dict[Any, Array]:
     for name, factors in modules.items():
         if not isinstance(name, str) or not np.size(factors):
             raise ValueError(f"The module {name!r} needs a name that is text, and some factors.")
-    _, module_of = grouping(numbered, factor_names(ledger), "modules")
+    _, module_of = grouping(numbered, ledger.factor_names, "modules")
     found = {name: np.flatnonzero(module_of == j) for j, name in enumerate(modules)}
     if len(rest := np.flatnonzero(module_of >= len(modules))):
         label = "other"

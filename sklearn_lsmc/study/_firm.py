@@ -2,21 +2,19 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._sequential.base_value import base_scenario
-from .._sequential.firm import Firm, columns_of
+from .._sequential.firm import ONE_LINE, Firm
 from .._sequential.ledger import Ledger
 from .._utils.parallel import root_seed, stream
-from .._utils.rows import shuffled
-from .._utils.typing import Array
 from .._validation.base import check_base_value
-from ._tables import factor_names
+from .._validation.functions import UserFunction
 
-#: The functions are tried on this many rows, which is enough to show that they mix the rows.
+#: ``total`` is tried on this many made-up rows, before any path is spent.
 _TRIAL_ROWS = 64
 #: Before there are any results, the simulated lines vary by this share around their base values.
 _TRIAL_SPREAD = 0.05
@@ -24,75 +22,41 @@ _TRIAL_SPREAD = 0.05
 _LARGEST_TRIAL = 1e4
 
 
-def new_firm(ledger: Ledger, known: Any, total: Any) -> Firm | None:
+def new_firm(ledger: Ledger, lines: tuple[str, ...], known: Any, total: Any) -> Firm:
     """Return the firm, once ``known`` has valued all the scenarios."""
     for name, function in {"known": known, "total": total}.items():
         if function is not None and not callable(function):
             raise ValueError(f"{name} must be a function of a data frame; got {function!r}.")
-    if known is None and total is None:
-        return None
-    factors, simulated, columns = factor_names(ledger), ledger.lines or ("value",), {}
     if known is not None:
-        table = pd.DataFrame(np.vstack([ledger.scenarios, base_scenario(ledger)]), columns=factors)
-        columns = _tried(known, "known", table)
-    for name in columns:
-        if not isinstance(name, str) or name in simulated:
+        X = np.vstack([ledger.scenarios, ledger.base_scenario])
+        known, _ = UserFunction.tried(known, "known", X, columns=ledger.factor_names)
+    firm = Firm(lines or ONE_LINE, known)
+    for name in firm.known_lines:
+        if not isinstance(name, str) or name in firm.simulated_lines:
             raise ValueError(
                 f"known returns the line {name!r}. The names of its lines must be strings, and "
-                f"must differ from those that the model values, {list(simulated)}."
+                f"must differ from those that the model values, {list(firm.simulated_lines)}."
             )
-    return Firm(known, total, factors, simulated, tuple(columns))
+    return firm if total is None else replace(firm, total=UserFunction(total, "total", firm.lines))
 
 
-def try_total(ledger: Ledger) -> None:
+def with_total_tried(ledger: Ledger) -> Ledger:
     """Refuse a function ``total`` that fails on plausible values, before any path is spent."""
-    if ledger.firm is not None and ledger.firm.total is not None:
-        table = pd.DataFrame(trial_lines(ledger)[1], columns=ledger.firm.lines)
-        ledger.firm.value(table.to_numpy())
-        _tried(ledger.firm.total, "total", table)
-
-
-def trial_lines(ledger: Ledger) -> tuple[Array, Array]:
-    """Return some scenarios, with their known lines and with made-up values of the others."""
-    assert ledger.firm is not None
-    rng, n_simulated = stream(root_seed(0)), len(ledger.firm.simulated_lines)
+    firm, rng = ledger.firm, stream(root_seed(0))
+    if firm.total is None:
+        return ledger
     X = ledger.scenarios[rng.integers(len(ledger.scenarios), size=_TRIAL_ROWS)]
-    shape, known = (len(X), n_simulated), ledger.firm.known_values(X)
+    shape = len(X), len(firm.simulated_lines)
     # A line without a base value could have either sign and any size.
     simulated = rng.choice([-1, 1], shape) * _LARGEST_TRIAL ** rng.random(shape)
-    for j in range(n_simulated):
+    for j in range(shape[1]):
         if given := ledger.given_base_value(j):
             simulated[:, j] = given[0] * (1 + _TRIAL_SPREAD * rng.uniform(-1, 1, len(X)))
-    lines = np.column_stack([simulated, known])
-    rows = _valid_rows(ledger.firm, lines)
-    return X[rows], lines[rows]
-
-
-def _valid_rows(firm: Firm, lines: Array) -> Array:
-    """Return the rows that have a finite total. If hardly any do, return all, to get the error."""
-    with np.errstate(all="ignore"), suppress(Exception):
-        assert firm.total is not None
-        totals = np.ravel(firm.total(pd.DataFrame(lines, columns=firm.lines, copy=True)))
-        if len(totals) == len(lines) and np.isfinite(totals).sum() > 1:
-            return np.flatnonzero(np.isfinite(totals))
-    return np.arange(len(lines))
-
-
-def _tried(function: Any, name: str, table: pd.DataFrame) -> dict[Any, Array]:
-    """Call a function, and refuse one that changes its argument or mixes the rows."""
-    given = table.copy()
-    columns = columns_of(function, name, given)
-    if not given.equals(table):
-        raise ValueError(f"{name} must not change the data frame that it is given. Work on a copy.")
-    rows = shuffled(len(table))[: min(_TRIAL_ROWS, len(table) // 2)]
-    again = columns_of(function, name, table.iloc[rows].reset_index(drop=True))
-    for all_rows, some in zip(columns.values(), again.values(), strict=False):
-        if not np.allclose(some, all_rows[rows], 1e-9, 1e-9 * np.abs(all_rows).max()):
-            raise ValueError(
-                f"{name} must treat each row on its own, and give the same result every time. It "
-                "cannot use random numbers, or a mean, a sort or a sum over the rows."
-            )
-    return columns
+    lines = np.column_stack([simulated, firm.known_values(X)])
+    with np.errstate(all="ignore"), suppress(Exception):  # The trial itself reports any failure.
+        totals = np.ravel(firm.total.function(pd.DataFrame(lines, columns=firm.lines, copy=True)))
+        lines = lines[np.isfinite(totals)] if np.isfinite(totals).sum() > 1 else lines
+    return replace(ledger, firm=firm.with_total_tried(lines))
 
 
 def base_values(base_value: Any, ledger: Ledger) -> dict[str, Any]:
@@ -100,7 +64,7 @@ def base_values(base_value: Any, ledger: Ledger) -> dict[str, Any]:
     if not isinstance(base_value, Mapping | pd.Series):
         total = None if base_value is None else check_base_value(base_value)
         return {"base_value": total, "line_base_values": None}
-    firm = ledger.firm or Firm(None, None, [], ledger.lines, ())
+    firm = ledger.firm
     _check_names(list(base_value.keys()), firm)
     rows = [check_base_value(base_value[k]) if k in base_value else (np.nan, 0) for k in firm.lines]
     by_line, n_simulated = np.array(rows), len(firm.simulated_lines)
@@ -122,7 +86,7 @@ def base_values(base_value: Any, ledger: Ledger) -> dict[str, Any]:
 
 
 def _check_names(names: list[Any], firm: Firm) -> None:
-    if not firm.lines:
+    if firm.lines == ONE_LINE and not firm.functions:
         raise ValueError(
             "base_value can be a mapping only in a study with lines of business. Pass lines as "
             "well, or give base_value as a single number."

@@ -7,23 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._sequential import sizes
+from .._sequential.allocation import FEWEST_ROWS, fewest_first_rows
 from .._sequential.cover import Cover
+from .._sequential.earlier import Earlier, Origin
 from .._sequential.engine import Engine
 from .._sequential.ledger import Ledger, unused_ids
-from .._sequential.rolling.inheritance import Inheritance
-from .._sequential.rolling.records import Origin
-from .._sequential.rolling.start import origin_of, previous_quarter
+from .._sequential.rolling import origin_of, previous_quarter
 from .._utils.typing import Array, Data
 from .._utils.warnings import warn
-from .._validation.data import column_names
-from .._validation.frames import plain
+from .._validation.frames import column_names, plain
 from ..measures import ThresholdMeasure
 from . import _setup
 from ._answers import figures
 from ._cover import read_cover
 from ._scenarios import id_array, read_scenarios
-from ._tables import factor_names
 
 
 def rolled_ledger(
@@ -36,9 +33,9 @@ def rolled_ledger(
             "A study can be rolled forward only if it has finished a round and is not waiting for "
             "the results of another. Pass the results of ask() to tell(), or call run(), first."
         )
-    for name in ("known", "total"):
-        if settings[name] is None:
-            settings[name] = getattr(old.firm, name, None)
+    old.firm.check()
+    for name, held in old.firm.functions.items():
+        settings[name] = held.function if settings[name] is None else settings[name]
     ledger = _setup.new_ledger(
         _scenario_entries(old, scenarios, weights, base),
         old.measure,
@@ -52,8 +49,8 @@ def rolled_ledger(
         **settings,
     )
     ledger, origin = replace(ledger, cover=_cover_of(old, ledger)), origin_of(engine)
-    n_rows = sizes.fewest_first_rows(old.scenarios.shape[1])
-    n_rows += sizes.FEWEST_ROWS * (ledger.n_rounds - 1)
+    n_rows = fewest_first_rows(old.scenarios.shape[1])
+    n_rows += FEWEST_ROWS * (ledger.n_rounds - 1)
     if budget < (least := n_rows * int(origin.runs.n_inner.max())):
         raise ValueError(
             f"budget={budget:,} is too small: repeating {n_rows:,} of the old runs, with their "
@@ -64,8 +61,8 @@ def rolled_ledger(
         estimate = figures.capital(engine)
         capital = estimate.value, estimate.std_error
     previous = previous_quarter(engine, ledger, origin, capital)
-    prior = Inheritance(origin=origin, previous=previous, ids=_request_ids(origin, ledger))
-    return replace(ledger, prior=prior)
+    earlier = Earlier(origin=origin, previous=previous, ids=_request_ids(origin, ledger))
+    return replace(ledger, earlier=earlier)
 
 
 def _cover_of(old: Ledger, new: Ledger) -> Cover:
@@ -84,7 +81,7 @@ def _cover_of(old: Ledger, new: Ledger) -> Cover:
 
 def _scenario_entries(old: Ledger, scenarios: Data, weights: Data, base: Data) -> dict[str, Any]:
     """Return the ledger's entries about the scenarios. What is not given stays as it was."""
-    names, id_column, n_old = factor_names(old), old.id_column, len(old.scenarios)
+    names, id_column, n_old = old.factor_names, old.id_column, len(old.scenarios)
     if base is None and old.base is not None:
         base = dict(zip(names, old.base, strict=True))
         if old.ids is not None and (scenarios is None or old.ids[-1] not in old.ids[:n_old]):

@@ -1,48 +1,58 @@
-"""Valuing a study's requests with a Python model, and recording each part as it finishes."""
+"""Running a study with the user's model, with checkpoints from which the same script can resume."""
 
-import traceback
-from collections.abc import Iterator
-from dataclasses import dataclass
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import effective_n_jobs
+from scipy import stats
 
 from .._sequential.engine import Engine
 from .._sequential.ledger import Ledger
-from .._sequential.tables import VALIDATION_ROUND, Paths, Results, blank_outputs
-from .._sequential.valuing import (
-    fits_in_memory,
-    pending_parts,
-    runs_to_denoise,
-    simulate,
-    simulate_paths,
-)
+from .._sequential.running import Runner
+from .._sequential.tables import Results, blank_outputs
 from .._simulation.model import check_definition
 from .._simulation.simulator import Simulator
-from .._utils.outcomes import Outcome, outcome_of, this_process
-from .._utils.parallel import run_tasks
 from .._utils.typing import Array
 from .._utils.warnings import DataWarning, warn
 from . import _tables
 from ._results import telling
 from ._results.matching import new_results
-from ._results.paths import ParsedResults, describe_held
+from ._results.paths import describe_held
 from ._results.plausibility import describe_contradiction
-from ._storage.checkpoint import Checkpoint
+from ._storage.file import Given, StudyFiles, has_valuations_of, is_same_study
+from ._tables import are_same, list_runs
+
+#: If saving takes less than this many seconds, it costs so little that the study is saved after
+#: every part.
+_QUICK_SAVE_SECONDS = 0.25
+#: On resuming, this many finished runs are valued again to check the model. If their values differ,
+#: half of them are valued once more to measure the noise. The number is a compromise between the
+#: power of the test and the model's running time.
+_REVALUED = 12
+#: An unchanged model that ignores the seeds is refused by chance about once in this many times.
+_FALSE_REFUSAL_ONE_IN = 10_000
+#: A model is also refused if most values moved by this many times the noise between repeated
+#: valuations. This catches changes whose mean is zero.
+_FAR_BEYOND_NOISE = 6.0
+#: This many different values do not all recur by chance, even if the payoff is mostly zero.
+_FEWEST_DISTINCT = 3
+#: The time between the starts of two slow saves is at least this many times the duration of a save,
+#: so that saving takes at most a third of the time.
+_SAVE_INTERVAL = 3
+
+Valuer = Callable[[Engine, Array], Results]
 
 
-@dataclass(frozen=True)
-class Runner:
-    """The user's model, and how it is to be called."""
+@dataclass(frozen=True, kw_only=True)
+class StudyRunner(Runner):
+    """A runner that also takes a function as the model, checks its results, and saves them."""
 
-    model: Any
-    sampler: str
-    n_parts: int
-    n_jobs: int | None
-    verbose: bool
-    denoise: bool
+    checkpoint: "Checkpoint"
 
     def check_model(self, ledger: Ledger) -> None:
         """Refuse a model that cannot value this study's scenarios."""
@@ -60,44 +70,17 @@ class Runner:
                 f"model must be a Simulator or a function of a request; got {self.model!r}."
             )
 
-    def run(self, engine: Engine, tolerance: float, checkpoint: Checkpoint) -> None:
-        """Value the remaining rounds, and then any validation runs that were asked for."""
-        sobol = isinstance(self.model, Simulator) and self._sampler(engine.ledger) == "sobol"
-        try:
-            while not engine.done and not _meets_tolerance(engine, tolerance):
-                engine.open_round(sobol=sobol)
-                number = len(engine.rounds) + 1
-                label = f"Round {number} of {engine.ledger.n_rounds}"
-                self._complete(engine, number, label, checkpoint)
-                telling.close_round(engine)
-                checkpoint.save(engine, when_due=True)
-            self._complete(engine, VALIDATION_ROUND, "Validation", checkpoint)
-        finally:
-            checkpoint.save(engine)
-
     def value(self, engine: Engine, rows: Array) -> Results:
         """Return the model's results for the runs at these positions, from one call."""
-        (outcome,) = self._outcomes(engine.ledger, [rows], rows[:0], "Checking the model")
-        return self._parsed(outcome, engine).results
+        (outcome,) = self.outcomes(engine.ledger, [rows], rows[:0], "Checking the model")
+        if isinstance(self.model, Simulator):
+            return outcome.result()[0]
+        return new_results(outcome.result(), engine, may_convert=True).results
 
-    def _complete(self, engine: Engine, number: int, label: str, checkpoint: Checkpoint) -> None:
-        """Value a round's pending runs. If a part fails, the other workers' parts are kept."""
-        before, failures = engine.ledger, []
-        parts = pending_parts(before.runs, number, self.n_parts)
-        denoised = self._runs_to_denoise(before, number)
-        for outcome in self._outcomes(before, parts, denoised, label) if parts else ():
-            try:
-                entry = self._parsed(outcome, engine)
-                if not isinstance(self.model, Simulator):
-                    telling.check_shocks_and_controls(engine.ledger, entry)
-                engine.record(*entry)
-            except Exception as error:
-                failures.append(error)
-                if effective_n_jobs(self.n_jobs) == 1:
-                    break
-            checkpoint.save(engine, when_due=True)
-        if failures:
-            raise failures[0]
+    def complete(self, engine: Engine, number: int, label: str) -> None:
+        """Value a round's pending runs, and warn of suspect results."""
+        before = engine.ledger
+        super().complete(engine, number, label)
         rows = np.flatnonzero(before.runs.is_pending & (before.runs.round == number))
         _require_results(engine.ledger, rows)
         valued = engine.ledger.runs.take(rows)
@@ -106,60 +89,26 @@ class Runner:
             warn(f"{problem} {remedy}", DataWarning)
         telling.warn_of_results(before, engine, rows)
 
-    @property
-    def _n_shocks(self) -> int:
-        """The simulator's number of shocks, or zero if they are not used for denoising."""
-        is_used = self.denoise and isinstance(self.model, Simulator)
-        return self.model.n_inner_shocks if is_used else 0
+    def record(self, engine: Engine, returned: Any) -> None:
+        """Record what one task returned, and save the study."""
+        if isinstance(self.model, Simulator):
+            super().record(engine, returned)
+        else:
+            entry = new_results(returned, engine, may_convert=True)
+            telling.check_shocks_and_controls(engine.ledger, entry)
+            engine.record(*entry)
+        self.checkpoint.save(engine, when_due=True)
 
-    def _sampler(self, ledger: Ledger) -> str:
-        """Return "random" if every path is denoised, as Sobol paths would then add little."""
-        paths_per_round = ledger.budget // max(ledger.n_rounds - 1, 1)
-        if len(old := ledger.old_runs):  # Repeats must use the same sampler as the old runs.
-            paths_per_round = int(np.bincount(old.round, old.n_inner).max())
-        return (
-            "random"
-            if self._n_shocks and fits_in_memory(paths_per_round, self._n_shocks)
-            else self.sampler
-        )
+    def close_round(self, engine: Engine) -> None:
+        """Close the round with its warnings, and save the study."""
+        telling.close_round(engine)
+        self.checkpoint.save(engine, when_due=True)
 
-    def _runs_to_denoise(self, ledger: Ledger, number: int) -> Array:
-        """Return the runs for which the simulator must return its individual paths."""
-        if not self._n_shocks or number == VALIDATION_ROUND:
-            return np.empty(0, int)
-        return runs_to_denoise(ledger.runs, number, self._n_shocks)
-
-    def _parsed(self, outcome: Outcome, engine: Engine) -> ParsedResults:
-        if not isinstance(self.model, Simulator):
-            return new_results(outcome.result(), engine, may_convert=True)
-        results, paths = outcome.result()
-        return ParsedResults(results, engine.ledger.held_paths, paths)
-
-    def _outcomes(
-        self, ledger: Ledger, parts: list[Array], denoised: Array, label: str
-    ) -> Iterator[Outcome]:
-        return run_tasks(
-            outcome_of,
-            (
-                this_process(),
-                _value,
-                self.model,
-                self._sampler(ledger),
-                _tables.factor_names(ledger),
-            ),
-            ((_tables.request(ledger, rows), np.isin(rows, denoised)) for rows in parts),
-            len(parts),
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
-            label=label,
-            in_order=False,
-        )
-
-
-def _meets_tolerance(engine: Engine, tolerance: float) -> bool:
-    if len(engine.rounds) < 2 or engine.is_open:
-        return False
-    return engine.fit().figure.error * engine.widening() <= tolerance
+    def task(self, ledger: Ledger, rows: Array, denoised: Array) -> tuple[Any, ...]:
+        """Give a function a request, as ``ask`` returns it."""
+        if isinstance(self.model, Simulator):
+            return super().task(ledger, rows, denoised)
+        return _labelled_results, _tables.request(ledger, rows)
 
 
 def _require_results(ledger: Ledger, rows: Array) -> None:
@@ -171,39 +120,9 @@ def _require_results(ledger: Ledger, rows: Array) -> None:
         )
 
 
-def _value(
-    model: Any, sampler: str, names: list[str], part: pd.DataFrame, is_denoised: Array
-) -> Any:
-    try:
-        if isinstance(model, Simulator):
-            return _simulated(model, sampler, names, part, is_denoised)
-        return _labelled(model(part.copy()), part.index)
-    except Exception as error:
-        # The traceback is lost when a worker returns an exception, but a note is kept.
-        place = traceback.format_tb(error.__traceback__)[-1].strip()
-        error.add_note(f"While valuing runs {part.index[0]} to {part.index[-1]}, in {place}")
-        raise
-
-
-def _simulated(
-    model: Simulator, sampler: str, names: list[str], part: pd.DataFrame, is_denoised: Array
-) -> tuple[Results, Paths]:
-    """Return the results, and the paths of the runs that are to be denoised."""
-    runs, counts = part.index.to_numpy() - 1, part["n_inner"].to_numpy()
-    X, seeds = part[names].to_numpy(float), part["seed"].to_numpy()
-    results, kept = Results(runs, counts, blank_outputs(len(part))), Paths.empty()
-    for (n_inner, keeps_paths), rows in part.groupby([counts, is_denoised]).indices.items():
-        request = model, sampler, X[rows], int(n_inner), seeds[rows]
-        if keeps_paths:
-            paths = simulate_paths(*request, runs[rows])
-            results.value[rows], kept = paths.means().value, kept.extended(paths)
-        else:
-            results.value[rows] = simulate(*request)
-    return results, kept
-
-
-def _labelled(results: Any, runs: pd.Index) -> Any:
-    """Attach the run numbers to results that come in the order of the request."""
+def _labelled_results(model: Any, request: pd.DataFrame) -> Any:
+    """Call the model, and attach the run numbers to results that come in the request's order."""
+    results, runs = model(request.copy()), request.index
     if isinstance(results, pd.Series):
         results = results.to_frame("value")
     if isinstance(results, pd.DataFrame):
@@ -217,3 +136,103 @@ def _labelled(results: Any, runs: pd.Index) -> Any:
             f"shape {np.shape(results)}."
         )
     return pd.Series(np.ma.filled(np.ma.asarray(results, float), np.nan).ravel(), runs)
+
+
+class Checkpoint:
+    """A file to which a running study is saved. Slow saves are made less often."""
+
+    def __init__(self, path: str | os.PathLike[str] | None, files: StudyFiles) -> None:
+        self.path, self.files = None if path is None else Path(path), files
+        self._next_save = 0.0
+
+    def resume(self, engine: Engine, value: Valuer, has_fixed_seed: bool) -> Engine:
+        """Return the engine to continue with, which is the stored one if it has got further.
+
+        A file that holds a different study is refused, because the run would overwrite it.
+        """
+        if self.path is None or not self.path.exists() or not self.path.stat().st_size:
+            return engine
+        ledger = engine.ledger
+        reader = StudyFiles()
+        stored = reader.read(self.path, Given.of(ledger))
+        if not has_fixed_seed and not len(ledger.runs):
+            ledger = replace(ledger, entropy=stored.ledger.entropy)
+        if is_same_study(ledger, stored.ledger):
+            if _progress(ledger) >= _progress(stored.ledger):
+                if has_valuations_of(ledger, stored.ledger):
+                    self.files.adopt(reader)
+                    return engine
+            elif has_valuations_of(stored.ledger, ledger):
+                self._check_model(stored.ledger, ledger.runs.n_valued, value)
+                self.files.adopt(reader)
+                cover = stored.ledger.cover.updated(ledger.cover)
+                stored.ledger = replace(stored.ledger, cover=cover)
+                return stored
+        raise ValueError(
+            f"{self.path} holds another study, which this run would overwrite. To continue that "
+            "study, open it with RiskStudy.load. Otherwise choose another checkpoint file."
+        )
+
+    def save(self, engine: Engine, *, when_due: bool = False) -> None:
+        """Save the engine. With ``when_due``, skip the save if a slow one was made recently."""
+        start = time.monotonic()
+        if self.path is None or (when_due and start < self._next_save):
+            return
+        self.files.write(engine, self.path)
+        took = time.monotonic() - start
+        self._next_save = 0.0 if took < _QUICK_SAVE_SECONDS else start + _SAVE_INTERVAL * took
+
+    def _check_model(self, ledger: Ledger, n_known: int, value: Valuer) -> None:
+        """Refuse a model that contradicts the stored results."""
+        told = np.flatnonzero(ledger.runs.is_told & ledger.runs.enters_fit)[n_known:]
+        if not len(told):
+            return
+        rows = np.unique(told[np.linspace(0, len(told) - 1, _REVALUED).round().astype(int)])
+        old, new = ledger.runs.value[rows], _revalued(ledger, rows, value)
+        if (is_same := are_same(new, old)).all():
+            return
+        # Value a subset again, in reverse order. A run then gives the same value only if that value
+        # depends on nothing but its own seed.
+        again = _revalued(ledger, rows[::2][::-1], value)[::-1]
+        if _has_changed(old, new, again):
+            i = int(np.nanargmax(np.abs(np.nan_to_num(new - old, nan=np.inf))))
+            raise ValueError(
+                f"The model has changed since {self.path} was written. It gives different values "
+                f"for {list_runs(rows[~is_same])}, such as {new[i]:.6g} instead of {old[i]:.6g}. "
+                "To start again, choose another checkpoint file. To continue with the changed "
+                "model, open the study with RiskStudy.load and call run() on it."
+            )
+
+
+def _progress(ledger: Ledger) -> tuple[int, ...]:
+    n_results = int(ledger.runs.is_told.sum()) + len(ledger.added)
+    counts = len(ledger.held_paths), len(ledger.runs), len(ledger.extensions)
+    return ledger.n_corrections, n_results, *counts
+
+
+def _revalued(ledger: Ledger, rows: Array, value: Valuer) -> Array:
+    """Return the model's values for finished runs, as if they were pending."""
+    blank = Results(rows, ledger.runs.n_inner[rows], blank_outputs(len(rows), len(ledger.lines)))
+    ledger = replace(ledger, runs=ledger.runs.with_results(blank))
+    results = value(Engine(ledger), rows)
+    return ledger.runs.with_results(results).value[rows]
+
+
+def _has_changed(old: Array, new: Array, again: Array) -> bool:
+    """Return whether the model has changed, rather than merely drawn other random numbers.
+
+    ``old`` holds the stored values and ``new`` the model's values for the same runs. ``again``
+    holds a further valuation of every second run.
+    """
+    # If few paths pay, two valuations can agree by chance, but they then mostly agree with the
+    # stored values too.
+    is_repeatable = are_same(again, new[::2]).all() and len(np.unique(again)) >= _FEWEST_DISTINCT
+    if is_repeatable and np.mean(are_same(again, old[::2])) < 0.5:
+        return True
+    moves, repeats = (each[~np.isnan(each)] for each in (new - old, again - new[::2]))
+    if len(moves) < _FEWEST_DISTINCT or not len(repeats):
+        return False
+    limit = stats.t.isf(1 / (2 * _FALSE_REFUSAL_ONE_IN), len(moves) - 1)
+    is_shifted = abs(moves.mean()) > limit * stats.sem(moves)
+    noise = np.sqrt(np.mean(repeats**2))
+    return bool(is_shifted or np.median(np.abs(moves)) > _FAR_BEYOND_NOISE * noise > 0)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._sequential.allocation import FEWEST_ROWS
 from .._sequential.ledger import Ledger
-from .._sequential.sizes import FEWEST_ROWS
 from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, warn
 from .._validation.base import check_base, warn_if_base_is_remote
-from .._validation.data import check_factors, check_scenario_weight, column_names
-from .._validation.frames import plain
+from .._validation.data import check_factors, check_scenario_weight
+from .._validation.frames import column_names, plain
 from .._validation.labels import row_labels
 from .._validation.outliers import outlier_findings
 from .._validation.screening import id_findings

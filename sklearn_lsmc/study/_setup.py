@@ -7,30 +7,28 @@ from typing import Any
 import numpy as np
 from sklearn.frozen import FrozenEstimator
 
-from .._sequential import sizes
+from .._sequential.allocation import (
+    FEWEST_ROWS,
+    allowed_count,
+    fewest_first_rows,
+    fewest_paths,
+    spendable_paths,
+)
 from .._sequential.engine import Engine
 from .._sequential.ledger import Denoising, Ledger
 from .._sequential.tables import Added, Runs
-from .._sequential.twins import is_exact
 from .._utils import limits
 from .._utils.parallel import entropy_of
 from .._utils.typing import Array, Data, Seed
-from .._validation.data import (
-    check_factors,
-    check_lengths,
-    check_values,
-    column_names,
-    warn_if_misaligned,
-)
-from .._validation.frames import plain
+from .._validation.data import check_factors, check_lengths, check_values, warn_if_misaligned
+from .._validation.frames import column_names, plain
 from .._validation.learners import check_learner, final_step
 from .._validation.parameters import check_integer
 from ..denoising._denoise import check_sizes
 from ..measures import LevelMeasure, RiskMeasure, check_measure
-from ._firm import base_values, new_firm, try_total
+from ._firm import base_values, new_firm, with_total_tried
 from ._results.frames import result_names
 from ._scenarios import RESERVED
-from ._tables import factor_names
 
 #: Settings are refused if the rounds could spend less than this share of the budget. The rest
 #: allows for paths that are left over when the model can run only certain path counts.
@@ -58,11 +56,10 @@ def new_ledger(
     n_scenarios, n_factors = scenario_entries["scenarios"].shape
     check_reaches_tail(check_measure(measure), n_scenarios, scenario_entries["weights"])
     _check_estimator(estimator, n_factors)
-    first_rows = sizes.fewest_first_rows(n_factors)
+    first_rows = fewest_first_rows(n_factors)
     lines = result_names(lines, "lines")
     ledger = Ledger(
         **scenario_entries,
-        lines=lines,
         measure=measure,
         moved=np.empty((0, n_factors)),
         budget=check_integer(budget, "budget"),
@@ -75,19 +72,17 @@ def new_ledger(
         added=Added.empty(n_factors, len(lines)),
         denoising=new_denoising(shocks, controls),
     )
-    _check_column_names(ledger)
-    n_rows = first_rows + sizes.FEWEST_ROWS * (ledger.n_rounds - 1)
-    if budget < (least := n_rows * sizes.fewest_paths(ledger)):
+    _check_column_names(ledger, lines)
+    n_rows = first_rows + FEWEST_ROWS * (ledger.n_rounds - 1)
+    if budget < (least := n_rows * fewest_paths(ledger)):
         raise ValueError(
             f"budget={budget:,} is too small: {n_rounds} rounds on {n_factors} factors need at "
             f"least {least:,} paths, in {n_rows:,} runs. Unless the model is exact, a useful "
             "figure takes many thousands of paths."
         )
     _check_spendable(ledger, 1)
-    ledger = replace(ledger, firm=new_firm(ledger, known, total))
-    ledger = replace(ledger, **base_values(base_value, ledger))
-    try_total(ledger)
-    return ledger
+    ledger = replace(ledger, firm=new_firm(ledger, lines, known, total))
+    return with_total_tried(replace(ledger, **base_values(base_value, ledger)))
 
 
 def new_denoising(shocks: Any, controls: Any) -> Denoising:
@@ -103,7 +98,7 @@ def extended(engine: Engine, budget: int, n_rounds: int) -> Ledger:
     budget, n_rounds = check_integer(budget, "budget"), check_integer(n_rounds, "n_rounds")
     # Paths that the model ran beyond the old budget count against the new one.
     overspent = max(ledger.spent - ledger.budget, 0)
-    if budget < (least := overspent + n_rounds * sizes.FEWEST_ROWS * sizes.fewest_paths(ledger)):
+    if budget < (least := overspent + n_rounds * FEWEST_ROWS * fewest_paths(ledger)):
         reason = f", because {overspent:,} were spent beyond the budget" if overspent else ""
         raise ValueError(
             f"budget={budget:,} is too small: with n_rounds={n_rounds}, at least {least:,} more "
@@ -141,9 +136,9 @@ def validation_shape(ledger: Ledger, n: int, n_inner: int) -> tuple[int, int]:
     n, n_inner = check_integer(n, "n"), check_integer(n_inner, "n_inner")
     if ledger.path_counts is None:
         return n_inner, 1
-    if is_exact(ledger.runs):
-        return sizes.allowed_count(ledger.path_counts, n_inner, most=n_inner), 1
-    count = sizes.allowed_count(ledger.path_counts, n_inner, most=2 * n_inner)
+    if ledger.is_exact:
+        return allowed_count(ledger.path_counts, n_inner, most=n_inner), 1
+    count = allowed_count(ledger.path_counts, n_inner, most=2 * n_inner)
     n_repeats = -(-n_inner // count)
     if n_repeats > 1 and n * n_repeats > ledger.max_scenarios:
         raise ValueError(
@@ -196,7 +191,7 @@ def checked_valuations(
 def _added_values(values: Data, ledger: Ledger) -> tuple[Array, Array]:
     """Return the totals and the lines of added valuations. The lines are NaN if not given."""
     names, lines = column_names(values) or [], ledger.lines
-    if not set(lines) & set(names) and not ledger.needs_lines:
+    if not set(lines) & set(names) and not ledger.firm.needs_lines:
         totals = check_values(values)
         return totals, np.full((len(totals), len(lines)), np.nan)
     if missing := [name for name in lines if name not in names]:
@@ -204,7 +199,7 @@ def _added_values(values: Data, ledger: Ledger) -> tuple[Array, Array]:
             f"values has no column for the line {missing[0]!r}. Give one column per line"
             + (
                 ", as the function total needs them."
-                if ledger.needs_lines
+                if ledger.firm.needs_lines
                 else ", or only the totals."
             )
         )
@@ -212,12 +207,12 @@ def _added_values(values: Data, ledger: Ledger) -> tuple[Array, Array]:
     return parts.sum(axis=1), parts
 
 
-def _check_column_names(ledger: Ledger) -> None:
-    taken = {*RESERVED, "path", *factor_names(ledger), ledger.id_column}
+def _check_column_names(ledger: Ledger, lines: tuple[str, ...]) -> None:
+    taken = {*RESERVED, "path", *ledger.factor_names, ledger.id_column}
     of_runs = "round", "scenario", "position", "purpose", "denoised", "previous", "predicted"
-    for name in (*ledger.denoising.names, *ledger.lines):
-        if name in taken or (name in ledger.lines and name in of_runs):
-            kind = "a line" if name in ledger.lines else "a shock or a control"
+    for name in (*ledger.denoising.names, *lines):
+        if name in taken or (name in lines and name in of_runs):
+            kind = "a line" if name in lines else "a shock or a control"
             raise ValueError(
                 f"{name!r} cannot name {kind}, because another column of the results or of runs_ "
                 "has that name. Rename the column."
@@ -229,7 +224,7 @@ def _check_spendable(ledger: Ledger, first_round: int) -> None:
     if ledger.path_counts is None:
         return
     left = ledger.budget - int(ledger.runs.n_inner[~ledger.runs.is_validation].sum())
-    if (most := sizes.spendable_paths(ledger, first_round, left)) < _LEAST_SPENT * left:
+    if (most := spendable_paths(ledger, first_round, left)) < _LEAST_SPENT * left:
         raise ValueError(
             f"With this n_inner and max_scenarios={ledger.max_scenarios:,}, the rounds can spend "
             f"only {most:,} of {left:,} paths. Raise n_rounds or max_scenarios, or lower the "

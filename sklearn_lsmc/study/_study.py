@@ -22,9 +22,8 @@ from ._answers import figures
 from ._cover import read_cover
 from ._findings import Stress, StudyFindings
 from ._results import telling
-from ._running import Runner
+from ._running import Checkpoint, StudyRunner
 from ._scenarios import read_scenarios
-from ._storage.checkpoint import Checkpoint
 from ._storage.file import Given, StudyFiles
 from ._storage.old_formats import contents_of_pickle, upgraded
 from ._storage.schema import FORMAT_VERSION, contents_of, engine_from
@@ -157,7 +156,7 @@ class RiskStudy(StudyFindings, Stamped):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
-        state["_contents"] = FORMAT_VERSION, contents_of(self._engine, with_functions=True)
+        state["_contents"] = FORMAT_VERSION, contents_of(self._engine)
         del state["_engine"], state["_files"], state["_has_fixed_seed"]
         state.pop("_resumed_extensions", None)
         return state
@@ -412,15 +411,26 @@ class RiskStudy(StudyFindings, Stamped):
         tolerance = (
             -math.inf if tolerance is None else check_number(tolerance, "tolerance", above=0)
         )
-        runner = Runner(model, sampler, n_parts, n_jobs, verbose, denoise)
-        runner.check_model(self._engine.ledger)
         file = Checkpoint(checkpoint, self._files)
+        runner = StudyRunner(
+            model=model,
+            sampler=sampler,
+            n_jobs=n_jobs,
+            verbose=verbose,
+            n_parts=n_parts,
+            denoise=denoise,
+            checkpoint=file,
+        )
+        runner.check_model(self._engine.ledger)
         n_extensions = len(self._engine.ledger.extensions)
         self._engine = file.resume(self._engine, runner.value, self._has_fixed_seed)
         resumed = self._engine.ledger.extensions[n_extensions:]
         self._resumed_extensions += tuple(paths for paths, _ in resumed)
         file.save(self._engine)
-        runner.run(self._engine, tolerance, file)
+        try:
+            runner.run(self._engine, tolerance)
+        finally:
+            file.save(self._engine)
         return self.estimate()
 
     def roll_forward(

@@ -14,11 +14,6 @@ from .._validation.screening import list_numbers
 _SAME_TOLERANCE = 1e-8
 
 
-def factor_names(ledger: Ledger) -> list[str]:
-    """Return the names that the factors have in a request."""
-    return ledger.names or [f"x{j}" for j in range(ledger.scenarios.shape[1])]
-
-
 def list_runs(rows: Array) -> str:
     """Name the runs at these positions, for a message."""
     return list_numbers(np.unique(rows) + 1, "run")
@@ -47,7 +42,7 @@ def request(ledger: Ledger, rows: Array) -> pd.DataFrame:
     """Return what a model needs to value the runs at these positions."""
     wanted = ledger.runs.take(rows)
     columns = _id_column(ledger, wanted)
-    for j, name in enumerate(factor_names(ledger)):
+    for j, name in enumerate(ledger.factor_names):
         factor = ledger.factors(wanted, j)
         is_whole = _is_whole(factor) and _is_whole(ledger.scenarios[:, j])
         is_whole = is_whole and (ledger.base is None or _is_whole(ledger.base[j]))
@@ -67,9 +62,9 @@ def runs(engine: Engine) -> pd.DataFrame:
     columns |= dict(zip(ledger.lines, table.lines.T, strict=True))
     if table.is_denoised.any():
         columns["denoised"] = table.preferring_denoised().value
-    if ledger.prior and table.is_repeat.any():
+    if ledger.earlier and table.is_repeat.any():
         previous = ledger.old_runs.values[table.old_run, 0]
-        old, *old_lines = ledger.prior.proxies
+        old, *old_lines = ledger.earlier.origin.proxies
         fit = engine.baseline.as_fit(ledger) if engine.baseline else Fit(ledger, old, old_lines)
         columns["previous"] = np.where(table.is_repeat, previous, np.nan)
         columns["predicted"] = fit.predict(ledger.factors(table))

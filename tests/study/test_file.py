@@ -87,7 +87,7 @@ def rewritten(path, compression=zipfile.ZIP_STORED, **changes):
         (lambda path: rewritten(path, zipfile.ZIP_DEFLATED), "compressed"),
         (lambda path: rewritten(path, measure={"class": "os.system"}), "not allowed"),
         (lambda path: rewritten(path, names=["one"]), "names do not match"),
-        (lambda path: rewritten(path, n_fitted=10**6), "contradict"),
+        (lambda path: rewritten(path, **{"baseline/n_valued": 10**6}), "contradict"),
     ],
 )
 def test_a_damaged_file_is_refused_with_the_cause(portfolio, corrupt, message, tmp_path):

@@ -150,11 +150,6 @@ def test_loading_needs_the_same_functions(study, tmp_path, functions, message):
         RiskStudy.load(tmp_path / "study", **functions)
 
 
-def changes_its_argument(table):
-    table[table.columns[0]] = 1.0
-    return table.sum(axis=1)
-
-
 @pytest.mark.parametrize("name", ["known", "total"])
 @pytest.mark.parametrize(
     "function",
@@ -165,7 +160,7 @@ def changes_its_argument(table):
         lambda table: table["missing"],
         lambda table: table.iloc[:, 0].cumsum(),
         lambda table: 3.0,
-        changes_its_argument,
+        lambda table: table.insert(0, "copy", 1.0) or table,
         "assets",
     ],
 )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._estimate import Estimate
-from ..._sequential.base_value import BaseValue, base_scenario, line_base_values
+from ..._sequential.base_value import BaseValue, line_base_values
 from ..._sequential.cover import Aim, Cover
 from ..._sequential.engine import Engine
 from ..._sequential.firm import Firm
@@ -45,7 +45,9 @@ _N_STEPS = 12
 def allocate(engine: Engine, measure: RiskMeasure | None, modules: Any) -> pd.DataFrame:
     """Return each part's contribution to the capital, and its standalone capital."""
     ledger = engine.ledger
-    by_line = modules is None and bool(ledger.lines or ledger.firm or not ledger.cover.modules)
+    by_line = modules is None and bool(
+        ledger.lines or ledger.firm.functions or not ledger.cover.modules
+    )
     if by_line:
         require_lines(ledger)
     reader = capital_reader(engine, measure)
@@ -85,7 +87,7 @@ def _by_line(reader: Reader, near: Array, capital: Estimate) -> tuple[dict[Any, 
             measure.sign * (figure.value - base.value),
             math.hypot(*errors, base.std_error),
         )
-    firm = ledger.firm or Firm(None, None, [], ledger.lines, ())
+    firm = ledger.firm
     _warn_if_bases_differ(firm, reader.base, bases, capital)
     ends = np.moveaxis(_with_draws(list(lines.values()), near, widening), 0, -1)
     normals = ledger.stream(Stream.LINES, 1).standard_normal((len(ends), 1, len(bases)))
@@ -117,7 +119,7 @@ def _by_module(
     reader: Reader, near: Array, modules: dict[Any, Array]
 ) -> tuple[dict[Any, Any], Array]:
     """Return the modules' standalone figures, and their Shapley values in the ``near`` rows."""
-    ledger, base, alone = reader.ledger, base_scenario(reader.ledger), {}
+    ledger, base, alone = reader.ledger, reader.ledger.base_scenario, {}
     warn_of_failed_cover(ledger)
     aims = Cover(modules=modules).aims(reader.measure, ledger.scenarios, base)
     module_of = np.empty(len(base), int)

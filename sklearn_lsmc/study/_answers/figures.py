@@ -7,14 +7,12 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 
 from ..._estimate import Estimate, from_sources
-from ..._sequential.base_value import BaseValue, base_scenario, base_value
-from ..._sequential.capital import loss_from
+from ..._sequential.base_value import BaseValue, base_value, loss_from
 from ..._sequential.cover import Aim
+from ..._sequential.doubts import TOLERATED_SHARE, failed_share
 from ..._sequential.engine import Engine
-from ..._sequential.failures import TOLERATED_SHARE, failed_share
 from ..._sequential.fit import Fit
-from ..._sequential.ledger import Ledger
-from ..._sequential.twins import may_share_paths
+from ..._sequential.ledger import Ledger, may_share_paths
 from ..._uncertainty.drawn import Drawn
 from ..._uncertainty.expressions import Applied, Expression, Predicted, relabelled
 from ..._uncertainty.figures import Figure, estimate_of, figure_of, warn_if_extrapolated
@@ -29,7 +27,7 @@ from ...measures import RiskMeasure, check_measure
 from .._cover import require_base_scenario, require_capital
 from .._scenarios import other_scenarios
 from .._setup import check_reaches_tail
-from .._tables import factor_names, list_scenarios
+from .._tables import list_scenarios
 
 #: Today's value may lie outside the range of the scenarios' values by the width of that range, plus
 #: this share of their size. The share allows for a year's interest or run-off on a riskless value.
@@ -42,12 +40,13 @@ def current_fit(engine: Engine) -> Fit:
         raise NotFittedError(
             "The study has no valuations yet. Call ask() and tell(), add(), or run() first."
         )
+    engine.ledger.firm.check()
     return engine.fit()
 
 
 def require_lines(ledger: Ledger) -> None:
     """Refuse a study whose value is not made up of lines."""
-    if not ledger.lines and ledger.firm is None:
+    if not ledger.lines and not ledger.firm.functions:
         raise ValueError(
             "This study has no lines of business. To split the capital, create a RiskStudy with "
             "lines=[...], or pass modules to allocate()."
@@ -77,8 +76,6 @@ def line_values(engine: Engine, X: Array) -> dict[str, Expression]:
         is_own = X is ledger.scenarios
         value = source.corrected(table, fit.predicted) if is_own else source.values(table)
         lines[name] = Predicted(source, table, value)
-    if ledger.firm is None:
-        return dict(lines)
     known = zip(ledger.firm.known_lines, ledger.firm.known_values(X).T, strict=True)
     return lines | {name: Applied.of(np.positive, values) for name, values in known}
 
@@ -178,7 +175,7 @@ class Reader:
 
     @cached_property
     def _at_base(self) -> Drawn:
-        (drawn,) = self.fit.portfolio.values_at(base_scenario(self.ledger))
+        (drawn,) = self.fit.portfolio.values_at(self.ledger.base_scenario)
         return Drawn.exact(drawn.value) if self.base.origin == "proxy" else drawn
 
     def _move_to(self, base: Array, subject: str) -> Drawn:
@@ -189,9 +186,9 @@ class Reader:
 
     def _seems_to_leave_out_known(self, value: float) -> bool:
         """Warn if one number for the firm's base value is that of the simulated lines alone."""
-        if self.ledger.firm is None or self.ledger.line_base_values is not None:
+        if not self.ledger.firm.functions or self.ledger.line_base_values is not None:
             return False
-        X, margin = base_scenario(self.ledger)[None], self.fit.figure.values.std() / 2
+        X, margin = self.ledger.base_scenario[None], self.fit.figure.values.std() / 2
         whole, simulated = self.fit.predict(X)[0], self.fit.predict_parts(X).sum()
         if not abs(value - simulated) < margin < abs(value - whole):
             return False
@@ -246,7 +243,7 @@ def capital(
     reader = capital_reader(engine, measure, work)
     if base is not None:
         require_base_scenario(ledger)
-        base = check_base(base, factor_names(ledger))
+        base = check_base(base, ledger.factor_names)
     X, weights, _ = other_scenarios(ledger, scenarios, scenario_weight)
     return reader.capital(reader.answer(Aim("", reader.measure, X, base), weights, confidence))
 

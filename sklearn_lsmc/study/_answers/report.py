@@ -7,24 +7,28 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.neighbors import NearestNeighbors
 
 from ..._sequential.base_value import BaseValue, base_value
+from ..._sequential.doubts import failed_share, problem_with_base_value, problem_with_old_runs
 from ..._sequential.engine import Engine
-from ..._sequential.failures import failed_share
-from ..._sequential.ledger import Ledger
-from ..._sequential.rolling import staleness
-from ..._sequential.rolling.inheritance import Inheritance
+from ..._sequential.ledger import Ledger, Stream, may_share_paths
 from ..._sequential.tables import Pooled
-from ..._sequential.twins import is_exact, may_share_paths
+from ..._solvers.systematic import systematic_counts
+from ..._solvers.units import Units
+from ..._uncertainty.near import relevance
 from ..._utils.typing import Array
 from ..._utils.warnings import ExtrapolationWarning
 from ..._validation.base import check_base
-from ...measures import ExpectedShortfall, ValueAtRisk
+from ..._validation.extrapolation import coverage
+from ..._validation.region import Region
+from ...measures import ExpectedShortfall, ThresholdMeasure, ValueAtRisk, in_tail
+from ...reporting._evidence import without_data_warnings
 from ...reporting._request import Request, StudyRecord, given_base_value
 from ...reporting._write import render
 from .. import _tables
 from . import allocation, figures, tables
-from .covered import covered_figures
+from .figures import Reader
 from .validation import validation_data
 
 _OPTIONS = (
@@ -36,6 +40,9 @@ _OPTIONS = (
 _N_SHOWN = 10
 #: The distribution leaves out a level with fewer scenarios beyond it, whose error is unreliable.
 _FEWEST_BEYOND = 10
+#: A figure is tested on the runs that are among this many nearest to this many of the scenarios
+#: that decide it. That gives a few hundred runs, which still lie close to the figure.
+_NEIGHBOURS, _N_DECIDING = 3, 200
 
 
 def write_study_report(
@@ -61,9 +68,9 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
     validation_paths = None
     if "validation" not in options and (validated := validation_data(engine)):
         options["validation"] = validated[1:]
-        validation_paths = Pooled.of_told(runs.take(runs.is_validation & runs.is_told)).paths
-    failed, earlier = runs.failed_scenarios(), ledger.prior
-    fitted = runs.take(runs.is_told & runs.enters_fit).preferring_denoised()
+        validation_paths = Pooled.of(runs.take(runs.is_validation & runs.is_told)).paths
+    failed, earlier = runs.failed_scenarios(), ledger.earlier
+    fitted = runs.fitted().preferring_denoised()
     X = np.vstack([ledger.added.X, ledger.factors(fitted)])
     results = np.vstack([fit.results_of_parts(each) for each in (ledger.added, fitted)])
     paths, totals = np.append(ledger.added.n_inner, fitted.effective_paths), fit.totals(X, results)
@@ -79,25 +86,21 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
         fitting_paths=paths,
         validation_paths=validation_paths,
         n_repeats=len(told) - len(set(zip(told.scenario, told.n_inner, strict=True))),
-        is_exact=is_exact(runs),
+        is_exact=ledger.is_exact,
         may_share_paths=may_share_paths(runs),
         failed_share=failed_share(fit, ledger.measure),
         failed_scenarios=_tables.list_scenarios(ledger, failed) if len(failed) else "",
         has_failed_base=bool((runs.is_base & (runs.n_inner == 0)).any()),
         has_other_base=has_other_base,
         deciding=_deciding_scenarios(ledger, figure.values),
-        known_X=np.vstack([ledger.old_runs.X, X]) if ledger.active_prior else X,
+        known_X=np.vstack([ledger.old_runs.X, X]) if ledger.repeated_origin else X,
         **(_capital_tables(engine, market) if can_split else {}),
-        covered=covered_figures(engine, X, totals - fit.predict(X), paths),
+        covered=_covered_figures(engine, X, totals - fit.predict(X), paths),
         n_old_runs=int(fitted.is_repeat.sum()),
-        problem_with_old_runs=staleness.problem_with_old_runs(engine),
-        builds_on_old_runs=ledger.active_prior is not None,
-        previous_base_value=earlier.previous.bases.value[0]
-        if isinstance(earlier, Inheritance)
-        else None,
-        problem_with_base_value=None
-        if has_other_base
-        else staleness.problem_with_base_value(engine),
+        problem_with_old_runs=problem_with_old_runs(engine),
+        builds_on_old_runs=ledger.repeated_origin is not None,
+        previous_base_value=earlier.previous.bases.value[0] if earlier else None,
+        problem_with_base_value=None if has_other_base else problem_with_base_value(engine),
         draw=draw,
     )
     return Request(
@@ -115,7 +118,7 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
 def _capital_tables(engine: Engine, market: Any) -> dict[str, pd.DataFrame]:
     """Return the tables that the study has. The report's checks say what their warnings would."""
     ledger, found = engine.ledger, {}
-    cover, names = ledger.cover, _tables.factor_names(ledger)
+    cover, names = ledger.cover, ledger.factor_names
     measures = (e for e in (ledger.measure, *cover.measures) if isinstance(e, ValueAtRisk))
     levels = {each.level for each in measures if each.tail == ledger.measure.tail}
     levels |= {*tables.default_levels(len(ledger.scenarios), ledger.weights, _FEWEST_BEYOND)}
@@ -123,14 +126,14 @@ def _capital_tables(engine: Engine, market: Any) -> dict[str, pd.DataFrame]:
         warnings.simplefilter("ignore", ExtrapolationWarning)
         warnings.filterwarnings("ignore", "Only .* scenarios lie in the tail")
         found["distribution"] = tables.distribution(engine, sorted(levels))
-        if ledger.lines or ledger.firm:
+        if ledger.lines or ledger.firm.functions:
             found["allocation"] = allocation.allocate(engine, None, None)
         if cover.modules:
             modules = {k: [names[j] for j in columns] for k, columns in cover.modules.items()}
             found["modules"] = allocation.allocate(engine, None, modules)
         if cover.stresses:
             found["stresses"] = tables.stress_test(engine, None)
-    if ledger.prior or market:
+    if ledger.earlier or market:
         found["change"] = tables.change(engine, market)
     return found
 
@@ -141,7 +144,7 @@ def _base_value(ledger: Ledger, own: BaseValue, options: dict[str, Any]) -> Base
         return given_base_value(options["base_value"])
     if "base" not in options or own.origin == "given":
         return own
-    base = check_base(options["base"], _tables.factor_names(ledger))
+    base = check_base(options["base"], ledger.factor_names)
     return own if ledger.base is not None and np.array_equal(base, ledger.base) else None
 
 
@@ -152,3 +155,44 @@ def _deciding_scenarios(ledger: Ledger, values: Array) -> pd.Series:
     nearest = nearest[np.argsort(-ledger.measure.sign * values[nearest], kind="stable")]
     labels = nearest if ledger.ids is None else ledger.ids[nearest]
     return pd.Series(values[nearest], pd.Index(labels, name=ledger.id_column or "Position"))
+
+
+def _covered_figures(engine: Engine, X: Array, residuals: Array, paths: Array) -> pd.DataFrame:
+    """Return a row for each covered figure, given the fitted valuations' factors and residuals.
+
+    ``is_extrapolated`` says whether its tail leaves the region of the runs. ``bias`` is the mean
+    residual of the runs near it, and ``bias_error`` is the standard error of that mean.
+    """
+    ledger, rows = engine.ledger, {}
+    if not ledger.cover:
+        return pd.DataFrame()
+    standard, region = (
+        Units.of(ledger.scenarios).standard,
+        Region.of(np.vstack([X, ledger.old_runs.X])),
+    )
+    neighbours = NearestNeighbors(n_neighbors=min(_NEIGHBOURS, len(X))).fit(standard(X))
+    with without_data_warnings():
+        reader = Reader(engine)
+        for aim in ledger.cover.aims(ledger.measure, ledger.scenarios, ledger.base_scenario):
+            answer = reader.answer(aim, ledger.weights)
+            figure, is_value = answer.figure, not isinstance(aim.measure, ThresholdMeasure)
+            values, masses = figure.values[figure.rows], figure.masses
+            scenarios = (ledger.scenarios if aim.scenarios is None else aim.scenarios)[figure.rows]
+            tail = in_tail(aim.measure, values, masses)
+            weights = masses * relevance(aim.measure, values, figure.errors, masses)
+            deciding = systematic_counts(weights, _N_DECIDING, ledger.stream(Stream.COVER)) > 0
+            near = np.unique(neighbours.kneighbors(standard(scenarios[deciding]))[1])
+            shares = paths[near] / paths[near].sum()
+            bias = shares @ residuals[near]
+            stated = reader.capital(answer) if is_value else answer.estimate
+            rows[aim.name] = {
+                "figure": answer.estimate.value + answer.move.value,
+                "std_error": stated.std_error,
+                "is_value": is_value,
+                "is_extrapolated": tail.any()
+                and coverage(region, scenarios[tail], ledger.factor_names, masses[tail]).matters,
+                "bias": bias,
+                "bias_error": np.linalg.norm(shares * (residuals[near] - bias)),
+                "is_measure": aim.scenarios is None,
+            }
+    return pd.DataFrame.from_dict(rows, "index")

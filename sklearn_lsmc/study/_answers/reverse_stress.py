@@ -20,7 +20,6 @@ from ..._utils.parallel import single_thread
 from ..._utils.typing import Array
 from ..._utils.warnings import warn
 from ..._validation.parameters import check_number
-from .._tables import factor_names
 from .figures import capital, capital_reader
 
 #: A factor with at most this many distinct values is taken to have no others.
@@ -89,7 +88,7 @@ def reverse_stress(engine: Engine, loss: float | None) -> pd.Series:
     best = found[np.lexsort(([distance for _, distance in found], gaps))[0]][0]
 
     there = portfolio.values_in(best[None])
-    (value,), scenario = Drawn.of(there), pd.Series(best, factor_names(ledger), name="scenario")
+    (value,), scenario = Drawn.of(there), pd.Series(best, ledger.factor_names, name="scenario")
     reached = ledger.measure.sign * (value.value - reader.base.value)
     scenario.attrs = {"loss": reached, "std_error": engine.widening() * value.error}
     if gaps.min() > _TOLERANCE or not values.min() <= target <= values.max():

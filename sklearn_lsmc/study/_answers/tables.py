@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._sequential.base_value import base_scenario
 from ..._sequential.cover import Aim, Cover
+from ..._sequential.doubts import TOLERATED_SHARE
 from ..._sequential.engine import Engine
-from ..._sequential.failures import TOLERATED_SHARE
 from ..._sequential.ledger import Ledger
-from ..._sequential.rolling.change import steps_of_change
+from ..._sequential.rolling import steps_of_change
 from ..._uncertainty.sources import Work
 from ..._utils.typing import Array, Data, Tail
 from ..._utils.warnings import DataWarning, warn
@@ -73,7 +72,7 @@ def stress_test(engine: Engine, stresses: Any) -> pd.DataFrame:
 
 
 def _aims(ledger: Ledger, stresses: Any) -> Iterator[Aim]:
-    unstressed = ledger.scenarios, base_scenario(ledger)
+    unstressed = ledger.scenarios, ledger.base_scenario
     if stresses is None:
         yield from Cover(stresses=ledger.cover.stresses).aims(ledger.measure, *unstressed)
         return
@@ -116,7 +115,7 @@ def warn_of_failed_cover(ledger: Ledger) -> None:
 
 def change(engine: Engine, market: Any) -> pd.DataFrame:
     """Return the steps from the previous capital to this one."""
-    if engine.ledger.prior is None:
+    if engine.ledger.earlier is None:
         raise ValueError(
             "This study has no previous quarter to compare with. change() is available on a study "
             "that roll_forward() has returned."

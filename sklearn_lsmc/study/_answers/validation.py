@@ -7,10 +7,8 @@ import pandas as pd
 from sklearn.exceptions import NotFittedError
 
 from ..._sequential.engine import Engine
-from ..._sequential.firm_proxy import implied_totals
 from ..._sequential.fit import Fit
 from ..._sequential.tables import Pooled, Runs
-from ..._sequential.twins import is_exact
 from ..._utils.typing import Array, Data
 from ..._utils.warnings import warn
 from ..._validation.screening import is_fitted_scenario
@@ -28,17 +26,17 @@ def validation_data(engine: Engine) -> tuple[Array, Data, Array, Array | None] |
     runs = ledger.runs.take(ledger.runs.is_validation & ledger.runs.is_told)
     if not len(runs):
         return None
-    pooled = Pooled.of_told(runs)
+    pooled = Pooled.of(runs)
     errors = np.sqrt(pooled.path_variance / pooled.paths)
     # The model's standard errors use every path, so they are preferred to the scatter of a few
     # runs.
     _, group = np.unique(runs.scenario, return_inverse=True)
     # An error cannot be estimated from one path, so a stated zero counts only for an exact model.
-    own = np.where((runs.n_inner > 1) | is_exact(ledger.runs), runs.std_error, np.nan)
+    own = np.where((runs.n_inner > 1) | ledger.is_exact, runs.std_error, np.nan)
     stated = np.sqrt(np.bincount(group, (runs.n_inner * own) ** 2)) / pooled.paths
     errors = np.where(np.isnan(stated), errors, stated)
     X, values = ledger.scenarios[pooled.scenario], pooled.value
-    if ledger.firm is not None:
+    if ledger.firm.functions:
         values, ratios = _totals(engine.fit(), X, runs, group)
         errors = errors * ratios
     return pooled.scenario, ledger.named(X), values, None if np.isnan(errors).any() else errors
@@ -47,16 +45,15 @@ def validation_data(engine: Engine) -> tuple[Array, Data, Array, Array | None] |
 def _totals(fit: Fit, X: Array, runs: Runs, group: Array) -> tuple[Array, Array]:
     """Return the firm's value in each scenario, and its noise as a share of the lines' sum's."""
     ledger, paths = fit.ledger, np.bincount(group, runs.n_inner)
-    assert ledger.firm is not None
     sums = [np.bincount(group, runs.n_inner * each) for each in fit.results_of_parts(runs).T]
     # Validation runs are not denoised, so their noise is that of the other runs before denoising.
-    others = ledger.runs.take(ledger.runs.is_told & ledger.runs.enters_fit) or runs
+    others = ledger.runs.fitted() or runs
     residuals = fit.results_of_parts(others) - fit.predict_parts(ledger.factors(others))
     covariance = (residuals.T * others.n_inner) @ residuals / len(others)
     noise = _NOISE_REACH * np.sqrt(covariance.diagonal() / paths[:, None])
-    noise *= not is_exact(ledger.runs)
+    noise *= not ledger.is_exact
     results = np.transpose(sums) / paths[:, None]
-    totals, slopes = implied_totals(ledger.firm, X, fit.predict_parts(X), results, noise)
+    totals, slopes = ledger.firm.implied_totals(X, fit.predict_parts(X), results, noise)
     return totals, np.sqrt(np.vecdot(slopes @ covariance, slopes) / (covariance.sum() or 1.0))
 
 

@@ -10,8 +10,8 @@ import pandas as pd
 from ..._sequential.ledger import Ledger
 from ..._utils.typing import Array
 from ..._utils.warnings import DataWarning, warn
-from .._tables import factor_names, list_runs
-from .table import ResultTable
+from .._tables import list_runs
+from .frames import ResultTable
 
 #: The relative tolerance for an echo, which may have been stored in single precision or printed
 #: with six digits.
@@ -45,7 +45,7 @@ def check_echoes(
         _check_ids(table.ids, rows, ledger.ids_of(ledger.runs))
     for j, echo in table.factors.items():
         wanted = ledger.factors(ledger.runs, j)[rows]
-        _check_factor(factor_names(ledger)[j], echo, wanted, rows, may_convert)
+        _check_factor(ledger.factor_names[j], echo, wanted, rows, may_convert)
     if not table.factors and table.ids is None and table.path is None and np.isnan(seeds).all():
         # Repeats have no position among the scenarios, and none of them is another's twin.
         _warn_if_sorted(

@@ -9,8 +9,8 @@ from ..._utils.typing import Array, Data
 from ..._utils.warnings import warn
 from .._tables import are_same, list_runs
 from .echoes import check_echoes
+from .frames import ResultTable
 from .paths import ParsedResults, complete_runs, warn_of_common_paths, warn_of_marked_paths
-from .table import ResultTable
 
 #: The sum of the lines may differ from the total by this share of their absolute values. This
 #: allows for a file with five or six digits, and is far smaller than any material line.

@@ -44,8 +44,8 @@ def describe_contradiction(engine: Engine, X: Array, values: Array) -> str | Non
     ledger, runs = engine.ledger, engine.ledger.runs
     if engine.baseline:
         proxy = engine.baseline.proxy
-    elif ledger.prior:
-        proxy = ledger.prior.proxies[0]
+    elif ledger.earlier:
+        proxy = ledger.earlier.origin.proxies[0]
     else:
         return None
     is_finished = ~np.isnan(values)

@@ -3,11 +3,10 @@
 import numpy as np
 
 from ..._sequential.denoising import describe_fault
+from ..._sequential.doubts import warn_if_stale, warn_of_old_results
 from ..._sequential.engine import Engine
-from ..._sequential.ledger import Ledger
-from ..._sequential.rolling.staleness import warn_if_stale, warn_of_old_results
+from ..._sequential.ledger import Ledger, may_share_paths
 from ..._sequential.tables import Added
-from ..._sequential.twins import may_share_paths
 from ..._utils.typing import Array, Data
 from ..._utils.warnings import DataWarning, warn
 from ..._validation.outliers import FEWEST_ROWS, outlier_findings
@@ -127,7 +126,7 @@ def _is_added_already(added: Added, earlier: Added) -> Array:
 
 def close_round(engine: Engine) -> None:
     """Close the open round if it has all its results, and warn of what they show."""
-    n_closed, was_repeating = len(engine.rounds), engine.ledger.active_prior is not None
+    n_closed, was_repeating = len(engine.rounds), engine.ledger.repeated_origin is not None
     engine.close_round_if_complete()
     if len(engine.rounds) == n_closed:
         return

@@ -8,6 +8,7 @@ import os
 import shutil
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple, cast
 
@@ -16,17 +17,19 @@ import numpy as np
 from ..._sequential.engine import Engine
 from ..._sequential.ledger import Ledger
 from ..._utils.atomic import locked, write_atomically
+from ..._utils.typing import Array
 from ..._utils.warnings import warn
 from ..._validation.parameters import check_integer
 from ..._version import __version__
 from ...persistence._codec import MALFORMED, UnsupportedTypeError, decode, encode
-from .firm_schema import WrongFunction
-from .lineage import has_valuations_of, is_same_study
-from .old_formats import upgraded
-from .schema import FORMAT_VERSION, Omitted, contents_of, engine_from, is_integer_array
+from .old_formats import OLD_INTEGERS, upgraded
+from .schema import FORMAT_VERSION, QUARTER, Omitted, contents_of, engine_from
 
 FORMAT = "sklearn_lsmc.study"
 _HEADER, _IDS, _NUMBERS = "study.json", "ids.json", "header_arrays"
+#: The relative tolerance for scenarios. Two programs that parse the same file agree far more
+#: closely than this.
+_PARSING_TOLERANCE = 1e-9
 
 
 class _Unreadable(Exception):
@@ -44,7 +47,7 @@ class Given(NamedTuple):
     @classmethod
     def of(cls, ledger: Ledger) -> "Given":
         """Take these objects from a study."""
-        functions = (ledger.firm.known, ledger.firm.total) if ledger.firm else (None, None)
+        functions = (each and each.function for each in (ledger.firm.known, ledger.firm.total))
         return cls(ledger.measure, ledger.estimator, *functions)
 
 
@@ -68,6 +71,7 @@ class StudyFiles:
 
     def write(self, engine: Engine, path: str | os.PathLike[str]) -> None:
         """Save a study. A measure or estimator that cannot be stored is left out."""
+        engine.ledger.firm.check()
         data, place = _archive(engine), Path(path).resolve()
         with locked(place):
             if place.is_file():
@@ -113,8 +117,9 @@ def _digest(file: io.BytesIO | io.BufferedReader) -> bytes:
 
 
 def _archive(engine: Engine) -> io.BytesIO:
-    contents = contents_of(engine)
-    ids = contents.pop("ids")  # There can be millions, so they stay out of the header.
+    contents = {k: v for k, v in contents_of(engine).items() if not k.endswith("/function")}
+    # There can be millions of ids, so those that are not integers stay out of the header too.
+    ids = contents.pop("ids") if isinstance(contents["ids"], list) else None
     arrays = {name: item for name, item in contents.items() if isinstance(item, np.ndarray)}
     header = {
         "format": FORMAT,
@@ -128,6 +133,7 @@ def _archive(engine: Engine) -> io.BytesIO:
         node["start"], n_moved = n_moved, n_moved + len(parts[-1])
     arrays[_NUMBERS] = np.concatenate(parts)
     header["shapes"] = {name: array.shape for name, array in arrays.items()}
+    header["integers"] = [name for name, array in arrays.items() if array.dtype.kind in "iub"]
     data = io.BytesIO()
     with zipfile.ZipFile(data, "w") as archive:
         text = json.dumps(header, separators=(",", ":"), allow_nan=False)
@@ -135,7 +141,7 @@ def _archive(engine: Engine) -> io.BytesIO:
         if ids is not None:
             archive.writestr(zipfile.ZipInfo(_IDS), json.dumps(ids, separators=(",", ":")))
         for name, array in arrays.items():
-            stored = array.astype(_dtype(name), copy=False)
+            stored = array.astype("<i8" if name in header["integers"] else "<f8", copy=False)
             archive.writestr(zipfile.ZipInfo(name), stored.tobytes())
     return data
 
@@ -158,13 +164,45 @@ def _read(file: IO[bytes], path: str | os.PathLike[str], given: Given) -> Engine
             contents = _read_contents(archive)
             for name in ("measure", "estimator"):
                 contents[name] = _stored_or_given(name, contents[name], getattr(given, name))
-            contents.pop("quarter/functions", None)
-            return engine_from(contents | {"known": given.known, "total": given.total})
-    except (_Unreadable, WrongFunction) as error:
+            return _with_functions_checked(engine_from(contents | _functions(contents, given)))
+    except _Unreadable as error:
         raise ValueError(f"{path} {error}") from None
     except (*MALFORMED, zipfile.BadZipFile, EOFError, RuntimeError, OSError) as error:
         cause = f"an entry is missing ({error})" if type(error) is KeyError else error
         raise ValueError(f"{path} is truncated or damaged: {cause}") from error
+
+
+def _functions(contents: dict[str, Any], given: Given) -> dict[str, Any]:
+    """Return the entries of the user's functions, which a file cannot hold."""
+    entries: dict[str, Any] = {}
+    for name, function in {"known": given.known, "total": given.total}.items():
+        is_needed = f"firm/{name}/name" in contents
+        if is_needed and function is None:
+            raise _Unreadable(
+                f"needs the function {name}, which a file cannot hold. Pass it when you load the "
+                f"study, as in RiskStudy.load(path, {name}=...)."
+            )
+        if not is_needed and function is not None:
+            raise _Unreadable(f"holds a study that has no function {name}, so leave it out.")
+        for path in (f"firm/{name}", f"{QUARTER}/firm/{name}"):
+            entries |= {f"{path}/function": function} if f"{path}/name" in contents else {}
+    return entries
+
+
+def _with_functions_checked(engine: Engine) -> Engine:
+    """Refuse functions that are not the study's. Drop the previous quarter if it had others."""
+    for name, function in engine.ledger.firm.functions.items():
+        if difference := function.difference():
+            raise _Unreadable(
+                f"was saved with a different function {name}: {difference} To change the function, "
+                "roll the study forward or start a new one."
+            )
+    earlier = engine.ledger.earlier
+    old = earlier.previous.quarter if earlier else None
+    if earlier and old and any(each.difference() for each in old.firm.functions.values()):
+        earlier = replace(earlier, previous=replace(earlier.previous, quarter=None))
+        engine.ledger = replace(engine.ledger, earlier=earlier)
+    return engine
 
 
 def _encoded(name: str, item: Any) -> Any:
@@ -173,7 +211,7 @@ def _encoded(name: str, item: Any) -> Any:
             _require_refittable(item)
         return encode(item, name)
     except UnsupportedTypeError:
-        if name == "covered_measures":
+        if name == "cover/measures":
             warn(
                 "A study file cannot hold these covered measures. Call cover() again after loading."
             )
@@ -200,20 +238,18 @@ def _require_refittable(estimator: Any) -> None:
         raise UnsupportedTypeError
 
 
-def _dtype(name: str) -> str:
-    return "<i8" if is_integer_array(name) else "<f8"
-
-
 def _read_contents(archive: zipfile.ZipFile) -> dict[str, Any]:
     header = _read_header(archive)
-    contents: dict[str, Any] = {
-        name: np.frombuffer(_read_entry(archive, name), _dtype(name)).reshape(shape)
-        for name, shape in header.pop("shapes").items()
-    }
+    shapes, contents = header.pop("shapes"), dict[str, Any]()
+    integers = header.get("integers", [e for e in shapes if OLD_INTEGERS.search(e)])
+    for name, shape in shapes.items():
+        dtype = "<i8" if name in integers else "<f8"
+        contents[name] = np.frombuffer(_read_entry(archive, name), dtype).reshape(shape)
     for node in _float_arrays(header) if _NUMBERS in contents else ():
         node["array"] = contents[_NUMBERS][node["start"] :][: int(np.prod(node["shape"]))]
     contents = {name: _decoded(node) for name, node in header.items()} | contents
-    contents["ids"] = json.loads(_read_entry(archive, _IDS)) if _IDS in archive.namelist() else None
+    if _IDS in archive.namelist():
+        contents["ids"] = json.loads(_read_entry(archive, _IDS))
     return upgraded(contents, header["format_version"])
 
 
@@ -252,3 +288,62 @@ def _stored_or_given(name: str, stored: Any, given: Any) -> Any:
             f"study, as in RiskStudy.load(path, {name}=...)."
         )
     return given
+
+
+def is_same_study(one: Ledger, other: Ledger) -> bool:
+    """Return whether both were started with the same settings and scenarios."""
+    return _settings(one) == _settings(other) and all(
+        _are_close(getattr(one, name), getattr(other, name))
+        for name in ("scenarios", "masses", "base", "base_value", "line_base_values")
+    )
+
+
+def has_valuations_of(ahead: Ledger, behind: Ledger) -> bool:
+    """Return whether ``ahead`` has every valuation of ``behind``, or has corrected it since."""
+    n_runs, n_added = len(behind.runs), len(behind.added)
+    extensions = zip(ahead.extensions, behind.extensions, strict=False)
+    if any(mine != theirs for mine, theirs in extensions):
+        return False
+    if len(ahead.runs) < n_runs or len(ahead.added) < n_added:
+        return False
+    mine, theirs = ahead.runs.take(np.arange(n_runs)), behind.runs
+    is_kept = (mine.value == theirs.value) | ~theirs.is_told
+    if ahead.n_corrections > behind.n_corrections:
+        is_kept |= ~mine.is_pending
+    waiting = behind.held_paths.take(mine.is_pending[behind.held_paths.run])
+    held = set(zip(ahead.held_paths.run, ahead.held_paths.path, strict=True))
+    return (
+        np.array_equal(mine.scenario, theirs.scenario)
+        and np.array_equal(mine.old_run, theirs.old_run)
+        and bool((is_kept & (theirs.is_pending | ~mine.is_pending)).all())
+        and held.issuperset(zip(waiting.run, waiting.path, strict=True))
+        and _are_close(ahead.added.value[:n_added], behind.added.value)
+    )
+
+
+def _settings(ledger: Ledger) -> tuple[Any, ...]:
+    return (
+        ledger.budget - sum(paths for paths, _ in ledger.extensions),
+        ledger.n_rounds - sum(rounds for _, rounds in ledger.extensions),
+        ledger.max_scenarios,
+        ledger.path_counts,
+        type(ledger.measure),
+        vars(ledger.measure),
+        ledger.entropy,
+        ledger.names,
+        ledger.id_column,
+        ledger.lines,
+        ledger.earlier and (ledger.earlier.origin.entropy, repr(ledger.earlier.previous.capital)),
+        ledger.denoising.shock_names,
+        ledger.denoising.control_names,
+        None if ledger.ids is None else ledger.ids.tolist(),
+        repr(ledger.estimator),
+    )
+
+
+def _are_close(one: Any, other: Any) -> bool:
+    if one is None or other is None or np.shape(one) != np.shape(other):
+        return one is other
+    one, other = np.nan_to_num(one), np.nan_to_num(other)  # A base value may be left out.
+    sizes: Array = np.abs(other).max(axis=0, initial=0)
+    return bool((np.abs(np.subtract(one, other)) <= _PARSING_TOLERANCE * sizes).all())

@@ -2,16 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..._utils.typing import Array
-from ..._validation.learners import quiet_values
-from ...regressors._rolled import RolledProxy
-from ..ledger import Ledger, Stream
-from ..regression import Valuations, fit_proxy, valuations
-from ..tables import Runs
-from .records import Origin, rolled_proxy
+from .._utils.typing import Array
+from .._utils.warnings import inner_step
+from .._validation.learners import quiet_values
+from ..regressors import BayesianLSMCRegressor
+from ..regressors._rolled import RolledProxy
+from .earlier import Origin
+from .ledger import Ledger, Stream
+from .regression import Valuations, fit_proxy, valuations
+from .tables import Runs
 
 #: The slope of the new noise on the old has a prior mean of one and this standard deviation. The
 #: prior steadies a slope that is estimated from few repeats.
@@ -118,7 +121,9 @@ def fit_rolled(
     """Return the origin's proxy, scaled, plus a fit to how the new valuations differ from it."""
     repeats, others = Repeats.of(ledger, origin), valuations(ledger)
     X = np.vstack([repeats.X, others.X])
-    inherits = ledger.active_prior is not None and repeats.respects_seeds and len(repeats.runs) > 0
+    inherits = (
+        ledger.repeated_origin is not None and repeats.respects_seeds and len(repeats.runs) > 0
+    )
     if inherits:
         slope, of_others = repeats.slope, np.empty(0)
         if len(others.y):
@@ -140,7 +145,7 @@ def fit_rolled(
         rows = Valuations(X, y, paths)
         start = earlier.difference_ if earlier and earlier.inherits_error == inherits else None
         difference = fit_proxy(ledger, rows, start, seed)
-    return rolled_proxy(ledger, origin, slope, difference, inherits, X)
+    return rolled_proxy(ledger, origin, (slope, difference, inherits), X)
 
 
 def _carried_over(ledger: Ledger, origin: Origin, repeats: Repeats, seed: int) -> Valuations:
@@ -171,3 +176,15 @@ def _slope_on_old_proxy(y: Array, fitted: Array, paths: Array) -> float:
         if np.ptp(fitted)
         else 0.0
     )
+
+
+def rolled_proxy(
+    ledger: Ledger, origin: Origin, update: tuple[float, Any, bool], X: Array
+) -> RolledProxy:
+    """Return the origin's proxy times a slope, plus a difference that was fitted at ``X``."""
+    slope, difference, inherits = update
+    regressor = BayesianLSMCRegressor() if ledger.estimator is None else ledger.estimator
+    proxy = RolledProxy(origin.proxies[0], slope, regressor, inherits)
+    known = np.vstack([origin.runs.X, X]) if inherits else X
+    with inner_step():
+        return proxy.with_difference(difference, ledger.named(known))

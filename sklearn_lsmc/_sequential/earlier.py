@@ -1,24 +1,31 @@
-"""What a study that was rolled forward keeps of the origin and of the previous quarter."""
+"""What a study that was rolled forward keeps of earlier quarters.
+
+The last full study is called the *origin*. Every later quarter repeats some of the origin's runs,
+and not those of the quarter before it. Errors therefore do not accumulate from one quarter to the
+next, and the stored data does not grow.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from sklearn.metrics import pairwise_distances_argmin
 
-from ..._uncertainty.drawn import Drawn
-from ..._utils.parallel import integer_seed
-from ..._utils.typing import Array
-from ..._utils.warnings import inner_step
-from ...measures import RiskMeasure, ThresholdMeasure
-from ...regressors import BayesianLSMCRegressor
-from ...regressors._rolled import RolledProxy
-from ..errors import StudySource
-from ..firm import Firm
-from ..fit import Fit
-from ..ledger import Ledger
-from ..portfolio import Portfolio, as_lines
-from ..prior import OldRuns
-from ..tables import Table
+from .._solvers.units import Units
+from .._utils.typing import Array
+from .firm import Firm
+from .tables import Table
+
+
+@dataclass(frozen=True, eq=False)
+class OldRuns(Table):
+    """Runs of an earlier study. ``values`` has one column for the total, and then one per line."""
+
+    X: Array
+    round: Array
+    seed: Array
+    n_inner: Array
+    values: Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,33 +56,13 @@ class Origin:
     #: so that their common error cancels in a difference.
     entropy: int
 
-    def source(self, ledger: Ledger, proxy: RolledProxy | None = None) -> StudySource:
-        """Return the draws of a proxy that inherits the origin's error, or of the origin's own."""
-        if proxy is None:
-            proxy = rolled_proxy(ledger, self, 1.0, None, True, self.runs.X[:0])
-        seed = integer_seed(self.entropy)
-        source = StudySource(proxy=proxy, seed=seed, fit=id(proxy), names=ledger.names)
-        return replace(
-            source.tested_by(self.runs.X, self.runs.n_inner, self.runs.round),
-            shared_error=proxy.slope * self.shared_error,
-            offset=0.0
-            if isinstance(ledger.measure, ThresholdMeasure)
-            else proxy.slope * self.offset,
-            least_widening=self.widening,  # Repeats cannot test the error of the old proxy.
-        )
-
-    def portfolio(self, fit: Fit, updates: list["Update"] | None = None) -> Portfolio:
-        """Return the origin's portfolio or, given its ``updates``, that of a later quarter.
-
-        It has the firm of ``fit``, and its draws are paired with those of that fit.
-        """
-        ledger, sources = fit.ledger, []
-        for j in range(len(self.proxies) if ledger.needs_lines else 1):
-            own = self.of_column(j)
-            proxy = updates and rolled_proxy(ledger, own, *updates[j], self.runs.X)
-            sources.append(own.source(ledger, proxy or None))
-        parts = as_lines(sources[1:], 0, fit.correlation) if ledger.needs_lines else sources
-        return Portfolio(ledger.firm, parts, sources[0].offset)
+    def is_near_failure(self, X: Array) -> Array:
+        """Return whether each scenario is nearer to one of its failed runs than to any other."""
+        if not len(self.failed) or not len(X):
+            return np.zeros(len(X), bool)
+        known = np.vstack([self.failed, self.runs.X])
+        standard = Units.of(known).standard
+        return pairwise_distances_argmin(standard(X), standard(known)) < len(self.failed)
 
     def of_column(self, column: int) -> "Origin":
         """Return a copy in which a line, counted from one, takes the place of the total."""
@@ -102,25 +89,13 @@ class PreviousBases(Table):
     can_be_carried: Array
 
 
-class Update(NamedTuple):
-    """How a quarter's proxy differs from the origin's, as in ``RolledProxy``."""
-
-    slope: float
-    difference: Any
-    inherits_error: bool
-
-
-class Markets(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Markets:
     """A quarter's real-world scenarios, their weights, and its base scenario."""
 
     scenarios: Array
     weights: Array | None
     base: Array
-
-    def capital(self, portfolio: Portfolio, measure: RiskMeasure) -> tuple[Drawn, Array]:
-        """Return a portfolio's loss from its own base value to its figure, and its values."""
-        figure = portfolio.figure_in(self.scenarios, measure, self.weights)
-        return (figure.drawn - portfolio.values_at(self.base)[0]) * measure.sign, figure.values
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,9 +103,10 @@ class Quarter:
     """What it takes to value the previous quarter's portfolio after a market move."""
 
     markets: Markets
-    #: The update of each of the origin's proxies, or none if that quarter is the origin.
-    updates: list[Update]
-    firm: Firm | None
+    #: How each proxy differs from the origin's, as the ``slope``, ``difference_`` and
+    #: ``inherits_error`` of a ``RolledProxy``. There are none if that quarter is the origin.
+    updates: tuple[Any, ...]
+    firm: Firm
     widening: float
 
 
@@ -155,12 +131,19 @@ class Previous:
     quarter: Quarter | None
 
 
-def rolled_proxy(
-    ledger: Ledger, origin: Origin, slope: float, difference: Any, inherits: bool, X: Array
-) -> RolledProxy:
-    """Return the origin's proxy times ``slope``, plus a difference that was fitted at ``X``."""
-    regressor = BayesianLSMCRegressor() if ledger.estimator is None else ledger.estimator
-    proxy = RolledProxy(origin.proxies[0], slope, regressor, inherits)
-    known = np.vstack([origin.runs.X, X]) if inherits else X
-    with inner_step():
-        return proxy.with_difference(difference, ledger.named(known))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Earlier:
+    """The origin and the previous quarter."""
+
+    origin: Origin
+    previous: Previous
+    #: The ids under which the origin's runs are requested, if there are ids.
+    ids: Array | None
+    #: Whether new runs have turned out to be better than repeats.
+    is_outdated: bool = False
+
+    def of_line(self, line: int) -> "Earlier":
+        """Return a copy in which the line at this position takes the place of the total."""
+        old, own = self.previous, np.array([line + 1])
+        previous = replace(old, slopes=old.slopes[own], bases=old.bases.take(own))
+        return replace(self, origin=self.origin.of_column(line + 1), previous=previous)

@@ -1,18 +1,27 @@
-"""Detecting that old runs, or a base value from an earlier quarter, are out of date."""
+"""Reasons to doubt a figure: runs that failed, and old runs or base values that are out of date."""
 
 import math
 
 import numpy as np
 
-from ..._uncertainty.sampling import scenario_error
-from ..._utils.typing import Array
-from ..._utils.warnings import DataWarning, warn
-from ..engine import Engine
-from ..fit import Fit
-from ..sizes import FEWEST_ROWS
-from .inheritance import Inheritance
+from .._uncertainty.near import errors_beyond
+from .._uncertainty.sampling import scenario_error
+from .._utils.typing import Array
+from .._utils.warnings import DataWarning, warn
+from ..measures import RiskMeasure, in_tail
+from .allocation import FEWEST_ROWS
+from .base_value import change_at_base
+from .earlier import Origin
+from .engine import Engine
+from .fit import Fit
 from .repeats import Repeats
+from .tables import NOWHERE
 
+#: The proxy can interpolate across failed scenarios if they make up at most this share of the tail.
+TOLERATED_SHARE = 0.05
+#: A scenario counts as part of the tail if it is within this many standard errors of it, because
+#: the value of a failed scenario is only a prediction.
+_TAIL_MARGIN = 2.0
 #: A full study is advised once the proxy's error is this many times that of the last full study. A
 #: study that was rolled forward has far fewer paths, so some increase is expected.
 _MUCH_LARGER = 2.0
@@ -24,27 +33,52 @@ _NEGLIGIBLE = 0.4
 _SIGNIFICANT = 4.0
 
 
+def failed_share(fit: Fit, measure: RiskMeasure) -> float:
+    """Return the share of the tail that has no value, among the scenarios that were tried."""
+    ledger, values, inherited = fit.ledger, fit.figure.values, 0.0
+    runs, weights = ledger.runs, ledger.weights
+    if ledger.earlier:
+        inherited = _share_still_unvalued(fit, ledger.earlier.origin, measure)
+    if not len(failed := runs.failed_scenarios()):
+        return inherited
+    is_valued = runs.is_told & (runs.scenario != NOWHERE) & ~runs.is_cover
+    tried = np.union1d(failed, runs.scenario[is_valued])
+    tail = tried[errors_beyond(measure, values, fit.errors, weights)[tried] >= -_TAIL_MARGIN]
+    mass = ledger.masses[tail].sum() or 1.0
+    return max(float(ledger.masses[np.intersect1d(tail, failed)].sum() / mass), inherited)
+
+
+def _share_still_unvalued(fit: Fit, origin: Origin, measure: RiskMeasure) -> float:
+    """Return the share of the tail where the origin's runs failed, unless it has new runs."""
+    ledger, is_failed = fit.ledger, origin.is_near_failure(fit.ledger.scenarios)
+    valued = np.vstack([ledger.added.X, ledger.factors(ledger.runs.told())])
+    if not is_failed.any() or origin.is_near_failure(valued).sum() >= FEWEST_ROWS:
+        return 0.0
+    masses = ledger.masses * in_tail(measure, fit.figure.values, ledger.weights)
+    return float(masses[is_failed].sum() / (masses.sum() or 1))
+
+
 def problem_with_old_runs(engine: Engine) -> str | None:
     """Explain why a full study would be better than rolling forward, or return None."""
-    ledger, prior = engine.ledger, engine.ledger.prior
-    if not isinstance(prior, Inheritance) or not engine.rounds:
+    ledger, earlier = engine.ledger, engine.ledger.earlier
+    if not earlier or not engine.rounds:
         return None
     advice, fallback = (
         "A new, full study would be wiser.",
         "The study therefore relies on its own runs.",
     )
-    if not Repeats.of(ledger, prior.origin).respects_seeds:
+    if not Repeats.of(ledger, earlier.origin).respects_seeds:
         return (
             "The repeated runs share little of their noise with the old ones. Either the model "
             f"ignores its seeds, or it has changed how it uses its random numbers. {fallback} "
             f"{advice}"
         )
-    error, old = engine.fit().figure.error, prior.origin.error
+    error, old = engine.fit().figure.error, earlier.origin.error
     is_large = error > _MUCH_LARGER * old * max(abs(engine.fit().proxy.slope), 1) > 0
     if not engine.done or not is_large or error < _NEGLIGIBLE * _scenario_error(engine):
         return None
     size = f"The proxy's error is {error / old:.1f} times that of the last full study."
-    if prior.is_outdated:
+    if earlier.is_outdated:
         return (
             "The old runs say less than new runs do about the scenarios that decide this "
             f"quarter's figure. {fallback} {size} {advice}"
@@ -57,10 +91,10 @@ def problem_with_old_runs(engine: Engine) -> str | None:
 
 def problem_with_base_value(engine: Engine) -> str | None:
     """Describe a base value that was not updated although the runs show a change, if any."""
-    ledger, prior = engine.ledger, engine.ledger.prior
-    if not isinstance(prior, Inheritance) or ledger.base_value is None or not engine.done:
+    ledger, earlier = engine.ledger, engine.ledger.earlier
+    if not earlier or ledger.base_value is None or not engine.done:
         return None
-    old, lines = prior.previous.bases.value, ledger.line_base_values
+    old, lines = earlier.previous.bases.value, ledger.line_base_values
     fits = {"base_value": engine.fit()} if ledger.base_value[0] == old[0] else {}
     for j in np.flatnonzero(lines[: len(old) - 1, 0] == old[1:]) if lines is not None else ():
         fits[f"The base_value of the line {ledger.lines[j]!r}"] = engine.fit().lines[j]
@@ -78,10 +112,10 @@ def problem_with_base_value(engine: Engine) -> str | None:
 
 def warn_if_stale(engine: Engine, was_repeating: bool) -> None:
     """Warn of outdated runs or base values after a round. Ignored seeds are reported once."""
-    if not isinstance(prior := engine.ledger.prior, Inheritance):
+    if not (earlier := engine.ledger.earlier):
         return
     problems = [problem_with_base_value(engine)]
-    if was_repeating or Repeats.of(engine.ledger, prior.origin).respects_seeds:
+    if was_repeating or Repeats.of(engine.ledger, earlier.origin).respects_seeds:
         problems.append(problem_with_old_runs(engine))
     for problem in filter(None, problems):
         warn(problem, DataWarning)
@@ -89,9 +123,9 @@ def warn_if_stale(engine: Engine, was_repeating: bool) -> None:
 
 def warn_of_old_results(engine: Engine, rows: Array) -> None:
     """Warn if the results at these positions are the previous quarter's, run for run."""
-    if not isinstance(prior := engine.ledger.prior, Inheritance):
+    if not (earlier := engine.ledger.earlier):
         return
-    old, new = prior.previous, engine.ledger.runs.take(rows)
+    old, new = earlier.previous, engine.ledger.runs.take(rows)
     if len(rows) < FEWEST_ROWS or rows.max() >= len(old.seeds):
         return
     if (new.seed == old.seeds[rows]).all() and (new.value == old.results[rows]).all():
@@ -105,10 +139,10 @@ def warn_of_old_results(engine: Engine, rows: Array) -> None:
 
 
 def _change_in_base_value(fit: Fit) -> tuple[float, float]:
-    prior = fit.ledger.prior
-    assert isinstance(prior, Inheritance)
-    change, error = prior.change_at_base(fit)
-    bases = prior.previous.bases
+    earlier = fit.ledger.earlier
+    assert earlier is not None
+    change, error = change_at_base(fit, earlier)
+    bases = earlier.previous.bases
     return change + bases.move[0], math.hypot(error, bases.std_error[0])
 
 
