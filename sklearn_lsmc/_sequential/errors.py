@@ -13,6 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._formula.program import identity_of
 from .._uncertainty.expressions import Predicted, std_errors
 from .._uncertainty.figures import FEW_DRAWS, NEAR_MARGIN
 from .._uncertainty.sources import Source, root_mean_square
@@ -149,10 +150,11 @@ class StudySource(Source):
 
 def source_of(ledger: Ledger, proxy: Any, predicted: Array, seed: int) -> StudySource:
     """Return the draws of a ledger's proxy, given its predictions in the real-world scenarios."""
-    plain = StudySource(proxy=proxy, seed=seed, fit=id(proxy), names=ledger.names)
+    plain = StudySource(proxy=proxy, seed=seed, fit=identity_of(proxy), names=ledger.names)
     misfit = Misfit.of(ledger, plain, predicted)
     if ledger.earlier and proxy.inherits_error:
-        return replace(inherited_source(ledger, ledger.earlier.origin, proxy), misfit=misfit)
+        inherited = inherited_source(ledger, ledger.earlier.origin, proxy)
+        return replace(inherited, fit=plain.fit, misfit=misfit)
     runs = ledger.runs.fitted()
     source = plain.tested_by(ledger.factors(runs), runs.effective_paths, runs.round)
     return replace(source, misfit=misfit, shared_error=ledger.runs.told().shared_error)
@@ -161,7 +163,7 @@ def source_of(ledger: Ledger, proxy: Any, predicted: Array, seed: int) -> StudyS
 def inherited_source(ledger: Ledger, origin: Origin, proxy: RolledProxy) -> StudySource:
     """Return the draws of a proxy that inherits the errors of the last full study."""
     seed = integer_seed(origin.entropy)
-    source = StudySource(proxy=proxy, seed=seed, fit=id(proxy), names=ledger.names)
+    source = StudySource(proxy=proxy, seed=seed, fit=origin.entropy, names=ledger.names)
     return replace(
         source.tested_by(origin.runs.X, origin.runs.n_inner, origin.runs.round),
         shared_error=proxy.slope * origin.shared_error,

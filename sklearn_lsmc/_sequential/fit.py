@@ -91,7 +91,7 @@ class Fit:
     @cached_property
     def line_sources(self) -> list[StudySource]:
         """The lines' sources, whose errors are correlated with each other and with their sum's."""
-        return as_lines([line.source for line in self.lines], id(self.proxy), self.correlation)
+        return as_lines([line.source for line in self.lines], self.source.fit, self.correlation)
 
     @cached_property
     def portfolio(self) -> Portfolio:

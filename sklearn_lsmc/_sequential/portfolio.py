@@ -1,7 +1,7 @@
 """The firm's value in any scenarios, with draws of its error, and as a proxy for users."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,7 +67,9 @@ class Portfolio:
         return figure_of(self.values_in(scenarios), measure, weights)
 
 
-def as_lines(sources: Sequence[StudySource], fit: int, correlation: Array) -> list[StudySource]:
+def as_lines(
+    sources: Sequence[StudySource], fit: Hashable, correlation: Array
+) -> list[StudySource]:
     """Return the lines' sources as columns of one fit, in which their sum is the first column."""
     return [
         replace(source, fit=fit, column=j, correlation=correlation)

@@ -12,7 +12,7 @@ from .._validation.learners import (
     quiet_values,
     seeded_clone,
 )
-from .._validation.weight_routing import weight_keywords
+from .._validation.weight_routing import takes_weights
 from ..regressors import AdaptiveLSMCRegressor, BayesianLSMCRegressor
 from ..regressors._posterior.sample import is_large
 from ..regressors._posterior.tails import drop_stretches
@@ -90,7 +90,7 @@ def _effort(ledger: Ledger, n_rows: int, n_factors: int) -> dict[str, Any]:
 
 
 def _takes_weights(ledger: Ledger) -> bool:
-    return ledger.estimator is None or bool(weight_keywords(ledger.estimator))
+    return ledger.estimator is None or takes_weights(ledger.estimator)
 
 
 def _rounded(values: Array) -> Array:

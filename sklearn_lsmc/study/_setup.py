@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.frozen import FrozenEstimator
 
 from .._sequential.allocation import (
     FEWEST_ROWS,
@@ -22,7 +21,7 @@ from .._utils.parallel import entropy_of
 from .._utils.typing import Array, Data, Seed
 from .._validation.data import check_factors, check_lengths, check_values, warn_if_misaligned
 from .._validation.frames import column_names, plain
-from .._validation.learners import check_learner, final_step
+from .._validation.learners import check_learner, innermost, is_frozen
 from .._validation.parameters import check_integer
 from ..denoising._denoise import check_sizes
 from ..measures import LevelMeasure, RiskMeasure, check_measure
@@ -237,12 +236,9 @@ def _check_estimator(estimator: Any, n_factors: int) -> None:
         limits.BLENDED_FACTORS.check(n_factors, "The study's proxy", "Use fewer factors.")
         return
     check_learner(estimator, "estimator", "predict")
-    last = estimator if isinstance(estimator, FrozenEstimator) else final_step(estimator)
-    while not isinstance(last, FrozenEstimator):
-        if hasattr(last, "sample_y") or not hasattr(last, "scoring"):
-            check_learner(last, "estimator", "sample_y")
-            return
-        last = final_step(last.estimator)  # Look at the estimator inside a search.
+    if not is_frozen(estimator):
+        check_learner(innermost(estimator), "estimator", "sample_y")
+        return
     raise ValueError(
         "estimator is frozen, but a study must refit its proxy after every round. Pass the "
         "estimator without FrozenEstimator. To reuse the valuations that it was fitted to, pass "
