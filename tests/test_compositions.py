@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import preprocessing
 from sklearn.base import clone
-from sklearn.compose import TransformedTargetRegressor
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.frozen import FrozenEstimator
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.linear_model import LinearRegression
@@ -15,8 +16,8 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 
 import sklearn_lsmc as lsmc
-from sklearn_lsmc.attribution import critical_scenario
-from sklearn_lsmc.estimation import posterior_risk, uncertain_values
+from sklearn_lsmc.attribution import critical_scenario, risk_contributions
+from sklearn_lsmc.estimation import bootstrap_risk, posterior_risk, uncertain_values
 from sklearn_lsmc.persistence import export_source, load_proxy, polynomial_terms, save_proxy
 
 X = pd.DataFrame(np.random.default_rng(0).normal([0, 50], size=(400, 2)), columns=["a", "b"])
@@ -154,3 +155,86 @@ def test_a_gaussian_process_draws_values_without_the_noise(rng):
     values = uncertain_values(noisy.fit(points, y), points[:20], random_state=0)
     assert_allclose(values.std_error, same.predict(points[:20], return_std=True)[1], rtol=0.2)
     assert noisy.kernel_.k2.noise_level == 1
+
+
+def books(rng, n_rows, kinds):
+    """Return factors with a rare book that adds 30, and their exact values."""
+    book = np.array(kinds)[rng.choice(3, n_rows, p=[0.2, 0.75, 0.05])]
+    table = pd.DataFrame({"a": rng.normal(size=n_rows), "book": book})
+    return table, 100 + 10 * table.a + 30 * (table.book == kinds[2])
+
+
+def encoding(regressor, column="book", **options):
+    encoder = preprocessing.OneHotEncoder(**options)
+    return make_pipeline(
+        make_column_transformer((encoder, [column]), remainder="passthrough"), regressor
+    )
+
+
+@pytest.mark.parametrize("kinds", [["life", "motor", "re"], [1, 2, 7]], ids=["text", "codes"])
+@pytest.mark.parametrize(
+    "form", [pd.DataFrame, pl.DataFrame, np.array], ids=["pandas", "polars", "array"]
+)
+def test_a_one_hot_encoded_factor_gets_its_contribution(kinds, form, rng):
+    frame, values = books(rng, 2_000, kinds)
+    table = np.array(frame) if form is np.array else form(frame.to_dict("list"))
+    proxy, measure = (
+        encoding(lsmc.LSMCRegressor(1), 1).fit(table, values),
+        lsmc.ExpectedShortfall(0.98),
+    )
+    worst = frame.loc[values.nlargest(40).index]
+    expected = [10 * (worst.a.mean() - frame.a.mean()), 30 * (worst.book == kinds[2]).mean()]
+    assert_allclose(risk_contributions(proxy, table, measure)["contribution"], expected)
+    moved = risk_contributions(proxy, table, measure, base=[frame.a.mean(), kinds[2]])
+    assert_allclose(moved["contribution"], np.subtract(expected, [0, 30]))
+    assert critical_scenario(proxy, table, measure).tolist() == [
+        pytest.approx(worst.a.mean()),
+        kinds[2],
+    ]
+
+
+def test_a_bootstrap_takes_text_and_still_screens_the_numbers(rng):
+    table, values = books(rng, 2_000, ["life", "motor", "re"])
+    y, var, options = values + rng.normal(size=2_000), lsmc.ValueAtRisk(0.9), {"random_state": 0}
+    found, expected = (
+        bootstrap_risk(model, each, y, each, var, n_resamples=5, **options)
+        for model, each in [
+            (encoding(LinearRegression()), table),
+            (LinearRegression(), pd.get_dummies(table)),
+        ]
+    )
+    assert_allclose(found.interval, expected.interval)
+    table.loc[3, "a"] = -999
+    with pytest.warns(lsmc.DataWarning, match="'a'"):
+        bootstrap_risk(encoding(LinearRegression()), table, y, table, var, n_resamples=2, **options)
+
+
+@pytest.mark.parametrize("kinds", [["life", "motor", "re"], [1, 2, 7]], ids=["text", "codes"])
+@pytest.mark.parametrize("options", [{}, {"drop": "first"}, {"handle_unknown": "ignore"}], ids=str)
+@pytest.mark.parametrize("is_frame", [True, False])
+def test_a_one_hot_encoder_is_saved_but_not_exported(kinds, options, is_frame, rng):
+    table, values = books(rng, 200, kinds)
+    table = table if is_frame else table.to_numpy()
+    proxy = encoding(lsmc.LSMCRegressor(1), 1, **options).fit(table, values)
+    save_proxy(proxy, "proxy.json")
+    assert_allclose(load_proxy("proxy.json").predict(table), values)
+    with pytest.raises(ValueError, match="cannot be exported: OneHotEncoder"):
+        export_source(proxy)
+
+
+def test_a_sparse_encoding_of_many_categories_is_saved(rng):
+    table = pd.DataFrame(
+        {"a": rng.normal(size=200), "book": rng.choice([*"abcdefghij", None], 200)}
+    )
+    proxy = encoding(LinearRegression()).fit(table, table.a + (table.book == "c"))
+    save_proxy(proxy, "proxy.json")
+    assert_allclose(load_proxy("proxy.json").predict(table), proxy.predict(table))
+    with pytest.raises(ValueError, match="min_frequency"):
+        save_proxy(encoding(LinearRegression(), min_frequency=18).fit(table, table.a), "proxy.json")
+
+
+def test_a_frozen_part_stays_frozen_in_a_file():
+    frozen = FrozenEstimator(lsmc.LSMCRegressor().fit(X, Y))
+    proxy = lsmc.AnchoredRegressor(frozen, [0, 50], 1_250.0).fit(X, Y)
+    save_proxy(proxy, "proxy.json")
+    assert_allclose(load_proxy("proxy.json").fit(X, 2 * Y).predict(X), proxy.predict(X))

@@ -14,7 +14,7 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline
 
 from .._utils.typing import Array
-from .._validation.learners import best_of, steps_of
+from .._validation.learners import best_of, column_parts, steps_of
 from .nodes import Clip, Join, Node, NoFormulaError, Product, Take, linear
 
 SCALERS = tuple(
@@ -48,7 +48,7 @@ def formula_of(estimator: Any, inputs: Node) -> Node:
         return Join(tuple(formula_of(each, inputs) for each in estimator.estimators_))
     if kind is TransformedTargetRegressor:
         return _unscaled(estimator.transformer_, formula_of(estimator.regressor_, inputs))
-    if kind is ColumnTransformer:
+    if kind is ColumnTransformer and not estimator.transformer_weights:
         return Join(tuple(_on_columns(*part[1:], inputs) for part in column_parts(estimator)))
     raise NoFormulaError(f"{estimator!r} cannot be written as a formula")
 
@@ -68,34 +68,6 @@ def logits_of(classifier: Any, inputs: Node) -> Node:
     if is_logit and classifier.solver != "liblinear":
         return linear(inputs, classifier.coef_, classifier.intercept_)
     raise NoFormulaError(f"{classifier!r} cannot be written as a formula")
-
-
-def column_parts(transformer: ColumnTransformer) -> list[tuple[str, Any, list[int]]]:
-    """Return the name, step and column positions of each transformer that produces output.
-
-    The step is either a fitted transformer or ``"passthrough"``.
-    """
-    names = list(getattr(transformer, "feature_names_in_", []))
-    if transformer.transformer_weights:
-        raise NoFormulaError("a ColumnTransformer with transformer_weights is not supported")
-    parts = []
-    for name, step, columns in transformer.transformers_:
-        positions = _positions(columns, names, transformer.n_features_in_)
-        if type(step) is preprocessing.FunctionTransformer and step.func is None:
-            step = "passthrough"
-        if step != "drop" and positions:
-            parts.append((name, step, positions))
-    return parts
-
-
-def _positions(columns: Any, names: list[str], n_columns: int) -> list[int]:
-    if isinstance(columns, slice):
-        start, stop = columns.start, columns.stop
-        start = names.index(start) if isinstance(start, str) else start
-        stop = names.index(stop) + 1 if isinstance(stop, str) else stop
-        return list(range(n_columns)[start : stop : columns.step])
-    listed = [names.index(c) if isinstance(c, str) else c for c in np.ravel(columns).tolist()]
-    return np.arange(n_columns)[listed].tolist()
 
 
 def _on_columns(step: Any, positions: list[int], inputs: Node) -> Node:

@@ -70,11 +70,5 @@ class _PackedError:
             return value if _survives_pickling(value) else repr(value)
 
         attributes = {name: portable(value) for name, value in vars(self.error).items()}
-        return _rebuild_error, (type(self.error), tuple(map(portable, self.error.args)), attributes)
-
-
-def _rebuild_error(kind: type[Exception], args: tuple[Any, ...], attributes: Any) -> Exception:
-    error = kind.__new__(kind)
-    error.args = args
-    vars(error).update(attributes)
-    return error
+        arguments = type(self.error), *map(portable, self.error.args)
+        return type(self.error).__new__, arguments, attributes

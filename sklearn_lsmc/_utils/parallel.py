@@ -110,14 +110,12 @@ def _release_blas_control(pools: ThreadpoolController) -> None:
         pass
 
 
-def _run_task(function: Callable[..., T], task: tuple[Any, ...], *shared: Any) -> T:
+def _run_task(
+    number: int, function: Callable[..., T], task: tuple[Any, ...], *shared: Any
+) -> tuple[int, T]:
     # One thread per task fixes the order of sums, and stops workers from oversubscribing the cores.
     with single_thread():
-        return function(*shared, *task)
-
-
-def _run_numbered_task(number: int, *arguments: Any) -> tuple[int, Any]:
-    return number, _run_task(*arguments)
+        return number, function(*shared, *task)
 
 
 def run_tasks(
@@ -135,7 +133,7 @@ def run_tasks(
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
     if n_tasks == 1 or effective_n_jobs(n_jobs) == 1:
-        results: Iterable[T] = (_run_task(function, task, *shared) for task in tasks)
+        results: Iterable[T] = (_run_task(0, function, task, *shared)[1] for task in tasks)
     else:
         results = _on_workers(function, shared, enumerate(tasks), n_jobs, in_order)
     yield from tqdm(results, total=n_tasks, desc=label) if verbose else results
@@ -161,7 +159,7 @@ def _on_workers(
         """Yield the lost tasks first, and then create new ones only as the workers need them."""
         for number, task in itertools.chain(list(unfinished.items()), tasks):
             unfinished[number] = task
-            yield delayed(_run_numbered_task)(number, function, _read_into_memory(task), *shared)
+            yield delayed(_run_task)(number, function, _read_into_memory(task), *shared)
 
     # A batch would hold back its finished tasks until its last one is done.
     options = {"return_as": "generator_unordered", "batch_size": 1}

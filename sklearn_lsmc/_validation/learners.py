@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from sklearn.compose import TransformedTargetRegressor
+from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import check_cv
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import MaxAbsScaler, RobustScaler, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, MaxAbsScaler, RobustScaler, StandardScaler
 
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
@@ -183,6 +183,45 @@ def fitted_range(estimator: Any) -> tuple[Array, Array] | None:
         scaled = fitted_range(make_pipeline(*rest))
         return None if scaled is None else tuple(first.inverse_transform(np.array(scaled)))
     return found
+
+
+def column_parts(transformer: ColumnTransformer) -> list[tuple[str, Any, list[int]]]:
+    """Return the name, step and column positions of each transformer that produces output.
+
+    The step is either a fitted transformer or ``"passthrough"``.
+    """
+    names = list(getattr(transformer, "feature_names_in_", []))
+    parts = []
+    for name, step, columns in transformer.transformers_:
+        positions = _positions(columns, names, transformer.n_features_in_)
+        if type(step) is FunctionTransformer and step.func is None:
+            step = "passthrough"
+        if step != "drop" and positions:
+            parts.append((name, step, positions))
+    return parts
+
+
+def _positions(columns: Any, names: list[str], n_columns: int) -> list[int]:
+    if isinstance(columns, slice):
+        start, stop = columns.start, columns.stop
+        start = names.index(start) if isinstance(start, str) else start
+        stop = names.index(stop) + 1 if isinstance(stop, str) else stop
+        return list(range(n_columns)[start : stop : columns.step])
+    listed = [names.index(c) if isinstance(c, str) else c for c in np.ravel(columns).tolist()]
+    return np.arange(n_columns)[listed].tolist()
+
+
+def categories_of(estimator: Any) -> dict[int, Array]:
+    """Return the categories of each raw factor that a fitted encoder receives, by position."""
+    first = first_step(estimator)
+    if isinstance(first, ColumnTransformer) and hasattr(first, "transformers_"):
+        return categories_in(column_parts(first))
+    return dict(enumerate(getattr(first, "categories_", [])))
+
+
+def categories_in(parts: list[tuple[str, Any, list[int]]]) -> dict[int, Array]:
+    """Return the same for the ``column_parts`` of a ColumnTransformer."""
+    return {at[j]: own for _, step, at in parts for j, own in categories_of(step).items()}
 
 
 def stages(estimator: Any, X: Data) -> Iterator[tuple[Any, Data]]:

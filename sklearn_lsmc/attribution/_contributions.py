@@ -1,26 +1,25 @@
-"""Split a risk figure among risk factors or lines of business."""
+"""Split a risk figure among risk factors or lines of business, and chart the result."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from .._uncertainty.deciding import deciding_weights
-from .._utils.typing import Array, Data
+from .._utils.plotting import Display, get_axes, literal, shortened
+from .._utils.typing import Data
 from .._utils.warnings import ExtrapolationWarning, warn
 from .._validation.base import warn_if_base_is_remote
-from .._validation.data import check_factors, check_scenario_weight
-from .._validation.extrapolation import warn_if_tail_is_extrapolated
+from .._validation.data import check_factors, check_scenario_weight, check_values
 from .._validation.frames import column_names
-from ..measures import RiskMeasure, in_tail
-from ._function import Function
-from ._groups import find_correlated_groups, grouping
-from ._shapley import shapley_values
+from .._validation.labels import paired, row_labels
+from ..measures import RiskMeasure
+from ._split import Split
 
-#: When only one factor moves, the proxy is interpolated between this many of the factor's quantiles
-#: to find the scenarios that may be in the tail. Only those are then valued exactly.
-_GRID_POINTS = 2_048
+#: The most bars that are readable at the default figure size.
+MOST_BARS = 14
 
 
 def risk_contributions(
@@ -52,7 +51,8 @@ def risk_contributions(
     measure : ValueAtRisk or ExpectedShortfall
         The risk measure whose figure is split.
     base : array-like of shape (n_features,) or mapping, default=None
-        The base scenario, in which no factor has moved. The default is the mean of the scenarios.
+        The base scenario, in which no factor has moved. The default is the mean of the scenarios,
+        with the likeliest category of any factor that is text or is one-hot encoded.
     groups : mapping, default=None
         A mapping from a group's name to a list of factors that are moved together. Each group gets
         one row in the result, as does each factor that is in no group.
@@ -76,24 +76,12 @@ def risk_contributions(
     x0             6.0           4.0
     x1             8.0           6.0
     """
-    function, X = Function.on(proxy, scenarios)
-    weights = check_scenario_weight(scenario_weight, scenarios)
-    origin = function.base(base, X, weights)
-    warn_if_base_is_remote(origin, X, function.names)
-    names, group_of = grouping(groups, function.names)
-    values = function(X)
-    rows, shares = _deciding_scenarios(function, X, values, measure, weights)
-    if found := find_correlated_groups(function, X, values, measure, weights, origin, groups):
+    split = Split.of(proxy, scenarios, measure, scenario_weight)
+    origin = split.function.base(base, split.X, split.weights)
+    warn_if_base_is_remote(origin, split.X, split.function.names)
+    if found := split.correlated_groups(origin, groups):
         warn(found.message, ExtrapolationWarning)
-    standalone = [
-        _standalone_figure(function, X, measure, weights, origin, group_of == group)
-        for group in range(len(names))
-    ]
-    columns = {
-        "standalone": np.array(standalone) - function(origin[None]),
-        "contribution": shapley_values(function, X[rows], shares, origin, group_of),
-    }
-    return pd.DataFrame(columns, pd.Index(names, name="factor"))
+    return split.contributions(origin, groups)
 
 
 def critical_scenario(
@@ -113,7 +101,7 @@ def critical_scenario(
     Returns
     -------
     Series
-        The value of each factor in the critical scenario.
+        The value of each factor in the critical scenario, or its likeliest category.
 
     Examples
     --------
@@ -122,10 +110,8 @@ def critical_scenario(
     >>> critical_scenario(lambda X: X @ [3, 4], X, ValueAtRisk(0.9772)).round(1).tolist()
     [1.2, 1.6]
     """
-    function, X = Function.on(proxy, scenarios)
-    weights = check_scenario_weight(scenario_weight, scenarios)
-    rows, shares = _deciding_scenarios(function, X, function(X), measure, weights)
-    return pd.Series(shares @ X[rows], function.names, name="critical scenario")
+    split = Split.of(proxy, scenarios, measure, scenario_weight)
+    return split.function.decoded(split.critical()[None]).iloc[0].rename("critical scenario")
 
 
 def allocate_capital(
@@ -141,7 +127,7 @@ def allocate_capital(
     ----------
     values_by_part : array-like of shape (n_scenarios, n_parts) or mapping
         The value of each part, such as a line of business, in each scenario. The signs must be such
-        that the parts sum to the total.
+        that the parts sum to the total. Series in a mapping are paired by their labels.
     measure, scenario_weight
         As in :func:`risk_contributions`.
 
@@ -159,7 +145,13 @@ def allocate_capital(
     {'life': 3.5, 'motor': 4.5}
     """
     if isinstance(values_by_part, Mapping):
-        values_by_part = pd.DataFrame(dict(values_by_part))
+        found = (row_labels(part) for part in values_by_part.values())
+        labels = next((each for each in found if each is not None), None)
+        columns = {
+            name: check_values(paired(part, labels, f"The part {name!r}"), f"The part {name!r}")
+            for name, part in values_by_part.items()
+        }
+        values_by_part = pd.DataFrame(columns, labels)
     parts = check_factors(values_by_part, name="values_by_part")
     weights = check_scenario_weight(scenario_weight, values_by_part)
     rows, shares = deciding_weights(measure, parts.sum(axis=1), weights)
@@ -167,36 +159,69 @@ def allocate_capital(
     return pd.Series(shares @ parts[rows], column_names(values_by_part), name="allocation")
 
 
-def _deciding_scenarios(
-    function: Function, X: Array, values: Array, measure: RiskMeasure, weights: Array | None
-) -> tuple[Array, Array]:
-    deciding = deciding_weights(measure, values, weights)
-    measure(values, weights)  # This warns if the tail has too few scenarios.
-    tail = in_tail(measure, values, weights)
-    warn_if_tail_is_extrapolated(function.proxy, function.table(X), tail, weights)
-    return deciding
+@dataclass(eq=False, repr=False)
+class ContributionDisplay(Display):
+    """A waterfall chart of the factors' contributions to a risk figure, with the largest first.
 
+    Parameters
+    ----------
+    contributions : DataFrame
+        The result of :func:`risk_contributions`.
 
-def _standalone_figure(
-    function: Function,
-    X: Array,
-    measure: RiskMeasure,
-    weights: Array | None,
-    origin: Array,
-    moves: Array,
-) -> float:
-    """Return the figure when only the factors in the mask ``moves`` differ from the base."""
+    Attributes
+    ----------
+    ax_, figure_
+        The matplotlib axes, and their figure.
 
-    def values_at(rows: Array | slice) -> Array:
-        return function(np.where(moves, X[rows], origin))
+    Examples
+    --------
+    >>> from sklearn_lsmc import ValueAtRisk
+    >>> X = np.random.default_rng(0).normal(size=(10_000, 2))
+    >>> display = ContributionDisplay.from_estimator(lambda X: X @ [3, 4], X, ValueAtRisk())
+    """
 
-    if moves.sum() > 1 or len(X) < 4 * _GRID_POINTS:
-        return measure.figure(values_at(slice(None)), weights)
-    column = X[:, moves.argmax()]
-    order = np.argsort(column)
-    grid = order[np.linspace(0, len(X) - 1, _GRID_POINTS).astype(int)]
-    values = np.interp(column, column[grid], values_at(grid))
-    n_exact = min(2 * int(in_tail(measure, values, weights).sum()) + _GRID_POINTS, len(X))
-    worst = np.argpartition(-measure.sign * values, n_exact - 1)[:n_exact]
-    values[worst] = values_at(worst)
-    return measure.figure(values, weights)
+    contributions: pd.DataFrame
+
+    @classmethod
+    def from_estimator(
+        cls, proxy: Any, scenarios: Data, measure: RiskMeasure, *, ax: Any = None, **options: Any
+    ) -> Self:
+        """Compute and plot the factors' contributions to a proxy's risk figure.
+
+        Parameters
+        ----------
+        proxy, scenarios, measure
+            As in :func:`risk_contributions`.
+        ax : matplotlib axes, default=None
+            The axes to draw on. If None, a new figure is created.
+        **options
+            Passed to :func:`risk_contributions`.
+
+        Returns
+        -------
+        ContributionDisplay
+            The drawn display.
+        """
+        return cls(risk_contributions(proxy, scenarios, measure, **options)).plot(ax)
+
+    def _draw(self, ax: Any) -> Any:
+        ax = get_axes(ax)
+        parts = self.contributions["contribution"].sort_values(key=np.abs, ascending=False)
+        names, steps = [shortened(name) for name in parts.index], parts.to_numpy()
+        if len(steps) > MOST_BARS:
+            kept = MOST_BARS - 1
+            names = [*names[:kept], f"{len(steps) - kept} others"]
+            steps = np.append(steps[:kept], steps[kept:].sum())
+        total, starts = steps.sum(), np.cumsum(steps) - steps
+        colours = ["C0" if step * total >= 0 else "C2" for step in steps]
+        places = np.arange(len(steps) + 1)
+        ax.barh(places, [*steps, total], left=[*starts, 0], color=[*colours, "0.25"])
+        for place, start, step in zip(places, [*starts, 0], [*steps, total], strict=True):
+            text = f"{step:,.0f}" if abs(step) >= 1_000 else f"{step:.3g}"
+            end = max(start, start + step)
+            ax.annotate(text, (end, place), (3, 0), textcoords="offset points", va="center")
+        ax.set_yticks(places, [*map(literal, names), "Total"])
+        ax.use_sticky_edges = False
+        ax.margins(x=0.17)
+        ax.set(xlabel="Change in value from the base scenario", ylim=(len(steps) + 0.6, -0.6))
+        return ax

@@ -1,19 +1,20 @@
 """A proxy as a function of plain arrays."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import narwhals.stable.v1 as nw
 import numpy as np
+import pandas as pd
 
 from .._utils.parallel import by_blocks
 from .._utils.typing import Array, Data
 from .._validation.base import check_base
 from .._validation.data import check_factors
-from .._validation.frames import as_table, column_names, frame_library
-from .._validation.learners import quiet_values
-
-#: The proxy is called on blocks of this many rows, as a compromise between overhead and memory.
-_BLOCK_ROWS = 2**16
+from .._validation.frames import as_table, column_names, frame_library, plain
+from .._validation.labels import in_order
+from .._validation.learners import categories_of, quiet_values
 
 
 @dataclass(frozen=True)
@@ -22,14 +23,20 @@ class Function:
 
     proxy: Any
     columns: list[Any] | None
-    library: str | None
+    library: Any
     names: list[Any]
+    #: The entries of each column of text. The arrays hold their positions instead.
+    text: dict[int, pd.Index] = field(default_factory=dict)
 
     @classmethod
-    def on(cls, proxy: Any, X: Data, name: str = "scenarios") -> tuple["Function", Array]:
+    def on(
+        cls, proxy: Any, X: Data, name: str = "scenarios", *, with_text: bool = False
+    ) -> tuple["Function", Array]:
         """Wrap a proxy for the scenarios ``X``, and also return them as a validated array."""
-        factors = check_factors(X, name=name)
-        return cls.of(proxy, column_names(X), factors.shape[1], frame_library(X)), factors
+        numbers, text = _coded(X, categories_of(proxy)) if with_text else (X, {})
+        factors = check_factors(numbers, name=name)
+        function = cls.of(proxy, column_names(X), factors.shape[1], frame_library(X))
+        return replace(function, text=text), factors
 
     @classmethod
     def of(
@@ -45,17 +52,65 @@ class Function:
 
     def __call__(self, X: Array) -> Array:
         """Return the value in each row."""
-        return by_blocks(self._values, X, _BLOCK_ROWS)
+        return by_blocks(lambda rows: quiet_values(self.proxy, self.table(rows)), X)
 
-    def _values(self, X: Array) -> Array:
-        return quiet_values(self.proxy, self.table(X))
+    @property
+    def categorical(self) -> set[int]:
+        """The factors that have no values between their categories."""
+        return {*self.text, *categories_of(self.proxy)}
 
     def table(self, X: Array) -> Data:
         """Return rows as the proxy receives them."""
-        return as_table(X, self.columns, self.library)
+        if not self.text:
+            return as_table(X, self.columns, self.library)
+        table = self.decoded(X)
+        if self.columns is None:
+            return table.to_numpy(object)
+        if self.library is None:
+            return table
+        columns = {name: table[name].tolist() for name in table}
+        return nw.from_dict(columns, backend=self.library).to_native()
+
+    def decoded(self, X: Array) -> pd.DataFrame:
+        """Return rows as a pandas table, with their text."""
+        table = pd.DataFrame(X, columns=self.names)
+        for j, entries in self.text.items():
+            table.isetitem(j, entries.take(X[:, j].astype(int)).array)
+        return table
+
+    def typical(self, X: Array, weights: Array | None) -> Array:
+        """Return the mean of each factor, or its likeliest category."""
+        typical = np.average(X, axis=0, weights=weights)
+        for j in self.categorical:
+            levels, level_of = np.unique(X[:, j], return_inverse=True)
+            typical[j] = levels[np.bincount(level_of, weights).argmax()]
+        return typical
 
     def base(self, base: Data, X: Array, weights: Array | None) -> Array:
-        """Return the base scenario as an array. If ``base`` is None, it is the mean of ``X``."""
+        """Return the base scenario as an array. If ``base`` is None, it is the typical row."""
         if base is None:
-            return np.average(X, axis=0, weights=weights)
+            return self.typical(X, weights)
+        if self.text:
+            base = plain(base)
+            row = base.squeeze(axis=0) if isinstance(base, pd.DataFrame) else base
+            base = np.array(in_order(row, self.names, "base"), object).ravel()
+            for j, entries in self.text.items():
+                if len(base) != len(self.names) or base[j] not in entries:
+                    raise ValueError(
+                        f"base must have a value for each factor, and that of {self.names[j]!r} "
+                        f"must be one of those in the scenarios, {list(entries)}."
+                    )
+                base[j] = entries.get_loc(base[j])
+            base = base.tolist()
         return check_base(base, self.names)
+
+
+def _coded(X: Data, encoded: Mapping[int, Array]) -> tuple[Data, dict[int, pd.Index]]:
+    """Replace each column of text by the positions of its entries, and return those too."""
+    table, text = pd.DataFrame(plain(X), copy=False).infer_objects(), {}
+    for j, (_, column) in enumerate(table.items()):
+        is_number = pd.api.types.is_numeric_dtype(column)
+        if not is_number and (j in encoded or pd.to_numeric(column, errors="coerce").isna().all()):
+            codes, text[j] = column.factorize(sort=True, use_na_sentinel=False)
+            table.isetitem(j, codes)
+    return table if text else X, text

@@ -9,7 +9,7 @@ from .._utils.typing import Array
 from .._validation.data import check_factors
 from .._validation.extrapolation import OUTSIDE_SHARE
 from .._validation.labels import position_of
-from .._validation.learners import innermost_stage
+from .._validation.learners import innermost, innermost_stage
 from .._validation.region import Region
 from ..measures import RiskMeasure, in_tail
 from ._function import Function
@@ -116,10 +116,10 @@ def off_ridge_test(
 
     The result is None if no such relation is known.
     """
-    proxy = getattr(function.proxy, "__self__", function.proxy)
-    if X_fit is None and not hasattr(proxy, "predict"):
+    proxy = function.proxy
+    if X_fit is None and not hasattr(innermost(proxy), "predict"):
         return None
-    own = getattr(innermost_stage(proxy, function.table(X[:1]))[0], "region_", None)
+    own = getattr(innermost(proxy), "region_", None)
     is_own = X_fit is None and isinstance(own, Region)
     region = own if is_own and own else Region.of(X if X_fit is None else X_fit)
 

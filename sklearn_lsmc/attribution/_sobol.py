@@ -20,9 +20,7 @@ from ._groups import off_ridge_test
 #: Sobol points are not independent, so the standard errors come from this many repetitions on other
 #: points. That estimates a standard error to within about a fifth.
 _REPETITIONS = 12
-#: An index lies between 0 and 1, so it says little if its standard error is above this.
-_USELESS_ERROR = 0.1
-#: Errors of that size are common if the variance comes from fewer points than this.
+#: If the variance comes from fewer points than this, an index often has an error above 0.1.
 _FEWEST_POINTS = 25
 
 
@@ -104,7 +102,7 @@ def sobol_indices(
         others = (_points(quantiles, n, stream(seed, index)) for index in range(_REPETITIONS))
         repeated = [_indices(function(each).reshape(-1, n)) for each in others]
         tables.append(np.std([*tables, *repeated], axis=0, ddof=1))
-    _warn_if_noisy(values, tables[1].max() if return_std else 0.0)
+    _warn_if_noisy(values)
     labels = pd.Index(function.names, name="factor"), ["first_order", "total_order"]
     frames = tuple(pd.DataFrame(table, *labels) for table in tables)
     return frames if return_std else frames[0]
@@ -132,15 +130,11 @@ def _indices(values: Array) -> Array:
     return np.column_stack(shares).clip(0, 1)
 
 
-def _warn_if_noisy(values: Array, greatest_error: float) -> None:
+def _warn_if_noisy(values: Array) -> None:
     n = values.shape[1]
     if not np.ptp(values[:2]):
         problem = f"The proxy has the same value at all {2 * n:,} points that measure its variance"
-    elif len(values) == 3:
-        return
-    elif greatest_error > _USELESS_ERROR:
-        problem = f"The standard errors reach {greatest_error:.2g}"
-    elif (count := _effective_points(values[:2])) < _FEWEST_POINTS:
+    elif len(values) > 3 and (count := _effective_points(values[:2])) < _FEWEST_POINTS:
         problem = f"The proxy's variance comes from about {count:.0f} of {2 * n:,} points"
     else:
         return

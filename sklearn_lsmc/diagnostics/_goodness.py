@@ -16,10 +16,11 @@ from .._validation.data import (
     column_names,
     warn_if_misaligned,
 )
-from .._validation.learners import predicted_values, stages
+from .._validation.learners import innermost, last_stage, predicted_values
 from .._validation.parameters import check_integer, check_numbers
 from ..regressors import FeatureClusteredRegressor, ResponseClusteredRegressor
 from ..regressors._base import count_parameters
+from ._report import accurate_values
 
 
 def goodness_of_fit(
@@ -64,7 +65,7 @@ def goodness_of_fit(
     warn_if_misaligned(X=X, y=y)
     y, predicted = check_values(y, "y"), predicted_values(estimator, X, "estimator")
     check_lengths(X=predicted, y=y)
-    *_, (model, factors) = stages(estimator, X)
+    model, factors = last_stage(estimator, X)
     result = pd.Series(np.nan, ["r2", "r2_local", "mse", "validation_mse"])
     result["r2"] = r2_score(y, predicted)
     if isinstance(model, ResponseClusteredRegressor) and not model.joint_:
@@ -72,15 +73,13 @@ def goodness_of_fit(
         result["r2_local"] = r2_score(y, own)
     elif isinstance(model, FeatureClusteredRegressor):
         result["r2_local"] = result["r2"]
-    if (degrees_of_freedom := len(y) - count_parameters(model)) > 0:
+    if (degrees_of_freedom := len(y) - count_parameters(innermost(model))) > 0:
         result["mse"] = np.square(y - predicted).sum() / degrees_of_freedom
     if validation is not None:
         if not isinstance(validation, tuple | list) or len(validation) != 2:
             raise ValueError("validation must be a pair (X, accurate values).")
-        warn_if_misaligned(X=validation[0], values=validation[1])
-        values = check_values(validation[1], "validation values")
+        values, _ = accurate_values(validation[0], validation[1], name="validation values")
         predicted = predicted_values(estimator, validation[0], "estimator")
-        check_lengths(**{"validation X": predicted, "validation values": values})
         result["validation_mse"] = np.square(values - predicted).mean()
     return result
 

@@ -17,9 +17,9 @@ from .._validation.data import (
     check_scenario_weight,
     check_values,
     column_names,
-    warn_if_misaligned,
 )
-from .._validation.learners import quiet_values, stages
+from .._validation.labels import paired, row_labels
+from .._validation.learners import fitted_range, quiet_values, stages
 from .._validation.parameters import check_numbers
 
 #: The most bins for the Kullback-Leibler divergence. It is a compromise between resolving the tails
@@ -123,7 +123,7 @@ def validation_report(
     X : array-like of shape (n, n_features)
         The validation scenarios.
     values : array-like of shape (n,)
-        The accurate values of those scenarios.
+        The accurate values of those scenarios. If both have an index, they are paired by it.
     std_error : float or array-like of shape (n,), default=None
         The standard errors of ``values``, if they come from a simulation.
     bands : sequence of float, default=(0.05, 0.25, 0.75, 0.95)
@@ -152,16 +152,12 @@ def validation_report(
     >>> float(report.summary["max_error"].round(6)), report.scenarios["outside"].tolist()
     (0.5, [False, True])
     """
-    warn_if_misaligned(X=X, values=values, std_error=std_error)
-    accurate = check_values(values)
-    if std_error is not None:
-        std_error = check_std_error(std_error, len(accurate))
+    accurate, std_error = accurate_values(X, values, std_error)
     predicted = quiet_values(estimator, X, "estimator")
-    check_lengths(X=predicted, values=accurate, std_error=std_error)
 
     rows = pd.DataFrame(
         {"value": accurate, "predicted": predicted, "error": predicted - accurate},
-        index=X.index if isinstance(X, pd.DataFrame) else None,
+        index=row_labels(X),
     )
     if std_error is not None:
         rows["std_error"] = std_error
@@ -187,14 +183,25 @@ def validation_report(
     )
 
 
-def check_std_error(std_error: Data, n_rows: int) -> Array:
-    """Return one standard error per row. A single number applies to every row."""
-    if np.ndim(std_error) == 0:
-        std_error = np.full(n_rows, std_error)
-    checked = check_values(std_error, "std_error")
-    if checked.min() < 0:
-        raise ValueError(f"std_error must not be negative; row {checked.argmin()} is below zero.")
-    return checked
+def accurate_values(
+    X: Data, values: Data, std_error: Data = None, name: str = "values"
+) -> tuple[Array, Array | None]:
+    """Return values and their standard errors, which may be one number, in the order of ``X``."""
+    values = paired(values, row_labels(X), name)
+    accurate, errors = check_values(values, name), None
+    if std_error is not None:
+        std_error = paired(
+            std_error, row_labels(X if row_labels(values) is None else values), "std_error"
+        )
+        errors = check_values(
+            std_error if np.ndim(std_error) else np.full(len(X), std_error), "std_error"
+        )
+        if errors.min() < 0:
+            raise ValueError(
+                f"std_error must not be negative; row {errors.argmin()} is below zero."
+            )
+    check_lengths(**{"X": X, name: accurate, "std_error": errors})
+    return accurate, errors
 
 
 def assign_bands(
@@ -256,36 +263,21 @@ def _divergence(accurate: Array, predicted: Array) -> float:
     return float(stats.entropy(p, q))
 
 
-def _fitted_range(estimator: Any, X: Data, X_fit: Data) -> tuple[Data, Array, Array] | None:
-    """Return the factors as the proxy receives them and their fitted bounds, or None if unknown."""
-    if X_fit is not None:
-        fitted = check_factors(X_fit, column_names(X), "X_fit")
-        return X, fitted.min(axis=0), fitted.max(axis=0)
-    for step, given in stages(estimator, X):
-        if hasattr(step, "data_min_"):
-            return given, step.data_min_, step.data_max_
-    return None
-
-
 def _outside(estimator: Any, X: Data, X_fit: Data) -> tuple[Any, pd.DataFrame | None]:
     """Flag the scenarios outside the fitted range, and count them by factor."""
-    fitted_range = _fitted_range(estimator, X, X_fit)
-    if fitted_range is None:
-        return pd.array([pd.NA] * len(X), dtype="boolean"), None
-    given, low, high = fitted_range
+    if X_fit is not None:
+        fitted = check_factors(X_fit, column_names(X), "X_fit")
+        given, low, high = X, fitted.min(axis=0), fitted.max(axis=0)
+    else:  # The range is that of the first step to record one.
+        found = [(given, *ends) for e, given in stages(estimator, X) if (ends := fitted_range(e))]
+        if not found:
+            return pd.array([pd.NA] * len(X), dtype="boolean"), None
+        given, low, high = found[0]
     factors = check_factors(given)
     if factors.shape[1] != len(low):
         raise ValueError(f"X_fit has {len(low)} columns, and X has {factors.shape[1]}.")
     below, above = factors < low, factors > high
-    table = pd.DataFrame(
-        {
-            "fitted_min": low,
-            "fitted_max": high,
-            "below": below.sum(axis=0),
-            "above": above.sum(axis=0),
-        },
-        index=column_names(given) or [f"x{j}" for j in range(len(low))],
-    )
-    outside = below | above
+    names, outside = column_names(given) or [f"x{j}" for j in range(len(low))], below | above
+    columns = {"fitted_min": low, "fitted_max": high, "below": below.sum(0), "above": above.sum(0)}
     flags = pd.array(outside.any(axis=1), dtype="boolean")
-    return flags, table[outside.any(axis=0)]
+    return flags, pd.DataFrame(columns, names)[outside.any(axis=0)]

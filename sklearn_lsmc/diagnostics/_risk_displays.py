@@ -6,34 +6,25 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._utils.plotting import get_axes
+from .._uncertainty.sampling import FEWEST_IN_TAIL
+from .._utils.plotting import Display, draw_band, get_axes, space_ticks
 from .._utils.typing import Array, Data, Tail
-from .._validation.data import check_lengths, check_values
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
 from .._validation.learners import quiet_values
 from .._validation.parameters import check_numbers
 from ..measures import ExpectedShortfall, ValueAtRisk, in_tail
-from ._axes import space_ticks
-from ._bands import draw_band, posterior_band
-from ._report import ValidationReport, validation_report
+from ._report import ValidationReport, accurate_values, validation_report
+from ._slice_displays import posterior_band
 
 #: The default levels run from 80% to 99.99%, which covers the levels in common use. These are the
 #: tail probabilities at the two ends.
 _WIDEST_TAIL, _THINNEST_TAIL = 0.2, 1e-4
-#: They stop earlier if fewer scenarios than this would be left in the tail, since the figures would
-#: be mostly noise...
-_FEWEST_IN_TAIL = 10
-#: ...but they always reach this tail probability, so that there is a curve to draw.
-_ALWAYS_REACHED_TAIL = 0.1
 #: This many levels give a smooth curve.
 _N_LEVELS = 40
-#: Extrapolation is checked at no higher level than this, because the few scenarios in a thinner
-#: tail would often lie beyond the fitting data by chance.
-_HIGHEST_CHECKED_LEVEL = 0.995
 
 
 @dataclass(eq=False, repr=False)
-class ValidationDisplay:
+class ValidationDisplay(Display):
     """A plot of the validation errors against the accurate values.
 
     If the values have standard errors, each point has a bar of two standard errors on either side.
@@ -84,19 +75,7 @@ class ValidationDisplay:
         report = validation_report(estimator, X, values, std_error=std_error, X_fit=X_fit)
         return cls(report).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : matplotlib axes, default=None
-            The axes to draw on. If None, a new figure is created.
-
-        Returns
-        -------
-        self
-            The display.
-        """
+    def _draw(self, ax: Any) -> Any:
         ax = get_axes(ax)
         rows = self.report.scenarios
         outside = rows["outside"].fillna(False).to_numpy(bool)
@@ -108,8 +87,7 @@ class ValidationDisplay:
         space_ticks(ax)
         if outside.any():
             ax.legend()
-        self.ax_, self.figure_ = ax, ax.figure
-        return self
+        return ax
 
 
 @dataclass(eq=False, repr=False)
@@ -185,9 +163,7 @@ class RiskProfileDisplay:
         """
         predicted = quiet_values(estimator, X, "estimator")
         if levels is None:
-            thinnest_tail = np.clip(
-                _FEWEST_IN_TAIL / len(predicted), _THINNEST_TAIL, _ALWAYS_REACHED_TAIL
-            )
+            thinnest_tail = np.clip(FEWEST_IN_TAIL / len(X), _THINNEST_TAIL, _WIDEST_TAIL / 2)
             levels = 1 - np.geomspace(_WIDEST_TAIL, thinnest_tail, _N_LEVELS)
         levels = np.sort(check_numbers(levels, "levels"))
 
@@ -196,10 +172,10 @@ class RiskProfileDisplay:
             return np.array([[kind(level, tail)(values) for level in levels] for kind in kinds])
 
         if exact is not None:
-            exact = check_values(exact(X) if callable(exact) else exact, "exact")
-            check_lengths(X=predicted, exact=exact)
+            exact, _ = accurate_values(X, exact(X) if callable(exact) else exact, name="exact")
         figures = profile(predicted)
-        outermost = in_tail(ValueAtRisk(min(levels[-1], _HIGHEST_CHECKED_LEVEL), tail), predicted)
+        # Beyond the customary level, the few scenarios often leave the fitted region by chance.
+        outermost = in_tail(ValueAtRisk(min(levels[-1], ValueAtRisk().level), tail), predicted)
         warn_if_tail_is_extrapolated(estimator, X, outermost)
         band = posterior_band(estimator, X, lambda draw: _quick_profile(draw, levels, tail))
         if band is not None:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.typing import Array, Data
-from .._validation.data import check_factors, check_lengths, check_values
+from .._validation.data import check_factors, check_lengths, check_values, warn_if_misaligned
 from .._validation.frames import column_names
 from .._validation.outliers import outlier_findings
 from .._validation.region import Region, column_ranges
@@ -69,6 +69,7 @@ def screen_data(X: Data, y: Data, *, scenarios: Data = None) -> pd.DataFrame:
     0  marker      y   [7]
     1  marker     x1  [12]
     """
+    warn_if_misaligned(X=X, y=y)
     factors, values, labels = check_factors(X), check_values(y, "y"), column_names(X)
     check_lengths(X=factors, y=values)
     findings = [*marker_findings(values), *outlier_findings(factors, labels)]
@@ -80,9 +81,8 @@ def screen_data(X: Data, y: Data, *, scenarios: Data = None) -> pd.DataFrame:
             raise ValueError(f"X has {len(names)} factors, and scenarios has {wanted.shape[1]}.")
         marked = outlier_findings(wanted, labels, "scenarios")
         findings += [finding._replace(kind="scenario marker") for finding in marked]
-        findings += _range_and_ridge_findings(factors, wanted, names) + _gap_findings(
-            factors, wanted, names
-        )
+        findings += _range_and_ridge_findings(factors, wanted, names)
+        findings += _gap_findings(factors, wanted, names)
     rows = [finding._replace(rows=finding.rows.tolist()) for finding in findings]
     return pd.DataFrame(rows, columns=Finding._fields)
 

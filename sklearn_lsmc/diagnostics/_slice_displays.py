@@ -1,66 +1,63 @@
 """Plots of a proxy along one risk factor."""
 
-import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from .._utils.parallel import root_seed, stream
-from .._utils.plotting import get_axes
+from .._uncertainty.expressions import each_draw, of_proxy
+from .._utils.extras import require
+from .._utils.plotting import Display, axis_label, draw_band, get_axes, space_ticks
+from .._utils.rows import shuffled
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
-from .._validation.data import check_factors, check_lengths, check_values, column_names
-from .._validation.frames import select_rows
-from .._validation.learners import last_stage, predicted_values, stages
+from .._validation.data import (
+    check_factors,
+    check_lengths,
+    check_values,
+    column_names,
+    warn_if_misaligned,
+)
+from .._validation.frames import as_table, select_rows
+from .._validation.labels import position_of
+from .._validation.learners import has_draws, last_stage, predicted_values
 from .._validation.parameters import check_integer, check_number
 from ..regressors import ResponseClusteredRegressor, ResponseClusteredRegressorCV
-from ._axes import axis_label, space_ticks
-from ._bands import draw_band, posterior_band
 
-#: A slice leaves out this share of the scenarios at each end of the factor's range, so that a few
-#: extreme scenarios do not stretch the axis.
-_TRIM = 0.001
+#: A slice runs between these quantiles, so that a few extreme scenarios do not stretch the axis.
+ENDS = 0.001, 0.999
 #: About this many fitting rows are drawn. More would hide the curves and slow the plot down.
 _MOST_DOTS = 3_000
 #: A local model of a joint fit is drawn only where it has at least this share of the largest
 #: probability. Elsewhere nothing determines it, and it could stretch the axis.
 _VISIBLE_SHARE = 0.1
-#: The legend lists the clusters only if there are at most this many, as the colours then repeat.
-_MOST_IN_LEGEND = 10
 
 
-def _factor_position(feature: Any, X: Data, n_features: int) -> int:
-    names = column_names(X) or []
-    if feature in names:
-        return names.index(feature)
-    if isinstance(feature, numbers.Integral) and 0 <= int(feature) < n_features:
-        return int(feature)
-    raise ValueError(
-        f"A factor must be given as a position below {n_features}, or as one of the column names "
-        f"{names}; got {feature!r}."
-    )
+def posterior_band(
+    proxy: Any, X: Data, summary: Callable[[Array], Array] = np.asarray
+) -> Array | None:
+    """Return the 2.5% and 97.5% quantiles of ``summary(draw)``, or None without ``sample_y``."""
+    if not has_draws(proxy):
+        return None
+    draws = each_draw(of_proxy(proxy, X, seed=0), np.arange(len(X)))
+    return np.quantile([summary(draw) for draw in draws], [0.025, 0.975], axis=0)
 
 
 def _slice(
     X: Data, feature: Any, at: Mapping[Any, float] | None, n_points: int
 ) -> tuple[Array, str, Data, Array]:
     """Return a grid along a factor, its name, the scenarios on the grid, and its column of X."""
-    factors, names = check_factors(X), column_names(X)
-    j = _factor_position(feature, X, factors.shape[1])
-    low, high = np.quantile(factors[:, j], [_TRIM, 1 - _TRIM])
+    factors, labels = check_factors(X), column_names(X)
+    names = labels or [f"x{j}" for j in range(factors.shape[1])]
+    j = position_of(feature, names, "feature")
+    low, high = np.quantile(factors[:, j], ENDS)
     grid = np.linspace(low, high, check_integer(n_points, "n_points", 2))
     points = np.tile(np.median(factors, axis=0), (len(grid), 1))
     for other, value in dict({} if at is None else at).items():
-        points[:, _factor_position(other, X, factors.shape[1])] = check_number(
-            value, f"at[{other!r}]"
-        )
+        points[:, position_of(other, names, "at")] = check_number(value, f"at[{other!r}]")
     points[:, j] = grid
-    if names is None:
-        return grid, f"x{j}", points, factors[:, j]
-    return grid, str(names[j]), pd.DataFrame(points, columns=names), factors[:, j]
+    return grid, str(names[j]), as_table(points, labels), factors[:, j]
 
 
 @dataclass(eq=False, repr=False)
@@ -144,7 +141,7 @@ class ProxySliceDisplay:
         grid, name, points, _ = _slice(X, feature, at, n_points)
         values = None if exact is None else predicted_values(exact, points, "exact")
         predicted = predicted_values(estimator, points, "estimator")
-        band = posterior_band(estimator, points, lambda draw: draw)
+        band = posterior_band(estimator, points)
         return cls(grid, predicted, values, name, band).plot(ax, **line_options)
 
     def plot(self, ax: Any = None, **line_options: Any) -> Self:
@@ -176,7 +173,7 @@ class ProxySliceDisplay:
 
 
 @dataclass(eq=False, repr=False)
-class ClusterDisplay:
+class ClusterDisplay(Display):
     """A plot of the parts of a clustered proxy along one factor.
 
     The three panels show each cluster's local model, each cluster's probability, and their
@@ -254,7 +251,7 @@ class ClusterDisplay:
             The drawn display.
         """
         grid, name, points, column = _slice(X, feature, at, n_points)
-        *_, (model, points) = stages(estimator, points)
+        model, points = last_stage(estimator, points)
         if isinstance(model, ResponseClusteredRegressorCV):
             fits, weights = model.estimators_, model.weights_
         elif isinstance(model, ResponseClusteredRegressor):
@@ -275,10 +272,11 @@ class ClusterDisplay:
             local = np.hstack([fit.predict_local(points) for fit in fits])
         sample = None
         if y is not None:
+            warn_if_misaligned(X=X, y=y)
             y = check_values(y, "y")
             check_lengths(X=column, y=y)
             shown = np.flatnonzero((column >= grid[0]) & (column <= grid[-1]))
-            shown = stream(root_seed(0)).permutation(shown)[:_MOST_DOTS]
+            shown = shown[shuffled(len(shown))[:_MOST_DOTS]]
             if is_joint:
                 labels = probabilities_at(last_stage(estimator, select_rows(X, shown))[1]).argmax(1)
             else:
@@ -286,19 +284,7 @@ class ClusterDisplay:
             sample = column[shown], y[shown], labels
         return cls(grid, local, probabilities_at(points), name, sample, is_joint, proxy).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : three matplotlib axes, default=None
-            The axes to draw on. If None, a new figure is created.
-
-        Returns
-        -------
-        self
-            The display.
-        """
+    def _draw(self, ax: Any) -> Any:
         axes, products = get_axes(ax, 3), self.local * self.probabilities
         is_likely = self.probabilities >= _VISIBLE_SHARE * self.probabilities.max(axis=1)[:, None]
         panels = {
@@ -315,8 +301,8 @@ class ClusterDisplay:
             axes[0].scatter(x, y, s=4, c=[f"C{k}" for k in labels], alpha=0.25, linewidths=0)
         proxy = products.sum(axis=1) if self.proxy is None else self.proxy
         total = axes[2].plot(self.grid, proxy, "k", label="proxy")
-        axes[2].legend(handles=total if products.shape[1] > _MOST_IN_LEGEND else None)
+        n_colours = len(require("matplotlib", "plot").rcParams["axes.prop_cycle"])
+        axes[2].legend(handles=total if products.shape[1] > n_colours else None)
         for panel in axes:
             space_ticks(panel)
-        self.ax_, self.figure_ = axes, axes[0].figure
-        return self
+        return axes

@@ -1,4 +1,9 @@
-"""Convert objects to JSON values and back. Only a fixed list of types is supported."""
+"""Convert objects to JSON values and back. Only a fixed list of types is supported.
+
+A class name in a file is only ever looked up in that list. Each of this library's classes declares
+its own saved state. Changing that state changes the file format, so raise ``FORMAT_VERSION`` and
+keep reading the old format.
+"""
 
 import inspect
 import math
@@ -8,19 +13,40 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn import config_context
+from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, TimeSeriesSplit
 from sklearn.pipeline import Pipeline
 
+from .. import basis, measures, regressors
 from .._utils import limits
 from .._utils.storable import Saveable
 from .._utils.warnings import warn
-from .._validation.data import as_fitted, check_factors, check_scenario_weight
+from .._validation.data import check_factors, check_scenario_weight
 from .._validation.frames import as_table, column_names
 from .._validation.labels import labels_of
 from .._validation.learners import best_of
 from ..basis._polynomials import PolynomialBasis
+from ..horizons import PathRegressor
+from ..horizons._date_regressor import DateRegressor
+from ..regressors._rolled import RolledProxy
 from . import _sklearn_state
-from ._schema import CLASSES
 
+_EXPORTED = [getattr(each, name) for each in (basis, measures, regressors) for name in each.__all__]
+_OWN = [item for item in _EXPORTED if inspect.isclass(item) and not inspect.isabstract(item)]
+_OWN += [RolledProxy, PathRegressor, DateRegressor]
+#: Further classes, which are fully described by the arguments of their constructors.
+_PLAIN = [
+    KFold,
+    GroupKFold,
+    ShuffleSplit,
+    TimeSeriesSplit,
+    Pipeline,
+    FrozenEstimator,
+    PolynomialBasis,
+]
+_CLASSES: dict[str, type] = {
+    cls.__name__: cls for cls in [*_OWN, *_PLAIN, *_sklearn_state.SKLEARN_CLASSES]
+}
 _DTYPES = {"float64": np.float64, "int64": np.int64, "int32": np.int32, "bool": np.bool_}
 #: Parameters that only matter for a refit. If one cannot be saved, it is dropped with a warning.
 _REFIT_ONLY = ("cv", "random_state")
@@ -38,7 +64,8 @@ class UnsupportedTypeError(ValueError):
 def encode(value: Any, where: str = "estimator", depth: int = 0) -> Any:
     """Return the JSON form of a value."""
     limits.FILE_DEPTH.check(depth, "The proxy", "Flatten it, or use joblib or skops.")
-    value = value.item() if isinstance(value, np.generic) else best_of(value)
+    if not isinstance(value, FrozenEstimator):
+        value = value.item() if isinstance(value, np.generic) else best_of(value)
     if value is None or isinstance(value, bool | int | str):
         return value
     if isinstance(value, float):
@@ -53,19 +80,17 @@ def encode(value: Any, where: str = "estimator", depth: int = 0) -> Any:
     if isinstance(value, Mapping):
         return {"dict": [encode(list(pair), where, depth) for pair in value.items()]}
     if isinstance(value, pd.DataFrame) and labels_of(value):
-        return {
-            "frame": encode(
-                [value.to_numpy(), list(value.index), list(value.columns)], where, depth
-            )
-        }
+        return {"frame": encode([value.to_numpy(), *map(list, value.axes)], where, depth)}
     if isinstance(value, np.ndarray | pd.Series | pd.DataFrame):
         array = np.asarray(value)
+        if array.dtype.kind in "OU" and array.ndim == 1:  # An encoder's categories
+            return encode(array.tolist(), where, depth)
         dtype = array.dtype.name if array.dtype.name in _DTYPES else "float64"
         data = array.astype(dtype).ravel().tolist()
         if not np.isfinite(array).all():
             data = [number if math.isfinite(number) else repr(number) for number in data]
         return {"dtype": dtype, "shape": list(array.shape), "array": data}
-    if CLASSES.get(type(value).__name__) is type(value):
+    if _CLASSES.get(type(value).__name__) is type(value):
         return _encode_object(value, where, depth + 1)
     raise UnsupportedTypeError(
         f"{where} is a {type(value).__module__}.{type(value).__qualname__}, which a proxy file "
@@ -118,8 +143,10 @@ def _encode_object(value: Any, where: str, depth: int) -> dict[str, Any]:
     if hasattr(value, "transform"):
         # The only public way to find out what set_output chose is to call transform.
         with config_context(transform_output="default"):
-            result = value.transform(as_fitted(value, np.zeros((1, value.n_features_in_))))
-        if not isinstance(result, np.ndarray):
+            result = value.transform(
+                _sklearn_state.as_input(value, np.zeros((1, value.n_features_in_)))
+            )
+        if column_names(result) is not None:
             node["output"] = type(result).__module__.partition(".")[0]
     return node
 
@@ -148,7 +175,7 @@ def decode(node: Any, depth: int = 0) -> Any:
 
 
 def _decode_object(node: dict[str, Any], depth: int) -> Any:
-    cls = CLASSES.get(node["class"])
+    cls = _CLASSES.get(node["class"])
     if cls is None:
         raise ValueError(f"it names the class {str(node['class'])[:80]!r}, which is not allowed")
     unknown = node["parameters"].keys() - set(_parameter_names(cls))
@@ -175,12 +202,12 @@ def _decode_object(node: dict[str, Any], depth: int) -> Any:
     return value
 
 
-def _check_basis(basis: PolynomialBasis) -> None:
-    size, (n_terms, n_features) = len(basis.origin), basis.powers.shape
+def _check_basis(terms: PolynomialBasis) -> None:
+    size, (n_terms, n_features) = len(terms.origin), terms.powers.shape
     limits.BASIS_TERMS.check(n_terms, "Its basis", "")
-    limits.DEGREE.check(len(basis.a) - 1, "Its basis", "")
-    check_factors(np.vstack([basis.origin, basis.a, basis.b]), name="its basis")
-    shapes_agree = basis.a.shape == basis.b.shape and size == n_features
-    in_range = basis.powers.min() >= 0 and basis.powers.max() < len(basis.a)
-    if not shapes_agree or not in_range or basis.powers[0].any() or basis.powers.dtype.kind != "i":
+    limits.DEGREE.check(len(terms.a) - 1, "Its basis", "")
+    check_factors(np.vstack([terms.origin, terms.a, terms.b]), name="its basis")
+    shapes_agree = terms.a.shape == terms.b.shape and size == n_features
+    in_range = terms.powers.min() >= 0 and terms.powers.max() < len(terms.a)
+    if not shapes_agree or not in_range or terms.powers[0].any() or terms.powers.dtype.kind != "i":
         raise ValueError("its basis is inconsistent")

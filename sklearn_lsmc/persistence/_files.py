@@ -1,30 +1,34 @@
 """Proxy files, which are versioned JSON that holds numbers and names, but never code."""
 
+import hashlib
 import json
 import os
+import unicodedata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.utils.validation import check_is_fitted
 
 from .._utils import limits
 from .._utils.atomic import write_atomically
 from .._utils.typing import Array
 from .._utils.warnings import inner_step, warn
-from .._validation.data import as_fitted
 from .._validation.learners import best_of, first_step, fitted_range
 from .._version import __version__
 from ..horizons import PathRegressor
-from ._checksum import checksum, verified
 from ._codec import MALFORMED, decode, encode
-from ._schema import FORMAT, FORMAT_VERSION
+from ._sklearn_state import as_input
 
+FORMAT, FORMAT_VERSION = "sklearn_lsmc.proxy", 5
 #: A file holds the proxy's results at this many points, called probes. Loading recomputes them to
 #: check that the proxy still gives the same results.
 _N_PROBES = 4
 #: The results must agree to this share of the largest one. Other processors round differently.
 _PROBE_TOLERANCE = 1e-8
+#: The entries of format 1 that hold a float, outside arrays.
+_FLOATS_OF_FORMAT_1 = {"ridge", "tol", "alpha", "gamma", "threshold", "condition_number", "q_norm"}
 
 
 def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
@@ -38,9 +42,10 @@ def save_proxy(estimator: Any, path: str | os.PathLike[str]) -> None:
         A fitted regressor or transformer from this library, a PathRegressor, a Pipeline, or a
         search. For a search, only the best estimator is saved. The model may also contain these
         scikit-learn classes: ``StandardScaler``, ``MinMaxScaler``, ``MaxAbsScaler``,
-        ``RobustScaler``, ``PolynomialFeatures``, ``ColumnTransformer``, the linear regressors,
-        ``LogisticRegression``, ``MultiOutputRegressor``, and ``TransformedTargetRegressor`` with
-        one of those scalers. Any other estimator raises a ``ValueError``.
+        ``RobustScaler``, ``PolynomialFeatures``, ``OneHotEncoder``, ``ColumnTransformer``, the
+        linear regressors, ``LogisticRegression``, ``MultiOutputRegressor``, ``FrozenEstimator``,
+        and ``TransformedTargetRegressor`` with one of those scalers. Any other estimator raises a
+        ``ValueError``.
     path : str or path
         The file to write.
 
@@ -115,9 +120,10 @@ def load_proxy(path: str | os.PathLike[str]) -> Any:
     try:
         content = {name: document[name] for name in ("estimator", "probes")}
         # Decode first, since an error in the structure says more than a wrong checksum does.
-        decode(content["estimator"])
-        content = verified(content, version, document["sha256"])
-        estimator, (points, expected) = decode(content["estimator"]), decode(content["probes"])
+        estimator = decode(content["estimator"])
+        if (saved := _verified(content, version, document["sha256"])) is not content:
+            estimator = decode(saved["estimator"])
+        points, expected = decode(saved["probes"])
         if len(points) != _N_PROBES:
             raise ValueError(f"it must hold {_N_PROBES} probes")
         with np.errstate(all="raise", under="ignore"):
@@ -140,7 +146,8 @@ def _apply(estimator: Any, points: Array) -> Array:
         )
     method = estimator.predict if hasattr(estimator, "predict") else estimator.transform
     with inner_step():
-        return np.asarray(method(as_fitted(first_step(estimator), points)))
+        results = method(as_input(estimator, points))
+    return np.asarray(results.toarray() if issparse(results) else results, float)
 
 
 def _parse(data: bytearray) -> Any:
@@ -171,3 +178,48 @@ def _read(path: Path) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path} is JSON, but not a proxy file: its format is not {FORMAT!r}.")
     return document
+
+
+def checksum(content: Any) -> str:
+    """Return a digest that stays valid if another tool only reformats the JSON."""
+    return _digest(_normalised(content, None))
+
+
+def _verified(content: Any, version: int, expected: str) -> Any:
+    """Return the content as it was saved, or raise an error if the checksum does not match.
+
+    A change of Unicode normal form in the names is undone, and is not an error.
+    """
+    for form in (None, "NFC", "NFD"):
+        restored = content if form is None else _normalised(content, form)
+        if version > 1 and checksum(restored) == expected:
+            return restored
+        if version == 1 and expected in (_digest(restored), _digest(_as_format_1(restored))):
+            return restored
+    raise ValueError("its checksum does not match, so it has changed since it was saved")
+
+
+def _digest(content: Any) -> str:
+    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(canonical.encode()).hexdigest()
+
+
+def _normalised(node: Any, form: Any) -> Any:
+    """Put all text in a Unicode normal form or, without one, turn all numbers into floats."""
+    if isinstance(node, dict):
+        return {key: _normalised(item, form) for key, item in node.items()}
+    if isinstance(node, list):
+        return [_normalised(item, form) for item in node]
+    if form is None:
+        return node + 0.0 if type(node) in (int, float) else node
+    return unicodedata.normalize(form, node) if isinstance(node, str) else node
+
+
+def _as_format_1(node: Any, holds_floats: bool = False) -> Any:
+    """Turn integers back into floats, in the places where format 1 stored floats."""
+    if isinstance(node, dict):
+        floats = _FLOATS_OF_FORMAT_1 | ({"array"} if node.get("dtype") == "float64" else set())
+        return {key: _as_format_1(item, key in floats) for key, item in node.items()}
+    if isinstance(node, list):
+        return [_as_format_1(item, holds_floats) for item in node]
+    return float(node) if holds_floats and type(node) is int else node

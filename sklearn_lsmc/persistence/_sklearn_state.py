@@ -15,13 +15,15 @@ from sklearn.dummy import DummyRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.multioutput import MultiOutputRegressor
-from sklearn.preprocessing import PolynomialFeatures
+from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures
 
-from .._formula.building import LINEAR_REGRESSORS, SCALERS, column_parts
+from .._formula.building import LINEAR_REGRESSORS, SCALERS
 from .._utils import limits
+from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
 from .._validation.data import as_fitted
 from .._validation.frames import as_table
+from .._validation.learners import categories_in, categories_of, column_parts, first_step
 from .._validation.parameters import check_integer
 from ..basis._terms import check_degree
 
@@ -30,6 +32,7 @@ SKLEARN_CLASSES = (
     *LINEAR_REGRESSORS,
     LogisticRegression,
     PolynomialFeatures,
+    OneHotEncoder,
     ColumnTransformer,
     MultiOutputRegressor,
     TransformedTargetRegressor,
@@ -39,8 +42,20 @@ SKLEARN_CLASSES = (
 _ATTRIBUTES = """
     n_features_in mean var scale min data_min data_max data_range max_abs center n_samples_seen
     coef intercept classes alpha l1_ratio lambda sigma X_offset X_scale estimators
-    regressor transformer
+    regressor transformer sparse_output
 """.split()  # noqa: SIM905
+
+
+def as_input(estimator: Any, points: Array) -> Data:
+    """Return numbers as rows for an estimator. An encoded factor takes its categories in turn."""
+    return as_fitted(first_step(estimator), _with_categories(points, categories_of(estimator)))
+
+
+def _with_categories(points: Array, categories: dict[int, Array]) -> Array:
+    cells = points.astype(object) if categories else points
+    for j, own in categories.items():
+        cells[:, j] = np.resize(own, len(cells))
+    return cells
 
 
 def changed_parameters(estimator: Any) -> dict[str, Any]:
@@ -61,9 +76,18 @@ def get_state(estimator: Any) -> dict[str, Any]:
         name: vars(estimator)[f"{name}_"] for name in _ATTRIBUTES if f"{name}_" in vars(estimator)
     }
     if isinstance(estimator, ColumnTransformer):
+        if estimator.transformer_weights:
+            raise ValueError("A proxy file cannot hold transformer_weights. Use joblib or skops.")
         state["parts"] = column_parts(estimator)
+    if isinstance(estimator, OneHotEncoder):
+        if getattr(estimator, "infrequent_categories_", None) is not None:
+            raise ValueError(
+                "A proxy file cannot hold a OneHotEncoder with min_frequency or max_categories. "
+                "Use joblib or skops."
+            )
+        state["categories"] = estimator.categories_
     if isinstance(estimator, TransformedTargetRegressor):
-        row = as_fitted(estimator, np.zeros((1, estimator.n_features_in_)))
+        row = as_input(estimator, np.zeros((1, estimator.n_features_in_)))
         with inner_step():
             state["target_shape"] = estimator.predict(row).shape[1:]
     return state
@@ -76,16 +100,24 @@ def set_state(estimator: Any, state: dict[str, Any], names: list[str] | None) ->
         return
     n_features = check_integer(state["n_features_in"], "n_features_in")
     limits.BASIS_TERMS.check(n_features, "One of its steps", "")
-    rows = as_table(np.zeros((1, n_features)), names)
+
+    def row_of(categories: dict[int, Array]) -> Data:
+        return as_table(_with_categories(np.zeros((1, n_features)), categories), names)
+
     if isinstance(estimator, PolynomialFeatures):
         degree = check_degree(int(np.max(estimator.degree)))
         size = math.comb(n_features + degree, degree)
         if estimator.interaction_only:
             size = sum(math.comb(n_features, k) for k in range(degree + 1))
         limits.BASIS_TERMS.check(size, "Its PolynomialFeatures", "")
-        estimator.fit(rows)
+        estimator.fit(row_of({}))
+    elif isinstance(estimator, OneHotEncoder):
+        given, known = estimator.categories, state["categories"]
+        known = [own if isinstance(own, np.ndarray) else np.array(own, object) for own in known]
+        estimator.set_params(categories=known).fit(row_of(dict(enumerate(known))))
+        estimator.categories, estimator.categories_ = given, known
     elif isinstance(estimator, ColumnTransformer):
-        _restore_columns(estimator, state["parts"], rows, names)
+        _restore_columns(estimator, state["parts"], row_of(categories_in(state["parts"])), names)
     for name in state.keys() & set(_ATTRIBUTES):
         setattr(estimator, f"{name}_", state[name])
 

@@ -4,16 +4,8 @@ import numpy as np
 from scipy import stats
 
 from .._utils.typing import Array
-from ._evidence import Evidence
-from ._near_tail import (
-    FEWEST_VALUATIONS,
-    describe_too_few,
-    is_near_tail,
-    near_figure,
-    why_no_validation,
-)
-from ._numbers import amount, percent
-from ._valuations import MeanError, Valuations, root_mean_square
+from ._evidence import ROUNDING, Evidence, Valuations, root_mean_square
+from ._numbers import counted, percent
 from ._verdicts import (
     CONFIDENCE_TO_PASS,
     Check,
@@ -23,6 +15,11 @@ from ._verdicts import (
     statistical_verdict,
 )
 
+#: Fewer valuations than this cannot show their own scatter.
+FEWEST_VALUATIONS = 5
+#: If fewer than this many valuations decide the figure, their mean is too uncertain. All those that
+#: lie at least this share of the way from the median to the tail are then used.
+_ENOUGH, _MOST_OF_THE_WAY = 10, 2 / 3
 _UNDECIDED = " More valuations, or more paths in each, would be needed to decide."
 _NO_STD_ERROR = (
     " The valuations have no standard errors, so the proxy's error cannot be separated from their "
@@ -33,9 +30,45 @@ _NO_STD_ERROR = (
 _CLEAR_MARGIN = 2
 
 
-def accuracy_checks(evidence: Evidence) -> list[Check]:
-    """Return the checks of the mean error and of the typical error."""
-    return [_has_small_mean_error(evidence), has_small_errors(evidence)]
+def is_near_tail(evidence: Evidence, values: Array) -> Array:
+    """Return whether each value is in the tail, or most of the way to it from the median."""
+    (median,), (deciding, _) = evidence.quantiles([0.5]), evidence.deciding_losses
+    edge, sign = median + _MOST_OF_THE_WAY * (evidence.tail_start - median), evidence.measure.sign
+    return sign * values >= min(sign * edge, deciding, sign * evidence.tail_start)
+
+
+def near_figure(evidence: Evidence, rows: Valuations, whole_tail: bool = False) -> Valuations:
+    """Return the rows that decide the figure or, if those are few, all the rows near the tail.
+
+    They are chosen by their predictions. Choosing by noisy values would create a bias.
+    """
+    sign = evidence.measure.sign
+    low, high = evidence.deciding_losses
+    losses, start = sign * rows.predicted, sign * evidence.tail_start
+    if whole_tail or evidence.measure.averages_tail:
+        high = np.max(sign * evidence.values)
+    if evidence.measure.averages_tail and np.sum((losses >= start) & (losses <= high)) >= _ENOUGH:
+        low = start
+    deciding = (losses >= low) & (losses <= high)
+    enough = deciding.sum() >= _ENOUGH
+    return rows.take(deciding if enough else is_near_tail(evidence, rows.predicted))
+
+
+def describe_too_few(rows: Valuations, noun: str, place: str = " near the tail") -> str:
+    """Say that these rows do not suffice for a test."""
+    found = f"only {counted(len(rows), noun)}" if len(rows) else f"no {noun}s"
+    verb = "is" if len(rows) == 1 else "are"
+    return f"There {verb} {found}{place}, and the test needs at least {FEWEST_VALUATIONS}."
+
+
+def why_no_validation(evidence: Evidence) -> str:
+    """Say why there are no accurate valuations to test the proxy with."""
+    if evidence.n_reused:
+        return (
+            "Every accurate valuation was left out, because the proxy was fitted to the same "
+            "scenarios."
+        )
+    return "No accurate valuations were given."
 
 
 def typical_error_verdict(evidence: Evidence, rows: Valuations) -> Verdict:
@@ -64,21 +97,14 @@ def _sum_of_squares(variances: Array, chance: float) -> float:
     return float(variances.sum() * stats.chi2.isf(chance, degrees_of_freedom) / degrees_of_freedom)
 
 
-def describe_mean_error(error: MeanError) -> str:
-    """Describe the size and the direction of the proxy's mean error."""
-    precision = max(error.std_error, abs(error.value) / 100)
-    side = "high" if error.value > 0 else "low"
-    size, noise = amount(abs(error.value), precision), amount(error.std_error, precision)
-    return f"the proxy is on average {size} ± {noise} too {side}"
-
-
 def _limit(evidence: Evidence) -> float:
     """Return the tolerance as an amount. Errors within the rounding of the values always pass."""
-    rounding = 1e-9 * float(np.abs(evidence.values).max()) + 1e-100
+    rounding = ROUNDING * float(np.abs(evidence.values).max()) + 1e-100
     return max(evidence.request.tolerance * evidence.scale, rounding)
 
 
-def _has_small_mean_error(evidence: Evidence) -> Check:
+def has_small_mean_error(evidence: Evidence) -> Check:
+    """Check the mean error of the proxy near the tail."""
     name = "The proxy's mean error near the tail is within the tolerance"
     if evidence.validation is None:
         return Check(name, Verdict.NOT_MADE, why_no_validation(evidence))

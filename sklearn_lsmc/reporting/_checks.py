@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from .._estimate import Estimate
 from .._validation.base import remote_base
-from ._accuracy_checks import accuracy_checks
-from ._evidence import Evidence, without_data_warnings
+from ._accuracy_checks import has_small_errors, has_small_mean_error
+from ._evidence import ROUNDING, Evidence, without_data_warnings
 from ._interval_checks import interval_checks
 from ._numbers import amount, listed, percent
 from ._study_checks import study_checks
@@ -32,12 +33,15 @@ _FINDINGS = {
 def run_checks(evidence: Evidence) -> list[Check]:
     """Return the checks, the failed ones first."""
     with without_data_warnings():
+        covers_proxy, small_errors = _covers_proxy(evidence), has_small_errors(evidence)
         checks = [
-            *_capital_checks(evidence),
-            _covers_proxy(evidence),
-            _is_precise(evidence),
-            *interval_checks(evidence),
-            *accuracy_checks(evidence),
+            _has_plausible_base(evidence),
+            *([_has_positive_capital(evidence.capital)] if evidence.capital else []),
+            covers_proxy,
+            _is_precise(evidence, covers_proxy),
+            *interval_checks(evidence, small_errors),
+            has_small_mean_error(evidence),
+            small_errors,
             _has_enough_tail_scenarios(evidence),
             _is_interpolated(evidence),
             _is_screened(evidence),
@@ -46,20 +50,14 @@ def run_checks(evidence: Evidence) -> list[Check]:
     return sorted(checks, key=lambda check: list(Verdict).index(check.verdict))
 
 
-def _capital_checks(evidence: Evidence) -> list[Check]:
-    if evidence.capital is None:
-        return [_has_plausible_base(evidence)]
-    is_positive = evidence.capital.value > 0
+def _has_positive_capital(capital: Estimate) -> Check:
     detail = "The figure is worse than the base value."
-    if not is_positive:
+    if capital.value <= 0:
         detail = (
             "The figure is no worse than the base value. Check the base value, and check that the "
             "measure treats the correct tail as the adverse one."
         )
-    return [
-        _has_plausible_base(evidence),
-        factual_check("The capital is positive", is_positive, detail),
-    ]
+    return factual_check("The capital is positive", capital.value > 0, detail)
 
 
 def _has_plausible_base(evidence: Evidence) -> Check:
@@ -78,7 +76,7 @@ def _has_plausible_base(evidence: Evidence) -> Check:
         f"values range from {amount(low, unit)} to {amount(high, unit)}."
     )
     # A year's drift may move every scenario's value past today's, but not by more than their range.
-    if max(low - value, value - high) > high - low + 1e-9 * abs(value):
+    if max(low - value, value - high) > high - low + ROUNDING * abs(value):
         return Check(name, Verdict.FAILED, f"{detail} Check its sign and its unit.")
     return Check(name, Verdict.PASSED, detail)
 
@@ -96,13 +94,10 @@ def _covers_proxy(evidence: Evidence) -> Check:
     return factual_check("The interval includes the proxy's error", covers, detail)
 
 
-def _is_precise(evidence: Evidence) -> Check:
+def _is_precise(evidence: Evidence, covers_proxy: Check) -> Check:
     name, tolerance = "The standard error is within the tolerance", evidence.request.tolerance
-    stated, noun = (
-        evidence.capital or evidence.estimate,
-        "capital" if evidence.capital else "figure",
-    )
-    estimate = evidence.estimate
+    estimate, noun = evidence.estimate, "capital" if evidence.capital else "figure"
+    stated = evidence.capital or estimate
     is_small = stated.std_error <= tolerance * abs(stated.value)
     detail = (
         f"The standard error is {percent(stated.std_error, stated.value)} of the {noun}, and the "
@@ -113,7 +108,7 @@ def _is_precise(evidence: Evidence) -> Check:
             " Most of it comes from the base value, and would be removed by giving a known "
             "base_value."
         )
-    if is_small and _covers_proxy(evidence).verdict is Verdict.FAILED:
+    if is_small and covers_proxy.verdict is Verdict.FAILED:
         return Check(name, Verdict.INCONCLUSIVE, f"{detail} However, it omits the proxy's error.")
     return factual_check(name, is_small, detail)
 

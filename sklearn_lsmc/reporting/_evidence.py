@@ -1,21 +1,24 @@
 """Everything that a report states, computed once."""
 
 import hashlib
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from .._estimate import Estimate, from_sources
 from .._sequential.base_value import BaseValue
 from .._sequential.capital import loss_from
 from .._uncertainty.expressions import of_proxy
 from .._uncertainty.figures import mean_of
+from .._uncertainty.near import DECIDING_TAILS, loss_at_rank
 from .._uncertainty.sampling import scenario_error
 from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, ExtrapolationWarning
@@ -29,22 +32,91 @@ from .._validation.data import (
 )
 from .._validation.extrapolation import Coverage, coverage, tail_coverage
 from .._validation.frames import column_names
-from .._validation.learners import last_stage
+from .._validation.learners import has_draws
 from .._validation.region import Region
 from .._validation.screening import is_fitted_scenario
 from ..attribution._function import Function
+from ..attribution._split import Split
 from ..diagnostics import screen_data
-from ..diagnostics._report import check_std_error
+from ..diagnostics._report import accurate_values
 from ..estimation import posterior_risk
-from ..measures import (
-    ExpectedShortfall,
-    RiskMeasure,
-    ThresholdMeasure,
-    ValueAtRisk,
-    in_tail,
-)
+from ..measures import ExpectedShortfall, RiskMeasure, ThresholdMeasure, ValueAtRisk, in_tail
 from ._request import Request
-from ._valuations import Valuations
+
+#: The noise of a path is estimated from this many runs of similar value, which gives its standard
+#: deviation to within about 10%.
+_NEIGHBOURS = 50
+#: A difference below this share of an amount is only rounding error.
+ROUNDING = 1e-9
+
+
+class MeanError(NamedTuple):
+    """The mean of the proxy's errors over some valuations."""
+
+    value: float
+    std_error: float
+    degrees_of_freedom: float
+
+
+@dataclass(frozen=True)
+class Valuations:
+    """Scenarios with their values and predictions.
+
+    ``std_error`` is the stated standard error, or zero if none was stated. ``noise`` is an upper
+    estimate of the standard error. It equals ``std_error`` unless it had to be inferred from other
+    runs. ``weights`` are numbers of paths.
+    """
+
+    X: Array
+    values: Array
+    predicted: Array
+    std_error: Array
+    noise: Array
+    weights: Array
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def errors(self) -> Array:
+        """The predictions minus the values."""
+        return self.predicted - self.values
+
+    @property
+    def rank_correlation(self) -> float | None:
+        """Spearman's correlation of the predictions with the values, unless either is constant."""
+        if not np.ptp(self.values) or not np.ptp(self.predicted):
+            return None
+        return float(stats.spearmanr(self.predicted, self.values).statistic)
+
+    def take(self, rows: Array) -> "Valuations":
+        """Return some of the rows."""
+        return Valuations(**{name: column[rows] for name, column in vars(self).items()})
+
+    def mean_error(self) -> MeanError:
+        """Return the mean error of two or more rows.
+
+        Its standard error comes from their scatter, but is never less than their noise implies.
+        """
+        shares = self.weights / self.weights.sum()
+        mean = float(shares @ self.errors)
+        scatter = np.sum((shares * (self.errors - mean)) ** 2 / (1 - shares))
+        variance = max(scatter, np.sum((shares * self.std_error) ** 2))
+        return MeanError(mean, math.sqrt(variance), max(1 / (shares @ shares) - 1, 1.0))
+
+    def path_variance_at(self, predicted: Array) -> Array:
+        """Return the variance of one path, from the residuals of the rows of similar value."""
+        order = np.argsort(self.predicted)
+        sums = np.append(0, np.cumsum((self.weights * self.errors**2)[order]))
+        count = min(_NEIGHBOURS, len(self))
+        starts = np.searchsorted(self.predicted[order], predicted) - count // 2
+        starts = starts.clip(0, len(self) - count)
+        return (sums[starts + count] - sums[starts]) / count
+
+
+def root_mean_square(values: Array) -> float:
+    """Return the root of the mean of the squares."""
+    return math.sqrt(np.mean(values**2))
 
 
 @dataclass
@@ -66,7 +138,6 @@ class Evidence:
     #: were left out because it was.
     validation: Valuations | None = None
     n_reused: int = 0
-    coverage: Coverage | None = None
 
     @property
     def measure(self) -> RiskMeasure:
@@ -88,6 +159,15 @@ class Evidence:
         return None if self.fitting is None else self.fitting.X
 
     @cached_property
+    def coverage(self) -> Coverage | None:
+        """How much of the tail lies outside the fitted region, if that is known."""
+        function, tail, weights = self.function, self.tail, self.weights
+        if self.fitted_X is None or not tail.any():
+            return tail_coverage(function.proxy, function.table(self.X), tail, weights)
+        names, masses = list(map(str, function.names)), None if weights is None else weights[tail]
+        return coverage(Region.of(self.fitted_X), self.X[tail], names, masses)
+
+    @cached_property
     def base_value(self) -> BaseValue:
         """The base value of the request, or else the proxy's value in the base scenario."""
         if self.request.base_value is not None:
@@ -104,6 +184,12 @@ class Evidence:
     def tail_start(self) -> float:
         """The proxy's value where the tail begins."""
         return self.measure.tail_start(self.values, self.weights)
+
+    @cached_property
+    def deciding_losses(self) -> list[float]:
+        """The least and the greatest loss among the scenarios that decide the figure."""
+        data = self.measure, self.values, self.weights
+        return [loss_at_rank(*data, n_tails) for n_tails in DECIDING_TAILS[::-1]]
 
     @cached_property
     def proxy_figure(self) -> float:
@@ -131,7 +217,7 @@ class Evidence:
     def claimed_error(self, X: Array) -> float:
         """Return the proxy's standard error for its mean over ``X``, or zero if it has none."""
         proxy, table = self.function.proxy, self.function.table(X)
-        if not _has_draws(proxy, table):
+        if not has_draws(proxy):
             return 0.0
         return mean_of(of_proxy(proxy, table, seed=0), None).error
 
@@ -157,7 +243,6 @@ def gather(request: Request) -> Evidence:
     tail = in_tail(measure, values, weights) & (True if weights is None else weights > 0)
     evidence = Evidence(request, function, X, weights, values, base, tail, estimate)
     evidence.hashes["Real-world scenarios"] = _digest(X, weights)
-    evidence.coverage = tail_coverage(proxy, table, tail, weights)
     if request.fitting is not None:
         _add_fitting(evidence, request.fitting)
     if request.validation is not None:
@@ -165,60 +250,51 @@ def gather(request: Request) -> Evidence:
     return evidence
 
 
-def _has_draws(proxy: Any, table: Data) -> bool:
-    return hasattr(last_stage(proxy, table[:1])[0], "sample_y")
-
-
 def _own_estimate(
     proxy: Any, table: Data, measure: RiskMeasure, values: Array, weights: Array | None
 ) -> Estimate:
-    if _has_draws(proxy, table):
+    if has_draws(proxy):
         return posterior_risk(proxy, table, measure, scenario_weight=weights, random_state=0)
     sources = {"scenarios": scenario_error(measure, values, weights)}
     figure, omits = measure.figure(values, weights), "the proxy's own error"
     return from_sources(figure, sources, omits, 0.95, possible=measure.bounds)
 
 
-def _checked_valuations(evidence: Evidence, data: Any, name: str, form: str) -> tuple[Array, Array]:
+def _checked_scenarios(evidence: Evidence, data: Any, name: str, form: str) -> Array:
     if not isinstance(data, tuple | list) or len(data) not in (2, form.count(",") + 1):
         raise ValueError(f"{name} must be a tuple of the form ({form}).")
-    warn_if_misaligned(**dict(zip(form.split(", "), data, strict=False)))
     names = column_names(evidence.request.scenarios) or evidence.function.columns
-    X, values = check_factors(data[0], names, f"X of {name}"), check_values(data[1], name)
-    check_lengths(**{f"X of {name}": X, "its values": values})
+    X = check_factors(data[0], names, f"X of {name}")
     if X.shape[1] != evidence.X.shape[1]:
         raise ValueError(
             f"{name} has {X.shape[1]} factors, but scenarios has {evidence.X.shape[1]}. Both need "
             "the same factors."
         )
-    return X, values
+    return X
 
 
 def _add_fitting(evidence: Evidence, fitting: Any) -> None:
-    X, y = _checked_valuations(evidence, fitting, "fitting", "X, y")
-    names, tail = [str(name) for name in evidence.function.names], evidence.tail
-    study, unknown = evidence.request.study, np.zeros(len(y))
-    paths = study.fitting_paths if study else np.ones(len(y))
+    X, y = _checked_scenarios(evidence, fitting, "fitting", "X, y"), check_values(fitting[1], "y")
+    warn_if_misaligned(X=fitting[0], y=fitting[1])  # They are paired as they were in the fit.
+    check_lengths(**{"X of fitting": X, "its values": y})
+    names, study = list(map(str, evidence.function.names)), evidence.request.study
+    paths, unknown = study.fitting_paths if study else np.ones(len(y)), np.zeros(len(y))
     evidence.fitting = Valuations(X, y, evidence.function(X), unknown, unknown, paths)
     # A study deliberately values few scenarios outside the tail, so gaps there are not a fault.
     wanted = None if study else pd.DataFrame(evidence.X, columns=names)
     evidence.findings = screen_data(pd.DataFrame(X, columns=names), y, scenarios=wanted)
     evidence.hashes["Fitting valuations"] = _digest(X, y)
-    if tail.any():
-        masses = None if evidence.weights is None else evidence.weights[tail]
-        evidence.coverage = coverage(
-            Region.of(study.known_X if study else X), evidence.X[tail], names, masses
-        )
 
 
 def _add_validation(evidence: Evidence, validation: Any) -> None:
-    X, values = _checked_valuations(evidence, validation, "validation", "X, values, std_error")
+    X = _checked_scenarios(evidence, validation, "validation", "X, values, std_error")
+    given = validation[2] if len(validation) == 3 else None
+    values, stated = accurate_values(validation[0], validation[1], given, "validation values")
     evidence.hashes["Validation valuations"] = _digest(X, values)
     study, fitting, predicted = evidence.request.study, evidence.fitting, evidence.function(X)
     std_error = noise = np.zeros(len(X))
-    if len(validation) == 3 and validation[2] is not None:
-        std_error = noise = check_std_error(validation[2], len(X))
-        check_lengths(**{"X of validation": X, "its std_error": std_error})
+    if stated is not None:
+        std_error = noise = stated
     elif study and fitting and study.validation_paths is not None and not study.is_exact:
         noise = np.sqrt(fitting.path_variance_at(predicted) / study.validation_paths)
     rows = Valuations(X, values, predicted, std_error, noise, np.ones(len(X)))
@@ -234,3 +310,39 @@ def _digest(X: Array, column: Array | None) -> tuple[int, str]:
     if column is not None:
         digest.update(np.ascontiguousarray(column, "<f8").data)
     return len(X), digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class Drivers:
+    """The contributions to the capital, as losses, and the scenario that represents the figure."""
+
+    factors: pd.DataFrame
+    #: The amounts that reconcile the sum of the factors' contributions with the capital.
+    other_steps: dict[str, float]
+    critical: Array
+    critical_value: float
+    #: Whether factors were grouped because they are too strongly correlated to move alone.
+    is_regrouped: bool
+
+
+def find_drivers(evidence: Evidence) -> Drivers | None:
+    """Split the capital among the factors, if the measure allows that."""
+    measure, function, base = evidence.measure, evidence.function, evidence.base
+    if not isinstance(measure, ValueAtRisk | ExpectedShortfall):
+        return None
+    split = Split(function, evidence.X, evidence.values, measure, evidence.weights)
+    correlated = split.correlated_groups(base, evidence.request.groups, evidence.fitted_X)
+    groups = correlated.groups if correlated else evidence.request.groups
+    factors, critical = measure.sign * split.contributions(base, groups), split.critical()
+    at_base, at_critical = function(np.array([base, critical]))
+    steps = {
+        "Base difference": at_base - evidence.base_value.value,
+        "Tail correction": evidence.estimate.value - evidence.proxy_figure,
+    }
+    others = {
+        name: float(measure.sign * step)
+        for name, step in steps.items()
+        if abs(step) > ROUNDING * evidence.scale
+    }
+    factors = factors.sort_values("contribution", key=np.abs, ascending=False)
+    return Drivers(factors, others, critical, float(at_critical), correlated is not None)

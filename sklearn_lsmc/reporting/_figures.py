@@ -10,25 +10,18 @@ import numpy as np
 import pandas as pd
 
 from .._utils.extras import require
+from .._utils.plotting import LONGEST_NAME, axis_label, space_ticks
 from .._utils.typing import Array
-from ..attribution import ContributionDisplay
+from ..attribution._contributions import MOST_BARS, ContributionDisplay
 from ..diagnostics import ProxySliceDisplay
-from ..diagnostics._axes import axis_label, shortened, space_ticks
-from ..diagnostics._bands import posterior_band
-from ._drivers import Drivers
-from ._evidence import Evidence
+from ..diagnostics._slice_displays import ENDS, posterior_band
+from ._evidence import Drivers, Evidence, Valuations
 from ._firm import draw_change, draw_distribution, draw_lines, draw_stresses
 from ._numbers import amount
-from ._valuations import Valuations
 
 #: The largest numbers of charts of single factors, of evenly spread validation points, and of
 #: further points with large errors. They keep the file small enough to send by e-mail.
 _MOST_SLICES, _MOST_DOTS, _LARGEST_ERRORS = 6, 600, 20
-#: The waterfall chart merges any bars beyond this number, and shortens labels to this many
-#: characters, so that it stays legible.
-_MOST_BARS, _BAR_LABEL = 14, 28
-#: An axis label of this many characters fits beside the shortest chart.
-_SIDE_LABEL = 30
 _STYLE = {
     "font.size": 9.5,
     "axes.spines.top": False,
@@ -38,11 +31,9 @@ _STYLE = {
     "svg.hashsalt": "report",
     "svg.fonttype": "path",
 }
-#: The numbers of bins in the histogram, of points on the tail's curve and of points on a factor's
-#: curve. Each is a compromise between detail and the size of the file.
-_N_BINS, _TAIL_POINTS, _SLICE_POINTS = 60, 300, 100
-#: A factor's curve runs between these quantiles, so that a few outliers do not stretch its axis.
-_SLICE_LEVELS = 0.001, 0.999
+#: The numbers of bins in the histogram and of points on a curve. Each is a compromise between
+#: detail and the size of the file.
+_N_BINS, _N_POINTS = 60, 150
 
 
 class Picture(NamedTuple):
@@ -69,24 +60,20 @@ def draw_all(evidence: Evidence, drivers: Drivers | None) -> dict[str, list[Pict
 
 
 def _new_axes(height: float = 3.0, width: float = 4.4) -> Any:
-    return (
-        require("matplotlib.figure", "report")
-        .Figure((width, height), layout="constrained")
-        .subplots()
-    )
+    figure = require("matplotlib.figure", "report").Figure((width, height), layout="constrained")
+    return figure.subplots()
 
 
 def _picture(ax: Any, caption: str) -> Picture:
     data = io.BytesIO()
     ax.figure.savefig(data, format="svg", metadata={"Date": None})
-    return Picture(
-        f"data:image/svg+xml;base64,{base64.b64encode(data.getvalue()).decode()}", caption
-    )
+    encoded = base64.b64encode(data.getvalue()).decode()
+    return Picture(f"data:image/svg+xml;base64,{encoded}", caption)
 
 
 def _in_unit(evidence: Evidence, label: str) -> str:
     unit = evidence.request.unit
-    return axis_label(f"{label} ({unit})" if unit else label, width=_SIDE_LABEL)
+    return axis_label(f"{label} ({unit})" if unit else label, width=LONGEST_NAME)
 
 
 def _errors(evidence: Evidence) -> list[Picture]:
@@ -108,11 +95,9 @@ def _errors(evidence: Evidence) -> list[Picture]:
     for ax in (against, errors):
         ax.set_xlabel(_in_unit(evidence, "The proxy's value"))
         space_ticks(ax)
-    notes = (
-        ""
-        if bars is None
-        else " The bars extend two standard errors of the valuation on each side."
-    )
+    notes = ""
+    if bars is not None:
+        notes += " The bars extend two standard errors of the valuation on each side."
     if len(rows) < n_rows:
         notes += f" Only {len(rows):,} valuations are drawn, including the largest errors."
     return [
@@ -140,7 +125,7 @@ def _distribution(evidence: Evidence) -> list[Picture]:
     whole.axvline(evidence.base_value.value, color="0.3", ls="--", lw=1, label="base value")
     whole.set_ylabel("Share of the scenarios (%)")
     worst_first = np.argsort(-sign * values)
-    shown = np.unique(np.geomspace(1, len(values), _TAIL_POINTS).astype(int)) - 1
+    shown = np.unique(np.geomspace(1, len(values), _N_POINTS).astype(int)) - 1
     tail.semilogy(values[worst_first][shown], np.cumsum(masses[worst_first])[shown])
     tail.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     tail.set_ylabel("Probability of this value or worse")
@@ -164,14 +149,14 @@ def _slices(evidence: Evidence, drivers: Drivers | None) -> list[Picture]:
     function, X = evidence.function, evidence.X
     through = drivers.critical if drivers else evidence.base
     lines = []
-    for j in np.flatnonzero(np.ptp(X, axis=0)):
-        points = np.tile(through, (_SLICE_POINTS, 1))
-        low, high = np.quantile(X[:, j], _SLICE_LEVELS)
+    for j in sorted(set(np.flatnonzero(np.ptp(X, axis=0))) - function.categorical):
+        points = np.tile(through, (_N_POINTS, 1))
+        low, high = np.quantile(X[:, j], ENDS)
         points[:, j] = np.linspace(min(low, through[j]), max(high, through[j]), len(points))
         lines.append((j, points, function(points)))
     pictures = []
     for j, points, values in sorted(lines, key=lambda line: -np.ptp(line[2]))[:_MOST_SLICES]:
-        band = posterior_band(function.proxy, function.table(points), lambda draw: draw)
+        band = posterior_band(function.proxy, function.table(points))
         name, ax = str(function.names[j]), _new_axes(2.5)
         ProxySliceDisplay(points[:, j], values, None, name, band).plot(ax)
         label = "critical scenario" if drivers else "base scenario"
@@ -185,9 +170,9 @@ def _slices(evidence: Evidence, drivers: Drivers | None) -> list[Picture]:
 def _waterfall(evidence: Evidence, drivers: Drivers | None) -> list[Picture]:
     if drivers is None or evidence.capital is None:
         return []
-    names = [shortened(name, _BAR_LABEL) for name in (*drivers.factors.index, *drivers.other_steps)]
+    names = [*drivers.factors.index, *drivers.other_steps]
     steps = [*drivers.factors["contribution"], *drivers.other_steps.values()]
-    ax = _new_axes(1.0 + 0.25 * min(len(steps), _MOST_BARS), width=6.6)
+    ax = _new_axes(1.0 + 0.25 * min(len(steps), MOST_BARS), width=6.6)
     ContributionDisplay(pd.DataFrame({"contribution": steps}, names)).plot(ax)
     for text, bar in zip(ax.texts, ax.patches, strict=True):  # Rounded as in the table.
         text.set_text(amount(bar.get_width(), evidence.capital.std_error))

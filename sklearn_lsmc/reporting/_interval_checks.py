@@ -1,19 +1,18 @@
 """Checks that compare the stated interval with other estimates of the figure."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.rows import some_rows
-from .._validation.learners import last_stage
+from .._utils.rows import shuffled, some_rows
+from .._utils.typing import Array
+from .._validation.learners import fit_clone, innermost, quiet_values
+from ..estimation import posterior_risk
 from ..regressors import BayesianLSMCRegressor
-from ._accuracy_checks import describe_mean_error, has_small_errors
-from ._evidence import Evidence
-from ._near_tail import FEWEST_VALUATIONS, describe_too_few, near_figure, why_no_validation
+from ._accuracy_checks import FEWEST_VALUATIONS, describe_too_few, near_figure, why_no_validation
+from ._evidence import ROUNDING, Evidence, MeanError, Valuations
 from ._numbers import amount, counted
-from ._second_fit import FEWEST_FITTED, missed_pattern, rows_to_fit, second_figure
-from ._valuations import Valuations
 from ._verdicts import (
     CONFIDENCE_TO_PASS,
     Check,
@@ -31,6 +30,10 @@ _SCATTER_REACH = 3.0
 #: Valuations that lie short of the tail test the figure only indirectly. The proxy's error may
 #: change between them and the tail, by about this share of the distance.
 _DRIFT_SHARE = 0.1
+#: The second proxy needs at least this many rows to be of any use.
+_FEWEST_FITTED = 100
+#: The second proxy uses at most this many rows and posterior draws, so that it takes only seconds.
+_MOST_FITTED, _N_DRAWS = 50_000, 60
 
 
 class _Alternative(NamedTuple):
@@ -48,10 +51,10 @@ class _Alternative(NamedTuple):
     shortfall: float = 0.0
 
 
-def interval_checks(evidence: Evidence) -> list[Check]:
+def interval_checks(evidence: Evidence, small_errors: Check) -> list[Check]:
     """Return the checks against validation, the fitting residuals and a second fit."""
-    checks = [_agrees_with_validation(evidence), _agrees_with_residuals(evidence)]
-    proxy = last_stage(evidence.function.proxy, evidence.function.table(evidence.X[:1]))[0]
+    checks = [_agrees_with_validation(evidence, small_errors), _agrees_with_residuals(evidence)]
+    proxy = innermost(evidence.function.proxy)
     # A study's rounds have already tested its proxy. The second proxy is a BayesianLSMCRegressor,
     # so it would be no independent test of another one.
     if not evidence.request.study and not isinstance(proxy, BayesianLSMCRegressor):
@@ -59,13 +62,13 @@ def interval_checks(evidence: Evidence) -> list[Check]:
     return checks
 
 
-def _agrees_with_validation(evidence: Evidence) -> Check:
+def _agrees_with_validation(evidence: Evidence, small_errors: Check) -> Check:
     name = "Accurate valuations do not contradict the interval"
     if evidence.validation is None:
         return Check(name, Verdict.NOT_MADE, why_no_validation(evidence))
     rows = near_figure(evidence, evidence.validation)
     check = _agrees(name, evidence, rows, "accurate valuation", FalseAlarms.INTERVAL)
-    if check.verdict is Verdict.PASSED and has_small_errors(evidence).verdict is Verdict.FAILED:
+    if check.verdict is Verdict.PASSED and small_errors.verdict is Verdict.FAILED:
         caveat = (
             "However, the individual errors are large, and can move the figure even if their mean "
             "is small."
@@ -86,27 +89,30 @@ def _agrees_with_residuals(evidence: Evidence) -> Check:
 def _agrees(name: str, evidence: Evidence, rows: Valuations, noun: str, chance: float) -> Check:
     if len(rows) < FEWEST_VALUATIONS:
         return Check(name, Verdict.INCONCLUSIVE, describe_too_few(rows, noun))
-    found = (
-        f"Over {counted(len(rows), noun)} near the tail, {describe_mean_error(rows.mean_error())}."
-    )
-    distance = _distance_to_tail(evidence, rows)
-    if _DRIFT_SHARE * distance > rows.mean_error().std_error / 2:
+    error, middle = rows.mean_error(), float(np.average(rows.predicted, weights=rows.weights))
+    distance = max(evidence.measure.sign * (evidence.tail_start - middle), 0.0)
+    found = f"Over {counted(len(rows), noun)} near the tail, {_in_words(error)}."
+    if _DRIFT_SHARE * distance > error.std_error / 2:
         found += (
             f" Their mean value is {amount(distance)} short of the start of the tail, so they test "
             "the figure only indirectly."
         )
     found += " Corrected for the mean error, the figure is"
-    return _compared(name, evidence, _corrected_figure(evidence, rows), chance, found)
+    return _compared(name, evidence, _corrected(evidence, rows, error, distance), chance, found)
 
 
-def _distance_to_tail(evidence: Evidence, rows: Valuations) -> float:
-    middle = float(np.average(rows.predicted, weights=rows.weights))
-    return max(evidence.measure.sign * (evidence.tail_start - middle), 0.0)
+def _in_words(error: MeanError) -> str:
+    """Describe the size and the direction of the proxy's mean error."""
+    precision = max(error.std_error, abs(error.value) / 100)
+    side = "high" if error.value > 0 else "low"
+    size, noise = amount(abs(error.value), precision), amount(error.std_error, precision)
+    return f"the proxy is on average {size} ± {noise} too {side}"
 
 
-def _corrected_figure(evidence: Evidence, rows: Valuations) -> _Alternative:
-    """Return the figure of the proxy's values after their mean error is taken out."""
-    error = rows.mean_error()
+def _corrected(
+    evidence: Evidence, rows: Valuations, error: MeanError, distance: float
+) -> _Alternative:
+    """Return the proxy's figure without the mean error of rows at this distance from the tail."""
 
     def moved_by(shift: float) -> float:
         return evidence.measure.figure(evidence.values - error.value + shift, evidence.weights)
@@ -122,7 +128,7 @@ def _corrected_figure(evidence: Evidence, rows: Valuations) -> _Alternative:
     figure = moved_by(0.0)
     reach = moved_by(evidence.measure.sign * _SCATTER_REACH * rows.errors.std()) - figure
     allowed = _clipped(evidence.estimate.value - evidence.proxy_figure, 0.0, reach)
-    std_error = math.hypot(error.std_error, _DRIFT_SHARE * _distance_to_tail(evidence, rows))
+    std_error = math.hypot(error.std_error, _DRIFT_SHARE * distance)
     return _Alternative(figure, in_figure(std_error), claimed, error.degrees_of_freedom, allowed)
 
 
@@ -130,15 +136,15 @@ def _agrees_with_second_fit(evidence: Evidence) -> Check:
     name = "A second proxy does not contradict the interval"
     if evidence.fitting is None:
         return Check(name, Verdict.NOT_MADE, "The fitting data was not given.")
-    if len(evidence.fitting) < FEWEST_FITTED:
-        return Check(
-            name,
-            Verdict.NOT_MADE,
-            f"A second proxy needs at least {FEWEST_FITTED} fitting valuations.",
-        )
-    rows = rows_to_fit(evidence.fitting)
+    if len(evidence.fitting) < _FEWEST_FITTED:
+        detail = f"A second proxy needs at least {_FEWEST_FITTED} fitting valuations."
+        return Check(name, Verdict.NOT_MADE, detail)
+    rows = evidence.fitting.take(shuffled(len(evidence.fitting))[:_MOST_FITTED])
+    options: dict[str, Any] = {"n_samples": _N_DRAWS, "scenario_weight": evidence.weights}
     try:
-        other = second_figure(evidence, rows)
+        other = posterior_risk(
+            _blend(rows), evidence.X, evidence.measure, random_state=0, **options
+        )
     except ValueError as error:  # BayesianLSMCRegressor limits the number of factors.
         return Check(name, Verdict.NOT_MADE, f"The second proxy could not be fitted. {error}")
     alternative = _Alternative(
@@ -163,10 +169,7 @@ def _agrees_with_second_fit(evidence: Evidence) -> Check:
         return check
     if (score := missed_pattern(rows)) <= critical_value(FalseAlarms.MISSED_PATTERN, math.inf):
         return check
-    figure, noise = (
-        amount(alternative.figure, alternative.std_error),
-        amount(alternative.std_error, alternative.std_error),
-    )
+    figure, noise = (amount(each, alternative.std_error) for each in alternative[:2])
     detail = (
         f"{found} {figure} ± {noise}, which is outside the stated interval. On valuations that "
         "were held out of its fit, it also finds a pattern that the first proxy missed. That "
@@ -203,7 +206,7 @@ def _compared(
     nearest = _clipped(
         estimate.value, alternative.figure, alternative.figure + alternative.shortfall
     )
-    rounding = 1e-9 * abs(estimate.value)
+    rounding = ROUNDING * abs(estimate.value)
     outside = max(low - nearest, nearest - high) - rounding
     combined_error = math.hypot(alternative.std_error, alternative.claimed)
     # The degrees of freedom follow Satterthwaite's rule. The cap only keeps ratio**4 finite.
@@ -238,3 +241,23 @@ def _compared(
             ". The stated figure is more prudent, because it allows for the scatter of the errors."
         )
     return Check(name, verdict, detail)
+
+
+def missed_pattern(rows: Valuations) -> float:
+    """Return a z-score for how well a second proxy predicts the first proxy's residuals.
+
+    Each half of the rows is predicted from the other half. If the first proxy has missed nothing,
+    its residuals are noise, and are unrelated to the difference between the two proxies.
+    """
+    products: list[Array] = []
+    is_even = np.arange(len(rows)) % 2 == 0
+    for half in (is_even, ~is_even):
+        held_out = rows.take(half)
+        difference = quiet_values(_blend(rows.take(~half)), held_out.X) - held_out.predicted
+        products.append(-held_out.errors * difference)
+    spread = float(np.linalg.norm(np.concatenate(products)))
+    return float(np.concatenate(products).sum()) / spread if spread else 0.0
+
+
+def _blend(rows: Valuations) -> BayesianLSMCRegressor:
+    return fit_clone(BayesianLSMCRegressor(random_state=0), "proxy", rows.X, rows.values, None)[0]

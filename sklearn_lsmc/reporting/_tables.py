@@ -1,18 +1,23 @@
 """A report's tables, as rows of text. The first row of each is its header."""
 
+import datetime
+import importlib.metadata
+import platform
 from collections import defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._validation.learners import fitted_range
+from .._sequential.firm_proxy import FirmProxy
+from .._validation.learners import best_of, fitted_range, has_draws, innermost
+from .._version import __version__
 from ..diagnostics._report import BANDS, assign_bands
+from ..persistence import fingerprint
+from ..regressors._base import count_parameters
 from . import _firm
-from ._accuracy_checks import typical_error_verdict
-from ._drivers import Drivers
-from ._evidence import Evidence
-from ._near_tail import FEWEST_VALUATIONS
-from ._numbers import amount
-from ._valuations import Valuations, root_mean_square
+from ._accuracy_checks import FEWEST_VALUATIONS, typical_error_verdict
+from ._evidence import Drivers, Evidence, Valuations, root_mean_square
+from ._numbers import amount, counted
 from ._verdicts import Verdict
 
 Table = list[list[str]]
@@ -26,7 +31,9 @@ _BAND_VERDICTS = {
 }
 
 
-def all_tables(evidence: Evidence, drivers: Drivers | None) -> dict[str, Table]:
+def all_tables(
+    evidence: Evidence, drivers: Drivers | None, identity: "Identity"
+) -> dict[str, Table]:
     """Return each table by name. A table is empty if the evidence for it is missing."""
     return defaultdict(list, _of_firm(evidence)) | {
         "ranges": _ranges(evidence),
@@ -36,6 +43,7 @@ def all_tables(evidence: Evidence, drivers: Drivers | None) -> dict[str, Table]:
         "critical": _critical(evidence, drivers) if drivers else [],
         "rounds": _rounds(evidence),
         "deciding": _deciding(evidence),
+        "record": _record(evidence, identity),
     }
 
 
@@ -165,3 +173,71 @@ def _deciding(evidence: Evidence) -> Table:
     unit = evidence.estimate.std_error if evidence.is_value else evidence.scale / 100
     rows = ([str(label), amount(value, unit)] for label, value in study.deciding.items())
     return [[str(study.deciding.index.name), "Estimated value"], *rows]
+
+
+class Identity(NamedTuple):
+    """The proxy's kind and size in words, and its fingerprint if it has one."""
+
+    kind: str
+    size: str
+    fingerprint: str | None
+
+
+def identify(evidence: Evidence) -> Identity:
+    """Describe the proxy, so that a reader can match it to a file or a workbook."""
+    proxy = best_of(evidence.request.proxy)
+    last = innermost(proxy)
+    kind = type(last).__name__ + (f" in a {type(proxy).__name__}" if last is not proxy else "")
+    if isinstance(proxy, FirmProxy):
+        kind = "The firm's total, computed from a proxy of each simulated part"
+    elif not hasattr(proxy, "predict"):
+        kind = f"The function {getattr(proxy, '__name__', type(proxy).__name__)}"
+    size = counted(evidence.X.shape[1], "risk factor")
+    if count := count_parameters(last):
+        # A penalised fit reports its effective number of coefficients, which is less than it
+        # stores.
+        noun = "effective coefficient" if has_draws(last) else "coefficient"
+        size += f" and {counted(count, noun)}"
+    try:
+        return Identity(kind, size, fingerprint(proxy))
+    except (ValueError, TypeError):
+        return Identity(kind, size, None)
+
+
+def date_in_words(as_of: Any) -> str | None:
+    """Return the valuation date as text, leaving out a time of midnight."""
+    if isinstance(as_of, datetime.datetime) and as_of.time() == datetime.time():
+        as_of = as_of.date()
+    return None if as_of is None else str(as_of)
+
+
+def _record(evidence: Evidence, identity: Identity) -> Table:
+    """Return what is needed to trace the report and to repeat it."""
+    request = evidence.request
+    proxy = best_of(request.proxy)
+    parameters = proxy.get_params() if hasattr(proxy, "get_params") else {}
+    seeds = [f"{key} = {seed}" for key, seed in parameters.items() if key.endswith("random_state")]
+    if request.study is not None:
+        seeds.insert(0, f"study = {request.study.seed}")
+    packages = ("scikit-learn", "numpy", "scipy", "pandas")
+    versions = [f"{name} {importlib.metadata.version(name)}" for name in packages]
+    versions = [f"sklearn_lsmc {__version__}", *versions, f"Python {platform.python_version()}"]
+    link = "None, because this proxy cannot be exported."
+    if identity.fingerprint:
+        link = f"{identity.fingerprint}. A workbook of the same proxy shows the same fingerprint."
+    return [
+        ["Item", "Record"],
+        ["Valuation date", date_in_words(request.as_of) or "Not stated"],
+        ["Unit", request.unit or "Not stated"],
+        ["Written", f"{datetime.datetime.now(datetime.UTC):%Y-%m-%d %H:%M} UTC"],
+        ["Proxy", getattr(proxy, "__name__", None) or repr(proxy)],
+        ["Size", identity.size],
+        ["Fingerprint", link],
+        ["Measure", repr(request.measure)],
+        ["Seeds", "; ".join([*seeds, "this report's own random numbers = 0"])],
+        ["Software", ", ".join(versions)],
+        *(
+            [name, f"{counted(rows, 'row')}, SHA-256 {digest}"]
+            for name, (rows, digest) in evidence.hashes.items()
+        ),
+    ]

@@ -13,13 +13,11 @@ from .._utils.extras import require
 from .._utils.typing import Data
 from ..measures import ExceedanceProbability, RiskMeasure, describe
 from ._checks import run_checks
-from ._drivers import find_drivers
-from ._evidence import gather
+from ._evidence import find_drivers, gather
 from ._figures import draw_all
 from ._numbers import amount, counted
-from ._record import date_in_words, identify, record_table
 from ._request import Request, given_base_value
-from ._tables import all_tables
+from ._tables import all_tables, date_in_words, identify
 
 #: A user who gives one of these endings expects a format that the report does not have.
 _OTHER_FORMATS = ".pdf", ".doc", ".docx", ".odt", ".ppt", ".pptx", ".xls", ".xlsx", ".png"
@@ -143,7 +141,7 @@ def render(path: str | os.PathLike[str], request: Request) -> None:
         identity=identity,
         checks=checks,
         counts=Counter(check.verdict.value for check in checks),
-        tables=all_tables(evidence, drivers) | {"record": record_table(evidence, identity)},
+        tables=all_tables(evidence, drivers, identity),
         pictures=draw_all(evidence, drivers),
         amount=amount,
         counted=counted,

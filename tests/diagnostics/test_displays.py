@@ -28,7 +28,7 @@ def test_slice_draws_the_proxy_and_the_exact_values(rng):
     assert_allclose(y, x + 20 + 100 * X.c.median())
     assert_allclose(ax.lines[0].get_ydata(), 2)
     display.figure_.canvas.draw()
-    with pytest.raises(ValueError, match="got 'd'"):
+    with pytest.raises(ValueError, match="unknown factor 'd'"):
         ProxySliceDisplay.from_estimator(proxy, X, "d")
 
 

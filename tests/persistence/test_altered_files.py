@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 
 from sklearn_lsmc import LSMCRegressor, RiskStudy, SplineLSMCRegressor, ValueAtRisk
 from sklearn_lsmc.persistence import load_proxy, save_proxy
-from sklearn_lsmc.persistence._checksum import checksum
+from sklearn_lsmc.persistence._files import checksum
 
 TESTS = Path(__file__).parents[1]
 #: The number of mutations of each file. Set FUZZ_ROUNDS higher for a longer search.

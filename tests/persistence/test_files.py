@@ -17,7 +17,7 @@ from sklearn.preprocessing import PowerTransformer
 from sklearn.svm import SVR
 
 import sklearn_lsmc as lsmc
-from sklearn_lsmc.persistence import _checksum, load_proxy, save_proxy
+from sklearn_lsmc.persistence import _files, load_proxy, save_proxy
 
 HERE = Path(__file__).parent
 STORE = runpy.run_path(str(HERE / "store.py"))
@@ -195,7 +195,7 @@ def test_an_oversized_file_is_not_read(path):
 def test_an_inconsistent_file_is_refused_even_with_a_right_checksum(path, entry):
     document = json.loads(path.read_text())
     document["estimator"]["state"].update(entry)
-    document["sha256"] = _checksum.checksum({key: document[key] for key in ("estimator", "probes")})
+    document["sha256"] = _files.checksum({key: document[key] for key in ("estimator", "probes")})
     path.write_text(json.dumps(document))
     with pytest.raises(ValueError, match="is damaged"):
         load_proxy(path)

@@ -22,8 +22,8 @@ from sklearn_lsmc.persistence import fingerprint
 from sklearn_lsmc.reporting import write_report
 from sklearn_lsmc.reporting._checks import run_checks
 from sklearn_lsmc.reporting._evidence import gather
+from sklearn_lsmc.reporting._interval_checks import missed_pattern
 from sklearn_lsmc.reporting._request import Request
-from sklearn_lsmc.reporting._second_fit import missed_pattern
 from sklearn_lsmc.reporting._verdicts import Verdict
 from sklearn_lsmc.simulators import HedgedBarrierSimulator
 
@@ -297,7 +297,7 @@ def test_checks_without_their_data_are_not_made(page):
     report = page(write_report, value, X, ExceedanceProbability(125))
     assert list(report.verdicts.values()).count("not-made") == 7
     assert "states no capital" in report.text
-    with pytest.raises(ValueError, match="X of validation has 100, its values has 2"):
+    with pytest.raises(ValueError, match="X has 100, validation values has 2"):
         page(write_report, value, X, VAR, validation=(X[:100], [1, 2]))
     with pytest.raises(ValueError, match="unit must be text"):
         page(write_report, value, X, VAR, unit=1e6)

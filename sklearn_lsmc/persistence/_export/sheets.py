@@ -1,7 +1,5 @@
 """Write the sheets of a workbook: their text, their formats, and each formula's stored result."""
 
-import math
-import unicodedata
 from typing import Any
 
 import numpy as np
@@ -11,17 +9,9 @@ from ..._utils.typing import Array
 from ..._version import __version__
 from . import cells
 
-#: Column widths, in characters. The first holds a number, and the second the longest flag.
-_NUMBER_WIDTH, _FLAG_WIDTH = 15, 40
-#: The widest column, in characters. Longer names wrap, so that several columns fit on a screen.
-_WIDEST = 45
-#: Column widths are measured in digits. Bold letters are wider than digits, and capitals even
-#: wider.
-_LETTER_WIDTH, _CAPITAL_WIDTH = 1.15, 1.5
-#: The height of a line of text, and the largest row height that Excel allows, in points.
-_LINE_HEIGHT, _TALLEST = 15, 409
-#: The number of rows in an Excel sheet.
-_LAST_ROW = 1_048_576
+#: The narrowest column holds a number. Names that are longer than the widest wrap, so that several
+#: columns fit on a screen, and spreadsheet programs then fit the height of the row.
+_NARROWEST, _WIDEST = 15, 45
 
 
 class Sheets:
@@ -78,7 +68,6 @@ class Sheets:
         sheet.write_string(rows[0] - 2, 4, "Range", self.flag_head)
         for j, (name, x) in enumerate(zip(self.names, self.X[0], strict=True)):
             row = rows[j] - 1
-            sheet.set_row(row, _row_height(name))
             _write_name(sheet, row, 0, name, self.wrapped)
             sheet.write(row, 1, None if np.isnan(x) else x, self.input_cell)
             if self.ranges is not None:
@@ -95,7 +84,7 @@ class Sheets:
         sheet.fit_to_pages(1, 0)
         sheet.repeat_rows(0)
         self._headers(sheet, titles)
-        sheet.set_column(len(titles), len(titles), _FLAG_WIDTH, self.flag)
+        sheet.set_column(len(titles), len(titles), _WIDEST, self.flag)
         sheet.write_string(0, len(titles), "Range", self.flag_head)
         texts = self.formulas.of_scenarios()
         for row in range(1, n_rows + 1):
@@ -105,7 +94,7 @@ class Sheets:
             for k, (text, result) in enumerate(zip(texts, self.shown[row], strict=True)):
                 sheet.write_formula(row, len(self.names) + k, text, None, result)
         flags = cells.letters(len(titles))
-        self._highlight_problems(sheet, f"{flags}2:{flags}{_LAST_ROW}")
+        self._highlight_problems(sheet, f"{flags}2:{flags}{sheet.xls_rowmax}")
 
     def _steps(self) -> None:
         formulas = self.formulas
@@ -117,7 +106,7 @@ class Sheets:
             sheet.freeze_panes(1, 0)
             self._headers(sheet, titles[columns.start : columns.stop])
             if formulas.flag in columns:
-                sheet.set_column(formulas.flag, formulas.flag, _FLAG_WIDTH)
+                sheet.set_column(formulas.flag, formulas.flag, _WIDEST)
             for row in range(len(self.X)):
                 texts, number = later if row else first, str(row + 2)
                 for place, column in enumerate(columns):
@@ -132,7 +121,6 @@ class Sheets:
         sheet.fit_to_pages(1, 0)
         note = "The formulas use this sheet to detect cells that have been moved. Do not edit it."
         sheet.write_string(0, 0, note, self.bold)
-        sheet.set_row(cells.NAME_ROW - 1, _row_height(*self.names))
         sheet.write_string(cells.NAME_ROW - 1, 0, "Factor", self.head)
         for j, name in enumerate(self.names):
             _write_name(sheet, cells.NAME_ROW - 1, j + 1, name, self.number_head)
@@ -156,7 +144,6 @@ class Sheets:
                 sheet.write_formula(row - 1, column, text, None, result)
 
     def _headers(self, sheet: Any, titles: list[str]) -> None:
-        sheet.set_row(0, _row_height(*titles))
         for column, title in enumerate(titles):
             sheet.set_column(column, column, _column_width(title))
             _write_name(sheet, 0, column, title, self.number_head)
@@ -200,25 +187,6 @@ def _write_name(sheet: Any, row: int, column: int, name: str, style: Any) -> Non
         sheet.write_string(row, column, name, style)
 
 
-def _text_width(line: str) -> float:
-    return sum(
-        2 * _LETTER_WIDTH
-        if unicodedata.east_asian_width(letter) in "WF"
-        else (_CAPITAL_WIDTH if letter.isupper() or letter in "mw" else _LETTER_WIDTH)
-        for letter in line
-    )
-
-
-def _column_width(*names: str) -> float:
-    widest = max(_text_width(line) for name in names for line in name.split("\n"))
-    return min(max(math.ceil(widest) + 1, _NUMBER_WIDTH), _WIDEST)
-
-
-def _row_height(*names: str) -> float:
-    def n_lines(line: str) -> int:
-        # One extra line allows for the gaps that are left when lines break between words.
-        width = _text_width(line)
-        return 1 if width < _WIDEST else math.ceil(width / _WIDEST) + 1
-
-    most = max(sum(map(n_lines, name.split("\n"))) for name in names)
-    return min(most * _LINE_HEIGHT, _TALLEST)
+def _column_width(*names: str) -> int:
+    """Return a width in digits. Bold letters are wider than those, hence the margin."""
+    return int(np.clip(1.2 * max(map(len, names)) + 1, _NARROWEST, _WIDEST))
