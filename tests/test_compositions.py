@@ -176,12 +176,12 @@ def encoding(regressor, column="book", **options):
     "form", [pd.DataFrame, pl.DataFrame, np.array], ids=["pandas", "polars", "array"]
 )
 def test_a_one_hot_encoded_factor_gets_its_contribution(kinds, form, rng):
+    if form is pl.DataFrame:  # An earlier ColumnTransformer cannot read a recent Polars table.
+        pytest.importorskip("sklearn", minversion="1.9")
     frame, values = books(rng, 2_000, kinds)
     table = np.array(frame) if form is np.array else form(frame.to_dict("list"))
-    proxy, measure = (
-        encoding(lsmc.LSMCRegressor(1), 1).fit(table, values),
-        lsmc.ExpectedShortfall(0.98),
-    )
+    proxy = encoding(lsmc.LSMCRegressor(1), 1 if form is np.array else "book").fit(table, values)
+    measure = lsmc.ExpectedShortfall(0.98)
     worst = frame.loc[values.nlargest(40).index]
     expected = [10 * (worst.a.mean() - frame.a.mean()), 30 * (worst.book == kinds[2]).mean()]
     assert_allclose(risk_contributions(proxy, table, measure)["contribution"], expected)

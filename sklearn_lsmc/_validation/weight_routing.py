@@ -94,7 +94,9 @@ def _request_weights(learner: Any, declined: list[Any]) -> bool:
             if scoring := getattr(part, "scoring", None) or _default_scoring(part):
                 part.scoring = _weighted(scoring)
         routing = get_routing_for_object(learner)
-        if isinstance(routing, MetadataRouter) and routing.consumes("fit", ["sample_weight"]):
+        if not routing.consumes("fit", ["sample_weight"]):
+            return bool(declined)  # Otherwise a default part, which is created later, needs them.
+        if isinstance(routing, MetadataRouter):
             process_routing(learner, "fit", sample_weight=1.0)
     except (NotImplementedError, UnsetMetadataPassedError):  # AdaBoost has no routing.
         return False
