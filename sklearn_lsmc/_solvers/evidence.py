@@ -16,9 +16,8 @@ from .._utils.typing import Array
 FREE = 1e-4
 #: The largest ridge. It holds a coefficient at practically zero, and keeps the arithmetic finite.
 _MOST_RIDGE = 1e10
-#: This is added to a group's sum of squared coefficients, so that a group whose coefficients are
-#: all zero gets the largest ridge and causes no division by zero.
-_TINY_SQUARES = 1e-20
+#: This is added to a sum of squares in standard units, which avoids a division by zero.
+TINY_SQUARES = 1e-20
 #: The precision is capped at this for data without noise, because rounding errors dominate beyond
 #: it.
 _MOST_PRECISION = 1e12
@@ -80,7 +79,7 @@ def shared_ridges(determined: Array, coef: Array, groups: Array, severity: Array
     """
     counts = severity * np.bincount(groups, determined)
     squares = np.bincount(groups, coef**2)
-    ridges = (counts + _TINY_SQUARES * _MOST_RIDGE) / (squares + _TINY_SQUARES)
+    ridges = (counts + TINY_SQUARES * _MOST_RIDGE) / (squares + TINY_SQUARES)
     return np.clip(ridges, FREE, _MOST_RIDGE)[groups]
 
 

@@ -50,8 +50,6 @@ _MOST_MISSING_PARENTS = 2
 #: The test for dependent terms is this many times stricter here than in the active set, so that
 #: rounding cannot make the active set refuse a term that passed here.
 _DEPENDENCE_MARGIN = 10
-#: A squared norm is raised to this, so that a term that is zero causes no division by zero.
-_TINY_SQUARES = 1e-300
 
 
 class Design(Protocol):
@@ -100,7 +98,7 @@ def _simplest_first(term: Term) -> tuple[int, list[int]]:
 
 def _unprojected_gain(column: Array, residuals: Array) -> float:
     """Return a term's gain without projecting out the chosen terms, which is a lower bound."""
-    return float(column @ residuals) ** 2 / max(float(column @ column), _TINY_SQUARES)
+    return float(column @ residuals) ** 2 / (float(column @ column) or math.inf)
 
 
 class ForwardSelection:

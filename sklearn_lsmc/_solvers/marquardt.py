@@ -22,7 +22,7 @@ _DOUBLE_JITTER, _SINGLE_JITTER = 1e-10, 1e-5
 _BLOCK = 2_048
 #: This many bytes of inputs are kept between steps, as a compromise between memory and time. The
 #: rest are built again for each step.
-_CACHED_BYTES = 120_000_000
+CACHED_BYTES = 120_000_000
 #: The ridges are re-estimated once in this many steps, which lets the parameters adapt to them.
 _RIDGES_EVERY = 3
 #: The damping is divided by the first number after a successful step, and multiplied by the second
@@ -104,7 +104,7 @@ class Problem:
         for rows in row_blocks(len(self.y), self._block)[len(self._cache) :]:
             inputs = self.inputs_of(rows).astype(self.dtype, order="C")
             block = inputs, self.y[rows].astype(self.dtype), self.weights[rows].astype(self.dtype)
-            if rows.stop * (len(inputs) + 2) * inputs.itemsize <= _CACHED_BYTES:
+            if rows.stop * (len(inputs) + 2) * inputs.itemsize <= CACHED_BYTES:
                 self._cache.append(block)
             yield block
 

@@ -6,6 +6,7 @@ Factors are standardised, and have one row per factor.
 import numpy as np
 
 from .._utils.typing import Array
+from .evidence import TINY_SQUARES
 from .sparse_network import shapes_of
 
 #: This many searches start near a random factor, so that the networks of an ensemble differ.
@@ -28,7 +29,6 @@ _KNOTS, _STEEPNESSES = np.arange(-3, 3.5, 0.5), np.array([2.0, 6.0])
 _COST_PER_FACTOR = 2.0
 #: Two indices with a higher correlation than this would find the same feature.
 _MOST_CORRELATION = 0.9
-_TINY = 1e-30
 
 
 def promising_indices(
@@ -64,7 +64,9 @@ def promising_indices(
 
 def _normalised(directions: Array, covariance: Array) -> Array:
     """Scale each direction so that its index has a variance of about one."""
-    return directions / np.sqrt(np.vecdot(directions @ covariance, directions) + _TINY)[:, None]
+    return (
+        directions / np.sqrt(np.vecdot(directions @ covariance, directions) + TINY_SQUARES)[:, None]
+    )
 
 
 def _searched(
@@ -91,7 +93,7 @@ def _searched(
         # These are the slopes of the residuals beyond the threshold, shrunk by their own noise.
         slopes = beyond @ factors.T @ inverse
         noise = np.outer(np.vecdot(beyond, beyond), inverse.diagonal())
-        slopes *= np.maximum(1 - 2 * noise / (slopes**2 + _TINY), 0.05)
+        slopes *= np.maximum(1 - 2 * noise / (slopes**2 + TINY_SQUARES), 0.05)
         slopes *= np.sign(np.vecdot(slopes @ covariance, directions))[:, None]
         directions = _normalised(_normalised(slopes, covariance) + 0.3 * directions, covariance)
     return directions
@@ -118,13 +120,13 @@ def _best_shapes(
     shapes = shapes.reshape(1, -1, len(_CENTRES))
     shares = (masses / masses.sum(axis=1, keepdims=True))[:, None]
     line = _CENTRES - np.vecdot(shares, _CENTRES)[..., None]
-    slopes = np.vecdot(shares * line, shapes) / (np.vecdot(shares, line**2) + _TINY)
+    slopes = np.vecdot(shares * line, shapes) / (np.vecdot(shares, line**2) + TINY_SQUARES)
     shapes = shapes - np.vecdot(shares, shapes)[..., None] - slopes[..., None] * line
 
     noise = weighted @ residuals / len(residuals)
     variances = np.maximum(
         *(np.vecdot(shapes**2, each[:, None]) for each in (squares, noise * masses))
     )
-    scores = np.vecdot(shapes, sums[:, None]) ** 2 / (variances + 1e-3 * noise + _TINY)
+    scores = np.vecdot(shapes, sums[:, None]) ** 2 / (variances + 1e-3 * noise + TINY_SQUARES)
     best = scores.argmax(axis=1) % len(knots)
     return scores.max(axis=1), knots[best], steepnesses[best]

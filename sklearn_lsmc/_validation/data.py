@@ -16,12 +16,9 @@ from .frames import as_table, frame_library, plain
 from .frames import column_names as column_names
 from .labels import order_of, paired, row_labels
 from .outliers import outlier_findings
-from .region import Region, column_ranges
+from .region import MOST_NAMED, Region, column_ranges
 from .screening import id_findings, marker_findings
 
-#: A fit warns about at most this many columns, because one bad cell affects every feature that is
-#: derived from it.
-_MOST_COLUMNS = 5
 #: A split that keeps more than this share of the rows is rare.
 _NEARLY_ALL = 0.95
 #: Patterns of numbers that are often read as text, each with advice on how to convert them.
@@ -295,7 +292,8 @@ def warn_if_suspect(
     """
     X, y, kept = drop_unweighted(X, y, weights)
     positions = None if weights is None or kept is weights else np.flatnonzero(weights)
-    outliers = islice(outlier_findings(X, names, positions=positions, ranges=ranges), _MOST_COLUMNS)
+    # One bad cell affects every feature that is derived from it, so only a few columns are named.
+    outliers = islice(outlier_findings(X, names, positions=positions, ranges=ranges), MOST_NAMED)
     for finding in (*marker_findings(y, "y", positions), *outliers, *id_findings(X, names, y)):
         warn(finding.message, DataWarning)
 

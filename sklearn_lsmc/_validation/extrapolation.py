@@ -9,15 +9,13 @@ from .._utils.warnings import ExtrapolationWarning, warn
 from .data import check_factors, factor_names
 from .frames import select_rows
 from .learners import innermost_stage
-from .region import Region
+from .region import MOST_NAMED, Region
 
 #: Extrapolation is reported if more than this share of the tail is outside the fitted region. It is
 #: a compromise between false alarms from a few extreme scenarios and missing a distorted figure.
 OUTSIDE_SHARE = 0.15
 #: The same for scenarios that are far outside. It is lower because their errors are much larger.
 _FAR_SHARE = 0.02
-#: A message names at most this many factors, to stay readable.
-_MOST_NAMED = 4
 
 
 class Coverage(NamedTuple):
@@ -34,7 +32,7 @@ def coverage(region: Region, X: Array, names: list[str], weights: Array | None =
     inside = ~outside.any(axis=1)
     share = float(np.average(~inside | off_ridge.any(axis=1), weights=weights))
     far = float(np.average(region.far_outside(X).any(axis=1), weights=weights))
-    named = np.flatnonzero(outside.any(axis=0))[:_MOST_NAMED]
+    named = np.flatnonzero(outside.any(axis=0))[:MOST_NAMED]
     causes = [f"beyond the range of {names[j]!r}" for j in named]
     if off_ridge[inside].any():
         first, second = region.ridge_factors(int(off_ridge[inside].sum(axis=0).argmax()))

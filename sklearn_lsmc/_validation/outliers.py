@@ -14,18 +14,17 @@ from .._utils.typing import Array
 from .region import column_ranges
 from .screening import (
     ABSURD,
+    MARKER_GAP,
     Finding,
     is_nines,
     is_round_marker,
     list_numbers,
     nines_among_fractions,
+    thinned,
 )
 
 #: Fewer rows than this say too little about a factor's distribution.
 FEWEST_ROWS = 30
-#: A subsample of about this many rows locates the bulk of a factor, so that a factor without
-#: suspect values needs no further pass over all its rows.
-_SUBSAMPLE_ROWS = 256
 #: An outlier is at least this many times as far from the median as any ordinary value. For a normal
 #: factor that is about 30 standard deviations, which is more than any real model jumps.
 _OUTLIER_RATIO = 8.0
@@ -33,8 +32,6 @@ _OUTLIER_RATIO = 8.0
 _ROUND_RATIO = 3.0
 #: A number that consists of nines and is at least this large is unlikely to be a real value.
 _LONG_NINES = 999
-#: Such a number is reported once its gap to the other values exceeds this share of their range.
-_NINES_GAP = 0.25
 #: The heaviness of the tail is estimated from at most this many values, to stay within the tail.
 _TAIL_VALUES = 30
 #: With fewer values than this, that estimate is too noisy to use.
@@ -97,7 +94,7 @@ def outlier_findings(
 
 def _candidate_columns(X: Array, ranges: Array) -> list[int]:
     """Return the columns whose extremes deserve a closer look."""
-    subsample = np.sort(X[:: len(X) // _SUBSAMPLE_ROWS | 1], axis=0)
+    subsample = np.sort(thinned(X), axis=0)
     size = len(subsample)
     low, middle, high = subsample[[size // 8, size // 2, -1 - size // 8]]
     spread = np.maximum(middle - low, high - middle)
@@ -141,7 +138,7 @@ def _suspect_cells(column: Array) -> Array:
 
 
 def _approximate_median(column: Array) -> float:
-    subsample = np.sort(column[:: len(column) // _SUBSAMPLE_ROWS | 1])
+    subsample = np.sort(thinned(column))
     return float(subsample[len(subsample) // 2])
 
 
@@ -170,7 +167,7 @@ def _markers_at_ends(column: Array) -> list[float]:
         if end > max(high, 0) and _may_be_cap(end, others):
             continue
         if _is_surely_marker(end):
-            is_apart = gap > _NINES_GAP * (high - low) or end < 0 <= low
+            is_apart = gap > MARKER_GAP * (high - low) or end < 0 <= low
         else:
             least_gap = (_ROUND_RATIO - 1) / 2 * (high - low)
             is_apart = gap > least_gap and _is_continuous_or_grid(others)
@@ -181,7 +178,7 @@ def _markers_at_ends(column: Array) -> list[float]:
 
 def _is_continuous_or_grid(column: Array) -> bool:
     """Test whether a factor is continuous or a grid, rather than a few amounts or mostly zero."""
-    subsample = column[:: len(column) // _SUBSAMPLE_ROWS | 1]
+    subsample = thinned(column)
     return len(np.unique(subsample)) > len(subsample) / 2 or _is_grid(subsample)
 
 
@@ -197,7 +194,7 @@ def _greatest_distances(distances: Array) -> Array:
     """Return the largest distinct non-zero distances, in decreasing order."""
     needed = _MOST_VALUES + _TAIL_VALUES + 1
     # A subsample gives a lower bound on those distances, so the smaller ones need not be sorted.
-    subsample = np.unique(distances[:: len(distances) // (8 * _SUBSAMPLE_ROWS) | 1])
+    subsample = np.unique(thinned(distances))
     floor = subsample[-needed - 1] if len(subsample) > needed else 0
     return np.unique(distances[distances > floor])[::-1][:needed]
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._utils.typing import Array
+from .screening import thinned
 
 #: The rows are split into this many interleaved groups, because NumPy finds their extremes much
 #: faster than those of a narrow array. The number is prime, so that no group coincides with the
@@ -49,9 +50,6 @@ _RIDGE_ROUNDING = 1e-4
 #: A combination of the standardised factors defines a ridge if its variance is below this. For two
 #: factors, that means a correlation above 0.7 in absolute value.
 _RIDGE_VARIANCE = 0.3
-#: Ridges, and the share of rows outside a range, are estimated from about this many rows, so that
-#: the checks stay cheap compared with a fit or a prediction.
-_SUBSAMPLE_ROWS = 1_024
 #: Ridges are only looked for with at most this many factors, and with at least this many rows per
 #: factor. Otherwise the sample correlations would show ridges by chance.
 _MOST_RIDGE_FACTORS, _RIDGE_ROWS_PER_FACTOR = 60, 10
@@ -59,7 +57,7 @@ _MOST_RIDGE_FACTORS, _RIDGE_ROWS_PER_FACTOR = 60, 10
 #: number expected at one end. Both are generous, to avoid false alarms.
 _CHANCE_ROWS, _CHANCE_MULTIPLE = 5, 20
 #: A message names at most this many factors, to stay readable.
-_MOST_NAMED = 5
+MOST_NAMED = 5
 
 
 def group_extremes(X: Array) -> tuple[Array, Array]:
@@ -129,7 +127,7 @@ class Region:
             # In a small sample, repeated rows would make the edge of the range look dense.
             X = np.unique(X, axis=0)
         bounds = _bounds(X)
-        subsample = X[:: len(X) // _SUBSAMPLE_ROWS | 1] - bounds[0]
+        subsample = thinned(X) - bounds[0]
         ridges = np.empty((X.shape[1], 0))
         if 1 < X.shape[1] <= min(_MOST_RIDGE_FACTORS, len(subsample) // _RIDGE_ROWS_PER_FACTOR):
             ridges = _find_ridges(subsample, bounds[1] - bounds[0])
@@ -172,11 +170,11 @@ class Region:
             return None
         is_flagged = self.far_outside(ranges).any(axis=0)
         # Of rows from the fitting distribution, about one in n_rows passes each end of a range.
-        subsample = X[:: len(X) // _SUBSAMPLE_ROWS | 1]
+        subsample = thinned(X)
         allowed = _CHANCE_ROWS + _CHANCE_MULTIPLE * len(subsample) / self.n_rows
         is_flagged |= self.outside(subsample).sum(axis=0) > allowed
         parts = []
-        for j in np.flatnonzero(is_flagged)[:_MOST_NAMED]:
+        for j in np.flatnonzero(is_flagged)[:MOST_NAMED]:
             low, high = self.bounds[:2, j]
             count = np.count_nonzero((X[:, j] < low) | (X[:, j] > high))
             parts.append(

@@ -19,20 +19,20 @@ _NINES = re.compile(r"9{2,}(\.9+)?|9\.9+e\+\d+")
 #: An extreme value is isolated if its gap to the other values exceeds this multiple of their range.
 #: A small gap is enough if the value looks like a marker. Any other value needs a very large one,
 #: since payoffs can have heavy tails.
-_MARKER_GAP, _ANY_GAP = 0.25, 30.0
+MARKER_GAP, _ANY_GAP = 0.25, 30.0
 #: A suspect value is taken for a floor or a cap if the others come within this share of their
 #: range.
 _FLOOR_OR_CAP_GAP = 0.02
-#: A gap only counts if there are more than this many distinct values. With fewer, the payoff may
-#: simply be rare or digital.
-_FEWEST_DISTINCT = 30
+#: Fewer distinct values than this say too little about a column. They could be a digital payoff or
+#: the levels of a real factor, so neither a gap nor consecutive numbers mean anything.
+FEWEST_VALUES = 30
 #: Zero and one are often real payoffs, so they are suspect only in at most this share of the rows.
 _MOST_ROUND_SHARE = 0.02
 #: One marker can hide a smaller one, so the extremes are examined up to this many times.
 _MOST_PASSES = 3
-#: The sizes of the subsamples that estimate the range of the values, and that show whether they are
-#: continuous. They keep the checks cheap compared with a fit.
-_RANGE_ROWS, _CONTINUITY_ROWS = 500, 2_000
+#: A subsample of about this many rows shows where the bulk of a column lies. It keeps the checks
+#: cheap compared with a fit or a prediction.
+_SUBSAMPLE_ROWS = 1_024
 #: Markers inside the range of the values are looked for in about this many rows. In a larger
 #: sample, such a marker only matters if it is frequent.
 _MOST_SCANNED = 2**14
@@ -53,8 +53,6 @@ _ID_NAME = re.compile(
 #: Two scenarios count as the same if they agree to this share of each factor's size, which allows
 #: for the digits that a spreadsheet drops.
 _SAME = 1e-8
-#: An id column has at least this many distinct values. Fewer could be the levels of a real factor.
-_FEWEST_IDS = 30
 #: Ids may have gaps, as after filtering, but span less than this many times their number.
 _MOST_ID_SPREAD = 10
 #: A column that is named like an id may repeat each value this many times on average, as it does
@@ -74,6 +72,11 @@ class Finding(NamedTuple):
     column: str
     rows: Array
     message: str
+
+
+def thinned(rows: Array, size: int = _SUBSAMPLE_ROWS) -> Array:
+    """Return about ``size`` rows. The stride is odd, as an even one unbalances a Sobol design."""
+    return rows[:: len(rows) // size | 1]
 
 
 def list_numbers(numbers: Array, noun: str) -> str:
@@ -111,13 +114,13 @@ def find_markers(y: Array) -> list[float]:
 
 
 def _suspect_values(y: Array) -> list[float]:
-    if len(y) <= _FEWEST_DISTINCT:
+    if len(y) <= FEWEST_VALUES:
         return []
     markers = nines_among_fractions(y)
     rest = y[~np.isin(y, markers)] if markers else y
-    subsample = np.unique(rest[:: len(rest) // _RANGE_ROWS | 1])
+    subsample = np.unique(thinned(rest))
     for _ in range(_MOST_PASSES):
-        if len(subsample) <= _FEWEST_DISTINCT:
+        if len(subsample) <= FEWEST_VALUES:
             return markers + _markers_among_few_values(rest)
         # A subsample's range lies within the full range, so it can rule out markers cheaply.
         low, high = subsample[2], subsample[-3]
@@ -172,14 +175,14 @@ def _digits(value: float) -> str:
 
 def nines_among_fractions(y: Array) -> list[float]:
     """Return values such as -999, if hardly any other value of 99 or more is a whole number."""
-    y = y[:: len(y) // _MOST_SCANNED | 1]
+    y = thinned(y, _MOST_SCANNED)
     whole = y[y == np.rint(y)]
     whole = whole[np.abs(whole) >= _SMALLEST_NINES]
     if not 0 < len(whole) < len(y) / 2:
         return []
     values = np.unique(whole).tolist()
     nines = [value for value in values[:_MOST_WHOLE_NUMBERS] if is_nines(value)]
-    has_fractions = len(np.unique(y[:: len(y) // _CONTINUITY_ROWS | 1])) > _FEWEST_DISTINCT
+    has_fractions = len(np.unique(thinned(y))) > FEWEST_VALUES
     return nines if has_fractions and len(values) - len(nines) <= 1 else []
 
 
@@ -195,7 +198,7 @@ def _markers_among_few_values(y: Array) -> list[float]:
 def _is_apart(value: float, low: float, high: float) -> bool:
     looks_like_marker = is_nines(value) or is_round_marker(value)
     gap = max(low - value, value - high)
-    return bool(gap > (_MARKER_GAP if looks_like_marker else _ANY_GAP) * (high - low))
+    return bool(gap > (MARKER_GAP if looks_like_marker else _ANY_GAP) * (high - low))
 
 
 def _is_isolated(value: float, y: Array, suspects: list[float]) -> bool:
@@ -208,9 +211,9 @@ def _is_isolated(value: float, y: Array, suspects: list[float]) -> bool:
 
 def id_findings(X: Array, names: Sequence[Any] | None, y: Array | None) -> Iterator[Finding]:
     """Yield a finding for each column that looks like a row number or a scenario id."""
-    if len(X) < _FEWEST_IDS or X.shape[1] < 2:
+    if len(X) < FEWEST_VALUES or X.shape[1] < 2:
         return
-    head = X[:_FEWEST_IDS]
+    head = X[:FEWEST_VALUES]
     for j in np.flatnonzero((head == np.rint(head)).all(axis=0) & (head[0] != head[-1])).tolist():
         name = f"x{j}" if names is None else str(names[j])
         if _is_id_column(X[:, j], name, y):
@@ -227,7 +230,7 @@ def id_findings(X: Array, names: Sequence[Any] | None, y: Array | None) -> Itera
 def _is_id_column(column: Array, name: str, y: Array | None) -> bool:
     distinct = np.unique(column)
     is_dense = distinct[-1] - distinct[0] < _MOST_ID_SPREAD * len(distinct)
-    if len(distinct) < _FEWEST_IDS or not is_dense or (distinct % 1).any():
+    if len(distinct) < FEWEST_VALUES or not is_dense or (distinct % 1).any():
         return False
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     if _ID_NAME.search(words) and len(distinct) >= len(column) / _MOST_ID_REPEATS:

@@ -7,17 +7,13 @@ import numpy as np
 from .._utils.parallel import row_blocks
 from .._utils.storable import Stamped
 from .._utils.typing import Array
-from ._polynomials import PolynomialBasis, jacobi
+from ._polynomials import PolynomialBasis, block_rows, jacobi
 
 #: Each family, and its symbol in the names of terms.
 FAMILIES = {"hermite": "He", "legendre": "Le", "laguerre": "La", "empirical": "P"}
 #: A new polynomial is rounding error if its norm is below this share of the terms that it was
 #: computed from. The factor then has too few distinct values for a polynomial of that degree.
 _VANISHING_NORM = 1e-8
-#: The sample is summarised in chunks of about this many numbers, which stay in the cache.
-_CHUNK_CELLS = 2**15
-#: A chunk has at least this many rows, so that many factors do not lead to many tiny chunks.
-_FEWEST_CHUNK_ROWS = 2_048
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +42,7 @@ class Marginals(Stamped):
         origin = X[0].copy() if earlier is None else earlier.origin
         degree = max(degree, 1)
         parts = [] if earlier is None else [earlier]
-        for rows in row_blocks(len(X), max(_CHUNK_CELLS // X.shape[1], _FEWEST_CHUNK_ROWS)):
+        for rows in row_blocks(len(X), block_rows(2 * X.shape[1])):
             u = np.array(X[rows].T, order="C")
             low, high = u.min(axis=1), u.max(axis=1)
             u -= origin[:, None]

@@ -16,13 +16,11 @@ from .._validation.parameters import check_choice, check_flag, check_integer, ch
 from ..basis._families import Marginals
 from ..basis._terms import name_terms
 from ._base import PolynomialRegressor
-from ._least_squares import fit_polynomial
+from ._least_squares import ROUNDING_MARGIN, ROWS_PER_TERM, fit_polynomial
 from ._selection_design import SelectionDesign
 from ._term_rules import TermRules
-from ._variance import NOISE_FREE, ROUNDING_SLACK, precisions
+from ._variance import NOISE_FREE, precisions
 
-#: A model needs this many rows per term, because AIC and BIC are meaningless near a perfect fit.
-_ROWS_PER_TERM = 2
 #: The pilot fit only supplies residuals for the variance model, so this many terms are enough.
 _PILOT_TERMS = 30
 #: With at least this many rows and factors, the selection is slow enough to gain from single
@@ -151,7 +149,7 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         max_degree, allows = rules.max_degree, rules.allows if rules.restricts else None
 
         marginals = Marginals.of(X, counts, max(max_degree, 2))
-        max_terms = min(max_terms, int(marginals.mass / _ROWS_PER_TERM + ROUNDING_SLACK))
+        max_terms = min(max_terms, int(marginals.mass * ROUNDING_MARGIN / ROWS_PER_TERM))
         forced = rules.forced(marginals.caps, max_terms)
         bic = math.log(marginals.mass)
         single = len(X) >= _SINGLE_ROWS and X.shape[1] >= _SINGLE_FACTORS

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._solvers.marquardt import Problem
-from .._solvers.mixture import Mixture, start_ridges, train
+from .._solvers.mixture import Mixture, split_pieces, start_ridges, train
 from .._solvers.noise import Weighting
-from .._solvers.splitting import split_pieces
 from .._solvers.systematic import systematic_counts
 from .._utils import limits
 from .._utils.parallel import root_seed, single_thread, stream
@@ -40,9 +39,9 @@ _FEW_ROWS = 512
 #: The most training steps from the three stages, and for each size of a growing mixture. A size
 #: needs fewer, because the next one continues its work.
 _REFIT_STEPS, _GROWTH_STEPS = 45, 17
-#: When pieces are split, the ridges of the gate and of the deviations are lowered to these. A
-#: factor that the smaller model had no use for can then come back.
-_MOST_GATE_RIDGE, _MOST_DEVIATION_RIDGE = 0.3, 30.0
+#: When pieces are split, the ridges of the deviations are lowered to this, and the gate's to its
+#: start. A factor that the smaller model had no use for can then come back.
+_MOST_DEVIATION_RIDGE = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +168,7 @@ class Trainer:
             gate, deviations, shared = mixture.split(ridges)
             old_gate, old_deviations, shared[:] = smaller.split(fit.ridges)
             if smaller.n_pieces > 1:  # A single piece says nothing about these ridges.
-                gate[:] = old_gate[0].clip(max=_MOST_GATE_RIDGE)
+                gate[:] = old_gate[0].clip(max=gate[0])
                 deviations[:] = old_deviations[0].clip(max=_MOST_DEVIATION_RIDGE)
             fit = self._trained(mixture, ridges, _GROWTH_STEPS)
             yield fit

@@ -8,11 +8,9 @@ from .._solvers.least_squares import Factor, factorise
 from .._utils.typing import Array
 from ..basis._polynomials import PolynomialBasis
 
-#: A local polynomial needs this many rows per term, so that it does not just interpolate the noise.
-#: Its degree is lowered in a cluster that has fewer.
-_LOCAL_ROWS_PER_TERM = 2
-#: The response is centred on the mean of this many rows. Any typical value will do.
-_ORIGIN_ROWS = 64
+#: A polynomial needs this many rows per term, so that it does not just interpolate the noise. AIC
+#: and BIC are also meaningless near a perfect fit.
+ROWS_PER_TERM = 2
 #: A total weight is multiplied by this before it is compared with a required number of rows, so
 #: that rounding cannot leave it just short.
 ROUNDING_MARGIN = 1 + 1e-12
@@ -23,7 +21,7 @@ def fit_polynomial(
 ) -> tuple[Array, Factor]:
     """Fit all the terms by least squares, to the rows in ``subset`` or to all."""
     # Subtracting a typical response avoids losing precision if the responses are far from zero.
-    y_origin = float(np.mean(y[:_ORIGIN_ROWS] if subset is None else y[subset[:_ORIGIN_ROWS]]))
+    y_origin = float(np.mean(y if subset is None else y[subset]))
     blocks = functools.partial(basis.regression_blocks, X, y, weights, y_origin, subset)
     factor = factorise(blocks, len(X if subset is None else subset), len(basis))
     coef = factor.solve()
@@ -37,9 +35,7 @@ def fit_local_polynomials(
     """Fit a polynomial to each cluster, and return their coefficients and their degrees."""
     sizes = np.bincount(labels, weights)
     n_terms = np.searchsorted(basis.powers.sum(axis=1), np.arange(degree + 1), side="right")
-    supported = np.searchsorted(
-        _LOCAL_ROWS_PER_TERM * n_terms, sizes * ROUNDING_MARGIN, side="right"
-    )
+    supported = np.searchsorted(ROWS_PER_TERM * n_terms, sizes * ROUNDING_MARGIN, side="right")
     degrees = np.maximum(supported - 1, 0)
     bases = {d: basis.up_to(d) for d in set(degrees.tolist())}
     coef = np.zeros((len(sizes), n_terms[-1]))

@@ -8,8 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._formula import Clip, Join, Mixture, Node, formula_of, linear, logits_of
 from .._solvers.kmeans import kmeans_intervals
-from .._solvers.logit_loss import softmax
-from .._solvers.multinomial import fit_multinomial
+from .._solvers.multinomial import fit_multinomial, softmax
 from .._utils import limits
 from .._utils.parallel import root_seed, row_blocks
 from .._utils.typing import Array, Data
@@ -41,13 +40,9 @@ _GATE_ROWS_PER_TERM = 100
 #: In a joint fit, it must also leave the gate with at most this many coefficients. The time of a
 #: step grows with their square, and many clusters do not need curved borders.
 _JOINT_GATE_COEFFICIENTS = 200
-#: The user's own estimators predict at most this many rows at a time, which limits their memory.
-_LEARNER_ROWS = 65_536
-#: That number of rows suits a basis of up to about this many terms. A larger basis gets fewer rows
-#: in proportion, so that a block of its terms takes no more memory.
-_LEARNER_TERMS = 64
-#: A block always has this many rows, so that the overhead of calling an estimator stays small.
-_FEWEST_LEARNER_ROWS = 256
+#: The user's own estimators predict blocks whose terms hold about this many numbers, or 32 MB. That
+#: limits the memory, and keeps the overhead of their calls small.
+_LEARNER_CELLS = 2**22
 
 
 class ResponseClusteredRegressor(ErrorBarRegressor):
@@ -527,8 +522,7 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
         gate, polynomials = self._gate_coef, self._local_coef
         blocks: Iterator[tuple[slice, Array]] = self._basis.blocks(X)
         if self.classifier_ is not None or polynomials is None:
-            size = _LEARNER_ROWS // (len(self._basis) // _LEARNER_TERMS + 1)
-            size = max(size, _FEWEST_LEARNER_ROWS)
+            size = _LEARNER_CELLS // (len(self._basis) + X.shape[1] + self.n_clusters_) + 1
             blocks = ((rows, self._basis.evaluate(X[rows])) for rows in row_blocks(len(X), size))
         for rows, terms in blocks:
             if gate is None:

@@ -7,7 +7,7 @@ import numpy as np
 from .._utils.typing import Array
 from ..basis._families import Marginals
 from ..basis._terms import count_terms, list_terms
-from ._least_squares import fit_polynomial
+from ._least_squares import ROUNDING_MARGIN, fit_polynomial
 
 #: If the residuals are below this share of the response's standard deviation, the data counts as
 #: free of noise and its variance is not modelled.
@@ -15,9 +15,6 @@ NOISE_FREE = 1e-5
 #: The model has the highest degree, up to two, that leaves this many rows per term. Log squared
 #: residuals are very noisy, so each term needs many rows.
 _ROWS_PER_TERM = 100
-#: This is added to an allowed number of terms, so that rounding in the total weight cannot leave it
-#: just below a whole number.
-ROUNDING_SLACK = 1e-9
 #: This share of the mean squared residual is added to each one before its logarithm is taken. It
 #: keeps regions without noise from taking all the weight, as the error there comes from the proxy's
 #: bias.
@@ -27,7 +24,7 @@ _FLOOR = 0.02
 def precisions(marginals: Marginals, X: Array, squares: Array, counts: Array | None) -> Array:
     """Return each row's inverse variance, modelled from ``squares`` and scaled to a mean of one."""
     logs = np.log(squares / np.average(squares, weights=counts) + _FLOOR)
-    most_terms = marginals.mass / _ROWS_PER_TERM + ROUNDING_SLACK
+    most_terms = marginals.mass * ROUNDING_MARGIN / _ROWS_PER_TERM
     degree = max(d for d in (0, 1, 2) if d == 0 or count_terms(marginals.caps, d) <= most_terms)
     basis = marginals.basis(list_terms(marginals.caps, degree))
     fitted = basis.combine(X, fit_polynomial(basis, X, logs, counts)[0])

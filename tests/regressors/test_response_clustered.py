@@ -20,7 +20,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 from sklearn_lsmc import ResponseClusteredRegressor
-from sklearn_lsmc._solvers import logit_loss, multinomial
+from sklearn_lsmc._solvers import multinomial
 
 Local = partial(ResponseClusteredRegressor, joint=False)
 
@@ -79,7 +79,7 @@ def test_first_order_solver_and_partly_cached_design_reach_the_same_gate(butterf
     X, y, _ = butterfly
     expected = Local(shrink_gate=False).fit(X, y).predict(X)
     monkeypatch.setattr(multinomial, "_DENSE_COEFFICIENTS", 0)
-    monkeypatch.setattr(logit_loss, "_CACHED_BYTES", 600_000)
+    monkeypatch.setattr(multinomial, "CACHED_BYTES", 600_000)
     assert rmse(Local().fit(X, y).predict(X) - expected) < 1e-3
 
 

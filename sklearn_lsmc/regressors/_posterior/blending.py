@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._solvers.evidence import TINY_SQUARES
 from ..._solvers.stacking import convex_weights
 from ..._utils import limits
 from ..._utils.parallel import run_tasks
@@ -60,8 +61,6 @@ _LEAST_WEIGHT = 0.01
 #: The variance that sets the tie-breaking ridge of ``convex_weights``. It is well below the
 #: response's variance of one, so that members which fit almost exactly are still told apart.
 _TIE_VARIANCE = 1e-3
-#: This is added to the members' errors, so that their ratios are defined even for an exact fit.
-_TINY_ERROR = 1e-20
 
 
 def residuals_of(fits: list[MemberFit]) -> Array:
@@ -80,7 +79,7 @@ def _error_products(fits: list[MemberFit], sample: Sample) -> Array:
 def blend_weights(fits: list[MemberFit], sample: Sample, least: float = _LEAST_WEIGHT) -> Array:
     """Return the weights with the least estimated error, moved partly towards equal weights."""
     products, n_rows = _error_products(fits, sample), len(sample.y)
-    errors = products.diagonal() + _TINY_ERROR
+    errors = products.diagonal() + TINY_SQUARES
     plausible = 1 / (1 + n_rows * (errors / errors.min() - 1) / _PLAUSIBLE_EXCESS)
     best = convex_weights(products, n_rows, _TIE_VARIANCE)
     weights = (1 - _EQUAL_SHARE) * best + _EQUAL_SHARE * (plausible / plausible.sum())

@@ -16,6 +16,7 @@ from ..._utils import limits
 from ..._utils.parallel import root_seed, row_blocks, stream
 from ..._utils.typing import Array
 from ...basis._families import Marginals
+from .._least_squares import ROWS_PER_TERM
 from .._selection_design import SelectionDesign
 from .members import (
     NO_COVARIANCE,
@@ -52,8 +53,6 @@ _FEWEST_KNOTS = 2
 #: The polynomial's maximum number of terms and total degree. They limit the time of the search, and
 #: how fast the polynomial can grow outside the data.
 _MOST_TERMS, _MOST_DEGREE = 150, 8
-#: The polynomial also needs this many rows per term, as BIC is meaningless near a perfect fit.
-_ROWS_PER_TERM = 2
 #: The polynomial is not meant to be shrunk. This ridge only keeps its Gram matrix invertible.
 _POLYNOMIAL_RIDGE = 1e-10
 #: Leverages are capped at this, so that a leave-one-out residual is at most 20 times the ordinary
@@ -71,9 +70,6 @@ _MOST_NETWORK_OPTIMISM = 0.6
 #: The spline's optimism per effective coefficient. Its terms have fixed shapes, and it mainly tunes
 #: its ridges, so it is charged less than a network on many factors.
 _SPLINE_OPTIMISM = 0.3
-#: The index spline's optimism per effective coefficient. It searches for its index and its
-#: sensitivities much as a network searches for directions, so it is charged a network's top rate.
-_INDEX_OPTIMISM = 0.6
 #: The index spline's terms and ridges are chosen on at most this many rows, in several passes.
 _INDEX_ROWS = 8_192
 #: A sparse network's optimism per effective coefficient, each of which was picked from many.
@@ -229,7 +225,8 @@ def fit_along_index(sample: Sample) -> MemberFit:
     root = evidence.posterior_root(gram, spline.precision, spline.ridges)
     member = replace(member, coef=spline.precision * root.T @ (root @ moments), has_tangents=True)
     fit = _with_posterior(member, sample, gram, spline.ridges)
-    return fit._replace(optimism=_INDEX_OPTIMISM * fit.member.n_determined)
+    # It searches for its index much as a network on many factors searches for directions.
+    return fit._replace(optimism=_MOST_NETWORK_OPTIMISM * fit.member.n_determined)
 
 
 def fit_selected(sample: Sample, noise: float) -> MemberFit:
@@ -242,7 +239,7 @@ def fit_selected(sample: Sample, noise: float) -> MemberFit:
     single = sample.is_large and noise > _NOISE_FOR_SINGLE
     design = SelectionDesign(marginals, X, sample.y, None, single)
     design.reweigh(sample.weights)
-    selection = ForwardSelection(design, min(_MOST_TERMS, n_rows // _ROWS_PER_TERM), _MOST_DEGREE)
+    selection = ForwardSelection(design, min(_MOST_TERMS, n_rows // ROWS_PER_TERM), _MOST_DEGREE)
     steps = selection.run(np.log(n_rows))
     basis = marginals.basis(np.array([step.term for step in steps], dtype=np.int64))
     gram, moments = _gram_and_moments(lambda inputs: basis.evaluate(inputs[:-1].T), sample)
