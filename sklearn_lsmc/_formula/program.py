@@ -14,7 +14,6 @@ import joblib
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._utils.typing import Array
 from .._validation.data import factor_names
 from .._validation.learners import best_of, first_step
 from . import nodes
@@ -88,16 +87,23 @@ class Program:
             root = formula_of(proxy, nodes.Factors(len(names)))
         except nodes.NoFormulaError as error:
             raise ValueError(f"This proxy cannot be exported: {error}.") from None
+        return cls.of_formula(root, names)
+
+    @classmethod
+    def of_formula(cls, root: nodes.Node, names: list[str]) -> "Program":
+        """Flatten a formula in the factors of these names."""
         builder = _StepBuilder(len(names))
         outputs = builder.entries(root)
         return cls(names, builder.steps, outputs)
 
-    def run(self, X: Array) -> list[Array]:
-        """Return the factors' columns, and then each step's result in every row."""
-        results = list(X.T)
+    def run(
+        self, factors: Any, operations: dict[str, Callable[..., Any]] = OPERATIONS
+    ) -> list[Any]:
+        """Return the factors, which are usually columns of numbers, and then each step's result."""
+        results = list(factors)
         for operation, arguments in self.steps:
             given = (results[a.position] if isinstance(a, Ref) else a for a in arguments)
-            results.append(OPERATIONS[operation](*given))
+            results.append(operations[operation](*given))
         return results
 
     @property

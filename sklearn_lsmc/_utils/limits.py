@@ -1,6 +1,9 @@
-"""Every size limit of the package. Each is checked before the memory is allocated."""
+"""The limits of precision and size. Each size is checked before the memory is allocated."""
 
 from dataclasses import dataclass
+
+#: A difference below this share of an amount is only rounding error.
+ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)

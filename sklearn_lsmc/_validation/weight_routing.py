@@ -31,9 +31,6 @@ def takes_weights(learner: Any) -> bool:
     return is_wrapper and all(map(takes_weights, _wrapped(learner)))
 
 
-weight_keywords = takes_weights
-
-
 def fit_weighted(learner: Any, name: str, X: Data, y: Data, weights: Array, method: str) -> Any:
     """Call a fitting method with weights, on an estimator that may be changed in place.
 

@@ -16,6 +16,7 @@ from .._validation.data import check_factors, check_scenario_weight, check_value
 from .._validation.frames import column_names
 from .._validation.labels import paired, row_labels
 from ..measures import RiskMeasure
+from ._groups import find_correlated_groups
 from ._split import Split
 
 #: The most bars that are readable at the default figure size.
@@ -79,7 +80,7 @@ def risk_contributions(
     split = Split.of(proxy, scenarios, measure, scenario_weight)
     origin = split.function.base(base, split.X, split.weights)
     warn_if_base_is_remote(origin, split.X, split.function.names)
-    if found := split.correlated_groups(origin, groups):
+    if found := find_correlated_groups(split, origin, groups):
         warn(found.message, ExtrapolationWarning)
     return split.contributions(origin, groups)
 

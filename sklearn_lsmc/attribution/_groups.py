@@ -1,18 +1,19 @@
-"""Groups of factors: those that the user gives, and those too correlated to move separately."""
+"""Find the factors that are too correlated to move separately."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._utils.rows import some_rows
 from .._utils.typing import Array
 from .._validation.data import check_factors
 from .._validation.extrapolation import OUTSIDE_SHARE
-from .._validation.labels import position_of
 from .._validation.learners import innermost, innermost_stage
 from .._validation.region import Region
-from ..measures import RiskMeasure, in_tail
+from ..measures import in_tail
 from ._function import Function
+from ._split import Split, grouping
 
 #: The sizes of the subsamples that estimate the extrapolated share of the tail, and the factors'
 #: correlations. They are enough for that purpose, and keep the check cheap.
@@ -29,55 +30,22 @@ class CorrelatedGroups(NamedTuple):
     message: str
 
 
-def grouping(groups: Any, factors: list[Any], what: str = "groups") -> tuple[list[Any], Array]:
-    """Return the name of each row of the result, and the row that each factor belongs to."""
-    if not isinstance(groups, Mapping | None):
-        raise ValueError(f"{what} must map a name to a list of factors; got {groups!r}.")
-    groups = groups or {}
-    names, group_of = list(groups), np.full(len(factors), -1)
-    for index, name in enumerate(names):
-        members = [groups[name]] if np.ndim(groups[name]) == 0 else list(groups[name])
-        if not members:
-            raise ValueError(f"The group {name!r} is empty.")
-        for member in members:
-            j = position_of(member, factors, what)
-            if group_of[j] >= 0:
-                raise ValueError(f"{what} lists the factor {factors[j]!r} twice.")
-            group_of[j] = index
-    for j in np.flatnonzero(group_of < 0).tolist():
-        if factors[j] in names:
-            raise ValueError(
-                f"The group {factors[j]!r} has the name of a factor that is not in it. "
-                "Rename the group."
-            )
-        group_of[j] = len(names)
-        names.append(factors[j])
-    return names, group_of
-
-
 def find_correlated_groups(
-    function: Function,
-    X: Array,
-    values: Array,
-    measure: RiskMeasure,
-    weights: Array | None,
-    base: Array,
-    groups: Mapping[Any, Any] | None = None,
-    X_fit: Array | None = None,
+    split: Split, base: Array, groups: Any = None, X_fit: Array | None = None
 ) -> CorrelatedGroups | None:
     """Find the factors that leave the fitted region when they move from ``base`` on their own.
 
-    ``values`` holds the function's values in the scenarios ``X``. The fitted region is that of
-    ``X_fit`` if it is given, and otherwise the one that the proxy recorded. An estimator without a
-    recorded region is assumed to have been fitted on scenarios like ``X``, and a plain function is
-    assumed to be valid everywhere.
+    The fitted region is that of ``X_fit`` if it is given, and otherwise the one that the proxy
+    recorded. An estimator without a recorded region is assumed to have been fitted on scenarios
+    like the split's, and a plain function is assumed to be valid everywhere.
     """
+    function, X, measure, weights = split.function, split.X, split.measure, split.weights
     is_off = off_ridge_test(function, X, X_fit)
     if is_off is None or is_off(base[None])[0]:
         return None
     names, given = grouping(groups, function.names)
     has_weight = np.ones(len(X), bool) if weights is None else weights > 0
-    tail = _subsample(X[in_tail(measure, values, weights) & has_weight], _TAIL_ROWS)
+    tail = _subsample(X[in_tail(measure, split.values, weights) & has_weight], _TAIL_ROWS)
     sample = _subsample(X[has_weight], _CORRELATION_ROWS)
     # A standalone figure depends on a factor's own extremes, at the level of the risk measure.
     rank = min(int((1 - getattr(measure, "level", 1.0)) * len(sample)), len(sample) - 1)
@@ -131,7 +99,7 @@ def off_ridge_test(
 
 
 def _subsample(rows: Array, count: int) -> Array:
-    return rows[:: len(rows) // count | 1]
+    return rows[some_rows(len(rows), count)]
 
 
 def _partial_correlations(X: Array) -> Array:

@@ -1,7 +1,7 @@
 """Splitting the change from a base scenario to a risk figure among groups of factors."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,9 +14,9 @@ from .._utils.parallel import root_seed, stream
 from .._utils.typing import Array, Data
 from .._validation.data import check_scenario_weight
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
+from .._validation.labels import position_of
 from ..measures import RiskMeasure, check_measure, in_tail
 from ._function import Function
-from ._groups import CorrelatedGroups, find_correlated_groups, grouping
 
 #: When only one factor moves, the proxy is interpolated between this many of the factor's quantiles
 #: to find the scenarios that may be in the tail. Only those are then valued exactly.
@@ -59,14 +59,6 @@ class Split:
         """Return the scenario that represents those which determine the figure."""
         return self.function.typical(*self._deciding)
 
-    def correlated_groups(
-        self, base: Array, groups: Any, X_fit: Array | None = None
-    ) -> CorrelatedGroups | None:
-        """Return the groups that are needed to keep the split inside the fitted region."""
-        return find_correlated_groups(
-            self.function, self.X, self.values, self.measure, self.weights, base, groups, X_fit
-        )
-
     def contributions(self, base: Array, groups: Any) -> pd.DataFrame:
         """Return the table of ``risk_contributions``."""
         names, group_of = grouping(groups, self.function.names)
@@ -90,6 +82,32 @@ class Split:
         worst = np.argpartition(-measure.sign * values, n_exact - 1)[:n_exact]
         values[worst] = values_at(worst)
         return measure.figure(values, self.weights)
+
+
+def grouping(groups: Any, factors: list[Any], what: str = "groups") -> tuple[list[Any], Array]:
+    """Return the name of each row of the result, and the row that each factor belongs to."""
+    if not isinstance(groups, Mapping | None):
+        raise ValueError(f"{what} must map a name to a list of factors; got {groups!r}.")
+    groups = groups or {}
+    names, group_of = list(groups), np.full(len(factors), -1)
+    for index, name in enumerate(names):
+        members = [groups[name]] if np.ndim(groups[name]) == 0 else list(groups[name])
+        if not members:
+            raise ValueError(f"The group {name!r} is empty.")
+        for member in members:
+            j = position_of(member, factors, what)
+            if group_of[j] >= 0:
+                raise ValueError(f"{what} lists the factor {factors[j]!r} twice.")
+            group_of[j] = index
+    for j in np.flatnonzero(group_of < 0).tolist():
+        if factors[j] in names:
+            raise ValueError(
+                f"The group {factors[j]!r} has the name of a factor that is not in it. "
+                "Rename the group."
+            )
+        group_of[j] = len(names)
+        names.append(factors[j])
+    return names, group_of
 
 
 def _shapley_values(

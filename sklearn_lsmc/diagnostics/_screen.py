@@ -10,11 +10,12 @@ from .._validation.outliers import outlier_findings
 from .._validation.region import Region, column_ranges
 from .._validation.screening import Finding, id_findings, marker_findings
 
-#: An interval of a factor without fitting rows is reported as a gap if, going by the real-world
-#: scenarios in it, it should hold more than this many fitting rows, which rules out chance...
+#: A gap or a ridge matters if it affects more than this share of the real-world scenarios. That
+#: many could fill the whole tail of a 99.5% VaR.
+_MATERIAL_SHARE = 0.005
+#: An interval of a factor without fitting rows is a gap if, going by the real-world scenarios in
+#: it, it should hold more than this many fitting rows, which rules out chance.
 _MISSING_ROWS = 30
-#: ...and if it holds more than this share of the real-world scenarios, so that it matters.
-_GAP_SHARE = 0.01
 #: A gap is at least this many times the median distance between the factor's fitted values.
 #: Otherwise it is just one step of a grid.
 _GAP_STEPS = 5
@@ -22,9 +23,6 @@ _GAP_STEPS = 5
 #: It also holds more than this many distinct scenario values, so that it is not one level of a
 #: discrete factor.
 _GAP_VALUES = 5
-#: A ridge is reported if more than this share of the scenarios is off it. That many could fill the
-#: whole tail of a 99.5% VaR.
-_RIDGE_SHARE = 0.005
 
 
 def screen_data(X: Data, y: Data, *, scenarios: Data = None) -> pd.DataFrame:
@@ -98,7 +96,7 @@ def _range_and_ridge_findings(X: Array, scenarios: Array, names: list[str]) -> l
             message = f"{description}. Add fitting scenarios that cover a wider range."
             findings.append(Finding("range", name, rows, message))
     off_ridge = region.off_ridge(scenarios) & ~region.outside(scenarios).any(axis=1, keepdims=True)
-    if (share := off_ridge.any(axis=1).mean()) > _RIDGE_SHARE:
+    if (share := off_ridge.any(axis=1).mean()) > _MATERIAL_SHARE:
         pair = [names[j] for j in region.ridge_factors(int(off_ridge.sum(axis=0).argmax()))]
         message = (
             f"{pair[0]!r} and {pair[1]!r} move together in the fitting data, and {share:.1%} of "
@@ -125,7 +123,7 @@ def _gap_findings(X: Array, scenarios: Array, names: list[str]) -> list[Finding]
         is_inside = min(widest, len(steps) - widest) > _GAP_VALUES
         is_spread = len(np.unique(wanted[rows])) > _GAP_VALUES
         is_hole = is_inside and is_spread and not is_grid
-        if is_hole and share > _GAP_SHARE and share * len(X) > _MISSING_ROWS:
+        if is_hole and share > _MATERIAL_SHARE and share * len(X) > _MISSING_ROWS:
             message = (
                 f"No fitting row has {name!r} between {low:.4g} and {high:.4g}, where "
                 f"{share:.1%} of the scenarios lie. Add fitting scenarios there."

@@ -123,7 +123,7 @@ def bootstrap_risk(
     warn_if_tail_is_extrapolated(
         fitted, scenarios, in_tail(measure, values, probabilities), probabilities
     )
-    from_scenarios = scenario_error(measure, values, probabilities)
+    from_scenarios = scenario_error(measure, values, probabilities, scenarios=scenarios)
     shared = estimator, X, y, weights, scenarios, probabilities, measure, seed
     tasks = ((index,) for index in range(n_resamples))
     figures = run_tasks(

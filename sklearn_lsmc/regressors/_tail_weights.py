@@ -26,9 +26,6 @@ _N_HALF_SPLITS = 3
 #: The search for the crossing point doubles its distance this many times to reach the end of the
 #: data. It starts close by, so that it finds the nearest crossing.
 _CROSSING_DOUBLINGS = 6
-#: The crossing point is located to this share of the weights' width. Greater accuracy would hardly
-#: change the weights.
-_CROSSING_TOLERANCE = 0.01
 #: A second pass is kept if it lowers the held-out error by this many standard errors. With weaker
 #: evidence, it made the figures of flexible regressors worse on average.
 _LEAST_T = 3.0
@@ -152,6 +149,6 @@ def _crossing(distance: Array, excess: Array, rows: Rows) -> float:
     near, end = 0.0, distance.min() if side > 0 else distance.max()
     for far in end * 2.0 ** np.arange(-_CROSSING_DOUBLINGS, 1):
         if local_mean(far) * side <= 0:
-            return float(brentq(local_mean, near, far, xtol=_CROSSING_TOLERANCE))
+            return float(brentq(local_mean, near, far))
         near = far
     return 0.0

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from .._formula import Node, formula_of
+from .._utils.limits import ROUNDING
 from .._utils.typing import Array, Data
 from .._utils.warnings import warn
 from .._validation.data import (
@@ -31,9 +32,6 @@ from ._tail_weights import Rows, Tail, fitted_halves, second_pass_helps, standar
 #: The weights change over this many standard errors of the first pass. If they changed much more
 #: abruptly, the second pass would follow the noise of the first.
 _WIDTH = 8.0
-#: If the weights would change over less than this share of the range of ``y``, the first pass is
-#: exact up to rounding and needs no second pass.
-_EXACT_FIT = 1e-9
 #: Without a measure, the weight goes to both of these tails.
 _BOTH_TAILS = ExpectedShortfall(0.9), ExpectedShortfall(0.9, tail="lower")
 #: Real-world scenarios in the units of the fitting scenarios have between these multiples of their
@@ -170,7 +168,7 @@ class WeightedTwoPassRegressor(ProxyRegressor):
                 f"first pass range from {fitted.min():g} to {fitted.max():g}, so the second pass "
                 "is skipped. Check the measure's threshold and tail."
             )
-        elif gamma > _EXACT_FIT * root_n * np.ptp(y) > 0:
+        elif gamma > ROUNDING * root_n * np.ptp(y) > 0:  # Otherwise the first pass is exact.
             tails = [
                 Tail.of(measure, threshold, gamma / root_n, rows, fitted)
                 for measure, threshold in zip(measures, thresholds, strict=True)
@@ -227,11 +225,6 @@ class WeightedTwoPassRegressor(ProxyRegressor):
             if self.scenario_weight is not None:
                 raise ValueError("scenario_weight is given without scenarios. Pass those too.")
             return None, None
-        if not hasattr(self.scenarios, "columns") and np.ndim(self.scenarios) != 2:
-            raise ValueError(
-                "scenarios must be a table with a row per scenario and a column per factor; got "
-                f"{np.ndim(self.scenarios)} dimensions."
-            )
         scenarios = check_factors(
             self.scenarios, getattr(self, "feature_names_in_", None), "scenarios"
         )

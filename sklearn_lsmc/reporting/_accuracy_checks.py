@@ -3,8 +3,10 @@
 import numpy as np
 from scipy import stats
 
+from .._uncertainty.sampling import FEWEST_IN_TAIL
+from .._utils.limits import ROUNDING
 from .._utils.typing import Array
-from ._evidence import ROUNDING, Evidence, Valuations, root_mean_square
+from ._evidence import Evidence, Valuations, root_mean_square
 from ._numbers import counted, percent
 from ._verdicts import (
     CONFIDENCE_TO_PASS,
@@ -17,17 +19,14 @@ from ._verdicts import (
 
 #: Fewer valuations than this cannot show their own scatter.
 FEWEST_VALUATIONS = 5
-#: If fewer than this many valuations decide the figure, their mean is too uncertain. All those that
-#: lie at least this share of the way from the median to the tail are then used.
-_ENOUGH, _MOST_OF_THE_WAY = 10, 2 / 3
+#: If too few valuations decide the figure for their mean to be of use, all those are used that lie
+#: at least this share of the way from the median to the tail.
+_MOST_OF_THE_WAY = 2 / 3
 _UNDECIDED = " More valuations, or more paths in each, would be needed to decide."
 _NO_STD_ERROR = (
     " The valuations have no standard errors, so the proxy's error cannot be separated from their "
     "noise."
 )
-#: An accurate value is clearly near the tail if it is still there after an improvement by this many
-#: standard errors, so that noise alone rarely selects it.
-_CLEAR_MARGIN = 2
 
 
 def is_near_tail(evidence: Evidence, values: Array) -> Array:
@@ -47,11 +46,10 @@ def near_figure(evidence: Evidence, rows: Valuations, whole_tail: bool = False) 
     losses, start = sign * rows.predicted, sign * evidence.tail_start
     if whole_tail or evidence.measure.averages_tail:
         high = np.max(sign * evidence.values)
-    if evidence.measure.averages_tail and np.sum((losses >= start) & (losses <= high)) >= _ENOUGH:
-        low = start
-    deciding = (losses >= low) & (losses <= high)
-    enough = deciding.sum() >= _ENOUGH
-    return rows.take(deciding if enough else is_near_tail(evidence, rows.predicted))
+    for least in (start, low) if evidence.measure.averages_tail else (low,):
+        if (deciding := (losses >= least) & (losses <= high)).sum() >= FEWEST_IN_TAIL:
+            return rows.take(deciding)
+    return rows.take(is_near_tail(evidence, rows.predicted))
 
 
 def describe_too_few(rows: Valuations, noun: str, place: str = " near the tail") -> str:
@@ -137,7 +135,8 @@ def has_small_errors(evidence: Evidence) -> Check:
     if rows is None:
         return Check(name, Verdict.NOT_MADE, why_no_validation(evidence))
     if place:  # A scenario also counts if its accurate value is clearly near the tail.
-        at_least = rows.values - _CLEAR_MARGIN * evidence.measure.sign * rows.noise
+        margin = critical_value((1 - CONFIDENCE_TO_PASS) / 2, np.inf) * rows.noise
+        at_least = rows.values - evidence.measure.sign * margin
         rows = rows.take(is_near_tail(evidence, rows.predicted) | is_near_tail(evidence, at_least))
     if len(rows) < FEWEST_VALUATIONS:
         return Check(

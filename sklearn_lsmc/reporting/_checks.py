@@ -3,9 +3,10 @@
 import numpy as np
 
 from .._estimate import Estimate
+from .._utils.limits import ROUNDING
 from .._validation.base import remote_base
 from ._accuracy_checks import has_small_errors, has_small_mean_error
-from ._evidence import ROUNDING, Evidence, without_data_warnings
+from ._evidence import Evidence, without_data_warnings
 from ._interval_checks import interval_checks
 from ._numbers import amount, listed, percent
 from ._study_checks import study_checks

@@ -14,12 +14,12 @@ import pandas as pd
 from scipy import stats
 
 from .._estimate import Estimate, from_sources
-from .._sequential.base_value import BaseValue
-from .._sequential.capital import loss_from
+from .._sequential.base_value import BaseValue, loss_from
 from .._uncertainty.expressions import of_proxy
 from .._uncertainty.figures import mean_of
 from .._uncertainty.near import DECIDING_TAILS, loss_at_rank
 from .._uncertainty.sampling import scenario_error
+from .._utils.limits import ROUNDING
 from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, ExtrapolationWarning
 from .._validation.base import warn_if_base_is_remote
@@ -36,6 +36,7 @@ from .._validation.learners import has_draws
 from .._validation.region import Region
 from .._validation.screening import is_fitted_scenario
 from ..attribution._function import Function
+from ..attribution._groups import find_correlated_groups
 from ..attribution._split import Split
 from ..diagnostics import screen_data
 from ..diagnostics._report import accurate_values
@@ -46,8 +47,6 @@ from ._request import Request
 #: The noise of a path is estimated from this many runs of similar value, which gives its standard
 #: deviation to within about 10%.
 _NEIGHBOURS = 50
-#: A difference below this share of an amount is only rounding error.
-ROUNDING = 1e-9
 
 
 class MeanError(NamedTuple):
@@ -255,7 +254,7 @@ def _own_estimate(
 ) -> Estimate:
     if has_draws(proxy):
         return posterior_risk(proxy, table, measure, scenario_weight=weights, random_state=0)
-    sources = {"scenarios": scenario_error(measure, values, weights)}
+    sources = {"scenarios": scenario_error(measure, values, weights, scenarios=table)}
     figure, omits = measure.figure(values, weights), "the proxy's own error"
     return from_sources(figure, sources, omits, 0.95, possible=measure.bounds)
 
@@ -331,7 +330,7 @@ def find_drivers(evidence: Evidence) -> Drivers | None:
     if not isinstance(measure, ValueAtRisk | ExpectedShortfall):
         return None
     split = Split(function, evidence.X, evidence.values, measure, evidence.weights)
-    correlated = split.correlated_groups(base, evidence.request.groups, evidence.fitted_X)
+    correlated = find_correlated_groups(split, base, evidence.request.groups, evidence.fitted_X)
     groups = correlated.groups if correlated else evidence.request.groups
     factors, critical = measure.sign * split.contributions(base, groups), split.critical()
     at_base, at_critical = function(np.array([base, critical]))

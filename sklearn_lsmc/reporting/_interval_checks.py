@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._utils.limits import ROUNDING
 from .._utils.rows import shuffled, some_rows
 from .._utils.typing import Array
 from .._validation.learners import fit_clone, innermost, quiet_values
 from ..estimation import posterior_risk
 from ..regressors import BayesianLSMCRegressor
 from ._accuracy_checks import FEWEST_VALUATIONS, describe_too_few, near_figure, why_no_validation
-from ._evidence import ROUNDING, Evidence, MeanError, Valuations
+from ._evidence import Evidence, MeanError, Valuations
 from ._numbers import amount, counted
 from ._verdicts import (
     CONFIDENCE_TO_PASS,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._sequential.firm_proxy import FirmProxy
+from .._sequential.portfolio import FirmProxy
 from .._validation.learners import best_of, fitted_range, has_draws, innermost
 from .._version import __version__
 from ..diagnostics._report import BANDS, assign_bands

@@ -29,6 +29,7 @@ from sklearn_lsmc.attribution import (
 )
 from sklearn_lsmc.attribution._function import Function
 from sklearn_lsmc.attribution._groups import find_correlated_groups
+from sklearn_lsmc.attribution._split import Split
 
 
 @pytest.mark.parametrize("n_factors", [3, 13])
@@ -194,7 +195,7 @@ def test_only_correlation_in_the_fitting_data_warns(rng):
 
 def test_a_plain_function_is_checked_against_the_given_fitting_rows(rng):
     function, X = Function.on(lambda X: X.r5 + X.r10, rates(rng, 2_000, 0.99))
-    arguments = function, X, function(X), ValueAtRisk(0.99), None, np.zeros(3)
+    arguments = Split(function, X, function(X), ValueAtRisk(0.99), None), np.zeros(3)
     assert find_correlated_groups(*arguments, X_fit=X).groups == {"r5 + r10": ["r5", "r10"]}
     assert find_correlated_groups(*arguments, X_fit=rng.normal(size=X.shape)) is None
 

@@ -86,10 +86,14 @@ def test_the_error_names_the_part_that_is_not_a_polynomial(butterfly):
     ]:
         with pytest.raises(ValueError, match=message):
             polynomial_terms(model.fit(X, y))
+
+
+def test_polynomials_of_polynomials_are_multiplied_out(butterfly):
+    X, y = pd.DataFrame(butterfly[0][:300] / [100, 1], columns=["a", "b"]), butterfly[1][:300]
     with pytest.warns(UserWarning, match="already polynomials"):
         twice = make_pipeline(lsmc.OrthonormalBasisTransformer(), lsmc.LSMCRegressor()).fit(X, y)
-    with pytest.raises(ValueError, match="degree=1"):
-        polynomial_terms(twice)
+    table = polynomial_terms(twice, center=X.mean())
+    assert_allclose(evaluate(table, X - X.mean()), twice.predict(X), atol=1e-7)
 
 
 @pytest.mark.parametrize("scaler", [StandardScaler(), MinMaxScaler()])

@@ -68,9 +68,9 @@ def test_names_stay_text_and_are_shown_whole(opened):
             assert (cell.value, cell.data_type) == (name, "s")
             columns = sheet.column_dimensions.values()
             width = next(each.width for each in columns if each.min <= cell.column <= each.max)
-            assert width >= min(len(name), 45)
+            n_lines = sum(-(-len(line) // width) for line in name.split("\n"))
             assert cell.alignment.wrap_text
-            assert sheet.row_dimensions[cell.row].height is None  # The program then fits it.
+            assert (sheet.row_dimensions[cell.row].height or 15) >= 15 * n_lines
 
 
 def test_no_formula_on_scenarios_depends_on_how_excel_rewrites_references(opened):

@@ -10,8 +10,10 @@ from ..._version import __version__
 from . import cells
 
 #: The narrowest column holds a number. Names that are longer than the widest wrap, so that several
-#: columns fit on a screen, and spreadsheet programs then fit the height of the row.
+#: columns fit on a screen.
 _NARROWEST, _WIDEST = 15, 45
+#: The height of a line of text, and the largest row height that Excel allows, in points.
+_LINE_HEIGHT, _TALLEST = 15, 409
 
 
 class Sheets:
@@ -68,6 +70,7 @@ class Sheets:
         sheet.write_string(rows[0] - 2, 4, "Range", self.flag_head)
         for j, (name, x) in enumerate(zip(self.names, self.X[0], strict=True)):
             row = rows[j] - 1
+            _fit_height(sheet, row, name)
             _write_name(sheet, row, 0, name, self.wrapped)
             sheet.write(row, 1, None if np.isnan(x) else x, self.input_cell)
             if self.ranges is not None:
@@ -121,6 +124,7 @@ class Sheets:
         sheet.fit_to_pages(1, 0)
         note = "The formulas use this sheet to detect cells that have been moved. Do not edit it."
         sheet.write_string(0, 0, note, self.bold)
+        _fit_height(sheet, cells.NAME_ROW - 1, *self.names)
         sheet.write_string(cells.NAME_ROW - 1, 0, "Factor", self.head)
         for j, name in enumerate(self.names):
             _write_name(sheet, cells.NAME_ROW - 1, j + 1, name, self.number_head)
@@ -144,6 +148,7 @@ class Sheets:
                 sheet.write_formula(row - 1, column, text, None, result)
 
     def _headers(self, sheet: Any, titles: list[str]) -> None:
+        _fit_height(sheet, 0, *titles)
         for column, title in enumerate(titles):
             sheet.set_column(column, column, _column_width(title))
             _write_name(sheet, 0, column, title, self.number_head)
@@ -160,7 +165,7 @@ def _stored_results(
     """Return what each column of the steps shows, as a spreadsheet would calculate it."""
     n_factors, is_blank = X.shape[1], np.isnan(X[:, 0])
     with np.errstate(all="ignore"):
-        numbers = formulas.program.run(np.nan_to_num(X))
+        numbers = formulas.program.run(np.nan_to_num(X).T)
     failed = np.asarray(~np.isfinite(numbers).all(axis=0))
     flags = np.full(len(X), cells.UNKNOWN if ranges is None else cells.INSIDE, dtype=object)
     if ranges is not None:
@@ -187,6 +192,16 @@ def _write_name(sheet: Any, row: int, column: int, name: str, style: Any) -> Non
         sheet.write_string(row, column, name, style)
 
 
+def _text_width(text: str) -> int:
+    """Return a width in digits. Bold letters are wider, and Chinese ones take several bytes."""
+    return round(1.2 * len(text.encode(errors="replace"))) + 1
+
+
 def _column_width(*names: str) -> int:
-    """Return a width in digits. Bold letters are wider than those, hence the margin."""
-    return int(np.clip(1.2 * max(map(len, names)) + 1, _NARROWEST, _WIDEST))
+    return min(max(_NARROWEST, *map(_text_width, names)), _WIDEST)
+
+
+def _fit_height(sheet: Any, row: int, *names: str) -> None:
+    """Make room for names that wrap, which LibreOffice does not do by itself."""
+    n_lines = max(sum(_text_width(e) // _WIDEST + 1 for e in name.split("\n")) for name in names)
+    sheet.set_row(row, min(n_lines * _LINE_HEIGHT, _TALLEST))
