@@ -1,5 +1,7 @@
 """Our estimators inside each other, and inside scikit-learn's meta-estimators."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -33,7 +35,7 @@ pytestmark = pytest.mark.usefixtures("scratch")
         (lsmc.LSMCRegressor(), {"degree": 1}),
         (lsmc.LassoLSMCRegressor(2, alpha=1.0), {"degree": 1}),
         (lsmc.WeightedTwoPassRegressor(), {"degree": 1}),
-        (lsmc.FeatureClusteredRegressor(2, degree=2), {"degree": 1}),
+        (lsmc.FeatureClusteredRegressor(2, degree=2, random_state=0), {"degree": 1}),
         (lsmc.ResponseClusteredRegressor(gate_degree=2), {"gate_degree": 1}),
         (lsmc.AdaptiveLSMCRegressor(), {"max_degree": 1, "max_interaction": 1}),
     ],
@@ -193,6 +195,16 @@ def test_a_one_hot_encoded_factor_gets_its_contribution(kinds, form, rng):
     ]
 
 
+def test_a_base_names_its_category(rng):
+    table, values = books(rng, 500, ["life", "motor", "re"])
+    arguments = encoding(LinearRegression()).fit(table, values), table, lsmc.ValueAtRisk(0.9)
+    for base in ({"book": "re", "a": 1.0}, pd.DataFrame({"book": ["re"], "a": [1.0]})):
+        total = risk_contributions(*arguments, base=base)["contribution"].sum()
+        assert total == pytest.approx(lsmc.ValueAtRisk(0.9)(values) - 140)
+    with pytest.raises(ValueError, match="that of 'book' must be one of"):
+        risk_contributions(*arguments, base=[0, "marine"])
+
+
 def test_a_bootstrap_takes_text_and_still_screens_the_numbers(rng):
     table, values = books(rng, 2_000, ["life", "motor", "re"])
     y, var, options = values + rng.normal(size=2_000), lsmc.ValueAtRisk(0.9), {"random_state": 0}
@@ -238,3 +250,10 @@ def test_a_frozen_part_stays_frozen_in_a_file():
     proxy = lsmc.AnchoredRegressor(frozen, [0, 50], 1_250.0).fit(X, Y)
     save_proxy(proxy, "proxy.json")
     assert_allclose(load_proxy("proxy.json").fit(X, 2 * Y).predict(X), proxy.predict(X))
+
+
+def test_a_copy_without_names_predicts_from_arrays_as_shap_needs():
+    proxy = lsmc.LSMCRegressor().fit(X, Y)
+    nameless = copy.deepcopy(proxy)
+    nameless.feature_names_in_ = None  # This is what shap's KernelExplainer does.
+    assert_allclose(nameless.predict(X.to_numpy()), proxy.predict(X))

@@ -12,6 +12,7 @@ from sklearn.ensemble import (
     VotingRegressor,
 )
 from sklearn.feature_selection import SequentialFeatureSelector
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV
@@ -143,3 +144,10 @@ def test_stacking_needs_no_final_estimator(sample):
         assert_allclose(fitted.predict(X), stack.fit(X, y, sample_weight=weights).predict(X))
         proxy = ResponseClusteredRegressor(classifier=gate).fit(X, y, weights)
     assert proxy.score(X, y) > 0.4
+
+
+def test_a_frozen_step_is_left_as_it_is(sample):
+    scaler = StandardScaler().fit(sample[0])
+    fitted = weighted_fit(make_pipeline(FrozenEstimator(scaler), LinearRegression()), sample, True)
+    assert_allclose(fitted.predict(sample[0]), LinearRegression().fit(*sample).predict(sample[0]))
+    assert scaler.get_metadata_routing().fit.requests["sample_weight"] is None

@@ -11,6 +11,7 @@ from typing import Any
 from sklearn import config_context, get_config
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.exceptions import UnsetMetadataPassedError
+from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter, get_routing_for_object, process_routing
@@ -123,6 +124,8 @@ def _weighted(scoring: Any) -> Any:
 
 def _parts(value: Any) -> Iterator[Any]:
     """Yield an estimator and all the estimators inside it, including a search's candidates."""
+    if isinstance(value, FrozenEstimator):  # It is not cloned, so it is still the user's own.
+        return
     if hasattr(value, "get_params") and not isinstance(value, type):
         yield value
         value = value.get_params(deep=False)

@@ -99,7 +99,9 @@ def test_ishigamis_indices():
 
 
 def test_a_single_factor_explains_all_of_the_variance():
-    indices, errors = sobol_indices(lambda X: X[:, 0] ** 2, [stats.norm()], return_std=True)
+    indices, errors = sobol_indices(
+        lambda X: X[:, 0] ** 2, [stats.norm()], random_state=0, return_std=True
+    )
     assert indices.to_numpy().tolist() == [[1, 1]]
     assert not errors.to_numpy().any()
 

@@ -44,9 +44,9 @@ def cases(fitted_models, rng):
     others = {
         "several": MultiOutputRegressor(LSMCRegressor(2)).fit(odd, y),
         "hinged": make_pipeline(HingeTransformer({"<b>": 0}), LSMCRegressor(1)).fit(odd, y[:, 0]),
-        "columns": make_pipeline(columns.set_output(transform="pandas"), LassoCV()).fit(
-            odd, y[:, 1]
-        ),
+        "columns": make_pipeline(
+            columns.set_output(transform="pandas"), LassoCV(random_state=0)
+        ).fit(odd, y[:, 1]),
         "constant": LSMCRegressor(0).fit(odd, y[:, 0]),
     }
     return found | {name: (model, odd[:10] * 2) for name, model in others.items()}
@@ -155,6 +155,6 @@ def test_what_cannot_be_exported_is_refused(cases, tmp_path):
 
 
 def test_a_study_in_place_of_its_proxy_says_what_to_pass(rng):
-    study = RiskStudy(rng.normal(size=(1_000, 2)), ValueAtRisk(0.9), 1_000)
+    study = RiskStudy(rng.normal(size=(1_000, 2)), ValueAtRisk(0.9), 1_000, random_state=0)
     with pytest.raises(ValueError, match="Pass its proxy_"):
         export_source(study)
