@@ -30,6 +30,7 @@ from sklearn_lsmc.simulators import BermudanOptionSimulator, HestonSimulator, Pu
 VAR = ValueAtRisk(0.95, "lower")
 BERMUDAN = BermudanOptionSimulator(n_dates=4)
 X, Y = PutSimulator().sample(20_000, random_state=0)
+MANY = PutSimulator().sample_scenarios(280_000, random_state=1)
 START = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
 
 # One cluster serves all of these tests.
@@ -136,7 +137,7 @@ def test_numbers_equal_a_serial_run_though_a_worker_dies(client, name, tmp_path)
         ),
         lambda n: (
             posterior_risk(
-                SplineLSMCRegressor().fit(X, Y), X.repeat(14, axis=0), VAR, random_state=0, n_jobs=n
+                SplineLSMCRegressor().fit(X, Y), MANY, VAR, random_state=0, n_jobs=n
             ).interval
         ),
     ],
