@@ -2,11 +2,11 @@
 
 from typing import Any, Protocol
 
-import numpy as np
 import pandas as pd
 
 from .._utils.typing import Array
 from .._validation.parameters import check_choice, check_integer
+from .._validation.paths import check_result
 
 
 class Model(Protocol):
@@ -62,18 +62,9 @@ def scenario_frame(model: Model, X: Array) -> pd.DataFrame:
 def checked_outer(model: Model, z: Array) -> Array:
     """Call ``outer``, and check that the result is finite and has the right shape."""
     shape = len(z), len(model.feature_names)
-    return _checked(model.outer(z), shape, f"{type(model).__name__}.outer")
+    return check_result(model.outer(z), shape, f"{type(model).__name__}.outer")
 
 
 def checked_inner(model: Model, X: Array, z: Array) -> Array:
     """Call ``inner``, and check that the result is finite and has the right shape."""
-    return _checked(model.inner(X, z), (len(z),), f"{type(model).__name__}.inner")
-
-
-def _checked(returned: Any, shape: tuple[int, ...], name: str) -> Array:
-    result = np.asarray(returned, dtype=np.float64)
-    if result.shape != shape:
-        raise ValueError(f"{name} must return shape {shape}; got {result.shape}.")
-    if not np.isfinite(result).all():
-        raise ValueError(f"{name} returned NaN or infinity; check its parameters and inputs.")
-    return result
+    return check_result(model.inner(X, z), (len(z),), f"{type(model).__name__}.inner")

@@ -72,9 +72,11 @@ def find_copies(X: Array, *, continuous: bool = False) -> Copies | None:
         return None
 
     _, first, draw, counts = np.unique_all(_keys(X))
-    if continuous and len(first) <= 2 * _ATOMS:  # These are too few to compare their gaps.
-        return Copies(draw)
-    if not _repeat_beyond_chance(X[np.ix_(first, columns)], counts > 1, continuous):
+    distinct = X[np.ix_(first, columns)]
+    if continuous and len(first) <= 2 * _ATOMS:
+        # These are too few to compare their gaps, but the points of a grid would share values.
+        return Copies(draw) if np.diff(np.sort(distinct, axis=0), axis=0).all(0).any() else None
+    if not _repeat_beyond_chance(distinct, counts > 1, continuous):
         return None
     copies = Copies(_with_atoms_split(draw, counts))
     return copies if copies.n_copies >= _FEWEST_COPIES else None
@@ -89,7 +91,7 @@ def count_copies(X: Array, rows: str = "scenarios") -> float:
 
 
 def label_equal_rows(X: Array) -> Array:
-    """Number the rows from zero, so that equal ones share a number, whatever made them equal."""
+    """Return labels from zero upward that equal rows share, whatever made them equal."""
     return np.unique(_keys(X), return_inverse=True)[1]
 
 

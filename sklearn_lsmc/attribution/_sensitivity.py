@@ -5,15 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._solvers.differences import SMALL_STEPS, central_differences, derivatives
 from .._uncertainty.sources import N_DRAWS, root_mean_square
 from .._utils.parallel import root_seed, row_blocks, stream
 from .._utils.typing import Array, Data
-from .._utils.warnings import DataWarning, warn
+from .._utils.warnings import DataWarning, inner_step, warn
+from .._validation.data import check_factors
+from .._validation.labels import row_labels
 from .._validation.learners import (
-    best_of,
-    final_step,
     first_step,
     fitted_range,
+    innermost,
+    innermost_stage,
     posterior_draws,
     predicted_values,
 )
@@ -21,12 +24,11 @@ from .._validation.parameters import check_flag
 from ..regressors._base import PolynomialRegressor, ProxyRegressor
 from ._function import Function
 
-#: A central difference of each order moves a factor by this share of its range. These balance the
-#: errors of truncation and of rounding.
-_SMALL_STEPS = {1: 1e-5, 2: 1e-4}
 #: The slope of a fitted spline or network has small kinks, which a second difference must step
 #: over. This share of a normal sample's range is about a third of its standard deviation.
 _BROAD_STEP = 1 / 24
+#: A network of ReLU units records no range, but needs standardised inputs, which span about this.
+_STANDARD_RANGE = 8.0
 #: Factors are tied together if a standardised combination of them spans less than this range. For
 #: two factors, that takes a correlation above about 0.9999.
 _TIED_RANGE = 0.1
@@ -59,10 +61,10 @@ def sensitivities(proxy: Any, X: Data, *, order: int = 1, return_std: bool = Fal
     Returns
     -------
     derivatives : DataFrame of shape (n_scenarios, n_features)
-        Central differences. For a first derivative the step is 1e-5 times the factor's range, so a
-        kink gets the mean of its two slopes. For a second derivative it is a 24th of the range,
-        except for our polynomials and for functions, which need no smoothing. If the proxy does not
-        record its range, the factor's largest size in ``X`` is used.
+        Central differences, so a kink gets the mean of its two slopes. The step is 1e-5 times the
+        factor's fitted range, or times its value if the proxy records no range, and is widened
+        where rounding would blur the result. A second derivative of a fitted regressor other than
+        our polynomials is smoothed over a 24th of the range.
     std : DataFrame of the same shape
         The standard errors, which include the effect of that smoothing. They are returned only if
         ``return_std`` is set.
@@ -78,71 +80,83 @@ def sensitivities(proxy: Any, X: Data, *, order: int = 1, return_std: bool = Fal
     check_flag(return_std, "return_std")
     function, points = Function.on(proxy, X, "X")
     predicted_values(proxy, function.table(points))  # This warns about extrapolation.
-    estimator = getattr(proxy, "__self__", proxy)  # The proxy may be an estimator's method.
-    fitted, last = fitted_range(proxy), final_step(best_of(estimator))
-    widths = np.abs(points).max(axis=0) if fitted is None else fitted[1] - fitted[0]
-    widths = np.where(widths > 0, widths, 1.0)
-    is_smoothed = (
-        order == 2 and hasattr(last, "predict") and not isinstance(last, PolynomialRegressor)
-    )
-    steps = widths * (_BROAD_STEP if is_smoothed else _SMALL_STEPS[order])
-    derivatives = _differences(function, points, steps, order)
+    last, ranges = innermost(proxy), _ranges(function, points)
+    is_known = np.isfinite(ranges) & (ranges > 0)
+    sizes = np.where(is_known, ranges, np.maximum(np.abs(points), SMALL_STEPS[order] ** 0.5))
+    scales = np.where(is_known, ranges, np.maximum(np.abs(points), 1.0))
+    is_smoothed = is_known & (order == 2 and not isinstance(last, PolynomialRegressor))
+    first_steps = sizes * np.where(is_smoothed, _BROAD_STEP, SMALL_STEPS[order])
 
-    errors = np.empty(points.shape)
-    for rows in row_blocks(len(points) if return_std else 0, _BLOCK):
-        errors[rows] = _errors(function, points[rows], steps, order, derivatives[rows])
-    if return_std and is_smoothed:
-        # The error of smoothing grows with the square of the step, so doubling it adds three more.
-        doubled = _differences(function, points, 2 * steps, order)
-        errors = np.hypot(errors, (doubled - derivatives) / 3)
+    found, errors = np.empty((2, *points.shape))
+    for j, unit in enumerate(np.eye(points.shape[1])):
+        along = np.broadcast_to(unit, points.shape)
+        found[:, j], steps = derivatives(
+            function, points, along, first_steps[:, j], scales[:, j], order
+        )
+        if not return_std:
+            continue
+        moves, differences = steps[:, None] * along, found[:, j] * steps**order
+        errors[:, j] = _errors(function, points, moves, order, differences) / steps**order
+        if is_smoothed[:, j].any():
+            # The error of smoothing grows with the square of the step, so doubling adds three more.
+            doubled = central_differences(function, points, 2 * moves, order) / (2 * steps) ** order
+            errors[:, j] = np.hypot(errors[:, j], (doubled - found[:, j]) / 3)
 
-    unknown = _undetermined(proxy, function.names)
+    unknown = _undetermined(proxy, function.names, ~ranges.any(axis=0))
     if hasattr(last, "predict") and not isinstance(last, ProxyRegressor):
-        unknown |= _is_step_function(function, points, widths)
-    index = X.index if isinstance(X, pd.DataFrame) else None
+        unknown |= _is_step_function(function, points, scales)
     tables = tuple(
-        pd.DataFrame(np.where(unknown, np.nan, each), index, function.names)
-        for each in (derivatives, errors)
+        pd.DataFrame(np.where(unknown, np.nan, each), row_labels(X), function.names)
+        for each in (found, errors)
     )
     return tables if return_std else tables[0]
 
 
-def _stencil(points: Array, j: int, step: float, order: int) -> tuple[Array, Array]:
-    """Return the points moved along factor ``j``, and the weights of a central difference."""
-    moves = np.array([1, -1, 0][: order + 1])
-    moved = np.tile(points, (len(moves), 1, 1))
-    moved[:, :, j] += step * moves[:, None]
-    weights = np.array([1, -1]) / (2 * step) if order == 1 else np.array([1, 1, -2]) / step**2
-    return moved.reshape(-1, points.shape[1]), weights
+def _ranges(function: Function, points: Array) -> Array:
+    """Return how far each factor can move in each scenario before it has crossed the fitted range.
+
+    Behind a transformer, this follows from how fast the regressor's own inputs move. It is zero for
+    a factor that was constant, and infinite if nothing is known.
+    """
+    if (fitted := fitted_range(function.proxy)) is not None:
+        return np.broadcast_to(fitted[1] - fitted[0], points.shape)
+    ranges, last = np.full(points.shape, np.inf), innermost(function.proxy)
+    if (fitted := fitted_range(last)) is not None:
+        widths = np.reshape(fitted[1] - fitted[0], (-1, 1))
+    elif getattr(last, "activation", None) == "relu":
+        widths = np.array([[_STANDARD_RANGE]])
+    else:
+        return ranges
+
+    def inputs(X: Array) -> Array:
+        return check_factors(innermost_stage(function.proxy, function.table(X))[1]).T
+
+    steps = SMALL_STEPS[1] * np.maximum(np.abs(points), SMALL_STEPS[1] ** 0.5)
+    for j, unit in enumerate(np.eye(points.shape[1])):
+        with inner_step():
+            slopes = np.abs(central_differences(inputs, points, steps * unit, 1)) / steps[:, j]
+        ranges[:, j] = np.divide(
+            widths, slopes, np.full(slopes.shape, np.inf), where=slopes > 0
+        ).min(0)
+    return ranges
 
 
-def _differences(function: Function, points: Array, steps: Array, order: int) -> Array:
-    derivatives = np.empty(points.shape)
-    for j, step in enumerate(steps):
-        moved, weights = _stencil(points, j, step, order)
-        values = function(moved).reshape(len(weights), -1)
-        derivatives[:, j] = weights @ (values - values[-1])
-    return derivatives
+def _errors(function: Function, points: Array, moves: Array, order: int, best: Array) -> Array:
+    """Return how far the differences of the proxy's draws lie from the ``best`` estimates."""
 
+    def draws(X: Array) -> Array:
+        return posterior_draws(function.proxy, function.table(X), N_DRAWS, stream(root_seed(0)))
 
-def _errors(function: Function, points: Array, steps: Array, order: int, best: Array) -> Array:
-    """Return how far the derivatives of the proxy's draws lie from the ``best`` estimates."""
-    errors = np.empty(points.shape)
-    for j, step in enumerate(steps):
-        moved, weights = _stencil(points, j, step, order)
-        draws = posterior_draws(
-            function.proxy, function.table(moved), N_DRAWS, stream(root_seed(0))
-        )
-        errors[:, j] = root_mean_square(
-            weights @ draws.reshape(N_DRAWS, len(weights), -1) - best[:, j]
-        )
+    errors = np.empty(len(points))
+    for rows in row_blocks(len(points), _BLOCK):
+        differences = central_differences(draws, points[rows], moves[rows], order)
+        errors[rows] = root_mean_square(differences - best[rows])
     return errors
 
 
-def _undetermined(proxy: Any, names: list[Any]) -> Array:
+def _undetermined(proxy: Any, names: list[Any], is_constant: Array) -> Array:
     """Mark the factors that never moved on their own in the fitting data, and warn of them."""
-    fitted, region = fitted_range(proxy), getattr(first_step(proxy), "region_", None)
-    is_constant = np.zeros(len(names), bool) if fitted is None else fitted[0] == fitted[1]
+    region = getattr(first_step(proxy), "region_", None)
     is_tied = np.zeros(len(names), bool)
     if region is not None:
         is_exact = region.ridge_bounds[1] - region.ridge_bounds[0] < _TIED_RANGE
@@ -166,10 +180,14 @@ def _undetermined(proxy: Any, names: list[Any]) -> Array:
     return is_constant | is_tied
 
 
-def _is_step_function(function: Function, points: Array, widths: Array) -> bool:
+def _is_step_function(function: Function, points: Array, scales: Array) -> bool:
     """Return whether the proxy is flat between jumps, and warn if so."""
-    is_flat = ~_differences(function, points, _SMALL_STEPS[1] * widths, 1).any(axis=1)
-    if is_flat.mean() < _FLAT_SHARE or not _differences(function, points, widths / 2, 1).any():
+
+    def changes(share: float) -> Array:
+        moves = (share * scales * unit for unit in np.eye(points.shape[1]))
+        return np.any([central_differences(function, points, each, 1) for each in moves], axis=0)
+
+    if 1 - changes(SMALL_STEPS[1]).mean() < _FLAT_SHARE or not changes(0.5).any():
         return False
     warn(
         "The proxy is a step function, as trees and nearest neighbours are, so its derivatives say "

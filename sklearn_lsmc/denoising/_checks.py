@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import KFold, cross_val_predict
 
+from .._solvers.units import Units
 from .._utils.parallel import row_blocks
-from .._utils.rows import shuffled
 from .._utils.typing import Array
-from ._groups import distinct_paths, has_repeats, totals
-from ._sample import Sample
+from .._validation.copies import find_copies
+from ._sample import BLOCK_ROWS, Sample, totals
 
 #: Valid input is refused about once in this many times, over all the tests of one kind together.
 _FALSE_REFUSALS = 1e6
@@ -36,17 +38,10 @@ _IMPOSSIBLE = 8.0
 _MOST_CELLS = 2**23
 #: Only this many of the most correlated pairs of shocks are tested group by group, to save time.
 _MOST_PAIRS = 20
-#: The rough fit that ranks the scenarios by value uses at most this many factors, to save time.
-_MOST_FACTORS = 200
 #: Moments count as matched if they agree to this tolerance, which allows for rounding in a file.
 _MATCHED = 1e-3
 #: The n midpoints of a centred Latin hypercube lack at most this number over n of the variance.
 _LOST_BY_MIDPOINTS = 1.35
-#: A fault is reported for all rows if its score there is at least this share of the highest score
-#: in any region, because that is the simpler explanation.
-_OVERALL_SHARE = 0.9
-#: The regions' totals are accumulated over this many groups at a time, which limits the memory.
-_BLOCK = 4_096
 _TO_DECORRELATE = (
     "To make them independent, use np.linalg.solve(np.linalg.cholesky(C), shocks.T).T, where C is "
     "the correlation matrix that the generator used."
@@ -66,9 +61,8 @@ def shock_fault(sample: Sample, names: Names) -> str | None:
     if not sample.shocks.size:
         return None
     sample = _subsample(sample, sample.shocks.shape[1])
-    if has_repeats(sample.shocks):  # Paths that are reused say nothing new about the distribution.
-        first_uses = np.unique(distinct_paths(sample.shocks), return_index=True)[1]
-        sample = sample.take(np.sort(first_uses))
+    if copies := find_copies(sample.shocks, continuous=True):  # These say nothing new.
+        sample = sample.take(copies.first_rows)
     fault = next(_shock_faults(sample, names), None)
     return fault and (
         f"{fault} Shocks must be the independent standard normal numbers that drove each path, "
@@ -221,7 +215,7 @@ def _region_with_nonzero_mean(
 
     is_inside = np.array([rows for _, rows in regions])
     sums, squares = np.zeros((2, len(regions), values.shape[1]))
-    for rows in row_blocks(len(X), _BLOCK):
+    for rows in row_blocks(len(X), BLOCK_ROWS):
         part = is_inside[:, rows].astype(float)
         sums += part @ by_group[rows]
         squares += part @ by_group[rows] ** 2
@@ -235,7 +229,7 @@ def _region_with_nonzero_mean(
     if scores.max() <= limit:
         return None
     region, column = np.unravel_index(scores.argmax(), scores.shape)
-    region = 0 if scores[0, column] >= _OVERALL_SHARE * scores.max() else region
+    region = 0 if scores[0, column] > limit else region  # That is the simpler explanation.
     return int(column), regions[region][0], is_inside[region][sample.group]
 
 
@@ -244,14 +238,8 @@ def _rough_values(X: Array, y: Array) -> Array:
 
     A row's own noise then has no influence on the region that it falls in.
     """
-    X = X[:, np.ptp(X, axis=0) > 0][:, :_MOST_FACTORS]
-    standard = (X - X.mean(axis=0)) / X.std(axis=0)
-    # Subtracting 0.8, the mean absolute value of a standard normal number, centres those terms.
-    terms, fitted = np.hstack([standard, np.abs(standard) - 0.8]), np.zeros(len(y))
-    halves = np.array_split(shuffled(len(y)), 2)
-    for own, other in (halves, halves[::-1]):
-        if len(y[other]):
-            gram = terms[other].T @ terms[other] + np.eye(terms.shape[1])
-            moments = (y[other] - y[other].mean()) @ terms[other]
-            fitted[own] = y[other].mean() + terms[own] @ np.linalg.solve(gram, moments)
-    return fitted
+    if not np.ptp(y):
+        return y
+    standard = Units.of(X).standard(X)
+    terms, halves = np.hstack([standard, np.abs(standard)]), KFold(2, shuffle=True, random_state=0)
+    return cross_val_predict(Ridge(), terms, y, cv=halves)

@@ -8,7 +8,7 @@ from .._solvers import evidence
 from .._solvers.units import Units
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
-from ._sample import Sample
+from ._sample import BLOCK_ROWS, Sample
 
 #: The regression has at most this many terms, which limits its cost. If there would be more, the
 #: coefficients do not vary with the later factors.
@@ -18,8 +18,6 @@ _ROUNDS = 8
 #: The initial ridge penalty of the terms that vary with the scenario. It is high compared with the
 #: penalty of 1 on the constant terms, so that the fit starts from nearly constant coefficients.
 _VARYING_RIDGE = 100.0
-#: The design matrix is built for this many rows at a time, which limits its memory.
-_BLOCK = 2_048
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +62,7 @@ class ControlFit:
         roots = np.sqrt(sample.weights / sample.weights.mean())
         unit = float(np.sqrt(np.mean((roots * residuals) ** 2))) or 1.0
         y, gram, moments = roots * residuals / unit, np.zeros(()), np.zeros(())
-        for rows in row_blocks(len(y), _BLOCK):
+        for rows in row_blocks(len(y), BLOCK_ROWS):
             design = np.einsum("i,ij,ik->ijk", roots[rows], functions[rows], controls[rows])
             design = design.reshape(len(design), -1)
             gram, moments = gram + design.T @ design, moments + y[rows] @ design

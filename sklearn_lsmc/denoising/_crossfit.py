@@ -5,7 +5,6 @@ The *slope* is the coefficient of the observed residuals regressed on the predic
 decides how much of that prediction is subtracted.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from .._utils.parallel import row_blocks, run_tasks, stream
 from .._utils.typing import Array
 from ._controls import ControlFit
 from ._network import ShockNetwork
-from ._sample import Sample
+from ._sample import BLOCK_ROWS, Sample
 from ._training import fit_network
 
 #: A fit uses at most this many rows, and fewer if they would hold more than this many numbers.
@@ -29,15 +28,9 @@ FEWEST_GROUPS = 40
 #: A correction is applied only if its slope exceeds this many standard errors, and it is shrunk if
 #: the slope is close to that limit. This keeps useless columns from adding noise.
 _SIGNIFICANT = 2.5
-#: A separate slope is estimated between each pair of these quantiles of the level. They are dense
-#: in the tails, where risk figures are measured and where a payoff is often constant.
+#: The bands lie between these quantiles of the level. They are dense in the tails, where risk
+#: figures are measured and where a payoff is often constant.
 _BANDS = [0.005, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.995]
-#: The prior standard deviation of a band's slope, relative to the overall slope. It shrinks the
-#: noisy slopes of small bands toward the overall one.
-_SLOPE_SPREAD = 0.5
-#: An overall slope within one standard error of 1 is set to 1, if that error is below this. A less
-#: precise slope is no evidence that the correction has the right size.
-_PRECISE_SLOPE = 0.1
 #: A band is left unchanged if more than this share of its values are at a floor or a cap, unless
 #: its variance would fall by this factor. The equal values show a regressor where the bound is,
 #: which is worth more than a small reduction in noise.
@@ -48,8 +41,6 @@ _N_EXTREMES, _LARGEST_TAIL_INDEX = 30, 0.5
 #: Paths that are too rare to be in the sample also contribute to the mean. Under a heavy lognormal
 #: tail, a figure typically misses this share of their contribution.
 _MISSED_SHARE = 0.75
-#: The noise is predicted for this many rows at a time, which limits the memory.
-_BLOCK = 2**13
 
 
 class Denoised(NamedTuple):
@@ -82,10 +73,11 @@ class _Predictor:
     network: ShockNetwork
     controls: ControlFit | None = None
 
-    def __call__(self, sample: Sample) -> tuple[Array, Array]:
-        level, noise = np.zeros((2, len(sample)))
-        for rows in row_blocks(len(sample), _BLOCK):
-            part = sample.take(rows)
+    def __call__(self, sample: Sample, chosen: Array | None = None) -> tuple[Array, Array]:
+        chosen = np.arange(len(sample)) if chosen is None else chosen
+        level, noise = np.zeros((2, len(chosen)))
+        for rows in row_blocks(len(chosen), BLOCK_ROWS):
+            part = sample.take(chosen[rows])
             scenarios, places = np.unique(part.scenario, return_inverse=True)
             level[rows] = self.network.level(sample.scenarios[scenarios])[places]
             if part.shocks.size:
@@ -122,11 +114,9 @@ def cross_fit(
 
     level, noise = np.empty((2, len(sample)))
     for half, (predictor, edges, slopes) in enumerate(fits):
-        others = np.flatnonzero(ranks % 2 != half)
-        for block in row_blocks(len(others), _BLOCK):
-            rows = others[block]
-            level[rows], noise[rows] = predictor(sample.take(rows))
-            noise[rows] *= slopes[np.searchsorted(edges, level[rows])]
+        rows = np.flatnonzero(ranks % 2 != half)
+        level[rows], noise[rows] = predictor(sample, rows)
+        noise[rows] *= slopes[np.searchsorted(edges, level[rows])]
     return Denoised.of(sample, level, noise, fits[0][0].network)
 
 
@@ -178,32 +168,20 @@ def _fit(
     predictor = _Predictor(fit_network(train, held_out, start, rng))
     if train.controls.size:
         predictor = _with_controls(predictor.network, train, held_out, rng)
-    level, noise = predictor(held_out)
-    (slope,), (error,) = _slopes(held_out, level, noise, np.zeros(len(level), int), 1)
-    if slope <= _SIGNIFICANT * error:
-        return predictor, np.empty(0), np.zeros(1)
-    overall_slope = min(slope * (1 - (_SIGNIFICANT * error / slope) ** 2), 1.0)
-    # A slope close to one confirms the fit. Using the estimated slope would only add its error.
-    overall_slope = 1.0 if 1 - overall_slope < error and error < _PRECISE_SLOPE else overall_slope
+    slope = _safe_slope(held_out, *predictor(held_out))
 
     both = train.joined(held_out)
     level, noise = predictor(both)
     edges = np.unique(np.quantile(level, _BANDS))
     band = np.searchsorted(edges, level)
-    band_slopes, errors = _slopes(both, level, noise, band, len(edges) + 1)
-    band_slopes = 1 + (band_slopes - 1) * _SLOPE_SPREAD**2 / (_SLOPE_SPREAD**2 + errors**2)
-    before, after = (
-        np.bincount(band, both.weights * (both.y - level - each) ** 2, len(band_slopes))
-        for each in (0.0, noise)
-    )
-    band_slopes[_are_flat(both.y, band, len(band_slopes)) & (before < _WORTHWHILE_GAIN * after)] = 0
-    return predictor, edges, overall_slope * np.clip(band_slopes, 0, 1)
 
+    def by_band(terms: Array | None) -> Array:
+        return np.bincount(band, terms, len(edges) + 1)
 
-def _are_flat(y: Array, band: Array, n_bands: int) -> Array:
-    """Return, for each band, whether nearly all its values equal the overall minimum or maximum."""
-    counts = np.maximum(*(np.bincount(band, y == each, n_bands) for each in (y.min(), y.max())))
-    return counts > _SHARE_AT_BOUND * np.bincount(band, minlength=n_bands)
+    at_bound = np.maximum(by_band(both.y == both.y.min()), by_band(both.y == both.y.max()))
+    before, after = (by_band(both.weights * (both.y - level - e) ** 2) for e in (0.0, noise))
+    is_left = (at_bound > _SHARE_AT_BOUND * by_band(None)) & (before < _WORTHWHILE_GAIN * after)
+    return predictor, edges, np.where(is_left, 0.0, slope)
 
 
 def _with_controls(
@@ -220,22 +198,18 @@ def _with_controls(
     )
 
 
-def _slopes(
-    sample: Sample, level: Array, noise: Array, band: Array, n_bands: int
-) -> tuple[Array, Array]:
-    """Regress the residuals on the predicted noise in each band, and return slopes and errors.
+def _safe_slope(sample: Sample, level: Array, noise: Array) -> float:
+    """Regress the residuals on the predicted noise, and shrink the slope by its uncertainty.
 
     The regression uses the totals of the groups. A prediction therefore gets no credit for noise
     that already cancels within a group, as it does in an antithetic pair.
     """
-    cells, cell = np.unique(sample.group * n_bands + band, return_inverse=True)
-    roots, band = np.sqrt(sample.weights), cells % n_bands
-    x, y = np.bincount(cell, roots * noise), np.bincount(cell, roots * (sample.y - level))
-    squares = np.bincount(band, x * x, n_bands)
-    is_known = (np.bincount(band, minlength=n_bands) > 1) & (squares > 0)
-    squares[~is_known] = math.inf
-    slopes = np.bincount(band, x * y, n_bands) / squares
+    roots = np.sqrt(sample.weights)
+    x, y = (np.bincount(sample.group, roots * each) for each in (noise, sample.y - level))
+    if np.count_nonzero(x) < 2 or x @ y <= 0:
+        return 0.0
+    slope = x @ y / (x @ x)
     # Use leave-one-out residuals. Otherwise one large group could fit itself and hide its error.
-    residuals = (y - slopes[band] * x) / np.maximum(1 - x * x / squares[band], 1e-3)
-    errors = np.sqrt(np.bincount(band, (x * residuals) ** 2, n_bands)) / squares
-    return slopes, np.where(is_known, errors, 1e6)
+    residuals = (y - slope * x) / np.maximum(1 - x * x / (x @ x), 1e-3)
+    error = np.linalg.norm(x * residuals) / (x @ x)
+    return float(np.clip(slope - (_SIGNIFICANT * error) ** 2 / slope, 0, 1))

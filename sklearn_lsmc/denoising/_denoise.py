@@ -7,7 +7,7 @@ import pandas as pd
 from .._utils import limits
 from .._utils.parallel import root_seed
 from .._utils.typing import Array, Data, Seed
-from .._utils.warnings import DataWarning, warn
+from .._validation.copies import find_copies, label_equal_rows
 from .._validation.data import (
     check_factors,
     check_lengths,
@@ -16,10 +16,10 @@ from .._validation.data import (
     warn_if_misaligned,
 )
 from .._validation.frames import as_table, column_names, frame_library, plain
+from .._validation.paths import check_groups
 from ._checks import Names, control_fault, shock_fault
 from ._crossfit import cross_fit
-from ._groups import distinct_paths, groups_of_paths, has_repeats
-from ._sample import Sample
+from ._sample import Sample, groups_of_paths
 
 
 def denoise(
@@ -95,13 +95,12 @@ def denoise(
     )
     factors, values = check_factors(X), check_values(y, "y")
     z, c = _columns(shocks, "shocks", len(values)), _columns(controls, "controls", len(values))
-    given = None if groups is None else _group_numbers(groups)
+    given = None if groups is None else check_groups(groups, len(values))
     check_lengths(
         X=factors,
         y=values,
         shocks=None if shocks is None else z,
         controls=None if controls is None else c,
-        groups=given,
     )
     check_sizes(z.shape[1], c.shape[1])
     weights = check_raw_weights(sample_weight, len(values))
@@ -113,16 +112,15 @@ def denoise(
     names = Names(_names(X, factors), _names(shocks, z), _names(controls, c))
     tested = sample
     if z.size and given is None:  # Rounding makes shocks equal in scenarios that are unrelated.
-        pairs = group * len(values) + distinct_paths(factors)
+        pairs = group * len(values) + label_equal_rows(factors)
         tested = sample.regrouped(np.unique(pairs, return_inverse=True)[1])
     if fault := shock_fault(tested, names) or control_fault(sample, names):
         raise ValueError(fault)
-    if z.size and has_repeats(z):
-        warn(
-            f"The {len(z):,} rows hold only {distinct_paths(z).max() + 1:,} different sets of "
-            "shocks. Rows with equal shocks share their noise, so an error bar that assumes "
-            "independent rows will be too narrow. Give each row its own paths.",
-            DataWarning,
+    if copies := find_copies(z, continuous=True):
+        copies.warn(
+            "sets of shocks",
+            "Rows with equal shocks share their noise, so an error bar that assumes independent "
+            "rows will be too narrow.",
         )
     return _in_type_of(y, cross_fit(sample, seed, n_jobs=n_jobs, verbose=verbose).values)
 
@@ -140,19 +138,6 @@ def _columns(data: Data, name: str, n_rows: int) -> Array:
     if np.ndim(plain(data)) == 1:
         return check_values(data, name)[:, None]
     return check_factors(data, name=name)
-
-
-def _group_numbers(groups: Data) -> Array:
-    labels = np.asarray(plain(groups))
-    if labels.ndim != 1:
-        raise ValueError(f"groups must hold one label per row; got shape {labels.shape}.")
-    numbers = pd.factorize(labels)[0]
-    if (numbers < 0).any():
-        raise ValueError(
-            f"groups has no label in row {int(numbers.argmin())}. Give every row a label, and use "
-            "a unique one for a row that is independent of all others."
-        )
-    return numbers
 
 
 def _names(data: Data, array: Array) -> list[str]:

@@ -1,10 +1,21 @@
-"""Simulated values, with what is known about their noise."""
+"""Simulated values, with what is known about their noise and about which of them are dependent."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from .._utils.typing import Array
+from .._validation.copies import find_copies, label_equal_rows
+
+#: Blocks of this many rows stay in the processor's cache.
+BLOCK_ROWS = 1_024
+#: Paths are compared on this many shocks, which tells them apart even after coarse rounding.
+_COMPARED = 8
+#: The variance of a sum over independent paths is the sum of their variances. For antithetic,
+#: moment-matched and Sobol paths, it is less than this share of that sum.
+_INDEPENDENT = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +61,41 @@ class Sample:
         )
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Sample(*map(np.concatenate, pairs))
+
+
+def totals(values: Array, groups: Array) -> Array:
+    """Return the sums of each column over the groups, which are numbered from zero."""
+    rows = np.arange(len(groups))
+    return coo_array((np.ones(len(groups)), (groups, rows))).tocsr() @ values
+
+
+def are_balanced(values: Array, groups: Array) -> bool:
+    """Return whether shocks or controls cancel within the groups, so that they are dependent."""
+    values = values[:, :_COMPARED].astype(float)
+    squares = np.square(values).sum(axis=0)
+    ratios = np.square(totals(values, groups)).sum(axis=0)[squares > 0] / squares[squares > 0]
+    return bool(len(ratios) and ratios.mean() < _INDEPENDENT)
+
+
+def are_paired(shocks: Array) -> bool:
+    """Return whether more paths have equal or opposite shocks than rounding explains."""
+    return find_copies(_unsigned(shocks), continuous=True) is not None
+
+
+def groups_of_paths(shocks: Array, given: Array | None) -> Array:
+    """Return the given groups, joined wherever paths have equal or opposite shocks."""
+    # Equal shocks that are only due to rounding would chain all the groups together.
+    if given is not None and not are_paired(shocks):
+        return given
+    same = label_equal_rows(_unsigned(shocks))
+    if given is None:
+        return same
+    n_groups = given.max() + 1
+    size = n_groups + same.max() + 1
+    links = coo_array((np.ones(len(given)), (given, n_groups + same)), (size, size))
+    return connected_components(links, directed=False)[1][given]
+
+
+def _unsigned(shocks: Array) -> Array:
+    """Return the sizes of the first shocks, which antithetic partners share."""
+    return np.abs(shocks[:, :_COMPARED])

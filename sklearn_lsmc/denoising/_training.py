@@ -19,9 +19,8 @@ from .._solvers.adam import BATCH_ROWS, take_adam_steps
 from .._solvers.units import Units
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
-from ._directions import first_directions
 from ._network import ShockNetwork, quick_units
-from ._sample import Sample
+from ._sample import BLOCK_ROWS, Sample
 
 #: The numbers of step units and of ramp units. They allow a kink in each of twenty assets, with
 #: some to spare.
@@ -74,12 +73,15 @@ _ATTEMPTS = 6
 _JITTER = 1e-5
 #: The output weights start this small, so that the initial network is close to the linear fit.
 _FIRST_OUTPUT_SCALE = 0.02
-#: Blocks of this many rows stay in the processor's cache.
-_BLOCK = 1_024
+#: A long path's linear effect is cut into this many periods, as a payoff may depend on the order
+#: in which the shocks came as well as on their sum.
+_PERIODS = 6
+#: This many directions of the strongest curvature are added, since a linear fit cannot find them.
+_CURVED = 4
 
 
 @dataclass(frozen=True, eq=False)
-class _Scaling:
+class _Whitening:
     """The transformation to uncorrelated factors and a response, all with unit variance."""
 
     center: Array
@@ -88,7 +90,7 @@ class _Scaling:
     y_scale: float
 
     @classmethod
-    def of(cls, sample: Sample) -> "_Scaling":
+    def of(cls, sample: Sample) -> "_Whitening":
         X = sample.X
         units = Units.of(X)
         center, scale, standard = units.center, units.scale, units.standard(X)
@@ -97,11 +99,11 @@ class _Scaling:
         to_standard = (axes[:, varies] / np.sqrt(variances[varies])).T / scale
         return cls(center, to_standard, float(sample.y.mean()), float(sample.y.std()) or 1.0)
 
-    def rows(self, sample: Sample) -> "_Rows":
+    def rows(self, sample: Sample) -> "_Inputs":
         factors = self.to_standard @ (sample.X - self.center).T
         inputs = np.vstack([factors, sample.shocks.T, np.ones(len(sample))], dtype=np.float32)
         y, weights = (sample.y - self.y_center) / self.y_scale, sample.weights
-        return _Rows(inputs, y.astype(np.float32), (weights / weights.mean()).astype(np.float32))
+        return _Inputs(inputs, y.astype(np.float32), (weights / weights.mean()).astype(np.float32))
 
     def to_raw(self, state: "_State") -> ShockNetwork:
         k = len(self.to_standard)
@@ -124,7 +126,7 @@ class _Scaling:
         return _State(weights, network.output / self.y_scale, network.n_steps)
 
 
-class _Rows(NamedTuple):
+class _Inputs(NamedTuple):
     """``inputs`` has one row per factor and per shock, and then a row of ones."""
 
     inputs: Array
@@ -158,11 +160,11 @@ class _ForwardPass(NamedTuple):
     rss: float
 
     @classmethod
-    def of(cls, state: _State, rows: _Rows) -> "_ForwardPass":
+    def of(cls, state: _State, rows: _Inputs) -> "_ForwardPass":
         weights, output = state.weights.astype(np.float32), state.output.astype(np.float32)
         slopes = np.empty((len(weights), len(rows.y)), np.float32)
         units, residuals, slopes[-1] = np.empty_like(slopes[:-1]), rows.y.copy(), 1.0
-        for block in row_blocks(len(rows.y), _BLOCK):
+        for block in row_blocks(len(rows.y), BLOCK_ROWS):
             sums = weights @ rows.inputs[:, block]
             quick_units(sums[:-1], state.n_steps, units[:, block], slopes[:-1, block])
             slopes[:-1, block] *= output[:, None]
@@ -171,7 +173,7 @@ class _ForwardPass(NamedTuple):
             units, slopes, residuals, float(np.sum(rows.weights * residuals**2, dtype=float))
         )
 
-    def descents(self, rows: _Rows) -> tuple[Array, Array]:
+    def descents(self, rows: _Inputs) -> tuple[Array, Array]:
         """Return minus half the gradient of ``rss``, in the weights and in the outputs."""
         weighted = rows.weights * self.residuals
         return self.slopes @ (rows.inputs * weighted).T, self.units @ weighted
@@ -181,7 +183,7 @@ def fit_network(
     train: Sample, held_out: Sample, start: ShockNetwork | None, rng: np.random.Generator
 ) -> ShockNetwork:
     """Train a network, and return the iterate that does best on the held-out rows."""
-    scaling = _Scaling.of(train)
+    scaling = _Whitening.of(train)
     rows, held_out_rows = scaling.rows(train), scaling.rows(held_out)
     n_units = min(_STEPS + _RAMPS, max(len(train) // _ROWS_PER_UNIT, 1))
     n_iterations = _MOST_ITERATIONS
@@ -204,9 +206,9 @@ def fit_network(
     return scaling.to_raw(best)
 
 
-def _random_start(rows: _Rows, n_factors: int, n_units: int, rng: np.random.Generator) -> _State:
+def _random_start(rows: _Inputs, n_factors: int, n_units: int, rng: np.random.Generator) -> _State:
     """Start the units in random mixtures of promising directions, on top of a linear fit."""
-    linear, directions = first_directions(*rows, n_factors, _MOST_DIRECTIONS)
+    linear, directions = _first_directions(*rows, n_factors, _MOST_DIRECTIONS)
     mixtures = rng.normal(size=(n_units, len(directions))) @ directions
     mixtures /= np.linalg.norm(mixtures, axis=1, keepdims=True) + 1e-300
     hidden = rng.uniform(1, 2, (n_units, 1)) * np.c_[mixtures, rng.normal(size=n_units)]
@@ -215,12 +217,45 @@ def _random_start(rows: _Rows, n_factors: int, n_units: int, rng: np.random.Gene
     return _State(np.vstack([hidden, linear]), output, n_steps)
 
 
-def _trained_on_batches(state: _State, rows: _Rows, rng: np.random.Generator) -> _State:
+def _first_directions(
+    inputs: Array, y: Array, weights: Array, n_factors: int, most: int
+) -> tuple[Array, Array]:
+    """Return a linear fit, and one row per direction, whose length says how promising it is.
+
+    ``inputs`` has one row per standardised factor and per shock, and then a row of ones.
+    """
+    n_inputs = len(inputs) - 1
+    gram = ((inputs * weights) @ inputs.T).astype(float)
+    # The ridge matters only where the inputs are about as many as the rows.
+    ridge = n_inputs * np.diag(np.append(np.ones(n_inputs), 0.0))
+    linear = np.linalg.solve(gram + ridge, inputs @ (weights * y))
+    if n_inputs <= most // 2:
+        return linear, np.eye(n_inputs)
+
+    by_factor, by_shock = np.arange(n_factors), np.arange(n_factors, n_inputs)
+    effects = [_part(linear[:-1], each) for each in (by_factor, by_shock)]
+    periods = [_part(linear[:-1], each) / 2 for each in np.array_split(by_shock, _PERIODS)]
+    # By Stein's lemma, this matrix is the mean second derivative along normal inputs.
+    residuals = weights * (y - linear.astype(np.float32) @ inputs)
+    curvatures, axes = np.linalg.eigh((inputs[:-1] * residuals) @ inputs[:-1].T)
+    curved = axes.T[np.argsort(-np.abs(curvatures))[:_CURVED]] / 2
+    leading = np.eye(n_inputs)[np.append(by_shock[:most], by_factor[:most])]
+    return linear, np.vstack([effects, periods, curved, leading / 4])
+
+
+def _part(effects: Array, positions: Array) -> Array:
+    """Return the unit vector along some of the effects."""
+    part = np.zeros(len(effects))
+    part[positions] = effects[positions]
+    return part / (np.linalg.norm(part) or 1.0)
+
+
+def _trained_on_batches(state: _State, rows: _Inputs, rng: np.random.Generator) -> _State:
     """Return the state after many cheap steps, each on a small batch of rows."""
     state = _State(state.weights.astype(np.float32), state.output.astype(np.float32), state.n_steps)
 
     def descents_in(batch: slice) -> tuple[Array, Array]:
-        part = _Rows(rows.inputs[:, batch], rows.y[batch], rows.weights[batch])
+        part = _Inputs(rows.inputs[:, batch], rows.y[batch], rows.weights[batch])
         by_weight, by_output = _ForwardPass.of(state, part).descents(part)
         return by_weight, by_output[:, None]
 
@@ -232,7 +267,7 @@ def _trained_on_batches(state: _State, rows: _Rows, rng: np.random.Generator) ->
 
 
 def _damped_step(
-    state: _State, current: _ForwardPass, rows: _Rows, damping: float, rng: np.random.Generator
+    state: _State, current: _ForwardPass, rows: _Inputs, damping: float, rng: np.random.Generator
 ) -> tuple[_State, _ForwardPass, float]:
     """Take one step, increasing the damping until the step lowers the cost."""
     n_rows, variance = len(rows.y), max(current.rss / len(rows.y), 1e-10)
@@ -277,14 +312,16 @@ def _basis(state: _State, current: _ForwardPass) -> Array:
         return np.eye(n_inputs)
     # Weight each unit by how much its slope varies. Otherwise the linear skip connection would
     # dominate, and hide the directions of the kinks.
-    sizes = np.append(current.slopes[:-1, :_BLOCK].std(axis=1), 0.0)
+    sizes = np.append(current.slopes[:-1, :BLOCK_ROWS].std(axis=1), 0.0)
     sizes[-1] = sizes.max() / (np.linalg.norm(state.weights[-1, :-1]) or 1.0)
     _, strengths, axes = np.linalg.svd(sizes[:, None] * state.weights[:, :-1], full_matrices=False)
     axes = axes[strengths >= _WEAKEST_DIRECTION * strengths[0]][:_MOST_DIRECTIONS]
     return np.vstack([np.pad(axes, [(0, 0), (0, 1)]), np.eye(1, n_inputs, n_inputs - 1)])
 
 
-def _curvature(current: _ForwardPass, rows: _Rows, basis: Array, rng: np.random.Generator) -> Array:
+def _curvature(
+    current: _ForwardPass, rows: _Inputs, basis: Array, rng: np.random.Generator
+) -> Array:
     """Return the lower triangle of the Gauss-Newton matrix.
 
     Its parameters are the weights along ``basis``, and then the outputs.
@@ -294,7 +331,7 @@ def _curvature(current: _ForwardPass, rows: _Rows, basis: Array, rng: np.random.
     n_used = min(max(int(_CURVATURE_COST / size**2), _ROWS_PER_PARAMETER * size), n_rows)
     start = int(rng.integers(n_rows - n_used + 1))  # The rows come in random order.
     gram, basis = np.zeros((size, size), np.float32, order="F"), basis.astype(np.float32)
-    for block in row_blocks(n_used, _BLOCK):
+    for block in row_blocks(n_used, BLOCK_ROWS):
         block = slice(start + block.start, start + block.stop)
         roots = np.sqrt(rows.weights[block])
         jacobian = np.empty((size, len(roots)), np.float32)
@@ -314,7 +351,7 @@ class _RemainingStep(NamedTuple):
 
     @classmethod
     def of(
-        cls, current: _ForwardPass, rows: _Rows, descent: Array, n_directions: int
+        cls, current: _ForwardPass, rows: _Inputs, descent: Array, n_directions: int
     ) -> "_RemainingStep":
         slopes = current.slopes * np.sqrt(rows.weights)
         curvatures, axes = np.linalg.eigh((slopes @ slopes.T).astype(float))

@@ -1,16 +1,18 @@
 """Delta and delta-gamma approximations, as baselines for regression proxies."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._simulation.simulator import Simulator
+from .._solvers.differences import central_differences, derivatives
 from .._utils.parallel import by_blocks, integer_seed
 from .._utils.typing import Array, Data, Seed
-from .._validation.data import check_factors, check_lengths, check_values, column_names
+from .._validation.data import check_factors, check_lengths, check_values
+from .._validation.frames import as_table, column_names
 from .._validation.labels import in_order
 from .._validation.parameters import check_integer, check_numbers
 
@@ -70,6 +72,7 @@ def taylor_proxy(
         Use 1 for a delta approximation, and 2 for a delta-gamma approximation.
     step : float or array-like of shape (n_features,), default=None
         The bump in each factor. None means 1% of the factor's value, or 0.01 if that value is zero.
+        It is then widened if rounding would blur the derivative.
     n_inner : int, default=16384
         The number of inner paths per bumped scenario, if ``value`` is a simulator.
     random_state : int, RandomState or Generator, default=None
@@ -98,34 +101,42 @@ def taylor_proxy(
     point = check_factors(row, names, "center")
     if len(point) != 1:
         raise ValueError(f"center must be one scenario; got {len(point)} rows.")
-    size = point.shape[1]
+    size, seed = point.shape[1], integer_seed(random_state)
     steps = _RELATIVE_STEP * np.where(point[0] == 0, 1.0, np.abs(point[0]))
+    scales = np.maximum(np.abs(point[0]), 1.0)
     if step is not None:
-        steps = check_numbers(in_order(step, names, "step"), "step", size, above=0)
+        scales = steps = check_numbers(in_order(step, names, "step"), "step", size, above=0)
+    known: dict[tuple[float, ...], float] = {}
 
-    unit = np.diag(steps)
-    pairs = list(itertools.combinations(range(size), 2)) if order == 2 else []
-    signs = (1, 1), (1, -1), (-1, 1), (-1, -1)
-    corners = [a * unit[i] + b * unit[j] for i, j in pairs for a, b in signs]
-    points = point + np.vstack([np.zeros(size), unit, -unit, *corners])
-    if isinstance(value, Simulator):
-        seed = integer_seed(random_state)
-        values = np.concatenate(
-            [value.sample_values(x[None], n_inner=n_inner, random_state=seed) for x in points]
-        )
-    else:
-        bumped = points if names is None else pd.DataFrame(points, columns=names)
-        values = check_values(value(bumped), "The result of value")
-        check_lengths(scenarios=points, values=values)
+    def values_at(X: Array) -> Array:
+        """Value each scenario only once, as that may be costly."""
+        scenarios = list(map(tuple, X.tolist()))
+        if new := [each for each in dict.fromkeys(scenarios) if each not in known]:
+            known.update(zip(new, _values(value, np.array(new), names, n_inner, seed), strict=True))
+        return np.array([known[each] for each in scenarios])
 
-    middle, up, down, crossed = np.split(values, [1, 1 + size, 1 + 2 * size])
+    points, units = point.repeat(size, axis=0), np.eye(size)
+    gradient, steps = derivatives(values_at, points, units, steps, scales, 1)
     hessian = None
     if order == 2:
-        hessian = np.diag(up - 2 * middle + down)
-        for (i, j), corner_values in zip(pairs, crossed.reshape(-1, 4), strict=True):
-            hessian[i, j] = hessian[j, i] = corner_values @ [1, -1, -1, 1] / 4
-        hessian /= np.outer(steps, steps)
+        gammas, steps = derivatives(values_at, points, units, steps, scales, 2)
+        # A cross derivative is what sets the curvatures along the two diagonals apart.
+        hessian, (i, j), moves = np.diag(gammas), np.triu_indices(size, 1), np.diag(steps)
+        rising, falling = (
+            central_differences(values_at, points[i], moves[i] + sign * moves[j], 2)
+            for sign in (1, -1)
+        )
+        hessian[i, j] = hessian[j, i] = (rising - falling) / (4 * steps[i] * steps[j])
     labels = None if names is None else tuple(names)
-    return TaylorProxy(
-        point[0].copy(), float(middle[0]), (up - down) / (2 * steps), hessian, labels
-    )
+    return TaylorProxy(point[0].copy(), float(values_at(point)[0]), gradient, hessian, labels)
+
+
+def _values(value: Any, X: Array, names: Any, n_inner: int, seed: int) -> Array:
+    """Return a function's values, or a simulator's on the same inner paths in every scenario."""
+    if isinstance(value, Simulator):
+        return np.concatenate(
+            [value.sample_values(x[None], n_inner=n_inner, random_state=seed) for x in X]
+        )
+    values = check_values(value(as_table(X, names)), "The result of value")
+    check_lengths(scenarios=X, values=values)
+    return values

@@ -1,9 +1,10 @@
 """Early exercise: stopping rules learned from simulated paths, and bounds on the true price."""
 
-from ._bounds import PriceBounds, price_bounds
-from ._display import ExerciseBoundaryDisplay
+from .._utils.moved import moved
+from ._bounds import ExerciseBoundaryDisplay, PriceBounds, price_bounds
 from ._policy import LongstaffSchwartzPolicy
 from ._problem import StoppingProblem
+from ._values import HoldingModel
 
 __all__ = [
     "ExerciseBoundaryDisplay",
@@ -12,3 +13,6 @@ __all__ = [
     "StoppingProblem",
     "price_bounds",
 ]
+
+moved("exercise._display", ExerciseBoundaryDisplay=ExerciseBoundaryDisplay)
+moved("exercise._holding", HoldingModel=HoldingModel)

@@ -6,7 +6,8 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from scipy import stats
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
@@ -18,15 +19,18 @@ from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, warn
 from .._validation.learners import check_learner, fit_clone
 from .._validation.parameters import check_number, check_probability
+from .._validation.paths import (
+    check_groups,
+    deal_into_folds,
+    distinct_paths,
+    finite_array,
+    paired_with,
+    warn_if_out_of_order,
+)
 from ..basis._polynomials import take_rows
 from ..basis._terms import check_degree
 from ..regressors import LSMCRegressor
-from ._evidence import gains_from_early_exercise
-from ._held_out import N_PARTS, held_out_values
-from ._induction import backward_induction
-from ._rare import rare_interval
-from ._rule import check_paths, follow_rule, holding_value
-from ._sampling import by_label, check_groups, deal_into_folds, distinct_paths
+from ._rule import N_PARTS, follow_rule, gains_from_early_exercise, held_out_values, holding_value
 
 #: The rule never exercises at a date where fewer than this many paths, and fewer than half of all
 #: paths, are in the money. A regression on so few would be mostly noise.
@@ -36,6 +40,14 @@ _FEWEST_PATHS = 20
 _DEGREE, _PATHS_PER_TERM, _MOST_TERMS = 3, 30, 300
 #: The policy remembers this many of its fitting paths, to notice if some are used again.
 _REMEMBERED = 64
+#: With this many paying paths, Student's interval has a coverage within about one percentage point
+#: of its nominal level.
+_ENOUGH_PAYING = 100
+#: If more than this share of the paths pay, their number is not close to a Poisson count.
+_RARE_SHARE = 0.1
+#: A few payoffs say little about their own variance, so it is pooled with that of this many
+#: exponential payoffs. Far out of the money, an option's payoffs are roughly exponential.
+_PRIOR_PAYOFFS = 2
 
 
 class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
@@ -107,43 +119,39 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
         """
         check_learner(self.estimator, "estimator", "predict")
         threshold = check_number(self.min_evidence, "min_evidence", minimum=0)
-        states, payoffs = check_paths(states, payoffs)
+        states, payoffs = _check_paths(states, payoffs)
+        warn_if_out_of_order(states)
         if len(rows := distinct_paths(states, payoffs)) < len(states):
             states, payoffs = states[rows], payoffs[rows]
-        n_paths, n_dates, self.n_features_in_ = states.shape
-        parts = np.zeros(n_paths, int)
-        if self.estimator is not None and type(self.estimator) is not LSMCRegressor:
-            for part, own in enumerate(deal_into_folds(states, np.arange(n_paths), None, N_PARTS)):
-                parts[own] = part
-        models: list[Any] = [None] * n_dates
-        if payoffs[:, -1].max() <= 0 and payoffs.max() <= 0 > payoffs.min():
+        if payoffs.max() <= 0 > payoffs.min():
             warn(
                 "No payoff is positive, so nothing is ever exercised and the price is zero. "
                 "Payoffs are what the holder receives: check their sign.",
                 DataWarning,
             )
+        n_paths, n_dates, self.n_features_in_ = states.shape
+        parts = np.zeros(n_paths, int)
+        if self.estimator is not None and type(self.estimator) is not LSMCRegressor:
+            for part, own in enumerate(deal_into_folds(states, np.arange(n_paths), None, N_PARTS)):
+                parts[own] = part
 
-        def estimate(date: int, cash: Array) -> tuple[Array, Array]:
+        held, at_end = (
+            np.maximum(payoffs[:, -1], 0.0),
+            np.where(payoffs[:, -1] > 0, n_dates - 1, -1),
+        )
+        cash, dates = held.copy(), at_end.copy()
+        models: list[Any] = [None] * n_dates
+        for date in reversed(range(n_dates - 1)):
             rows = np.flatnonzero(payoffs[:, date] > 0)
-            if date == n_dates - 1:
-                return rows, np.zeros(len(rows))
-            is_enough = len(rows) >= min(_FEWEST_PATHS, n_paths / 2)
-            model = self._model_for(len(rows), self.n_features_in_) if is_enough else None
-            if model is None:
-                return rows[:0], cash[:0]
-            X, y = take_rows(states[:, date], rows), cash.take(rows)
-            if self.estimator is None:
-                fitted = model.fit_evaluate(X, y)
-            else:
-                model, _ = fit_clone(model, "estimator", X, y, None)
-                fitted = holding_value(model, X)
-            models[date] = model
-            return rows, held_out_values(model, X, y, fitted, parts.take(rows))
-
-        dates, cash = backward_induction(payoffs, estimate)
-        gains = cash - np.maximum(payoffs[:, -1], 0.0)
-        if not gains_from_early_exercise(gains, threshold, payoffs, dates):
-            models, dates = [None] * n_dates, np.where(payoffs[:, -1] > 0, n_dates - 1, -1)
+            if len(rows) < min(_FEWEST_PATHS, n_paths / 2):
+                continue
+            X, now = take_rows(states[:, date], rows), take_rows(payoffs[:, date], rows)
+            models[date], holding = self._fit_date(X, cash.take(rows), parts.take(rows))
+            stops = np.flatnonzero(now > holding)
+            rows = rows.take(stops)
+            cash[rows], dates[rows] = now.take(stops), date
+        if not gains_from_early_exercise(cash - held, threshold, payoffs, dates):
+            models, dates = [None] * n_dates, at_end
         self.continuation_models_ = models
         self.exercise_probability_ = np.bincount(dates + 1, minlength=n_dates + 1)[1:] / n_paths
         self._fingerprint, self._remembered = _fingerprint(payoffs), _some_signatures(states)
@@ -210,7 +218,7 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
             The price.
         """
         confidence = check_probability(confidence, "confidence")
-        groups = by_label(groups, states)
+        groups = paired_with(states, groups, "groups")
         states, payoffs = self._check_new(states, payoffs)
         rows = distinct_paths(states, payoffs)
         cash = follow_rule(self.continuation_models_, states, payoffs).cash[rows]
@@ -234,36 +242,44 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
             possible=(0.0, math.inf),
             effective_sample_size=len(cash),
         )
-        return replace(estimate, interval=rare_interval(cash, confidence) or estimate.interval)
+        return replace(estimate, interval=_rare_interval(cash, confidence) or estimate.interval)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
         return tags
 
-    def _model_for(self, n_paths: int, n_features: int) -> Any:
-        """Return a regressor that can be fitted to this many paths, or None if they are too few."""
-        if self.estimator is not None and type(self.estimator) is not LSMCRegressor:
-            return self.estimator if n_paths > n_features + 1 else None
+    def _fit_date(self, X: Array, cash: Array, parts: Array) -> tuple[Any, Array]:
+        """Return a regression, and each path's continuation value from a fit without it."""
         if self.estimator is None:
-            # With one state variable, keep at least the classic quadratic if it can be determined.
-            degree, lowest = _DEGREE, 2 if n_features == 1 else 1
-            most_terms = min(n_paths / _PATHS_PER_TERM, _MOST_TERMS)
-            while degree > lowest and math.comb(n_features + degree, degree) > most_terms:
-                degree -= 1
-            model = LSMCRegressor(degree)
+            model = self._polynomial(*X.shape)
+            fitted = model.fit_evaluate(X, cash)
+        elif type(self.estimator) is LSMCRegressor:
+            model, _ = fit_clone(self._polynomial(*X.shape), "estimator", X, cash, None)
+            fitted = model.evaluate(X)
+        elif len(X) > X.shape[1] + 1:
+            model, _ = fit_clone(self.estimator, "estimator", X, cash, None)
+            fitted = holding_value(model, X)
         else:
-            model = LSMCRegressor(**self.estimator.get_params())
-        while (
-            check_degree(model.degree)
-            and math.comb(n_features + model.degree, n_features) >= n_paths
-        ):
+            return None, np.full(len(X), np.inf)
+        return model, held_out_values(model, X, cash, fitted, parts)
+
+    def _polynomial(self, n_paths: int, n_features: int) -> LSMCRegressor:
+        """Return the polynomial, with a degree that this many paths can determine."""
+        model = LSMCRegressor(_DEGREE) if self.estimator is None else clone(self.estimator)
+        # With one state variable, keep at least the classic quadratic if it can be determined.
+        lowest = check_degree(model.degree) if self.estimator else 2 if n_features == 1 else 1
+        while model.degree:
+            n_terms = math.comb(n_features + model.degree, n_features)
+            is_affordable = n_terms <= min(n_paths / _PATHS_PER_TERM, _MOST_TERMS)
+            if n_terms < n_paths and (is_affordable or model.degree <= lowest):
+                break
             model.degree -= 1
         return model
 
     def _check_new(self, states: Data, payoffs: Data) -> tuple[Array, Array]:
         check_is_fitted(self)
-        states, payoffs = check_paths(states, payoffs)
+        states, payoffs = _check_paths(states, payoffs)
         if states.shape[1:] != (len(self.continuation_models_), self.n_features_in_):
             raise ValueError(
                 f"The policy was fitted on {len(self.continuation_models_)} dates and "
@@ -271,6 +287,37 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
                 f"{states.shape[2]}. Give paths with the same dates and variables as in fit."
             )
         return states, payoffs
+
+
+def _check_paths(states: Data, payoffs: Data) -> tuple[Array, Array]:
+    """Validate the paths, and return three-dimensional states and the matching payoffs."""
+    payoffs = paired_with(states, payoffs, "payoffs")
+    states, payoffs = finite_array(states, "states"), finite_array(payoffs, "payoffs")
+    if payoffs.ndim != 2 or states.ndim > 3 or states.shape[:2] != payoffs.shape or not states.size:
+        raise ValueError(
+            "states must have shape (n_paths, n_dates, n_features) and payoffs (n_paths, n_dates); "
+            f"got {states.shape} and {payoffs.shape}."
+        )
+    return np.atleast_3d(states), payoffs
+
+
+def _rare_interval(cash: Array, confidence: float) -> tuple[float, float] | None:
+    """Return an interval for the mean if few paths pay, and otherwise None.
+
+    The mean is the frequency of a payoff times the mean size of a payoff. The frequency has
+    Jeffreys' posterior for a Poisson count, and the mean size has an inverse gamma posterior. Their
+    product therefore has a scaled F distribution.
+    """
+    paid = cash[cash > 0]
+    count = len(paid)
+    if count >= min(_ENOUGH_PAYING, _RARE_SHARE * len(cash)):
+        return None
+    if not count:
+        return 0.0, math.inf
+    spread = (np.sum((paid / paid.mean() - 1) ** 2) + _PRIOR_PAYOFFS) / (count - 1 + _PRIOR_PAYOFFS)
+    levels = (1 - confidence) / 2, (1 + confidence) / 2
+    ratios = stats.f.ppf(levels, 2 * count + 1, 2 * count / spread) * (count + 0.5) / count
+    return float(cash.mean() * ratios[0]), float(cash.mean() * ratios[1])
 
 
 def _fingerprint(payoffs: Array) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from .._utils import limits
 from .._utils.typing import Array
 from .._validation.parameters import check_integer, check_numbers
+from .._validation.paths import check_result
 
 
 class StoppingProblem(ABC):
@@ -139,14 +140,7 @@ class Checked:
         return self._checked("features", date, result, (len(states), max(width, 1)))
 
     def _checked(self, method: str, date: int, result: Any, shape: tuple[int, ...]) -> Array:
-        array, name = np.asarray(result, np.float64), f"{type(self.problem).__name__}.{method}"
-        if array.shape != shape:
-            raise ValueError(
-                f"{name} must return shape {shape}; at date {date} it gave {array.shape}."
-            )
-        if not np.isfinite(array).all():
-            raise ValueError(f"{name} returned NaN or infinity at date {date}.")
-        return array
+        return check_result(result, shape, f"{type(self.problem).__name__}.{method}", date)
 
 
 def _read_only(states: Array) -> Array:

@@ -1,15 +1,34 @@
-"""Following a fitted exercise rule along paths."""
+"""The parts of an exercise rule that all fits share: following it, and testing it.
 
+A fit that has seen a path leans toward that path's own future. A rule that is based on it looks
+ahead, and seems to earn more than any real rule can. So a rule is fitted on held-out values, and
+kept only if it gains from early exercise.
+"""
+
+import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.typing import Array, Data
-from .._validation.frames import plain
-from .._validation.learners import quiet_values
+from .._utils.typing import Array
+from .._validation.learners import fit_clone, quiet_values
 from ..basis._polynomials import take_rows
 from ..regressors import LSMCRegressor
-from ._sampling import by_label
+
+#: A learner is fitted again this many times, each time without one part of the paths. More parts
+#: would give a slightly better rule, and take longer.
+N_PARTS = 4
+#: With fewer paths than this, leaving one out spoils a polynomial more than looking ahead does.
+_FEWEST_PATHS = 100
+#: With this many paths for each term of a polynomial, no path moves its own value noticeably.
+_PLENTY_PER_TERM = 1_000
+#: A path that all but decides its own value counts as having this leverage, to keep it finite.
+_MOST_LEVERAGE = 0.99
+#: With fewer paths than this, the test could not detect a gain, so the rule is accepted untested.
+FEWEST_TESTED = 1_000
+#: The gains count as heavy-tailed if at most about this many paths dominate their sum of squares.
+_FEW_DOMINANT_PATHS = 50
 
 
 class Exercises(NamedTuple):
@@ -44,25 +63,50 @@ def follow_rule(models: list[Any], states: Array, payoffs: Array) -> Exercises:
     return Exercises(dates, cash)
 
 
-def finite_array(given: Data, name: str) -> Array:
-    """Return an array of finite numbers, of any shape."""
-    try:
-        array = np.asarray(plain(given), dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if not np.isfinite(array.sum()) and (bad := ~np.isfinite(array)).any():
-        where = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))
-        raise ValueError(f"{name} contains NaN or infinity, first at index {where}.")
-    return array
+def held_out_values(model: Any, X: Array, y: Array, fitted: Array, parts: Array) -> Array:
+    """Return each row's value from a fit without it, given the ``fitted`` values of all rows.
+
+    A polynomial leaves out one row at a time, by a formula (Woo, Liu and Choi, 2024). Any other
+    model is fitted again without each of the ``parts``.
+    """
+    if type(model) is LSMCRegressor:
+        if not _FEWEST_PATHS <= len(y) < _PLENTY_PER_TERM * model.rank_:
+            return fitted
+        return y - (y - fitted) / (1 - model.leverages(X).clip(max=_MOST_LEVERAGE))
+    values = fitted.copy()
+    for part in np.unique(parts):
+        own = parts == part
+        # A learner such as nearest neighbours may refuse the few paths that are left.
+        with suppress(ValueError):
+            other, _ = fit_clone(model, "estimator", X[~own], y[~own], None)
+            values[own] = quiet_values(other, X[own], "the estimator")
+    return values
 
 
-def check_paths(states: Data, payoffs: Data) -> tuple[Array, Array]:
-    """Validate the paths, and return three-dimensional states and the matching payoffs."""
-    payoffs = by_label(payoffs, states)
-    states, payoffs = finite_array(states, "states"), finite_array(payoffs, "payoffs")
-    if payoffs.ndim != 2 or states.ndim > 3 or states.shape[:2] != payoffs.shape or not states.size:
-        raise ValueError(
-            "states must have shape (n_paths, n_dates, n_features) and payoffs (n_paths, n_dates); "
-            f"got {states.shape} and {payoffs.shape}."
-        )
-    return np.atleast_3d(states), payoffs
+def gains_from_early_exercise(
+    gains: Array, threshold: float, payoffs: Array | None, dates: Array
+) -> bool:
+    """Return whether the mean gain over holding to the end exceeds ``threshold`` standard errors.
+
+    If the gains are heavy-tailed, a second test must pass as well. It needs the discounted
+    ``payoffs`` of an option without other cash flows, and the ``dates`` at which it was exercised.
+    It is skipped if ``payoffs`` is None.
+    """
+    if len(gains) < FEWEST_TESTED or threshold <= 0:
+        return True
+    if t_statistic(gains) <= threshold:
+        return False
+    squares = (gains / np.abs(gains).max()) ** 2
+    if payoffs is None or squares.sum() ** 2 / (squares @ squares) > _FEW_DOMINANT_PATHS:
+        return True
+    # A sample tends to miss the rare, huge payoffs from holding, which makes early exercise look
+    # better than it is. The change in the payoff over one date has a far lighter tail. If
+    # exercising is right, waiting for one more date must lose money on average.
+    early = np.flatnonzero((dates >= 0) & (dates < payoffs.shape[1] - 1))
+    now, later = payoffs[early, dates[early]], np.maximum(payoffs[early, dates[early] + 1], 0.0)
+    return t_statistic((now - later) / (now + np.median(now))) > threshold
+
+
+def t_statistic(gains: Array) -> float:
+    """Return by how many standard errors the mean of independent gains exceeds zero."""
+    return float(gains.sum()) / (math.sqrt(gains @ gains) or 1.0)

@@ -6,29 +6,41 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import RBFInterpolator
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+from .._solvers.units import Units
 from .._uncertainty.sources import root_mean_square
 from .._utils.parallel import root_seed, row_blocks, run_tasks, stream
+from .._utils.rows import shuffled
 from .._utils.typing import Array, Data, Seed
+from .._validation.learners import best_of
 from .._validation.parameters import check_flag, check_integer
-from ..exercise._sampling import by_label
+from .._validation.paths import check_result
 from ..measures import LevelMeasure, RiskMeasure, ThresholdMeasure, check_measure
-from ._anchors import interpolated
 from ._paths import check_dates, check_discount
 from ._regressor import PathRegressor
 from ._walk import Walk, check_new_states
 
 #: Each path's next state is sampled at this many points, which find a 99.5% point to about 0.5%.
 _N_POINTS, _ERROR_OF_POINTS = 1_024, 0.005
-#: Half of the points are moved toward the loss, by this much if the measure has no level.
-_SHIFT = 2.0
-#: The direction of the loss comes from moving each shock this far up and down.
+#: A stress moves the shocks this far. It finds the direction of the loss, and shifts half of the
+#: points that way if the measure has no level.
 _STRESS = 2.0
 #: A date is extrapolated if the capital of this share of the paths rests on states outside.
 _OUTSIDE_SHARE = 0.05
+#: The points of this many paths are valued at a time, which limits the memory.
 _BLOCK = 64
+#: The first batch has this many anchors, and each further batch doubles their number...
+_FIRST_ANCHORS = 80
+#: ...up to this many, beyond which solving for the interpolant is no quicker than the function.
+_MOST_ANCHORS = 2_560
+#: The anchors are enough once they predict the next batch with this relative error. That batch is
+#: then added, which about halves the error.
+_TOLERANCE = 0.012
+#: States that are closer than this, in units of their spread, count as the same.
+_ROUNDING = 1e-6
 
 
 def project_capital(
@@ -60,7 +72,7 @@ def project_capital(
     Parameters
     ----------
     model : PathRegressor
-        The fitted model.
+        The fitted model, or a fitted search over such models.
     states : array-like of shape (n_paths, n_dates, n_features) or (n_paths, n_dates)
         The real-world paths along which to project.
     step : callable
@@ -110,8 +122,8 @@ def project_capital(
     >>> project_capital(model, walks[:1], step, ValueAtRisk(), n_step_shocks=1)[0, :2].round(1)
     array([2.6, 2.6])
     """
-    discount = by_label(discount, states, per_date=True)
-    measure, states = check_measure(measure), check_new_states(model, states)
+    model, measure, labelled = best_of(model), check_measure(measure), states
+    states = check_new_states(model, states)
     check_flag(return_std, "return_std")
     if isinstance(measure, ThresholdMeasure):
         raise ValueError(
@@ -129,7 +141,7 @@ def project_capital(
     wanted = check_dates(dates, n_dates - 1, "dates").tolist()
     if dates is not None and wanted != np.ravel(dates).tolist():
         raise ValueError(f"dates must be distinct and in ascending order; got {dates!r}.")
-    discount, payoffs = check_discount(discount, states), None
+    discount, payoffs = check_discount(discount, states, labelled), None
     if exercise_value is not None:
         payoffs = np.column_stack([job.payoffs(date, states[:, date]) for date in range(n_dates)])
     walk = Walk(model, states, payoffs)
@@ -173,7 +185,7 @@ class _NextDate:
             return np.empty(0), np.empty(0), 0
         # All states share their points, so that the result is a smooth function of the state.
         losses = partial(self._losses, date, *self._points(stream(seed, date)))
-        results, error = interpolated(losses, X)
+        results, error = _interpolated(losses, X)
         loss, of_fit, is_outside = results.T
         (values,) = self.model.holding_values(date, X)
         capital = discount * loss + (discount - 1) * self.measure.sign * values
@@ -212,7 +224,7 @@ class _NextDate:
         """Return shocks and their probabilities. Half are shifted, and half are spread wider."""
         n, k = _N_POINTS // 2, self.n_shocks
         uniform = qmc.Sobol(k, rng=rng).random(2 * n).clip(1e-9, 1 - 1e-9)
-        shift = ndtri(self.measure.level) if isinstance(self.measure, LevelMeasure) else _SHIFT
+        shift = ndtri(self.measure.level) if isinstance(self.measure, LevelMeasure) else _STRESS
         points, spread = ndtri(uniform), np.sqrt(1 + 2 / np.sqrt(k))
         points[:n, 0] += shift
         points[n:] *= spread
@@ -247,9 +259,56 @@ class _NextDate:
 
 def _checked(result: Any, name: str, date: int, shape: tuple[int, ...]) -> Array:
     """Return a function's finite result. A single column and a vector are the same."""
-    array = np.asarray(result, np.float64)
-    if array.shape != shape and {array.shape, shape} != {shape[:1], (shape[0], 1)}:
-        raise ValueError(f"{name} must return shape {shape}; at date {date} it gave {array.shape}.")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} returned NaN or infinity at date {date}.")
-    return array.reshape(shape)
+    is_column = {np.shape(result), shape} == {shape[:1], (shape[0], 1)}
+    return check_result(np.reshape(result, shape) if is_column else result, shape, name, date)
+
+
+def _interpolated(function: Callable[[Array], Array], X: Array) -> tuple[Array, float]:
+    """Return the function's columns in every row of ``X``, and the RMS error of the first.
+
+    The function is costly and smooth, so it is computed in some anchors and interpolated between.
+    """
+    X, copies = np.unique(X, axis=0, return_inverse=True)
+    if len(X) <= 4 * _FIRST_ANCHORS:
+        return function(X)[copies], 0.0
+    standard = Units.of(X).standard(X)
+    left, spreads, _ = np.linalg.svd(standard, full_matrices=False)
+    points = (left * spreads)[:, spreads > _ROUNDING * spreads[0]]
+    distances, at_random = np.full(len(X), np.inf), shuffled(len(X))
+    anchors = _next_anchors(points, distances, at_random, max(_FIRST_ANCHORS, 4 * X.shape[1]))
+    known = function(X[anchors])
+    while 2 * len(anchors) <= min(_MOST_ANCHORS, len(X)):
+        batch = _next_anchors(points, distances, at_random, len(anchors))
+        found = function(X[batch])
+        # Only the random half of the batch is typical of the paths.
+        typical = slice(len(batch) // 2)
+        guesses = _interpolant(points[anchors], known[:, 0])(points[batch[typical]])
+        error = float(np.sqrt(np.mean((guesses - found[typical, 0]) ** 2)))
+        anchors, known = np.append(anchors, batch), np.vstack([known, found])
+        if error <= _TOLERANCE * np.sqrt(np.mean(found[typical, 0] ** 2)):
+            return _interpolant(points[anchors], known)(points)[copies], error
+    results, rest = np.empty((len(X), known.shape[1])), np.flatnonzero(distances >= 0)
+    results[anchors] = known
+    if len(rest):
+        results[rest] = function(X[rest])
+    return results[copies], 0.0
+
+
+def _next_anchors(points: Array, distances: Array, at_random: Array, size: int) -> Array:
+    """Choose random points, and then as many that each lie farthest from all earlier anchors.
+
+    ``distances`` holds each point's squared distance from the anchors, or -1 for an anchor. It is
+    updated in place.
+    """
+    chosen, coordinates = list(at_random[distances[at_random] >= 0][: size // 2]), points.T.copy()
+    for number in range(size):
+        if number == len(chosen):
+            chosen.append(distances.argmax())
+        offsets = coordinates - points[chosen[number], :, None]
+        np.minimum(distances, np.einsum("ij,ij->j", offsets, offsets), out=distances)
+        distances[chosen[number]] = -1.0
+    return np.array(chosen)
+
+
+def _interpolant(points: Array, values: Array) -> RBFInterpolator:
+    return RBFInterpolator(points, values, kernel="cubic", smoothing=_ROUNDING)

@@ -11,12 +11,16 @@ from .._utils.parallel import single_thread, stream
 from .._utils.typing import Array
 from .._utils.warnings import DataWarning, inner_step, warn
 from .._validation.learners import fit_clone, quiet_values, seeded_clone
-from ..exercise._evidence import FEWEST_TESTED, gains_from_early_exercise, t_statistic
-from ..exercise._held_out import N_PARTS, held_out_values
-from ._date_regressor import DateRegressor
-from ._noise import explained_noise, hedge_profit
-from ._paths import Paths
-from ._ramps import DirectionLearner, ramps_one_date_earlier
+from ..denoising._steps import explained_noise, hedge_profit
+from ..exercise._rule import (
+    FEWEST_TESTED,
+    N_PARTS,
+    gains_from_early_exercise,
+    held_out_values,
+    t_statistic,
+)
+from ._date_regressor import DateRegressor, DirectionLearner, coarse_ramps, ramps_one_date_earlier
+from ._paths import FittingPaths
 
 #: A gain from stopping is beyond doubt if it exceeds this many standard errors.
 _BEYOND_DOUBT = 3.0
@@ -36,7 +40,7 @@ class BackwardFit:
     says that they leave the answer in doubt.
     """
 
-    def __init__(self, paths: Paths, estimator: Any, seed: np.random.SeedSequence) -> None:
+    def __init__(self, paths: FittingPaths, estimator: Any, seed: np.random.SeedSequence) -> None:
         n_paths, n_dates = len(paths.rows), paths.states.shape[1]
         self.paths, self.estimator, self.seed = paths, estimator, seed
         self.bounds = paths.bounds()
@@ -44,7 +48,7 @@ class BackwardFit:
         self.estimators: list[Any] = [None] * n_dates
         self.is_worth_stopping, self.is_disputed = True, False
         self._learner = DirectionLearner(stream(seed))
-        self._ramps: Array | None = None
+        self._ramps: Array = np.empty((0, paths.states.shape[2] + 1))
         # What a path gets after the date in hand: under the rule, if it waits for the last exercise
         # date, and if it waits for the next one.
         self._cash, self._held, self._waiting = np.zeros((3, n_paths))
@@ -119,29 +123,39 @@ class BackwardFit:
     def _carry(self, date: int, X: Array) -> None:
         """Move the amounts to the date before, and take out the noise of the step."""
         paths, earlier = self.paths, self.paths.at(self.paths.states, date - 1)
-        flows, deflator = paths.at(paths.cash_flows, date), paths.at(paths.discount, date - 1)
-        discount = paths.at(paths.discount, date) / deflator
+        flows = paths.at(paths.cash_flows, date)
+        discount = paths.at(paths.discount, date) / paths.at(paths.discount, date - 1)
+        values = discount * (flows + self._values)
+
         before, after = Units.of(earlier).inputs(earlier), Units.of(X).inputs(X)
-        values, noise = discount * (flows + self._values), np.zeros(len(X))
-        ramps, halves = self._learner.ramps(after, values), paths.folds % 2 == 0
+        ramps = self._learner.ramps(after, values)
         self._ramps = ramps_one_date_earlier(ramps, after, before)
-        if np.ptp(values) and (paths.shocks is not None or paths.martingales is not None):
-            if paths.shocks is not None:
-                shocks = paths.at(paths.shocks, date)
-                noise = explained_noise(before, after, shocks, values, ramps, halves)
-            if paths.martingales is not None:
-                changes = paths.at(paths.martingales, date) - paths.at(paths.martingales, date - 1)
-                changes, centred = changes / deflator[:, None], self._ramps[: len(ramps)]
-                noise += hedge_profit(before, changes, values - noise, centred, halves)
-            linear = np.linalg.lstsq(before @ before.T, before @ values, rcond=1e-10)[0]
-            unexplained = np.var(values - linear @ before)
-            self._variance += unexplained
-            is_hedged = paths.shocks is None  # A useless hedge has a variance too.
-            gain = unexplained - np.var(values - linear @ before - noise)
-            self._explained += gain if is_hedged else np.var(noise)
+        noise = self._noise(date, before, after, values, ramps)
         self._cash, self._held, self._waiting = (
             discount * (flows + each) - noise for each in (self._cash, self._held, self._waiting)
         )
+
+    def _noise(self, date: int, before: Array, after: Array, values: Array, ramps: Array) -> Array:
+        """Return the part of the ``values`` that the step's shocks and martingales explain."""
+        paths, noise, halves = self.paths, np.zeros(len(values)), self.paths.folds % 2 == 0
+        if not np.ptp(values) or (paths.shocks is None and paths.martingales is None):
+            return noise
+        if paths.shocks is not None:
+            shocks, bends = paths.at(paths.shocks, date), np.vstack([coarse_ramps(after), ramps])
+            noise = explained_noise(before, after, shocks, values, bends, halves)
+        if paths.martingales is not None:
+            changes = paths.at(paths.martingales, date) - paths.at(paths.martingales, date - 1)
+            changes /= paths.at(paths.discount, date - 1)[:, None]
+            bends = np.vstack([coarse_ramps(before), self._ramps[: len(ramps)]])
+            noise += hedge_profit(before, changes, values - noise, bends, halves)
+
+        linear = np.linalg.lstsq(before @ before.T, before @ values, rcond=1e-10)[0]
+        residuals = values - linear @ before
+        self._variance += np.var(residuals)
+        # A useless hedge has a variance too, so only the fall in the variance counts for it.
+        fall = np.var(residuals) - np.var(residuals - noise)
+        self._explained += fall if paths.shocks is None else np.var(noise)
+        return noise
 
     def _beats_holding(self) -> bool:
         paths, dates, payoffs = self.paths, self._stopping_dates, None

@@ -1,7 +1,6 @@
 """Checks on arrays of paths."""
 
 import math
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +11,17 @@ from .._utils.rows import some_rows
 from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, warn
 from .._validation.frames import column_names
-from ..exercise._rule import finite_array
-from ..exercise._sampling import by_label, check_groups, deal_into_folds, distinct_paths
-from ._drivers import check_martingales, check_shocks
+from .._validation.labels import paired_columns
+from .._validation.paths import (
+    COMPARED_PATHS,
+    check_groups,
+    deal_into_folds,
+    distinct_paths,
+    finite_array,
+    paired_with,
+    warn_if_out_of_order,
+)
+from ..denoising._steps import check_martingales, check_shocks
 
 #: The paths are split into this many folds. Each gives an alternative fit, and these describe the
 #: error of the fit to about a fifth.
@@ -25,8 +32,6 @@ _FEWEST_PATHS = 20
 _SWAPPED = 2.0
 #: A discount factor that changes by more than this factor in one step is probably something else.
 _LARGEST_STEP = 20.0
-#: Exercise values are compared between neighbours among at most this many paths, which is quick.
-_COMPARED_PATHS = 2_000
 #: With fewer paths or more features than these, even the nearest neighbours are far apart.
 _FEWEST_COMPARED, _MOST_COMPARED_FEATURES = 1_000, 10
 #: At least this share of the values must differ from their median, or too few neighbours pay.
@@ -37,7 +42,7 @@ _LEAST_CORRELATION = 0.12
 
 
 @dataclass(frozen=True, eq=False)
-class Paths:
+class FittingPaths:
     """Checked fitting paths. Arrays that were not given are views of a constant.
 
     The fit sees the paths at ``rows``, in that order. It is a random one, in which the ``folds``
@@ -53,6 +58,8 @@ class Paths:
     martingales: Array | None
     rows: Array
     folds: Array
+    #: Whether the martingales show a drift that may or may not be due to chance.
+    may_drift: bool
 
     @classmethod
     def of(
@@ -67,7 +74,7 @@ class Paths:
         martingales: Data = None,
         groups: Data = None,
         fewest_groups: int = N_FOLDS,
-    ) -> "Paths":
+    ) -> "FittingPaths":
         """Check the arguments of a fit."""
         labelled, states = states, check_states(states)
         n_paths, n_dates = shape = states.shape[:2]
@@ -78,7 +85,7 @@ class Paths:
         flows, values = (
             np.broadcast_to(0.0, shape)
             if given is None
-            else check_table(by_label(given, labelled), name, states)
+            else check_table(paired_with(labelled, given, name), name, states)
             for name, given in (("cash_flows", cash_flows), ("exercise_values", exercise_values))
         )
         if n_paths < _FEWEST_PATHS or (n_paths < n_dates and _look_swapped(states)):
@@ -90,20 +97,22 @@ class Paths:
         dates = check_dates(() if exercise_values is None else exercise_dates, n_dates)
         if exercise_values is not None and not len(dates):
             raise ValueError("exercise_dates is empty. Leave out exercise_values instead.")
+        warn_if_out_of_order(states)
         rows = distinct_paths(states, flows, values)
         warn_if_unrelated(values, states, dates)
-        discount = check_discount(by_label(discount, labelled, per_date=True), states)
+        discount = check_discount(discount, states, labelled)
         if groups is not None:
-            groups = check_groups(by_label(groups, labelled), n_paths, fewest_groups)
+            groups = check_groups(paired_with(labelled, groups, "groups"), n_paths, fewest_groups)
         members = deal_into_folds(states, rows, groups, N_FOLDS)
         rows, folds = np.concatenate(members), np.arange(N_FOLDS).repeat(list(map(len, members)))
         if shocks is not None:
-            shocks = _check_drivers(by_label(shocks, labelled), "shocks", states)
+            shocks = _check_drivers(shocks, "shocks", states, labelled)
             check_shocks(shocks, states, rows)
         if martingales is not None:
-            martingales = _check_drivers(by_label(martingales, labelled), "martingales", states)
-            check_martingales(martingales, states, rows)
-        return cls(states, flows, values, dates, discount, shocks, martingales, rows, folds)
+            martingales = _check_drivers(martingales, "martingales", states, labelled)
+        may_drift = martingales is not None and check_martingales(martingales, states, rows)
+        drivers = shocks, martingales
+        return cls(states, flows, values, dates, discount, *drivers, rows, folds, may_drift)
 
     def at(self, array: Array, date: int) -> Array:
         """Return one date of an array of paths, in the order of the fit."""
@@ -116,10 +125,16 @@ class Paths:
         is_later = [np.cumsum(each[::-1])[::-1] > each for each in (charges, pays)]
         return np.where(is_later, [[-np.inf], [np.inf]], 0.0).T
 
+    def typical_payment(self) -> float:
+        """Return the root mean square of the payments that are not zero, or zero if none is."""
+        offers = self.exercise_values[:, self.exercise_dates].clip(min=0)
+        count = np.count_nonzero(self.cash_flows) + np.count_nonzero(offers)
+        squares = sum(np.einsum("ij,ij", each, each) for each in (self.cash_flows, offers))
+        return math.sqrt(squares / max(count, 1))
+
 
 def check_states(states: Data) -> Array:
     """Return finite states of three dimensions."""
-    _warn_if_sorted_as_text(column_names(states))
     states = finite_array(states, "states")
     if states.ndim not in (2, 3) or not states.size:
         raise ValueError(
@@ -135,21 +150,6 @@ def _look_swapped(states: Array) -> bool:
     return bool((_SWAPPED * down < across).any() and not (_SWAPPED * across < down).any())
 
 
-def _warn_if_sorted_as_text(names: list[object] | None) -> None:
-    """Warn of columns such as m1, m10, m11 and m2, which a pivot table produces."""
-    texts = [name for name in names or () if isinstance(name, str)]
-    matches = [match for text in texts if (match := re.fullmatch(r"(\D*)(\d+)(\D*)", text))]
-    if len(matches) < len(texts) or len({match.group(1, 3) for match in matches}) != 1:
-        return
-    numbers = [int(match[2]) for match in matches]
-    if texts == sorted(texts) and numbers != sorted(numbers):
-        warn(
-            f"The columns of states are in alphabetical order ({', '.join(texts[:4])}, ...), but "
-            "they are read as dates from first to last. Put them in the order of time.",
-            DataWarning,
-        )
-
-
 def check_table(values: Data, name: str, states: Array) -> Array:
     """Return one finite number for each path and date."""
     values = finite_array(values, name)
@@ -160,7 +160,7 @@ def check_table(values: Data, name: str, states: Array) -> Array:
 
 def warn_if_unrelated(exercise_values: Array, states: Array, dates: Array) -> None:
     """Warn if the exercise values seem to come from other paths than the states."""
-    rows = some_rows(len(states), _COMPARED_PATHS)
+    rows = some_rows(len(states), COMPARED_PATHS)
     values = exercise_values[:, dates[-1:]][rows].ravel()
     if len(values) < _FEWEST_COMPARED or states.shape[2] > _MOST_COMPARED_FEATURES:
         return
@@ -179,11 +179,15 @@ def warn_if_unrelated(exercise_values: Array, states: Array, dates: Array) -> No
         )
 
 
-def check_discount(discount: Data, states: Array) -> Array:
-    """Return a positive discount factor for each path and date."""
+def check_discount(discount: Data, states: Array, labelled: Data) -> Array:
+    """Return a positive factor for each path and date. ``labelled`` is the states as given."""
     shape = states.shape[:2]
     if discount is None:
         return np.broadcast_to(1.0, shape)
+    if np.ndim(discount) == 1:
+        discount = paired_columns(discount, column_names(labelled), "discount")
+    else:
+        discount = paired_with(labelled, discount, "discount")
     discount = finite_array(discount, "discount")
     meaning = "discount is today's value of one unit paid at each date"
     if discount.shape not in (shape, shape[1:]):
@@ -231,9 +235,9 @@ def check_dates(dates: Data, n_dates: int, name: str = "exercise_dates") -> Arra
     return np.unique(positions).astype(int)
 
 
-def _check_drivers(given: Data, name: str, states: Array) -> Array:
+def _check_drivers(given: Data, name: str, states: Array, labelled: Data) -> Array:
     """Return finite shocks or martingales of three dimensions."""
-    given = finite_array(given, name)
+    given = finite_array(paired_with(labelled, given, name), name)
     if given.ndim not in (2, 3) or given.shape[:2] != states.shape[:2] or not given.size:
         message = _mismatch(name, f"(n_paths, n_dates, n_{name})", given, states)
         if name == "shocks" and given.shape[:2] == (len(states), states.shape[1] - 1):

@@ -13,18 +13,17 @@ from .._uncertainty.values import UncertainValues
 from .._utils.parallel import root_seed, single_thread
 from .._utils.storable import Saveable
 from .._utils.typing import Array, Data, Seed
-from .._utils.warnings import inner_step
+from .._utils.warnings import DataWarning, inner_step, warn
 from .._validation.frames import column_names
 from .._validation.learners import check_learner, quiet_values
 from ._fitting import BackwardFit
-from ._paths import N_FOLDS, Paths
-from ._source import uncertain_path_values
-from ._walk import Walk, check_new_states
+from ._paths import N_FOLDS, FittingPaths
+from ._walk import Walk, check_new_states, uncertain_path_values
 
 #: If it is unclear whether early exercise pays, this many of the alternative fits take the other
 #: view. That is the fewest for which a 95% interval reaches their figure with some room to spare.
 _N_RIVALS = 5
-#: Models from before release 0.4.0 lack these attributes, and use the defaults of the class.
+#: Older models lack some of these attributes, and use the defaults of the class.
 _LATER_ATTRIBUTES = (
     "disputed_dates_",
     "date_names_",
@@ -32,6 +31,7 @@ _LATER_ATTRIBUTES = (
     "_discount",
     "_offered_dates",
     "_has_cash_flows",
+    "_unseen_value",
 )
 #: The states and the cash flows are X and y. A search that routes metadata passes on the rest.
 _REQUESTS = dict.fromkeys(("states", "cash_flows"), UNUSED) | dict.fromkeys(
@@ -105,6 +105,7 @@ class PathRegressor(Saveable, BaseEstimator):
     _discount: Array | None = None
     _offered_dates: Array | None = None
     _has_cash_flows = False
+    _unseen_value = 0.0
 
     __metadata_request__fit = __metadata_request__score = _REQUESTS
     __metadata_request__predict = dict.fromkeys(("states", "exercise_values", "physical"), UNUSED)
@@ -167,7 +168,7 @@ class PathRegressor(Saveable, BaseEstimator):
             The fitted model.
         """
         check_learner(self.estimator, "estimator", "predict")
-        paths = Paths.of(
+        paths = FittingPaths.of(
             states,
             cash_flows,
             exercise_values=exercise_values,
@@ -177,28 +178,50 @@ class PathRegressor(Saveable, BaseEstimator):
             martingales=martingales,
             groups=groups,
         )
-        seed, dates = root_seed(self.random_state), paths.exercise_dates
-        fit = BackwardFit(paths, self.estimator, seed).run(self.verbose)
-        rival, self.disputed_dates_ = None, dates[: -1 if fit.is_disputed else 0]
-        if fit.is_disputed or not fit.is_worth_stopping:
-            learner = None if fit.is_worth_stopping else self.estimator
-            rival = BackwardFit(replace(paths, exercise_dates=dates[-1:]), learner, seed)
-            rival.run(self.verbose)
-            fit, rival = (fit, rival) if fit.is_worth_stopping else (rival, fit)
-        self._rivals = rival.references if rival and len(self.disputed_dates_) else None
+        fit = self._fit_backward(paths)
         self.estimators_, self.exercise_dates_ = fit.estimators, fit.paths.exercise_dates
-        self._references = None if self.estimator is None else fit.references
         self._bounds = fit.bounds
+        # A payment that none of n paths gets may have a chance of 3 / n. Alternatives of this size
+        # and of either sign make the 95% interval of an exposure reach that far.
+        self._unseen_value = 2 * paths.typical_payment() / len(paths.rows)
+        if not self._unseen_value and len(self._bounds) > 1:
+            warn(
+                "No fitting path is paid anything, so every value is zero, and no error bar can "
+                "say how large a payment might be. Check the signs of the amounts, or start the "
+                "paths from a wider spread of states.",
+                DataWarning,
+            )
         # For `score`: the discount factors if all paths share them, and otherwise none of them.
         is_shared = not np.ptp(paths.discount, axis=0).any()
         self._discount = (
             None if discount is None else paths.discount[0, : None if is_shared else 0].copy()
         )
-        self._offered_dates, self._has_cash_flows = dates, bool(paths.cash_flows.any())
+        self._offered_dates, self._has_cash_flows = (
+            paths.exercise_dates,
+            bool(paths.cash_flows.any()),
+        )
         self.date_names_ = [str(name) for name in column_names(states) or ()] or None
         self.n_paths_, self.n_features_in_ = len(paths.rows), paths.states.shape[2]
         self.data_min_, self.data_max_ = paths.states.min(axis=0), paths.states.max(axis=0)
         return self
+
+    def _fit_backward(self, paths: FittingPaths) -> BackwardFit:
+        """Return the fit, and keep any others whose alternatives must show what is in doubt."""
+        seed, dates = root_seed(self.random_state), paths.exercise_dates
+        fit = first = BackwardFit(paths, self.estimator, seed).run(self.verbose)
+        held = replace(paths, exercise_dates=dates[-1:])
+        self._rivals, self.disputed_dates_ = None, dates[:0]
+        if not first.is_worth_stopping:
+            fit = BackwardFit(held, self.estimator, seed).run(self.verbose)
+        if first.is_disputed:
+            rival = BackwardFit(held, None, seed).run(self.verbose) if fit is first else first
+            self._rivals, self.disputed_dates_ = rival.references, dates[:-1]
+
+        self._references = None if self.estimator is None else fit.references
+        if paths.may_drift:  # Only a fit without the martingales can show their bias.
+            unhedged = BackwardFit(replace(fit.paths, martingales=None), None, seed)
+            self._references = unhedged.run(self.verbose).references
+        return fit
 
     def score(
         self,
@@ -242,7 +265,7 @@ class PathRegressor(Saveable, BaseEstimator):
                 )
         if exercise_dates is None and exercise_values is not None:
             exercise_dates = self._offered_dates
-        paths = Paths.of(
+        paths = FittingPaths.of(
             states,
             cash_flows,
             fewest_groups=2,
@@ -356,22 +379,20 @@ class PathRegressor(Saveable, BaseEstimator):
             values = np.vstack([values, self._references[date].with_alternatives(X)[1:]])
         if with_errors and self._rivals is not None:
             values[-_N_RIVALS:] = self._rivals[date].with_alternatives(X)[-_N_RIVALS:]
-        return values.clip(*self._bounds[date])
+        values = values.clip(*self._bounds[date])
+        if with_errors and date < len(self._bounds) - 1 and not self._bounds[date].any():
+            values[1:] = np.resize([self._unseen_value, -self._unseen_value], (N_FOLDS, 1))
+        return values
 
     def may_stop(self, date: int) -> Array:
         """Return whether the rule may stop at a date, for each row of ``holding_values``.
 
         :meta private:
         """
-        is_rival = np.arange(1 + N_FOLDS) > N_FOLDS - _N_RIVALS
-        return (date in self.exercise_dates_) ^ (is_rival & (date in self.disputed_dates_))
-
-    def ever_pays(self) -> bool:
-        """Return whether any fitting path was paid anything after the first date.
-
-        :meta private:
-        """
-        return bool(self._bounds.any())
+        may_stop = np.full(1 + N_FOLDS, date in self.exercise_dates_)
+        if date in self.disputed_dates_:
+            may_stop[-_N_RIVALS:] = not may_stop[0]
+        return may_stop
 
     def is_outside(self, date: int, X: Array) -> Array:
         """Mark the states beyond the fitting paths' range, or off a relation that those obeyed.

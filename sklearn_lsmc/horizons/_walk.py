@@ -1,20 +1,26 @@
-"""Following a fitted model forward along new paths."""
+"""Following a fitted model forward along new paths, for their values and for draws of them."""
 
 from collections.abc import Iterator
 from copy import copy
-from itertools import groupby
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from .._uncertainty.expressions import Predicted
+from .._uncertainty.sources import RefittedSource
+from .._uncertainty.values import UncertainValues
 from .._utils.parallel import run_tasks
 from .._utils.typing import Array, Data
 from .._utils.warnings import ExtrapolationWarning, is_inner_step, warn
+from .._validation.data import check_raw_weights
 from .._validation.extrapolation import OUTSIDE_SHARE
 from .._validation.frames import column_names
+from .._validation.labels import row_labels
 from .._validation.parameters import check_flag
-from ..exercise._sampling import by_label
+from .._validation.paths import distinct_paths, paired_with, warn_if_out_of_order
 from ._paths import N_FOLDS, check_states, check_table, warn_if_unrelated
 
 #: A date is extrapolated if this share of the paths lies outside the fitting paths' range...
@@ -36,6 +42,7 @@ class Walk:
     ) -> None:
         check_flag(physical, "physical")
         self.states = check_new_states(model, states)
+        warn_if_out_of_order(self.states)
         has_exercise = len(model.exercise_dates_) > 0
         if has_exercise and exercise_values is None:
             raise ValueError(
@@ -47,17 +54,14 @@ class Walk:
         n_paths, n_dates = shape = self.states.shape[:2]
         self.payoffs = np.broadcast_to(0.0, shape)
         if has_exercise:
-            self.payoffs = check_table(
-                by_label(exercise_values, states), "exercise_values", self.states
-            )
+            payoffs = paired_with(states, exercise_values, "exercise_values")
+            self.payoffs = check_table(payoffs, "exercise_values", self.states)
             warn_if_unrelated(self.payoffs, self.states, model.exercise_dates_)
         self.model, self.physical, self.with_errors = model, physical, False
         self.stopping_dates = np.full((1, n_paths), n_dates, np.int32)
         #: The paths that are still running at the date in hand, and lie outside the fitted range.
         self.is_outside = np.zeros(n_paths, bool)
         self.extrapolated: set[int] = set()
-        # If no fitting path was ever paid, a value of zero does not mean that the trade has ended.
-        self._last_in_doubt = 0 if model.ever_pays() else n_dates - 1
 
     def detached(self) -> "Walk":
         """Return a walk that stays valid if the model is refitted or the arrays are overwritten."""
@@ -81,7 +85,7 @@ class Walk:
         holding = run_tasks(type(model).holding_values, (model,), tasks, n_dates, **options)
         for date, values in enumerate(holding):
             payoffs, has_stopped = self.payoffs[:, date], self.stopping_dates < date
-            if not self.with_errors and (values.any() or date < self._last_in_doubt):
+            if not self.with_errors and values.any():
                 self.is_outside = model.is_outside(date, self.states[:, date]) & ~has_stopped[0]
                 if self.is_too_much(self.is_outside, np.ones(len(payoffs)), _SHARE_OF_ALL):
                     self.extrapolated.add(date)
@@ -100,15 +104,72 @@ class Walk:
 
     def warn_if_extrapolated(self) -> None:
         """Warn of the dates that were noted."""
-        warn_of_extrapolated(sorted(self.extrapolated))
+        _warn_of_extrapolated(sorted(self.extrapolated))
 
 
-def warn_of_extrapolated(dates: list[int]) -> None:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PathSource(RefittedSource):
+    """The alternative fits along the paths of a walk. A scenario is the number of a path."""
+
+    walk: Walk
+    #: For each path and date, whether the value is extrapolated.
+    is_outside: Array
+
+    def draws(self, X: Data, values: Array, n_draws: int, seed: int) -> Array:
+        """Return each alternative's values, with axes for the draws, the paths and the dates."""
+        draws = np.empty((n_draws, *values.shape))
+        for date, rows in enumerate(self.walk.of_alternatives(X)):
+            draws[:, :, date] = rows[1 + np.arange(n_draws) % N_FOLDS]
+        return draws
+
+    def warn_if_extrapolated(self, X: Data, masses: Array) -> None:
+        """Warn if too much of the ``masses``, which have a column for each date, is outside."""
+        if masses.shape[1] == self.is_outside.shape[1]:
+            dates = [
+                date
+                for date, own in enumerate(masses.T)
+                if date not in self.walk.extrapolated
+                and self.walk.is_too_much(self.is_outside[X, date], own)
+            ]
+            _warn_of_extrapolated(dates)
+
+
+def uncertain_path_values(walk: Walk, states: Data, scenario_weight: Data) -> UncertainValues:
+    """Return the values of a walk with their source. ``states`` supplies the labels."""
+    n_paths, n_dates = walk.payoffs.shape
+    weights = check_raw_weights(
+        paired_with(states, scenario_weight, "scenario_weight"), n_paths, "scenario_weight"
+    )
+    n_copies = n_paths / len(distinct_paths(walk.states))
+    # Figures are computed date by date, so this order saves them a copy.
+    values, is_outside = (np.empty((n_paths, n_dates), kind, order="F") for kind in (float, bool))
+    for date, (own,) in enumerate(walk):
+        values[:, date], is_outside[:, date] = own, walk.is_outside
+    walk.warn_if_extrapolated()
+    source = PathSource(
+        proxy=walk.model,
+        seed=0,
+        fit=walk,
+        n_draws=N_FOLDS,
+        omits="any variable that is missing from the state",
+        n_copies=n_copies,
+        walk=walk,
+        is_outside=is_outside,
+    )
+    return UncertainValues(
+        Predicted(source, np.arange(n_paths), values),
+        weights,
+        row_labels(states),
+        None if (names := column_names(states)) is None else pd.Index(names),
+    )
+
+
+def _warn_of_extrapolated(dates: list[int]) -> None:
     """Warn that the values at these dates are extrapolated, if there are any."""
     if not dates or is_inner_step():
         return
-    runs = [[date for _, date in run] for _, run in groupby(enumerate(dates), _offset)]
-    listed = ", ".join(f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    runs = np.split(dates, np.flatnonzero(np.diff(dates) > 1) + 1)
+    listed = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
     warn(
         f"The paths leave the range of the fitting paths at date{'s' * (len(dates) > 1)} "
         f"{listed}. Values there are extrapolated, and an error bar may not show how wrong "
@@ -116,10 +177,6 @@ def warn_of_extrapolated(dates: list[int]) -> None:
         "are no more closely correlated than in these paths.",
         ExtrapolationWarning,
     )
-
-
-def _offset(pair: tuple[int, int]) -> int:
-    return pair[1] - pair[0]
 
 
 def check_new_states(model: Any, states: Data) -> Array:

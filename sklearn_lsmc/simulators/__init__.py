@@ -3,13 +3,14 @@
 from .._simulation.simulator import Simulator
 from .._utils.moved import moved
 from ._barrier import HedgedBarrierSimulator
-from ._bermudan import BermudanOptionSimulator
+from ._bermudan import BermudanOptionSimulator, OptionProblem
 from ._endowment import ParticipatingEndowmentSimulator
 from ._gmib import GMIBSimulator
 from ._heston import HestonSimulator
+from ._models.forward_rates import TimeStep
 from ._put import PutSimulator
 from ._rainbow import RainbowSimulator
-from ._swaption import SwaptionSimulator
+from ._swaption import SwaptionProblem, SwaptionSimulator
 
 __all__ = [
     "BermudanOptionSimulator",
@@ -24,3 +25,5 @@ __all__ = [
 ]
 
 moved("simulators._base", Simulator=Simulator)
+moved("simulators._stopping", OptionProblem=OptionProblem, SwaptionProblem=SwaptionProblem)
+moved("simulators._models.forward_rates", Step=TimeStep)

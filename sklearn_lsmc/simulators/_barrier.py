@@ -11,7 +11,7 @@ from .._utils.parallel import by_blocks
 from .._utils.typing import Array, Data
 from .._validation.parameters import check_horizon, check_integer
 from ._models.lognormal import down_and_out_call, grow, probability_below, survival_probability
-from ._product import Product, spot_names
+from ._product import BuiltInSimulator, spot_names
 
 #: Today's value is an integral over the shock, up to this many standard deviations on each side.
 #: The normal density is negligible beyond that.
@@ -22,7 +22,7 @@ _NODES = 100
 
 
 @dataclass(frozen=True, kw_only=True)
-class HedgedBarrierSimulator(Product):
+class HedgedBarrierSimulator(BuiltInSimulator):
     """Short down-and-out calls and digital puts on independent stocks, delta-hedged today.
 
     The risk factors are the spot prices. The barrier applies from the horizon to maturity, so a

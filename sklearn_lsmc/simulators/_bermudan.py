@@ -18,13 +18,12 @@ from .._validation.parameters import (
     check_number,
     check_numbers,
 )
-from ..exercise import LongstaffSchwartzPolicy
+from ..exercise import LongstaffSchwartzPolicy, StoppingProblem
 from ..exercise._rule import follow_rule
 from ._european import European, policy_above
 from ._exercisable import ExercisableProduct
-from ._models.brownian import principal_levels
+from ._models.lognormal import principal_levels
 from ._product import spot_names
-from ._stopping import OptionProblem
 
 #: The defaults are Longstaff and Schwartz's put, and Andersen and Broadie's max-call.
 _SETTINGS = "spot", "strike", "rate", "dividend", "volatility", "maturity", "n_dates"
@@ -36,6 +35,49 @@ _DEFAULTS = {
 #: stressed scenarios. Their variance is what accumulates over this many horizons, plus this share
 #: of the option's life.
 _START_HORIZONS, _START_LIFE = 2.0, 0.125
+
+
+@dataclass(eq=False)
+class OptionProblem(StoppingProblem):
+    """A put on the mean, or a call on the maximum, of lognormal stocks. The state is the spots."""
+
+    initial_state: Array
+    is_put: bool
+    #: The length of the step to each date, and each date's strike and discount factor.
+    spans: Array
+    strikes: Array
+    discounts: Array
+    log_drift: Array
+    root: Array
+    is_exchangeable: bool
+
+    def __post_init__(self) -> None:
+        self.n_dates, self.n_step_shocks = len(self.spans), len(self.root)
+
+    def step(self, date: int, states: Array, z: Array) -> Array:
+        """Return the spots. They are stored stock by stock, which speeds up later operations."""
+        root = self.root * np.sqrt(self.spans[date])
+        growth = root * z.T if len(root) == 1 else root @ z.T
+        growth += self.spans[date] * self.log_drift[:, None]
+        np.exp(growth, out=growth)
+        growth *= states.T
+        return growth.T
+
+    def exercise_value(self, date: int, states: Array) -> Array:
+        """Return the discounted payoff."""
+        strike = self.strikes[date]
+        gain = strike - states.mean(axis=1) if self.is_put else states.max(axis=1) - strike
+        return self.discounts[date] * gain
+
+    def features(self, date: int, states: Array) -> Array:
+        """Return the main features (the mean or the two highest spots), and then the spots."""
+        if states.shape[1] == 1:
+            return states
+        ranked = np.sort(np.ascontiguousarray(states), axis=1)[:, ::-1]
+        spots = ranked if self.is_exchangeable else states
+        if self.is_put:
+            return np.column_stack([states.mean(axis=1), spots[:, :-1]])
+        return spots if self.is_exchangeable else np.column_stack([ranked[:, :2], spots])
 
 
 @dataclass(frozen=True)

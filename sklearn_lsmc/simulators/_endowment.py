@@ -10,13 +10,13 @@ from .._solvers.matrices import correlation_power
 from .._utils.parallel import by_blocks
 from .._utils.typing import Array, Data
 from .._validation.parameters import check_correlation, check_horizon, check_number, check_numbers
-from ._models.black import black_call
 from ._models.hull_white_makeham import HullWhiteMakeham
-from ._product import Product
+from ._models.lognormal import black_call
+from ._product import BuiltInSimulator
 
 
 @dataclass(frozen=True, kw_only=True)
-class ParticipatingEndowmentSimulator(Product):
+class ParticipatingEndowmentSimulator(BuiltInSimulator):
     """A pure endowment that pays the value of a stock index, subject to a floor and a cap.
 
     The liability is paid at maturity if the insured is alive, and has exact values. The risk

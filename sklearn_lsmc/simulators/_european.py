@@ -10,7 +10,7 @@ import numpy as np
 
 from .._utils.typing import Array
 from ..exercise import LongstaffSchwartzPolicy
-from ._models.black import black_call, black_put
+from ._models.lognormal import black_call, black_put
 
 #: A premium below this share of the payoff is treated as rounding error.
 _ROUNDING = 1e-9

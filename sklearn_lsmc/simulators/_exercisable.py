@@ -9,7 +9,6 @@ from scipy.special import ndtr
 
 from .._simulation.model import check_definition
 from .._simulation.shocks import ShockBlock, paths_at_once, shock_blocks
-from .._solvers.kernels import unbuffered
 from .._utils import limits
 from .._utils.parallel import root_seed, row_blocks, run_tasks, single_thread, stream
 from .._utils.typing import Array, Sampler, Seed
@@ -20,7 +19,7 @@ from ..exercise import LongstaffSchwartzPolicy, StoppingProblem
 from ..exercise._problem import Checked
 from ..exercise._rule import follow_rule
 from ..exercise._values import ValueFunction, draw_paths, inner_points
-from ._product import Product
+from ._product import BuiltInSimulator
 
 #: Each purpose has its own random stream, so that no seed chosen by the user can reproduce the
 #: paths that were used for another purpose.
@@ -40,7 +39,7 @@ _PATHS_FOR_TODAY = 2**17
 _PATHS_PER_BLOCK = 2**12
 
 
-class ExercisableProduct(Product):
+class ExercisableProduct(BuiltInSimulator):
     """A product whose cash flow follows an exercise policy."""
 
     if TYPE_CHECKING:
@@ -139,7 +138,7 @@ class ExercisableProduct(Product):
             # A different shift at each date keeps the errors of the inner means from adding up.
             return steps[date], (shifts + date * _GOLDEN) % 1
 
-        return values.walk(X, draw, points, dual=False).lower
+        return values.walk(X, draw, points, dual=False)[0]
 
     def _value_today(self, states: Array, payoffs: Array) -> Array:
         """Return samples whose mean is the value today."""
@@ -230,7 +229,6 @@ class ExercisableProduct(Product):
             states[..., rows], payoffs[:, rows] = result
         return states.transpose(2, 0, 1), payoffs.T
 
-    @unbuffered
     def _draw_paths(self, shocks: ShockBlock, from_horizon: bool) -> tuple[Array, Array]:
         z = shocks.draw()
         if not from_horizon:

@@ -9,9 +9,9 @@ import numpy as np
 from .._utils.parallel import by_blocks
 from .._utils.typing import Array, Data
 from .._validation.parameters import check_horizon, check_integer
-from ._models.black import black_call
+from ._models.lognormal import black_call
 from ._models.vasicek_gompertz import VasicekGompertz
-from ._product import Product
+from ._product import BuiltInSimulator
 
 #: The number of Gauss-Hermite nodes for the rate, and for mortality. More nodes do not change any
 #: printed digit.
@@ -22,7 +22,7 @@ _PRICED_ROWS = 2_048
 
 
 @dataclass(frozen=True, kw_only=True)
-class GMIBSimulator(Product):
+class GMIBSimulator(BuiltInSimulator):
     """A variable annuity with a guaranteed minimum income benefit (GMIB), with exact values.
 
     If the insured is alive at maturity, the liability is the larger of the fund and the value of a

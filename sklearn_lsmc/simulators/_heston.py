@@ -18,7 +18,7 @@ from .._validation.parameters import (
     check_numbers,
 )
 from ._models.heston import Heston
-from ._product import Product
+from ._product import BuiltInSimulator
 
 _PAYOFFS = {
     "butterfly": ((100.0, 1.0), (108.0, -2.0), (116.0, 1.0)),
@@ -29,7 +29,7 @@ _FEWEST_STEPS = 4
 
 
 @dataclass(frozen=True)
-class HestonSimulator(Product):
+class HestonSimulator(BuiltInSimulator):
     """A long portfolio of European calls under stochastic volatility, with exact prices.
 
     The risk factors are ``spot`` and ``volatility``. The products are those of Hainaut and Akbaraly

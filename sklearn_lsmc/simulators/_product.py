@@ -9,7 +9,7 @@ from .._validation.labels import in_order, labels_of
 from .._validation.parameters import check_number
 
 
-class Product(Stamped, Simulator):
+class BuiltInSimulator(Stamped, Simulator):
     """A simulator with checks on its parameters and on scenarios."""
 
     def _check(self, names: str, **bounds: float) -> None:

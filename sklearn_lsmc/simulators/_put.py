@@ -8,13 +8,12 @@ import numpy as np
 from .._utils.parallel import by_blocks
 from .._utils.typing import Array, Data
 from .._validation.parameters import check_horizon
-from ._models.black import black_put
-from ._models.lognormal import grow
-from ._product import Product
+from ._models.lognormal import black_put, grow
+from ._product import BuiltInSimulator
 
 
 @dataclass(frozen=True, kw_only=True)
-class PutSimulator(Product):
+class PutSimulator(BuiltInSimulator):
     """A long European put on a lognormal stock, with exact prices.
 
     The only risk factor is ``spot``. The defaults are those of Broadie, Du and Moallemi (2011).

@@ -20,8 +20,8 @@ from .._validation.parameters import (
     check_numbers,
 )
 from ..basis._sobol import cell_centres, next_cells, sobol_engine
-from ._models.black import black_call
-from ._product import Product, spot_names
+from ._models.lognormal import black_call
+from ._product import BuiltInSimulator, spot_names
 
 # These are from Table 6 of the paper. Its correlation matrix (Table 7) is not symmetric, so only
 # the upper triangle is used.
@@ -55,7 +55,7 @@ _WORTHLESS = 5.5
 
 
 @dataclass(frozen=True)
-class RainbowSimulator(Product):
+class RainbowSimulator(BuiltInSimulator):
     """A long call on the worst performance among correlated lognormal stocks.
 
     The option pays ``notional * (min(S(T) / S(0)) - strike)+``, and the risk factors are the spot

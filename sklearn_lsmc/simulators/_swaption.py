@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -12,10 +12,10 @@ from .._utils import limits
 from .._utils.typing import Array, Data
 from .._utils.warnings import warn
 from .._validation.parameters import check_choice, check_flag, check_integer, check_numbers
+from ..exercise import StoppingProblem
 from ..regressors import LSMCRegressor
 from ._exercisable import ExercisableProduct
-from ._models.forward_rates import ForwardRateModel, Step, bond_prices, evolve
-from ._stopping import SwaptionProblem
+from ._models.forward_rates import ForwardRateModel, TimeStep, bond_prices, evolve
 
 _FORWARDS = tuple(round(0.04 - 0.015 * math.exp(-year / 5), 5) for year in range(20))
 #: A calibration warns if it misses a swaption's volatility by more than one percentage point.
@@ -25,6 +25,58 @@ _POOR_FIT = 0.01
 _FAR_MULTIPLIER = 0.3
 #: Rates and volatilities above these limits are refused, as they were surely given in percent.
 _HIGHEST_RATE, _HIGHEST_VOLATILITY = 1.0, 3.0
+
+
+@dataclass(eq=False)
+class SwaptionProblem(StoppingProblem):
+    """A swaption. The state is the forward rates, including those that are already fixed."""
+
+    initial_state: Array
+    years: Array
+    #: For each date, the time steps that lead to it from the date before.
+    steps: list[list[TimeStep]]
+    #: The swap's value to the holder, as a function of the bond prices.
+    swap: Callable[[Array], Array]
+
+    @classmethod
+    def over(
+        cls, today: Array, years: Array, steps: list[TimeStep], swap: Callable[[Array], Array]
+    ) -> "SwaptionProblem":
+        """Group a path's time steps by exercise date, and number each date's shocks from zero."""
+        by_date = []
+        for date in range(len(years)):
+            date_steps = [step for step in steps if np.searchsorted(years, step.end - 1e-9) == date]
+            used = np.sort(np.concatenate([step.columns for step in date_steps]))
+            by_date.append(
+                [s._replace(columns=np.searchsorted(used, s.columns)) for s in date_steps]
+            )
+        return cls(today, years, by_date, swap)
+
+    def __post_init__(self) -> None:
+        self.n_dates = len(self.years)
+        self.n_step_shocks = max(
+            sum(len(step.columns) for step in date_steps) for date_steps in self.steps
+        )
+
+    def step(self, date: int, states: Array, z: Array) -> Array:
+        """Return the forward rates."""
+        forwards = np.array(states.T, order="C")
+        for _ in evolve(forwards, self.steps[date], z):
+            pass
+        return forwards.T
+
+    def exercise_value(self, date: int, states: Array) -> Array:
+        """Return the discounted value of the swap."""
+        return self.swap(bond_prices(states.T)[self.years[date] :])
+
+    def features(self, date: int, states: Array) -> Array:
+        """Return the discounted values of the swap and of four related quantities.
+
+        They are the swap's first period, its first half, its annuity and the discount factor.
+        """
+        bonds = bond_prices(states.T)[self.years[date] :]
+        swaps = [self.swap(bonds[:end]) for end in (len(bonds), 2, len(bonds) // 2 + 1)]
+        return np.array([*swaps, bonds[1:].sum(axis=0), bonds[0]]).T
 
 
 @dataclass(frozen=True)
@@ -283,11 +335,11 @@ class SwaptionSimulator(ExercisableProduct):
         return self._model.forwards[None]
 
     @functools.cached_property
-    def _outer_steps(self) -> list[Step]:
+    def _outer_steps(self) -> list[TimeStep]:
         return self._model.steps(0.0, self.horizon, self.steps_per_year)
 
     @functools.cached_property
-    def _path_steps(self) -> dict[float, list[Step]]:
+    def _path_steps(self) -> dict[float, list[TimeStep]]:
         end = float(self.exercise_dates[-1])
         return {t: self._model.steps(t, end, self.steps_per_year) for t in (0.0, self.horizon)}
 

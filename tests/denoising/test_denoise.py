@@ -185,7 +185,7 @@ def test_controls_with_a_mean_are_refused_by_name(paths, shift, message):
 
 def test_reused_paths_are_noticed(rng):
     x, z = rng.normal(size=40).repeat(50), np.tile(rng.normal(size=50), 40)
-    with pytest.warns(DataWarning, match="only 50 different sets of shocks"):
+    with pytest.warns(DataWarning, match="Only 50 of these 2,000 sets of shocks"):
         denoise(x[:, None], call(x, z), shocks=z, random_state=0)
 
 
@@ -194,7 +194,7 @@ def test_other_bad_input_is_refused(paths):
     for options, message in [
         ({}, "needs shocks, controls or both"),
         ({"shocks": shocks[:-1]}, "1,?999"),
-        ({"shocks": shocks, "groups": [None] * len(y)}, "no label in row 0"),
+        ({"shocks": shocks, "groups": [None] * len(y)}, "missing label in row 0"),
         ({"controls": np.zeros((len(y), 1_001))}, "1,000"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -27,7 +27,7 @@ def test_equal_numbers_are_not_equal_paths(rounded, rng):
 @pytest.mark.parametrize("n_shocks", [1, 3])
 def test_reused_paths_are_still_noticed_after_rounding(n_shocks, rng):
     X, z = rng.normal(size=(4_000, 1)), np.tile(rng.normal(size=(200, n_shocks)).round(4), (20, 1))
-    with pytest.warns(DataWarning, match="different sets of shocks"):
+    with pytest.warns(DataWarning, match="sets of shocks are distinct"):
         denoise(X, X[:, 0] + z[:, 0], shocks=z, random_state=0)
 
 

@@ -1,7 +1,11 @@
 """Paths as other generators write them, and exercise rights that are worth little."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
@@ -10,9 +14,10 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.tree import DecisionTreeRegressor
 
 import sklearn_lsmc as lsmc
+from sklearn_lsmc._validation.paths import warn_if_out_of_order
 from sklearn_lsmc.exercise import LongstaffSchwartzPolicy
 from sklearn_lsmc.horizons import PathRegressor, risk_profile
-from sklearn_lsmc.horizons._paths import Paths
+from sklearn_lsmc.horizons._paths import FittingPaths
 from sklearn_lsmc.persistence import export_source, load_proxy, save_proxy
 
 MEAN = lsmc.ExpectedExcess(0)
@@ -89,7 +94,7 @@ def test_pairs_are_found_in_adjacent_rows_that_start_from_a_spread():
 def test_large_groups_are_not_left_sorted():
     z = normal(2**15, 24)
     spots = spots_of(z)
-    paths = Paths.of(spots, spots, shocks=z, groups=np.arange(2**15) % 16)
+    paths = FittingPaths.of(spots, spots, shocks=z, groups=np.arange(2**15) % 16)
     assert abs(z[paths.rows[:500]].mean()) < 0.03
 
 
@@ -122,6 +127,34 @@ def test_martingales_remove_most_of_the_noise():
 def test_bad_martingales_and_groups_are_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         PathRegressor().fit(SPOTS, FLOWS, **changes)
+
+
+@pytest.mark.parametrize("rate", [0.002, 0.03])
+def test_a_martingale_that_falls_only_at_rare_defaults_adds_no_bias(rate, rng):
+    times, spots = np.arange(13) / 12, spots_of(normal(8_000, 13), 0.06)
+    alive = 1.0 * (rng.exponential(1 / rate, (8_000, 1)) > times)
+    states, flows = np.dstack([spots, alive]), at_last_date(100 * alive + spots)
+    martingales = np.dstack([spots, alive * np.exp(rate * times)])
+    model = PathRegressor(random_state=0).fit(states, flows, martingales=martingales)
+    price = model.uncertain_values(states[:1]).mean().loc[0]
+    assert price["figure"] == pytest.approx(100 + 100 * np.exp(-rate), abs=3 * price["std_error"])
+    assert price["std_error"] < 0.3
+
+
+def test_a_drift_that_the_paths_leave_in_doubt_is_refused_or_covered():
+    times, outcomes = np.arange(5) / 4, []
+    for seed in range(8):
+        spots = spots_of(normal(4_000, 5, seed), 0.15) * np.exp(-0.02 * times)
+        model = PathRegressor()
+        try:
+            model.fit(spots, at_last_date(np.maximum(spots - 100, 0)), martingales=spots)
+        except ValueError:
+            continue
+        price = model.uncertain_values(spots[:1]).mean().loc[0]
+        outcomes.append(price["low"] < call(100 * np.exp(-0.02), 0.09) < price["high"])
+    # The drift is about four standard errors, so one sample in twenty does not show it.
+    assert outcomes.count(True) >= 4
+    assert outcomes.count(False) <= 1
 
 
 def test_martingales_of_other_paths_warn():
@@ -209,8 +242,82 @@ def test_frames_are_paired_by_label(rng, scratch):
     save_proxy(model, "model.json")
     with pytest.raises(ValueError, match="dates of the fit in another order"):
         load_proxy("model.json").predict(states.iloc[:, ::-1], payoffs)
-    with pytest.warns(lsmc.DataWarning, match=r"alphabetical order \(m10, m11"):
-        model.fit(states.sort_index(axis=1), payoffs)
+
+
+def as_table(array, kind, index):
+    columns = {f"t{k}": column for k, column in enumerate(array.T)}
+    if kind == "pandas":
+        return pd.DataFrame(columns, index)
+    return {"numpy": lambda _: array, "polars": pl.DataFrame, "arrow": pa.table}[kind](columns)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_any_table_with_any_index_in_any_order_gives_the_same_figure(seed):
+    rng, n = np.random.default_rng(seed), 200
+    arrays = {"states": SPOTS[:n, :3], "exercise_values": 105 - SPOTS[:n, :3], "shocks": Z[:n, :3]}
+    arrays |= {"cash_flows": SPOTS[:n, :3] / 99, "discount": (SPOTS[:n, :3] / 99) ** -0.1}
+    weights, groups = rng.random(n), np.arange(n) // 2
+
+    def figures(arrays, weights, groups):
+        pair = arrays["states"], arrays["exercise_values"]
+        options = {"exercise_values": pair[1], "discount": arrays["discount"]}
+        model = PathRegressor().fit(**arrays, groups=groups)
+        profile = risk_profile(model, pair[0], MEAN, scenario_weight=weights, **options)
+        price = LongstaffSchwartzPolicy().fit(*pair).price(*pair, groups=groups)
+        return [*profile.to_numpy().ravel(), price.value, price.std_error]
+
+    ids = [np.arange(n), 7 * np.arange(n), np.array([f"p{k}" for k in range(n)])][seed % 3]
+    order, kinds = rng.permutation(n), ["pandas", "numpy", "polars", "arrow"]
+    chosen = dict(zip(arrays, [kinds[seed // 3 % 4], *rng.choice(kinds, 4)], strict=True))
+    tables = {name: as_table(arrays[name][order], chosen[name], ids[order]) for name in arrays}
+    vectors = [pd.Series(each[order], ids[order]) for each in (weights, groups)]
+    if chosen["states"] == "pandas":  # Whatever has labels may then have an order of its own.
+        vectors = [each.sample(frac=1, random_state=seed) for each in vectors]
+        for name in list(arrays)[1:]:
+            if chosen[name] == "pandas":
+                tables[name] = tables[name].sample(frac=1, random_state=seed).iloc[:, ::-1]
+    assert_allclose(figures(tables, *vectors), figures(arrays, weights, groups), atol=1e-9)
+
+
+def test_labels_that_match_only_in_part_are_refused(rng):
+    states = pd.DataFrame(SPOTS).sample(frac=1, random_state=0)
+    model = PathRegressor().fit(states, pd.DataFrame(FLOWS))
+    weights = pd.Series(rng.random(2_000)).rename({5: 9_999})
+    with pytest.raises(ValueError, match="scenario_weight has different index labels"):
+        risk_profile(model, states, MEAN, scenario_weight=weights)
+    with pytest.raises(ValueError, match="cash_flows has different index labels"):
+        model.fit(states, pd.DataFrame(FLOWS, weights.index))
+
+
+@pytest.mark.parametrize(
+    ("times", "order"),
+    [
+        ([0.25, 0.5, 1, 2, 3], [2, 3, 0, 4, 1]),  # 1Y, 2Y, 3M, 3Y, 6M
+        (np.arange(1, 13) / 12, [0, 9, 10, 11, *range(1, 9)]),  # m1, m10, m11, m12, m2
+        ([0.25, 0.5, 1, 2, 3], slice(None, None, -1)),
+        (np.arange(61) / 12, slice(None, None, -1)),
+    ],
+)
+def test_dates_out_of_order_are_noticed_without_their_names(times, order):
+    steps = np.sqrt(np.diff(times, prepend=0))
+    spots = 100 * np.exp(0.2 * np.cumsum(steps * normal(1_000, len(steps)), axis=1))[:, order]
+    with pytest.warns(lsmc.DataWarning, match="dates seem to be out of order"):
+        PathRegressor().fit(spots, spots)
+    with pytest.warns(lsmc.DataWarning, match="dates seem to be out of order"):
+        LongstaffSchwartzPolicy().fit(spots, spots)
+
+
+@pytest.mark.parametrize("decay", [0, 0.5, 0.8, 0.95])
+@pytest.mark.parametrize("n_dates", [3, 6, 40])
+def test_paths_that_draw_together_by_nature_are_in_order(decay, n_dates):
+    for spread in (0, 2, 5, 30):
+        walks = normal(2_000, n_dates) * np.r_[spread, np.ones(n_dates - 1)]
+        for date in range(1, n_dates):
+            walks[:, date] += decay * walks[:, date - 1]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            warn_if_out_of_order(walks[..., None])
+        assert not caught
 
 
 def test_copies_of_paths_count_once():
@@ -228,10 +335,25 @@ def test_the_paths_of_a_tree_repeat_without_a_warning():
         assert PathRegressor().fit(paths, at_last_date(paths)).n_paths_ == 2_000
 
 
-def test_paths_beyond_a_fit_that_never_pays_warn():
-    model = PathRegressor().fit(SPOTS, at_last_date(np.maximum(20 - SPOTS, 0)))
-    with pytest.warns(lsmc.ExtrapolationWarning, match="at dates 1 to 3"):
-        model.predict(spots_of(Z, 0.4))
+def test_a_tree_of_irregular_branches_repeats_without_a_warning(rng):
+    walks = np.cumsum([rng.choice(rng.normal(size=4), 3_000) for _ in range(4)], axis=0).T
+    assert PathRegressor().fit(walks, at_last_date(walks)).n_paths_ == 3_000
+
+
+def test_a_fit_that_never_pays_warns():
+    with pytest.warns(lsmc.DataWarning, match="No fitting path is paid anything"):
+        PathRegressor().fit(SPOTS, at_last_date(np.maximum(20 - SPOTS, 0)))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_payoff_too_rare_to_be_seen_has_an_error_bar(sign, scratch):
+    # A coupon comes first, and then a digital that pays on one path in 2,000, but on none of these.
+    barrier = 100 * np.exp(0.2 * norm.ppf(1 / 2_000) - 0.02)
+    spots = SPOTS[SPOTS[:, -1] > barrier]
+    save_proxy(PathRegressor().fit(spots, 0 * spots + [0, 5 * sign, 0, 0, 0]), "model.json")
+    exposures = (sign * load_proxy("model.json").uncertain_values(SPOTS)).estimate(MEAN)
+    assert exposures["figure"].tolist() == pytest.approx([5, 0, 0, 0, 0])
+    assert_allclose(exposures["high"][1:], np.array([3, 3, 3, 0]) * 5 / 2_000, rtol=0.02)
 
 
 def two_stocks(correlation, seed):
@@ -278,5 +400,9 @@ def test_a_search_chooses_the_better_regression():
     with sklearn.config_context(enable_metadata_routing=True):
         search.fit(SPOTS, **options)
     assert_array_equal(search.cv_results_["rank_test_score"], [2, 1])
+    assert_allclose(
+        risk_profile(search, SPOTS, MEAN, exercise_values=100 - SPOTS),
+        risk_profile(search.best_estimator_, SPOTS, MEAN, exercise_values=100 - SPOTS),
+    )
     with pytest.raises(ValueError, match="score needs the exercise_values"):
         search.best_estimator_.score(SPOTS, FLOWS)

@@ -26,7 +26,7 @@ _MULTIPLIER_COST, _MULTIPLIER_UNIT = 0.001, 0.1
 _STARTING_DECAYS = 0.2, 0.6, 1.5
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     """One time step, in which the given ``columns`` of the shocks move the forwards ``first:``."""
 
     end: float
@@ -130,7 +130,7 @@ class ForwardRateModel:
         )
         return trial(min(fits, key=lambda fit: fit.cost).x)
 
-    def steps(self, start: float, end: float, per_year: int) -> list[Step]:
+    def steps(self, start: float, end: float, per_year: int) -> list[TimeStep]:
         """Return the time steps of a period. The first shocks go to the largest variances."""
         grid = np.arange(math.ceil(end * per_year)) / per_year
         times = np.r_[start, grid[(grid > start + 1e-9) & (grid < end - 1e-9)], end]
@@ -143,7 +143,7 @@ class ForwardRateModel:
         roots = [principal_root(covariance) for covariance in covariances]
         columns = _assign_shocks(roots)
         return [
-            Step(float(ends[k]), firsts[k], columns[k], roots[k], covariances[k])
+            TimeStep(float(ends[k]), firsts[k], columns[k], roots[k], covariances[k])
             for k in range(len(ends))
         ]
 
@@ -157,7 +157,7 @@ def _assign_shocks(roots: list[Array]) -> list[Array]:
     return np.split(ranks, stops[:-1])
 
 
-def evolve(forwards: Array, steps: list[Step], z: Array) -> Iterator[float]:
+def evolve(forwards: Array, steps: list[TimeStep], z: Array) -> Iterator[float]:
     """Update ``forwards`` (one row per forward) in place, and yield the time after each step.
 
     This is the predictor-corrector scheme. The drift is the mean of the drift at the start of the

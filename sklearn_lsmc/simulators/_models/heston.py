@@ -14,8 +14,7 @@ from ..._solvers.matrices import first_axis_along
 from ..._utils import limits
 from ..._utils.parallel import row_blocks
 from ..._utils.typing import Array
-from .black import black_call
-from .brownian import principal_increments
+from .lognormal import black_call, principal_increments
 
 #: Andersen's threshold for switching from the quadratic to the exponential distribution. It applies
 #: to the next variance's own variance, divided by its squared mean.

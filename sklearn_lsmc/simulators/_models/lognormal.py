@@ -1,17 +1,47 @@
-"""Geometric Brownian motion, and the contracts on it that have a formula."""
+"""Brownian and lognormal paths, and the contracts on them that have a formula.
 
+Paths are built from principal components, so that the first shocks matter most.
+"""
+
+import functools
 import math
 
 import numpy as np
 from scipy.special import ndtr
 
+from ..._solvers.matrices import principal_root
 from ..._utils.typing import Array
-from .black import black_call
+
+
+@functools.lru_cache(maxsize=8)
+def principal_increments(n_steps: int) -> Array:
+    """Return the orthogonal matrix that turns shocks into a random walk's standard increments."""
+    odd = 2 * np.arange(n_steps) + 1
+    return np.cos(np.outer(odd, odd) * np.pi / (4 * n_steps + 2)) * 2 / np.sqrt(2 * n_steps + 1)
+
+
+@functools.lru_cache(maxsize=8)
+def principal_levels(times: tuple[float, ...]) -> Array:
+    """Return the matrix that turns shocks into a Brownian motion's values at these times."""
+    return principal_root(np.minimum.outer(times, times))
 
 
 def grow(spot: Array | float, drift: float, volatility: float, span: float, z: Array) -> Array:
     """Return the spot after a period of length ``span``."""
     return spot * np.exp((drift - volatility**2 / 2) * span + volatility * math.sqrt(span) * z)
+
+
+def black_call(forward: Array | float, strike: Array | float, variance: Array | float) -> Array:
+    """Return ``E(S - strike)+`` for a lognormal S with mean ``forward`` and this log-variance."""
+    # With this floor, a variance of zero gives the intrinsic value.
+    deviation = np.sqrt(np.maximum(variance, 1e-300))
+    d1 = np.log(forward / strike) / deviation + deviation / 2
+    return forward * ndtr(d1) - strike * ndtr(d1 - deviation)
+
+
+def black_put(forward: Array | float, strike: Array | float, variance: Array | float) -> Array:
+    """Return ``E(strike - S)+``, which is the call with forward and strike exchanged."""
+    return black_call(strike, forward, variance)
 
 
 def probability_below(
