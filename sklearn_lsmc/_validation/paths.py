@@ -144,7 +144,7 @@ def _runs_backward(walk: Array, margin: float) -> bool:
     if falls.min() < -margin / 4 or falls[-1] < max(margin, falls.mean() / 2):
         return False
     pulls = [_rank_correlation(later, earlier - later) for earlier, later in pairwise(walk)]
-    return bool(np.mean(pulls) < margin)
+    return max(pulls) < margin
 
 
 def deal_into_folds(states: Array, rows: Array, groups: Array | None, n_folds: int) -> list[Array]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from .._solvers.differences import SMALL_STEPS, central_differences, derivatives
 from .._uncertainty.sources import N_DRAWS, root_mean_square
@@ -45,7 +46,8 @@ def sensitivities(proxy: Any, X: Data, *, order: int = 1, return_std: bool = Fal
 
     These are the Greeks: deltas for ``order=1``, and gammas for ``order=2``. A derivative that the
     fit cannot know is NaN, and a warning gives the reason. That is so for a factor that was
-    constant or tied to others in the fitting data, and for step functions such as trees.
+    constant or tied to others in the fitting data, and for step functions such as trees. A factor
+    that the proxy one-hot encodes has no derivative either.
 
     Parameters
     ----------
@@ -78,7 +80,7 @@ def sensitivities(proxy: Any, X: Data, *, order: int = 1, return_std: bool = Fal
     if isinstance(order, bool) or order not in (1, 2):
         raise ValueError(f"order must be 1 or 2; got {order!r}.")
     check_flag(return_std, "return_std")
-    function, points = Function.on(proxy, X, "X")
+    function, points = Function.on(proxy, X, "X", with_text=True)
     predicted_values(proxy, function.table(points))  # This warns about extrapolation.
     last, ranges = innermost(proxy), _ranges(function, points)
     is_known = np.isfinite(ranges) & (ranges > 0)
@@ -87,8 +89,8 @@ def sensitivities(proxy: Any, X: Data, *, order: int = 1, return_std: bool = Fal
     is_smoothed = is_known & (order == 2 and not isinstance(last, PolynomialRegressor))
     first_steps = sizes * np.where(is_smoothed, _BROAD_STEP, SMALL_STEPS[order])
 
-    found, errors = np.empty((2, *points.shape))
-    for j, unit in enumerate(np.eye(points.shape[1])):
+    found, errors = np.full((2, *points.shape), np.nan)
+    for j, unit in _directions(function):
         along = np.broadcast_to(unit, points.shape)
         found[:, j], steps = derivatives(
             function, points, along, first_steps[:, j], scales[:, j], order
@@ -102,7 +104,7 @@ def sensitivities(proxy: Any, X: Data, *, order: int = 1, return_std: bool = Fal
             doubled = central_differences(function, points, 2 * moves, order) / (2 * steps) ** order
             errors[:, j] = np.hypot(errors[:, j], (doubled - found[:, j]) / 3)
 
-    unknown = _undetermined(proxy, function.names, ~ranges.any(axis=0))
+    unknown = _undetermined(proxy, function.names, ranges.max(axis=0) == 0)
     if hasattr(last, "predict") and not isinstance(last, ProxyRegressor):
         unknown |= _is_step_function(function, points, scales)
     tables = tuple(
@@ -110,6 +112,12 @@ def sensitivities(proxy: Any, X: Data, *, order: int = 1, return_std: bool = Fal
         for each in (found, errors)
     )
     return tables if return_std else tables[0]
+
+
+def _directions(function: Function) -> list[tuple[int, Array]]:
+    """Return the position and the unit vector of each factor that can move by a small amount."""
+    units, categorical = np.eye(len(function.names)), function.categorical
+    return [(j, unit) for j, unit in enumerate(units) if j not in categorical]
 
 
 def _ranges(function: Function, points: Array) -> Array:
@@ -129,10 +137,11 @@ def _ranges(function: Function, points: Array) -> Array:
         return ranges
 
     def inputs(X: Array) -> Array:
-        return check_factors(innermost_stage(function.proxy, function.table(X))[1]).T
+        table = innermost_stage(function.proxy, function.table(X))[1]
+        return check_factors(table.toarray() if issparse(table) else table).T
 
     steps = SMALL_STEPS[1] * np.maximum(np.abs(points), SMALL_STEPS[1] ** 0.5)
-    for j, unit in enumerate(np.eye(points.shape[1])):
+    for j, unit in _directions(function):
         with inner_step():
             slopes = np.abs(central_differences(inputs, points, steps * unit, 1)) / steps[:, j]
         ranges[:, j] = np.divide(
@@ -184,7 +193,7 @@ def _is_step_function(function: Function, points: Array, scales: Array) -> bool:
     """Return whether the proxy is flat between jumps, and warn if so."""
 
     def changes(share: float) -> Array:
-        moves = (share * scales * unit for unit in np.eye(points.shape[1]))
+        moves = (share * scales * unit for _, unit in _directions(function))
         return np.any([central_differences(function, points, each, 1) for each in moves], axis=0)
 
     if 1 - changes(SMALL_STEPS[1]).mean() < _FLAT_SHARE or not changes(0.5).any():

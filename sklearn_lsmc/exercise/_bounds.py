@@ -8,7 +8,7 @@ import numpy as np
 
 from .._estimate import Estimate, from_sources
 from .._utils.parallel import root_seed, row_blocks, run_tasks, stream
-from .._utils.plotting import get_axes, literal
+from .._utils.plotting import Display, get_axes, literal
 from .._utils.storable import Stamped
 from .._utils.typing import Array, Seed
 from .._utils.warnings import DataWarning, warn
@@ -198,7 +198,7 @@ def _decisions(values: ValueFunction, paths: list[Array]) -> tuple[Array, Array]
 
 
 @dataclass(eq=False, repr=False)
-class ExerciseBoundaryDisplay:
+class ExerciseBoundaryDisplay(Display):
     """A plot of the exercise boundary, with simulated states coloured by the rule's decision.
 
     Parameters
@@ -256,19 +256,7 @@ class ExerciseBoundaryDisplay:
             )
         return cls(bounds.levels, bounds.exercised, feature_name).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : matplotlib axes, default=None
-            The axes to draw on. None creates a new figure.
-
-        Returns
-        -------
-        self
-            The display.
-        """
+    def _draw(self, ax: Any) -> Any:
         ax, dates = get_axes(ax), np.arange(len(self.levels))
         self.boundary_ = np.array(list(map(_separating_level, self.levels, self.exercised)))
         shown = slice(min(_MOST_DOTS // len(dates), _MOST_DOTS_PER_DATE) + 1)
@@ -280,8 +268,7 @@ class ExerciseBoundaryDisplay:
         ax.set(xlabel="Exercise date", ylabel=literal(self.feature_name))
         ax.locator_params(axis="x", integer=True)
         ax.legend(markerscale=3, loc="upper left")
-        self.ax_, self.figure_ = ax, ax.figure
-        return self
+        return ax
 
 
 def _separating_level(levels: Array, exercised: Array) -> float:

@@ -128,7 +128,7 @@ class FittingPaths:
     def typical_payment(self) -> float:
         """Return the root mean square of the payments that are not zero, or zero if none is."""
         offers = self.exercise_values[:, self.exercise_dates].clip(min=0)
-        count = np.count_nonzero(self.cash_flows) + np.count_nonzero(offers)
+        count = int(np.count_nonzero(self.cash_flows) + np.count_nonzero(offers))
         squares = sum(np.einsum("ij,ij", each, each) for each in (self.cash_flows, offers))
         return math.sqrt(squares / max(count, 1))
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.parallel import root_seed
-from .._utils.plotting import get_axes, literal
+from .._utils.plotting import Display, get_axes, literal
 from .._utils.typing import Data, Seed
 from .._validation.learners import best_of
 from ..measures import RiskMeasure
@@ -80,7 +80,7 @@ def risk_profile(
 
 
 @dataclass(eq=False, repr=False)
-class ProfileDisplay:
+class ProfileDisplay(Display):
     """A risk figure by date, with its interval as a band.
 
     Parameters
@@ -132,7 +132,7 @@ class ProfileDisplay:
         times, name
             As in the class.
         ax : matplotlib axes, default=None
-            Where to draw. None makes a new figure.
+            Where to draw. None makes a new figure. Pass the same axes to compare profiles.
         **options
             Further arguments of :func:`risk_profile`, such as ``exercise_values``.
 
@@ -143,19 +143,7 @@ class ProfileDisplay:
         """
         return cls(risk_profile(model, states, measure, **options), times, name).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw the display.
-
-        Parameters
-        ----------
-        ax : matplotlib axes, default=None
-            Where to draw. None makes a new figure. Pass the same axes to compare profiles.
-
-        Returns
-        -------
-        self
-            The display.
-        """
+    def _draw(self, ax: Any) -> Any:
         profile = self.profile
         times = np.asarray(profile.index if self.times is None else self.times)
         if times.shape != (len(profile),):
@@ -167,5 +155,4 @@ class ProfileDisplay:
         self.band_ = ax.fill_between(times, profile["low"], profile["high"], **style)
         ax.set(xlabel="Date", ylabel="Risk figure")
         ax.legend()
-        self.ax_, self.figure_ = ax, ax.figure
-        return self
+        return ax

@@ -184,11 +184,11 @@ class PathRegressor(Saveable, BaseEstimator):
         # A payment that none of n paths gets may have a chance of 3 / n. Alternatives of this size
         # and of either sign make the 95% interval of an exposure reach that far.
         self._unseen_value = 2 * paths.typical_payment() / len(paths.rows)
-        if not self._unseen_value and len(self._bounds) > 1:
+        if not self.ever_pays() and len(self._bounds) > 1:
             warn(
-                "No fitting path is paid anything, so every value is zero, and no error bar can "
-                "say how large a payment might be. Check the signs of the amounts, or start the "
-                "paths from a wider spread of states.",
+                "No fitting path is paid anything after the first date, so every value is zero, "
+                "and no error bar can say how large a payment might be. Check the signs of the "
+                "amounts, or start the paths from a wider spread of states.",
                 DataWarning,
             )
         # For `score`: the discount factors if all paths share them, and otherwise none of them.
@@ -393,6 +393,13 @@ class PathRegressor(Saveable, BaseEstimator):
         if date in self.disputed_dates_:
             may_stop[-_N_RIVALS:] = not may_stop[0]
         return may_stop
+
+    def ever_pays(self) -> bool:
+        """Return whether any fitting path was paid anything after the first date.
+
+        :meta private:
+        """
+        return bool(self._bounds.any())
 
     def is_outside(self, date: int, X: Array) -> Array:
         """Mark the states beyond the fitting paths' range, or off a relation that those obeyed.

@@ -1,13 +1,14 @@
 """Derivatives at any scale and in any precision, against their formulas."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from sklearn_lsmc import DataWarning, SplineLSMCRegressor
+from sklearn_lsmc import DataWarning, LSMCRegressor, SplineLSMCRegressor
 from sklearn_lsmc.attribution import sensitivities
 from sklearn_lsmc.estimation import taylor_proxy
 
@@ -52,6 +53,14 @@ def test_a_wider_step_crosses_no_bend(dtype):
     assert_allclose(deltas["x0"], [0, 0, 1, 1], atol=0.002)
     gamma = sensitivities(lambda X: floor(X.astype(dtype)), [[0.0]], order=2).iat[0, 0]
     assert gamma == pytest.approx(500_000, rel=0.005)
+
+
+def test_a_category_has_no_derivative(rng):
+    X = pd.DataFrame({"kind": rng.choice(["a", "b"], 200), "x": rng.normal(size=200)})
+    columns = make_column_transformer((OneHotEncoder(drop="first"), [0]), remainder="passthrough")
+    proxy = make_pipeline(columns, LSMCRegressor(2)).fit(X, np.where(X.kind == "a", 2, 5) * X.x)
+    expected = np.c_[np.full(200, np.nan), np.where(X.kind == "a", 2, 5)]
+    assert_allclose(sensitivities(proxy, X), expected, rtol=1e-6)
 
 
 def test_a_derivative_does_not_depend_on_the_other_rows():

@@ -143,7 +143,7 @@ def test_a_martingale_that_falls_only_at_rare_defaults_adds_no_bias(rate, rng):
 
 def test_a_drift_that_the_paths_leave_in_doubt_is_refused_or_covered():
     times, outcomes = np.arange(5) / 4, []
-    for seed in range(8):
+    for seed in range(20):
         spots = spots_of(normal(4_000, 5, seed), 0.15) * np.exp(-0.02 * times)
         model = PathRegressor()
         try:
@@ -153,8 +153,8 @@ def test_a_drift_that_the_paths_leave_in_doubt_is_refused_or_covered():
         price = model.uncertain_values(spots[:1]).mean().loc[0]
         outcomes.append(price["low"] < call(100 * np.exp(-0.02), 0.09) < price["high"])
     # The drift is about four standard errors, so one sample in twenty does not show it.
-    assert outcomes.count(True) >= 4
-    assert outcomes.count(False) <= 1
+    assert outcomes.count(True) >= 10
+    assert outcomes.count(False) <= 3
 
 
 def test_martingales_of_other_paths_warn():
