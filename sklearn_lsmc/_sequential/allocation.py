@@ -7,7 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._solvers.units import Units
+from .._uncertainty.sampling import FEWEST_IN_TAIL
 from .._utils.parallel import by_blocks
+from .._utils.rows import some_rows
 from .._utils.typing import Array
 from ..measures import RiskMeasure
 from .fit import BAND, Fit
@@ -20,16 +22,13 @@ _EXTREME_ONE_IN = 500
 #: runs look for losses that the proxy has missed. That is more likely with many factors, so the
 #: share falls from the first value to the second between these numbers of factors.
 _DECIDING_SHARES, _AT_FACTOR_COUNTS = (0.88, 0.7), (5, 10)
-#: Probabilities that fall with the rank are about equal over at least twice this many scenarios.
-_FEWEST_DECIDING = 10
 #: For an exact model, the band of relevant scenarios is only this many standard errors wide. One
 #: exact run shows whether its scenario is in the tail, so it is most useful where that is least
 #: certain. Noisy runs mainly improve the regression, which needs them spread more widely.
 _EXACT_BAND = 0.5
-#: Capping the probabilities lowers their sum, and with it the cap, so it is repeated this often.
-_CAPPING_STEPS = 50
-#: To save time, the covariance of a large set of scenarios is estimated from about this many.
-_COVARIANCE_ROWS = 2**14
+#: To save time, a round estimates the scenarios' covariance and locates each covered figure on at
+#: most this many of them, which is enough for planning.
+SUBSAMPLE = 32_768
 #: A round needs this many rows to test the proxy.
 FEWEST_ROWS = 16
 #: The first round needs this many more rows per factor, so that a linear fit has rows to spare.
@@ -49,6 +48,9 @@ _SOBOL_ROWS = 64
 #: Such a round still has at least this many rows, if the budget gives each of them this many paths.
 #: With few factors, the regression would otherwise have few scenarios.
 _AMPLE_ROWS, _ENOUGH_SOBOL_PATHS = 256, 16
+#: The paths that are run may differ from those that were planned by this share. Later rounds can
+#: absorb that much, and a model that runs only certain counts leaves some paths over.
+PATH_TOLERANCE = 0.1
 
 
 def first_probabilities(scenarios: Array, masses: Array) -> Array:
@@ -61,7 +63,7 @@ def ranked_probabilities(measure: RiskMeasure, values: Array, start: float, mass
     """Return probabilities that fall slowly from the worst of ``values`` to the best."""
     losses = measure.sign * values
     tail = masses[losses >= measure.sign * start].sum() / masses.sum()
-    return _by_rank(losses, masses, 2 * max(tail, _FEWEST_DECIDING / len(values)))
+    return _by_rank(losses, masses, 2 * max(tail, FEWEST_IN_TAIL / len(values)))
 
 
 def later_probabilities(fit: Fit, widening: float) -> Array:
@@ -77,9 +79,11 @@ def later_probabilities(fit: Fit, widening: float) -> Array:
 
 def capped_probabilities(probabilities: Array, n_picks: int) -> Array:
     """Cap the probabilities, so that ``n_picks`` picks repeat as few scenarios as possible."""
-    for _ in range(_CAPPING_STEPS):
-        probabilities = np.minimum(probabilities, probabilities.sum() / n_picks)
-    return probabilities
+    # If the k largest are capped, each of them gets one pick, and the others share the rest.
+    ranked = np.sort(probabilities[probabilities > 0])[::-1]
+    rests = np.cumsum(ranked[::-1])[::-1][: max(n_picks, 1)]
+    caps = rests / (max(n_picks, 1) - np.arange(len(rests)))
+    return np.minimum(probabilities, caps.min() if len(ranked) >= n_picks else ranked[-1])
 
 
 def _normalised(probabilities: Array) -> Array:
@@ -100,7 +104,7 @@ def _by_rank(scores: Array, masses: Array, offset: float) -> Array:
 
 def _squared_distances(scenarios: Array) -> Array:
     """Return squared Mahalanobis distances from the mean scenario."""
-    subsample = scenarios[:: len(scenarios) // _COVARIANCE_ROWS | 1]
+    subsample = scenarios[some_rows(len(scenarios), SUBSAMPLE)]
     units = Units.of(subsample)
     standard = units.standard(subsample)
     inverse = np.linalg.pinv(standard.T @ standard / len(subsample), rcond=1e-8, hermitian=True)

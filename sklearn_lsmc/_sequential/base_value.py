@@ -10,11 +10,13 @@ from scipy import stats
 from .._estimate import Estimate
 from ..measures import RiskMeasure
 from .earlier import Earlier
-from .firm import Firm
 from .fit import Fit
 from .ledger import Ledger
-from .portfolio import Portfolio
 from .tables import Runs
+
+#: A gap in the base value matters if it changes the capital by more than this share, and is more
+#: than this many standard errors. The proxy is loose in the base scenario, so no more are asked.
+_MATERIAL_GAP, CLEAR_GAP = 0.01, 3.0
 
 
 class BaseValue(NamedTuple):
@@ -29,35 +31,47 @@ class BaseValue(NamedTuple):
     std_error: float
     origin: str
     degrees_of_freedom: float = math.inf
+    #: With ``base_gap="constant"``, ``value`` is the model's own, and today's is this much higher.
+    constant: float | None = None
+    #: Without ``base_gap``, how far ``value`` exceeds the model's own, and the error of that.
+    gap: tuple[float, float] | None = None
+
+    def gap_matters(self, capital: float) -> bool:
+        """Return whether the capital depends on what the gap means, which nobody has said."""
+        gap, error = self.gap or (0.0, 0.0)
+        return abs(gap) > max(CLEAR_GAP * error, _MATERIAL_GAP * abs(capital))
 
 
 def base_value(fit: Fit) -> BaseValue:
-    """Return the firm's base value from the best source: the user, the runs, or the proxy."""
+    """Return the value from which capital is measured, from the best source that there is."""
     ledger = fit.ledger
-    if ledger.base_value is not None:
-        return BaseValue(*ledger.base_value, "given")
-    # A value that is carried from the last quarter would ignore one given for a known line.
-    is_new = len(_base_runs(ledger)) > 1 or ledger.line_base_values is not None
-    if not is_new and ledger.earlier and (bases := ledger.earlier.previous.bases).can_be_carried[0]:
-        change, error = change_at_base(fit, ledger.earlier)
-        carried = float(bases.value[0] + bases.move[0] + change)
-        return BaseValue(carried, math.hypot(bases.std_error[0], error), "previous")
-    simulated = [_estimated(part) for part in fit.parts]
-    values, errors = np.array([each[:2] for each in (*simulated, *_known_bases(ledger))]).T
-    effects = ledger.firm.slopes(values[None])[0] * errors
-    correlation = np.eye(len(values))
-    if fit.line_proxies:
-        correlation[: len(simulated), : len(simulated)] = fit.correlation[1:, 1:]
-    value, variance = ledger.firm.value(values[None])[0], effects @ correlation @ effects
-    return simulated[0]._replace(value=float(value), std_error=math.sqrt(variance))
+    if ledger.base_gap != "constant":
+        return _stated(fit) or _carried(fit) or _of_model(fit)
+    own, inherited = _carried(fit) or _of_model(fit), 0.0
+    if ledger.earlier:
+        inherited = ledger.earlier.previous.constant or 0.0
+    stated = _stated(fit)
+    return own._replace(constant=stated.value - own.value if stated else inherited)
+
+
+def with_gap(base: BaseValue, fit: Fit, widening: float) -> BaseValue:
+    """Compare a base value with the model's own in the base scenario, unless a gap is explained."""
+    ledger, is_own = fit.ledger, base.origin in ("runs", "proxy")
+    if ledger.base is None or ledger.base_gap or (is_own and ledger.line_base_values is None):
+        return base
+    own = _of_model(fit)
+    # If only known lines were given, both values rest on the same estimate of the others.
+    error = 0.0 if is_own else math.hypot(base.std_error, widening * own.std_error)
+    return base._replace(gap=(base.value - own.value, error))
 
 
 def line_base_values(fit: Fit) -> list[BaseValue]:
     """Return the base value of each simulated line, and then of each known one."""
-    ledger, known = fit.ledger, _known_bases(fit.ledger)
+    ledger, as_given = fit.ledger, fit.ledger.base_gap != "constant"
+    known = _known_bases(ledger, as_given)
     if ledger.lines:
         return [*map(base_value, fit.lines), *known]
-    if given := ledger.given_base_value(0):
+    if as_given and (given := ledger.given_base_value(0)):
         return [BaseValue(*given, "given"), *known]
     if ledger.firm.total is not None:
         return [_estimated(fit), *known]
@@ -74,10 +88,42 @@ def change_at_base(fit: Fit, earlier: Earlier) -> tuple[float, float]:
     return float(new.value - previous.bases.predicted[0]), error
 
 
-def _known_bases(ledger: Ledger) -> list[BaseValue]:
+def _stated(fit: Fit) -> BaseValue | None:
+    """Return the user's base value, which may be given for the known lines alone."""
+    if fit.ledger.base_value is not None:
+        return BaseValue(*fit.ledger.base_value, "given")
+    return None if fit.ledger.line_base_values is None else _of_model(fit, known_as_given=True)
+
+
+def _carried(fit: Fit) -> BaseValue | None:
+    """Return last quarter's base value, brought up to date, if it is the best that there is."""
+    ledger, earlier = fit.ledger, fit.ledger.earlier
+    if not earlier or len(_base_runs(ledger)) > 1:
+        return None
+    bases, was_constant = earlier.previous.bases, earlier.previous.constant is not None
+    if not bases.can_be_carried[0] or was_constant != (ledger.base_gap == "constant"):
+        return None
+    change, error = change_at_base(fit, earlier)
+    value = float(bases.value[0] + bases.move[0] + change)
+    return BaseValue(value, math.hypot(bases.std_error[0], error), "previous")
+
+
+def _of_model(fit: Fit, known_as_given: bool = False) -> BaseValue:
+    """Return the firm's value in the base scenario, from the runs there or else from the proxy."""
+    firm, simulated = fit.ledger.firm, [_estimated(part) for part in fit.parts]
+    lines = *simulated, *_known_bases(fit.ledger, known_as_given)
+    values, errors = np.array([each[:2] for each in lines]).T
+    effects, correlation = firm.slopes(values[None])[0] * errors, np.eye(len(values))
+    if fit.line_proxies:
+        correlation[: len(simulated), : len(simulated)] = fit.correlation[1:, 1:]
+    value, variance = firm.value(values[None])[0], effects @ correlation @ effects
+    return simulated[0]._replace(value=float(value), std_error=math.sqrt(variance))
+
+
+def _known_bases(ledger: Ledger, as_given: bool) -> list[BaseValue]:
     (values,) = ledger.firm.known_values(ledger.base_scenario[None])
     return [
-        BaseValue(*(ledger.given_base_value(line) or (float(value), 0.0)), "given")
+        BaseValue(*((as_given and ledger.given_base_value(line)) or (float(value), 0.0)), "given")
         for line, value in enumerate(values, len(ledger.firm.simulated_lines))
     ]
 
@@ -90,8 +136,7 @@ def _estimated(fit: Fit) -> BaseValue:
     """Return the base value of what the model simulates, from its runs or else from the proxy."""
     if len(runs := _base_runs(fit.ledger)) > 1:
         return _mean_of(runs)
-    (drawn,) = Portfolio(Firm(), [fit.source]).values_at(fit.ledger.base_scenario)
-    return BaseValue(drawn.value, drawn.error, "proxy")
+    return BaseValue(fit.at_base.value, fit.at_base.error, "proxy")
 
 
 def _mean_of(runs: Runs) -> BaseValue:
@@ -129,4 +174,16 @@ def loss_from(base: BaseValue, figure: Estimate, measure: RiskMeasure) -> Estima
     enough = loss.enough_scenarios if sources.get("scenarios", 0) > sources[source] else None
     return replace(
         loss, std_error=std_error, interval=interval, sources=sources, enough_scenarios=enough
+    )
+
+
+def describe_gap(base: BaseValue, capital: float, measure: RiskMeasure) -> str:
+    """Give both readings of a capital that was measured from a base value with a gap."""
+    gap, error = base.gap or (0.0, 0.0)
+    return (
+        f"The base value is {abs(gap):.4g} +/- {error:.2g} {'above' if gap > 0 else 'below'} the "
+        "model's own value in the base scenario. If that gap is a real change up to the horizon, "
+        f'the capital is {capital:.6g}, so set base_gap="drift". If it is in every scenario, as a '
+        f"risk margin is, the capital is {capital + measure.sign * gap:.6g}, so set "
+        'base_gap="constant".'
     )

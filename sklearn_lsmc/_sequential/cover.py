@@ -13,13 +13,15 @@ from ..measures import RiskMeasure, describe
 class Aim(NamedTuple):
     """A capital figure: the loss from the value in ``base`` to the measure in ``scenarios``.
 
-    ``scenarios`` is None for the real-world ones, and ``base`` is None for the study's own.
+    ``scenarios`` is None for the real-world ones, and ``base`` is None for the study's own. A
+    module's loss is measured from the proxy's value in ``base``, whatever the study's base value.
     """
 
     name: str
     measure: RiskMeasure
     scenarios: Array | None
     base: Array | None
+    is_module: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,4 +67,4 @@ class Cover:
         for name, columns in self.modules.items():
             moved = np.tile(base, (len(scenarios), 1))
             moved[:, columns] = scenarios[:, columns]
-            yield Aim(f"the module {name!r}", measure, moved, None)
+            yield Aim(f"the module {name!r}", measure, moved, base, is_module=True)

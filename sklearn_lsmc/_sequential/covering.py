@@ -15,7 +15,7 @@ from .._solvers.units import Units
 from .._uncertainty.expressions import joint_draws
 from .._uncertainty.near import relevance
 from .._utils.typing import Array
-from . import allocation
+from .allocation import SUBSAMPLE, first_probabilities, ranked_probabilities
 from .fit import BAND, Fit
 from .ledger import Ledger, Stream
 from .tables import NOWHERE
@@ -28,8 +28,6 @@ _COVER_SHARE = 1 / 3
 _MOST_OF_A_ROUND = 0.85
 #: The figures propose about this many candidates between them, which is enough for a round.
 _CANDIDATES = 6_000
-#: A round looks for each figure in at most this many of the scenarios, which locate it well enough.
-_SEARCHED = 32_768
 #: This share of a figure's candidates are spread over all its scenarios, with more weight on the
 #: worse ones. They look for losses that the proxy has missed.
 _EXPLORING_SHARE = 0.25
@@ -63,7 +61,7 @@ def rows_to_cover(ledger: Ledger, n_rows: int, n_inner: float) -> int:
 
 def first_candidates(ledger: Ledger, rng: np.random.Generator) -> Candidates:
     """Return candidates that are spread widely, for a round before there is a fit."""
-    probabilities = allocation.first_probabilities(ledger.scenarios, ledger.masses)
+    probabilities = first_probabilities(ledger.scenarios, ledger.masses)
     aims = ledger.cover.aims(ledger.measure, ledger.scenarios, ledger.base_scenario)
     rows = np.arange(len(probabilities))
     return Candidates.joined(
@@ -99,21 +97,22 @@ def with_nearest(ledger: Ledger, fit: Fit, X: Array, own: Array, number: int) ->
 def _proposed(ledger: Ledger, fit: Fit, rng: np.random.Generator) -> tuple[Candidates, Array]:
     """Return the figures' candidates, and a column of draws of each figure's error."""
     base, portfolio, found, errors = ledger.base_scenario, fit.portfolio, [], []
-    some = rng.permutation(np.flatnonzero(ledger.masses))[:_SEARCHED]
+    some = rng.permutation(np.flatnonzero(ledger.masses))[:SUBSAMPLE]
     for aim in ledger.cover.aims(ledger.measure, ledger.scenarios, base):
         X = ledger.scenarios if aim.scenarios is None else aim.scenarios
         figure = portfolio.figure_in(X[some], aim.measure, ledger.masses[some])
         values, masses = figure.values[figure.rows], figure.masses
         deciding = masses * relevance(aim.measure, values, BAND * figure.errors, masses)
         start = aim.measure.tail_start(values, masses)
-        exploring = allocation.ranked_probabilities(aim.measure, values, start, masses)
+        exploring = ranked_probabilities(aim.measure, values, start, masses)
         mixed = (1 - _EXPLORING_SHARE) * deciding / deciding.sum() + _EXPLORING_SHARE * exploring
         found.append(_sampled(ledger, aim.scenarios, some[figure.rows], mixed, rng))
         error = figure.drawn
         if aim.base is not None:
             before, after = portfolio.values_at(base, aim.base)
-            error -= after - before
-            shares = _BASE_WEIGHT * np.array([1 / len(ledger.cover.stresses), 1])
+            error -= after if aim.is_module else after - before
+            n_sharing = len(ledger.cover.stresses) + len(ledger.cover.modules)
+            shares = _BASE_WEIGHT * np.array([1 / n_sharing, not aim.is_module])
             found.append(Candidates(np.array([base, aim.base]), np.full(2, NOWHERE), shares))
         # A probability has other units than an amount, so each figure's error is divided by the
         # rate at which the figure changes when all the values move together.

@@ -28,9 +28,9 @@ _MUCH_LARGER = 2.0
 #: No full study is advised while the proxy's error is below this share of the sampling error of the
 #: scenarios, because it then adds less than 8% to the total standard error.
 _NEGLIGIBLE = 0.4
-#: The base value counts as changed if the runs show a move of this many standard errors, which
-#: chance very rarely explains.
-_SIGNIFICANT = 4.0
+#: A warning needs a difference of the first number of standard errors, which chance very rarely
+#: explains. Results or a model are refused only at the second.
+WARNING_ERRORS, REFUSAL_ERRORS = 4.0, 6.0
 
 
 def failed_share(fit: Fit, measure: RiskMeasure) -> float:
@@ -94,13 +94,15 @@ def problem_with_base_value(engine: Engine) -> str | None:
     ledger, earlier = engine.ledger, engine.ledger.earlier
     if not earlier or ledger.base_value is None or not engine.done:
         return None
+    if ledger.base_gap == "constant":  # The capital does not depend on base_value.
+        return None
     old, lines = earlier.previous.bases.value, ledger.line_base_values
     fits = {"base_value": engine.fit()} if ledger.base_value[0] == old[0] else {}
     for j in np.flatnonzero(lines[: len(old) - 1, 0] == old[1:]) if lines is not None else ():
         fits[f"The base_value of the line {ledger.lines[j]!r}"] = engine.fit().lines[j]
     for subject, fit in fits.items():
         change, error = _change_in_base_value(fit)
-        if abs(change) > max(_SIGNIFICANT * error, _scenario_error(engine)):
+        if abs(change) > max(WARNING_ERRORS * error, _scenario_error(engine)):
             return (
                 f"{subject} is the same as in the previous quarter, but the value in the base "
                 f"scenario seems to have changed by {change:.3g}. If it is out of date, the "

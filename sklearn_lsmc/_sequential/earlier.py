@@ -124,6 +124,8 @@ class Previous:
     #: The multiple of the origin's error that the previous proxies of the total and lines carry.
     slopes: Array
     bases: PreviousBases
+    #: The constant that its base value held besides, or None if its gap was not a constant.
+    constant: float | None = None
     #: The seed and the result of each of its runs, if that study was itself rolled forward.
     seeds: Array
     results: Array

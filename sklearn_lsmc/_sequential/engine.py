@@ -18,8 +18,8 @@ from .plan import are_new_runs_better, plan_repeats, plan_validation, with_round
 from .repeats import Repeats
 from .tables import Added, Paths, Results
 
-#: This many posterior draws estimate a standard error to within about 9%.
-_N_DRAWS = 60
+#: A test of a proxy takes this many draws, which estimate a standard error to within about 9%.
+TEST_DRAWS = 60
 #: If the proxy states its error correctly, the mean squares of the bias and of the surprise are
 #: about one. Chance adds more than these amounts in about one study in twenty, so they are
 #: subtracted before the error is widened.
@@ -108,6 +108,10 @@ class Engine:
                 starts = self.baseline.proxy, self.baseline.line_proxies
                 self._cached_fit = Fit.of(self.ledger, *starts)
         return self._cached_fit
+
+    def set_base_gap(self, base_gap: str | None) -> None:
+        """Say what a gap in the base value means. The fit is read again, and does not change."""
+        self.ledger, self._cached_fit = replace(self.ledger, base_gap=base_gap), None
 
     def widening(self) -> float:
         """Return the factor by which the proxy's standard error is multiplied."""
@@ -264,7 +268,7 @@ def _compare(
     before: Any, after: Any, X: Data, values: Array, shares: Array, rng: np.random.Generator
 ) -> tuple[float, float]:
     predicted = quiet_values(before, X)
-    moves = posterior_draws(before, X, _N_DRAWS, rng) - predicted
+    moves = posterior_draws(before, X, TEST_DRAWS, rng) - predicted
     residuals = values - predicted
     mean = float(shares @ residuals)
     # This floor on the variance keeps rounding errors from counting when the proxy is exact.

@@ -25,6 +25,7 @@ from ..measures import ThresholdMeasure
 from ..regressors._rolled import RolledProxy
 from .earlier import Origin
 from .ledger import Ledger
+from .regression import FEWEST_FOR_SCATTER
 from .tables import Pooled
 
 #: This many draws estimate a standard error to within about 6%. Every round needs them.
@@ -34,8 +35,6 @@ UNTESTED_WIDENING = 1.3
 #: A scenario counts as tested if its standard error is no larger than that of this share of the
 #: paths, and as untested from this multiple of that error on.
 _TESTED_SHARE, _UNTESTED_RATIO = 0.6, 2.0
-#: With fewer valued scenarios than this, the proxy's misfit cannot be separated from the noise.
-_FEWEST_ROWS = 8
 #: The variance of the misfit is reduced by this many of its standard errors, so that noise alone
 #: rarely leads to a correction.
 _MISFIT_MARGIN = 2
@@ -179,7 +178,7 @@ def _split_residuals(pooled: Pooled, misses: Array, errors: Array) -> tuple[floa
     by the proxy's standard error.
     """
     known = ~np.isnan(pooled.path_variance)
-    if known.sum() < _FEWEST_ROWS:
+    if known.sum() < FEWEST_FOR_SCATTER:
         return 0.0, 0.0
     paths, path_variances = pooled.paths[known], pooled.path_variance[known]
     excess = (misses**2 - errors**2)[known] - path_variances / paths

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._uncertainty.drawn import Drawn
 from .._uncertainty.expressions import Expression, std_errors
 from .._uncertainty.figures import FEW_DRAWS, Figure, figure_of
 from .._uncertainty.near import relevance, representatives
@@ -98,6 +99,11 @@ class Fit:
         """The firm's value in any scenarios."""
         sources = self.line_sources if self.ledger.firm.needs_lines else [self.source]
         return Portfolio(self.ledger.firm, sources, self.source.offset)
+
+    @cached_property
+    def at_base(self) -> Drawn:
+        """The simulated value in the base scenario."""
+        return Portfolio(Firm(), [self.source]).values_at(self.ledger.base_scenario)[0]
 
     @cached_property
     def values(self) -> Expression:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._utils.parallel import stream
 from .._utils.typing import Array, Data
@@ -77,6 +78,8 @@ class Ledger:
     base: Array | None = None
     #: The firm's base value that the user gave, and its standard error.
     base_value: tuple[float, float] | None = None
+    #: What a gap between it and the model's own value means: "constant", "drift", or None.
+    base_gap: str | None = None
     #: If base values were given by line, each line has a row with its value and standard error. NaN
     #: means not given.
     line_base_values: Array | None = None
@@ -88,8 +91,8 @@ class Ledger:
     cover: Cover = field(default_factory=Cover)
     moved: Array
     budget: int
-    n_rounds: int
-    max_scenarios: int
+    n_rounds: int = 4
+    max_scenarios: int = 4096
     #: The numbers of paths that the model can run, in increasing order. None allows any.
     path_counts: Sequence[int] | None = None
     #: The paths and the rounds that each extension added to ``budget`` and ``n_rounds``.
@@ -119,6 +122,12 @@ class Ledger:
     def factor_names(self) -> list[str]:
         """The names that the factors have in a request."""
         return self.names or [f"x{j}" for j in range(self.scenarios.shape[1])]
+
+    @property
+    def labels(self) -> pd.Index | None:
+        """The ids of the real-world scenarios, by which users' rows are paired with them."""
+        ids = self.ids
+        return None if ids is None else pd.Index(ids[: len(self.scenarios)], name=self.id_column)
 
     @property
     def base_scenario(self) -> Array:

@@ -31,17 +31,14 @@ from .tables import NOWHERE, VALIDATION_ROUND, Purpose, Runs
 #: Up to this many rows of a round are twins of another row, to show whether the seeds matter. A few
 #: pairs are enough for that, and more would take rows from other scenarios.
 _TWINS = 8
-#: If a model seems exact but has not said so, one in this many rows is a twin. This keeps testing
-#: the model at little cost.
-_ROWS_PER_TWIN = 16
 #: The share of the rows that value the base scenario. Its noise affects the capital as much as the
 #: figure's does, but the figure needs more rows because the tail also has to be located.
 _BASE_SHARE = 0.25
 #: A probability is multiplied by this if its scenario should be picked only as a last resort.
 _AVOIDANCE_FACTOR = 1e-9
-#: In a small round, at most one in this many rows is a twin, so that most rows are distinct. The
-#: same limit applies to the base runs of a first round.
-_FEWEST_ROWS_PER_TWIN = 8
+#: At most one in this many rows is a twin, so that most rows are distinct. The same limit applies
+#: to the base runs of a first round.
+_ROWS_PER_TWIN = 8
 #: These shares of the first round and of later rounds repeat runs of the origin's first round,
 #: which were spread over all the scenarios. The first share is larger because that round has to
 #: find out whether the tail has moved.
@@ -79,9 +76,9 @@ def with_round_planned(
     n_rows, n_inner = shape_of_round(ledger, number, ledger.budget - ledger.spent, sobol)
     has_noise = not ledger.is_exact
     n_base = min(_rows_for_base(ledger, number, n_rows, has_noise), n_rows // 2)
-    n_twins = min(_TWINS, n_rows // _FEWEST_ROWS_PER_TWIN)
-    if not has_noise:  # If few paths pay, twins can agree by chance, so keep testing them.
-        n_twins = 0 if is_stated_exact(ledger.runs) else max(n_twins, n_rows // _ROWS_PER_TWIN)
+    n_twins = min(_TWINS, n_rows // _ROWS_PER_TWIN)
+    if not has_noise:  # If few paths pay, twins can agree by chance, so go on at half rate.
+        n_twins = 0 if is_stated_exact(ledger.runs) else max(n_twins, n_rows // _ROWS_PER_TWIN // 2)
     n_cover = covering.rows_to_cover(ledger, n_rows - n_base - n_twins, n_inner)
     n_cover = min(n_cover, max(n_rows - n_base - 2 * n_twins, 0))  # Each twin needs a partner.
     n_picks, runs = n_rows - n_base - n_twins - n_cover, ledger.runs
@@ -140,13 +137,13 @@ def _with_picks(
 
 
 def _rows_for_base(ledger: Ledger, number: int, n_rows: int, has_noise: bool) -> int:
-    if ledger.base is None or ledger.base_value is not None:
+    if ledger.base is None or (ledger.base_value is not None and ledger.base_gap != "constant"):
         return 0
     runs = ledger.runs
     if not has_noise:
         return 0 if (runs.is_base & runs.is_told).any() else 2
     if number == 1 < ledger.n_rounds:  # The model may turn out to be exact, so a few will do.
-        return max(min(_TWINS, n_rows // _FEWEST_ROWS_PER_TWIN), 2)
+        return max(min(_TWINS, n_rows // _ROWS_PER_TWIN), 2)
     return round(_BASE_SHARE * n_rows)
 
 

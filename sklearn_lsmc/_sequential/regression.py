@@ -22,10 +22,11 @@ from .tables import Added, Pooled
 #: A value with a stated standard error counts as at most this many paths, so that an error of zero
 #: does not give it infinite weight.
 _MOST_PATHS = 1e5
-#: Sorted standard errors are split into groups wherever one is this many times the one before, with
-#: at least this many on each side. Chance alone leaves such gaps only among the few smallest or
-#: largest errors.
-_GAP_RATIO, _SMALLEST_GROUP = 2.0, 8
+#: Sorted standard errors are split into groups wherever one is this many times the one before.
+#: Chance alone leaves such gaps only among the few smallest or largest errors.
+_GAP_RATIO = 2.0
+#: Fewer values than this say too little about their own scatter.
+FEWEST_FOR_SCATTER = 8
 #: A network that was fitted to few rows may have dropped a factor that matters, and a warm start
 #: does not bring it back. Below this many rows the proxy is therefore fitted from scratch, provided
 #: that rows times factors is below the second limit, which keeps the fit quick.
@@ -35,10 +36,10 @@ _FEW_ROWS, _QUICK_FIT_CELLS = 1_000, 10_000
 _BITS = 26
 #: A fit that only measures the noise has at most this many terms, which keeps it quick.
 _ROUGH_FIT_TERMS = 50
-#: A line of business, or an early round, gets one sparse and one dense network. That
-#: halves the time of its fit, and adds little to its error. A single network would understate
-#: its own error, which the next round's test would then hold against the study.
-_NETWORKS, _FEWER_NETWORKS = 4, 2
+#: A line of business, or an early round, gets one sparse and one dense network. That halves the
+#: time of its fit, and adds little to its error. A single network would understate its own error,
+#: which the next round's test would then hold against the study.
+_FEWER_NETWORKS = 2
 
 
 class Valuations(NamedTuple):
@@ -85,7 +86,9 @@ def _effort(ledger: Ledger, n_rows: int, n_factors: int) -> dict[str, Any]:
     """Return the blend's members. A slow fit that no final figure rests on gets fewer of them."""
     is_early = 0 < ledger.runs.round.max(initial=0) < ledger.n_rounds and not ledger.is_exact
     is_draft = (is_early or ledger.firm.needs_lines) and is_large(n_rows, n_factors)
-    n_networks = _FEWER_NETWORKS if is_draft or ledger.is_of_line else _NETWORKS
+    n_networks = (
+        _FEWER_NETWORKS if is_draft or ledger.is_of_line else BayesianLSMCRegressor().n_networks
+    )
     return {"n_networks": 1 if ledger.firm.needs_lines else n_networks, "polynomial": not is_draft}
 
 
@@ -134,9 +137,7 @@ def _pooled_variances(errors: Array) -> Array:
     if errors.all():
         order = np.argsort(errors)
         starts = np.flatnonzero(errors[order][1:] > _GAP_RATIO * errors[order][:-1]) + 1
-        for start in starts[
-            (starts >= _SMALLEST_GROUP) & (starts <= len(errors) - _SMALLEST_GROUP)
-        ]:
+        for start in starts[np.minimum(starts, len(errors) - starts) >= FEWEST_FOR_SCATTER]:
             groups[order[start:]] += 1
     return (np.bincount(groups, errors**2) / np.bincount(groups))[groups]
 

@@ -10,19 +10,17 @@ from .._estimate import Estimate
 from .._uncertainty.drawn import Drawn
 from .._uncertainty.expressions import Applied
 from .._uncertainty.figures import figure_of
-from .._uncertainty.sampling import error_of_difference, scenario_error
+from .._uncertainty.sampling import copies_factor, error_of_difference, scenario_error
 from .._utils.typing import Array
 from .._utils.warnings import DataWarning, warn
 from .base_value import base_value, change_at_base
+from .doubts import WARNING_ERRORS
 from .earlier import Earlier, Markets, OldRuns, Origin, Previous, PreviousBases, Quarter
 from .engine import Engine
 from .fit import Fit
 from .ledger import Ledger
 from .portfolio import Portfolio
 
-#: Without a base scenario, a move in the value of the mean scenario is reported if it exceeds this
-#: many standard errors of the sampling of the scenarios.
-_MEAN_MOVED = 4.0
 Step = tuple[float, float]
 Move = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -94,6 +92,7 @@ def previous_quarter(
         own_error=(after.drawn - shared.drawn * slopes[0]).spread,
         slopes=slopes,
         bases=bases,
+        constant=base_value(fit).constant,
         seeds=runs.seed,
         results=runs.value,
         quarter=Quarter(markets, tuple(updates), old.firm, engine.widening()) if has_base else None,
@@ -105,8 +104,10 @@ def _sampling_error(old: Markets, new: Ledger, before: Array, after: Array) -> f
     masses = np.ones(len(before)) if old.weights is None else old.weights
     if np.array_equal(masses, new.masses) and np.allclose(old.scenarios, new.scenarios, 1e-9, 0):
         return 0.0
-    pairs = (before, old.weights), (after, new.weights)
-    return math.hypot(*(scenario_error(new.measure, *pair) for pair in pairs))
+    return math.hypot(
+        scenario_error(new.measure, before, old.weights, scenarios=old.scenarios),
+        scenario_error(new.measure, after, new.weights, scenarios=new.scenarios),
+    )
 
 
 def _base_row(
@@ -135,7 +136,7 @@ def _warn_of_unknown_base(old: Ledger, new: Ledger, values: Array, move: float) 
             "Pass this quarter's base_value.",
             DataWarning,
         )
-    elif new.base is None and abs(move) > _MEAN_MOVED * chance:
+    elif new.base is None and abs(move) > WARNING_ERRORS * chance:
         warn(
             f"The new scenarios move the value of the mean scenario by {move:.3g}. Without base, "
             "the study cannot tell whether the markets have moved or only the calibration, so "
@@ -164,7 +165,7 @@ def steps_of_change(engine: Engine, capital: Estimate, market: Move | None) -> d
     )
     moves = fit.figure.drawn - figure_of(old, ledger.measure, ledger.weights).drawn
     of_proxy = engine.widening() * math.hypot(moves.spread, previous.own_error)
-    of_scenarios = error_of_difference(
+    of_scenarios = copies_factor(ledger.scenarios) * error_of_difference(
         ledger.measure, previous.values, fit.figure.values, ledger.weights
     )
     effect = capital.value - previous.capital[0] - previous.scenario_effect[0]
@@ -201,6 +202,7 @@ def _split_off_market(engine: Engine, earlier: Earlier, market: Move) -> dict[st
 
     (before, between, after), values = zip(*map(capital, (old, moved, new)), strict=True)
     of_market = error_of_difference(measure, values[0], values[1], old.weights)
+    of_market *= copies_factor(old.scenarios)
     of_rest = _sampling_error(moved, ledger, values[1], values[2])
     first, rest = between - before, after - between
     return {

@@ -20,9 +20,6 @@ from ._calls import check_simulator, proxy_values
 
 #: A smaller budget would leave too few paths for each round.
 _SMALLEST_BUDGET = 1_000
-#: The number of rounds, and the maximum number of runs in each. More of either would place the
-#: paths better, but make the fits take longer.
-_N_ROUNDS, _MOST_ROWS = 4, 2_048
 
 
 def refined_risk(
@@ -99,8 +96,6 @@ def refined_risk(
         measure=measure,
         moved=np.empty((0, X.shape[1] + 1)),
         budget=budget,
-        n_rounds=_N_ROUNDS,
-        max_scenarios=_MOST_ROWS,
         entropy=entropy_of(random_state),
         added=Added.empty(X.shape[1] + 1),
     )
@@ -113,7 +108,7 @@ def refined_risk(
     sources = {
         "inner paths": widening * figure.drawn.spread,
         "ranking": widening * abs(figure.half_gap),
-        "scenarios": scenario_error(measure, figure.values, weights),
+        "scenarios": scenario_error(measure, figure.values, weights, scenarios=X),
     }
     omits = engine.fit().source.omits
     return from_sources(figure.value, sources, omits, confidence, possible=measure.bounds)

@@ -77,12 +77,14 @@ def stress_table(
     stresses: pd.DataFrame, base: BaseValue, capital: Estimate, sign: float
 ) -> list[list[str]]:
     """Return the base value, the capital and their ratio, without a stress and after each."""
-    ratio = base.value / capital.value if capital.value > 0 else np.nan
+    value, is_estimated = base.value + (base.constant or 0.0), base.constant is None
+    ratio = value / capital.value if capital.value > 0 else np.nan
     # The base value is also part of the capital, so its error moves both terms of the ratio.
     of_figure = np.sqrt(max(capital.std_error**2 - base.std_error**2, 0.0))
-    ratio_error = np.hypot((1 + sign * ratio) * base.std_error, ratio * of_figure)
+    ratio_error = np.hypot((is_estimated + sign * ratio) * base.std_error, ratio * of_figure)
     ratio_error /= capital.value or np.nan
-    unstressed = base.value, base.std_error, capital.value, capital.std_error, ratio, ratio_error
+    error = is_estimated * base.std_error
+    unstressed = value, error, capital.value, capital.std_error, ratio, ratio_error
     table, unit = [["Stress", "Base value", "Capital", "Ratio"]], capital.std_error
     for name, *row in [("None", *unstressed), *stresses.itertuples()]:
         ratio, error = 100 * row[4], 100 * row[5]

@@ -4,17 +4,14 @@ import math
 
 import pandas as pd
 
+from .._estimate import Estimate
+from .._sequential.base_value import CLEAR_GAP, describe_gap
 from .._sequential.doubts import TOLERATED_SHARE
+from .._sequential.ledger import FEWEST_PAIRS
 from ._evidence import Evidence
-from ._numbers import counted, listed, percent
+from ._numbers import amount, counted, listed, percent
 from ._request import StudyRecord
 from ._verdicts import Check, FalseAlarms, Verdict, critical_value, factual_check
-
-#: The limit on a round's bias rises with the number of rounds tested, but never above this many
-#: standard errors.
-_LARGEST_BIAS = 3.0
-#: Fewer pairs of equal runs than this may be equal by coincidence.
-_FEWEST_REPEATS = 3
 
 
 def study_checks(evidence: Evidence) -> list[Check]:
@@ -30,6 +27,7 @@ def study_checks(evidence: Evidence) -> list[Check]:
     )
     spent = f"The study used {study.spent:,} of its {study.budget:,} paths."
     return [
+        *([_is_measured_from_today(evidence, evidence.capital)] if evidence.capital else []),
         _rounds_agree(study),
         _has_valued_tail(study),
         *(_cover_checks(evidence, study.covered) if len(study.covered) else []),
@@ -41,6 +39,33 @@ def study_checks(evidence: Evidence) -> list[Check]:
     ]
 
 
+def _is_measured_from_today(evidence: Evidence, capital: Estimate) -> Check:
+    name, base = "The capital is measured from today's value", evidence.base_value
+    if base.constant is not None:
+        detail = (
+            f"Today's value is {amount(base.value + base.constant, capital.std_error)}. That "
+            f"includes a constant of {amount(base.constant, capital.std_error)}, which does not "
+            "change the capital. The values and the base value in this report leave it out."
+        )
+        return Check(name, Verdict.PASSED, detail)
+    if base.gap_matters(capital.value):
+        return Check(name, Verdict.FAILED, describe_gap(base, capital.value, evidence.measure))
+    if base.gap and CLEAR_GAP * base.gap[1] > evidence.request.tolerance * abs(capital.value):
+        detail = "The runs are too noisy to rule out a gap that matters. "
+        detail += describe_gap(base, capital.value, evidence.measure)
+        return Check(name, Verdict.INCONCLUSIVE, detail)
+    if evidence.request.base is None and base.origin == "proxy":
+        detail = (
+            "It is measured from the mean scenario, so it leaves out any drift of the scenarios "
+            "from today. Give base or base_value."
+        )
+        return Check(name, Verdict.NOT_MADE, detail)
+    agrees = "The base value agrees with the model's own value in the base scenario."
+    return Check(
+        name, Verdict.PASSED, agrees if base.gap else "Today's value or scenario is given."
+    )
+
+
 def _rounds_agree(study: StudyRecord) -> Check:
     name, biases = (
         "No round showed a bias in the earlier predictions",
@@ -48,7 +73,7 @@ def _rounds_agree(study: StudyRecord) -> Check:
     )
     if biases.empty:
         return Check(name, Verdict.NOT_MADE, "No round has tested the proxy yet.")
-    limit = min(critical_value(FalseAlarms.ROUNDS / (2 * len(biases)), math.inf), _LARGEST_BIAS)
+    limit = critical_value(FalseAlarms.ROUNDS / (2 * len(biases)), math.inf)
     worst = biases.abs().idxmax()
     detail = (
         f"The largest bias, in round {worst}, is {abs(biases[worst]):.1f} standard errors, and "
@@ -141,6 +166,6 @@ def _has_own_paths(study: StudyRecord) -> Check:
     if study.is_exact:
         return Check(name, Verdict.PASSED, "The model's results have no noise.")
     detail = f"{counted(study.n_repeats, 'run')} repeated a scenario with another seed."
-    if study.n_repeats < _FEWEST_REPEATS:
+    if study.n_repeats < FEWEST_PAIRS:
         return Check(name, Verdict.INCONCLUSIVE, f"{detail} That is too few to tell.")
     return Check(name, Verdict.PASSED, detail)

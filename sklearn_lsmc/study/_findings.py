@@ -115,7 +115,7 @@ class StudyFindings:
 
     @property
     def base_value_(self) -> Estimate:
-        """The value from which :meth:`capital` is measured, with its error."""
+        """Today's value and its error. :meth:`capital` starts from it, less any constant gap."""
         return figures.base_estimate(self._engine)
 
     @property
@@ -203,7 +203,7 @@ class StudyFindings:
 
         The capital is normally positive. The base value is ``base_value`` if the study was given
         one. Otherwise it is the value in the scenario ``base``, or failing that the proxy's value
-        in the mean scenario.
+        in the mean scenario. With ``base_gap="constant"``, it is always the value in ``base``.
 
         Parameters
         ----------
@@ -283,9 +283,8 @@ class StudyFindings:
             One row per line or module. ``contribution`` is its mean part of the loss in the
             scenarios that decide the figure, and the contributions add up to the capital.
             ``standalone`` is the capital that a line would need on its own, or the firm's capital
-            if only a module's factors moved. ``std_error`` and ``standalone_std_error`` are the
-            standard errors of these two, and allow for the proxies' errors and for the sampling of
-            the scenarios.
+            from the proxy's base value if only a module's factors moved. ``std_error`` and
+            ``standalone_std_error`` allow for the proxies' errors and the sampling of scenarios.
         """
         return allocation.allocate(self._engine, measure, modules)
 

@@ -16,6 +16,7 @@ from .._sequential.rolling import origin_of, previous_quarter
 from .._utils.typing import Array, Data
 from .._utils.warnings import warn
 from .._validation.frames import column_names, plain
+from .._validation.functions import UserFunction
 from ..measures import ThresholdMeasure
 from . import _setup
 from ._answers import figures
@@ -48,7 +49,8 @@ def rolled_ledger(
         lines=old.lines,
         **settings,
     )
-    ledger, origin = replace(ledger, cover=_cover_of(old, ledger)), origin_of(engine)
+    ledger = replace(ledger, cover=_cover_of(old, ledger), base_gap=old.base_gap)
+    origin = origin_of(engine)
     n_rows = fewest_first_rows(old.scenarios.shape[1])
     n_rows += FEWEST_ROWS * (ledger.n_rounds - 1)
     if budget < (least := n_rows * int(origin.runs.n_inner.max())):
@@ -68,6 +70,8 @@ def rolled_ledger(
 def _cover_of(old: Ledger, new: Ledger) -> Cover:
     """Return the old quarter's covered figures, with the stresses applied to the new scenarios."""
     functions = {k: each.function for k, each in old.cover.stresses.items() if each.function}
+    for name, function in functions.items():
+        _require_unchanged(old, name, function)
     if new.base is None and new.base_value is not None:
         functions = {}
     if lost := [name for name in old.cover.stresses if name not in functions]:
@@ -77,6 +81,13 @@ def _cover_of(old: Ledger, new: Ledger) -> Cover:
         )
     stresses = read_cover(new, (), functions, None).stresses if functions else {}
     return replace(old.cover, stresses=stresses)
+
+
+def _require_unchanged(old: Ledger, name: Any, function: Any) -> None:
+    before, names = (old.scenarios, old.base_scenario), old.factor_names
+    after = np.vstack(old.cover.stresses[name].applied(*before))
+    subject, probes = f"The stress {name!r}", (np.vstack(before),)
+    UserFunction(lambda X: plain(function(X))[names], subject, names, None, probes, after).check()
 
 
 def _scenario_entries(old: Ledger, scenarios: Data, weights: Data, base: Data) -> dict[str, Any]:

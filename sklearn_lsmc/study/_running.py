@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from .._sequential.doubts import REFUSAL_ERRORS
 from .._sequential.engine import Engine
-from .._sequential.ledger import Ledger
+from .._sequential.ledger import FEWEST_PAIRS, Ledger
 from .._sequential.running import Runner
 from .._sequential.tables import Results, blank_outputs
 from .._simulation.model import check_definition
@@ -36,11 +37,6 @@ _QUICK_SAVE_SECONDS = 0.25
 _REVALUED = 12
 #: An unchanged model that ignores the seeds is refused by chance about once in this many times.
 _FALSE_REFUSAL_ONE_IN = 10_000
-#: A model is also refused if most values moved by this many times the noise between repeated
-#: valuations. This catches changes whose mean is zero.
-_FAR_BEYOND_NOISE = 6.0
-#: This many different values do not all recur by chance, even if the payoff is mostly zero.
-_FEWEST_DISTINCT = 3
 #: The time between the starts of two slow saves is at least this many times the duration of a save,
 #: so that saving takes at most a third of the time.
 _SAVE_INTERVAL = 3
@@ -84,7 +80,7 @@ class StudyRunner(Runner):
         rows = np.flatnonzero(before.runs.is_pending & (before.runs.round == number))
         _require_results(engine.ledger, rows)
         valued = engine.ledger.runs.take(rows)
-        if problem := describe_contradiction(engine, before.factors(valued), valued.value):
+        if problem := describe_contradiction(engine, before.factors(valued), valued):
             remedy = "They have been recorded. To correct them, call tell() with replace=True."
             warn(f"{problem} {remedy}", DataWarning)
         telling.warn_of_results(before, engine, rows)
@@ -167,6 +163,7 @@ class Checkpoint:
                 self.files.adopt(reader)
                 cover = stored.ledger.cover.updated(ledger.cover)
                 stored.ledger = replace(stored.ledger, cover=cover)
+                stored.set_base_gap(ledger.base_gap or stored.ledger.base_gap)
                 return stored
         raise ValueError(
             f"{self.path} holds another study, which this run would overwrite. To continue that "
@@ -226,13 +223,13 @@ def _has_changed(old: Array, new: Array, again: Array) -> bool:
     """
     # If few paths pay, two valuations can agree by chance, but they then mostly agree with the
     # stored values too.
-    is_repeatable = are_same(again, new[::2]).all() and len(np.unique(again)) >= _FEWEST_DISTINCT
+    is_repeatable = are_same(again, new[::2]).all() and len(np.unique(again)) >= FEWEST_PAIRS
     if is_repeatable and np.mean(are_same(again, old[::2])) < 0.5:
         return True
     moves, repeats = (each[~np.isnan(each)] for each in (new - old, again - new[::2]))
-    if len(moves) < _FEWEST_DISTINCT or not len(repeats):
+    if len(moves) < FEWEST_PAIRS or not len(repeats):
         return False
     limit = stats.t.isf(1 / (2 * _FALSE_REFUSAL_ONE_IN), len(moves) - 1)
     is_shifted = abs(moves.mean()) > limit * stats.sem(moves)
-    noise = np.sqrt(np.mean(repeats**2))
-    return bool(is_shifted or np.median(np.abs(moves)) > _FAR_BEYOND_NOISE * noise > 0)
+    noise = np.sqrt(np.mean(repeats**2))  # A change whose mean is zero can show against this.
+    return bool(is_shifted or np.median(np.abs(moves)) > REFUSAL_ERRORS * noise > 0)

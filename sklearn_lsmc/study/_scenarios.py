@@ -1,6 +1,5 @@
 """Reading a study's scenarios: their factors, their ids, their weights and the base scenario."""
 
-import copy
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -15,15 +14,14 @@ from .._utils.warnings import DataWarning, warn
 from .._validation.base import check_base, warn_if_base_is_remote
 from .._validation.data import check_factors, check_scenario_weight
 from .._validation.frames import column_names, plain
-from .._validation.labels import row_labels
+from .._validation.labels import paired, row_labels
 from .._validation.outliers import outlier_findings
 from .._validation.screening import id_findings
 from ._results.frames import reading_hint, refuse_file_name
+from ._tables import ROUNDING_OF_SUMS
 
 #: The columns of requests and results. A factor cannot have any of these names.
 RESERVED = "run", "n_inner", "seed", "value", "std_error"
-#: The relative tolerance for recognising a row of totals, which a spreadsheet may have rounded.
-_TOTAL_TOLERANCE = 1e-5
 
 
 def read_scenarios(
@@ -31,28 +29,25 @@ def read_scenarios(
 ) -> dict[str, Any]:
     """Return the ledger's entries about the scenarios."""
     refuse_file_name(scenarios, "scenarios")
-    scenarios, ids = plain(scenarios), None
-    _refuse_joined_columns(scenarios)
+    given, ids = scenarios, None
+    _refuse_joined_columns(scenarios := plain(scenarios))
     scenarios = _without_blanks(scenarios)
     if id_column is not None:
         scenarios, ids = _split_off_ids(scenarios, id_column)
     X, names = _checked_factors(scenarios, ids is not None), _factor_names(scenarios)
-    has_totals = _warn_of_totals(X)
     for finding in id_findings(X, names, None):
         warn(f"{finding.message} To keep it as the scenarios' ids, pass id_column.", DataWarning)
-    if ids is not None and _is_labelled_by_id(scenario_weight, scenarios, id_column):
-        scenarios = scenarios.set_axis(ids)
-    weights = check_scenario_weight(scenario_weight, scenarios)
-    _warn_of_outliers(X[:-1] if has_totals else X, names, weights)
+    labels = None if ids is None else pd.Index(ids, name=id_column)
+    weights = _weights(scenario_weight, len(X), row_labels(given), labels)
+    _screen(X, names, weights)
     if base is not None:
         base, base_id = _split_off_base_id(base, id_column, ids, X)
-        labels = names or column_names(scenarios) or [f"x{j}" for j in range(X.shape[1])]
-        base = check_base(base, labels)
-        warn_if_base_is_remote(base, X, labels)
+        factors = names or column_names(scenarios) or [f"x{j}" for j in range(X.shape[1])]
+        base = check_base(base, factors)
+        warn_if_base_is_remote(base, X, factors)
         if ids is not None:
             _check_base_id(base_id, base, ids, X)
-        ids = None if ids is None else id_array([*ids.tolist(), base_id])
-    weights = None if weights is None else weights.copy()
+            ids = id_array([*ids.tolist(), base_id])
     return {
         "scenarios": X,
         "names": names,
@@ -68,26 +63,42 @@ def other_scenarios(
 ) -> tuple[Array, Array | None, pd.Index | None]:
     """Return the factors, weights and row labels of scenarios in which a study is to be read."""
     if scenarios is None:
-        labels = None if ledger.ids is None else pd.Index(ledger.ids[: len(ledger.scenarios)])
-        table = ledger.scenarios if labels is None else pd.DataFrame(index=labels)
-        if scenario_weight is None:
-            return ledger.scenarios, ledger.weights, labels
-        return ledger.scenarios, copy.copy(check_scenario_weight(scenario_weight, table)), labels
+        X, labels = ledger.scenarios, ledger.labels
+        weights = _weights(scenario_weight, len(X), None, labels)
+        return X, ledger.weights if weights is None else weights, labels
     refuse_file_name(scenarios, "scenarios")
-    scenarios, names, n_factors = plain(scenarios), ledger.names, ledger.scenarios.shape[1]
+    X, ids = read_factors(ledger, scenarios, "scenarios"), None
     if ledger.id_column in (column_names(scenarios) or []):
-        by_id = _is_labelled_by_id(scenario_weight, scenarios, ledger.id_column)
-        scenarios = (
-            scenarios.set_index(ledger.id_column)
-            if by_id
-            else scenarios.drop(columns=ledger.id_column)
-        )
-    if names is not None and sorted(map(str, column_names(scenarios) or [])) == sorted(names):
-        scenarios = scenarios if column_names(scenarios) == names else scenarios[names]
-    X = check_factors(scenarios, names, "scenarios", keep_single=True)
+        ids = pd.Index(plain(scenarios)[ledger.id_column])
+    weights = _weights(scenario_weight, len(X), row_labels(scenarios), ids)
+    _screen(X, ledger.names, weights)
+    return X, weights, row_labels(scenarios) if ids is None else ids
+
+
+def read_factors(ledger: Ledger, table: Data, name: str) -> Array:
+    """Return the study's factors from another table, whose columns are found by their names."""
+    table, names, n_factors = plain(table), ledger.names, ledger.scenarios.shape[1]
+    given = [each for each in column_names(table) or [] if each != ledger.id_column]
+    if names and sorted(map(str, given)) == sorted(names):
+        given = names
+    if given and given != column_names(table):
+        table = table[given]
+    X = check_factors(table, names, name, keep_single=True)
     if X.shape[1] != n_factors:
-        raise ValueError(f"scenarios must have the study's {n_factors} factors; got {X.shape[1]}.")
-    return X, copy.copy(check_scenario_weight(scenario_weight, scenarios)), row_labels(scenarios)
+        raise ValueError(f"{name} must have the study's {n_factors} factors; got {X.shape[1]}.")
+    return X
+
+
+def _weights(given: Data, n_rows: int, rows: pd.Index | None, ids: pd.Index | None) -> Array | None:
+    """Return a copy of the weights of a table that has the index ``rows`` and perhaps ``ids``."""
+    labels = row_labels(given)
+    # A column of the table keeps the table's index. Any other labels can only be meant as ids.
+    if ids is not None and labels is not None:
+        is_column = rows is not None and labels.name == rows.name and labels.isin(rows).all()
+        could_be_ids = labels.isin(ids).all() and not labels.is_monotonic_increasing
+        rows = rows if is_column and (labels.equals(rows) or not could_be_ids) else ids
+    weights = check_scenario_weight(paired(given, rows, "scenario_weight"), range(n_rows))
+    return None if weights is None else weights.copy()
 
 
 def id_array(ids: list[Any]) -> Array:
@@ -125,25 +136,22 @@ def _without_blanks(scenarios: Data) -> Data:
     return scenarios.loc[:, ~is_empty] if is_empty.any() else scenarios
 
 
-def _warn_of_totals(X: Array) -> bool:
-    """Warn if the last row is the sum of the others, and return whether it is."""
+def _screen(X: Array, names: list[str] | None, weights: Array | None) -> None:
+    """Warn of a last row that is the sum of the others, and of markers such as -999."""
     with np.errstate(over="ignore", invalid="ignore"):
-        sums = X[:-1].sum(axis=0)
-        is_total = np.abs(X[-1] - sums) <= _TOTAL_TOLERANCE * np.abs(sums)
+        sums = X[:-1].sum(axis=0, dtype=float)
+        is_total = np.abs(X[-1] - sums) <= ROUNDING_OF_SUMS * np.abs(sums)
     if len(X) > FEWEST_ROWS and X[-1].any() and is_total.all():
+        X = X[:-1]
         warn(
             "The last row of scenarios is the sum of the others, like a spreadsheet's row of "
             "totals. It counts as a scenario and can distort the tail, so drop it.",
             DataWarning,
         )
-        return True
-    return False
-
-
-def _warn_of_outliers(X: Array, names: list[str] | None, weights: Array | None) -> None:
     rows = None if weights is None else np.flatnonzero(weights[: len(X)])
-    counted = X if rows is None else X[rows]
-    for finding in outlier_findings(counted, names, "scenarios", positions=rows):
+    for finding in outlier_findings(
+        X if rows is None else X[rows], names, "scenarios", positions=rows
+    ):
         warn(finding.message, DataWarning)
 
 
@@ -232,12 +240,6 @@ def _plain_id(label: Any) -> str | int | float:
     if isinstance(label, numbers.Integral) and not isinstance(label, bool):
         return int(label)
     return float(label) if isinstance(label, float) and np.isfinite(label) else str(label)
-
-
-def _is_labelled_by_id(weights: Data, scenarios: pd.DataFrame, id_column: str | None) -> bool:
-    if not isinstance(weights, pd.Series):
-        return False
-    return weights.index.name == id_column or not weights.index.isin(scenarios.index).all()
 
 
 def _split_off_base_id(

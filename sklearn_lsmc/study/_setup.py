@@ -1,37 +1,45 @@
-"""Validating a study's settings, and the arguments of extend, add and ask_validation."""
+"""Checking a study's settings, and the arguments of extend, add and ask_validation."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._sequential.allocation import (
     FEWEST_ROWS,
+    PATH_TOLERANCE,
     allowed_count,
     fewest_first_rows,
     fewest_paths,
     spendable_paths,
 )
 from .._sequential.engine import Engine
+from .._sequential.firm import ONE_LINE, Firm
 from .._sequential.ledger import Denoising, Ledger
 from .._sequential.tables import Added, Runs
 from .._utils import limits
-from .._utils.parallel import entropy_of
+from .._utils.parallel import entropy_of, root_seed, stream
 from .._utils.typing import Array, Data, Seed
-from .._validation.data import check_factors, check_lengths, check_values, warn_if_misaligned
+from .._validation.base import check_base_value
+from .._validation.data import check_lengths, check_values, warn_if_misaligned
 from .._validation.frames import column_names, plain
+from .._validation.functions import UserFunction
 from .._validation.learners import check_learner, innermost, is_frozen
 from .._validation.parameters import check_integer
 from ..denoising._denoise import check_sizes
 from ..measures import LevelMeasure, RiskMeasure, check_measure
-from ._firm import base_values, new_firm, with_total_tried
 from ._results.frames import result_names
-from ._scenarios import RESERVED
+from ._scenarios import RESERVED, read_factors
 
-#: Settings are refused if the rounds could spend less than this share of the budget. The rest
-#: allows for paths that are left over when the model can run only certain path counts.
-_LEAST_SPENT = 0.9
+#: ``total`` is tried on this many made-up rows, before any path is spent.
+_TRIAL_ROWS = 64
+#: Before there are any results, the simulated lines vary by this share around their base values.
+_TRIAL_SPREAD = 0.05
+#: Without a base value, they have sizes from one to this, which spans the usual units of money.
+_LARGEST_TRIAL = 1e4
 
 
 def new_ledger(
@@ -64,12 +72,12 @@ def new_ledger(
         budget=check_integer(budget, "budget"),
         n_rounds=check_integer(n_rounds, "n_rounds"),
         max_scenarios=check_integer(max_scenarios, "max_scenarios", first_rows),
-        path_counts=check_path_counts(n_inner),
+        path_counts=_check_path_counts(n_inner),
         estimator=estimator,
         entropy=entropy_of(random_state),
         runs=Runs.empty(len(lines)),
         added=Added.empty(n_factors, len(lines)),
-        denoising=new_denoising(shocks, controls),
+        denoising=_new_denoising(shocks, controls),
     )
     _check_column_names(ledger, lines)
     n_rows = first_rows + FEWEST_ROWS * (ledger.n_rounds - 1)
@@ -80,11 +88,11 @@ def new_ledger(
             "figure takes many thousands of paths."
         )
     _check_spendable(ledger, 1)
-    ledger = replace(ledger, firm=new_firm(ledger, lines, known, total))
-    return with_total_tried(replace(ledger, **base_values(base_value, ledger)))
+    ledger = replace(ledger, firm=_new_firm(ledger, lines, known, total))
+    return _with_total_tried(replace(ledger, **_base_values(base_value, ledger)))
 
 
-def new_denoising(shocks: Any, controls: Any) -> Denoising:
+def _new_denoising(shocks: Any, controls: Any) -> Denoising:
     """Check the names of the shocks and controls, and return the initial state of denoising."""
     state = Denoising(result_names(shocks, "shocks"), result_names(controls, "controls"))
     check_sizes(len(state.shock_names), len(state.control_names))
@@ -115,7 +123,7 @@ def extended(engine: Engine, budget: int, n_rounds: int) -> Ledger:
     return ledger
 
 
-def check_path_counts(n_inner: Any) -> Sequence[int] | None:
+def _check_path_counts(n_inner: Any) -> Sequence[int] | None:
     """Return the allowed numbers of paths in increasing order. A range is not expanded."""
     if n_inner is None:
         return None
@@ -164,13 +172,7 @@ def checked_valuations(
 ) -> Added:
     """Return a user's own valuations as a table. A frame's columns are found by name."""
     warn_if_misaligned(X=X, values=values, n_inner=n_inner, std_error=std_error)
-    names, n_factors = ledger.names, ledger.scenarios.shape[1]
-    given = [str(name) for name in column_names(X) or [] if name != ledger.id_column]
-    if names is not None and sorted(given) == sorted(names):
-        X = plain(X)[names]
-    factors = check_factors(X, names)
-    if factors.shape[1] != n_factors:
-        raise ValueError(f"X must have the scenarios' {n_factors} factors; got {factors.shape[1]}.")
+    factors = read_factors(ledger, X, "X").astype(float, copy=False)
 
     def column(data: Data, name: str) -> Array:
         return check_values(np.full(len(factors), data) if np.ndim(data) == 0 else data, name)
@@ -223,7 +225,7 @@ def _check_spendable(ledger: Ledger, first_round: int) -> None:
     if ledger.path_counts is None:
         return
     left = ledger.budget - int(ledger.runs.n_inner[~ledger.runs.is_validation].sum())
-    if (most := spendable_paths(ledger, first_round, left)) < _LEAST_SPENT * left:
+    if (most := spendable_paths(ledger, first_round, left)) < (1 - PATH_TOLERANCE) * left:
         raise ValueError(
             f"With this n_inner and max_scenarios={ledger.max_scenarios:,}, the rounds can spend "
             f"only {most:,} of {left:,} paths. Raise n_rounds or max_scenarios, or lower the "
@@ -244,3 +246,82 @@ def _check_estimator(estimator: Any, n_factors: int) -> None:
         "estimator without FrozenEstimator. To reuse the valuations that it was fitted to, pass "
         "them to add()."
     )
+
+
+def _new_firm(ledger: Ledger, lines: tuple[str, ...], known: Any, total: Any) -> Firm:
+    """Return the firm, once ``known`` has valued all the scenarios."""
+    for name, function in {"known": known, "total": total}.items():
+        if function is not None and not callable(function):
+            raise ValueError(f"{name} must be a function of a data frame; got {function!r}.")
+    if known is not None:
+        X = np.vstack([ledger.scenarios, ledger.base_scenario])
+        known, _ = UserFunction.tried(known, "known", X, columns=ledger.factor_names)
+    firm = Firm(lines or ONE_LINE, known)
+    for name in firm.known_lines:
+        if not isinstance(name, str) or name in firm.simulated_lines:
+            raise ValueError(
+                f"known returns the line {name!r}. The names of its lines must be strings, and "
+                f"must differ from those that the model values, {list(firm.simulated_lines)}."
+            )
+    return firm if total is None else replace(firm, total=UserFunction(total, "total", firm.lines))
+
+
+def _with_total_tried(ledger: Ledger) -> Ledger:
+    """Refuse a function ``total`` that fails on plausible values, before any path is spent."""
+    firm, rng = ledger.firm, stream(root_seed(0))
+    if firm.total is None:
+        return ledger
+    X = ledger.scenarios[rng.integers(len(ledger.scenarios), size=_TRIAL_ROWS)]
+    shape = len(X), len(firm.simulated_lines)
+    # A line without a base value could have either sign and any size.
+    simulated = rng.choice([-1, 1], shape) * _LARGEST_TRIAL ** rng.random(shape)
+    for j in range(shape[1]):
+        if given := ledger.given_base_value(j):
+            simulated[:, j] = given[0] * (1 + _TRIAL_SPREAD * rng.uniform(-1, 1, len(X)))
+    lines = np.column_stack([simulated, firm.known_values(X)])
+    with np.errstate(all="ignore"), suppress(Exception):  # The trial itself reports any failure.
+        totals = np.ravel(firm.total.function(pd.DataFrame(lines, columns=firm.lines, copy=True)))
+        lines = lines[np.isfinite(totals)] if np.isfinite(totals).sum() > 1 else lines
+    return replace(ledger, firm=firm.with_total_tried(lines))
+
+
+def _base_values(base_value: Any, ledger: Ledger) -> dict[str, Any]:
+    """Return the ledger's entries for a base value, which may be a mapping by line."""
+    if not isinstance(base_value, Mapping | pd.Series):
+        total = None if base_value is None else check_base_value(base_value)
+        return {"base_value": total, "line_base_values": None}
+    firm = ledger.firm
+    _check_names(list(base_value.keys()), firm)
+    rows = [check_base_value(base_value[k]) if k in base_value else (np.nan, 0) for k in firm.lines]
+    by_line, n_simulated = np.array(rows), len(firm.simulated_lines)
+    values, errors = by_line.T.copy()
+    if np.isnan(values[0]):  # Only known lines are named, so the study estimates the others.
+        return {"base_value": None, "line_base_values": by_line}
+    if np.isnan(values).any():
+        if ledger.base is None:
+            missing = firm.lines[np.isnan(values).argmax()]
+            raise ValueError(
+                f"base_value has no value for the known line {missing!r}. Give one, or pass base "
+                "so that the line can be valued there."
+            )
+        at_base = np.append(values[:n_simulated], firm.known_values(ledger.base[None]))
+        values = np.where(np.isnan(values), at_base, values)
+    # The lines' errors usually come from the same paths, so they are added as if fully correlated.
+    error = float(np.abs(firm.slopes(values[None])[0]) @ errors)
+    return {"base_value": (float(firm.value(values[None])[0]), error), "line_base_values": by_line}
+
+
+def _check_names(names: list[Any], firm: Firm) -> None:
+    if firm.lines == ONE_LINE and not firm.functions:
+        raise ValueError(
+            "base_value can be a mapping only in a study with lines of business. Pass lines as "
+            "well, or give base_value as a single number."
+        )
+    are_known = bool(names) and set(names) <= set(firm.known_lines)
+    faults = [f"has no value for the line {k!r}" for k in firm.simulated_lines if k not in names]
+    faults = [*faults * (not are_known), *(f"names {k!r}" for k in names if k not in firm.lines)]
+    if faults:
+        raise ValueError(
+            f"base_value {faults[0]}, but the lines are {list(firm.lines)}. Give exactly one value "
+            "per line."
+        )

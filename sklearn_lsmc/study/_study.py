@@ -5,7 +5,7 @@ import numbers
 import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace as replace_fields
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -94,6 +94,11 @@ class RiskStudy(StudyFindings, Stamped):
         It stands for rules such as tax relief and limited liability, and is applied to the lines'
         proxies. If None, the lines are added up. Without ``lines``, the model's column is named
         ``"value"``, and a single known one is named ``"known"``.
+    base_gap : {"constant", "drift"}, default=None
+        What it means if ``base_value`` differs from the model's own value in the scenario ``base``.
+        A ``"constant"``, such as a risk margin, is in every scenario, so it does not change the
+        capital. Paths are then spent on ``base``. A ``"drift"`` is a real change up to the horizon,
+        and counts in full. If None, the gap counts in full, with a warning if it matters.
 
     Examples
     --------
@@ -134,6 +139,7 @@ class RiskStudy(StudyFindings, Stamped):
         lines: Collection[str] | None = None,
         known: OfTable | None = None,
         total: OfTable | None = None,
+        base_gap: Literal["constant", "drift"] | None = None,
     ) -> None:
         ledger = _setup.new_ledger(
             read_scenarios(scenarios, scenario_weight, id_column, base),
@@ -153,6 +159,23 @@ class RiskStudy(StudyFindings, Stamped):
         )
         self._engine, self._files = Engine(ledger), StudyFiles()
         self._has_fixed_seed = isinstance(random_state, numbers.Integral)
+        self.base_gap = base_gap
+
+    @property
+    def base_gap(self) -> str | None:
+        """What a gap in the base value means. It can still be set once the study is finished."""
+        return self._engine.ledger.base_gap
+
+    @base_gap.setter
+    def base_gap(self, base_gap: str | None) -> None:
+        if base_gap is not None:
+            check_choice(base_gap, "base_gap", ("constant", "drift"))
+        if base_gap == "constant" and self._engine.ledger.base is None:
+            raise ValueError(
+                'base_gap="constant" measures capital from the model\'s own value in the base '
+                "scenario, so the study needs base."
+            )
+        self._engine.set_base_gap(base_gap)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()

@@ -11,7 +11,10 @@ from .._utils.typing import Array
 from .._validation.screening import list_numbers
 
 #: A spreadsheet saves nine or ten digits, so values within this relative tolerance count as equal.
-_SAME_TOLERANCE = 1e-8
+SAME_TOLERANCE = 1e-8
+#: A stated sum may differ from its parts' by this share of their size. That allows for a file with
+#: five or six digits, and is far smaller than any material part.
+ROUNDING_OF_SUMS = 1e-4
 
 
 def list_runs(rows: Array) -> str:
@@ -29,7 +32,7 @@ def are_same(values: Array, others: Array) -> Array:
     sizes = np.abs(others[~np.isnan(others)])
     typical = np.median(sizes) if len(sizes) else 0.0  # Small values lose their last digits.
     return np.isclose(
-        values, others, rtol=_SAME_TOLERANCE, atol=_SAME_TOLERANCE * typical, equal_nan=True
+        values, others, rtol=SAME_TOLERANCE, atol=SAME_TOLERANCE * typical, equal_nan=True
     )
 
 

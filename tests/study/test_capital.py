@@ -63,7 +63,7 @@ def test_the_interval_of_the_base_value_has_the_right_coverage():
         )
         for values in rng.normal(size=(3_000, len(n_inner))) / np.sqrt(n_inner)
     ]
-    value, error, _, degrees = map(np.array, zip(*bases, strict=True))
+    value, error, _, degrees, *_ = map(np.array, zip(*bases, strict=True))
     assert 0.935 < np.mean(np.abs(value) < stats.t.ppf(0.975, degrees) * error) < 0.965
 
 

@@ -91,7 +91,7 @@ def test_antithetic_paths_give_a_valid_standard_error(portfolio):
 
 def test_one_set_of_paths_for_every_run_widens_the_error(portfolio):
     study = portfolio.small(4_000, shocks=["z"], n_inner=25)
-    with pytest.warns(DataWarning, match="Only 25 of these 2,500 inner paths"):
+    with pytest.warns(DataWarning, match="Only 25 of these .* inner paths"):
         estimate = study.run(lambda request: paths(portfolio, request.assign(seed=1)), n_parts=1)
     assert estimate.sources["proxy"] == pytest.approx(np.sqrt(1.51 / 25), rel=0.5)
     assert standardised_error(study, portfolio) < 3

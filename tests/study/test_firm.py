@@ -102,7 +102,7 @@ def test_the_base_value_is_estimated_line_by_line():
 
 def test_a_base_value_that_leaves_out_the_known_part_is_pointed_out():
     with pytest.warns(DataWarning, match="simulated lines alone"):
-        finished(new_study(base_value=42.0)).capital()
+        finished(new_study(base_value=42.0, base_gap="drift")).capital()
 
 
 def test_a_total_that_is_flat_at_the_figure_gets_its_floor():

@@ -13,6 +13,7 @@ import pandas as pd
 from ..._estimate import Estimate
 from ..._sequential.base_value import BaseValue, line_base_values
 from ..._sequential.cover import Aim, Cover
+from ..._sequential.doubts import WARNING_ERRORS
 from ..._sequential.engine import Engine
 from ..._sequential.firm import Firm
 from ..._sequential.ledger import Stream
@@ -20,7 +21,7 @@ from ..._uncertainty.deciding import deciding_weights
 from ..._uncertainty.expressions import Expression, joint_draws
 from ..._uncertainty.figures import figure_of
 from ..._uncertainty.near import DECIDING_TAILS, loss_at_rank
-from ..._uncertainty.sampling import scenario_error
+from ..._uncertainty.sampling import copies_factor, scenario_error
 from ..._utils.parallel import single_thread
 from ..._utils.typing import Array
 from ..._utils.warnings import DataWarning, warn
@@ -33,9 +34,6 @@ from .tables import warn_of_failed_cover
 #: A draw can move other scenarios among those that decide the figure. To save time, only the worst
 #: are drawn: this multiple of the deciding ones, plus this number.
 _SPARE_FACTOR, _SPARE_ROWS = 2, 100
-#: A base value for the total contradicts the lines' base values if they differ by this many
-#: standard errors, which chance rarely explains.
-_SIGNIFICANT = 3.0
 #: The lines move from their base values to a scenario in this many steps. A kink in the total then
 #: misplaces at most a small part of one step.
 _N_STEPS = 12
@@ -53,6 +51,7 @@ def allocate(engine: Engine, measure: RiskMeasure | None, modules: Any) -> pd.Da
     reader = capital_reader(engine, measure)
     measure, values = reader.measure, reader.fit.figure.values
     capital = reader.capital(reader.answer(Aim("", measure, None, None), ledger.weights))
+    reader.warn_of_gap(capital.value)
     edge = loss_at_rank(measure, values, ledger.weights, _SPARE_FACTOR * DECIDING_TAILS[1])
     worst_first = np.argsort(-measure.sign * values, kind="stable")
     near = worst_first[: np.sum(measure.sign * values >= edge) + _SPARE_ROWS]
@@ -82,13 +81,17 @@ def _by_line(reader: Reader, near: Array, capital: Estimate) -> tuple[dict[Any, 
     for (name, line), base in zip(lines.items(), bases, strict=True):
         warn_if_base_is_far_off(base, line.value, f"The base value of the line {name!r}")
         figure = figure_of(line, measure, ledger.weights)
-        errors = widening * figure.error, scenario_error(measure, line.value, ledger.weights)
+        of_scenarios = scenario_error(
+            measure, line.value, ledger.weights, scenarios=ledger.scenarios
+        )
+        errors = widening * figure.error, of_scenarios
         alone[name] = (
             measure.sign * (figure.value - base.value),
             math.hypot(*errors, base.std_error),
         )
     firm = ledger.firm
-    _warn_if_bases_differ(firm, reader.base, bases, capital)
+    if not reader.base.gap_matters(capital.value):  # That has had its own warning.
+        _warn_if_bases_differ(firm, reader.base, bases, capital)
     ends = np.moveaxis(_with_draws(list(lines.values()), near, widening), 0, -1)
     normals = ledger.stream(Stream.LINES, 1).standard_normal((len(ends), 1, len(bases)))
     normals[0] = 0
@@ -164,7 +167,10 @@ def _in_deciding_scenarios(reader: Reader, near: Array, losses: Array) -> tuple[
         return np.bincount(rows.clip(max=len(near) - 1), own, len(near))
 
     mean, *draws = shares(losses[0], masses) @ losses
-    resampled = [shares(e, masses * rng.exponential(size=len(near))) @ e for e in losses[1:]]
+    n_copies = copies_factor(ledger.scenarios) ** 2  # The weights vary this many times as much.
+    resampled = [
+        shares(e, masses * rng.gamma(1 / n_copies, n_copies, len(near))) @ e for e in losses[1:]
+    ]
     return mean, np.std(draws, axis=0), np.std(resampled, axis=0)
 
 
@@ -172,8 +178,8 @@ def _warn_if_bases_differ(
     firm: Firm, total: BaseValue, bases: list[BaseValue], capital: Estimate
 ) -> None:
     gap = total.value - firm.value(np.array([[base.value for base in bases]]))[0]
-    noise = total.std_error + sum(base.std_error for base in bases)
-    if total.origin == "given" and abs(gap) > max(_SIGNIFICANT * noise, capital.std_error):
+    noise = math.hypot(total.std_error, *(base.std_error for base in bases))
+    if total.origin == "given" and abs(gap) > max(WARNING_ERRORS * noise, capital.std_error):
         warn(
             f"base_value was given only for the total, and it differs by {gap:.4g} from the sum "
             "of the lines' estimated base values. That difference is split among the lines "

@@ -1,13 +1,13 @@
 """Computing a study's values, its risk figure and its capital."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
 from ..._estimate import Estimate, from_sources
-from ..._sequential.base_value import BaseValue, base_value, loss_from
+from ..._sequential.base_value import BaseValue, base_value, describe_gap, loss_from, with_gap
 from ..._sequential.cover import Aim
 from ..._sequential.doubts import TOLERATED_SHARE, failed_share
 from ..._sequential.engine import Engine
@@ -23,7 +23,7 @@ from ..._utils.typing import Array, Data
 from ..._utils.warnings import DataWarning, warn
 from ..._validation.base import check_base
 from ..._validation.parameters import check_choice, check_probability
-from ...measures import RiskMeasure, check_measure
+from ...measures import RiskMeasure, ThresholdMeasure, check_measure
 from .._cover import require_base_scenario, require_capital
 from .._scenarios import other_scenarios
 from .._setup import check_reaches_tail
@@ -88,6 +88,8 @@ class Answer:
     figure: Figure
     estimate: Estimate
     move: Drawn
+    #: Whether the draws of ``move`` hold the error of the base value too.
+    has_base_error: bool
 
 
 class Reader:
@@ -143,24 +145,41 @@ class Reader:
         is_own = X is ledger.scenarios and weights is ledger.weights
         is_own = is_own and aim.measure == ledger.measure
         figure = self.fit.figure if is_own else figure_of(values, aim.measure, weights)
-        move = Drawn.exact(0.0) if aim.base is None else self._move_to(aim.base, subject)
-        net = figure if aim.base is None else figure.minus(move)
+        move, has_base_error, net = Drawn.exact(0.0), False, figure
+        if aim.base is not None:
+            has_base_error = aim.is_module or self.base.origin == "proxy"
+            start = Drawn.exact(self.base.value) if has_base_error else self.at_base
+            move = self._value_at(aim, f"the base scenario{subject}") - start
+            net = figure.minus(move)
         estimate = estimate_of(values, aim.measure, weights, confidence, net, f"the tail{subject}")
-        return Answer(aim.measure, figure, estimate, move)
+        return Answer(aim.measure, figure, estimate, move, has_base_error)
 
     def capital(self, answer: Answer) -> Estimate:
         """Return the loss from the base value, after any move, to the figure."""
-        return loss_from(self.base_before(answer.move), answer.estimate, answer.measure)
+        base = self.base._replace(std_error=0.0) if answer.has_base_error else self.base
+        loss = loss_from(base, answer.estimate, answer.measure)
+        if self.ledger.base is not None or base.origin != "proxy" or answer.has_base_error:
+            return loss
+        drift = "any drift from today, as the loss is measured from the mean scenario"
+        return replace(loss, omits=f"{loss.omits}, and {drift}")
 
-    def base_before(self, move: Drawn) -> BaseValue:
-        """Return the base value. If it is the proxy's, its error is part of any move's."""
-        is_in_move = self.base.origin == "proxy" and len(move.draws) > 1
-        return self.base._replace(std_error=0.0) if is_in_move else self.base
+    def warn_of_gap(self, capital: float | None = None) -> None:
+        """Warn if this capital, or else the study's own, depends on an unexplained gap."""
+        base, measure = self.base, self.measure
+        if base.gap is None:
+            return
+        if capital is None:
+            tail = measure.tail_start(self.fit.figure.values, self.ledger.weights)
+            figure = tail if isinstance(measure, ThresholdMeasure) else self.fit.figure.value
+            capital = measure.sign * (figure - base.value)
+        if base.gap_matters(capital):
+            warn(describe_gap(base, capital, measure), DataWarning)
 
     @cached_property
     def base(self) -> BaseValue:
         """The firm's base value, after any warnings about it."""
-        base, runs = base_value(self.fit), self.ledger.runs
+        base = with_gap(base_value(self.fit), self.fit, self.engine.widening())
+        runs = self.ledger.runs
         if base.origin == "proxy" and (runs.is_base & (runs.n_inner == 0)).any():
             warn(
                 "The runs of the base scenario were withdrawn, so capital is measured from the "
@@ -174,15 +193,17 @@ class Reader:
         return base
 
     @cached_property
-    def _at_base(self) -> Drawn:
-        (drawn,) = self.fit.portfolio.values_at(self.ledger.base_scenario)
-        return Drawn.exact(drawn.value) if self.base.origin == "proxy" else drawn
+    def at_base(self) -> Drawn:
+        """The proxy's value of the firm in the study's base scenario."""
+        return self.fit.portfolio.values_at(self.ledger.base_scenario)[0]
 
-    def _move_to(self, base: Array, subject: str) -> Drawn:
-        """Return the change in value from the study's base scenario to another."""
-        there = self.fit.portfolio.at(base[None])
-        warn_if_extrapolated(there, np.zeros(1, int), None, f"the base scenario{subject}")
-        return Drawn.of(there)[0] - self._at_base
+    def _value_at(self, aim: Aim, subject: str) -> Drawn:
+        assert aim.base is not None
+        if aim.is_module:  # Any offset of the real-world scenarios then cancels too.
+            return Drawn.of(self.fit.portfolio.values_in(aim.base[None]))[0]
+        there = self.fit.portfolio.at(aim.base[None])
+        warn_if_extrapolated(there, np.zeros(1, int), None, subject)
+        return Drawn.of(there)[0]
 
     def _seems_to_leave_out_known(self, value: float) -> bool:
         """Warn if one number for the firm's base value is that of the simulated lines alone."""
@@ -245,7 +266,9 @@ def capital(
         require_base_scenario(ledger)
         base = check_base(base, ledger.factor_names)
     X, weights, _ = other_scenarios(ledger, scenarios, scenario_weight)
-    return reader.capital(reader.answer(Aim("", reader.measure, X, base), weights, confidence))
+    loss = reader.capital(reader.answer(Aim("", reader.measure, X, base), weights, confidence))
+    reader.warn_of_gap(loss.value)
+    return loss
 
 
 def capital_reader(engine: Engine, measure: RiskMeasure | None, work: Work = Work()) -> Reader:
@@ -276,6 +299,11 @@ def warn_if_base_is_far_off(base: BaseValue, values: Array, subject: str) -> Non
 def base_estimate(engine: Engine) -> Estimate:
     """Return the base value, with a 95% interval."""
     base = base_value(current_fit(engine))
+    if base.constant is not None:
+        given = engine.ledger.base_value
+        base = (
+            BaseValue(*given, "given") if given else base._replace(value=base.value + base.constant)
+        )
     return from_sources(
         base.value,
         {"proxy": base.std_error},

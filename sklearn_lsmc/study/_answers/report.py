@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.neighbors import NearestNeighbors
 
-from ..._sequential.base_value import BaseValue, base_value
+from ..._sequential.base_value import BaseValue, base_value, with_gap
 from ..._sequential.doubts import failed_share, problem_with_base_value, problem_with_old_runs
 from ..._sequential.engine import Engine
 from ..._sequential.ledger import Ledger, Stream, may_share_paths
@@ -17,6 +17,7 @@ from ..._sequential.tables import Pooled
 from ..._solvers.systematic import systematic_counts
 from ..._solvers.units import Units
 from ..._uncertainty.near import relevance
+from ..._uncertainty.sampling import FEWEST_IN_TAIL
 from ..._utils.typing import Array
 from ..._utils.warnings import ExtrapolationWarning
 from ..._validation.base import check_base
@@ -38,8 +39,6 @@ _OPTIONS = (
 #: The report lists this many of the scenarios that decide the figure, which is few enough to value
 #: again as an independent check.
 _N_SHOWN = 10
-#: The distribution leaves out a level with fewer scenarios beyond it, whose error is unreliable.
-_FEWEST_BEYOND = 10
 #: A figure is tested on the runs that are among this many nearest to this many of the scenarios
 #: that decide it. That gives a few hundred runs, which still lie close to the figure.
 _NEIGHBOURS, _N_DECIDING = 3, 200
@@ -63,7 +62,11 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
     ledger, fit = engine.ledger, figures.current_fit(engine)
     runs, told, figure = ledger.runs, ledger.runs.told(), fit.figure
     own_base_value, market = base_value(fit), options.pop("market", None)
-    options["base_value"] = _base_value(ledger, own_base_value, options)
+    base = _base_value(ledger, own_base_value, options)
+    has_other_base = base != own_base_value
+    if base is not None and (not has_other_base or "base" not in options):
+        base = with_gap(base, fit, engine.widening())
+    options["base_value"] = base
     options.setdefault("base", ledger.base)
     validation_paths = None
     if "validation" not in options and (validated := validation_data(engine)):
@@ -74,7 +77,6 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
     X = np.vstack([ledger.added.X, ledger.factors(fitted)])
     results = np.vstack([fit.results_of_parts(each) for each in (ledger.added, fitted)])
     paths, totals = np.append(ledger.added.n_inner, fitted.effective_paths), fit.totals(X, results)
-    has_other_base = options["base_value"] != own_base_value
     # The tables of lines and of the change add up only to the study's own capital.
     can_split = isinstance(ledger.measure, ValueAtRisk | ExpectedShortfall) and not has_other_base
     record = StudyRecord(
@@ -121,10 +123,11 @@ def _capital_tables(engine: Engine, market: Any) -> dict[str, pd.DataFrame]:
     cover, names = ledger.cover, ledger.factor_names
     measures = (e for e in (ledger.measure, *cover.measures) if isinstance(e, ValueAtRisk))
     levels = {each.level for each in measures if each.tail == ledger.measure.tail}
-    levels |= {*tables.default_levels(len(ledger.scenarios), ledger.weights, _FEWEST_BEYOND)}
+    levels |= {*tables.default_levels(len(ledger.scenarios), ledger.weights, FEWEST_IN_TAIL)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ExtrapolationWarning)
         warnings.filterwarnings("ignore", "Only .* scenarios lie in the tail")
+        warnings.filterwarnings("ignore", "The base value is .* the model's own")
         found["distribution"] = tables.distribution(engine, sorted(levels))
         if ledger.lines or ledger.firm.functions:
             found["allocation"] = allocation.allocate(engine, None, None)
@@ -133,15 +136,15 @@ def _capital_tables(engine: Engine, market: Any) -> dict[str, pd.DataFrame]:
             found["modules"] = allocation.allocate(engine, None, modules)
         if cover.stresses:
             found["stresses"] = tables.stress_test(engine, None)
-    if ledger.earlier or market:
-        found["change"] = tables.change(engine, market)
+        if ledger.earlier or market:
+            found["change"] = tables.change(engine, market)
     return found
 
 
 def _base_value(ledger: Ledger, own: BaseValue, options: dict[str, Any]) -> BaseValue | None:
     """Return the report's base value, or None for the proxy's value in another base scenario."""
-    if "base_value" in options:
-        return given_base_value(options["base_value"])
+    if given := given_base_value(options.get("base_value")):
+        return given if own.constant is None else own._replace(constant=given.value - own.value)
     if "base" not in options or own.origin == "given":
         return own
     base = check_base(options["base"], ledger.factor_names)

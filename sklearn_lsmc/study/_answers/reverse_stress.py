@@ -20,15 +20,15 @@ from ..._utils.parallel import single_thread
 from ..._utils.typing import Array
 from ..._utils.warnings import warn
 from ..._validation.parameters import check_number
-from .figures import capital, capital_reader
+from .figures import capital_reader
 
 #: A factor with at most this many distinct values is taken to have no others.
 _MOST_LEVELS = 20
 #: Quantiles are taken at this many evenly spaced scores. More would follow their sampling noise.
 _N_KNOTS = 9
-#: The search starts from this many of the likeliest scenarios near the loss, because losses may
-#: come from several directions. They are chosen from this many with the nearest losses.
-_N_STARTS, _N_NEAREST = 6, 200
+#: The search starts from this many of the likeliest scenarios that reach the loss, because losses
+#: may come from several directions.
+_N_STARTS = 6
 #: Slopes are measured over this distance in the scores, which smooths the proxy's small kinks.
 _STEP = 0.05
 #: This is added to the variance of each score, so that collinear factors can still move together.
@@ -72,7 +72,9 @@ class _Scores:
 def reverse_stress(engine: Engine, loss: float | None) -> pd.Series:
     """Return the likeliest scenario with this loss, or the nearest one if there is none."""
     reader, ledger = capital_reader(engine, None), engine.ledger
-    wanted = capital(engine).value if loss is None else check_number(float(loss), "loss")
+    own = ledger.measure.sign * (reader.fit.figure.value - reader.base.value)
+    wanted = own if loss is None else check_number(float(loss), "loss")
+    reader.warn_of_gap()
     target, portfolio = reader.base.value + ledger.measure.sign * wanted, reader.fit.portfolio
     X, values = (each[ledger.masses > 0] for each in (ledger.scenarios, reader.fit.figure.values))
     space, unit = _Scores(X, ledger.masses[ledger.masses > 0]), values.std() or 1.0
@@ -80,10 +82,12 @@ def reverse_stress(engine: Engine, loss: float | None) -> pd.Series:
     def misses(scenarios: Array) -> Array:
         return (portfolio.values_in(scenarios).value - target) / unit
 
-    nearest = np.argsort(np.abs(values - target), kind="stable")[:_N_NEAREST]
-    starts = nearest[np.argsort(space.distances(space.scores[nearest]), kind="stable")[:_N_STARTS]]
+    distances, nearest = space.distances(space.scores), np.abs(values - target).argmin()
+    side = np.sign(target - values[distances.argmin()])
+    beyond = np.union1d(np.flatnonzero(side * (values - target) >= 0), [nearest])
+    starts = beyond[np.argsort(distances[beyond], kind="stable")[:_N_STARTS]]
     found = [_searched(space, X[k], space.scores[k], misses) for k in starts if len(space.free)]
-    found += [(X[k], space.distances(space.scores[k])) for k in (nearest[0], *starts)]
+    found += [(X[k], distances[k]) for k in (nearest, *starts)]
     gaps = np.abs(misses(np.array([scenario for scenario, _ in found]))).clip(min=_TOLERANCE)
     best = found[np.lexsort(([distance for _, distance in found], gaps))[0]][0]
 

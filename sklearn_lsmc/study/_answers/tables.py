@@ -47,6 +47,7 @@ def distribution(
     levels = check_numbers(np.atleast_1d(levels), "levels").tolist()
     if engine.ledger.cover.measures:
         warn_of_failed_cover(engine.ledger)
+    reader.warn_of_gap()
     upside: Tail = "lower" if own.tail == "upper" else "upper"
     values, rows = reader.values(X), []
     for level in [check_probability(each, "Each of the levels") for each in levels]:
@@ -65,6 +66,7 @@ def stress_test(engine: Engine, stresses: Any) -> pd.DataFrame:
     if stresses is None and not ledger.cover.stresses:
         raise ValueError("The study covers no stresses. Pass them to stress_test() or to cover().")
     warn_of_failed_cover(ledger)
+    reader.warn_of_gap()
     names = list(ledger.cover.stresses if stresses is None else read_stresses(ledger, stresses))
     rows = [_stress_row(reader, reader.answer(e, ledger.weights)) for e in _aims(ledger, stresses)]
     columns = [k + end for k in ("base_value", "capital", "ratio") for end in ("", "_std_error")]
@@ -82,22 +84,21 @@ def _aims(ledger: Ledger, stresses: Any) -> Iterator[Aim]:
 
 
 def _stress_row(reader: Reader, answer: Answer) -> tuple[float, ...]:
-    base, move, figure = reader.base_before(answer.move), answer.move, answer.figure
-    widening, loss, value = (
-        reader.engine.widening(),
-        reader.capital(answer),
-        base.value + move.value,
-    )
-    value_error = math.hypot(base.std_error, widening * move.spread)
+    base, move, figure = reader.base, answer.move, answer.figure
+    widening, loss = reader.engine.widening(), reader.capital(answer)
+    value = base.value + (base.constant or 0.0) + move.value
+    base_error, shift, of_value = 0.0 if answer.has_base_error else base.std_error, move, 1.0
+    if base.constant is not None:  # The error of the model's base value only affects the capital.
+        shift, of_value = move - reader.at_base * answer.has_base_error, 0.0
+    value_error = math.hypot(of_value * base_error, widening * shift.spread)
     if loss.value <= 0:  # Nothing is at risk, so there is no ratio.
         return value, value_error, loss.value, loss.std_error, math.nan, math.nan
-    # These are the derivatives of the ratio with respect to the figure and to the base value.
-    by_figure = -answer.measure.sign * value / loss.value**2
-    by_base = 1 / loss.value - by_figure
+    # These are the derivatives of the ratio with respect to the figure and to today's value.
+    by_figure, by_value = -answer.measure.sign * value / loss.value**2, 1 / loss.value
     ratio_error = math.hypot(
-        widening * (figure.drawn * by_figure - move * -by_base).spread,
+        widening * (shift * by_value - (move - figure.drawn) * by_figure).spread,
         by_figure * math.hypot(widening * figure.half_gap, answer.estimate.sources["scenarios"]),
-        by_base * base.std_error,
+        (of_value * by_value - by_figure) * base_error,
     )
     return value, value_error, loss.value, loss.std_error, value / loss.value, ratio_error
 

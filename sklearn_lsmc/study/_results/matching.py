@@ -7,14 +7,10 @@ from ..._sequential.ledger import Ledger
 from ..._sequential.tables import WHOLE_RUN, Paths, Results, Runs, blank_outputs
 from ..._utils.typing import Array, Data
 from ..._utils.warnings import warn
-from .._tables import are_same, list_runs
+from .._tables import ROUNDING_OF_SUMS, are_same, list_runs
 from .echoes import check_echoes
 from .frames import ResultTable
 from .paths import ParsedResults, complete_runs, warn_of_common_paths, warn_of_marked_paths
-
-#: The sum of the lines may differ from the total by this share of their absolute values. This
-#: allows for a file with five or six digits, and is far smaller than any material line.
-_ROUNDING = 1e-4
 
 
 def new_results(
@@ -74,7 +70,7 @@ def _total(table: ResultTable, lines: tuple[str, ...]) -> Array:
             "Nothing was recorded. Fill in the line, or leave 'value' blank too if the run failed."
         )
     sizes = np.nansum(np.abs(parts), axis=1)
-    if (is_off := np.abs(stated - total) > _ROUNDING * (sizes + sizes.mean())).any():
+    if (is_off := np.abs(stated - total) > ROUNDING_OF_SUMS * (sizes + sizes.mean())).any():
         i = int(is_off.argmax())
         raise ValueError(
             f"The lines {list(lines)} do not add up to the column 'value' in "

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._sequential.allocation import PATH_TOLERANCE
 from ..._sequential.denoising import describe_fault
 from ..._sequential.doubts import warn_if_stale, warn_of_old_results
 from ..._sequential.engine import Engine
@@ -13,12 +14,12 @@ from ..._validation.outliers import FEWEST_ROWS, outlier_findings
 from ..._validation.screening import is_among, marker_findings
 from .._tables import list_runs
 from .matching import new_results
-from .mixed_lines import describe_mixed_lines
 from .paths import ParsedResults, describe_held
 from .plausibility import (
     describe_contradiction,
     describe_disagreement,
     describe_early_disagreement,
+    describe_mixed_lines,
     warn_of_markers,
 )
 
@@ -29,9 +30,6 @@ _SHARED_PATHS = (
     "although its interval is narrow. Check that each row's seed reaches the model's random "
     "number generator."
 )
-#: The number of paths that the model ran may differ from the request by this share without a
-#: warning, because the later rounds can absorb a small difference.
-_COUNT_TOLERANCE = 0.05
 
 
 def tell(engine: Engine, results: Data, check: bool, replace: bool) -> None:
@@ -41,7 +39,7 @@ def tell(engine: Engine, results: Data, check: bool, replace: bool) -> None:
     new, held = entry.results, entry.held
     X = before.factors(before.runs.take(new.run))
     if check and not replace:
-        problem = describe_contradiction(engine, X, new.value) or describe_mixed_lines(before, new)
+        problem = describe_contradiction(engine, X, new) or describe_mixed_lines(before, new)
         if problem:
             raise ValueError(
                 f"{problem} Nothing was recorded. If the values are right, pass check=False."
@@ -90,7 +88,7 @@ def add(engine: Engine, added: Added) -> None:
         )
         if not len(added := added.take(~is_repeat)):
             return
-    problem = describe_contradiction(engine, added.X, added.value)
+    problem = describe_contradiction(engine, added.X, added)
     if not problem and engine.baseline and engine.rounds:
         problem = describe_disagreement(engine.ledger, engine.baseline.proxy, added)
     if problem:
@@ -149,7 +147,7 @@ def warn_of_results(before: Ledger, engine: Engine, rows: Array) -> None:
     # Later rounds use up any paths that were not run, so a shortfall is compared with the size of
     # the whole round.
     in_round = before.runs.n_inner[np.isin(runs.round, runs.round[rows])].sum()
-    if -_COUNT_TOLERANCE * in_round <= used.sum() - asked.sum() <= _COUNT_TOLERANCE * asked.sum():
+    if -PATH_TOLERANCE * in_round <= used.sum() - asked.sum() <= PATH_TOLERANCE * asked.sum():
         return
     counts = f"={used[0]}" if np.ptp(used) == 0 else " set to the counts that it can run"
     warn(

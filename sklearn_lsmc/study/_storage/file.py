@@ -22,14 +22,12 @@ from ..._utils.warnings import warn
 from ..._validation.parameters import check_integer
 from ..._version import __version__
 from ...persistence._codec import MALFORMED, UnsupportedTypeError, decode, encode
+from .._tables import SAME_TOLERANCE
 from .old_formats import OLD_INTEGERS, upgraded
 from .schema import FORMAT_VERSION, QUARTER, Omitted, contents_of, engine_from
 
 FORMAT = "sklearn_lsmc.study"
 _HEADER, _IDS, _NUMBERS = "study.json", "ids.json", "header_arrays"
-#: The relative tolerance for scenarios. Two programs that parse the same file agree far more
-#: closely than this.
-_PARSING_TOLERANCE = 1e-9
 
 
 class _Unreadable(Exception):
@@ -346,4 +344,4 @@ def _are_close(one: Any, other: Any) -> bool:
         return one is other
     one, other = np.nan_to_num(one), np.nan_to_num(other)  # A base value may be left out.
     sizes: Array = np.abs(other).max(axis=0, initial=0)
-    return bool((np.abs(np.subtract(one, other)) <= _PARSING_TOLERANCE * sizes).all())
+    return bool((np.abs(np.subtract(one, other)) <= SAME_TOLERANCE * sizes).all())
