@@ -33,7 +33,7 @@ SWITCHES = {
     "misfit": {"_sequential.errors.Misfit.of": lambda *_: None},
     "exact band": {"_sequential.allocation._EXACT_BAND": 1.2},
     "unseen paths": {"denoising._crossfit._unseen_error": lambda *_: 0.0},
-    "carried runs": {"_sequential.repeats._CARRIED_SHARE": 0.0},
+    "carried runs": {"_sequential.regression._CARRIED_SHARE": 0.0},
 }
 #: Each kind of study's portfolios, its number of seeds, and the corrections that are tried on it.
 KINDS = {

@@ -8,7 +8,7 @@ one before it:
 - ``plan`` chooses the next request from the fit.
 
 ``engine`` repeats these steps in each round, and is the place to start reading. A study that was
-rolled forward holds the records in ``earlier``, which ``rolling`` makes and ``repeats`` builds on.
+rolled forward holds the records in ``earlier``, which ``rolling`` makes.
 
 These terms are used throughout:
 
@@ -24,8 +24,6 @@ These terms are used throughout:
 """
 
 from .._utils.moved import moved
-from .base_value import loss_from
 from .portfolio import FirmProxy
 
-moved("_sequential.capital", loss_from=loss_from)
 moved("_sequential.firm_proxy", FirmProxy=FirmProxy)

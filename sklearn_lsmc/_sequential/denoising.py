@@ -11,11 +11,10 @@ from .._utils.warnings import DataWarning, warn
 from .._validation.copies import Copies, find_copies
 from ..denoising._checks import Names, control_fault, shock_fault
 from ..denoising._crossfit import Denoised, cross_fit
-from ..denoising._groups import are_balanced, groups_of_paths, has_repeats
 from ..denoising._network import ShockNetwork
-from ..denoising._sample import Sample
+from ..denoising._sample import Sample, are_balanced, are_paired, groups_of_paths
 from .ledger import Ledger, Stream
-from .tables import WHOLE_RUN, Paths
+from .tables import WHOLE_RUN, InnerPaths
 
 #: At most this many of a round's paths, and this many numbers in all, are kept to train the next
 #: round's denoising. This keeps a study file below 20 MB however large the round was.
@@ -24,7 +23,7 @@ _KEPT_PATHS, _KEPT_CELLS = 20_000, 2**21
 Networks = tuple[ShockNetwork | None, ...]
 
 
-def describe_fault(ledger: Ledger, paths: Paths) -> str | None:
+def describe_fault(ledger: Ledger, paths: InnerPaths) -> str | None:
     """Describe a shock or control that would bias these paths, or return None."""
     if not len(paths) or not ledger.denoising.names:
         return None
@@ -41,26 +40,26 @@ def with_round_denoised(ledger: Ledger) -> Ledger:
         return ledger
     paths, past, networks = state.waiting.sorted(), state.past, state.networks
     if not past.has_same_columns(paths) or _reused(past.extended(paths)):
-        past, networks = Paths.empty(), ()
+        past, networks = InnerPaths.empty(), ()
     ledger, networks = _denoised(ledger, paths, past, networks)
     is_last = ledger.runs.round.max() >= ledger.n_rounds
     # There are no networks if the paths were exact, faulty or reused. Such paths are not kept.
-    past = Paths.empty() if is_last or not any(networks) else _paths_to_keep(paths)
+    past = InnerPaths.empty() if is_last or not any(networks) else _paths_to_keep(paths)
     return replace(
-        ledger, denoising=replace(state, waiting=Paths.empty(), past=past, networks=networks)
+        ledger, denoising=replace(state, waiting=InnerPaths.empty(), past=past, networks=networks)
     )
 
 
-def with_runs_denoised(ledger: Ledger, paths: Paths) -> Ledger:
+def with_runs_denoised(ledger: Ledger, paths: InnerPaths) -> Ledger:
     """Denoise results that replace those of finished rounds.
 
     The stored paths and networks are not used, because they may depend on these same runs.
     """
-    return _denoised(ledger, paths.sorted(), Paths.empty(), ())[0] if len(paths) else ledger
+    return _denoised(ledger, paths.sorted(), InnerPaths.empty(), ())[0] if len(paths) else ledger
 
 
 def _denoised(
-    ledger: Ledger, paths: Paths, past: Paths, networks: Networks
+    ledger: Ledger, paths: InnerPaths, past: InnerPaths, networks: Networks
 ) -> tuple[Ledger, Networks]:
     """Return the ledger with the runs' denoised values, and networks for the next warm start."""
     if ledger.is_exact:
@@ -77,10 +76,8 @@ def _denoised(
     lines, of_lines = paths.lines.copy(), []
     with single_thread():
         for j, line_start in enumerate(line_starts):
-            line, old = (
-                replace(sample, y=lines[:, j]),
-                earlier and replace(earlier, y=past.lines[:, j]),
-            )
+            line = replace(sample, y=lines[:, j])
+            old = earlier and replace(earlier, y=past.lines[:, j])
             of_lines.append(cross_fit(line, seed, earlier=old, start=line_start))
             lines[:, j] = of_lines[-1].values
         if (
@@ -110,7 +107,7 @@ def _denoised(
     return replace(ledger, runs=ledger.runs.with_denoised(means.run, columns)), networks
 
 
-def _reused(paths: Paths) -> Copies | None:
+def _reused(paths: InnerPaths) -> Copies | None:
     return find_copies(paths.shocks, continuous=True)
 
 
@@ -133,14 +130,14 @@ def _shared_errors(copies: Copies, deviations: Array) -> Array:
     return np.nan_to_num(t_factor * deviations / np.sqrt(n_effective))
 
 
-def _sample(ledger: Ledger, paths: Paths) -> Sample:
+def _sample(ledger: Ledger, paths: InnerPaths) -> Sample:
     runs, run = np.unique(paths.run, return_inverse=True)
     weights = np.where(paths.path == WHOLE_RUN, ledger.runs.n_inner[paths.run], 1.0)
     X, group = ledger.factors(ledger.runs.take(runs)), _groups(paths, run)
     return Sample(X, run, paths.value, weights, paths.shocks, paths.controls, group)
 
 
-def _groups(paths: Paths, run: Array) -> Array:
+def _groups(paths: InnerPaths, run: Array) -> Array:
     """Label the groups of paths that cross-fitting must keep in the same half of the sample.
 
     A run's paths form one group only if they depend on each other. Otherwise they are split, so
@@ -149,7 +146,7 @@ def _groups(paths: Paths, run: Array) -> Array:
     if not paths.shocks.size:
         return run if are_balanced(paths.controls, run) else np.arange(len(paths))
     # A reused or antithetic path depends on its own copies, and hardly at all on other paths.
-    if has_repeats(paths.shocks, mirrored=True):
+    if are_paired(paths.shocks):
         return groups_of_paths(paths.shocks, None)
     return run if are_balanced(paths.shocks, run) else np.arange(len(paths))
 
@@ -162,7 +159,7 @@ def _names(ledger: Ledger, sample: Sample) -> Names:
     return Names(list(map(repr, ledger.factor_names)), shocks, list(map(repr, state.control_names)))
 
 
-def _paths_to_keep(paths: Paths) -> Paths:
+def _paths_to_keep(paths: InnerPaths) -> InnerPaths:
     """Return the paths to keep for the next round, taking the first paths of each run first."""
     n_columns = paths.shocks.shape[1] + paths.controls.shape[1] + paths.lines.shape[1] + 1
     place_in_run = np.arange(len(paths)) - np.searchsorted(paths.run, paths.run)

@@ -14,7 +14,7 @@ from .base_value import change_at_base
 from .earlier import Origin
 from .engine import Engine
 from .fit import Fit
-from .repeats import Repeats
+from .regression import Repeats
 from .tables import NOWHERE
 
 #: The proxy can interpolate across failed scenarios if they make up at most this share of the tail.
@@ -63,10 +63,8 @@ def problem_with_old_runs(engine: Engine) -> str | None:
     ledger, earlier = engine.ledger, engine.ledger.earlier
     if not earlier or not engine.rounds:
         return None
-    advice, fallback = (
-        "A new, full study would be wiser.",
-        "The study therefore relies on its own runs.",
-    )
+    advice = "A new, full study would be wiser."
+    fallback = "The study therefore relies on its own runs."
     if not Repeats.of(ledger, earlier.origin).respects_seeds:
         return (
             "The repeated runs share little of their noise with the old ones. Either the model "

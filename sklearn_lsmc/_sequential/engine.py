@@ -15,8 +15,8 @@ from .errors import UNTESTED_WIDENING
 from .fit import Fit
 from .ledger import Denoising, Ledger, Stream
 from .plan import are_new_runs_better, plan_repeats, plan_validation, with_round_planned
-from .repeats import Repeats
-from .tables import Added, Paths, Results
+from .regression import Repeats
+from .tables import Added, InnerPaths, Results
 
 #: A test of a proxy takes this many draws, which estimate a standard error to within about 9%.
 TEST_DRAWS = 60
@@ -144,7 +144,10 @@ class Engine:
         self.ledger = replace(self.ledger, runs=self.ledger.runs.extended(planned))
 
     def record(
-        self, results: Results, held_paths: Paths | None = None, paths: Paths | None = None
+        self,
+        results: Results,
+        held_paths: InnerPaths | None = None,
+        paths: InnerPaths | None = None,
     ) -> None:
         """Record results, corrections and withdrawals. All results of runs pass through here.
 
@@ -152,7 +155,7 @@ class Engine:
         holds the individual paths behind ``results``, with the shocks and controls for denoising.
         """
         runs, state = self.ledger.runs, self.ledger.denoising
-        paths = Paths.empty() if paths is None else paths
+        paths = InnerPaths.empty() if paths is None else paths
         is_late = runs.round[paths.run] <= len(self.rounds)
         waiting = state.waiting.without(results.run)
         if waiting.has_same_columns(paths):

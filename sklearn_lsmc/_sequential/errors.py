@@ -132,10 +132,8 @@ class StudySource(Source):
 
     def draws(self, X: Data, values: Array, n_draws: int, seed: int) -> Array:
         """Return draws of the sum of the three terms."""
-        draws, rng = (
-            super().draws(X, values, n_draws, seed),
-            stream(root_seed(seed), self.column, 1),
-        )
+        draws = super().draws(X, values, n_draws, seed)
+        rng = stream(root_seed(seed), self.column, 1)
         if self.tested_error < math.inf:
             moves = draws - (values if self.misfit is None else super().values(X))
             ratios = root_mean_square(moves) / self.tested_error

@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from .._solvers.differences import SMALL_STEPS, derivatives
 from .._uncertainty.expressions import Applied, Expression
 from .._uncertainty.sources import BLOCK_ROWS
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
 from .._validation.functions import UserFunction
 
-#: A slope of the total is measured over this share of the size of the lines. That is far above
-#: rounding errors, and small enough that few values have a kink within it.
-_STEP = 1e-6
 #: The name of the only simulated line, if the model does not split its value.
 ONE_LINE = ("value",)
 
@@ -59,10 +57,12 @@ class Firm:
         """Whether the firm's value depends on each simulated line, and not only on their sum."""
         return self.total is not None and self.simulated_lines != ONE_LINE
 
-    def check(self) -> None:
-        """Raise an error if one of the user's functions has changed."""
+    def checked(self) -> "Firm":
+        """Refuse functions that have changed. The result skips that check, for one calculation."""
         for function in self.functions.values():
             function.check()
+        known, total = (each and replace(each, results=None) for each in (self.known, self.total))
+        return Firm(self.simulated_lines, known, total)
 
     def with_total_tried(self, lines: Array) -> "Firm":
         """Return a firm that notices if its total changes at these values of the lines."""
@@ -92,10 +92,10 @@ class Firm:
         """Return the derivative of the firm's value with respect to each line."""
         if self.total is None:
             return np.ones(lines.shape)
-        step = _STEP * (np.abs(lines).max() or 1.0)
-        moves = step * np.eye(lines.shape[1])
-        rises = [self.value(lines + move) - self.value(lines - move) for move in moves]
-        return np.column_stack(rises) / (2 * step)
+        value, scales = self.checked().value, np.full(len(lines), np.abs(lines).max() or 1.0)
+        axes = (np.broadcast_to(axis, lines.shape) for axis in np.eye(lines.shape[1]))
+        steps = SMALL_STEPS[1] * scales
+        return np.column_stack([derivatives(value, lines, e, steps, scales, 1)[0] for e in axes])
 
     def implied_totals(
         self, X: Array, predicted: Array, results: Array, noise: Array | float

@@ -24,8 +24,7 @@ from .errors import StudySource, inherited_source, source_of
 from .firm import Firm
 from .ledger import Ledger, Stream
 from .portfolio import FirmProxy, Portfolio, as_lines
-from .regression import added_paths, fit_proxy, valuations
-from .repeats import fit_rolled, rolled_proxy
+from .regression import added_paths, fit_proxy, fit_rolled, fitting_rows, rolled_proxy
 from .tables import OutputTable
 
 #: The band of scenarios that are relevant to the figure is this many standard errors wide. A
@@ -57,7 +56,7 @@ class Fit:
             if ledger.earlier:
                 proxy = fit_rolled(ledger, ledger.earlier.origin, earlier, seed)
             else:
-                proxy = fit_proxy(ledger, valuations(ledger), earlier, seed)
+                proxy = fit_proxy(ledger, fitting_rows(ledger), earlier, seed)
         return cls(ledger, proxy, [line.proxy for line in lines])
 
     @cached_property
@@ -129,11 +128,6 @@ class Fit:
         errors = np.interp(figure.values, figure.values[rows[order]], drawn[order])
         errors[rows] = drawn
         return errors
-
-    def relevance(self, widening: float, band: float) -> Array:
-        """Return how much each real-world scenario matters to the figure, from zero to one."""
-        errors = band * widening * self.errors
-        return relevance(self.ledger.measure, self.figure.values, errors, self.ledger.weights)
 
     def relevance_at(self, X: Array) -> Array:
         """Return the relevance of any scenarios, from real-world ones with a similar value."""

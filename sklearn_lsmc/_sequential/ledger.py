@@ -17,7 +17,7 @@ from ..measures import RiskMeasure
 from .cover import Cover
 from .earlier import Earlier, OldRuns, Origin
 from .firm import ONE_LINE, Firm
-from .tables import Added, Paths, Runs
+from .tables import Added, InnerPaths, Runs
 
 #: Twins can be equal by chance, as with a digital payoff. Chance is ruled out by the first number
 #: of pairs whose value no other scenario has, or by the second number of pairs that do not have the
@@ -52,8 +52,8 @@ class Denoising:
 
     shock_names: tuple[str, ...] = ()
     control_names: tuple[str, ...] = ()
-    waiting: Paths = field(default_factory=Paths.empty)
-    past: Paths = field(default_factory=Paths.empty)
+    waiting: InnerPaths = field(default_factory=InnerPaths.empty)
+    past: InnerPaths = field(default_factory=InnerPaths.empty)
     networks: tuple[ShockNetwork | None, ...] = ()
 
     @property
@@ -100,7 +100,7 @@ class Ledger:
     estimator: Any = None
     entropy: int
     runs: Runs = field(default_factory=Runs.empty)
-    held_paths: Paths = field(default_factory=Paths.empty)
+    held_paths: InnerPaths = field(default_factory=InnerPaths.empty)
     added: Added
     denoising: Denoising = field(default_factory=Denoising)
     #: The earlier quarters, if the study was rolled forward.

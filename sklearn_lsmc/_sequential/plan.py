@@ -11,21 +11,25 @@ from .._utils.parallel import single_thread
 from .._utils.typing import Array
 from .._validation.screening import is_among, is_fitted_scenario
 from ..measures import in_tail
-from . import covering
 from .allocation import (
     FEWEST_ROWS,
+    Candidates,
     allowed_count,
     capped_probabilities,
     fewest_first_rows,
+    first_candidates,
     first_probabilities,
+    later_candidates,
     later_probabilities,
     ranked_probabilities,
+    rows_to_cover,
     shape_of_round,
+    with_nearest,
 )
 from .earlier import Earlier, Origin
 from .fit import Fit
 from .ledger import Ledger, Stream, is_stated_exact
-from .repeats import Repeats
+from .regression import Repeats
 from .tables import NOWHERE, VALIDATION_ROUND, Purpose, Runs
 
 #: Up to this many rows of a round are twins of another row, to show whether the seeds matter. A few
@@ -79,7 +83,7 @@ def with_round_planned(
     n_twins = min(_TWINS, n_rows // _ROWS_PER_TWIN)
     if not has_noise:  # If few paths pay, twins can agree by chance, so go on at half rate.
         n_twins = 0 if is_stated_exact(ledger.runs) else max(n_twins, n_rows // _ROWS_PER_TWIN // 2)
-    n_cover = covering.rows_to_cover(ledger, n_rows - n_base - n_twins, n_inner)
+    n_cover = rows_to_cover(ledger, n_rows - n_base - n_twins, n_inner)
     n_cover = min(n_cover, max(n_rows - n_base - 2 * n_twins, 0))  # Each twin needs a partner.
     n_picks, runs = n_rows - n_base - n_twins - n_cover, ledger.runs
     avoided = [runs.failed_scenarios(), runs.scenario[runs.is_validation]]
@@ -102,10 +106,10 @@ def with_round_planned(
     if n_cover:
         rng = ledger.stream(Stream.COVER, number)
         if number == 1 or fit is None:
-            candidates = covering.first_candidates(ledger, rng)
+            candidates = first_candidates(ledger, rng)
         else:
             paths = n_cover * n_inner, n_picks * n_inner
-            candidates = covering.later_candidates(ledger, fit, probabilities, *paths, rng)
+            candidates = later_candidates(ledger, fit, probabilities, *paths, rng)
         ledger, covered = _with_picks(ledger, candidates, np.concatenate(avoided), n_cover, rng)
     counts = len(picks), n_cover, n_base
     purposes = np.repeat([Purpose.FIT, Purpose.COVER, Purpose.BASE], counts)
@@ -117,7 +121,7 @@ def with_round_planned(
 
 def _with_picks(
     ledger: Ledger,
-    candidates: covering.Candidates,
+    candidates: Candidates,
     avoided: Array,
     n_picks: int,
     rng: np.random.Generator,
@@ -173,7 +177,7 @@ def plan_repeats(ledger: Ledger, earlier: Earlier, fit: Fit | None, number: int)
         new = _runs_outside(ledger, origin, values, number, paths)
         probabilities = _repeat_probabilities(ledger, fit)
         if ledger.cover and fit is not None:
-            probabilities = covering.with_nearest(ledger, fit, old.X, probabilities, number)
+            probabilities = with_nearest(ledger, fit, old.X, probabilities, number)
     probabilities[ledger.runs.take(ledger.runs.is_repeat).old_run] = 0
     # Sorting by exponential waiting times gives a weighted sample without replacement.
     rows = np.flatnonzero(probabilities)
@@ -246,10 +250,8 @@ def are_new_runs_better(fit: Fit, origin: Origin) -> bool:
     nearest = np.argsort(-losses[repeats.runs.old_run])[
         : math.ceil(_NEAREST_SHARE * len(repeats.runs))
     ]
-    noise, of_difference = (
-        repeats.squares[nearest].mean(),
-        repeats.remaining_squares[nearest].mean(),
-    )
+    noise = repeats.squares[nearest].mean()
+    of_difference = repeats.remaining_squares[nearest].mean()
     gain = repeats.runs.effective_paths.sum() / repeats.runs.n_inner.sum()
     return bool(noise / (gain * left) < noise / max(n_old, 1) + of_difference / left)
 

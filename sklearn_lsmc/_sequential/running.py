@@ -18,7 +18,7 @@ from .._utils.typing import Array
 from ..denoising._crossfit import FEWEST_GROUPS
 from .engine import Engine
 from .ledger import Ledger
-from .tables import VALIDATION_ROUND, Paths, Results, Runs, blank_outputs
+from .tables import VALIDATION_ROUND, InnerPaths, Results, Runs, blank_outputs
 
 #: The paths that a round keeps for denoising hold at most this many numbers, or about 130 MB.
 _MOST_CELLS = 2**24
@@ -135,9 +135,9 @@ def _valued(model: Any, rows: Array, function: Callable[..., Any], *arguments: A
 
 def _simulated(
     simulator: Simulator, sampler: str, X: Array, runs: Runs, rows: Array, is_denoised: Array
-) -> tuple[Results, Paths]:
+) -> tuple[Results, InnerPaths]:
     """Return the results, and the paths of the runs that are to be denoised."""
-    results, kept = Results(rows, runs.n_inner, blank_outputs(len(rows))), Paths.empty()
+    results, kept = Results(rows, runs.n_inner, blank_outputs(len(rows))), InnerPaths.empty()
     for n_inner, keeps_paths in set(zip(runs.n_inner.tolist(), is_denoised, strict=True)):
         own = (runs.n_inner == n_inner) & (is_denoised == keeps_paths)
         # Each row has its own seed, so the common one has no effect.
@@ -146,7 +146,7 @@ def _simulated(
             flows, shocks = draw_paths(simulator, X[own], n_inner, sampler=sampler, **seeds)
             shocks = shocks.reshape(flows.size, -1)[:, : limits.SHOCKS.most].astype(float)
             path, none = np.tile(np.arange(n_inner), own.sum()), shocks[:, :0]
-            paths = Paths(rows[own].repeat(n_inner), path, flows.ravel(), shocks, none, none)
+            paths = InnerPaths(rows[own].repeat(n_inner), path, flows.ravel(), shocks, none, none)
             results.value[own], kept = paths.means().value, kept.extended(paths)
         else:
             blocks = draw_values(simulator, X[own], n_inner, sampler=sampler, **seeds)

@@ -110,7 +110,7 @@ class Results(OutputTable):
 
 
 @dataclass(frozen=True, eq=False)
-class Paths(Table):
+class InnerPaths(Table):
     """One row per path, with a column per shock, control and line. A failed path's value is NaN."""
 
     run: Array
@@ -121,12 +121,12 @@ class Paths(Table):
     lines: Array
 
     @classmethod
-    def empty(cls) -> "Paths":
+    def empty(cls) -> "InnerPaths":
         """Return a table without rows."""
         none = np.empty(0, np.int64)
         return cls(none, none, np.empty(0), *np.empty((3, 0, 0)))
 
-    def has_same_columns(self, other: "Paths") -> bool:
+    def has_same_columns(self, other: "InnerPaths") -> bool:
         """Return whether the tables can be joined. Different models may have different shocks."""
         widths = [(each.shocks.shape[1], each.controls.shape[1]) for each in (self, other)]
         return not len(self) or not len(other) or widths[0] == widths[1]
@@ -135,12 +135,12 @@ class Paths(Table):
         """Return these rows, and then those of ``other``. An empty table can join any other."""
         return super().extended(other) if len(self) and len(other) else self if len(self) else other
 
-    def without(self, runs: Array) -> "Paths":
+    def without(self, runs: Array) -> "InnerPaths":
         """Return the paths of all other runs."""
         is_dropped = np.isin(self.run, runs)
         return self.take(~is_dropped) if is_dropped.any() else self
 
-    def sorted(self) -> "Paths":
+    def sorted(self) -> "InnerPaths":
         """Return the rows in an order that does not depend on how they arrived."""
         return self.take(np.lexsort([self.path, self.run]))
 

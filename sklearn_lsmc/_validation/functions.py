@@ -14,7 +14,7 @@ from .frames import plain
 
 #: A function is tried on this many random rows. A sort or a sum over the rows is then all but
 #: certain to show, and so is a change that affects more than a few rows in a hundred.
-_TRIAL_ROWS = 100
+TRIAL_ROWS = 100
 #: Results that differ by less than this share of the largest are the same. The last digits depend
 #: on the machine, and on the number of rows in a call.
 _TOLERANCE = 1e-8
@@ -35,7 +35,7 @@ class UserFunction:
     columns: Sequence[str] | None = None
     #: The names of the columns of such a function's results. A single one is called ``name``.
     outputs: tuple[Any, ...] | None = None
-    #: Some rows of each argument, and the function's results there. Old pickles have none.
+    #: Some rows of each argument, and the results there. Without results, nothing is checked.
     probes: tuple[Array, ...] = ()
     results: Array | None = None
 
@@ -48,7 +48,7 @@ class UserFunction:
             raise ValueError(f"{name} must be a function; got {function!r}.")
         held = cls(function, name, columns)
         results, outputs = held._evaluate(arguments)
-        rows = shuffled(len(results))[: min(_TRIAL_ROWS, len(results) // 2 + 1)]
+        rows = shuffled(len(results))[: min(TRIAL_ROWS, len(results) // 2 + 1)]
         rule = (
             f"{name} must treat each row on its own, and give the same result every time. It "
             "cannot use random numbers, an array of its own with an entry for each row, or a mean, "

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from .._estimate import Estimate
 from .._sequential.base_value import BaseValue
-from ..diagnostics._axes import shortened, space_ticks
+from .._utils.plotting import shortened, space_ticks
 from ._numbers import amount
 
 _STEPS = {
@@ -18,8 +18,6 @@ _STEPS = {
     "model": "New portfolio",
     "current": "Capital",
 }
-#: A line's label is shortened to this many characters, to leave room for the bars.
-_LONGEST_LABEL = 28
 #: Error bars extend this many standard errors on each side, which gives 95% intervals.
 _ERROR_BAR_WIDTH = 1.96
 #: These levels are far enough apart on a normal scale for their labels not to overlap.
@@ -29,14 +27,8 @@ _LEVEL_TICKS = 0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999
 def lines_table(allocation: pd.DataFrame, capital_error: float) -> list[list[str]]:
     """Return each line's or module's standalone capital, diversification and contribution."""
     unit = allocation["std_error"].max() or capital_error
-    table = [
-        [
-            allocation.index.name.capitalize(),
-            "Standalone capital",
-            "Diversification benefit",
-            "Contribution",
-        ]
-    ]
+    columns = "Standalone capital", "Diversification benefit", "Contribution"
+    table = [[allocation.index.name.capitalize(), *columns]]
 
     def row(name: str, alone: float, alone_error: float, part: float, error: float) -> list[str]:
         benefit = _with_error(alone - part, float(np.hypot(alone_error, error)), unit)
@@ -47,9 +39,9 @@ def lines_table(allocation: pd.DataFrame, capital_error: float) -> list[list[str
             _with_error(part, error, unit),
         ]
 
-    columns = allocation[["standalone", "standalone_std_error", "contribution", "std_error"]]
-    table += [row(str(name), *numbers) for name, numbers in columns.iterrows()]
-    alone, _, capital, _ = columns.sum()
+    figures = allocation[["standalone", "standalone_std_error", "contribution", "std_error"]]
+    table += [row(str(name), *numbers) for name, numbers in figures.iterrows()]
+    alone, _, capital, _ = figures.sum()
     alone_error = float(np.linalg.norm(allocation["standalone_std_error"]))
     return [*table, row("Total", alone, alone_error, capital, capital_error)]
 
@@ -117,9 +109,7 @@ def draw_lines(ax: Any, allocation: pd.DataFrame) -> None:
     ]:
         reach = _ERROR_BAR_WIDTH * allocation[errors]
         ax.barh(places + shift, allocation[column], 0.4, xerr=reach, capsize=2, label=label)
-    labels = [shortened(str(name), _LONGEST_LABEL) for name in allocation.index]
-    ax.set_yticks(places, labels, parse_math=False)
-    _finish(ax)
+    _finish(ax, allocation.index)
 
 
 def draw_distribution(ax: Any, distribution: pd.DataFrame) -> None:
@@ -137,9 +127,7 @@ def draw_stresses(ax: Any, stresses: pd.DataFrame, unstressed: float) -> None:
     places, reach = np.arange(len(stresses)), _ERROR_BAR_WIDTH * stresses["ratio_std_error"]
     ax.barh(places, 100 * stresses["ratio"].fillna(0), 0.6, xerr=100 * reach.fillna(0), capsize=3)
     ax.axvline(100 * unstressed, color="0.3", ls="--", lw=1, label="without a stress")
-    labels = [shortened(str(name), _LONGEST_LABEL) for name in stresses.index]
-    ax.set_yticks(places, labels, parse_math=False)
-    _finish(ax)
+    _finish(ax, stresses.index)
 
 
 def draw_change(ax: Any, change: pd.DataFrame) -> None:
@@ -147,23 +135,15 @@ def draw_change(ax: Any, change: pd.DataFrame) -> None:
     steps = change["capital"].to_numpy()
     starts = np.concatenate([[0], np.cumsum(steps[:-2]), [0]])
     colours = ["C0", *("C3" if step > 0 else "C2" for step in steps[1:-1]), "C0"]
-    places = np.arange(len(steps))
-    ax.barh(
-        places,
-        steps,
-        0.6,
-        starts,
-        color=colours,
-        xerr=_ERROR_BAR_WIDTH * change["std_error"],
-        capsize=3,
-    )
+    places, reach = np.arange(len(steps)), _ERROR_BAR_WIDTH * change["std_error"]
+    ax.barh(places, steps, 0.6, starts, color=colours, xerr=reach, capsize=3)
     ax.vlines((starts + steps)[:-1], places[:-1] + 0.3, places[1:] - 0.3, color="0.4", lw=0.8)
-    ax.set_yticks(places, [_STEPS[step] for step in change.index])
     ax.use_sticky_edges = False
-    _finish(ax)
+    _finish(ax, change.index.map(_STEPS))
 
 
-def _finish(ax: Any) -> None:
+def _finish(ax: Any, names: pd.Index) -> None:
+    ax.set_yticks(range(len(names)), [shortened(name) for name in names], parse_math=False)
     ax.axvline(0, color="0.3", lw=0.8)
     ax.invert_yaxis()
     space_ticks(ax, "x")

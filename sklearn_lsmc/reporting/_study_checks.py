@@ -67,10 +67,8 @@ def _is_measured_from_today(evidence: Evidence, capital: Estimate) -> Check:
 
 
 def _rounds_agree(study: StudyRecord) -> Check:
-    name, biases = (
-        "No round showed a bias in the earlier predictions",
-        study.history["bias"].dropna(),
-    )
+    name = "No round showed a bias in the earlier predictions"
+    biases = study.history["bias"].dropna()
     if biases.empty:
         return Check(name, Verdict.NOT_MADE, "No round has tested the proxy yet.")
     limit = critical_value(FalseAlarms.ROUNDS / (2 * len(biases)), math.inf)

@@ -1,9 +1,9 @@
 """Studies that estimate a capital figure by asking any cash-flow model for valuations in rounds."""
 
 from .._utils.moved import moved
-from ._display import StudyDisplay
 from ._storage.old_formats import Attributes, PickledRound
 from ._study import RiskStudy
+from ._tables import StudyDisplay
 
 __all__ = ["RiskStudy", "StudyDisplay"]
 

@@ -12,7 +12,7 @@ from .._utils import limits
 from .._utils.typing import Array
 from .._validation.data import check_factors
 from .._validation.frames import plain
-from ..attribution._groups import grouping
+from ..attribution._split import grouping
 from ..measures import RiskMeasure, ThresholdMeasure, check_measure, describe
 from ._setup import check_reaches_tail
 

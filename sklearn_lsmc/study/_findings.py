@@ -1,23 +1,32 @@
 """The read-only part of RiskStudy, which gives its records and its figures."""
 
+import math
 import os
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import pandas as pd
 
-from .._estimate import Estimate
+from .._estimate import Estimate, from_sources
+from .._sequential.base_value import base_value
+from .._sequential.cover import Aim
 from .._sequential.engine import Engine
 from .._uncertainty.sources import Work
 from .._uncertainty.values import UncertainValues
 from .._utils.typing import Array, Data
+from .._validation.base import check_base
+from .._validation.parameters import check_choice
 from ..diagnostics import ValidationReport
 from ..measures import RiskMeasure
+from ..reporting._write import render
 from . import _tables
 from ._answers import allocation, figures, tables, validation
-from ._answers.report import write_study_report
+from ._answers.figures import Reader
+from ._answers.report import study_request
 from ._answers.reverse_stress import reverse_stress
-from ._display import StudyDisplay
+from ._cover import require_base_scenario
+from ._scenarios import other_scenarios
+from ._tables import StudyDisplay
 
 Stress = Callable[[pd.DataFrame], pd.DataFrame]
 
@@ -116,7 +125,11 @@ class StudyFindings:
     @property
     def base_value_(self) -> Estimate:
         """Today's value and its error. :meth:`capital` starts from it, less any constant gap."""
-        return figures.base_estimate(self._engine)
+        base, given = base_value(figures.current_fit(self._engine)), self._engine.ledger.base_value
+        value, error = given or (base.value + (base.constant or 0.0), base.std_error)
+        degrees = math.inf if given else base.degrees_of_freedom
+        omits = "any error in the cash-flow model"
+        return from_sources(value, {"proxy": error}, omits, 0.95, degrees_of_freedom=degrees)
 
     @property
     def validation_(self) -> ValidationReport:
@@ -145,7 +158,14 @@ class StudyFindings:
             The values, as the valuations so far show them. Those of one study share their draws,
             and the errors of its lines are correlated as their paths make them.
         """
-        return figures.uncertain_values(self._engine, scenarios, scenario_weight, line)
+        reader = Reader(self._engine)
+        X, weights, labels = other_scenarios(reader.ledger, scenarios, scenario_weight)
+        X = X if scenarios is None else X.copy()  # The result may outlive the user's array.
+        if line is None:
+            return UncertainValues(reader.values(X), weights, labels)
+        lines = figures.line_values(self._engine, X)
+        check_choice(line, "line", tuple(lines))
+        return UncertainValues(reader.widened(lines[line], X), weights, labels)
 
     def estimate(
         self,
@@ -184,9 +204,9 @@ class StudyFindings:
             includes the noise of the inner paths, and ``"scenarios"``, which is the sampling error
             of the real-world scenarios.
         """
-        return figures.estimate(
-            self._engine, measure, scenarios, scenario_weight, confidence, Work(n_jobs, verbose)
-        )
+        reader = Reader(self._engine, measure, Work(n_jobs, verbose))
+        X, weights, _ = other_scenarios(reader.ledger, scenarios, scenario_weight)
+        return reader.answer(Aim("", reader.measure, X, None), weights, confidence).estimate
 
     def capital(
         self,
@@ -223,15 +243,14 @@ class StudyFindings:
             The capital and its interval. Its sources of error are those of :meth:`estimate`, and
             ``"proxy"`` also includes the error of the base value.
         """
-        return figures.capital(
-            self._engine,
-            measure,
-            scenarios,
-            scenario_weight,
-            base,
-            confidence,
-            Work(n_jobs, verbose),
-        )
+        reader = Reader.of_capital(self._engine, measure, Work(n_jobs, verbose))
+        if base is not None:
+            require_base_scenario(reader.ledger)
+            base = check_base(base, reader.ledger.factor_names)
+        X, weights, _ = other_scenarios(reader.ledger, scenarios, scenario_weight)
+        loss = reader.capital(reader.answer(Aim("", reader.measure, X, base), weights, confidence))
+        reader.warn_of_gap(loss.value)
+        return loss
 
     def distribution(
         self,
@@ -354,6 +373,7 @@ class StudyFindings:
             report uses the study's own validation runs and base, unless these options replace them.
             A study that was rolled forward also takes ``market``, as in :meth:`change`.
         """
-        write_study_report(
-            self._engine, lambda ax: StudyDisplay.from_study(self, ax=ax), path, options
+        request = study_request(
+            self._engine, lambda ax: StudyDisplay.from_study(self, ax=ax), options
         )
+        render(path, request)

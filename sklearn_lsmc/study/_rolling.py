@@ -19,7 +19,7 @@ from .._validation.frames import column_names, plain
 from .._validation.functions import UserFunction
 from ..measures import ThresholdMeasure
 from . import _setup
-from ._answers import figures
+from ._answers.figures import Reader
 from ._cover import read_cover
 from ._scenarios import id_array, read_scenarios
 
@@ -34,7 +34,7 @@ def rolled_ledger(
             "A study can be rolled forward only if it has finished a round and is not waiting for "
             "the results of another. Pass the results of ask() to tell(), or call run(), first."
         )
-    old.firm.check()
+    old.firm.checked()
     for name, held in old.firm.functions.items():
         settings[name] = held.function if settings[name] is None else settings[name]
     ledger = _setup.new_ledger(
@@ -60,7 +60,7 @@ def rolled_ledger(
         )
     capital = math.nan, math.nan
     if not isinstance(old.measure, ThresholdMeasure):
-        estimate = figures.capital(engine)
+        estimate = Reader(engine).own_capital()
         capital = estimate.value, estimate.std_error
     previous = previous_quarter(engine, ledger, origin, capital)
     earlier = Earlier(origin=origin, previous=previous, ids=_request_ids(origin, ledger))

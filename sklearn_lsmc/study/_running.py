@@ -22,10 +22,9 @@ from .._utils.typing import Array
 from .._utils.warnings import DataWarning, warn
 from . import _tables
 from ._results import telling
-from ._results.matching import new_results
-from ._results.paths import describe_held
+from ._results.matching import describe_held, new_results
 from ._results.plausibility import describe_contradiction
-from ._storage.file import Given, StudyFiles, has_valuations_of, is_same_study
+from ._storage.file import StudyFiles, given_by, has_valuations_of, is_same_study
 from ._tables import are_same, list_runs
 
 #: If saving takes less than this many seconds, it costs so little that the study is saved after
@@ -150,7 +149,7 @@ class Checkpoint:
             return engine
         ledger = engine.ledger
         reader = StudyFiles()
-        stored = reader.read(self.path, Given.of(ledger))
+        stored = reader.read(self.path, given_by(ledger))
         if not has_fixed_seed and not len(ledger.runs):
             ledger = replace(ledger, entropy=stored.ledger.entropy)
         if is_same_study(ledger, stored.ledger):

@@ -10,7 +10,6 @@ import pandas as pd
 
 from .._sequential.allocation import (
     FEWEST_ROWS,
-    PATH_TOLERANCE,
     allowed_count,
     fewest_first_rows,
     fewest_paths,
@@ -26,7 +25,7 @@ from .._utils.typing import Array, Data, Seed
 from .._validation.base import check_base_value
 from .._validation.data import check_lengths, check_values, warn_if_misaligned
 from .._validation.frames import column_names, plain
-from .._validation.functions import UserFunction
+from .._validation.functions import TRIAL_ROWS, UserFunction
 from .._validation.learners import check_learner, innermost, is_frozen
 from .._validation.parameters import check_integer
 from ..denoising._denoise import check_sizes
@@ -34,8 +33,9 @@ from ..measures import LevelMeasure, RiskMeasure, check_measure
 from ._results.frames import result_names
 from ._scenarios import RESERVED, read_factors
 
-#: ``total`` is tried on this many made-up rows, before any path is spent.
-_TRIAL_ROWS = 64
+#: Settings are refused if the rounds could spend less than this share of the budget. The rest
+#: allows for paths that are left over when the model can run only certain path counts.
+_LEAST_SPENT = 0.9
 #: Before there are any results, the simulated lines vary by this share around their base values.
 _TRIAL_SPREAD = 0.05
 #: Without a base value, they have sizes from one to this, which spans the usual units of money.
@@ -225,7 +225,7 @@ def _check_spendable(ledger: Ledger, first_round: int) -> None:
     if ledger.path_counts is None:
         return
     left = ledger.budget - int(ledger.runs.n_inner[~ledger.runs.is_validation].sum())
-    if (most := spendable_paths(ledger, first_round, left)) < (1 - PATH_TOLERANCE) * left:
+    if (most := spendable_paths(ledger, first_round, left)) < _LEAST_SPENT * left:
         raise ValueError(
             f"With this n_inner and max_scenarios={ledger.max_scenarios:,}, the rounds can spend "
             f"only {most:,} of {left:,} paths. Raise n_rounds or max_scenarios, or lower the "
@@ -271,7 +271,7 @@ def _with_total_tried(ledger: Ledger) -> Ledger:
     firm, rng = ledger.firm, stream(root_seed(0))
     if firm.total is None:
         return ledger
-    X = ledger.scenarios[rng.integers(len(ledger.scenarios), size=_TRIAL_ROWS)]
+    X = ledger.scenarios[rng.integers(len(ledger.scenarios), size=TRIAL_ROWS)]
     shape = len(X), len(firm.simulated_lines)
     # A line without a base value could have either sign and any size.
     simulated = rng.choice([-1, 1], shape) * _LARGEST_TRIAL ** rng.random(shape)

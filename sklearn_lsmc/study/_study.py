@@ -24,7 +24,7 @@ from ._findings import Stress, StudyFindings
 from ._results import telling
 from ._running import Checkpoint, StudyRunner
 from ._scenarios import read_scenarios
-from ._storage.file import Given, StudyFiles
+from ._storage.file import StudyFiles
 from ._storage.old_formats import contents_of_pickle, upgraded
 from ._storage.schema import FORMAT_VERSION, contents_of, engine_from
 
@@ -569,10 +569,9 @@ class RiskStudy(StudyFindings, Stamped):
         ValueError
             If the file is truncated or altered, is not a study file, or has a newer format.
         """
+        given = {"measure": measure, "estimator": estimator, "known": known, "total": total}
         files = StudyFiles()
-        return cls._from_parts(
-            files.read(path, Given(measure, estimator, known, total)), files, True
-        )
+        return cls._from_parts(files.read(path, given), files, True)
 
     @classmethod
     def _from_parts(cls, engine: Engine, files: StudyFiles, has_fixed_seed: bool) -> Self:

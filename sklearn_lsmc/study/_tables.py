@@ -1,4 +1,7 @@
-"""Presenting a study's records to the user, in data frames and in messages."""
+"""Presenting a study's records to the user: in data frames, in messages and in a plot."""
+
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -7,8 +10,10 @@ from .._sequential.engine import Engine, Round
 from .._sequential.fit import Fit
 from .._sequential.ledger import Ledger
 from .._sequential.tables import NOWHERE, Purpose, Runs
+from .._utils.plotting import Display, axis_label, get_axes, space_ticks
 from .._utils.typing import Array
 from .._validation.screening import list_numbers
+from ..measures import describe
 
 #: A spreadsheet saves nine or ten digits, so values within this relative tolerance count as equal.
 SAME_TOLERANCE = 1e-8
@@ -36,7 +41,7 @@ def are_same(values: Array, others: Array) -> Array:
     )
 
 
-def position_column(id_column: str | None) -> str:
+def _position_column(id_column: str | None) -> str:
     """Return the column of ``runs_`` that holds the scenarios' positions."""
     return "position" if id_column == "scenario" else "scenario"
 
@@ -58,7 +63,7 @@ def runs(engine: Engine) -> pd.DataFrame:
     """Return one row per run, whether or not it has a result."""
     ledger, table = engine.ledger, engine.ledger.runs
     positions = np.where(table.scenario < len(ledger.scenarios), table.scenario, NOWHERE)
-    columns = {"round": table.round, position_column(ledger.id_column): positions}
+    columns = {"round": table.round, _position_column(ledger.id_column): positions}
     columns |= _id_column(ledger, table)
     columns |= {"seed": table.seed, "n_inner": table.n_inner}
     columns |= {"value": table.value, "std_error": table.std_error}
@@ -108,3 +113,105 @@ def _id_column(ledger: Ledger, runs: Runs) -> dict[str, Array]:
 
 def _is_whole(factor: Array) -> bool:
     return bool(np.all((factor == np.round(factor)) & (np.abs(factor) < 2**53)))
+
+
+@dataclass(eq=False, repr=False)
+class StudyDisplay(Display):
+    """Plot a study's figure after each round, and where each round spent its paths.
+
+    The first panel shows the figure, with 95% intervals for the proxy's error alone. The second
+    shows how each round's paths were spread over the scenarios, ranked from the worst to the best.
+
+    Parameters
+    ----------
+    history : DataFrame
+        The study's ``history_``.
+    runs : DataFrame
+        One row per run, with the columns ``round``, ``n_inner`` and ``worse``. ``worse`` is the
+        share of the scenarios that are at least as bad as the run's scenario.
+    tail_share : float
+        The share of the scenarios that lie in the tail.
+    label : str, default="Figure"
+        The name of the risk figure, used as an axis label.
+
+    Attributes
+    ----------
+    ax_, figure_
+        The two matplotlib axes, and the matplotlib figure that contains them.
+
+    Examples
+    --------
+    >>> from sklearn_lsmc import RiskStudy, ValueAtRisk
+    >>> from sklearn_lsmc.simulators import PutSimulator
+    >>> put = PutSimulator()
+    >>> study = RiskStudy(put.sample_scenarios(5_000), ValueAtRisk(0.99, "lower"), 2_000)
+    >>> estimate = study.run(put)
+    >>> display = StudyDisplay.from_study(study)
+    """
+
+    history: pd.DataFrame
+    runs: pd.DataFrame
+    tail_share: float
+    label: str = "Figure"
+
+    @classmethod
+    def from_study(cls, study: Any, *, ax: Any = None) -> Self:
+        """Plot a study that has finished at least one round.
+
+        Parameters
+        ----------
+        study : RiskStudy
+            The study.
+        ax : two matplotlib axes, default=None
+            The axes to draw on. If None, a new figure is created.
+
+        Returns
+        -------
+        StudyDisplay
+            The drawn display.
+        """
+        history = study.history_
+        if history.empty:
+            raise ValueError(
+                "The study has not finished a round, so there is nothing to draw. Call ask() and "
+                "tell(), or run(), first."
+            )
+        values, weights = study.values_, study.scenario_weight
+        masses = np.ones(len(values)) if weights is None else weights
+        losses = study.measure.sign * values
+        worst_first = np.argsort(-losses)
+        worse = np.empty(len(values))
+        worse[worst_first] = np.cumsum(masses[worst_first]) / masses.sum()
+        start = study.measure.sign * study.measure.tail_start(values, weights)
+        runs = study.runs_.dropna(subset="value")
+        runs = runs[runs["purpose"].isin(["fit", "repeat"])] if "purpose" in runs else runs
+        of_runs = worse[runs[_position_column(study.id_column)]]
+        # Repeated runs are not among the current scenarios, so they are ranked by predicted value.
+        if "predicted" in runs:
+            predicted = -study.measure.sign * runs["predicted"]
+            of_runs = np.interp(predicted, -losses[worst_first], worse[worst_first])
+        runs = runs[["round", "n_inner"]].assign(worse=of_runs)
+        tail_share = float(masses[losses >= start].sum() / masses.sum())
+        return cls(history, runs, tail_share, describe(study.measure)).plot(ax)
+
+    def _draw(self, ax: Any) -> Any:
+        axes, history = get_axes(ax, 2), self.history
+        margins = 1.96 * history["std_error"]
+        axes[0].errorbar(history.index, history["figure"], margins, fmt="o-", capsize=4)
+        axes[0].set(title="The figure after each round", xlabel="Round")
+        axes[0].set_ylabel(axis_label(self.label, width=30))
+        axes[0].set_xticks(history.index)
+
+        edges: Array = np.geomspace(min(self.runs["worse"].min(), 0.01), 1 + 1e-9, 40)
+        for number, runs in self.runs.groupby("round"):
+            paths, _ = np.histogram(runs["worse"], edges, weights=runs["n_inner"])
+            axes[1].stairs(paths, edges, label=f"round {number}")
+        if self.tail_share:
+            axes[1].axvline(self.tail_share, color="k", ls=":", label="start of the tail")
+        axes[1].set(title="Where the paths went", xscale="log", ylabel="Paths in each band")
+        axes[1].set_xlabel("Share of scenarios at least as bad")
+        axes[1].xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+        axes[1].legend(fontsize="small")
+        for panel in axes:
+            space_ticks(panel, "y")
+        return axes

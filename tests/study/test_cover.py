@@ -215,7 +215,7 @@ def test_each_check_of_the_covered_figures_can_fail(tmp_path):
     smooth = GaussianProcessRegressor(
         DotProduct() ** 2, alpha=0.01, optimizer=None, normalize_y=True
     )
-    misfit = new_study(estimator=smooth)
+    misfit = new_study(X[:1_000], estimator=smooth)  # Its draws are slow in many scenarios.
     misfit.cover(modules={"b": ["b"]})
     study = finished(misfit, lambda r: model(r) + 3.0 * (r["a"].abs() < 0.05) * (r["b"] < -1))
     found = verdicts(study, tmp_path / "report.html")

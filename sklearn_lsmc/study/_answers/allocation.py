@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..._estimate import Estimate
 from ..._sequential.base_value import BaseValue, line_base_values
-from ..._sequential.cover import Aim, Cover
+from ..._sequential.cover import Cover
 from ..._sequential.doubts import WARNING_ERRORS
 from ..._sequential.engine import Engine
 from ..._sequential.firm import Firm
@@ -25,10 +25,10 @@ from ..._uncertainty.sampling import copies_factor, scenario_error
 from ..._utils.parallel import single_thread
 from ..._utils.typing import Array
 from ..._utils.warnings import DataWarning, warn
-from ...attribution._shapley import along_orders
+from ...attribution._split import along_orders
 from ...measures import RiskMeasure
 from .._cover import read_modules
-from .figures import Reader, capital_reader, line_values, require_lines, warn_if_base_is_far_off
+from .figures import Reader, line_values, require_lines, warn_if_base_is_far_off
 from .tables import warn_of_failed_cover
 
 #: A draw can move other scenarios among those that decide the figure. To save time, only the worst
@@ -48,10 +48,8 @@ def allocate(engine: Engine, measure: RiskMeasure | None, modules: Any) -> pd.Da
     )
     if by_line:
         require_lines(ledger)
-    reader = capital_reader(engine, measure)
-    measure, values = reader.measure, reader.fit.figure.values
-    capital = reader.capital(reader.answer(Aim("", measure, None, None), ledger.weights))
-    reader.warn_of_gap(capital.value)
+    reader = Reader.of_capital(engine, measure)
+    measure, values, capital = reader.measure, reader.fit.figure.values, reader.own_capital()
     edge = loss_at_rank(measure, values, ledger.weights, _SPARE_FACTOR * DECIDING_TAILS[1])
     worst_first = np.argsort(-measure.sign * values, kind="stable")
     near = worst_first[: np.sum(measure.sign * values >= edge) + _SPARE_ROWS]
@@ -73,11 +71,8 @@ def allocate(engine: Engine, measure: RiskMeasure | None, modules: Any) -> pd.Da
 def _by_line(reader: Reader, near: Array, capital: Estimate) -> tuple[dict[Any, Any], Array]:
     """Return the lines' standalone figures, and their parts of the change in value in ``near``."""
     ledger, measure, widening = reader.ledger, reader.measure, reader.engine.widening()
-    lines, bases, alone = (
-        line_values(reader.engine, ledger.scenarios),
-        line_base_values(reader.fit),
-        {},
-    )
+    lines, bases = line_values(reader.engine, ledger.scenarios), line_base_values(reader.fit)
+    alone = {}
     for (name, line), base in zip(lines.items(), bases, strict=True):
         warn_if_base_is_far_off(base, line.value, f"The base value of the line {name!r}")
         figure = figure_of(line, measure, ledger.weights)
@@ -85,11 +80,9 @@ def _by_line(reader: Reader, near: Array, capital: Estimate) -> tuple[dict[Any, 
             measure, line.value, ledger.weights, scenarios=ledger.scenarios
         )
         errors = widening * figure.error, of_scenarios
-        alone[name] = (
-            measure.sign * (figure.value - base.value),
-            math.hypot(*errors, base.std_error),
-        )
-    firm = ledger.firm
+        loss = measure.sign * (figure.value - base.value)
+        alone[name] = loss, math.hypot(*errors, base.std_error)
+    firm = ledger.firm.checked()
     if not reader.base.gap_matters(capital.value):  # That has had its own warning.
         _warn_if_bases_differ(firm, reader.base, bases, capital)
     ends = np.moveaxis(_with_draws(list(lines.values()), near, widening), 0, -1)

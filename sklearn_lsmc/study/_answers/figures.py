@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
-from ..._estimate import Estimate, from_sources
+from ..._estimate import Estimate
 from ..._sequential.base_value import BaseValue, base_value, describe_gap, loss_from, with_gap
 from ..._sequential.cover import Aim
 from ..._sequential.doubts import TOLERATED_SHARE, failed_share
@@ -17,15 +18,12 @@ from ..._uncertainty.drawn import Drawn
 from ..._uncertainty.expressions import Applied, Expression, Predicted, relabelled
 from ..._uncertainty.figures import Figure, estimate_of, figure_of, warn_if_extrapolated
 from ..._uncertainty.sources import Work
-from ..._uncertainty.values import UncertainValues
 from ..._utils.parallel import single_thread
-from ..._utils.typing import Array, Data
+from ..._utils.typing import Array
 from ..._utils.warnings import DataWarning, warn
-from ..._validation.base import check_base
-from ..._validation.parameters import check_choice, check_probability
+from ..._validation.parameters import check_probability
 from ...measures import RiskMeasure, ThresholdMeasure, check_measure
-from .._cover import require_base_scenario, require_capital
-from .._scenarios import other_scenarios
+from .._cover import require_capital
 from .._setup import check_reaches_tail
 from .._tables import list_scenarios
 
@@ -40,7 +38,7 @@ def current_fit(engine: Engine) -> Fit:
         raise NotFittedError(
             "The study has no valuations yet. Call ask() and tell(), add(), or run() first."
         )
-    engine.ledger.firm.check()
+    engine.ledger.firm.checked()
     return engine.fit()
 
 
@@ -98,12 +96,10 @@ class Reader:
     def __init__(
         self, engine: Engine, measure: RiskMeasure | None = None, work: Work = Work()
     ) -> None:
-        self.work = work
         self.engine, self.fit, self.ledger = engine, current_fit(engine), engine.ledger
-        self.measure, self.omits = (
-            check_measure(measure, self.ledger.measure),
-            self.fit.source.omits,
-        )
+        self.work = work
+        self.measure = check_measure(measure, self.ledger.measure)
+        self.omits = self.fit.source.omits
         if (share := failed_share(self.fit, self.measure)) > TOLERATED_SHARE:
             self.omits += f", including {share:.0%} of the tail, where the model failed"
             failed = self.ledger.runs.failed_scenarios()
@@ -117,6 +113,27 @@ class Reader:
             )
         if may_share_paths(self.ledger.runs):
             self.omits += ", and the error of inner paths that all rows may share"
+
+    @classmethod
+    def of_capital(
+        cls, engine: Engine, measure: RiskMeasure | None = None, work: Work = Work()
+    ) -> Self:
+        """Return a reader for a measure that has a capital figure."""
+        measure, own = check_measure(measure, engine.ledger.measure), engine.ledger.measure
+        require_capital(measure)
+        if measure.tail != own.tail:
+            warn(
+                f"The measure is in the {measure.tail} tail, but the study's losses are in the "
+                f"{own.tail} tail. The result is therefore a gain, although it is positive. Give "
+                f"the measure tail={own.tail!r}, or use estimate() for this figure."
+            )
+        return cls(engine, measure, work)
+
+    def own_capital(self) -> Estimate:
+        """Return the capital in the study's own scenarios."""
+        loss = self.capital(self.answer(Aim("", self.measure, None, None), self.ledger.weights))
+        self.warn_of_gap(loss.value)
+        return loss
 
     def widened(self, values: Expression, X: Array) -> Expression:
         """Give values the study's widening. Its rounds have covered its own scenarios."""
@@ -140,6 +157,7 @@ class Reader:
         """Return a figure, less any move in the base value. Pass any known ``values``."""
         ledger, subject = self.ledger, aim.name and f" of {aim.name}"
         X = ledger.scenarios if aim.scenarios is None else aim.scenarios
+        confidence = check_probability(confidence, "confidence")
         check_reaches_tail(aim.measure, len(X), weights)
         values = values or self.values(X)
         is_own = X is ledger.scenarios and weights is ledger.weights
@@ -222,68 +240,6 @@ class Reader:
         return True
 
 
-def uncertain_values(
-    engine: Engine, scenarios: Data, scenario_weight: Data, line: str | None
-) -> UncertainValues:
-    """Return the values of the total or of a line, in the study's scenarios or in others."""
-    reader = Reader(engine)
-    X, weights, labels = other_scenarios(engine.ledger, scenarios, scenario_weight)
-    X = X if scenarios is None else X.copy()  # The result may outlive the user's array.
-    if line is None:
-        return UncertainValues(reader.values(X), weights, labels)
-    lines = line_values(engine, X)
-    check_choice(line, "line", tuple(lines))
-    return UncertainValues(reader.widened(lines[line], X), weights, labels)
-
-
-def estimate(
-    engine: Engine,
-    measure: RiskMeasure | None = None,
-    scenarios: Data = None,
-    scenario_weight: Data = None,
-    confidence: float = 0.95,
-    work: Work = Work(),
-) -> Estimate:
-    """Return a figure, with the errors of the proxy and of the scenarios."""
-    reader, confidence = Reader(engine, measure, work), check_probability(confidence, "confidence")
-    X, weights, _ = other_scenarios(engine.ledger, scenarios, scenario_weight)
-    return reader.answer(Aim("", reader.measure, X, None), weights, confidence).estimate
-
-
-def capital(
-    engine: Engine,
-    measure: RiskMeasure | None = None,
-    scenarios: Data = None,
-    scenario_weight: Data = None,
-    base: Data = None,
-    confidence: float = 0.95,
-    work: Work = Work(),
-) -> Estimate:
-    """Return the loss from the base value to the figure of a measure."""
-    ledger, confidence = engine.ledger, check_probability(confidence, "confidence")
-    reader = capital_reader(engine, measure, work)
-    if base is not None:
-        require_base_scenario(ledger)
-        base = check_base(base, ledger.factor_names)
-    X, weights, _ = other_scenarios(ledger, scenarios, scenario_weight)
-    loss = reader.capital(reader.answer(Aim("", reader.measure, X, base), weights, confidence))
-    reader.warn_of_gap(loss.value)
-    return loss
-
-
-def capital_reader(engine: Engine, measure: RiskMeasure | None, work: Work = Work()) -> Reader:
-    """Return a reader for a measure that has a capital figure."""
-    measure, own = check_measure(measure, engine.ledger.measure), engine.ledger.measure
-    require_capital(measure)
-    if measure.tail != own.tail:
-        warn(
-            f"The measure is in the {measure.tail} tail, but the study's losses are in the "
-            f"{own.tail} tail. The result is therefore a gain, although it is positive. Give the "
-            f"measure tail={own.tail!r}, or use estimate() for this figure."
-        )
-    return Reader(engine, measure, work)
-
-
 def warn_if_base_is_far_off(base: BaseValue, values: Array, subject: str) -> None:
     """Warn if a base value that the user gave is nowhere near the values of the scenarios."""
     low, high = values.min(), values.max()
@@ -294,20 +250,3 @@ def warn_if_base_is_far_off(base: BaseValue, values: Array, subject: str) -> Non
             f"to {high:.6g}. Check the sign and the unit of base_value.",
             DataWarning,
         )
-
-
-def base_estimate(engine: Engine) -> Estimate:
-    """Return the base value, with a 95% interval."""
-    base = base_value(current_fit(engine))
-    if base.constant is not None:
-        given = engine.ledger.base_value
-        base = (
-            BaseValue(*given, "given") if given else base._replace(value=base.value + base.constant)
-        )
-    return from_sources(
-        base.value,
-        {"proxy": base.std_error},
-        "any error in the cash-flow model",
-        0.95,
-        degrees_of_freedom=base.degrees_of_freedom,
-    )

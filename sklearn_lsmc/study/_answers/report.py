@@ -1,6 +1,5 @@
 """Collecting what a study contributes to its report."""
 
-import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +9,7 @@ import pandas as pd
 from sklearn.neighbors import NearestNeighbors
 
 from ..._sequential.base_value import BaseValue, base_value, with_gap
+from ..._sequential.cover import Aim
 from ..._sequential.doubts import failed_share, problem_with_base_value, problem_with_old_runs
 from ..._sequential.engine import Engine
 from ..._sequential.ledger import Ledger, Stream, may_share_paths
@@ -26,7 +26,6 @@ from ..._validation.region import Region
 from ...measures import ExpectedShortfall, ThresholdMeasure, ValueAtRisk, in_tail
 from ...reporting._evidence import without_data_warnings
 from ...reporting._request import Request, StudyRecord, given_base_value
-from ...reporting._write import render
 from .. import _tables
 from . import allocation, figures, tables
 from .figures import Reader
@@ -42,16 +41,6 @@ _N_SHOWN = 10
 #: A figure is tested on the runs that are among this many nearest to this many of the scenarios
 #: that decide it. That gives a few hundred runs, which still lie close to the figure.
 _NEIGHBOURS, _N_DECIDING = 3, 200
-
-
-def write_study_report(
-    engine: Engine,
-    draw: Callable[[Any], Any],
-    path: str | os.PathLike[str],
-    options: dict[str, Any],
-) -> None:
-    """Write the report of the study's proxy, with its rounds."""
-    render(path, study_request(engine, draw, options))
 
 
 def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str, Any]) -> Request:
@@ -110,7 +99,9 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
         ledger.named(ledger.scenarios),
         ledger.measure,
         fitting=(X, totals),
-        estimate=figures.estimate(engine),
+        estimate=Reader(engine)
+        .answer(Aim("", ledger.measure, None, None), ledger.weights)
+        .estimate,
         scenario_weight=ledger.weights,
         study=record,
         **options,
@@ -169,10 +160,8 @@ def _covered_figures(engine: Engine, X: Array, residuals: Array, paths: Array) -
     ledger, rows = engine.ledger, {}
     if not ledger.cover:
         return pd.DataFrame()
-    standard, region = (
-        Units.of(ledger.scenarios).standard,
-        Region.of(np.vstack([X, ledger.old_runs.X])),
-    )
+    standard = Units.of(ledger.scenarios).standard
+    region = Region.of(np.vstack([X, ledger.old_runs.X]))
     neighbours = NearestNeighbors(n_neighbors=min(_NEIGHBOURS, len(X))).fit(standard(X))
     with without_data_warnings():
         reader = Reader(engine)

@@ -6,6 +6,7 @@ the range of the scenarios, and gives a factor with few distinct values only one
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from ..._utils.parallel import single_thread
 from ..._utils.typing import Array
 from ..._utils.warnings import warn
 from ..._validation.parameters import check_number
-from .figures import capital_reader
+from .figures import Reader
 
 #: A factor with at most this many distinct values is taken to have no others.
 _MOST_LEVELS = 20
@@ -71,11 +72,12 @@ class _Scores:
 @single_thread()
 def reverse_stress(engine: Engine, loss: float | None) -> pd.Series:
     """Return the likeliest scenario with this loss, or the nearest one if there is none."""
-    reader, ledger = capital_reader(engine, None), engine.ledger
+    reader, ledger = Reader.of_capital(engine), engine.ledger
     own = ledger.measure.sign * (reader.fit.figure.value - reader.base.value)
     wanted = own if loss is None else check_number(float(loss), "loss")
     reader.warn_of_gap()
-    target, portfolio = reader.base.value + ledger.measure.sign * wanted, reader.fit.portfolio
+    target = reader.base.value + ledger.measure.sign * wanted
+    portfolio = replace(reader.fit.portfolio, firm=ledger.firm.checked())
     X, values = (each[ledger.masses > 0] for each in (ledger.scenarios, reader.fit.figure.values))
     space, unit = _Scores(X, ledger.masses[ledger.masses > 0]), values.std() or 1.0
 

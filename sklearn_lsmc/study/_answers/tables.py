@@ -20,7 +20,7 @@ from ..._validation.parameters import check_numbers, check_probability
 from ...measures import ValueAtRisk
 from .._cover import read_stresses, stressed
 from .._scenarios import other_scenarios
-from .figures import Answer, Reader, capital, capital_reader
+from .figures import Answer, Reader
 
 #: The default levels of the distribution. Solvency II's templates also run from 0.1% to 99.9%.
 LEVELS = 0.001, 0.005, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975, 0.99, 0.995, 0.999
@@ -62,7 +62,7 @@ def distribution(
 
 def stress_test(engine: Engine, stresses: Any) -> pd.DataFrame:
     """Return the base value, the capital and their ratio under each stress."""
-    ledger, reader = engine.ledger, capital_reader(engine, None)
+    ledger, reader = engine.ledger, Reader.of_capital(engine)
     if stresses is None and not ledger.cover.stresses:
         raise ValueError("The study covers no stresses. Pass them to stress_test() or to cover().")
     warn_of_failed_cover(ledger)
@@ -124,5 +124,5 @@ def change(engine: Engine, market: Any) -> pd.DataFrame:
     if market is not None and not callable(market):
         raise ValueError(f"market must be a function that moves the scenarios; got {market!r}.")
     move = None if market is None else partial(stressed, engine.ledger, "market", market)
-    rows = steps_of_change(engine, capital(engine), move)
+    rows = steps_of_change(engine, Reader.of_capital(engine).own_capital(), move)
     return pd.DataFrame(rows.values(), pd.Index(rows, name="step"), ["capital", "std_error"])

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..._sequential.allocation import PATH_TOLERANCE
 from ..._sequential.denoising import describe_fault
 from ..._sequential.doubts import warn_if_stale, warn_of_old_results
 from ..._sequential.engine import Engine
@@ -13,8 +12,7 @@ from ..._utils.warnings import DataWarning, warn
 from ..._validation.outliers import FEWEST_ROWS, outlier_findings
 from ..._validation.screening import is_among, marker_findings
 from .._tables import list_runs
-from .matching import new_results
-from .paths import ParsedResults, describe_held
+from .matching import ParsedResults, describe_held, new_results
 from .plausibility import (
     describe_contradiction,
     describe_disagreement,
@@ -30,6 +28,9 @@ _SHARED_PATHS = (
     "although its interval is narrow. Check that each row's seed reaches the model's random "
     "number generator."
 )
+#: The number of paths that the model ran may differ from the request by this share without a
+#: warning, because the later rounds can absorb a small difference.
+_COUNT_TOLERANCE = 0.05
 
 
 def tell(engine: Engine, results: Data, check: bool, replace: bool) -> None:
@@ -147,7 +148,7 @@ def warn_of_results(before: Ledger, engine: Engine, rows: Array) -> None:
     # Later rounds use up any paths that were not run, so a shortfall is compared with the size of
     # the whole round.
     in_round = before.runs.n_inner[np.isin(runs.round, runs.round[rows])].sum()
-    if -PATH_TOLERANCE * in_round <= used.sum() - asked.sum() <= PATH_TOLERANCE * asked.sum():
+    if -_COUNT_TOLERANCE * in_round <= used.sum() - asked.sum() <= _COUNT_TOLERANCE * asked.sum():
         return
     counts = f"={used[0]}" if np.ptp(used) == 0 else " set to the counts that it can run"
     warn(

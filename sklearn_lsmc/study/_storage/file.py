@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any, NamedTuple, cast
+from typing import IO, Any, cast
 
 import numpy as np
 
@@ -34,19 +34,14 @@ class _Unreadable(Exception):
     """Raised for a file that cannot be read for a reason other than damage."""
 
 
-class Given(NamedTuple):
-    """What a file may not be able to hold, and the user gives again when it is read."""
+#: What a file may not be able to hold, and the user gives again when it is read, by name.
+Given = dict[str, Any]
 
-    measure: Any
-    estimator: Any
-    known: Any
-    total: Any
 
-    @classmethod
-    def of(cls, ledger: Ledger) -> "Given":
-        """Take these objects from a study."""
-        functions = (each and each.function for each in (ledger.firm.known, ledger.firm.total))
-        return cls(ledger.measure, ledger.estimator, *functions)
+def given_by(ledger: Ledger) -> Given:
+    """Take from a study what its file may need in order to be read."""
+    functions = {name: each.function for name, each in ledger.firm.functions.items()}
+    return {"measure": ledger.measure, "estimator": ledger.estimator, **functions}
 
 
 class StudyFiles:
@@ -69,7 +64,7 @@ class StudyFiles:
 
     def write(self, engine: Engine, path: str | os.PathLike[str]) -> None:
         """Save a study. A measure or estimator that cannot be stored is left out."""
-        engine.ledger.firm.check()
+        engine.ledger.firm.checked()
         data, place = _archive(engine), Path(path).resolve()
         with locked(place):
             if place.is_file():
@@ -84,7 +79,7 @@ class StudyFiles:
             if _digest(file) == digest or not zipfile.is_zipfile(file):
                 return
             try:
-                stored = _read(file, path, Given.of(ledger)).ledger
+                stored = _read(file, path, given_by(ledger)).ledger
             except ValueError:  # It may be a study that this release cannot read.
                 stored = None
         if stored is None or not is_same_study(ledger, stored):
@@ -161,7 +156,7 @@ def _read(file: IO[bytes], path: str | os.PathLike[str], given: Given) -> Engine
         with zipfile.ZipFile(file) as archive, np.errstate(all="raise", under="ignore"):
             contents = _read_contents(archive)
             for name in ("measure", "estimator"):
-                contents[name] = _stored_or_given(name, contents[name], getattr(given, name))
+                contents[name] = _stored_or_given(name, contents[name], given[name])
             return _with_functions_checked(engine_from(contents | _functions(contents, given)))
     except _Unreadable as error:
         raise ValueError(f"{path} {error}") from None
@@ -173,8 +168,8 @@ def _read(file: IO[bytes], path: str | os.PathLike[str], given: Given) -> Engine
 def _functions(contents: dict[str, Any], given: Given) -> dict[str, Any]:
     """Return the entries of the user's functions, which a file cannot hold."""
     entries: dict[str, Any] = {}
-    for name, function in {"known": given.known, "total": given.total}.items():
-        is_needed = f"firm/{name}/name" in contents
+    for name in ("known", "total"):
+        function, is_needed = given.get(name), f"firm/{name}/name" in contents
         if is_needed and function is None:
             raise _Unreadable(
                 f"needs the function {name}, which a file cannot hold. Pass it when you load the "

@@ -11,7 +11,6 @@ from ..._sequential.tables import (
     NOWHERE,
     OUTPUTS,
     VALIDATION_ROUND,
-    Paths,
     Purpose,
     blank_outputs,
 )
@@ -113,8 +112,6 @@ def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
         new[f"held_paths/{name}"] = np.empty((len(contents["held_paths/run"]), 0))
     for table in ("runs", "added"):
         new[f"{table}/outputs/lines"] = np.empty((len(contents[f"{table}/n_inner"]), 0))
-    for table in ("waiting_paths", "past_paths"):
-        new |= {f"{table}/{name}": column for name, column in vars(Paths.empty()).items()}
     return contents | new
 
 

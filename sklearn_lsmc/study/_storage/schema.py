@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._sequential.engine import Baseline, Engine, Round
 from ..._sequential.ledger import Ledger
-from ..._sequential.regression import Valuations, fit_proxy
+from ..._sequential.regression import FittingRows, fit_proxy
 from ..._utils.typing import Array
 from ..._validation.data import check_factors, check_raw_weights
 from ..._validation.learners import posterior_draws
@@ -127,7 +127,7 @@ def _items(kind: Any, name: str, keys: list[Any]) -> list[tuple[Any, Any, str]]:
 def _with_origin_refitted(ledger: Ledger) -> Ledger:
     assert ledger.earlier is not None
     runs = ledger.old_runs
-    rows = (Valuations(runs.X, values, runs.n_inner) for values in runs.values.T)
+    rows = (FittingRows(runs.X, values, runs.n_inner) for values in runs.values.T)
     proxies = tuple(fit_proxy(ledger, each, None, 0) for each in rows)
     origin = replace(ledger.earlier.origin, proxies=proxies)
     return replace(ledger, earlier=replace(ledger.earlier, origin=origin))

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from ._split import along_orders as along_orders
