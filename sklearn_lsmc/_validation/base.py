@@ -17,14 +17,14 @@ from .parameters import check_number, check_numbers
 _REMOTE_WIDTHS = 1.0
 
 
-def check_base(base: Data, names: list[Any]) -> Array:
+def check_base(base: Data, names: list[Any], name: str = "base") -> Array:
     """Return one number per factor, from a number, a sequence, a mapping or a row of a table."""
     base = plain(base)
     if isinstance(base, pd.DataFrame) and len(base) == 1:
         base = base.iloc[0]
     elif not isinstance(base, Mapping) and np.shape(base) == (1, len(names)):
         base = np.ravel(base)
-    return check_numbers(in_order(base, names, "base"), "base", len(names))
+    return check_numbers(in_order(base, names, name), name, len(names))
 
 
 def check_base_value(base_value: Any) -> tuple[float, float]:

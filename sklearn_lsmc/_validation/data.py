@@ -41,7 +41,7 @@ def _describe_column(name: str, data: Data, column: int) -> str:
 def _refuse_text(data: Data, name: str) -> None:
     """Raise an error that names the first cell holding text or a date, if there is one."""
     try:
-        cells = np.asarray(data, dtype=object)
+        cells = np.atleast_1d(np.asarray(data, dtype=object))
     except (TypeError, ValueError):
         return
     if cells.ndim not in (1, 2) or not cells.size:

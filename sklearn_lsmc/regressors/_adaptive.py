@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._solvers.forward import ForwardSelection
 from .._utils import limits
-from .._utils.typing import Data
-from .._validation.data import as_counts, drop_unweighted, factor_names, validate_sample
+from .._utils.typing import Array
+from .._validation.data import as_counts, drop_unweighted, factor_names
 from .._validation.expansion import warn_if_expanded
 from .._validation.parameters import check_choice, check_flag, check_integer, check_number
 from ..basis._families import Marginals
@@ -117,39 +117,24 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         self.exclude = exclude
         self.max_interaction = max_interaction
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Select the terms and fit them.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The risk factors in their original units, with one row per scenario.
-        y : array-like of shape (n_samples,)
-            The simulated value of each scenario, which may be noisy.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weight of each row, read as the number of times that the row counts.
-
-        Returns
-        -------
-        self
-            The fitted regressor.
-        """
+    def _check_parameters(self) -> None:
         check_choice(self.criterion, "criterion", ("aic", "bic"))
         max_terms = check_integer(self.max_terms, "max_terms")
         limits.SELECTED_TERMS.check(max_terms, "The selection", "Lower max_terms.")
         check_flag(self.variance_model, "variance_model")
-        tol = check_number(self.tol, "tol", minimum=0, maximum=1)
-        X, y, counts = validate_sample(self, X, y, sample_weight)
+        check_number(self.tol, "tol", minimum=0, maximum=1)
+
+    def _fit(self, X: Array, y: Array, weights: Array | None) -> None:
         if (self.max_degree, self.max_interaction) != (1, 1):
             warn_if_expanded(X, "Pass max_degree=1 and max_interaction=1, or drop the transformer.")
-        X, y, counts = drop_unweighted(X, y, as_counts(counts))
+        X, y, counts = drop_unweighted(X, y, as_counts(weights))
         rules = TermRules.of(
             factor_names(self), self.max_degree, self.max_interaction, self.include, self.exclude
         )
         max_degree, allows = rules.max_degree, rules.allows if rules.restricts else None
 
         marginals = Marginals.of(X, counts, max(max_degree, 2))
-        max_terms = min(max_terms, int(marginals.mass * ROUNDING_MARGIN / ROWS_PER_TERM))
+        max_terms = min(self.max_terms, int(marginals.mass * ROUNDING_MARGIN / ROWS_PER_TERM))
         forced = rules.forced(marginals.caps, max_terms)
         bic = math.log(marginals.mass)
         single = len(X) >= _SINGLE_ROWS and X.shape[1] >= _SINGLE_FACTORS
@@ -163,7 +148,7 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
                 weights = repeats * precisions(marginals, X, squares, counts)
                 design.reweigh(weights)
         selection = ForwardSelection(design, max_terms, max_degree, allows)
-        steps = selection.run(2.0 if self.criterion == "aic" else bic, tol, forced)
+        steps = selection.run(2.0 if self.criterion == "aic" else bic, self.tol, forced)
         if missing := set(forced) - selection.chosen:
             raise ValueError(
                 f"include needs the term with the powers {min(missing)}, but in this data it is a "
@@ -174,8 +159,6 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         coef, factor = fit_polynomial(basis, X, y, weights)
         self._set_polynomial(basis, coef, factor)
         self._history = np.array([(step.criterion, step.residual_std) for step in steps])
-        self.data_min_, self.data_max_ = marginals.low, marginals.high
-        return self
 
     @property
     def history_(self) -> pd.DataFrame:

@@ -1,18 +1,16 @@
 """A proxy that reproduces one accurately valued scenario."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.utils.metaestimators import available_if
 
 from .._formula import Node, formula_of, linear
 from .._utils.parallel import root_seed, stream
 from .._utils.typing import Array, Data, Seed
 from .._utils.warnings import DataWarning, warn
-from .._validation.data import as_fitted, factor_names, validate_factors, validate_sample
-from .._validation.frames import plain
-from .._validation.labels import in_order
+from .._validation.base import check_base
+from .._validation.data import as_fitted, factor_names, validate_factors
 from .._validation.learners import (
     check_learner,
     fit_clone,
@@ -20,7 +18,7 @@ from .._validation.learners import (
     posterior_draws,
     quiet_values,
 )
-from .._validation.parameters import check_integer, check_number, check_numbers
+from .._validation.parameters import check_integer, check_number
 from ._base import ProxyRegressor, count_parameters
 
 #: A shift of more than this many standard deviations of ``y`` is too large to be a fitting error,
@@ -70,34 +68,14 @@ class AnchoredRegressor(ProxyRegressor):
         self.scenario = scenario
         self.value = value
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Fit the regressor, and find its shift.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The risk factors in their original units, with one row per scenario.
-        y : array-like of shape (n_samples,)
-            The simulated value of each scenario, which may be noisy.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weight of each row, read as the number of times that the row counts.
-
-        Returns
-        -------
-        self
-            The fitted regressor.
-        """
+    def _check_parameters(self) -> None:
         check_learner("None" if self.estimator is None else self.estimator, "estimator", "predict")
-        value = check_number(self.value, "value")
-        X, y, weights = validate_sample(self, X, y, sample_weight)
-        scenario = plain(self.scenario)
-        if isinstance(scenario, pd.DataFrame) and len(scenario) == 1:
-            scenario = scenario.iloc[0]
-        scenario = in_order(scenario, factor_names(self), "scenario")
-        self.scenario_ = check_numbers(scenario, "scenario", X.shape[1])
+        check_number(self.value, "value")
+
+    def _fit(self, X: Array, y: Array, weights: Array | None) -> None:
+        self.scenario_ = check_base(self.scenario, factor_names(self), "scenario")
         self.estimator_, _ = fit_clone(self.estimator, "estimator", as_fitted(self, X), y, weights)
-        self.shift_ = value - float(self._unshifted(self.scenario_[None])[0])
-        self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
+        self.shift_ = self.value - float(self._unshifted(self.scenario_[None])[0])
         if abs(self.shift_) > _SUSPECT_SHIFT * y.std() > 0:
             warn(
                 f"The anchor moves the proxy by {self.shift_:.4g}, which is far more than the "
@@ -105,7 +83,6 @@ class AnchoredRegressor(ProxyRegressor):
                 "units of its value.",
                 DataWarning,
             )
-        return self
 
     @available_if(lambda self: has_draws(getattr(self, "estimator_", self.estimator)))
     def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = None) -> Array:

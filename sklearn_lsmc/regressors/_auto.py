@@ -13,7 +13,7 @@ from .._formula import Blend, Clip, Factors, Mixture, Node, formula_of, linear
 from .._solvers.stacking import convex_weights
 from .._utils.parallel import integer_seed, root_seed, run_tasks, stream
 from .._utils.typing import Array, Data, Seed
-from .._validation.data import as_counts, as_fitted, drop_unweighted, validate_sample
+from .._validation.data import as_counts, as_fitted, drop_unweighted
 from .._validation.expansion import DROP_THE_TRANSFORMER, warn_if_expanded
 from .._validation.frames import as_table
 from .._validation.learners import (
@@ -21,13 +21,12 @@ from .._validation.learners import (
     check_splits,
     fit_clone,
     quiet_values,
-    routing_for_splitter,
     seeded_clone,
 )
 from .._validation.parameters import check_integer
 from ..basis._families import Marginals
 from ..basis._polynomials import PolynomialBasis
-from ._base import ProxyRegressor
+from ._base import SplittingRegressor
 from ._lsmc import LSMCRegressor
 from ._posterior.base import check_verbose
 from ._response_clustered import ResponseClusteredRegressor
@@ -66,7 +65,7 @@ class _Data(NamedTuple):
         return quiet_values(fitted, self.table(self.X[test]), repr(model)) - self.y[test]
 
 
-class AutoLSMCRegressor(ProxyRegressor):
+class AutoLSMCRegressor(SplittingRegressor):
     """A weighted average of several regressors, with weights chosen by cross-validation.
 
     Each candidate model predicts the rows that it was not fitted to. The fit finds the non-negative
@@ -132,27 +131,10 @@ class AutoLSMCRegressor(ProxyRegressor):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None, *, groups: Data = None) -> Self:
-        """Cross-validate the candidates, choose their weights, and refit them on all rows.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The risk factors in their original units, with one row per scenario.
-        y : array-like of shape (n_samples,)
-            The simulated value of each scenario, which may be noisy.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weight of each row, read as the number of times that the row counts.
-        groups : array-like of shape (n_samples,), default=None
-            Group labels, which are passed to the splitter in ``cv``.
-
-        Returns
-        -------
-        self
-            The fitted regressor.
-        """
+    def _check_parameters(self) -> None:
         check_verbose(self.verbose)
-        X, y, weights = validate_sample(self, X, y, sample_weight)
+
+    def _fit(self, X: Array, y: Array, weights: Array | None, groups: Data = None) -> None:
         warn_if_expanded(X, DROP_THE_TRANSFORMER)
         names, library = (vars(self).get(key) for key in ("feature_names_in_", "frame_library_"))
         data = _Data(X, y, as_counts(weights), partial(as_table, names=names, library=library))
@@ -168,13 +150,6 @@ class AutoLSMCRegressor(ProxyRegressor):
         fitted = self._run(_Data.fit, data, [(candidates[name],) for name in kept], "Refits")
         self.estimators_ = dict.fromkeys(candidates) | dict(zip(kept, fitted, strict=True))
         self._corridors: dict[str, tuple[Array, float, float]] = {}
-        factors = data.rows()[0]
-        self.data_min_, self.data_max_ = factors.min(axis=0), factors.max(axis=0)
-        return self
-
-    def get_metadata_routing(self) -> Any:
-        """Return the metadata requests, in which ``fit`` asks for what the splitter needs."""
-        return routing_for_splitter(super().get_metadata_routing(), self.cv)
 
     def _split(self, data: _Data, groups: Data) -> list[Split]:
         cv, rng = self.cv, stream(root_seed(self.random_state))

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -13,8 +13,8 @@ from .._solvers.least_squares import Factor, factorise
 from .._utils.storable import Saveable
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
-from .._validation.data import validate_factors
-from .._validation.learners import final_step
+from .._validation.data import validate_factors, validate_sample
+from .._validation.learners import innermost, routing_for_splitter
 from .._validation.region import Region
 from ..basis._polynomials import PolynomialBasis
 
@@ -26,11 +26,45 @@ _MOST_STORED_LABELS = 10_000
 class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator, ABC):
     """The base class of this library's regressors.
 
-    A subclass defines ``fit``, ``evaluate``, ``to_formula`` and ``_saved``.
+    A subclass defines ``_check_parameters``, ``_fit``, ``evaluate``, ``to_formula`` and ``_saved``.
     """
 
     #: The region that the fitting data covers. Proxies from release 0.1.0 do not record it.
     region_: Region | None
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Fit the proxy.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The risk factors in their original units, with one row per scenario.
+        y : array-like of shape (n_samples,)
+            The simulated value of each scenario, which may be noisy.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The number of times that each row counts, such as the number of paths behind its value.
+
+        Returns
+        -------
+        self
+            The fitted regressor.
+        """
+        return self._fit_table(X, y, sample_weight)
+
+    def _fit_table(self, X: Data, y: Data, sample_weight: Data, **options: Any) -> Self:
+        """Do the work of ``fit``. The ``options`` are a subclass's further arguments."""
+        self._check_parameters()
+        self._fit(*validate_sample(self, X, y, sample_weight), **options)
+        assert self.region_ is not None
+        self.data_min_, self.data_max_ = self.region_.bounds[:2].copy()
+        return self
+
+    def _check_parameters(self) -> None:
+        """Raise an error if a parameter is invalid."""
+
+    def _fit(self, X: Array, y: Array, weights: Array | None) -> None:
+        """Fit checked arrays. The weights are as they were given, and some may be zero."""
+        raise NotImplementedError
 
     def predict(self, X: Data) -> Array:
         """Evaluate the proxy.
@@ -68,6 +102,37 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator, ABC):
         """Restore the fitted state from a proxy file."""
         super().set_state(state)
         self.region_ = None if state.get("region") is None else Region(**state["region"])
+
+
+class SplittingRegressor(ProxyRegressor):
+    """A proxy that cross-validates, with the splitter in its parameter ``cv``."""
+
+    cv: Any
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, *, groups: Data = None) -> Self:
+        """Fit the proxy.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The risk factors in their original units, with one row per scenario.
+        y : array-like of shape (n_samples,)
+            The simulated value of each scenario, which may be noisy.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The number of times that each row counts, such as the number of paths behind its value.
+        groups : array-like of shape (n_samples,), default=None
+            Group labels, which are passed to the splitter in ``cv``.
+
+        Returns
+        -------
+        self
+            The fitted regressor.
+        """
+        return self._fit_table(X, y, sample_weight, groups=groups)
+
+    def get_metadata_routing(self) -> Any:
+        """Return the metadata requests, in which ``fit`` asks for what the splitter needs."""
+        return routing_for_splitter(super().get_metadata_routing(), self.cv)
 
 
 class PolynomialRegressor(ProxyRegressor):
@@ -109,7 +174,7 @@ class PolynomialRegressor(ProxyRegressor):
 
 def count_parameters(model: Any) -> int:
     """Return the number of coefficients of a fitted model, or zero if it is not known."""
-    model = final_step(model)
+    model = innermost(model)
     if hasattr(model, "count_coefficients"):
         return model.count_coefficients()
     if hasattr(model, "powers_"):

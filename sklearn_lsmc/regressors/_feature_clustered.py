@@ -1,7 +1,6 @@
 """Piecewise polynomials on clusters of the risk factors."""
 
 import math
-from typing import Self
 
 import numpy as np
 from sklearn.cluster import KMeans
@@ -9,8 +8,8 @@ from sklearn.cluster import KMeans
 from .._formula import Node, Pick, linear
 from .._utils import limits
 from .._utils.parallel import integer_seed, row_blocks
-from .._utils.typing import Array, Data, Seed
-from .._validation.data import as_counts, drop_unweighted, validate_sample
+from .._utils.typing import Array, Seed
+from .._validation.data import as_counts, drop_unweighted
 from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
 from .._validation.parameters import check_integer
 from ..basis._families import Marginals
@@ -74,27 +73,13 @@ class FeatureClusteredRegressor(ProxyRegressor):
         self.degree = degree
         self.random_state = random_state
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Cluster the scenarios, and fit a polynomial to each cluster.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The risk factors in their original units, with one row per scenario.
-        y : array-like of shape (n_samples,)
-            The simulated value of each scenario, which may be noisy.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weight of each row, read as the number of times that the row counts.
-
-        Returns
-        -------
-        self
-            The fitted regressor.
-        """
-        n_clusters, degree = check_integer(self.n_clusters, "n_clusters"), check_degree(self.degree)
+    def _check_parameters(self) -> None:
+        check_degree(self.degree)
+        n_clusters = check_integer(self.n_clusters, "n_clusters")
         limits.CLUSTERS.check(n_clusters, "The model", "Lower n_clusters.")
-        seed = integer_seed(self.random_state)
-        all_X, y, weights = validate_sample(self, X, y, sample_weight)
+
+    def _fit(self, X: Array, y: Array, weights: Array | None) -> None:
+        all_X, degree, seed = X, self.degree, integer_seed(self.random_state)
         if degree > 1:
             warn_if_expanded(all_X, LOWER_THE_DEGREE)
         X, y, weights = drop_unweighted(all_X, y, as_counts(weights))
@@ -108,7 +93,7 @@ class FeatureClusteredRegressor(ProxyRegressor):
         points = X[order]
         starts = np.flatnonzero(np.r_[True, (points[1:] != points[:-1]).any(axis=1)])
         counts = np.add.reduceat(np.ones(len(X)) if weights is None else weights[order], starts)
-        kmeans = KMeans(min(n_clusters, len(starts)), n_init=_RESTARTS, random_state=seed)
+        kmeans = KMeans(min(self.n_clusters, len(starts)), n_init=_RESTARTS, random_state=seed)
         kmeans.fit((points[starts] - self._mean) / self._scale, sample_weight=counts)
         self.cluster_centers_ = self._mean + self._scale * kmeans.cluster_centers_
         occupied, labels = np.unique(self._assign(X), return_inverse=True)
@@ -118,8 +103,6 @@ class FeatureClusteredRegressor(ProxyRegressor):
             self._basis, degree, X, y, weights, labels
         )
         self.labels_ = self._assign(all_X)
-        self.data_min_, self.data_max_ = marginals.low, marginals.high
-        return self
 
     def evaluate(self, X: Array) -> Array:
         """Evaluate the proxy on an array that has already been validated."""

@@ -1,25 +1,25 @@
 """Term selection by the lasso (Chen, Sit and Wong, 2019)."""
 
 import functools
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 
 from .._solvers.lasso import FoldGrams, LassoPath, search_penalty
 from .._solvers.least_squares import factorise
 from .._utils import limits
-from .._utils.typing import Data
+from .._utils.typing import Array, Data
 from .._utils.warnings import warn
-from .._validation.data import as_counts, drop_unweighted, validate_sample
+from .._validation.data import as_counts, drop_unweighted
 from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
-from .._validation.learners import check_splits, routing_for_splitter
+from .._validation.learners import check_splits
 from .._validation.parameters import check_flag, check_number, is_keyword
 from ..basis._families import Marginals
 from ..basis._terms import check_degree, list_terms
-from ._base import PolynomialRegressor
+from ._base import PolynomialRegressor, SplittingRegressor
 
 
-class LassoLSMCRegressor(PolynomialRegressor):
+class LassoLSMCRegressor(SplittingRegressor, PolynomialRegressor):
     """A polynomial proxy for many possible terms and few rows, with terms selected by the lasso.
 
     The lasso chooses among the terms of
@@ -84,29 +84,15 @@ class LassoLSMCRegressor(PolynomialRegressor):
         self.cv = cv
         self.relax = relax
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None, *, groups: Data = None) -> Self:
-        """Select the terms and fit them.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The risk factors in their original units, with one row per scenario.
-        y : array-like of shape (n_samples,)
-            The simulated value of each scenario, which may be noisy.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weight of each row, read as the number of times that the row counts.
-        groups : array-like of shape (n_samples,), default=None
-            Group labels, which are passed to the splitter in ``cv``.
-
-        Returns
-        -------
-        self
-            The fitted regressor.
-        """
-        degree, searched = check_degree(self.degree), is_keyword(self.alpha, "alpha", "cv")
-        alpha = 0.0 if searched else check_number(self.alpha, "alpha", minimum=0)
+    def _check_parameters(self) -> None:
+        check_degree(self.degree)
+        if not is_keyword(self.alpha, "alpha", "cv"):
+            check_number(self.alpha, "alpha", minimum=0)
         check_flag(self.relax, "relax")
-        X, y, weights = validate_sample(self, X, y, sample_weight)
+
+    def _fit(self, X: Array, y: Array, weights: Array | None, groups: Data = None) -> None:
+        degree, searched = self.degree, self.alpha == "cv"
+        alpha = 0.0 if self.alpha == "cv" else float(self.alpha)
         if degree > 1:
             warn_if_expanded(X, LOWER_THE_DEGREE)
         weights = as_counts(weights)
@@ -136,9 +122,4 @@ class LassoLSMCRegressor(PolynomialRegressor):
         coef[terms] = factor.solve() if self.relax else shrunk
         coef[0] += y_origin
         self._set_polynomial(basis, coef, factor)
-        self.alpha_, self.data_min_, self.data_max_ = alpha, marginals.low, marginals.high
-        return self
-
-    def get_metadata_routing(self) -> Any:
-        """Return the metadata requests, in which ``fit`` asks for what the splitter needs."""
-        return routing_for_splitter(super().get_metadata_routing(), self.cv)
+        self.alpha_ = alpha

@@ -93,30 +93,18 @@ class LSMCRegressor(PolynomialRegressor):
         self.family = family
         self.ridge = ridge
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Fit the polynomial.
+    def _check_parameters(self) -> None:
+        check_degree(self.degree)
+        check_number(self.ridge, "ridge", minimum=0)
+        check_choice(self.family, "family", FAMILIES)
 
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The risk factors in their original units, with one row per scenario.
-        y : array-like of shape (n_samples,)
-            The simulated value of each scenario, which may be noisy.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weight of each row, read as the number of times that the row counts.
-
-        Returns
-        -------
-        self
-            The fitted regressor.
-        """
-        self._add_rows(X, y, sample_weight, None)
+    def _fit(self, X: Array, y: Array, weights: Array | None) -> None:
+        self._add_rows(X, y, weights, None)
         if (n_rows := self._seen.n_rows) < len(self.coef_):
             warn(
                 f"{n_rows:,} rows cannot determine {len(self.coef_):,} terms, so the fit is the "
                 "minimum-norm solution. Lower degree, or add rows."
             )
-        return self
 
     def partial_fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         """Add a batch of rows, with the same result as :meth:`fit` on all rows so far.
@@ -151,7 +139,8 @@ class LSMCRegressor(PolynomialRegressor):
                 f"degree changed from {seen.degree} to {self.degree} between calls to partial_fit. "
                 f"Set it back to {seen.degree}, or call fit to start again."
             )
-        self._add_rows(X, y, sample_weight, seen)
+        self._check_parameters()
+        self._add_rows(*validate_sample(self, X, y, sample_weight, reset=seen is None), seen)
         return self
 
     def fit_evaluate(self, X: Array, y: Array) -> Array:
@@ -188,11 +177,8 @@ class LSMCRegressor(PolynomialRegressor):
         root = factorise(blocks, len(X), len(self._basis)).inverse_root()
         return np.concatenate([np.square(root @ block[:-1]).sum(axis=0) for block in blocks()])
 
-    def _add_rows(self, X: Data, y: Data, sample_weight: Data, seen: _Seen | None) -> None:
-        degree = check_degree(self.degree)
-        ridge = check_number(self.ridge, "ridge", minimum=0)
-        check_choice(self.family, "family", FAMILIES)
-        X, y, weights = validate_sample(self, X, y, sample_weight, reset=seen is None)
+    def _add_rows(self, X: Array, y: Array, weights: Array | None, seen: _Seen | None) -> None:
+        degree, ridge = int(self.degree), self.ridge
         if degree > 1 and seen is None:
             warn_if_expanded(X, LOWER_THE_DEGREE)
         X, y, weights = drop_unweighted(X, y, weights)

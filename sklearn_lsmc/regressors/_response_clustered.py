@@ -1,7 +1,7 @@
 """Local least-squares Monte Carlo (Hainaut and Akbaraly, 2023)."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -18,7 +18,6 @@ from .._validation.data import (
     as_fitted,
     drop_unweighted,
     validate_factors,
-    validate_sample,
 )
 from .._validation.expansion import warn_if_expanded
 from .._validation.learners import check_learner, fit_clone
@@ -181,25 +180,9 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
         check_is_fitted(self)
         return self._joint_bounds is not None
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Cluster the responses, fit the local models and the gate, and refit them together.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The risk factors in their original units, with one row per scenario.
-        y : array-like of shape (n_samples,)
-            The simulated value of each scenario, which may be noisy.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weight of each row, read as the number of times that the row counts.
-
-        Returns
-        -------
-        self
-            The fitted regressor.
-        """
-        degree, gate_degree = self._check_parameters()
-        X, all_y, all_weights = validate_sample(self, X, y, sample_weight)
+    def _fit(self, X: Array, y: Array, weights: Array | None) -> None:
+        degree, gate_degree = self._degrees()
+        all_y, all_weights = y, weights
         if (self.local_estimator is None and degree > 1) or (
             self.classifier is None and gate_degree > 1
         ):
@@ -211,7 +194,6 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
             gate_degree = self._affordable_gate_degree(marginals, gate_degree)
         remedy = "Lower degree or gate_degree."
         powers = list_terms(marginals.caps, max(degree, gate_degree), remedy=remedy)
-        self.data_min_, self.data_max_ = marginals.low, marginals.high
 
         labels = self.labels_ = self._fit_clusters(y, weights)
         if all_weights is not None and len(y) < len(all_y):
@@ -232,7 +214,6 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
                 self._refit(guide, degree, gate_degree)
             bounds = guide.bounds if self.clip else (-np.inf, np.inf)
             self._joint_bounds = guide.reference.scaling.in_units(bounds)
-        return self
 
     def evaluate(self, X: Array) -> Array:
         """Evaluate the proxy on an array that has already been validated."""
@@ -328,8 +309,7 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
                 result[rows] = parts[part].T
         return result
 
-    def _check_parameters(self) -> tuple[int, int]:
-        """Return the local degree and the gate's degree, with zero for a part that is replaced."""
+    def _check_parameters(self) -> None:
         n_clusters = check_integer(self.n_clusters, "n_clusters")
         limits.CLUSTERS.check(n_clusters, "The model", "Lower n_clusters.")
         check_flag(self.clip, "clip")
@@ -350,6 +330,9 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
         check_learner(self.clusterer, "clusterer", "fit_predict")
         check_learner(self.local_estimator, "local_estimator", "predict")
         check_learner(self.classifier, "classifier", "predict_proba")
+
+    def _degrees(self) -> tuple[int, int]:
+        """Return the local degree and the gate's degree, with zero for a part that is replaced."""
         degree, gate_degree = check_degree(self.degree), _AUTO_GATE_DEGREE
         if not is_keyword(self.gate_degree, "gate_degree", "auto"):
             gate_degree = check_degree(self.gate_degree, "gate_degree")

@@ -2,7 +2,7 @@
 
 import math
 from functools import cache, partial
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from .._validation.data import (
     check_factors,
     check_scenario_weight,
     drop_unweighted,
-    validate_sample,
 )
 from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
@@ -118,38 +117,22 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         self.scenarios = scenarios
         self.scenario_weight = scenario_weight
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Fit both passes.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The risk factors in their original units, with one row per scenario.
-        y : array-like of shape (n_samples,)
-            The simulated value of each scenario, which may be noisy.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weight of each row, read as the number of times that the row counts.
-
-        Returns
-        -------
-        self
-            The fitted regressor.
-        """
-        measures = _BOTH_TAILS if self.measure is None else (check_measure(self.measure),)
-        automatic = is_keyword(self.gamma, "gamma", "auto")
-        gamma = 0.0 if automatic else check_number(self.gamma, "gamma", above=0)
+    def _check_parameters(self) -> None:
+        if not is_keyword(self.gamma, "gamma", "auto"):
+            check_number(self.gamma, "gamma", above=0)
         check_learner(self.estimator, "estimator", "predict")
-        model = LSMCRegressor(self.degree) if self.estimator is None else self.estimator
-        if not takes_weights(model):
+        if self.estimator is not None and not takes_weights(self.estimator):
             raise ValueError(
-                f"estimator={model!r} takes no sample_weight, which the second pass needs. Use a "
-                "regressor whose fit method accepts it, and has not declined it."
+                f"estimator={self.estimator!r} takes no sample_weight, which the second pass "
+                "needs. Use a regressor whose fit method accepts it, and has not declined it."
             )
-        X, y, counts = validate_sample(self, X, y, sample_weight)
+
+    def _fit(self, X: Array, y: Array, weights: Array | None) -> None:
+        measures = _BOTH_TAILS if self.measure is None else (check_measure(self.measure),)
+        model = LSMCRegressor(self.degree) if self.estimator is None else self.estimator
         if self.estimator is None and check_degree(self.degree) > 1:
             warn_if_expanded(X, LOWER_THE_DEGREE)
-        X, y, counts = drop_unweighted(X, y, as_counts(counts))
-        self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
+        X, y, counts = drop_unweighted(X, y, as_counts(weights))
         scenarios, scenario_weight = self._checked_scenarios(X)
 
         rows = Rows(X, y, counts, partial(as_fitted, self))
@@ -158,8 +141,10 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         thresholds = self._thresholds(measures, fitted, counts, scenarios, scenario_weight)
         halves = cache(partial(fitted_halves, model, rows))
         root_n = math.sqrt(len(y) if counts is None else counts.sum())
-        if automatic:
+        if self.gamma == "auto":
             gamma = _WIDTH * root_n * standard_error(first, rows, fitted, halves)
+        else:
+            gamma = float(self.gamma)
         self.threshold_, self.gamma_ = thresholds[0], gamma
 
         if unreached := [each for each in thresholds if not fitted.min() <= each <= fitted.max()]:
@@ -181,7 +166,6 @@ class WeightedTwoPassRegressor(ProxyRegressor):
                 population = (X, counts) if scenarios is None else (scenarios, scenario_weight)
                 if not is_fixed and self._has_strayed(tails, *population):
                     self.estimator_ = first
-        return self
 
     def evaluate(self, X: Array) -> Array:
         """Evaluate the proxy on an array that has already been validated."""

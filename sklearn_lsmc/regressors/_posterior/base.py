@@ -3,7 +3,7 @@
 import numbers
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from sklearn.utils.metaestimators import available_if
@@ -13,7 +13,7 @@ from ..._utils.limits import CELLS
 from ..._utils.parallel import root_seed, single_thread, stream
 from ..._utils.typing import Array, Data, Seed
 from ..._utils.warnings import inner_step
-from ..._validation.data import as_counts, drop_unweighted, validate_factors, validate_sample
+from ..._validation.data import as_counts, drop_unweighted, validate_factors
 from ..._validation.expansion import DROP_THE_TRANSFORMER, warn_if_expanded
 from ..._validation.parameters import check_flag, check_integer
 from .._base import ProxyRegressor
@@ -118,33 +118,11 @@ class PosteriorRegressor(ErrorBarRegressor):
     _scaling: Scaling
     _members: list[Member]
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Fit the proxy, and estimate the noise in the data and the error of the fit.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The risk factors in their original units, with one row per scenario.
-        y : array-like of shape (n_samples,)
-            The simulated value of each scenario, which may be noisy.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The number of paths that were averaged to get each value. Only the ratios between the
-            weights matter.
-
-        Returns
-        -------
-        self
-            The fitted regressor.
-        """
-        self._check_parameters()
-        X, y, counts = validate_sample(self, X, y, sample_weight)
+    def _fit(self, X: Array, y: Array, weights: Array | None) -> None:
         warn_if_expanded(X, DROP_THE_TRANSFORMER)
-        X, y, counts = drop_unweighted(X, y, as_counts(counts))
-        sample = Sample.of(X, y, counts)
+        sample = Sample.of(*drop_unweighted(X, y, as_counts(weights)))
         with single_thread():
             self._set_average(self._fit_members(sample))
-        self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
-        return self
 
     def evaluate(self, X: Array) -> Array:
         """Evaluate the proxy on an array that has already been validated."""
@@ -166,10 +144,6 @@ class PosteriorRegressor(ErrorBarRegressor):
         """Restore the fitted state from a proxy file."""
         super().set_state(state)
         self._set_average(Posterior.from_state(state))
-
-    @abstractmethod
-    def _check_parameters(self) -> None:
-        """Raise an error if a parameter is invalid."""
 
     @abstractmethod
     def _fit_members(self, sample: Sample) -> Posterior:
