@@ -41,7 +41,7 @@ def _describe_column(name: str, data: Data, column: int) -> str:
 def _refuse_text(data: Data, name: str) -> None:
     """Raise an error that names the first cell holding text or a date, if there is one."""
     try:
-        cells = np.atleast_1d(np.asarray(data, dtype=object))
+        cells = np.asarray(data, dtype=object)
     except (TypeError, ValueError):
         return
     if cells.ndim not in (1, 2) or not cells.size:
@@ -197,6 +197,8 @@ def check_factors(
 
     With ``keep_single``, numbers in single precision stay as they are, which avoids a copy.
     """
+    if np.isscalar(X):
+        raise ValueError(f"{name} must be a table with a row for each scenario; got {X!r}.")
     X = plain(X)
     labels = column_names(X)
     named = labels is not None and any(isinstance(label, str) for label in labels)
