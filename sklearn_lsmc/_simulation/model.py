@@ -12,21 +12,10 @@ from .._validation.paths import check_result
 class Model(Protocol):
     """The part of a ``Simulator`` that its author writes."""
 
-    @property
-    def feature_names(self) -> Any:
-        """The names of the risk factors."""
-
-    @property
-    def n_outer_shocks(self) -> Any:
-        """The number of shocks per scenario."""
-
-    @property
-    def n_inner_shocks(self) -> Any:
-        """The number of shocks per inner path."""
-
-    @property
-    def tail(self) -> Any:
-        """Whether large or small values are bad."""
+    feature_names: Any
+    n_outer_shocks: Any
+    n_inner_shocks: Any
+    tail: Any
 
     def outer(self, z: Array) -> Array:
         """Turn shocks into scenarios."""

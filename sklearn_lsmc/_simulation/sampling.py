@@ -28,15 +28,9 @@ _CHUNKS_PER_TASK = 8
 
 
 def draw_scenarios(
-    simulator: Model,
-    n: int,
-    *,
-    sampler: str,
-    seed: np.random.SeedSequence,
-    n_jobs: int | None,
-    verbose: bool,
+    simulator: Model, n: int, *, sampler: str, seed: np.random.SeedSequence, **work: Any
 ) -> Array:
-    """Return ``n`` real-world scenarios."""
+    """Return ``n`` real-world scenarios. ``work`` holds ``n_jobs`` and ``verbose``."""
     check_definition(simulator, sampler)
     n = check_integer(n, "n")
     limits.CELLS.check(n * len(simulator.feature_names), "The sample", "Draw it in batches.")
@@ -47,13 +41,7 @@ def draw_scenarios(
     block_shocks = shock_blocks(blocks, simulator.n_outer_shocks, sampler, seed, OUTER, dimensions)
     tasks = ((shocks,) for shocks in block_shocks)
     results = run_tasks(
-        _scenario_block,
-        (simulator,),
-        tasks,
-        len(blocks),
-        n_jobs=n_jobs,
-        verbose=verbose,
-        label="Scenarios",
+        _scenario_block, (simulator,), tasks, len(blocks), label="Scenarios", **work
     )
     X = np.empty((n, len(simulator.feature_names)))
     for rows, scenarios in zip(blocks, results, strict=True):
@@ -137,16 +125,16 @@ def _run_blocks(
         (X[rows], shocks, n_inner, antithetic)
         for rows, shocks in zip(blocks, block_shocks, strict=True)
     )
-    results = run_tasks(
-        function,
-        (simulator,),
-        tasks,
-        len(blocks),
-        n_jobs=n_jobs,
-        verbose=verbose,
-        label="Inner paths",
-    )
+    work: dict[str, Any] = {"n_jobs": n_jobs, "verbose": verbose, "label": "Inner paths"}
+    results = run_tasks(function, (simulator,), tasks, len(blocks), **work)
     return zip(blocks, results, strict=True)
+
+
+def _flows(simulator: Model, X: Array, z: Array) -> Array:
+    """Return a row of cash flows for each scenario. The simulator may overwrite ``z``."""
+    n_rows, n_paths, n_shocks = z.shape
+    paths = X.repeat(n_paths, axis=0), z.reshape(n_rows * n_paths, n_shocks)
+    return checked_inner(simulator, *paths).reshape(n_rows, n_paths)
 
 
 def _path_block(
@@ -155,10 +143,8 @@ def _path_block(
     flows, kept = [], []
     for drawn in shocks.draw_paths(n_inner):
         for z in (-drawn, drawn) if antithetic else (drawn,):
-            kept.append(z.astype(np.float32))  # A copy, as the product may overwrite its input.
-            paths = z.reshape(len(X) * z.shape[1], z.shape[2])
-            values = checked_inner(simulator, X.repeat(z.shape[1], axis=0), paths)
-            flows.append(values.reshape(len(X), -1))
+            kept.append(z.astype(np.float32))
+            flows.append(_flows(simulator, X, z))
     return np.hstack(flows), np.hstack(kept)
 
 
@@ -172,13 +158,10 @@ def _value_block(
     mean, squares, done = np.zeros(len(X)), np.zeros(len(X)), 0
     for z in shocks.draw_paths(n_inner):
         size = z.shape[1]
-        z = z.reshape(len(X) * size, z.shape[2])
-        # Each call gets its own arrays, because the simulator is allowed to overwrite them.
-        mirrored = checked_inner(simulator, X.repeat(size, axis=0), -z) if antithetic else None
-        flows = checked_inner(simulator, X.repeat(size, axis=0), z)
-        if mirrored is not None:
-            flows = (flows + mirrored) / 2
-        flows = flows.reshape(len(X), size)
+        if antithetic:
+            flows = (_flows(simulator, X, -z) + _flows(simulator, X, z)) / 2
+        else:
+            flows = _flows(simulator, X, z)
         if n_inner == 1:
             return flows[:, 0], np.empty(0)
         # Chan's update merges the chunk's mean and squared deviations without cancellation.

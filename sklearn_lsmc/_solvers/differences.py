@@ -41,7 +41,10 @@ def derivatives(
     """
     steps, rows = steps.copy(), np.arange(len(points))
     values = _values_around(function, points, steps[:, None] * directions, order)
-    found, grains = _difference(values) / steps**order, _grains(values)
+    found = _difference(values) / steps**order
+    if (2 * steps > _WIDEST * scales).all():
+        return found, steps
+    grains = _grains(values)
     # A derivative that is a millionth of what the size of the values suggests is as good as zero.
     floors, first_steps = _ACCURACY * np.abs(values).max(axis=0) / scales**order, steps.copy()
     while True:
@@ -68,7 +71,8 @@ def _values_around(
 ) -> Array:
     """Return the values one move up and one move down, and for a second difference in between."""
     stencil = [points + moves, points - moves, points][: order + 1]
-    return np.array(np.split(function(np.vstack(stencil)), len(stencil), axis=-1))
+    values = function(np.vstack(stencil))
+    return np.moveaxis(values.reshape(*values.shape[:-1], len(stencil), len(points)), -2, 0)
 
 
 def _difference(values: Array) -> Array:

@@ -16,10 +16,11 @@ from .copies import Copies, find_copies, label_equal_rows
 from .frames import column_names, plain
 from .labels import paired, paired_columns, row_labels
 
-#: A test of how the arrays hang together looks at this many paths, which is quick and enough.
-COMPARED_PATHS = 2_000
+#: With fewer paths than this, a test of a gain or of a dependence could not detect it. A quick test
+#: looks at no more.
+FEWEST_TESTED = 1_000
 #: The order of the dates is tested on at most this many of them, spread evenly.
-_COMPARED_DATES = 24
+_COMPARED_DATES = 16
 #: Chance does not move any of several hundred correlations by this many standard errors.
 _BEYOND_CHANCE = 8.0
 #: The ranks of antithetic partners have a correlation of -1, up to rounding.
@@ -108,7 +109,7 @@ def warn_if_out_of_order(states: Array) -> None:
     dates = np.unique(np.linspace(0, states.shape[1] - 1, _COMPARED_DATES).astype(int))
     if len(dates) < 3:
         return
-    rows = some_rows(len(states), COMPARED_PATHS)
+    rows = some_rows(len(states), FEWEST_TESTED)
     margin = _BEYOND_CHANCE / math.sqrt(len(rows))
     variables = states[np.ix_(rows, dates)].transpose(2, 1, 0)
     walks = [each[np.ptp(each, axis=1) > 0] for each in variables]

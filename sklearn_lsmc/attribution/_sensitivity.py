@@ -88,6 +88,10 @@ def sensitivities(proxy: Any, X: Data, *, order: int = 1, return_std: bool = Fal
     scales = np.where(is_known, ranges, np.maximum(np.abs(points), 1.0))
     is_smoothed = is_known & (order == 2 and not isinstance(last, PolynomialRegressor))
     first_steps = sizes * np.where(is_smoothed, _BROAD_STEP, SMALL_STEPS[order])
+    if isinstance(
+        last, ProxyRegressor
+    ):  # Ours compute in double precision, and need no wider step.
+        scales = np.where(is_known, first_steps, scales)
 
     found, errors = np.full((2, *points.shape), np.nan)
     for j, unit in _directions(function):

@@ -17,7 +17,7 @@ from .._solvers.units import Units
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
 from .._validation.copies import find_copies
-from ._sample import BLOCK_ROWS, Sample, totals
+from ._sample import BLOCK_ROWS, MOST_CELLS, Sample, totals
 
 #: Valid input is refused about once in this many times, over all the tests of one kind together.
 _FALSE_REFUSALS = 1e6
@@ -34,8 +34,6 @@ _POINTS = -2.5, -1.8, -1.0, -0.4, 0.4, 1.0, 1.8, 2.5
 _SHARE_MARGIN = 1.2
 #: A standard normal number exceeds this size with a probability of only about 1e-15.
 _IMPOSSIBLE = 8.0
-#: The tests use an evenly spread subsample of about this many numbers, which limits their memory.
-_MOST_CELLS = 2**23
 #: Only this many of the most correlated pairs of shocks are tested group by group, to save time.
 _MOST_PAIRS = 20
 #: Moments count as matched if they agree to this tolerance, which allows for rounding in a file.
@@ -91,7 +89,7 @@ def control_fault(sample: Sample, names: Names) -> str | None:
 def _subsample(sample: Sample, n_columns: int) -> Sample:
     """Return an evenly spread subsample of whole groups, which are renumbered from zero."""
     n_columns += sample.scenarios.shape[1]
-    is_kept = sample.group % (len(sample) * n_columns // _MOST_CELLS + 1) == 0
+    is_kept = sample.group % (len(sample) * n_columns // MOST_CELLS + 1) == 0
     sample = sample.take(np.flatnonzero(is_kept & (sample.weights > 0)))
     return sample.regrouped(np.unique(sample.group, return_inverse=True)[1])
 

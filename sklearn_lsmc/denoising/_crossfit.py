@@ -14,12 +14,11 @@ from .._utils.parallel import row_blocks, run_tasks, stream
 from .._utils.typing import Array
 from ._controls import ControlFit
 from ._network import ShockNetwork
-from ._sample import BLOCK_ROWS, Sample
+from ._sample import BLOCK_ROWS, MOST_CELLS, Sample
 from ._training import fit_network
 
-#: A fit uses at most this many rows, and fewer if they would hold more than this many numbers.
-#: More rows would take longer without removing much more noise.
-_MOST_ROWS, _MOST_CELLS = 40_000, 8_000_000
+#: A fit uses at most this many rows. More would take longer without removing much more noise.
+_MOST_ROWS = 40_000
 #: One in this many of a fit's groups is held out to evaluate it. This is a compromise between rows
 #: for training and a reliable evaluation.
 _HELD_OUT = 5
@@ -140,7 +139,7 @@ def _split_half(
 ) -> tuple[Sample, Sample]:
     """Return the rows of one half to train on, and those to hold out."""
     n_columns = sample.scenarios.shape[1] + sample.shocks.shape[1] + sample.controls.shape[1]
-    most = min(_MOST_ROWS, _MOST_CELLS // n_columns)
+    most = min(_MOST_ROWS, MOST_CELLS // n_columns)
     rows = np.flatnonzero((ranks % 2 == half) & (sample.weights > 0))
     rows = rows[np.argsort(ranks[rows], kind="stable")]
     is_held = ranks[rows] // 2 % _HELD_OUT == 0

@@ -15,7 +15,7 @@ from .._validation.data import (
     check_values,
     warn_if_misaligned,
 )
-from .._validation.frames import as_table, column_names, frame_library, plain
+from .._validation.frames import column_names, plain
 from .._validation.paths import check_groups
 from ._checks import Names, control_fault, shock_fault
 from ._crossfit import cross_fit
@@ -152,11 +152,10 @@ def _in_type_of(y: Data, values: Array) -> Data:
         return pd.Series(values, y.index, name=y.name)
     if isinstance(y, pd.DataFrame):
         return pd.DataFrame(values, y.index, y.columns)
-    if library := frame_library(y):
-        return as_table(values[:, None], column_names(y), library)
-    if isinstance(series := nw.from_native(y, series_only=True, pass_through=True), nw.Series):
-        return nw.new_series(
-            series.name, values, backend=nw.get_native_namespace(series)
-        ).to_native()
+    table = nw.from_native(y, allow_series=True, pass_through=True)
+    if isinstance(table, nw.Series):
+        return nw.new_series(table.name, values, backend=table.implementation).to_native()
+    if isinstance(table, nw.DataFrame):
+        return nw.from_dict({table.columns[0]: values}, backend=table.implementation).to_native()
     values = values.reshape(np.shape(y))
     return values.tolist() if isinstance(y, list) else values

@@ -11,6 +11,8 @@ from .._validation.copies import find_copies, label_equal_rows
 
 #: Blocks of this many rows stay in the processor's cache.
 BLOCK_ROWS = 1_024
+#: A fit or a test uses rows that hold at most about this many numbers, which limits its memory.
+MOST_CELLS = 8_000_000
 #: Paths are compared on this many shocks, which tells them apart even after coarse rounding.
 _COMPARED = 8
 #: The variance of a sum over independent paths is the sum of their variances. For antithetic,

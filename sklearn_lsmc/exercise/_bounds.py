@@ -29,9 +29,8 @@ _FEWEST_PATHS = 64
 _PATHS_PER_TASK = 2_048
 #: The decisions of this many paths are kept for plotting, so that the result stays small.
 _SHOWN_PATHS = 2_000
-#: About this many points are drawn at most, in total and per date. More would only overlap, and
-#: make the figure slow to draw.
-_MOST_DOTS, _MOST_DOTS_PER_DATE = 12_000, 500
+#: About this many points are drawn at most. More would only overlap, and be slow to draw.
+_MOST_DOTS = 6_000
 #: The keys of the separate random streams that are derived from one seed.
 _FITTING, _PRICING, _PILOT = 0, 1, 2
 
@@ -259,7 +258,7 @@ class ExerciseBoundaryDisplay(Display):
     def _draw(self, ax: Any) -> Any:
         ax, dates = get_axes(ax), np.arange(len(self.levels))
         self.boundary_ = np.array(list(map(_separating_level, self.levels, self.exercised)))
-        shown = slice(min(_MOST_DOTS // len(dates), _MOST_DOTS_PER_DATE) + 1)
+        shown = slice(_MOST_DOTS // len(dates) + 1)
         levels, stops = self.levels[:, shown], self.exercised[:, shown]
         places = dates[:, None] + np.linspace(-0.3, 0.3, levels.shape[1])
         for chosen, label in ((~stops, "hold"), (stops, "exercise")):

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import stats
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
@@ -266,9 +266,12 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
 
     def _polynomial(self, n_paths: int, n_features: int) -> LSMCRegressor:
         """Return the polynomial, with a degree that this many paths can determine."""
-        model = LSMCRegressor(_DEGREE) if self.estimator is None else clone(self.estimator)
-        # With one state variable, keep at least the classic quadratic if it can be determined.
-        lowest = check_degree(model.degree) if self.estimator else 2 if n_features == 1 else 1
+        if self.estimator is None:
+            # With one state variable, keep at least the classic quadratic if it can be determined.
+            model, lowest = LSMCRegressor(_DEGREE), 2 if n_features == 1 else 1
+        else:
+            model = LSMCRegressor(**self.estimator.get_params())
+            lowest = check_degree(model.degree)
         while model.degree:
             n_terms = math.comb(n_features + model.degree, n_features)
             is_affordable = n_terms <= min(n_paths / _PATHS_PER_TERM, _MOST_TERMS)
@@ -325,13 +328,13 @@ def _fingerprint(payoffs: Array) -> int:
 
 
 def _signatures(states: Array) -> Array:
-    """Return a pair of numbers for each path, which continuous paths are unlikely to share."""
-    return states[:, states.shape[1] // 2, 0] + 1j * states[:, -1, 0]
+    """Return a number for each path, which continuous paths are unlikely to share."""
+    return states[:, states.shape[1] // 2, 0] + math.pi * states[:, -1, 0]
 
 
 def _some_signatures(states: Array) -> Array:
     """Return the signatures of a few paths, or none if other paths could have the same."""
-    signatures = _signatures(states)
-    some = signatures[some_rows(len(states), _REMEMBERED)]
-    is_rounded = np.array_equal(some.imag, some.imag.round(4))
+    signatures, rows = _signatures(states), some_rows(len(states), _REMEMBERED)
+    some, ends = signatures[rows], states[rows, -1, 0]
+    is_rounded = np.array_equal(ends, ends.round(4))
     return some[:0] if is_rounded or np.isin(signatures, some).sum() > len(some) else some

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._utils.typing import Array
 from .._validation.learners import fit_clone, quiet_values
+from .._validation.paths import FEWEST_TESTED
 from ..basis._polynomials import take_rows
 from ..regressors import LSMCRegressor
 
@@ -25,8 +26,6 @@ _FEWEST_PATHS = 100
 _PLENTY_PER_TERM = 1_000
 #: A path that all but decides its own value counts as having this leverage, to keep it finite.
 _MOST_LEVERAGE = 0.99
-#: With fewer paths than this, the test could not detect a gain, so the rule is accepted untested.
-FEWEST_TESTED = 1_000
 #: The gains count as heavy-tailed if at most about this many paths dominate their sum of squares.
 _FEW_DOMINANT_PATHS = 50
 

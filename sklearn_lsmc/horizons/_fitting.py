@@ -1,6 +1,7 @@
 """Fitting every date's regression, from the last date to the first."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,9 @@ from .._utils.parallel import single_thread, stream
 from .._utils.typing import Array
 from .._utils.warnings import DataWarning, inner_step, warn
 from .._validation.learners import fit_clone, quiet_values, seeded_clone
+from .._validation.paths import FEWEST_TESTED
 from ..denoising._steps import explained_noise, hedge_profit
-from ..exercise._rule import (
-    FEWEST_TESTED,
-    N_PARTS,
-    gains_from_early_exercise,
-    held_out_values,
-    t_statistic,
-)
+from ..exercise._rule import N_PARTS, gains_from_early_exercise, held_out_values, t_statistic
 from ._date_regressor import DateRegressor, DirectionLearner, coarse_ramps, ramps_one_date_earlier
 from ._paths import FittingPaths
 
@@ -167,6 +163,29 @@ class BackwardFit:
             dates = np.where(dates < 0, -1, np.searchsorted(paths.exercise_dates, dates))
         gains = (self._cash - self._held) * paths.at(paths.discount, 0)
         return gains_from_early_exercise(gains, _BEYOND_DOUBT, payoffs, dates)
+
+
+def fit_paths(
+    paths: FittingPaths, estimator: Any, seed: np.random.SeedSequence, verbose: bool
+) -> tuple[BackwardFit, list[Any] | None, list[Any] | None, Array]:
+    """Return the fit, the references and the rivals that give its errors, and the disputed dates.
+
+    The references are None if the fit's own regressions serve. The rivals take the other view of
+    early exercise, and are None unless that is disputed.
+    """
+    dates, rivals = paths.exercise_dates, None
+    held = replace(paths, exercise_dates=dates[-1:])
+    fit = first = BackwardFit(paths, estimator, seed).run(verbose)
+    if not first.is_worth_stopping:
+        fit = BackwardFit(held, estimator, seed).run(verbose)
+    if first.is_disputed:
+        rivals = (BackwardFit(held, None, seed).run(verbose) if fit is first else first).references
+
+    references = None if estimator is None else fit.references
+    if paths.may_drift:  # Only a fit without the martingales can show their bias.
+        unhedged = replace(fit.paths, martingales=None)
+        references = BackwardFit(unhedged, None, seed).run(verbose).references
+    return fit, references, rivals, dates[:-1] if first.is_disputed else dates[:0]
 
 
 def _gains_over_waiting(payoffs: Array, waiting: Array, holding: Array, lowest: float) -> Array:

@@ -13,7 +13,7 @@ from .._utils.warnings import DataWarning, warn
 from .._validation.frames import column_names
 from .._validation.labels import paired_columns
 from .._validation.paths import (
-    COMPARED_PATHS,
+    FEWEST_TESTED,
     check_groups,
     deal_into_folds,
     distinct_paths,
@@ -32,8 +32,8 @@ _FEWEST_PATHS = 20
 _SWAPPED = 2.0
 #: A discount factor that changes by more than this factor in one step is probably something else.
 _LARGEST_STEP = 20.0
-#: With fewer paths or more features than these, even the nearest neighbours are far apart.
-_FEWEST_COMPARED, _MOST_COMPARED_FEATURES = 1_000, 10
+#: With more features than this, even the nearest neighbours are far apart.
+_MOST_COMPARED_FEATURES = 10
 #: At least this share of the values must differ from their median, or too few neighbours pay.
 _LEAST_VARYING = 0.1
 #: The rank correlation between neighbours is about zero for unrelated values, give or take 0.04. It
@@ -160,9 +160,9 @@ def check_table(values: Data, name: str, states: Array) -> Array:
 
 def warn_if_unrelated(exercise_values: Array, states: Array, dates: Array) -> None:
     """Warn if the exercise values seem to come from other paths than the states."""
-    rows = some_rows(len(states), COMPARED_PATHS)
+    rows = some_rows(len(states), 2 * FEWEST_TESTED)
     values = exercise_values[:, dates[-1:]][rows].ravel()
-    if len(values) < _FEWEST_COMPARED or states.shape[2] > _MOST_COMPARED_FEATURES:
+    if len(values) < FEWEST_TESTED or states.shape[2] > _MOST_COMPARED_FEATURES:
         return
     if np.mean(values != np.median(values)) < _LEAST_VARYING:
         return

@@ -1,7 +1,6 @@
 """A portfolio's value at every date along a path."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +15,8 @@ from .._utils.typing import Array, Data, Seed
 from .._utils.warnings import DataWarning, inner_step, warn
 from .._validation.frames import column_names
 from .._validation.learners import check_learner, quiet_values
-from ._fitting import BackwardFit
+from ._date_regressor import DateRegressor
+from ._fitting import BackwardFit, fit_paths
 from ._paths import N_FOLDS, FittingPaths
 from ._walk import Walk, check_new_states, uncertain_path_values
 
@@ -178,7 +178,8 @@ class PathRegressor(Saveable, BaseEstimator):
             martingales=martingales,
             groups=groups,
         )
-        fit = self._fit_backward(paths)
+        fits = fit_paths(paths, self.estimator, root_seed(self.random_state), self.verbose)
+        fit, self._references, self._rivals, self.disputed_dates_ = fits
         self.estimators_, self.exercise_dates_ = fit.estimators, fit.paths.exercise_dates
         self._bounds = fit.bounds
         # A payment that none of n paths gets may have a chance of 3 / n. Alternatives of this size
@@ -204,24 +205,6 @@ class PathRegressor(Saveable, BaseEstimator):
         self.n_paths_, self.n_features_in_ = len(paths.rows), paths.states.shape[2]
         self.data_min_, self.data_max_ = paths.states.min(axis=0), paths.states.max(axis=0)
         return self
-
-    def _fit_backward(self, paths: FittingPaths) -> BackwardFit:
-        """Return the fit, and keep any others whose alternatives must show what is in doubt."""
-        seed, dates = root_seed(self.random_state), paths.exercise_dates
-        fit = first = BackwardFit(paths, self.estimator, seed).run(self.verbose)
-        held = replace(paths, exercise_dates=dates[-1:])
-        self._rivals, self.disputed_dates_ = None, dates[:0]
-        if not first.is_worth_stopping:
-            fit = BackwardFit(held, self.estimator, seed).run(self.verbose)
-        if first.is_disputed:
-            rival = BackwardFit(held, None, seed).run(self.verbose) if fit is first else first
-            self._rivals, self.disputed_dates_ = rival.references, dates[:-1]
-
-        self._references = None if self.estimator is None else fit.references
-        if paths.may_drift:  # Only a fit without the martingales can show their bias.
-            unhedged = BackwardFit(replace(fit.paths, martingales=None), None, seed)
-            self._references = unhedged.run(self.verbose).references
-        return fit
 
     def score(
         self,
@@ -373,6 +356,8 @@ class PathRegressor(Saveable, BaseEstimator):
         model = self.estimators_[date]
         if with_errors and self._references is None:
             values = model.with_alternatives(X)
+        elif isinstance(model, DateRegressor):
+            values = model.evaluate(X)[None]
         else:
             values = quiet_values(model, X, "the estimator")[None]
         if with_errors and self._references is not None:

@@ -17,10 +17,9 @@ from ..._utils.typing import Array
 #: The Gauss-Legendre rule for covariances over a year or less. The integrand is smooth, so a few
 #: nodes are enough.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
-#: The calibration penalises a multiplier that is ``_MULTIPLIER_UNIT`` away from one as much as an
-#: error of ``_MULTIPLIER_COST`` in a swaption's volatility. This trades the fit to the swaptions
-#: against keeping the multipliers near one.
-_MULTIPLIER_COST, _MULTIPLIER_UNIT = 0.001, 0.1
+#: The calibration penalises a multiplier that is 0.1 away from one as much as an error of 0.001 in
+#: a swaption's volatility. This trades the fit to the swaptions against multipliers near one.
+_MULTIPLIER_COST = 0.01
 #: The calibration starts from a slow, a medium and a fast decay ``b``, and keeps the best fit,
 #: because a single start may end in a local minimum.
 _STARTING_DECAYS = 0.2, 0.6, 1.5
@@ -119,7 +118,7 @@ class ForwardRateModel:
 
         def residuals(parameters: Array) -> Array:
             model = trial(parameters)
-            penalties = (model.multipliers - 1) * _MULTIPLIER_COST / _MULTIPLIER_UNIT
+            penalties = (model.multipliers - 1) * _MULTIPLIER_COST
             return np.r_[model.swaption_volatilities(swaps) - swaptions, penalties]
 
         level = caplets.mean()
