@@ -14,8 +14,11 @@ class Model(Protocol):
 
     feature_names: Any
     n_outer_shocks: Any
-    n_inner_shocks: Any
     tail: Any
+
+    @property
+    def n_inner_shocks(self) -> Any:
+        """The number of shocks per inner path."""
 
     def outer(self, z: Array) -> Array:
         """Turn shocks into scenarios."""

@@ -87,8 +87,8 @@ def distinct_paths(states: Array, *tables: Array) -> Array:
     ``tables`` have a column for each date. A copy agrees with its original in them too.
     """
     n_paths, n_dates = states.shape[:2]
-    halves = states[:, [(n_dates - 1) // 2, -1]].reshape(n_paths, -1)
-    if n_dates < 2 or find_copies(halves) is None:  # This spares most calls a copy of the arrays.
+    few_dates = states[:, :: -max(n_dates // 4, 1)].reshape(n_paths, -1)
+    if n_dates < 2 or find_copies(few_dates) is None:  # This spares most calls a large copy.
         return np.arange(n_paths)
     copies = find_copies(np.column_stack([states.reshape(n_paths, -1), *tables]))
     if copies is None or _is_tree(states, copies):
