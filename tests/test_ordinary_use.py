@@ -123,10 +123,12 @@ def test_a_multi_index_on_one_side_is_paired_by_position(sample):
     assert_array_equal(LSMCRegressor().fit(X, nested).coef_, LSMCRegressor().fit(X, y).coef_)
 
 
-@pytest.mark.parametrize("regressor", [lsmc.LassoLSMCRegressor, lsmc.AutoLSMCRegressor])
+@pytest.mark.parametrize(
+    "regressor", [lsmc.LassoLSMCRegressor(), lsmc.AutoLSMCRegressor(random_state=0)]
+)
 def test_groups_are_routed_to_the_inner_splitter(regressor, sample):
     X, y = sample
-    model, groups = regressor(cv=GroupKFold(2)), np.arange(len(X)) % 10
+    model, groups = regressor.set_params(cv=GroupKFold(2)), np.arange(len(X)) % 10
     train, test = np.arange(300), np.arange(300, 400)
     with config_context(enable_metadata_routing=True):
         routed = cross_validate(model, X, y, cv=[(train, test)], params={"groups": groups})
