@@ -34,7 +34,7 @@ def test_a_changed_function_is_refused_and_the_file_is_untouched(portfolio, sett
         study.capital,
         study.allocate,
         lambda: study.save(path),
-        lambda: study.roll_forward(800),
+        lambda: study.roll_forward(800, random_state=1),
     ):
         with pytest.raises(ValueError, match="has changed"):
             use()
@@ -50,7 +50,7 @@ def test_a_changed_stress_is_not_carried_into_the_next_quarter(portfolio):
     study.cover(stresses={"up": lambda X: X + sizes[0]}).run(portfolio.model, n_parts=1)
     sizes[0] = 2.0
     with pytest.raises(ValueError, match="'up' has changed"):
-        study.roll_forward(800)
+        study.roll_forward(800, random_state=1)
 
 
 def test_a_study_and_its_copy_are_one_fit(portfolio):

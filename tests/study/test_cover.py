@@ -114,7 +114,7 @@ def test_what_was_covered_guides_the_rounds_after_loading(study, stored):
         other.tell(model(other.ask()))
     assert_frame_equal(other.stress_test(), study.stress_test())
     with pytest.warns(UserWarning, match="does not cover the stresses"):
-        other.roll_forward(4_000)
+        other.roll_forward(4_000, random_state=1)
     rolled = finished(study.roll_forward(4_000, random_state=1))
     assert_allclose(rolled.stress_test()["capital"], study.stress_test()["capital"], atol=0.3)
 

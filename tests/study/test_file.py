@@ -102,7 +102,7 @@ def test_the_header_holds_no_arrays_of_a_proxy(portfolio, tmp_path):
     """A header with the proxies of many lines would be far too large."""
     study = portfolio.study(estimator=None, n_rounds=1)
     study.run(portfolio.model, n_parts=1)
-    study.roll_forward(2_000).save(tmp_path / "study")
+    study.roll_forward(2_000, random_state=1).save(tmp_path / "study")
     with zipfile.ZipFile(tmp_path / "study") as archive:
         assert archive.getinfo("study.json").file_size < 20_000
         assert archive.getinfo("header_arrays").file_size > 100_000

@@ -54,7 +54,7 @@ def test_a_base_value_without_its_scenario_is_not_moved():
     base = finished(rolled).base_value_
     assert abs(base.value - 100) < 3 * base.std_error < 3
     with pytest.warns(DataWarning, match="cannot tell whether the markets have moved"):
-        study.roll_forward(4_000, scenarios=X, base_value=95)
+        study.roll_forward(4_000, scenarios=X, base_value=95, random_state=1)
     with pytest.raises(ValueError, match="base_value but no base"):
         study.capital(base=[0, 0])
 
@@ -105,7 +105,9 @@ def test_last_quarters_results_are_noticed(stored):
 def test_saving_over_another_study_keeps_it(tmp_path):
     study, path = year_end(), tmp_path / "scr.study"
     study.save(path)
-    for number, other in enumerate([study.roll_forward(4_000), year_end(X + 1)], start=1):
+    for number, other in enumerate(
+        [study.roll_forward(4_000, random_state=1), year_end(X + 1)], start=1
+    ):
         before = path.read_bytes()
         with pytest.warns(UserWarning, match=f"kept as scr.replaced-{number}.study"):
             other.save(path)

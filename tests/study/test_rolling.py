@@ -57,7 +57,7 @@ def first():
 
 def test_old_runs_are_asked_for_again_and_the_old_study_is_unchanged(first):
     before = pickle.dumps(first)
-    request, old = first.roll_forward(2_000).ask(), first.runs_.set_index("seed")
+    request, old = first.roll_forward(2_000, random_state=1).ask(), first.runs_.set_index("seed")
     old = old.loc[request["seed"]]
     assert request["seed"].is_unique
     np.testing.assert_array_equal(request["n_inner"], old["n_inner"])
@@ -235,9 +235,9 @@ def test_what_cannot_be_rolled_forward_is_refused(first):
         with pytest.raises(ValueError, match=message):
             first.roll_forward(**{"budget": 2_000} | options)
     with pytest.raises(ValueError, match="rolled forward only if it has finished a round"):
-        new_study().roll_forward(2_000)
+        new_study().roll_forward(2_000, random_state=1)
     with pytest.raises(ValueError, match="no previous quarter"):
         first.change()
-    study = first.roll_forward(2_000)
+    study = first.roll_forward(2_000, random_state=1)
     with pytest.raises(ValueError, match="times as large as"):
         study.tell(1_000 * model()(study.ask()))
