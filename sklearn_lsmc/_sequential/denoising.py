@@ -12,7 +12,7 @@ from .._validation.copies import Copies, find_copies
 from ..denoising._checks import Names, control_fault, shock_fault
 from ..denoising._crossfit import Denoised, cross_fit
 from ..denoising._network import ShockNetwork
-from ..denoising._sample import Sample, are_balanced, are_paired, groups_of_paths
+from ..denoising._sample import PathSample, are_balanced, are_paired, groups_of_paths
 from .ledger import Ledger, Stream
 from .tables import WHOLE_RUN, InnerPaths
 
@@ -130,11 +130,11 @@ def _shared_errors(copies: Copies, deviations: Array) -> Array:
     return np.nan_to_num(t_factor * deviations / np.sqrt(n_effective))
 
 
-def _sample(ledger: Ledger, paths: InnerPaths) -> Sample:
+def _sample(ledger: Ledger, paths: InnerPaths) -> PathSample:
     runs, run = np.unique(paths.run, return_inverse=True)
     weights = np.where(paths.path == WHOLE_RUN, ledger.runs.n_inner[paths.run], 1.0)
     X, group = ledger.factors(ledger.runs.take(runs)), _groups(paths, run)
-    return Sample(X, run, paths.value, weights, paths.shocks, paths.controls, group)
+    return PathSample(X, run, paths.value, weights, paths.shocks, paths.controls, group)
 
 
 def _groups(paths: InnerPaths, run: Array) -> Array:
@@ -151,7 +151,7 @@ def _groups(paths: InnerPaths, run: Array) -> Array:
     return run if are_balanced(paths.shocks, run) else np.arange(len(paths))
 
 
-def _names(ledger: Ledger, sample: Sample) -> Names:
+def _names(ledger: Ledger, sample: PathSample) -> Names:
     state = ledger.denoising
     shocks = list(map(repr, state.shock_names))
     if len(shocks) != sample.shocks.shape[1]:  # A simulator's shocks have no names.

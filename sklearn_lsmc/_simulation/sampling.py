@@ -12,7 +12,7 @@ from .._utils.typing import Array
 from .._validation.parameters import check_integer
 from ..basis._sobol import warn_if_unbalanced
 from ..denoising._crossfit import cross_fit
-from ..denoising._sample import Sample
+from ..denoising._sample import PathSample
 from .model import Model, check_definition, checked_inner, checked_outer
 from .shocks import ShockBlock, paths_at_once, shock_blocks, sobol_dimensions
 
@@ -93,7 +93,7 @@ def denoised_values(simulator: Model, X: Array, n_inner: int, **options: Any) ->
     shocks = shocks.reshape(n_paths, -1)[:, : limits.SHOCKS.most]
     is_balanced = options["antithetic"] or options["sampler"] == "sobol"
     group = scenario if is_balanced else np.arange(n_paths)
-    sample = Sample(X, scenario, flows.ravel(), np.ones(n_paths), shocks, shocks[:, :0], group)
+    sample = PathSample(X, scenario, flows.ravel(), np.ones(n_paths), shocks, shocks[:, :0], group)
     seed = np.random.SeedSequence(options["seed"].entropy, spawn_key=(DENOISING,))
     denoised = cross_fit(sample, seed, n_jobs=options["n_jobs"], verbose=options["verbose"])
     return denoised.values.reshape(flows.shape).mean(axis=1)

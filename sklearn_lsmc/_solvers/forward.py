@@ -19,6 +19,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._utils.limits import LAST_DIGITS
 from .._utils.typing import Array
 from .active_set import DEPENDENT, ActiveSet
 
@@ -32,8 +33,6 @@ _BATCH, _BATCH_SHARE = 24, 2.0
 _LEAST_PROMISE = 0.65
 #: Gains within this share of the best count as ties, which the simplest term wins.
 _TIE = 1e-7
-#: A residual sum of squares below this share of the total is rounding error.
-_EXACT_FIT = 1e-12
 #: Single precision is used as long as this share of the response's sum of squares, and of every
 #: unchosen term's, remains after projection on the chosen terms. The gains are then accurate to
 #: about four digits.
@@ -153,14 +152,14 @@ class ForwardSelection:
         while queue:
             term = queue.pop(0)
             if term in self.candidates and self._add(term):
-                variance = max(self.rss, _EXACT_FIT * self.total, np.finfo(float).tiny) / n
+                variance = max(self.rss, LAST_DIGITS * self.total, np.finfo(float).tiny) / n
                 criterion = n * math.log(variance) + penalty * len(self.chosen)
                 steps.append(Step(term, criterion, math.sqrt(variance)))
             if self.design.single and not self._single_resolves():
                 self.design.refine()
                 self._start()
                 return self.run(penalty, tol, forced)
-            if queue or len(self.chosen) >= self.max_terms or self.rss <= _EXACT_FIT * self.total:
+            if queue or len(self.chosen) >= self.max_terms or self.rss <= LAST_DIGITS * self.total:
                 continue
             best, gain = self._best()
             queue = [best] if gain > self.needed * self.rss else self._look_ahead()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils import limits
+from .._utils.limits import LAST_DIGITS
 from .._utils.typing import Array
 from .active_set import ActiveSet
 from .least_squares import gram_matrix
@@ -29,8 +30,6 @@ _PENALTIES_PER_ROUND = 5
 #: grown by this factor plus this many terms. Both are needed, as the error also stays flat over
 #: penalties at which no term enters.
 _PATIENCE, _GROWTH, _EXTRA_TERMS = 8, 1.25, 10
-#: Correlations and errors below this share of their initial size are rounding error.
-_ROUNDING = 1e-12
 
 
 class Solution(NamedTuple):
@@ -140,7 +139,7 @@ class LassoPath:
         self.signs = np.zeros(grams.n_terms)
         self.free = np.arange(grams.n_terms) > 0
         self.level = float(np.abs(self.correlations - self.active.explained[0]).max())
-        self.floor = _ROUNDING * self.level
+        self.floor = LAST_DIGITS * self.level
         self.largest_alpha = self.level / self.mass
 
     def advance(self, alpha: float) -> Solution:
@@ -158,7 +157,7 @@ class LassoPath:
             term = int(enters.argmax())
             position = int(leaves.argmax())
             level = min(max(enters[term], leaves[position]), self.level)
-            if level <= target * (1 + _ROUNDING):
+            if level <= target * (1 + LAST_DIGITS):
                 return Solution(terms, refitted - target * drift, refitted)
             self.level = level
             if leaves[position] > enters[term]:
@@ -172,7 +171,7 @@ class LassoPath:
         size = np.abs(residual_correlations)
         room = 1 - np.sign(residual_correlations) * self.active.explained[1]
         can_enter = self.free & (size > self.floor)
-        return np.where(can_enter, size / np.maximum(room, _ROUNDING), 0.0)
+        return np.where(can_enter, size / np.maximum(room, LAST_DIGITS), 0.0)
 
     def _add(self, term: int, sign: float, priority: Array) -> bool:
         """Activate a term unless it is redundant, and return whether it was added."""
@@ -215,7 +214,7 @@ def search_penalty(grams: FoldGrams, relax: bool) -> Search:
         errors = np.append(errors, np.maximum(error, 0.0))
         sizes = np.append(sizes, size)
         # Of the penalties that tie for the least error, the first keeps the fewest terms.
-        best = int(np.argmax(errors <= errors.min() + _ROUNDING * errors[0]))
+        best = int(np.argmax(errors <= errors.min() + LAST_DIGITS * errors[0]))
         grown = sizes[-1] >= _GROWTH * sizes[best] + _EXTRA_TERMS
         truncated = sizes[-1] > limits.SELECTED_TERMS.most
         if truncated or (len(errors) - best > _PATIENCE and grown):

@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from .._utils.limits import LAST_DIGITS
 from .._utils.typing import Array
 
-#: Eigenvalues of a correlation matrix below this are exact dependencies, up to rounding.
-_NULL_EIGENVALUE = 1e-12
 #: Eigenvalues that differ by less than this share of their size count as one repeated eigenvalue.
 _TIE = 1e-10
 #: A pivot must exceed this share of the largest candidate, for numerical stability. The value is
@@ -27,7 +26,7 @@ def principal_root(covariance: Array) -> Array:
 
 def _ties(values: Array) -> list[Array]:
     """Return the runs of positions at which sorted, positive values are equal up to rounding."""
-    kept = np.flatnonzero(values > _NULL_EIGENVALUE * values.max(initial=0.0))
+    kept = np.flatnonzero(values > LAST_DIGITS * values.max(initial=0.0))
     breaks = np.flatnonzero(-np.diff(values[kept]) > _TIE * values[kept[1:]]) + 1
     return [run for run in np.split(kept, breaks) if len(run) > 1]
 
@@ -56,7 +55,7 @@ def fix_signs(vectors: Array) -> Array:
 def correlation_power(correlation: Array, power: float) -> Array:
     """Return the symmetric power of a correlation matrix, ignoring its null space."""
     values, vectors = np.linalg.eigh(correlation)
-    kept = values > _NULL_EIGENVALUE
+    kept = values > LAST_DIGITS
     return (vectors[:, kept] * values[kept] ** power) @ vectors[:, kept].T
 
 

@@ -44,7 +44,7 @@ _LEAST_VARIANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class GatedMixture:
     """A blend of ``n_pieces`` polynomials.
 
     The inputs have one row per term, starting with the constant. The gate uses the first ``n_gate``
@@ -66,7 +66,7 @@ class Mixture:
     @classmethod
     def of(
         cls, gate: Array, deviations: Array, shared: Array, classifier_scale: float | None = None
-    ) -> "Mixture":
+    ) -> "GatedMixture":
         """Build a mixture from the three parts that ``split`` returns."""
         centred = gate - gate.mean(axis=0)  # The softmax is the same, and the penalty is smallest.
         scales = [] if classifier_scale is None else [classifier_scale]
@@ -150,7 +150,7 @@ class Mixture:
         return blend + shared @ inputs[: len(shared)], probabilities, local
 
 
-def start_ridges(mixture: Mixture) -> Array:
+def start_ridges(mixture: GatedMixture) -> Array:
     """Return the ridges with which training starts."""
     ridges = np.ones(len(mixture.parameters))
     mixture.split(ridges)[0][:] = _START_GATE_RIDGE
@@ -158,7 +158,7 @@ def start_ridges(mixture: Mixture) -> Array:
 
 
 def train(
-    mixture: Mixture,
+    mixture: GatedMixture,
     ridges: Array,
     problem: Problem,
     term_groups: Array,
@@ -181,7 +181,7 @@ def train(
     return descend(mixture, ridges, problem, schedule, rule)
 
 
-def _influence(mixture: Mixture, problem: Problem) -> Array:
+def _influence(mixture: GatedMixture, problem: Problem) -> Array:
     """Return roughly how much each row adds to the curvature, which is most in a small piece."""
     masses = _FEWEST_PIECE_ROWS + sum(
         mixture.probabilities(inputs) @ weights for inputs, _, weights in problem.blocks()
@@ -195,7 +195,7 @@ def _influence(mixture: Mixture, problem: Problem) -> Array:
 
 
 def _new_ridges(
-    mixture: Mixture,
+    mixture: GatedMixture,
     groups: Array,
     parameters: Array,
     determined: Array,
@@ -207,13 +207,13 @@ def _new_ridges(
 
 
 def split_pieces(
-    mixture: Mixture,
+    mixture: GatedMixture,
     n_pieces: int,
     inputs: Array,
     y: Array,
     weights: Array,
     n_factors: int,
-) -> Mixture:
+) -> GatedMixture:
     """Return a mixture of ``n_pieces`` pieces, at most twice as many, with about the same values.
 
     The linear terms must follow the constant in ``inputs``. Both halves of a piece start with its
@@ -237,7 +237,7 @@ def split_pieces(
     halves = gate[worst] - np.log(2) * np.eye(1, mixture.n_gate)
     gate = np.vstack([gate, halves + borders[worst]])
     gate[worst] = halves - borders[worst]
-    return Mixture.of(gate, np.vstack([deviations, deviations[worst]]), shared)
+    return GatedMixture.of(gate, np.vstack([deviations, deviations[worst]]), shared)
 
 
 def _best_border(

@@ -55,9 +55,6 @@ _EVIDENCE_UPDATES = 5
 _COEFFICIENTS_PER_PASS = 20
 #: Beyond this many coefficients a dense Hessian costs more than it saves.
 _DENSE_COEFFICIENTS = 2_000
-#: L-BFGS stops on the relative change in the loss, which is a sum over many rows. Its tolerance is
-#: therefore this much smaller than that of Newton's method.
-_FIRST_ORDER_TOLERANCE_RATIO = 1e-6
 #: A warm start is fitted to every seventh row. A stride that is a power of two would pick an
 #: unbalanced part of a Sobol design.
 _STRIDE = 7
@@ -255,7 +252,8 @@ def _first_order(objective: LogitLoss, start: _Progress, tolerance: float) -> _P
         method="L-BFGS-B",
         options={
             "maxiter": _MAX_STEPS,
-            "ftol": _FIRST_ORDER_TOLERANCE_RATIO * tolerance,
+            "ftol": tolerance
+            / objective.mass,  # This is relative to the loss, a sum over the rows.
         },
     )
     out_of_steps = result.status == 1

@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._utils.limits import LAST_DIGITS
 from .._utils.typing import Array
-
-#: A variable whose range is below this share of its size varies only by rounding.
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +18,7 @@ class Units:
     @classmethod
     def of(cls, X: Array) -> "Units":
         """Measure the columns of ``X``."""
-        varies = np.ptp(X, axis=0) > _ROUNDING * np.abs(X).max(axis=0)
+        varies = np.ptp(X, axis=0) > LAST_DIGITS * np.abs(X).max(axis=0)
         return cls(X.mean(axis=0), np.where(varies, X.std(axis=0), np.inf))
 
     def standard(self, X: Array) -> Array:

@@ -20,15 +20,13 @@ from ..measures import (
     RiskMeasure,
     ValueAtRisk,
 )
+from .sources import N_DRAWS
 
 #: A standard error is unreliable if fewer than this many scenarios lie in the tail.
 FEWEST_IN_TAIL = 10
 #: The density at a quantile is estimated from the order statistics this many standard errors to
 #: either side. A narrower window would be noisier, and a wider one more biased.
 _SPAN = 2.0
-#: A measure whose error has no formula is bootstrapped with this many resamples, which gives the
-#: error to about 5%.
-_RESAMPLES = 200
 
 
 def warn_if_few(n_beyond: int, remedy: str) -> None:
@@ -154,7 +152,7 @@ def _resampled_error(
     measure: RiskMeasure, values: Array, weights: Array | None, rng: np.random.Generator
 ) -> float:
     n = len(values)
-    resamples = (rng.integers(n, size=n) for _ in range(_RESAMPLES))
+    resamples = (rng.integers(n, size=n) for _ in range(N_DRAWS))
     figures = [
         measure.figure(values[i], None if weights is None else weights[i]) for i in resamples
     ]

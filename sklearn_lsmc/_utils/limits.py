@@ -4,6 +4,10 @@ from dataclasses import dataclass
 
 #: A difference below this share of an amount is only rounding error.
 ROUNDING = 1e-9
+#: The same for a single sum or product, which is accurate to the last few digits.
+LAST_DIGITS = 1e-12
+#: A temporary array of this many numbers, or 32 MB, is small beside the rest of a fit.
+SPARE_CELLS = 2**22
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from .._utils.typing import Array
 from .region import column_ranges
 from .screening import (
     ABSURD,
+    FEWEST_VALUES,
     MARKER_GAP,
     Finding,
     is_nines,
@@ -23,8 +24,6 @@ from .screening import (
     thinned,
 )
 
-#: Fewer rows than this say too little about a factor's distribution.
-FEWEST_ROWS = 30
 #: An outlier is at least this many times as far from the median as any ordinary value. For a normal
 #: factor that is about 30 standard deviations, which is more than any real model jumps.
 _OUTLIER_RATIO = 8.0
@@ -70,7 +69,7 @@ def outlier_findings(
     with a negative position are used for comparison, but are never reported. ``ranges`` holds the
     minimum and maximum of each column, if they are already known.
     """
-    if len(X) < FEWEST_ROWS:
+    if len(X) < FEWEST_VALUES:
         return
     for j in _candidate_columns(X, np.array(column_ranges(X)) if ranges is None else ranges):
         column = np.ascontiguousarray(X[:, j])

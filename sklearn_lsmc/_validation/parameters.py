@@ -12,7 +12,7 @@ from .frames import plain
 from .labels import in_order
 
 #: A matrix that was typed in or estimated still counts as valid with rounding errors of this size.
-_MATRIX_TOLERANCE = 1e-8
+MATRIX_TOLERANCE = 1e-8
 
 
 def check_integer(value: Any, name: str, minimum: int = 1) -> int:
@@ -107,14 +107,14 @@ def check_covariance(value: Any, name: str, size: int) -> Array:
     scale[scale == 0] = 1.0
     scaled = matrix / np.outer(scale, scale)
     asymmetry = np.abs(scaled - scaled.T)
-    if asymmetry.max() > _MATRIX_TOLERANCE:
+    if asymmetry.max() > MATRIX_TOLERANCE:
         i, j = divmod(int(asymmetry.argmax()), size)
         raise ValueError(
             f"{name} must be symmetric; [{i}, {j}] is {matrix[i, j]:g} "
             f"and [{j}, {i}] is {matrix[j, i]:g}."
         )
     smallest = np.linalg.eigvalsh(scaled)[0]
-    if smallest < -_MATRIX_TOLERANCE:
+    if smallest < -MATRIX_TOLERANCE:
         raise ValueError(
             f"{name} must be positive semi-definite; it has an eigenvalue of {smallest:.3g}."
         )
@@ -127,7 +127,7 @@ def check_correlation(value: Any, name: str, size: int) -> Array:
         pairwise = check_number(value, name, minimum=-1, maximum=1)
         value = np.where(np.eye(size, dtype=bool), 1.0, pairwise)
     matrix = check_covariance(value, name, size)
-    if np.abs(np.diag(matrix) - 1).max() > _MATRIX_TOLERANCE:
+    if np.abs(np.diag(matrix) - 1).max() > MATRIX_TOLERANCE:
         raise ValueError(f"{name} must have ones on its diagonal; got {np.diag(matrix)}.")
     return matrix
 

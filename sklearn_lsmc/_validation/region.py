@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._utils.limits import ROUNDING
 from .._utils.typing import Array
 from .screening import thinned
 
@@ -38,8 +39,6 @@ _LEAST_MARGIN = 0.1
 #: A small sample shows less of its distribution's range, so that share is also at least this number
 #: divided by the number of rows.
 _SMALL_SAMPLE_MARGIN = 10
-#: Differences below this share of a factor's size are treated as rounding errors.
-_ROUNDING = 1e-9
 #: A scenario only counts as outside a range once it has crossed this share of the margin, because a
 #: proxy is still usable just beyond its data.
 _OUTSIDE_MARGIN_SHARE = 0.25
@@ -95,7 +94,7 @@ def _bounds(X: Array) -> Array:
         spacing = np.abs(end - inner) * np.clip(heaviness / _NORMAL_HEAVINESS, 1, _MOST_WIDENING)
         least_share = max(_LEAST_MARGIN, _SMALL_SAMPLE_MARGIN / len(X))
         margins.append(np.maximum(_SPACINGS * spacing, least_share * (high - low)))
-    rounding = _ROUNDING * np.maximum(np.abs(low), np.abs(high))
+    rounding = ROUNDING * np.maximum(np.abs(low), np.abs(high))
     return np.array([low, high, margins[0] + rounding, margins[1] + rounding])
 
 
@@ -191,7 +190,7 @@ def _find_ridges(shifted: Array, widths: Array) -> Array:
     scaled -= scaled.mean(axis=0)
     products = scaled.T @ scaled / len(scaled)
     deviations = np.sqrt(products.diagonal())
-    varying = np.flatnonzero(deviations > _ROUNDING)
+    varying = np.flatnonzero(deviations > ROUNDING)
     deviations = deviations[varying]
     correlation = products[np.ix_(varying, varying)] / np.outer(deviations, deviations)
     variances, directions = np.linalg.eigh(correlation)

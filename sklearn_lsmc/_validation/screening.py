@@ -38,8 +38,6 @@ _SUBSAMPLE_ROWS = 1_024
 _MOST_SCANNED = 2**14
 #: The smallest marker that consists of nines. A single 9 is too often a real value.
 _SMALLEST_NINES = 99
-#: Only this many distinct whole numbers are examined. With more, whole numbers are not unusual.
-_MOST_WHOLE_NUMBERS = 50
 #: A message lists at most this many rows, to stay readable.
 _MOST_LISTED = 10
 #: No real value or factor is this large.
@@ -181,7 +179,8 @@ def nines_among_fractions(y: Array) -> list[float]:
     if not 0 < len(whole) < len(y) / 2:
         return []
     values = np.unique(whole).tolist()
-    nines = [value for value in values[:_MOST_WHOLE_NUMBERS] if is_nines(value)]
+    # Every number made of nines ends in 99, which spares the others a slower test.
+    nines = [value for value in values if abs(value) % 100 == _SMALLEST_NINES and is_nines(value)]
     has_fractions = len(np.unique(thinned(y))) > FEWEST_VALUES
     return nines if has_fractions and len(values) - len(nines) <= 1 else []
 

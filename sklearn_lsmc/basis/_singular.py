@@ -12,13 +12,16 @@ from .._utils import limits
 from .._utils.typing import Array, Data
 from .._validation.data import validate_factors
 from .._validation.labels import along, in_order, labels_of
-from .._validation.parameters import check_covariance, check_integer, check_matrix, check_numbers
+from .._validation.parameters import (
+    MATRIX_TOLERANCE,
+    check_covariance,
+    check_integer,
+    check_matrix,
+    check_numbers,
+)
 from ._base import BasisTransformer
 from ._families import classical_basis
 from ._terms import name_terms
-
-#: A canonical correlation may exceed one by this much through rounding alone.
-_CORRELATION_TOLERANCE = 1e-8
 
 
 class SingularBasisTransformer(BasisTransformer):
@@ -115,7 +118,7 @@ class SingularBasisTransformer(BasisTransformer):
                 "constant or linearly dependent on others."
             )
         variates, correlations, _ = np.linalg.svd(white @ cross @ terminal_white.T)
-        if correlations[0] > 1 + _CORRELATION_TOLERANCE:
+        if correlations[0] > 1 + MATRIX_TOLERANCE:
             raise ValueError(
                 f"cross_cov implies a correlation of {correlations[0]:.4g}, above 1. Its rows "
                 "must belong to the horizon and its columns to maturity."

@@ -10,10 +10,8 @@ from .._utils import limits
 from .._utils.typing import Array
 from .._validation.parameters import check_integer
 
-#: This margin keeps a term whose q-norm equals the degree from being dropped through rounding.
-_NORM_SLACK = 1e-9
 #: Sums of powers are rounded to this many decimals, so that equal sums are counted together. The
-#: rounding is far smaller than the margin above.
+#: rounding is far smaller than the margin of ``limits.ROUNDING``.
 _COST_DECIMALS = 11
 
 
@@ -26,7 +24,7 @@ def check_degree(degree: object, name: str = "degree") -> int:
 
 @functools.lru_cache(maxsize=256)
 def _count(caps: tuple[int, ...], degree: int, q_norm: float, max_interaction: int | None) -> int:
-    budget = degree**q_norm + _NORM_SLACK
+    budget = degree**q_norm + limits.ROUNDING
     # Terms are tallied by the budget they use and, if that is limited, their number of factors.
     counts = Counter({(0.0, 0): 1})
     for cap in caps:
@@ -62,7 +60,7 @@ def list_terms(
     subject = f"A polynomial of degree {degree} in {len(caps)} factors"
     limit.check(count, subject, remedy)
     limits.CELLS.check(count * len(caps), subject, remedy)
-    budget = degree**q_norm + _NORM_SLACK
+    budget = degree**q_norm + limits.ROUNDING
     powers = np.zeros((count, len(caps)), dtype=np.intp)
     cost = np.zeros(count)
     width = np.zeros(count, dtype=np.intp)

@@ -17,7 +17,7 @@ from .._solvers.units import Units
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
 from .._validation.copies import find_copies
-from ._sample import BLOCK_ROWS, MOST_CELLS, Sample, totals
+from ._sample import BLOCK_ROWS, MOST_CELLS, PathSample, totals
 
 #: Valid input is refused about once in this many times, over all the tests of one kind together.
 _FALSE_REFUSALS = 1e6
@@ -54,7 +54,7 @@ class Names(NamedTuple):
     controls: Sequence[str]
 
 
-def shock_fault(sample: Sample, names: Names) -> str | None:
+def shock_fault(sample: PathSample, names: Names) -> str | None:
     """Describe the first shock that is not independent and standard normal, or return None."""
     if not sample.shocks.size:
         return None
@@ -68,7 +68,7 @@ def shock_fault(sample: Sample, names: Names) -> str | None:
     )
 
 
-def control_fault(sample: Sample, names: Names) -> str | None:
+def control_fault(sample: PathSample, names: Names) -> str | None:
     """Describe a control whose mean is not zero and the region where it fails, or return None."""
     if not sample.controls.size:
         return None
@@ -86,7 +86,7 @@ def control_fault(sample: Sample, names: Names) -> str | None:
     )
 
 
-def _subsample(sample: Sample, n_columns: int) -> Sample:
+def _subsample(sample: PathSample, n_columns: int) -> PathSample:
     """Return an evenly spread subsample of whole groups, which are renumbered from zero."""
     n_columns += sample.scenarios.shape[1]
     is_kept = sample.group % (len(sample) * n_columns // MOST_CELLS + 1) == 0
@@ -99,7 +99,7 @@ def _critical_value(n_tests: int) -> float:
     return float(-ndtri(1 / (2 * _FALSE_REFUSALS * max(n_tests, 1))))
 
 
-def _shock_faults(sample: Sample, names: Names) -> Iterator[str]:
+def _shock_faults(sample: PathSample, names: Names) -> Iterator[str]:
     shocks, n_rows = sample.shocks.astype(float), len(sample)
     if n_rows < 2:
         return
@@ -197,7 +197,7 @@ def _has_nonzero_mean(values: Array, groups: Array, limit: float) -> bool:
 
 
 def _region_with_nonzero_mean(
-    values: Array, sample: Sample, names: Names, *, is_skewed: bool
+    values: Array, sample: PathSample, names: Names, *, is_skewed: bool
 ) -> tuple[int, str, Array] | None:
     """Return the column whose mean is most clearly not zero, the region, and the rows in it."""
     by_group, sizes = totals(values, sample.group), np.bincount(sample.group)

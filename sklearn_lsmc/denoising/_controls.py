@@ -8,7 +8,7 @@ from .._solvers import evidence
 from .._solvers.units import Units
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
-from ._sample import BLOCK_ROWS, Sample
+from ._sample import BLOCK_ROWS, PathSample
 
 #: The regression has at most this many terms, which limits its cost. If there would be more, the
 #: coefficients do not vary with the later factors.
@@ -33,14 +33,14 @@ class ControlTerms:
     sizes: Array
 
     @classmethod
-    def of(cls, sample: Sample, level: Array) -> "ControlTerms":
+    def of(cls, sample: PathSample, level: Array) -> "ControlTerms":
         """Compute the scaling of the level, the factors and the controls."""
         n_varying = max(_MOST_TERMS // sample.controls.shape[1] - 1, 0)
         drivers = np.column_stack([level, sample.X])[:, :n_varying]
         sizes = np.sqrt(np.average(sample.controls**2, axis=0, weights=sample.weights))
         return cls(Units.of(drivers), np.where(sizes > 0, sizes, np.inf))
 
-    def factors(self, sample: Sample, level: Array) -> tuple[Array, Array]:
+    def factors(self, sample: PathSample, level: Array) -> tuple[Array, Array]:
         """Return the functions of the scenario, and the scaled controls that they multiply."""
         drivers = np.column_stack([level, sample.X])[:, : len(self.units.center)]
         bounded = 2 * np.tanh(self.units.standard(drivers) / 2)
@@ -55,7 +55,7 @@ class ControlFit:
     coef: Array
 
     @classmethod
-    def of(cls, sample: Sample, level: Array, residuals: Array) -> "ControlFit":
+    def of(cls, sample: PathSample, level: Array, residuals: Array) -> "ControlFit":
         """Regress the residuals on the terms. Each function of the scenario has its own ridge."""
         terms = ControlTerms.of(sample, level)
         functions, controls = terms.factors(sample, level)
@@ -75,7 +75,7 @@ class ControlFit:
             ridges = evidence.shared_ridges(determined, coef, groups, 1.0)
         return cls(terms, unit * coef.reshape(functions.shape[1], -1))
 
-    def noise(self, sample: Sample, level: Array) -> Array:
+    def noise(self, sample: PathSample, level: Array) -> Array:
         """Return the part of each row's noise that its controls explain."""
         functions, controls = self.terms.factors(sample, level)
         return np.vecdot(functions @ self.coef, controls)

@@ -14,7 +14,7 @@ from .._utils.parallel import row_blocks, run_tasks, stream
 from .._utils.typing import Array
 from ._controls import ControlFit
 from ._network import ShockNetwork
-from ._sample import BLOCK_ROWS, MOST_CELLS, Sample
+from ._sample import BLOCK_ROWS, MOST_CELLS, PathSample
 from ._training import fit_network
 
 #: A fit uses at most this many rows. More would take longer without removing much more noise.
@@ -57,7 +57,7 @@ class Denoised(NamedTuple):
 
     @classmethod
     def of(
-        cls, sample: Sample, level: Array, noise: Array, network: ShockNetwork | None
+        cls, sample: PathSample, level: Array, noise: Array, network: ShockNetwork | None
     ) -> "Denoised":
         """Subtract the predicted noise, and measure what that gains."""
         before, after = (_grouped_squares(sample, sample.y - level - each) for each in (0.0, noise))
@@ -72,7 +72,7 @@ class _Predictor:
     network: ShockNetwork
     controls: ControlFit | None = None
 
-    def __call__(self, sample: Sample, chosen: Array | None = None) -> tuple[Array, Array]:
+    def __call__(self, sample: PathSample, chosen: Array | None = None) -> tuple[Array, Array]:
         chosen = np.arange(len(sample)) if chosen is None else chosen
         level, noise = np.zeros((2, len(chosen)))
         for rows in row_blocks(len(chosen), BLOCK_ROWS):
@@ -87,10 +87,10 @@ class _Predictor:
 
 
 def cross_fit(
-    sample: Sample,
+    sample: PathSample,
     seed: np.random.SeedSequence,
     *,
-    earlier: Sample | None = None,
+    earlier: PathSample | None = None,
     start: ShockNetwork | None = None,
     n_jobs: int | None = None,
     verbose: bool = False,
@@ -119,7 +119,7 @@ def cross_fit(
     return Denoised.of(sample, level, noise, fits[0][0].network)
 
 
-def _unseen_error(sample: Sample, noise: Array) -> float:
+def _unseen_error(sample: PathSample, noise: Array) -> float:
     """Estimate the error in the mean from paths too rare to be sampled, assuming a Pareto tail."""
     start, *largest = np.sort(np.abs(sample.weights * noise))[-_N_EXTREMES - 1 :]
     if not start:
@@ -129,14 +129,14 @@ def _unseen_error(sample: Sample, noise: Array) -> float:
     return float(_MISSED_SHARE * mean_excess / sample.weights.sum())
 
 
-def _grouped_squares(sample: Sample, residuals: Array) -> float:
+def _grouped_squares(sample: PathSample, residuals: Array) -> float:
     """Return the sum of the squared group totals, which is the noise that affects a regression."""
     return float(np.square(np.bincount(sample.group, np.sqrt(sample.weights) * residuals)).sum())
 
 
 def _split_half(
-    sample: Sample, ranks: Array, half: int, earlier: Sample | None
-) -> tuple[Sample, Sample]:
+    sample: PathSample, ranks: Array, half: int, earlier: PathSample | None
+) -> tuple[PathSample, PathSample]:
     """Return the rows of one half to train on, and those to hold out."""
     n_columns = sample.scenarios.shape[1] + sample.shocks.shape[1] + sample.controls.shape[1]
     most = min(_MOST_ROWS, MOST_CELLS // n_columns)
@@ -152,7 +152,7 @@ def _split_half(
     return train, held_out
 
 
-def _compact(sample: Sample, rows: Array) -> Sample:
+def _compact(sample: PathSample, rows: Array) -> PathSample:
     """Return some rows with only their own scenarios, to be sent to a worker."""
     part = sample.take(rows)
     used, places = np.unique(part.scenario, return_inverse=True)
@@ -160,7 +160,7 @@ def _compact(sample: Sample, rows: Array) -> Sample:
 
 
 def _fit(
-    train: Sample, held_out: Sample, start: ShockNetwork | None, rng: np.random.Generator
+    train: PathSample, held_out: PathSample, start: ShockNetwork | None, rng: np.random.Generator
 ) -> tuple[_Predictor, Array, Array]:
     """Return a predictor, the edges of its bands of the level, and its slope in each."""
     train = train.take(rng.permutation(len(train)))
@@ -184,7 +184,7 @@ def _fit(
 
 
 def _with_controls(
-    network: ShockNetwork, train: Sample, held_out: Sample, rng: np.random.Generator
+    network: ShockNetwork, train: PathSample, held_out: PathSample, rng: np.random.Generator
 ) -> _Predictor:
     """Add what the controls explain beyond the shocks, if it helps on the held-out rows."""
     plain = _Predictor(network)
@@ -197,7 +197,7 @@ def _with_controls(
     )
 
 
-def _safe_slope(sample: Sample, level: Array, noise: Array) -> float:
+def _safe_slope(sample: PathSample, level: Array, noise: Array) -> float:
     """Regress the residuals on the predicted noise, and shrink the slope by its uncertainty.
 
     The regression uses the totals of the groups. A prediction therefore gets no credit for noise

@@ -19,7 +19,7 @@ from .._validation.frames import column_names, plain
 from .._validation.paths import check_groups
 from ._checks import Names, control_fault, shock_fault
 from ._crossfit import cross_fit
-from ._sample import Sample, groups_of_paths
+from ._sample import PathSample, groups_of_paths
 
 
 def denoise(
@@ -106,7 +106,7 @@ def denoise(
     weights = check_raw_weights(sample_weight, len(values))
     rows = np.arange(len(values))
     group = groups_of_paths(z, given) if z.size else rows if given is None else given
-    sample = Sample(
+    sample = PathSample(
         factors, rows, values, np.ones(len(values)) if weights is None else weights, z, c, group
     )
     names = Names(_names(X, factors), _names(shocks, z), _names(controls, c))

@@ -21,7 +21,7 @@ _INDEPENDENT = 0.75
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class PathSample:
     """One row per path, or per mean of several paths if there are no shocks.
 
     Many rows can share a scenario, so ``scenario`` holds each row's position in ``scenarios``.
@@ -45,16 +45,16 @@ class Sample:
         """The factors of each row."""
         return self.scenarios[self.scenario]
 
-    def take(self, rows: Array | slice) -> "Sample":
+    def take(self, rows: Array | slice) -> "PathSample":
         """Return some of the rows."""
         columns = {name: each[rows] for name, each in vars(self).items() if name != "scenarios"}
         return replace(self, **columns)
 
-    def regrouped(self, group: Array) -> "Sample":
+    def regrouped(self, group: Array) -> "PathSample":
         """Return the same rows with new group labels."""
         return replace(self, group=group)
 
-    def joined(self, other: "Sample") -> "Sample":
+    def joined(self, other: "PathSample") -> "PathSample":
         """Return these rows followed by those of ``other``, whose groups are kept separate."""
         other = replace(
             other,
@@ -62,7 +62,7 @@ class Sample:
             group=other.group + self.group.max(initial=0) + 1,
         )
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Sample(*map(np.concatenate, pairs))
+        return PathSample(*map(np.concatenate, pairs))
 
 
 def totals(values: Array, groups: Array) -> Array:

@@ -22,7 +22,7 @@ from .._utils.typing import Array
 from ._checks import Names, shock_fault
 from ._controls import ControlFit
 from ._network import mean_ramps
-from ._sample import BLOCK_ROWS, Sample
+from ._sample import BLOCK_ROWS, PathSample
 
 #: The shocks of all dates are tested together on about this many rows.
 _POOLED_ROWS = 2**16
@@ -117,10 +117,10 @@ def _scores(terms: Array) -> Array:
     return np.abs(terms.sum(axis=0)) / np.linalg.norm(terms, axis=0).clip(min=1e-300)
 
 
-def _sample_of(X: Array, shocks: Array, controls: Array | None = None) -> Sample:
+def _sample_of(X: Array, shocks: Array, controls: Array | None = None) -> PathSample:
     """Return the start of one step of each path, in the form that denoising works with."""
     rows, controls = np.arange(len(X)), X[:, :0] if controls is None else controls
-    return Sample(X, rows, np.zeros(len(X)), np.ones(len(X)), shocks, controls, rows)
+    return PathSample(X, rows, np.zeros(len(X)), np.ones(len(X)), shocks, controls, rows)
 
 
 def explained_noise(

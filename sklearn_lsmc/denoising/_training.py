@@ -20,7 +20,7 @@ from .._solvers.units import Units
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
 from ._network import ShockNetwork, quick_units
-from ._sample import BLOCK_ROWS, Sample
+from ._sample import BLOCK_ROWS, PathSample
 
 #: The numbers of step units and of ramp units. They allow a kink in each of twenty assets, with
 #: some to spare.
@@ -90,7 +90,7 @@ class _Whitening:
     y_scale: float
 
     @classmethod
-    def of(cls, sample: Sample) -> "_Whitening":
+    def of(cls, sample: PathSample) -> "_Whitening":
         X = sample.X
         units = Units.of(X)
         center, scale, standard = units.center, units.scale, units.standard(X)
@@ -99,7 +99,7 @@ class _Whitening:
         to_standard = (axes[:, varies] / np.sqrt(variances[varies])).T / scale
         return cls(center, to_standard, float(sample.y.mean()), float(sample.y.std()) or 1.0)
 
-    def rows(self, sample: Sample) -> "_Inputs":
+    def rows(self, sample: PathSample) -> "_Inputs":
         factors = self.to_standard @ (sample.X - self.center).T
         inputs = np.vstack([factors, sample.shocks.T, np.ones(len(sample))], dtype=np.float32)
         y, weights = (sample.y - self.y_center) / self.y_scale, sample.weights
@@ -180,7 +180,7 @@ class _ForwardPass(NamedTuple):
 
 
 def fit_network(
-    train: Sample, held_out: Sample, start: ShockNetwork | None, rng: np.random.Generator
+    train: PathSample, held_out: PathSample, start: ShockNetwork | None, rng: np.random.Generator
 ) -> ShockNetwork:
     """Train a network, and return the iterate that does best on the held-out rows."""
     scaling = _Whitening.of(train)

@@ -26,8 +26,6 @@ _PILOT_TERMS = 30
 #: With at least this many rows and factors, the selection is slow enough to gain from single
 #: precision, and uses it where it is accurate enough. The final fit always uses double precision.
 _SINGLE_ROWS, _SINGLE_FACTORS = 10_000, 6
-#: The variance is not modelled for residuals as small as this, whose squares could underflow.
-_LEAST_RESIDUAL_STD = 1e-150
 
 
 class AdaptiveLSMCRegressor(PolynomialRegressor):
@@ -142,7 +140,8 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         if self.variance_model:
             pilot = ForwardSelection(design, min(max_terms, _PILOT_TERMS), max_degree)
             steps = pilot.run(bic)
-            if steps[-1].residual_std > NOISE_FREE * steps[0].residual_std > _LEAST_RESIDUAL_STD:
+            least_std = NOISE_FREE * steps[0].residual_std
+            if steps[-1].residual_std > least_std and least_std**2 > np.finfo(float).tiny:
                 repeats = 1.0 if counts is None else counts
                 squares = pilot.residuals().astype(np.float64) ** 2 / repeats
                 weights = repeats * precisions(marginals, X, squares, counts)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._solvers.marquardt import Problem
-from .._solvers.mixture import Mixture, split_pieces, start_ridges, train
+from .._solvers.mixture import GatedMixture, split_pieces, start_ridges, train
 from .._solvers.noise import Weighting
 from .._solvers.systematic import systematic_counts
 from .._utils import limits
@@ -118,7 +118,7 @@ class Guide:
 class JointFit(NamedTuple):
     """A trained mixture, with its ridges, its effective size, and its gaps from the reference."""
 
-    mixture: Mixture
+    mixture: GatedMixture
     ridges: Array
     n_determined: float
     gaps: Array
@@ -138,7 +138,7 @@ class Trainer:
         # out. The other terms share a ridge with those of the same degree.
         self._groups = np.where(degrees == 1, degrees.max() + np.arange(len(degrees)), degrees)
 
-    def refitted(self, staged: Mixture) -> Mixture:
+    def refitted(self, staged: GatedMixture) -> GatedMixture:
         """Train the staged fit and a mixture that is grown to its size, and return the better one.
 
         Bands of the value are a good start if it rises in one direction, and otherwise a poor one.
@@ -147,7 +147,7 @@ class Trainer:
         if staged.n_local:
             *_, grown = self.grown(staged.n_gate, staged.n_local, [staged.n_pieces])
             starts.append(
-                Mixture.of(*grown.mixture.split(), 0.0 if staged.has_classifier else None)
+                GatedMixture.of(*grown.mixture.split(), 0.0 if staged.has_classifier else None)
             )
         fits = [self._trained(start, start_ridges(start), _REFIT_STEPS) for start in starts]
         return min(fits, key=lambda fit: self._guide.weights @ fit.gaps**2).mixture
@@ -158,7 +158,7 @@ class Trainer:
         for size in sizes:
             while steps[-1] < size:
                 steps.append(min(2 * steps[-1], size))
-        single = Mixture(np.zeros(n_gate + 2 * n_local), 1, n_gate, n_local)
+        single = GatedMixture(np.zeros(n_gate + 2 * n_local), 1, n_gate, n_local)
         fit = self._trained(single, start_ridges(single), _GROWTH_STEPS)
         yield fit
         for n_pieces in steps[1:]:
@@ -173,7 +173,7 @@ class Trainer:
             fit = self._trained(mixture, ridges, _GROWTH_STEPS)
             yield fit
 
-    def _trained(self, mixture: Mixture, ridges: Array, n_steps: int) -> JointFit:
+    def _trained(self, mixture: GatedMixture, ridges: Array, n_steps: int) -> JointFit:
         fit = train(mixture, ridges, self._problem, self._groups, n_steps, self._rng)
         values = fit.model.values(self._inputs).clip(*self._guide.bounds)
         return JointFit(fit.model, fit.ridges, fit.n_determined, values - self._guide.y)
@@ -202,7 +202,7 @@ def refit(staged: Stages, guide: Guide, basis: PolynomialBasis, given: Array | N
     level = scaling.y_center * np.eye(1, local.shape[1])
     local = (local - level) / scaling.y_scale
     shared = np.median(local, axis=0)
-    start = Mixture.of(staged.gate, local - shared, shared, staged.classifier_scale)
+    start = GatedMixture.of(staged.gate, local - shared, shared, staged.classifier_scale)
     inputs = inputs if given is None else np.vstack([inputs, given])
     with single_thread():
         fitted = Trainer(guide, basis, inputs, stream(root_seed(0))).refitted(start)

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._solvers.least_squares import Factor, factorise
+from .._utils.limits import SPARE_CELLS
 from .._utils.storable import Stamped
 from .._utils.typing import Array, Data
 from .._utils.warnings import warn
@@ -21,8 +22,6 @@ from ._base import PolynomialRegressor
 
 #: ``fit_evaluate`` fits its basis to about this many rows, which is enough for good conditioning.
 _BASIS_ROWS = 2_000
-#: It reuses the design matrix for the fitted values if that has at most this many numbers (32 MB).
-_KEPT_CELLS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +157,7 @@ class LSMCRegressor(PolynomialRegressor):
         basis = marginals.basis(list_terms(marginals.caps, self.degree))
         y_origin = float(y[0])
         blocks = functools.partial(basis.regression_blocks, X, y, None, y_origin)
-        kept = list(blocks(keep=True)) if len(X) * len(basis) <= _KEPT_CELLS else None
+        kept = list(blocks(keep=True)) if len(X) * len(basis) <= SPARE_CELLS else None
         factor = factorise(lambda: kept or blocks(), len(X), len(basis))
         coef = factor.solve()
         fitted = np.concatenate([coef @ block[:-1] for block in kept or blocks()]) + y_origin

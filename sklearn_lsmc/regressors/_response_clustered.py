@@ -39,9 +39,6 @@ _GATE_ROWS_PER_TERM = 100
 #: In a joint fit, it must also leave the gate with at most this many coefficients. The time of a
 #: step grows with their square, and many clusters do not need curved borders.
 _JOINT_GATE_COEFFICIENTS = 200
-#: The user's own estimators predict blocks whose terms hold about this many numbers, or 32 MB. That
-#: limits the memory, and keeps the overhead of their calls small.
-_LEARNER_CELLS = 2**22
 
 
 class ResponseClusteredRegressor(ErrorBarRegressor):
@@ -505,7 +502,7 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
         gate, polynomials = self._gate_coef, self._local_coef
         blocks: Iterator[tuple[slice, Array]] = self._basis.blocks(X)
         if self.classifier_ is not None or polynomials is None:
-            size = _LEARNER_CELLS // (len(self._basis) + X.shape[1] + self.n_clusters_) + 1
+            size = limits.SPARE_CELLS // (len(self._basis) + X.shape[1] + self.n_clusters_) + 1
             blocks = ((rows, self._basis.evaluate(X[rows])) for rows in row_blocks(len(X), size))
         for rows, terms in blocks:
             if gate is None:

@@ -12,7 +12,7 @@ from .._validation.parameters import check_integer
 from ..basis._terms import check_degree
 
 #: The limit for factors that a ``max_degree`` mapping leaves out. It is that parameter's default.
-_DEFAULT_DEGREE = 8
+DEFAULT_DEGREE = 8
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,13 @@ class TermRules:
     ) -> "TermRules":
         """Validate an estimator's parameters against the names of its factors."""
         if isinstance(max_degree, Mapping):
-            by_factor = [_DEFAULT_DEGREE] * len(names)
+            by_factor = [DEFAULT_DEGREE] * len(names)
             for factor, degree in max_degree.items():
                 j = position_of(factor, names, "max_degree")
                 by_factor[j] = check_degree(degree, f"max_degree[{factor!r}]")
         else:
             by_factor = [check_degree(max_degree, "max_degree")] * len(names)
-        total = max(*by_factor, _DEFAULT_DEGREE if isinstance(max_degree, Mapping) else 0)
+        total = max(*by_factor, DEFAULT_DEGREE if isinstance(max_degree, Mapping) else 0)
         most = len(names) if max_interaction is None else max_interaction
         rules = cls(
             total,

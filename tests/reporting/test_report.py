@@ -43,7 +43,7 @@ def test_a_sound_study_passes_and_shows_in_a_browser(X, rng, tmp_path, program, 
     path = tmp_path / "report.html"
     study.report(path, validation=validation, base=[0, 0], title="<i>Q4</i>", unit=NAMES[1])
     page = path.read_text("utf-8")
-    assert list(read_page(path).verdicts.values()) == ["passed"] * 16
+    assert list(read_page(path).verdicts.values()) == ["passed"] * 17
     figure, capital = (float(re.search(f'id="{n}">(.*?)<', page)[1]) for n in ("figure", "capital"))
     assert figure == pytest.approx(estimate.value, abs=estimate.std_error / 10)
     assert capital == pytest.approx(10 - VAR(value(X)), abs=0.2)

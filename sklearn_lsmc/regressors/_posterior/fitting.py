@@ -18,6 +18,7 @@ from ..._utils.typing import Array
 from ...basis._families import Marginals
 from .._least_squares import ROWS_PER_TERM
 from .._selection_design import SelectionDesign
+from .._term_rules import DEFAULT_DEGREE
 from .members import (
     NO_COVARIANCE,
     IndexSplineMember,
@@ -50,9 +51,8 @@ _ALL_KNOTS = 240
 _FEWEST_AUTO_KNOTS, _MOST_AUTO_KNOTS = 8, 60
 #: However few rows there are, a factor gets one knot at a quantile and one in mid-range.
 _FEWEST_KNOTS = 2
-#: The polynomial's maximum number of terms and total degree. They limit the time of the search, and
-#: how fast the polynomial can grow outside the data.
-_MOST_TERMS, _MOST_DEGREE = 150, 8
+#: The polynomial has at most this many terms, which limits the time of the search.
+_MOST_TERMS = 150
 #: The polynomial is not meant to be shrunk. This ridge only keeps its Gram matrix invertible.
 _POLYNOMIAL_RIDGE = 1e-10
 #: Leverages are capped at this, so that a leave-one-out residual is at most 20 times the ordinary
@@ -235,11 +235,11 @@ def fit_selected(sample: Sample, noise: float) -> MemberFit:
     ``noise`` is roughly the standard deviation of the residuals.
     """
     X, n_rows = sample.inputs[:-1].T, len(sample.y)
-    marginals = Marginals.of(X, None, _MOST_DEGREE)
+    marginals = Marginals.of(X, None, DEFAULT_DEGREE)
     single = sample.is_large and noise > _NOISE_FOR_SINGLE
     design = SelectionDesign(marginals, X, sample.y, None, single)
     design.reweigh(sample.weights)
-    selection = ForwardSelection(design, min(_MOST_TERMS, n_rows // ROWS_PER_TERM), _MOST_DEGREE)
+    selection = ForwardSelection(design, min(_MOST_TERMS, n_rows // ROWS_PER_TERM), DEFAULT_DEGREE)
     steps = selection.run(np.log(n_rows))
     basis = marginals.basis(np.array([step.term for step in steps], dtype=np.int64))
     gram, moments = _gram_and_moments(lambda inputs: basis.evaluate(inputs[:-1].T), sample)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._formula import Clip, Join, Map, Node, Product, Take, linear
 from ..._solvers.index_spline import with_index
-from ..._solvers.mixture import Mixture
+from ..._solvers.mixture import GatedMixture
 from ..._solvers.network import Network
 from ..._solvers.sparse_network import N_SHAPES, SparseNetwork
 from ..._solvers.spline import SplineBasis
@@ -278,9 +278,9 @@ class LocalMember(Member):
     n_local: int
 
     @property
-    def mixture(self) -> Mixture:
+    def mixture(self) -> GatedMixture:
         """The fitted mixture."""
-        return Mixture(self.coef, self.n_pieces, self.n_gate, self.n_local)
+        return GatedMixture(self.coef, self.n_pieces, self.n_gate, self.n_local)
 
     def features(self, inputs: Array) -> Array:
         """Return the Jacobian."""

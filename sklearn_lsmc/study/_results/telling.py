@@ -9,8 +9,8 @@ from ..._sequential.ledger import Ledger, may_share_paths
 from ..._sequential.tables import Added
 from ..._utils.typing import Array, Data
 from ..._utils.warnings import DataWarning, warn
-from ..._validation.outliers import FEWEST_ROWS, outlier_findings
-from ..._validation.screening import is_among, marker_findings
+from ..._validation.outliers import outlier_findings
+from ..._validation.screening import FEWEST_VALUES, is_among, marker_findings
 from .._tables import list_runs
 from .matching import ParsedResults, describe_held, new_results
 from .plausibility import (
@@ -102,7 +102,7 @@ def add(engine: Engine, added: Added) -> None:
 def _warn_of_outliers(X: Array, ledger: Ledger) -> None:
     """Warn of outliers in added scenarios. Small batches are pooled with the study's own."""
     positions = np.arange(len(X))
-    if len(X) < FEWEST_ROWS:
+    if len(X) < FEWEST_VALUES:
         X = np.vstack([X, ledger.scenarios])
         positions = np.append(positions, np.full(len(ledger.scenarios), -1))
     for finding in outlier_findings(X, ledger.names, positions=positions):
