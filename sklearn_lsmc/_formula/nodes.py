@@ -110,10 +110,11 @@ class Map(Node):
 
     ``"ramp"`` is ``(a + sqrt(a^2 + 1)) / 2``, and ``"step"`` is ``a / sqrt(a^2 + 1)``.
     ``"softplus"`` is ``log(1 + exp(a))``, and ``"logistic"`` is ``1 / (1 + exp(-a))``.
+    ``"normal"`` is the standard normal distribution function, and ``"bell"`` is its density.
     """
 
     source: Node
-    function: Literal["abs", "ramp", "step", "softplus", "logistic"]
+    function: Literal["abs", "ramp", "step", "softplus", "logistic", "normal", "bell"]
 
     @property
     def size(self) -> int:

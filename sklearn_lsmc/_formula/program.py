@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
+from scipy.special import ndtr
 from sklearn.utils.validation import check_is_fitted
 
 from .._validation.data import factor_names
@@ -62,6 +63,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "step": lambda a: a / np.sqrt(a * a + 1),
     "softplus": lambda a: np.logaddexp(0, a),
     "logistic": lambda a: (1 + np.tanh(a / 2)) / 2,
+    "normal": ndtr,
+    "bell": lambda a: np.exp(-a * a / 2) / math.sqrt(2 * math.pi),
     "above": lambda a, b, yes, no: np.where(a > b, yes, no),
 }
 

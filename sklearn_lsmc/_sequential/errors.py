@@ -16,9 +16,9 @@ import numpy as np
 from .._formula.program import identity_of
 from .._uncertainty.expressions import Predicted, std_errors
 from .._uncertainty.figures import FEW_DRAWS, NEAR_MARGIN
-from .._uncertainty.sources import Source, root_mean_square
+from .._uncertainty.sources import Source
 from .._utils.parallel import integer_seed, root_seed, stream
-from .._utils.rows import row_keys
+from .._utils.rows import root_mean_square, row_keys
 from .._utils.typing import Array, Data
 from .._validation.frames import as_table
 from ..measures import ThresholdMeasure

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from .._utils.parallel import row_blocks
+from .._utils.rows import root_mean_square
 from .._utils.typing import Array, Data
 from .._validation.data import check_factors
 from .._validation.frames import plain, select_rows
 from .._validation.learners import last_stage, require_draws
+from ..regressors._outputs import correlated
 from .sources import (
     BLOCK_ROWS,
     N_DRAWS,
     Source,
     Work,
-    correlated,
-    root_mean_square,
     values_by_blocks,
 )
 
@@ -214,7 +214,9 @@ def _draws_of_fit(
     ]
     draws = [e.draws(X, own, n_draws, seed) for e, own in zip(sources, values, strict=True)]
     if len(sources) > 1:
-        draws = correlated(sources, values, draws)
+        matrix = next(each.correlation for each in sources if each.correlation is not None)
+        columns = [source.column for source in sources]
+        draws = correlated(matrix[np.ix_(columns, columns)], values, draws)
     by_column = {
         source.column: dict(zip(tables, np.hsplit(own, len(tables)), strict=True))
         for source, own in zip(sources, draws, strict=True)

@@ -82,23 +82,3 @@ def values_by_blocks(source: Source, X: Data, work: Work) -> Array:
     for rows, result in zip(blocks, results, strict=True):
         values[rows] = result
     return values
-
-
-def root_mean_square(moves: Array) -> Array:
-    """Return each scenario's standard error, from the draws' differences from its value."""
-    return np.sqrt(np.einsum("i...,i...->...", moves, moves) / len(moves))
-
-
-def correlated(sources: list[Source], values: list[Array], draws: list[Array]) -> list[Array]:
-    """Mix independent draws of several columns of one fit, so that they have its correlation.
-
-    The mixing is done in units of each scenario's standard error, which therefore stays the same.
-    """
-    matrix = next(source.correlation for source in sources if source.correlation is not None)
-    columns = [source.column for source in sources]
-    sizes, axes = np.linalg.eigh(matrix[np.ix_(columns, columns)])
-    moves = np.array([own - value for own, value in zip(draws, values, strict=True)])
-    errors = np.array([root_mean_square(own) for own in moves])[:, None]
-    moves /= np.where(errors > 0, errors, 1.0)
-    mixed = np.tensordot((axes * np.sqrt(sizes.clip(min=0))) @ axes.T, moves, 1)
-    return [value + own for value, own in zip(values, errors * mixed, strict=True)]

@@ -30,3 +30,8 @@ def some_rows(n_rows: int, size: int) -> Array:
         return np.arange(n_rows)
     edges = np.arange(size + 1) * n_rows // size
     return stream(root_seed(0)).integers(edges[:-1], edges[1:])
+
+
+def root_mean_square(moves: Array) -> Array:
+    """Return each scenario's standard error, from the draws' differences from its value."""
+    return np.sqrt(np.einsum("i...,i...->...", moves, moves) / len(moves))

@@ -1,6 +1,7 @@
 """Checks on risk factors, values and weights. Errors name the column and the row."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
@@ -111,6 +112,13 @@ def check_values(values: Data, name: str = "values") -> Array:
         raise ValueError(f"{name} is empty; at least one number is needed.")
     _refuse_non_finite(array, values, name)
     return array
+
+
+def summed_values(values: Data, name: str = "values") -> Array:
+    """Return one finite number per row, which for several columns is their sum."""
+    if output_names(values):
+        return check_factors(values, name=name).sum(axis=1)
+    return check_values(values, name)
 
 
 def check_lengths(**named: Data) -> None:
@@ -255,12 +263,31 @@ def validate_factors(estimator: Any, X: Data, *, reset: bool, judged: bool = Tru
     return array
 
 
+def output_names(y: Data) -> list[str]:
+    """Return the names of the columns of ``y``, or y0, y1 and so on. A single column has none."""
+    y = plain(y)
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y, object).shape
+    if len(shape) != 2 or shape[1] < 2:
+        return []
+    labels = column_names(y) or range(shape[1])
+    names = [f"y{label}" if isinstance(label, int) else str(label) for label in labels]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"y has several columns named {repeated[0]!r}. Give each its own name.")
+    return names
+
+
 def validate_sample(
-    estimator: Any, X: Data, y: Data, sample_weight: Data, *, reset: bool = True
+    estimator: Any,
+    X: Data,
+    y: Data,
+    sample_weight: Data,
+    *,
+    reset: bool = True,
+    outputs: Sequence[str] = (),
 ) -> tuple[Array, Array, Array | None]:
     """Check a regressor's fitting data, warn about suspect values, and record the fitted region.
 
-    The weights are returned without rescaling.
+    ``y`` has a column for each of any ``outputs``. The weights are returned without rescaling.
     """
     if y is None:
         raise ValueError(
@@ -268,14 +295,15 @@ def validate_sample(
         )
     warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
     factors = validate_factors(estimator, X, reset=reset, judged=False)
-    responses = check_values(y := plain(y), "y")
-    if not isinstance(y, pd.DataFrame):
+    y = plain(y)
+    responses = check_factors(y, name="y") if outputs else check_values(y, "y")
+    if not outputs and not isinstance(y, pd.DataFrame):
         column_or_1d(y, warn=True)  # scikit-learn's convention for a column vector
     check_lengths(X=factors, y=responses)
     weights = check_raw_weights(sample_weight, len(factors))
     region = Region.of(drop_unweighted(factors, responses, weights)[0])
     if not is_inner_step():
-        warn_if_suspect(factors, responses, weights, column_names(X), region.bounds[:2])
+        warn_if_suspect(factors, responses, weights, column_names(X), region.bounds[:2], outputs)
     if not reset:
         # If no region was recorded for the earlier rows, the combined region is unknown too.
         earlier = vars(estimator).get("region_")
@@ -285,7 +313,12 @@ def validate_sample(
 
 
 def warn_if_suspect(
-    X: Array, y: Array, weights: Array | None, names: list[Any] | None, ranges: Array | None = None
+    X: Array,
+    y: Array,
+    weights: Array | None,
+    names: list[Any] | None,
+    ranges: Array | None = None,
+    outputs: Sequence[str] = (),
 ) -> None:
     """Warn about missing-value markers and id columns in the rows that have positive weight.
 
@@ -296,7 +329,12 @@ def warn_if_suspect(
     positions = None if weights is None or kept is weights else np.flatnonzero(weights)
     # One bad cell affects every feature that is derived from it, so only a few columns are named.
     outliers = islice(outlier_findings(X, names, positions=positions, ranges=ranges), MOST_NAMED)
-    for finding in (*marker_findings(y, "y", positions), *outliers, *id_findings(X, names, y)):
+    columns = {f"Column {name!r} of y": y[:, j] for j, name in enumerate(outputs)} or {"y": y}
+    markers = (
+        each for name, own in columns.items() for each in marker_findings(own, name, positions)
+    )
+    ids = id_findings(X, names, y.sum(axis=1) if outputs else y)
+    for finding in (*islice(markers, MOST_NAMED), *outliers, *ids):
         warn(finding.message, DataWarning)
 
 

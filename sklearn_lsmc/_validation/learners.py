@@ -21,7 +21,7 @@ from sklearn.preprocessing import FunctionTransformer, MaxAbsScaler, RobustScale
 
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
-from .data import check_lengths, check_values
+from .data import check_lengths, summed_values
 from .expansion import warn_if_pipeline_expands_twice
 from .frames import plain
 from .parameters import check_integer
@@ -244,11 +244,14 @@ def numeric_columns(X: Data) -> pd.DataFrame:
 
 
 def predicted_values(proxy: Any, X: Data, name: str = "proxy") -> Array:
-    """Return one finite value per row, from a fitted estimator or a function of ``X``."""
+    """Return one finite value per row, from a fitted estimator or a function of ``X``.
+
+    The values of several outputs are added up.
+    """
     function = getattr(proxy, "predict", proxy)
     if not callable(function):
         raise ValueError(f"{name} must be a fitted estimator or a function of X; got {proxy!r}.")
-    values = check_values(function(X), f"The result of {name}")
+    values = summed_values(function(X), f"The result of {name}")
     check_lengths(**{"X": X, f"the result of {name}": values})
     return values
 
@@ -292,7 +295,10 @@ def require_draws(regressor: Any) -> Any:
 
 
 def posterior_draws(proxy: Any, X: Data, n_samples: int, rng: np.random.Generator) -> Array:
-    """Return draws of the value from the ``sample_y`` inside a proxy, with one row per draw."""
+    """Return draws of the value from the ``sample_y`` inside a proxy, with one row per draw.
+
+    The draws of several outputs are added up.
+    """
     last, inputs = last_stage(proxy, X)
     if isinstance(last, TransformedTargetRegressor):
         draws = posterior_draws(last.regressor_, inputs, n_samples, rng)
@@ -301,6 +307,7 @@ def posterior_draws(proxy: Any, X: Data, n_samples: int, rng: np.random.Generato
     with inner_step():
         sample_y = _without_noise(require_draws(last)).sample_y
         draws = np.asarray(sample_y(inputs, n_samples=n_samples, random_state=seed), np.float64)
+    draws = draws.sum(axis=1) if draws.ndim == 3 else draws
     if draws.shape != shape or not np.isfinite(draws).all():
         raise ValueError(f"sample_y must return finite values of shape {shape}.")
     return draws.T

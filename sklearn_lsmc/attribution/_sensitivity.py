@@ -7,8 +7,9 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from .._solvers.differences import SMALL_STEPS, central_differences, derivatives
-from .._uncertainty.sources import N_DRAWS, root_mean_square
+from .._uncertainty.sources import N_DRAWS
 from .._utils.parallel import root_seed, row_blocks, stream
+from .._utils.rows import root_mean_square
 from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, inner_step, warn
 from .._validation.data import check_factors

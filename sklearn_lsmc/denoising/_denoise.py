@@ -89,10 +89,18 @@ def denoise(
     """
     if shocks is None and controls is None:
         raise ValueError("denoise needs shocks, controls or both, to predict the noise from.")
-    seed = root_seed(random_state)
     warn_if_misaligned(
         X=X, y=y, shocks=shocks, controls=controls, groups=groups, sample_weight=sample_weight
     )
+    paths = checked_paths(X, y, sample_weight, shocks=shocks, controls=controls, groups=groups)
+    denoised = cross_fit(paths, root_seed(random_state), n_jobs=n_jobs, verbose=verbose)
+    return _in_type_of(y, denoised.values)
+
+
+def checked_paths(
+    X: Data, y: Data, sample_weight: Data, *, shocks: Data, controls: Data, groups: Data
+) -> PathSample:
+    """Return the rows, once their shocks and controls have passed their tests."""
     factors, values = check_factors(X), check_values(y, "y")
     z, c = _columns(shocks, "shocks", len(values)), _columns(controls, "controls", len(values))
     given = None if groups is None else check_groups(groups, len(values))
@@ -122,7 +130,7 @@ def denoise(
             "Rows with equal shocks share their noise, so an error bar that assumes independent "
             "rows will be too narrow.",
         )
-    return _in_type_of(y, cross_fit(sample, seed, n_jobs=n_jobs, verbose=verbose).values)
+    return sample
 
 
 def check_sizes(n_shocks: int, n_controls: int) -> None:

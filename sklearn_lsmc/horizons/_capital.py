@@ -11,9 +11,8 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from .._solvers.units import Units
-from .._uncertainty.sources import root_mean_square
 from .._utils.parallel import root_seed, row_blocks, run_tasks, stream
-from .._utils.rows import shuffled
+from .._utils.rows import root_mean_square, shuffled
 from .._utils.typing import Array, Data, Seed
 from .._validation.learners import best_of
 from .._validation.parameters import check_flag, check_integer

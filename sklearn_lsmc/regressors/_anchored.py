@@ -111,11 +111,10 @@ class AnchoredRegressor(ProxyRegressor):
         draws = posterior_draws(self.estimator_, points, n_samples, rng).T
         return draws[1:] - draws[0] + self.value
 
-    def evaluate(self, X: Array) -> Array:
-        """Evaluate the proxy on an array that has already been validated."""
+    def _evaluate(self, X: Array) -> Array:
         return self._unshifted(X) + self.shift_
 
-    def to_formula(self, inputs: Node) -> Node:
+    def _formula(self, inputs: Node) -> Node:
         """Return the regressor's formula plus the shift."""
         return linear(formula_of(self.estimator_, inputs), np.ones(1), self.shift_)
 

@@ -225,9 +225,9 @@ class AutoLSMCRegressor(SplittingRegressor):
             if hasattr(model, "get_params") and not isinstance(model, type)
         }
 
-    def set_state(self, state: Mapping[str, Any]) -> None:
+    def _restore(self, state: Mapping[str, Any]) -> None:
         """Restore the fitted state from a proxy file. Files of release 0.1.0 have no corridors."""
-        super().set_state({"corridors": {}, **state})
+        super()._restore({"corridors": {}, **state})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_corridors": {}, **state} if "weights_" in state else state)
@@ -238,8 +238,7 @@ class AutoLSMCRegressor(SplittingRegressor):
         board = pd.DataFrame({"mse": self._errors, "weight": self.weights_}, list(self.estimators_))
         return board.rename_axis("candidate").sort_values("mse", kind="stable")
 
-    def evaluate(self, X: Array) -> Array:
-        """Evaluate the proxy on an array that has already been validated."""
+    def _evaluate(self, X: Array) -> Array:
         factors, total = as_fitted(self, X), np.zeros(len(X))
         for name, weight, model in self._members():
             values = np.ravel(model.predict(factors))
@@ -251,7 +250,7 @@ class AutoLSMCRegressor(SplittingRegressor):
             total += weight * values
         return total
 
-    def to_formula(self, inputs: Node) -> Node:
+    def _formula(self, inputs: Node) -> Node:
         """Return the weighted sum of the refitted candidates."""
         parts: list[tuple[str, float, Node]] = []
         for name, weight, model in self._members():

@@ -1,36 +1,42 @@
 """The base classes of the regressors."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.utils import Tags
 
-from .._formula import Node, linear
+from .._formula import Join, Node, linear
 from .._solvers.least_squares import Factor, factorise
 from .._utils.storable import Saveable
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
-from .._validation.data import validate_factors, validate_sample
+from .._validation.data import as_fitted, output_names, validate_factors, validate_sample
 from .._validation.learners import innermost, routing_for_splitter
 from .._validation.region import Region
 from ..basis._polynomials import PolynomialBasis
+from ._outputs import error_correlation, fit_each
 
 #: Files and pickles leave out ``labels_`` for more rows than this, so that their size does not grow
 #: with the sample.
 _MOST_STORED_LABELS = 10_000
+_SAVED_FOR_OUTPUTS = "n_features_in_", "data_min_", "data_max_", "outputs_", "output_correlation_"
 
 
-class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator, ABC):
+class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
     """The base class of this library's regressors.
 
-    A subclass defines ``_check_parameters``, ``_fit``, ``evaluate``, ``to_formula`` and ``_saved``.
+    A subclass defines ``_check_parameters``, ``_fit``, ``_evaluate``, ``_formula`` and ``_saved``,
+    all for a single output. For a ``y`` of several columns, this class fits a clone to each.
     """
 
     #: The region that the fitting data covers. Proxies from release 0.1.0 do not record it.
     region_: Region | None
+    #: Only a fit to several columns has these: each column's proxy, and their errors' correlation.
+    outputs_: dict[str, Any]
+    output_correlation_: Array
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         """Fit the proxy.
@@ -39,8 +45,9 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator, ABC):
         ----------
         X : array-like of shape (n_samples, n_features)
             The risk factors in their original units, with one row per scenario.
-        y : array-like of shape (n_samples,)
-            The simulated value of each scenario, which may be noisy.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            The simulated value of each scenario, which may be noisy. Several columns, such as lines
+            of business, get a proxy each, which ``outputs_`` holds under the column's name.
         sample_weight : array-like of shape (n_samples,), default=None
             The number of times that each row counts, such as the number of paths behind its value.
 
@@ -54,10 +61,49 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator, ABC):
     def _fit_table(self, X: Data, y: Data, sample_weight: Data, **options: Any) -> Self:
         """Do the work of ``fit``. The ``options`` are a subclass's further arguments."""
         self._check_parameters()
-        self._fit(*validate_sample(self, X, y, sample_weight), **options)
+        names, earlier = output_names(y), self.__dict__.pop("outputs_", {})
+        if names:
+            self._forget_fit()
+        X, y, weights = validate_sample(self, X, y, sample_weight, outputs=names)
+        if names:
+            self._fit_outputs(X, dict(zip(names, y.T, strict=True)), weights, earlier, options)
+        else:
+            self.__dict__.pop("output_correlation_", None)
+            self._fit(X, y, weights, **options)
         assert self.region_ is not None
         self.data_min_, self.data_max_ = self.region_.bounds[:2].copy()
         return self
+
+    def _forget_fit(self) -> None:
+        """Drop the attributes of an earlier fit to a single output."""
+        for name in [*self._all_saved(), "weights_", "_members", "_reference", "_seen"]:
+            self.__dict__.pop(name, None)
+
+    def _fit_outputs(
+        self,
+        X: Array,
+        columns: dict[str, Array],
+        weights: Array | None,
+        earlier: dict[str, Any],
+        options: dict[str, Any],
+    ) -> None:
+        """Fit a proxy to each column. A warm start continues from the ``earlier`` ones."""
+        is_warm = getattr(self, "warm_start", False)
+        starts = [(earlier.get(name) if is_warm else None) or clone(self) for name in columns]
+        work = {name: getattr(self, name, None) for name in ("n_jobs", "verbose")}
+        table = as_fitted(self, X)
+        fitted = fit_each(
+            starts, self.get_params(deep=False), table, columns, weights, options, **work
+        )
+        self._set_outputs(fitted, X, columns, weights)
+
+    def _set_outputs(
+        self, fitted: dict[str, Any], X: Array, columns: dict[str, Array], weights: Array | None
+    ) -> None:
+        self.outputs_ = fitted
+        with inner_step():
+            residuals = np.array(list(columns.values())) - self.evaluate(X).T
+        self.output_correlation_ = error_correlation(residuals, weights)
 
     def _check_parameters(self) -> None:
         """Raise an error if a parameter is invalid."""
@@ -76,32 +122,60 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator, ABC):
 
         Returns
         -------
-        ndarray of shape (n_samples,)
+        ndarray of shape (n_samples,) or (n_samples, n_outputs)
             The value in each scenario.
         """
         X = validate_factors(self, X, reset=False)
         with inner_step():
             return self.evaluate(X)
 
-    @abstractmethod
     def evaluate(self, X: Array) -> Array:
         """Evaluate the proxy on an array that has already been validated."""
+        if "outputs_" in vars(self):
+            return np.column_stack([each.evaluate(X) for each in self.outputs_.values()])
+        return self._evaluate(X)
 
-    @abstractmethod
     def to_formula(self, inputs: Node) -> Node:
-        """Return the fitted function as a formula in ``inputs``."""
+        """Return the fitted function as a formula in ``inputs``, with an entry for each output."""
+        if "outputs_" in vars(self):
+            return Join(tuple(each.to_formula(inputs) for each in self.outputs_.values()))
+        return self._formula(inputs)
 
     def get_state(self) -> dict[str, Any]:
         """Return the fitted state, under the names that a proxy file uses."""
-        state, region = super().get_state(), vars(self).get("region_")
+        if "outputs_" in vars(self):
+            state = {name.strip("_"): getattr(self, name) for name in _SAVED_FOR_OUTPUTS}
+        else:
+            state = self._state()
         if np.size(state.get("labels", ())) > _MOST_STORED_LABELS:
             state["labels"] = None
+        region = vars(self).get("region_")
         return state | {"region": region and vars(region)}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Restore the fitted state from a proxy file."""
-        super().set_state(state)
+        if "outputs" in state:
+            self.__dict__.update({name: state[name.strip("_")] for name in _SAVED_FOR_OUTPUTS})
+        else:
+            self._restore(state)
         self.region_ = None if state.get("region") is None else Region(**state["region"])
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _evaluate(self, X: Array) -> Array:
+        raise NotImplementedError
+
+    def _formula(self, inputs: Node) -> Node:
+        raise NotImplementedError
+
+    def _state(self) -> dict[str, Any]:
+        return super().get_state()
+
+    def _restore(self, state: Mapping[str, Any]) -> None:
+        super().set_state(state)
 
 
 class SplittingRegressor(ProxyRegressor):
@@ -116,8 +190,9 @@ class SplittingRegressor(ProxyRegressor):
         ----------
         X : array-like of shape (n_samples, n_features)
             The risk factors in their original units, with one row per scenario.
-        y : array-like of shape (n_samples,)
-            The simulated value of each scenario, which may be noisy.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            The simulated value of each scenario, which may be noisy. Several columns, such as lines
+            of business, get a proxy each, which ``outputs_`` holds under the column's name.
         sample_weight : array-like of shape (n_samples,), default=None
             The number of times that each row counts, such as the number of paths behind its value.
         groups : array-like of shape (n_samples,), default=None
@@ -140,11 +215,10 @@ class PolynomialRegressor(ProxyRegressor):
 
     _saved: ClassVar[tuple[str, ...]] = ("_basis", "coef_", "powers_", "rank_", "condition_number_")
 
-    def evaluate(self, X: Array) -> Array:
-        """Evaluate the proxy on an array that has already been validated."""
+    def _evaluate(self, X: Array) -> Array:
         return self._basis.combine(X, self.coef_)
 
-    def to_formula(self, inputs: Node) -> Node:
+    def _formula(self, inputs: Node) -> Node:
         """Return the terms times the coefficients."""
         return linear(self._basis.to_formula(inputs), self.coef_)
 
@@ -175,6 +249,8 @@ class PolynomialRegressor(ProxyRegressor):
 def count_parameters(model: Any) -> int:
     """Return the number of coefficients of a fitted model, or zero if it is not known."""
     model = innermost(model)
+    if hasattr(model, "outputs_"):
+        return sum(map(count_parameters, model.outputs_.values()))
     if hasattr(model, "count_coefficients"):
         return model.count_coefficients()
     if hasattr(model, "powers_"):

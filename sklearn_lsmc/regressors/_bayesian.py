@@ -9,7 +9,7 @@ from .._utils import limits
 from .._utils.parallel import root_seed
 from .._utils.typing import Seed
 from .._validation.parameters import check_flag, check_integer
-from ._posterior.base import PosteriorRegressor, check_run_options
+from ._posterior.base import PathwiseRegressor, check_run_options
 from ._posterior.blending import (
     N_STEPS,
     blend_of,
@@ -39,7 +39,7 @@ _NETWORKS_FOR_FEW_ROWS = 2
 _MOST_WEIGHT_FOR_FEW_ROWS = 0.3
 
 
-class BayesianLSMCRegressor(PosteriorRegressor):
+class BayesianLSMCRegressor(PathwiseRegressor):
     """The most accurate general-purpose proxy, with an error bar.
 
     The proxy is a weighted average of several small neural networks, a spline and a polynomial,

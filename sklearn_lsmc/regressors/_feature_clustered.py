@@ -104,15 +104,14 @@ class FeatureClusteredRegressor(ProxyRegressor):
         )
         self.labels_ = self._assign(all_X)
 
-    def evaluate(self, X: Array) -> Array:
-        """Evaluate the proxy on an array that has already been validated."""
+    def _evaluate(self, X: Array) -> Array:
         values = np.empty(len(X))
         for rows, terms in self._basis.blocks(X):
             local = self._local_coef @ terms
             values[rows] = local[self._assign(X[rows]), np.arange(local.shape[1])]
         return values
 
-    def to_formula(self, inputs: Node) -> Node:
+    def _formula(self, inputs: Node) -> Node:
         """Return the polynomial of the nearest centre."""
         constants, slopes = self._scores()
         scores = linear(inputs, slopes, bias=constants, origin=self._mean)

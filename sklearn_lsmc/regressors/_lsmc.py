@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from sklearn.base import clone
 
 from .._solvers.least_squares import Factor, factorise
 from .._utils.limits import SPARE_CELLS
 from .._utils.storable import Stamped
 from .._utils.typing import Array, Data
-from .._utils.warnings import warn
-from .._validation.data import drop_unweighted, validate_sample
+from .._utils.warnings import inner_step, warn
+from .._validation.data import as_fitted, drop_unweighted, output_names, validate_sample
 from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
 from .._validation.parameters import check_choice, check_number
 from ..basis._families import FAMILIES, Marginals
@@ -116,7 +117,7 @@ class LSMCRegressor(PolynomialRegressor):
         ----------
         X : array-like of shape (n_samples, n_features)
             The risk factors in their original units, with one row per scenario.
-        y : array-like of shape (n_samples,)
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             The simulated value of each scenario, which may be noisy.
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row counts, on the same scale in every batch.
@@ -126,6 +127,8 @@ class LSMCRegressor(PolynomialRegressor):
         self
             The fitted regressor.
         """
+        if "outputs_" in vars(self) or (output_names(y) and not hasattr(self, "coef_")):
+            return self._add_outputs(X, y, sample_weight)
         seen = getattr(self, "_seen", None)
         if seen is None and hasattr(self, "coef_"):
             raise ValueError(
@@ -140,6 +143,25 @@ class LSMCRegressor(PolynomialRegressor):
             )
         self._check_parameters()
         self._add_rows(*validate_sample(self, X, y, sample_weight, reset=seen is None), seen)
+        return self
+
+    def _add_outputs(self, X: Data, y: Data, sample_weight: Data) -> Self:
+        """Do the work of ``partial_fit`` for several outputs."""
+        earlier, names = vars(self).get("outputs_"), output_names(y)
+        if earlier and list(earlier) != names:
+            raise ValueError(
+                f"y must have the same columns as before, {list(earlier)}; got {names}."
+            )
+        X, y, weights = validate_sample(self, X, y, sample_weight, reset=not earlier, outputs=names)
+        columns = dict(zip(names, y.T, strict=True))
+        proxies = earlier or {name: clone(self) for name in names}
+        with inner_step():
+            for name, proxy in proxies.items():
+                proxy.set_params(**self.get_params()).partial_fit(
+                    as_fitted(self, X), columns[name], weights
+                )
+        self._set_outputs(proxies, X, columns, weights)
+        self.data_min_, self.data_max_ = proxy.data_min_, proxy.data_max_
         return self
 
     def fit_evaluate(self, X: Array, y: Array) -> Array:

@@ -212,8 +212,7 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
             bounds = guide.bounds if self.clip else (-np.inf, np.inf)
             self._joint_bounds = guide.reference.scaling.in_units(bounds)
 
-    def evaluate(self, X: Array) -> Array:
-        """Evaluate the proxy on an array that has already been validated."""
+    def _evaluate(self, X: Array) -> Array:
         values = np.empty(len(X))
         for rows, probabilities, local in self._probabilities_and_local_values(X):
             local *= probabilities
@@ -259,7 +258,7 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
         """
         return self._by_cluster(X, 1)
 
-    def to_formula(self, inputs: Node) -> Node:
+    def _formula(self, inputs: Node) -> Node:
         """Return the sum of the local models, weighted by the gate's probabilities."""
         terms = self._basis.to_formula(inputs)
         local: Node
@@ -284,9 +283,9 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
             return blend
         return Clip(blend, self._joint_bounds[:1], self._joint_bounds[1:])
 
-    def set_state(self, state: Mapping[str, Any]) -> None:
+    def _restore(self, state: Mapping[str, Any]) -> None:
         """Restore the fitted state from a proxy file. Earlier formats lack the last two entries."""
-        super().set_state({"joint_bounds": None, "classifier_scale": None, **state})
+        super()._restore({"joint_bounds": None, "classifier_scale": None, **state})
 
     def count_coefficients(self) -> int:
         """Return how many free coefficients the gate and the local models have together."""

@@ -18,7 +18,7 @@ from .._validation.parameters import check_integer, is_keyword
 from ..basis._families import Marginals
 from ..basis._terms import check_degree, count_terms, list_terms
 from ._joint import QUICK_COEFFICIENTS, Guide, Trainer
-from ._posterior.base import PosteriorRegressor, check_verbose
+from ._posterior.base import PathwiseRegressor, check_verbose
 from ._posterior.members import NO_COVARIANCE, LocalMember, Member
 from ._posterior.posterior import Posterior
 from ._posterior.sample import Sample
@@ -44,7 +44,7 @@ _SIZES = ["n_clusters", "degree", "gate_degree", "shared_degree"]
 _RESULTS = ["n_effective", "score", "weight"]
 
 
-class ResponseClusteredRegressorCV(PosteriorRegressor):
+class ResponseClusteredRegressorCV(PathwiseRegressor):
     """Local least-squares Monte Carlo that chooses its own sizes, and has an error bar.
 
     This is the regressor to try first. It is to :class:`ResponseClusteredRegressor` what
@@ -134,7 +134,7 @@ class ResponseClusteredRegressorCV(PosteriorRegressor):
     def estimators_(self) -> list[ResponseClusteredRegressor]:
         return [self._as_estimator(member) for member in self._members]
 
-    def to_formula(self, inputs: Node) -> Node:
+    def _formula(self, inputs: Node) -> Node:
         """Return the weighted sum of the joint fits."""
         parts = tuple(each.to_formula(inputs) for each in self.estimators_)
         return Blend(tuple(f"fit {k + 1}" for k in range(len(parts))), self.weights_, parts)

@@ -167,11 +167,10 @@ class WeightedTwoPassRegressor(ProxyRegressor):
                 if not is_fixed and self._has_strayed(tails, *population):
                     self.estimator_ = first
 
-    def evaluate(self, X: Array) -> Array:
-        """Evaluate the proxy on an array that has already been validated."""
+    def _evaluate(self, X: Array) -> Array:
         return self.estimator_.predict(as_fitted(self, X))
 
-    def to_formula(self, inputs: Node) -> Node:
+    def _formula(self, inputs: Node) -> Node:
         """Return the formula of the second pass."""
         return formula_of(self.estimator_, inputs)
 

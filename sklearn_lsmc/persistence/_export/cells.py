@@ -40,6 +40,8 @@ _TEMPLATES = {
     "step": "{0}/SQRT({0}*{0}+1)",
     "softplus": "MAX({0},0)-LN((1+TANH(ABS({0})/2))/2)",
     "logistic": "(1+TANH({0}/2))/2",
+    "normal": "NORMSDIST({})",
+    "bell": "NORMDIST({},0,1,FALSE)",
     "above": "IF({}>{},{},{})",
 }
 

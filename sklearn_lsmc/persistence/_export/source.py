@@ -18,6 +18,8 @@ _SHARED = {
     "step": "{0} / sqrt({0} * {0} + 1)",
     "softplus": "fmax({0}, 0) + log1p(exp(-fabs({0})))",
     "logistic": "(1 + tanh({0} / 2)) / 2",
+    "normal": "erfc(-{} / sqrt(2)) / 2",
+    "bell": "0.3989422804014327 * exp(-{0} * {0} / 2)",
 }
 _PYTHON = _SHARED | {
     "min": "np.minimum({}, {})",
@@ -32,11 +34,13 @@ _C = _SHARED | {
 }
 _PYTHON_FILE = '''"""A proxy model, exported by sklearn_lsmc {version}."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 from numpy import exp, fabs, fmax, log1p, sqrt, tanh
 
+erfc = np.vectorize(math.erfc, otypes=[float])
 #: A hash of the fitted function. The proxy's report and workbook show the same fingerprint.
 FINGERPRINT = "{fingerprint}"
 #: The factors, in order. The proxy is not reliable outside their fitted ranges.

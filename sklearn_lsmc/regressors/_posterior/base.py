@@ -3,7 +3,7 @@
 import numbers
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.metaestimators import available_if
@@ -13,13 +13,19 @@ from ..._utils.limits import CELLS
 from ..._utils.parallel import root_seed, single_thread, stream
 from ..._utils.typing import Array, Data, Seed
 from ..._utils.warnings import inner_step
-from ..._validation.data import as_counts, drop_unweighted, validate_factors
+from ..._validation.data import as_counts, as_fitted, drop_unweighted, validate_factors
 from ..._validation.expansion import DROP_THE_TRANSFORMER, warn_if_expanded
 from ..._validation.parameters import check_flag, check_integer
+from ...denoising._denoise import checked_paths
 from .._base import ProxyRegressor
+from .._outputs import correlated
 from .members import Member, NetworkMember
 from .posterior import Posterior
 from .sample import Sample, Scaling
+from .shocks import sample_from_paths
+
+#: Outputs are correlated in units of their standard errors, which this many draws estimate well.
+_FEWEST_MIXED = 50
 
 
 def _has_error_bar(regressor: "ErrorBarRegressor") -> bool:
@@ -44,9 +50,9 @@ class ErrorBarRegressor(ProxyRegressor):
 
         Returns
         -------
-        values : ndarray of shape (n_samples,)
+        values : ndarray of shape (n_samples,) or (n_samples, n_outputs)
             The value in each scenario.
-        std_error : ndarray of shape (n_samples,)
+        std_error : ndarray of the same shape
             The standard error of the fitted value, which does not include the noise of ``y``. It is
             only returned if ``return_std=True``.
         """
@@ -58,8 +64,9 @@ class ErrorBarRegressor(ProxyRegressor):
             values = self.evaluate(X)
         if not return_std:
             return values
-        around = None if self._reference is None else values
-        return values, self._source_of_errors().std_errors(X, around)
+        parts = zip(self._parts(), np.atleast_2d(values.T), strict=True)
+        errors = [part._std_errors(X, own) for part, own in parts]  # noqa: SLF001
+        return values, np.transpose(errors).reshape(values.shape)
 
     @available_if(_has_error_bar)
     def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = None) -> Array:
@@ -78,23 +85,40 @@ class ErrorBarRegressor(ProxyRegressor):
 
         Returns
         -------
-        ndarray of shape (n_rows, n_samples)
+        ndarray of shape (n_rows, n_samples) or (n_rows, n_outputs, n_samples)
             The values, with one column per function. They do not include the noise of ``y``.
+            Several outputs are drawn jointly, because they share their paths.
         """
         X, n_samples = validate_factors(self, X, reset=False), check_integer(n_samples, "n_samples")
-        CELLS.check(len(X) * n_samples, "The sample", "Lower n_samples, or pass fewer rows.")
+        parts, seed = self._parts(), root_seed(random_state)
+        size = len(X) * len(parts) * n_samples
+        CELLS.check(size, "The sample", "Lower n_samples, or pass fewer rows.")
+        if len(parts) == 1:
+            return self._draws(X, n_samples, stream(seed))
+        n_draws = max(n_samples, _FEWEST_MIXED)
+        draws = [part._draws(X, n_draws, stream(seed, j)).T for j, part in enumerate(parts)]  # noqa: SLF001
+        with inner_step():
+            joint = correlated(self.output_correlation_, list(self.evaluate(X).T), draws)
+        return np.transpose(joint, (2, 0, 1))[..., :n_samples]
+
+    def _parts(self) -> list["ErrorBarRegressor"]:
+        """Return the proxy of each output."""
+        return list(vars(self).get("outputs_", {None: self}).values())
+
+    def _std_errors(self, X: Array, values: Array) -> Array:
+        return self._source_of_errors().std_errors(X, None if self._reference is None else values)
+
+    def _draws(self, X: Array, n_draws: int, rng: np.random.Generator) -> Array:
         with inner_step():
             around = None if self._reference is None else self.evaluate(X)
-        return self._source_of_errors().draws(X, n_samples, stream(root_seed(random_state)), around)
+        return self._source_of_errors().draws(X, n_draws, rng, around)
 
-    def get_state(self) -> dict[str, Any]:
-        """Return the fitted state, under the names that a proxy file uses."""
+    def _state(self) -> dict[str, Any]:
         reference = {} if self._reference is None else {"reference": self._reference.get_state()}
-        return super().get_state() | reference
+        return super()._state() | reference
 
-    def set_state(self, state: Mapping[str, Any]) -> None:
-        """Restore the fitted state from a proxy file."""
-        super().set_state(state)
+    def _restore(self, state: Mapping[str, Any]) -> None:
+        super()._restore(state)
         self.__dict__.pop("_reference", None)
         if "reference" in state:
             self._reference = Posterior.from_state(state["reference"])
@@ -118,17 +142,18 @@ class PosteriorRegressor(ErrorBarRegressor):
     _scaling: Scaling
     _members: list[Member]
 
-    def _fit(self, X: Array, y: Array, weights: Array | None) -> None:
+    def _fit(self, X: Array, y: Array, weights: Array | None, **drivers: Data) -> None:
         warn_if_expanded(X, DROP_THE_TRANSFORMER)
-        sample = Sample.of(*drop_unweighted(X, y, as_counts(weights)))
         with single_thread():
-            self._set_average(self._fit_members(sample))
+            self._set_average(self._fit_members(self._sample(X, y, weights, **drivers)))
 
-    def evaluate(self, X: Array) -> Array:
-        """Evaluate the proxy on an array that has already been validated."""
+    def _sample(self, X: Array, y: Array, weights: Array | None, **drivers: Data) -> Sample:
+        return Sample.of(*drop_unweighted(X, y, as_counts(weights)))
+
+    def _evaluate(self, X: Array) -> Array:
         return self._average().values(X)
 
-    def to_formula(self, inputs: Node) -> Node:
+    def _formula(self, inputs: Node) -> Node:
         """Return the weighted sum of the members, in the original units of factors and values."""
         return self._average().to_formula(inputs)
 
@@ -136,13 +161,11 @@ class PosteriorRegressor(ErrorBarRegressor):
         """Return the effective number of coefficients, as a weighted mean over the members."""
         return round(float(self.weights_ @ [member.n_determined for member in self._members]))
 
-    def get_state(self) -> dict[str, Any]:
-        """Return the fitted state, under the names that a proxy file uses."""
-        return super().get_state() | self._average().get_state()
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | self._average().get_state()
 
-    def set_state(self, state: Mapping[str, Any]) -> None:
-        """Restore the fitted state from a proxy file."""
-        super().set_state(state)
+    def _restore(self, state: Mapping[str, Any]) -> None:
+        super()._restore(state)
         self._set_average(Posterior.from_state(state))
 
     @abstractmethod
@@ -167,6 +190,58 @@ class PosteriorRegressor(ErrorBarRegressor):
             return []
         networks = [member for member in self._members if isinstance(member, NetworkMember)]
         return [network.rescaled(self._scaling, scaling) for network in networks]
+
+
+class PathwiseRegressor(PosteriorRegressor):
+    """A blend that can also learn from the shocks and the controls of its paths."""
+
+    n_jobs: int | None
+    random_state: Seed
+    verbose: bool
+
+    def fit(
+        self,
+        X: Data,
+        y: Data,
+        sample_weight: Data = None,
+        *,
+        shocks: Data = None,
+        controls: Data = None,
+        groups: Data = None,
+    ) -> Self:
+        """Fit the proxy, and estimate the noise in the data and the error of the fit.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The risk factors in their original units, with one row per scenario.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            The simulated value of each scenario, which may be noisy. With ``shocks``, each must be
+            the value of one path. Several columns, such as lines of business, get a proxy each,
+            which ``outputs_`` holds under the column's name.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The number of paths behind each value. Only the ratios between the weights matter.
+        shocks : array-like of shape (n_samples, n_shocks), default=None
+            The independent standard normal numbers that drove each path, as in :func:`denoise`.
+            They make the proxy far more accurate, and are not needed to predict.
+        controls : array-like of shape (n_samples, n_controls), default=None
+            Quantities whose mean is zero in every scenario, as in :func:`denoise`.
+        groups : array-like of shape (n_samples,), default=None
+            A label that rows share if their shocks or controls are not independent.
+
+        Returns
+        -------
+        self
+            The fitted regressor.
+        """
+        return self._fit_table(X, y, sample_weight, shocks=shocks, controls=controls, groups=groups)
+
+    def _sample(self, X: Array, y: Array, weights: Array | None, **drivers: Data) -> Sample:
+        if drivers["shocks"] is None and drivers["controls"] is None:
+            return super()._sample(X, y, weights)
+        paths = checked_paths(as_fitted(self, X), y, weights, **drivers)
+        options = {"n_jobs": self.n_jobs, "verbose": self.verbose}
+        return sample_from_paths(paths, root_seed(self.random_state), **options)
 
 
 def check_run_options(estimator: Any) -> None:

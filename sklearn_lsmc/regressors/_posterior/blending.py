@@ -23,6 +23,7 @@ from .fitting import (
     fit_selected,
     fit_sparse,
     plan_networks,
+    shock_fit,
 )
 from .members import NetworkMember
 from .posterior import Posterior
@@ -127,6 +128,9 @@ def fit_members(
     jobs: list[Callable[[Sample], MemberFit]] = [
         partial(fit_sparse, index=index, seed=seed) for index in range(1, n_networks - n_dense)
     ]
+    if sample.from_shocks:  # These leave little for other members to add, so fewer are fitted.
+        jobs = [partial(shock_fit, member=member) for member in sample.from_shocks]
+        n_dense, polynomial = min(n_dense, 1), False
     n_units = earlier[0].n_units if earlier else auto_units(n_rows, n_factors)
     n_units = _units_needed(sample, n_units, pilot.member.n_determined)
     n_steps = N_STEPS if n_rows <= _MANY_ROWS else _MORE_STEPS

@@ -165,7 +165,7 @@ def fit_network(sample: Sample, plan: NetworkPlan) -> MemberFit:
     )
     if sample.is_large and (sample.y - fitted.values(sample.inputs)).std() > _NOISE_FOR_SINGLE:
         sample = replace(sample, inputs=sample.inputs.astype(np.float32))
-    gram, _ = _gram_and_moments(member.features, sample)
+    gram, _ = gram_and_moments(member.features, sample)
     fit = _with_posterior(member, sample, gram, state.ridges)
     rate = min(_NETWORK_OPTIMISM_PER_FACTOR * sample.n_factors, _MOST_NETWORK_OPTIMISM)
     return fit._replace(optimism=rate * fit.member.n_determined)
@@ -187,8 +187,15 @@ def fit_sparse(sample: Sample, index: int, seed: np.random.SeedSequence) -> Memb
 
 def _sparse_fit(grown: SparseNetwork, sample: Sample) -> MemberFit:
     member = SparseMember(grown.parameters, NO_COVARIANCE, 0.0, grown.is_free)
-    gram, _ = _gram_and_moments(member.features, sample)
+    gram, _ = gram_and_moments(member.features, sample)
     fit = _with_posterior(member, sample, gram, prior_ridges(grown)[grown.is_free])
+    return fit._replace(optimism=_SPARSE_OPTIMISM * fit.member.n_determined)
+
+
+def shock_fit(sample: Sample, member: Member) -> MemberFit:
+    """Judge a member that was fitted to the paths, with its posterior as the prior for the rows."""
+    gram, _ = gram_and_moments(lambda inputs: member.root @ member.features(inputs), sample)
+    fit = _with_posterior(member, sample, gram, np.ones(len(gram)), member.root)
     return fit._replace(optimism=_SPARSE_OPTIMISM * fit.member.n_determined)
 
 
@@ -202,7 +209,7 @@ def fit_additive(sample: Sample, n_knots: int, interactions: bool) -> MemberFit:
     )
     basis = SplineBasis.for_sample(sample.inputs, n_knots, interactions)
     member = SplineMember(np.empty(0), NO_COVARIANCE, 0.0, **vars(basis))
-    gram, moments = _gram_and_moments(member.features, sample)
+    gram, moments = gram_and_moments(member.features, sample)
     extend = np.vstack([np.eye(len(gram)), pooling_matrix(basis)])
     gram, moments = extend @ gram @ extend.T, extend @ moments
     total = float(sample.weights @ sample.y**2)
@@ -221,7 +228,7 @@ def fit_along_index(sample: Sample) -> MemberFit:
     member = IndexSplineMember(
         spline.coef, NO_COVARIANCE, 0.0, direction=spline.direction, **vars(spline.basis)
     )
-    gram, moments = _gram_and_moments(member.features, sample)
+    gram, moments = gram_and_moments(member.features, sample)
     root = evidence.posterior_root(gram, spline.precision, spline.ridges)
     member = replace(member, coef=spline.precision * root.T @ (root @ moments), has_tangents=True)
     fit = _with_posterior(member, sample, gram, spline.ridges)
@@ -242,7 +249,7 @@ def fit_selected(sample: Sample, noise: float) -> MemberFit:
     selection = ForwardSelection(design, min(_MOST_TERMS, n_rows // ROWS_PER_TERM), DEFAULT_DEGREE)
     steps = selection.run(np.log(n_rows))
     basis = marginals.basis(np.array([step.term for step in steps], dtype=np.int64))
-    gram, moments = _gram_and_moments(lambda inputs: basis.evaluate(inputs[:-1].T), sample)
+    gram, moments = gram_and_moments(lambda inputs: basis.evaluate(inputs[:-1].T), sample)
     ridges = np.full(len(basis), _POLYNOMIAL_RIDGE)
     root = evidence.posterior_root(gram, 1.0, ridges)
     member = PolynomialMember(root.T @ (root @ moments), root, 0.0, basis, np.inf)
@@ -253,7 +260,7 @@ def fit_selected(sample: Sample, noise: float) -> MemberFit:
     return fit._replace(member=member, optimism=len(basis))
 
 
-def _gram_and_moments(features: Callable[[Array], Array], sample: Sample) -> tuple[Array, Array]:
+def gram_and_moments(features: Callable[[Array], Array], sample: Sample) -> tuple[Array, Array]:
     """Return the weighted inner products of the features with each other and with the response."""
     gram, moments = np.zeros(()), np.zeros(())
     for rows in row_blocks(len(sample.y), BLOCK):

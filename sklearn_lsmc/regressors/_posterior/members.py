@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..._formula import Clip, Join, Map, Node, Product, Take, linear
+from ..._solvers.averaged_network import SHARES, AveragedNetwork
 from ..._solvers.index_spline import with_index
 from ..._solvers.mixture import GatedMixture
 from ..._solvers.network import Network
@@ -182,6 +183,41 @@ class SparseMember(Member):
 
 
 @dataclass(frozen=True, eq=False)
+class ShockMember(Member):
+    """A sparse network of the factors and the paths' shocks, averaged over the shocks."""
+
+    kind = "shock network"
+
+    is_free: Array
+
+    def features(self, inputs: Array) -> Array:
+        """Return the Jacobian of the mean."""
+        return self._averaged(len(inputs) - 1).features(inputs)
+
+    def values(self, inputs: Array) -> Array:
+        """Return the network's mean output."""
+        return self._averaged(len(inputs) - 1).values(inputs)
+
+    def to_formula(self, factors: Node) -> Node:
+        """Return the widened ramps, their derivatives and the linear part."""
+        mean = self._averaged(factors.size)
+        *slopes, constant = mean.slopes
+        if not mean.amounts.size:
+            return linear(factors, np.array(slopes), constant)
+        widths, shares = mean.widths.ravel(), SHARES.repeat(mean.widths.shape[1])
+        indices = np.tile(mean.indices[:-1], (len(SHARES), 1)) / widths[:, None]
+        ramp, step, bump = np.tile(mean.amounts, len(SHARES)) * shares
+        scores = linear(factors, indices[:, :-1], indices[:, -1])
+        below = Map(scores, "normal")
+        terms = Join((Product(scores, below), below, Map(scores, "bell"), factors))
+        weights = np.concatenate([ramp * widths, step, ramp * widths + bump / widths, slopes])
+        return linear(terms, weights, constant)
+
+    def _averaged(self, n_factors: int) -> AveragedNetwork:
+        return AveragedNetwork(SparseNetwork(self.coef, self.is_free), n_factors)
+
+
+@dataclass(frozen=True, eq=False)
 class SplineMember(Member):
     """An additive spline with pairwise products of the factors."""
 
@@ -298,7 +334,10 @@ class LocalMember(Member):
 
 def member_from_state(state: dict[str, Any]) -> Member:
     """Rebuild a member from what its ``get_state`` returned."""
-    networks, splines = (NetworkMember, SparseMember), (SplineMember, IndexSplineMember)
+    networks, splines = (
+        (NetworkMember, SparseMember, ShockMember),
+        (SplineMember, IndexSplineMember),
+    )
     classes = *networks, *splines, PolynomialMember, LocalMember
     cls = {each.kind: each for each in classes}[state["kind"]]
     # File formats before version 3 have no uncertain tails.

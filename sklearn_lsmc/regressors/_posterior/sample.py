@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -104,9 +105,13 @@ class Sample:
     y: Array
     counts: Array
     weighting: Weighting
+    #: Members that have already been fitted to the paths behind the values.
+    from_shocks: tuple[Any, ...] = ()
 
     @classmethod
-    def of(cls, X: Array, y: Array, counts: Array | None) -> "Sample":
+    def of(
+        cls, X: Array, y: Array, counts: Array | None, scaling: Scaling | None = None
+    ) -> "Sample":
         """Prepare the rows, so that neither their order nor any copies of them affect a fit.
 
         At first, a path is assumed to have the same noise in every scenario.
@@ -114,7 +119,7 @@ class Sample:
         X, y, counts = merge_copies(X, y, counts)
         order = standard_order(X, y, counts)
         X, y, counts = X[order], y[order], counts[order] / counts.mean()
-        scaling = Scaling.of(X, y)
+        scaling = scaling or Scaling.of(X, y)
         return cls(X, scaling, scaling.inputs(X), scaling.response(y), counts, Weighting(counts))
 
     def by_row(self, function: Callable[[Array], Array]) -> Array:
