@@ -141,11 +141,11 @@ def test_division(proxy):
 def test_copies_of_scenarios_count_once_in_every_figure(kind, proxy, rng):
     rows = np.tile(np.arange(N_ROWS), 10) if kind == "tiled" else rng.integers(N_ROWS, size=20_000)
     once, copied = (uncertain_values(proxy, X) for X in (SCENARIOS, SCENARIOS.iloc[rows]))
-    shortfall = lsmc.ExpectedShortfall(0.9)
-    for figure in (lambda values: values.mean(), lambda values: values.estimate(shortfall)):
+    for measure in (None, VAR, lsmc.ExpectedShortfall(0.9)):
+        expected = once.estimate(measure) if measure else once.mean()
         with pytest.warns(lsmc.DataWarning, match="scenarios are distinct"):
-            error = figure(copied).sources["scenarios"]
-        assert error == pytest.approx(figure(once).sources["scenarios"], rel=0.12)
+            found = copied.estimate(measure) if measure else copied.mean()
+        assert found.sources["scenarios"] == pytest.approx(expected.sources["scenarios"], rel=0.12)
 
 
 def test_discrete_factors_raise_no_alarm(proxy, rng):

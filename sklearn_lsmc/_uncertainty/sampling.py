@@ -64,7 +64,7 @@ def scenario_error(
     if isinstance(measure, ValueAtRisk) and weights is None and order is not None:
         below = measure.level if measure.sign > 0 else 1 - measure.level
         quantiles = partial(_sorted_quantiles, values, order)
-        return factor * _error_from_slope(quantiles, below, len(values))
+        return _error_from_slope(quantiles, below, len(values) / factor**2)
     return factor * error_of_sampling(measure, values, weights, root_seed(0))
 
 
@@ -113,7 +113,7 @@ def _quantile_error(losses: Array, level: float, weights: Array | None) -> float
 
 
 def _error_from_slope(
-    quantiles: Callable[[Array], Array], level: float, size: int, spread: float = 0.0
+    quantiles: Callable[[Array], Array], level: float, size: float, spread: float = 0.0
 ) -> float:
     """Return a quantile's error, given that of the share beyond it unless the weights are equal."""
     spread = spread or math.sqrt(level * (1 - level) / size)
