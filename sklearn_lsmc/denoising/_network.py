@@ -37,10 +37,9 @@ class ShockNetwork:
         sums = X @ weights[:, :d].T + shocks @ weights[:, d:-1].T + weights[:, -1]
         return self._units(sums[:, :-1], np.ones(len(self.output))) @ self.output + sums[:, -1]
 
-    def main_directions(self, n_factors: int, n_directions: int) -> Array:
-        """Return orthonormal combinations of the shocks, on which the network depends most."""
-        effects = np.vstack([self.output[:, None] * self.hidden, self.skip])[:, n_factors:-1]
-        return np.linalg.svd(effects, full_matrices=False)[2][:n_directions]
+    def shock_effects(self, n_factors: int) -> Array:
+        """Return the shocks' weights in each unit times its output, and in the linear part."""
+        return np.vstack([self.output[:, None] * self.hidden, self.skip])[:, n_factors:-1]
 
     def _units(self, sums: Array, widths: Array) -> Array:
         steps, ramps = slice(self.n_steps), slice(self.n_steps, None)

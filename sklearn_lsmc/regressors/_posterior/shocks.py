@@ -14,9 +14,10 @@ import numpy as np
 from ..._solvers import evidence
 from ..._solvers.noise import Weighting
 from ..._solvers.sparse_growth import grow, prior_ridges
+from ..._solvers.sparse_network import N_SHAPES, SparseNetwork
 from ..._utils.parallel import run_tasks, stream
 from ..._utils.typing import Array
-from ...denoising._crossfit import cross_fit
+from ...denoising._crossfit import Denoised, cross_fit
 from ...denoising._sample import PathSample
 from .fitting import gram_and_moments
 from .members import ShockMember
@@ -24,10 +25,15 @@ from .sample import Sample, Scaling, standard_order
 
 #: This many networks are fitted to the shocks. Their disagreement is part of the error bar.
 _N_NETWORKS = 2
-#: A network takes at most this many shocks, as the time of its search grows with their square.
-_MOST_SHOCKS = 128
-#: More than that are replaced by this many of their main directions.
-_N_DIRECTIONS = 16
+#: A network is slow if its units each use many shocks. More than this many are therefore replaced
+#: by their main directions, of which there are at most the second number.
+_MOST_SHOCKS, _MOST_DIRECTIONS = 40, 24
+#: A first network finds those directions in this many rows, among this many of the shocks.
+_PILOT_ROWS, _PILOT_SHOCKS = 2_048, 128
+#: If it leaves more than this share of the variance, the network of ``denoise`` searches too.
+_MOST_LEFT = 0.01
+#: A direction is dropped if it is weaker than this share of the strongest.
+_WEAKEST_DIRECTION = 0.003
 #: The networks draw their random numbers under this key, apart from the other members.
 _KEY = 2
 
@@ -35,44 +41,72 @@ _KEY = 2
 def sample_from_paths(paths: PathSample, seed: np.random.SeedSequence, **options: Any) -> Sample:
     """Return the denoised rows, with the members that their shocks give."""
     paths = paths.take(np.flatnonzero(paths.weights))
-    paths = paths.take(
-        standard_order(np.hstack([paths.X, paths.shocks[:, :1]]), paths.y, paths.weights)
-    )
-    X, shocks, scaling = paths.X, paths.shocks, Scaling.of(paths.X, paths.y)
-    values, noise, members = paths.y, np.inf, []
-    if paths.controls.size or shocks.shape[1] > _MOST_SHOCKS:
-        denoised = cross_fit(paths, seed, **options)
-        values, noise = denoised.values, paths.weights @ (denoised.values - denoised.level) ** 2
-        if shocks.shape[1] > _MOST_SHOCKS:
-            shocks = (
-                shocks[:, :0]
-                if denoised.network is None
-                else shocks @ denoised.network.main_directions(X.shape[1], _N_DIRECTIONS).T
-            )
+    keys = np.hstack([paths.X, paths.shocks[:, :1]])
+    paths = paths.take(standard_order(keys, paths.y, paths.weights))
+    scaling = Scaling.of(paths.X, paths.y)
+    shocks, denoised = _useful_shocks(paths, scaling, seed, options)
+    values, members = paths.y if denoised is None else denoised.values, ()
     if shocks.size and scaling.y_scale:
-        counts, factors = paths.weights / paths.weights.mean(), scaling.inputs(X)
-        inputs = np.vstack([factors[:-1], shocks.T, factors[-1]])
-        joint = Sample(X, scaling, inputs, scaling.response(paths.y), counts, Weighting(counts))
+        joint = _joint_sample(paths, shocks, scaling)
         tasks = [(index, seed) for index in range(_N_NETWORKS)]
         fits = run_tasks(_fit_network, (joint,), tasks, len(tasks), label="Shocks", **options)
-        members, each_left = map(list, zip(*fits, strict=True))
-        left = scaling.y_scale * np.mean(each_left, axis=0)
-        if paths.weights @ left**2 < noise:
-            means = [replace(joint, inputs=factors).by_row(member.values) for member in members]
-            values = scaling.y_center + scaling.y_scale * np.mean(means, axis=0) + left
-    return replace(Sample.of(X, values, paths.weights, scaling), from_shocks=tuple(members))
+        members, means, left = zip(*fits, strict=True)
+        noise = scaling.y_scale * np.mean(left, axis=0)
+        if denoised is None or paths.weights @ (noise**2 - (values - denoised.level) ** 2) < 0:
+            values = scaling.y_center + scaling.y_scale * np.mean(means, axis=0) + noise
+    return replace(Sample.of(paths.X, values, paths.weights, scaling), from_shocks=members)
+
+
+def _useful_shocks(
+    paths: PathSample, scaling: Scaling, seed: np.random.SeedSequence, options: dict[str, Any]
+) -> tuple[Array, Denoised | None]:
+    """Return the shocks or their main directions, and the result of denoising if it was needed.
+
+    Orthonormal combinations of the shocks are again independent and standard normal, so poor
+    directions only leave more noise.
+    """
+    n_shocks, n_factors = paths.shocks.shape[1], len(scaling.varying)
+    has_few_rows = len(paths) <= _PILOT_ROWS and n_shocks <= _PILOT_SHOCKS
+    if n_shocks <= _MOST_SHOCKS or has_few_rows or not scaling.y_scale:
+        return paths.shocks, cross_fit(paths, seed, **options) if paths.controls.size else None
+    some = paths.take(slice(_PILOT_ROWS))
+    pilot = _joint_sample(some, some.shocks[:, :_PILOT_SHOCKS], scaling)
+    network = _grown(pilot, _N_NETWORKS, seed)
+    amounts = np.append(np.abs(network.table[:-1, -N_SHAPES:]).sum(axis=1), 1.0)
+    found = amounts[:, None] * network.table[:, n_factors : -N_SHAPES - 1]
+    effects = np.pad(found, [(0, 0), (0, n_shocks - found.shape[1])])
+    is_enough = np.var(pilot.y - network.values(pilot.inputs)) < _MOST_LEFT * np.var(pilot.y)
+    denoised = None if is_enough and not paths.controls.size else cross_fit(paths, seed, **options)
+    if not is_enough and denoised and denoised.network:
+        effects = denoised.network.shock_effects(paths.scenarios.shape[1])
+    _, strengths, axes = np.linalg.svd(effects, full_matrices=False)
+    axes = axes[strengths > _WEAKEST_DIRECTION * strengths[0]][:_MOST_DIRECTIONS]
+    return paths.shocks @ axes.T, denoised
+
+
+def _joint_sample(paths: PathSample, shocks: Array, scaling: Scaling) -> Sample:
+    """Return the rows with the shocks as further inputs.
+
+    They are not weighted by their noise, because the residuals are only a lack of fit.
+    """
+    counts, factors = paths.weights / paths.weights.mean(), scaling.inputs(paths.X)
+    inputs = np.vstack([factors[:-1], shocks.T, factors[-1]])
+    return Sample(paths.X, scaling, inputs, scaling.response(paths.y), counts, Weighting(counts))
+
+
+def _grown(joint: Sample, index: int, seed: np.random.SeedSequence) -> SparseNetwork:
+    data = joint.inputs, joint.y, joint.counts, joint.weighting
+    return grow(*data, stream(seed, _KEY, index), from_index=index % 2 == 1)[0]
 
 
 def _fit_network(
     joint: Sample, index: int, seed: np.random.SeedSequence
-) -> tuple[ShockMember, Array]:
-    """Return a network's mean with its posterior, and what the network leaves unexplained.
-
-    The rows are not weighted by their noise, because the residuals are only a lack of fit.
-    """
-    data = joint.inputs, joint.y, joint.counts, joint.weighting
-    network, _ = grow(*data, stream(seed, _KEY, index), from_index=index % 2 == 1)
+) -> tuple[ShockMember, Array, Array]:
+    """Return a network's mean with its posterior, that mean in each row, and the residuals."""
+    network = _grown(joint, index, seed)
     left, ridges = joint.y - joint.by_row(network.values), prior_ridges(network)[network.is_free]
     precision = evidence.noise_precision(joint.weights @ left**2, len(left), len(ridges))
     root = evidence.posterior_root(gram_and_moments(network.features, joint)[0], precision, ridges)
-    return ShockMember(network.parameters, root, float(len(ridges)), network.is_free), left
+    member = ShockMember(network.parameters, root, float(len(ridges)), network.is_free)
+    of_factors = replace(joint, inputs=joint.scaling.inputs(joint.factors))
+    return member, of_factors.by_row(member.values), left
