@@ -52,6 +52,8 @@ class BayesianLSMCRegressor(PathwiseRegressor):
     weight. The error bar is therefore wide where the members disagree. Unlike a bootstrap, it
     includes most of the proxy's bias.
 
+    If :meth:`fit` is given the paths' ``shocks``, two more networks learn from those too.
+
     Parameters
     ----------
     warm_start : bool, default=False
@@ -82,7 +84,8 @@ class BayesianLSMCRegressor(PathwiseRegressor):
         matter.
     weights_ : ndarray of shape (n_members,)
         The weights of the networks, the spline and the polynomial (if there is one), in that order.
-        The sparse networks come before the dense ones.
+        The sparse networks come first, then any that were fitted to shocks, and then the dense
+        ones.
     data_min_, data_max_ : ndarray of shape (n_features,)
         The minimum and maximum of each factor in the fitting data.
 

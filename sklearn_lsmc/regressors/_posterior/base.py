@@ -3,7 +3,7 @@
 import numbers
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils.metaestimators import available_if
@@ -13,7 +13,13 @@ from ..._utils.limits import CELLS
 from ..._utils.parallel import root_seed, single_thread, stream
 from ..._utils.typing import Array, Data, Seed
 from ..._utils.warnings import inner_step
-from ..._validation.data import as_counts, as_fitted, drop_unweighted, validate_factors
+from ..._validation.data import (
+    as_counts,
+    as_fitted,
+    drop_unweighted,
+    validate_factors,
+    warn_if_misaligned,
+)
 from ..._validation.expansion import DROP_THE_TRANSFORMER, warn_if_expanded
 from ..._validation.parameters import check_flag, check_integer
 from ...denoising._denoise import checked_paths
@@ -198,6 +204,8 @@ class PathwiseRegressor(PosteriorRegressor):
     n_jobs: int | None
     random_state: Seed
     verbose: bool
+    # Groups that are routed to a search's splitter are not meant for the fit, unless it asks.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
 
     def fit(
         self,
@@ -234,6 +242,7 @@ class PathwiseRegressor(PosteriorRegressor):
         self
             The fitted regressor.
         """
+        warn_if_misaligned(X=X, shocks=shocks, controls=controls, groups=groups)
         return self._fit_table(X, y, sample_weight, shocks=shocks, controls=controls, groups=groups)
 
     def _sample(self, X: Array, y: Array, weights: Array | None, **drivers: Data) -> Sample:

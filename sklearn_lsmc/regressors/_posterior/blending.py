@@ -50,6 +50,9 @@ _KEPT_SIZE_RANGE = 0.75, 1.5
 _FEWEST_TO_SELECT = 20
 #: The reference of a joint fit has this many networks. A fourth would add little but time.
 _REFERENCE_NETWORKS = 3
+#: If the shocks leave less than this share of the values' variance, fewer members are needed to
+#: make up for what their networks miss.
+_LITTLE_NOISE = 0.05
 #: The weights are moved this share of the way towards equal weights, because members that fit most
 #: of the data equally well may still differ in the tail.
 _EQUAL_SHARE = 0.2
@@ -128,9 +131,9 @@ def fit_members(
     jobs: list[Callable[[Sample], MemberFit]] = [
         partial(fit_sparse, index=index, seed=seed) for index in range(1, n_networks - n_dense)
     ]
-    if sample.from_shocks:  # These leave little for other members to add, so fewer are fitted.
-        jobs = [partial(shock_fit, member=member) for member in sample.from_shocks]
-        n_dense, polynomial = min(n_dense, 1), False
+    if sample.from_shocks and pilot.residuals.var() < _LITTLE_NOISE:
+        jobs, n_dense, polynomial = [], min(n_dense, 1), False
+    jobs += [partial(shock_fit, member=member) for member in sample.from_shocks]
     n_units = earlier[0].n_units if earlier else auto_units(n_rows, n_factors)
     n_units = _units_needed(sample, n_units, pilot.member.n_determined)
     n_steps = N_STEPS if n_rows <= _MANY_ROWS else _MORE_STEPS
