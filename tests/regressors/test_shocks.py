@@ -151,4 +151,4 @@ def test_intervals_hold_and_would_fail_if_a_fifth_narrower():
             proxy.fit(X, y, shocks=shocks[:, :3]), scenarios, var, random_state=0
         )
         scores.append((estimate.value - var(exact(scenarios, 0.0))) / estimate.sources["proxy"])
-    assert 5 < np.sqrt(np.mean(np.square(scores))) < 1.0
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.0
