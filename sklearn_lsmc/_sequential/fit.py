@@ -16,6 +16,7 @@ from .._uncertainty.drawn import Drawn
 from .._uncertainty.expressions import Expression, std_errors
 from .._uncertainty.figures import FEW_DRAWS, Figure, figure_of
 from .._uncertainty.near import relevance, representatives
+from .._utils.correlation import correlation_of, error_correlation
 from .._utils.parallel import single_thread
 from .._utils.typing import Array
 from .._validation.learners import quiet_values
@@ -33,9 +34,6 @@ BAND = 1.2
 #: To plan a round, this many scenarios on either side of the figure get errors of their own. Those
 #: further away are rarely chosen, so a sample of them is enough.
 _DRAWN_FOR_PLANNING = 8_192
-#: Two proxies' errors have this share of the correlation of their residuals. It is below one
-#: because each proxy smooths the noise in its own way, and has a bias of its own.
-_SHARED_SHARE = 0.9
 
 
 class Fit:
@@ -73,7 +71,13 @@ class Fit:
     @cached_property
     def correlation(self) -> Array:
         """The correlation of the errors of this proxy and of each line's."""
-        return _error_correlation(self.ledger, [fit.proxy for fit in (self, *self.lines)])
+        ledger, runs = self.ledger, self.ledger.runs.fitted().preferring_denoised()
+        added = ledger.added.take(~np.isnan(ledger.added.lines[:, 0]))
+        X = ledger.named(np.vstack([added.X, ledger.factors(runs)]))
+        values = np.vstack([np.column_stack([each.value, each.lines]) for each in (added, runs)])
+        residuals = values.T - [quiet_values(fit.proxy, X) for fit in (self, *self.lines)]
+        paths = np.append(added.n_inner, runs.effective_paths)
+        return error_correlation(correlation_of((residuals * paths) @ residuals.T))
 
     @cached_property
     @single_thread()
@@ -207,20 +211,3 @@ def _ledger_of_line(ledger: Ledger, line: int) -> Ledger:
         is_of_line=True,
         earlier=ledger.earlier and ledger.earlier.of_line(line),
     )
-
-
-def _error_correlation(ledger: Ledger, proxies: list[Any]) -> Array:
-    """Return the correlation of the errors of the total's proxy and of each line's.
-
-    They share their paths, so their errors are correlated much as their residuals are.
-    """
-    runs = ledger.runs.fitted().preferring_denoised()
-    added = ledger.added.take(~np.isnan(ledger.added.lines[:, 0]))
-    X = ledger.named(np.vstack([added.X, ledger.factors(runs)]))
-    values = np.vstack([np.column_stack([each.value, each.lines]) for each in (added, runs)])
-    residuals = values.T - [quiet_values(proxy, X) for proxy in proxies]
-    products = (residuals * np.append(added.n_inner, runs.effective_paths)) @ residuals.T
-    sizes = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), np.inf))
-    correlation = _SHARED_SHARE * products / np.outer(sizes, sizes)
-    np.fill_diagonal(correlation, 1.0)
-    return correlation

@@ -5,5 +5,6 @@
   ``near`` finds near the figure. ``drawn`` does the same for a single number.
 - ``profiles`` does the same for values along paths, which have a column for each date.
 - ``sampling`` gives the error that comes from having finitely many scenarios.
-- ``values`` presents all this to users as ``UncertainValues``.
+- ``values`` presents all this to users as ``UncertainValues``, and ``outputs`` does so for a proxy
+  with several outputs.
 """

@@ -14,7 +14,6 @@ from .._utils.typing import Array, Data
 from .._validation.data import check_factors
 from .._validation.frames import plain, select_rows
 from .._validation.learners import last_stage, require_draws
-from ..regressors._outputs import correlated
 from .sources import (
     BLOCK_ROWS,
     N_DRAWS,
@@ -209,14 +208,10 @@ def _draws_of_fit(
     values = [
         np.concatenate([known[source.column, key] for key in tables])
         if all((source.column, key) in known for key in tables)
-        else source.values(X)
+        else None
         for source in sources
     ]
-    draws = [e.draws(X, own, n_draws, seed) for e, own in zip(sources, values, strict=True)]
-    if len(sources) > 1:
-        matrix = next(each.correlation for each in sources if each.correlation is not None)
-        columns = [source.column for source in sources]
-        draws = correlated(matrix[np.ix_(columns, columns)], values, draws)
+    draws = sources[0].draws_together(sources, X, values, n_draws, seed)
     by_column = {
         source.column: dict(zip(tables, np.hsplit(own, len(tables)), strict=True))
         for source, own in zip(sources, draws, strict=True)

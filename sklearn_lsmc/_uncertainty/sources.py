@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._utils.correlation import correlated
 from .._utils.parallel import root_seed, row_blocks, run_tasks, stream
 from .._utils.typing import Array, Data
 from .._validation.frames import select_rows
@@ -54,6 +55,20 @@ class Source:
     def draws(self, X: Data, values: Array, n_draws: int, seed: int) -> Array:
         """Return one row per draw of the ``values``. A seed gives the same functions anywhere."""
         return posterior_draws(self.proxy, X, n_draws, stream(root_seed(seed), self.column))
+
+    def draws_together(
+        self, sources: list["Source"], X: Data, known: list[Array | None], n_draws: int, seed: int
+    ) -> Array | list[Array]:
+        """Return joint draws of some columns of this fit, whose values may be ``known``."""
+        values = [
+            e.values(X) if own is None else own for e, own in zip(sources, known, strict=True)
+        ]
+        draws = [e.draws(X, own, n_draws, seed) for e, own in zip(sources, values, strict=True)]
+        if len(sources) == 1:
+            return draws
+        matrix = next(each.correlation for each in sources if each.correlation is not None)
+        columns = [source.column for source in sources]
+        return correlated(matrix[np.ix_(columns, columns)], values, draws)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

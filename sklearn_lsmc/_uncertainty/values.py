@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,10 @@ class UncertainValues:
 
     Values along paths have a row for each path and a column for each date. Their figures are tables
     with a row for each date, as :func:`~sklearn_lsmc.horizons.risk_profile` returns them.
+
+    The values of a proxy with several outputs have a column for each, named in :attr:`columns`.
+    ``values["life"]`` selects one, :meth:`sum` adds them up, and :meth:`apply` passes them to a
+    function as a data frame. Their figures are tables with a row for each output.
 
     Do not create this class yourself. Call :func:`uncertain_values`,
     :meth:`RiskStudy.uncertain_values <sklearn_lsmc.RiskStudy.uncertain_values>` or
@@ -72,6 +76,14 @@ class UncertainValues:
         values = self._expression.value
         size = f"{len(self):,} scenarios" + "".join(f", {n:,} columns" for n in values.shape[1:])
         return f"UncertainValues({size}, {values.min():.6g} to {values.max():.6g})"
+
+    def __getitem__(self, name: str) -> "UncertainValues":
+        raise TypeError("Only the values of a proxy with several outputs can be selected by name.")
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the outputs. The list is empty unless there are several."""
+        return []
 
     @property
     def value(self) -> Array:
@@ -130,6 +142,18 @@ class UncertainValues:
         }
         return from_sources(mean.value, sources, figures.omissions_of(expression), confidence)
 
+    def sum(self) -> "UncertainValues":
+        """Return the sum of the columns in each scenario.
+
+        Returns
+        -------
+        UncertainValues
+            The sum, with its errors. Values without columns are returned as they are.
+        """
+        if self._expression.value.ndim == 1:
+            return self
+        return self._with(Applied.of(partial(np.sum, axis=1), self._expression))
+
     def apply(self, function: Callable[..., Data], *others: Any) -> "UncertainValues":
         """Return a function of the values, such as a floor or the tax on a loss.
 
@@ -140,6 +164,7 @@ class UncertainValues:
             the same length. It is called again whenever draws are needed, so it must treat each
             row on its own, and any variable that it reads must stay the same. It may combine a
             path's dates, and return any number of columns or a single value for each path.
+            Several outputs are passed as a data frame, and it may return a column or a data frame.
         *others : UncertainValues, array-like of shape (n_scenarios,) or float
             Further arguments. Their rows are paired with the scenarios by label if both have
             labels, and otherwise by position. For values with columns, an array has
@@ -167,6 +192,8 @@ class UncertainValues:
         return self._combined(operator.mul, other)
 
     def __truediv__(self, other: Any) -> "UncertainValues":
+        if isinstance(other, UncertainValues) and other.columns:
+            return NotImplemented
         return self.apply(operator.truediv, other)
 
     def __rtruediv__(self, other: Any) -> "UncertainValues":
@@ -188,6 +215,8 @@ class UncertainValues:
         figures.warn_if_extrapolated(self._expression, every, self._weights, "the distribution")
 
     def _combined(self, function: Callable[..., Array], *others: Any) -> "UncertainValues":
+        if any(isinstance(other, UncertainValues) and other.columns for other in others):
+            return NotImplemented  # Python then asks the values that have outputs.
         operands = [self._expression, *map(self._operand, others)]
         shapes = [value_of(each).shape for each in operands]
         if len({len(shape) for shape in shapes}) > 1 or len({e[1:] for e in shapes} - {(1,)}) > 1:

@@ -22,6 +22,8 @@ from .screening import id_findings, marker_findings
 
 #: A split that keeps more than this share of the rows is rare.
 _NEARLY_ALL = 0.95
+#: Two columns that differ by less than this share of their range are the same but for rounding.
+_ROUNDING_SHARE = 1e-3
 #: Patterns of numbers that are often read as text, each with advice on how to convert them.
 _TEXT_ADVICE = {
     r"\s*[-+]?[\d.,]+\s*%\s*": "Strip the percent sign and divide by 100.",
@@ -334,8 +336,21 @@ def warn_if_suspect(
         each for name, own in columns.items() for each in marker_findings(own, name, positions)
     )
     ids = id_findings(X, names, y.sum(axis=1) if outputs else y)
+    if len(outputs) > 2:
+        _warn_if_total_is_included(y, outputs)
     for finding in (*islice(markers, MOST_NAMED), *outliers, *ids):
         warn(finding.message, DataWarning)
+
+
+def _warn_if_total_is_included(y: Array, names: Sequence[str]) -> None:
+    sums = y.sum(axis=1)
+    for name, column in zip(names, y.T, strict=True):
+        if np.abs(sums - 2 * column).max() < _ROUNDING_SHARE * np.ptp(column):
+            warn(
+                f"Column {name!r} of y is the sum of the other columns. Risk figures add up all "
+                "the columns, so they would count everything twice. Drop that column.",
+                DataWarning,
+            )
 
 
 def as_fitted(estimator: Any, X: Array) -> Data:

@@ -31,7 +31,7 @@ class UserFunction:
     function: Callable[..., Data]
     #: What messages call the function.
     name: str
-    #: If these are given, the one argument is passed as a data frame with these columns.
+    #: If these are given, the first argument is passed as a data frame with these columns.
     columns: Sequence[str] | None = None
     #: The names of the columns of such a function's results. A single one is called ``name``.
     outputs: tuple[Any, ...] | None = None
@@ -109,7 +109,8 @@ class UserFunction:
             if self.columns is None:
                 result = plain(self.function(*(each.copy() for each in arguments)))
             else:
-                result = self._of_table(pd.DataFrame(arguments[0], columns=self.columns, copy=True))
+                table = pd.DataFrame(arguments[0], columns=self.columns, copy=True)
+                result = self._of_table(table, *(each.copy() for each in arguments[1:]))
         if np.ndim(result) == 0 or len(result) != n_rows:
             found = repr(result) if np.ndim(result) == 0 else f"{len(result):,} rows"
             raise ValueError(
@@ -126,10 +127,10 @@ class UserFunction:
         checked = [check_values(v, f"The column {k!r} of {self.name}") for k, v in result.items()]
         return np.array(checked).T, tuple(result.columns)
 
-    def _of_table(self, table: pd.DataFrame) -> Data:
+    def _of_table(self, table: pd.DataFrame, *others: Array) -> Data:
         index, columns = table.index, list(table.columns)
         try:
-            result = plain(self.function(table))
+            result = plain(self.function(table, *others))
         except Exception as error:
             raise ValueError(
                 f"{self.name} raised {error!r}. It was given a data frame with {len(index):,} rows "

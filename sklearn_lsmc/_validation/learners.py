@@ -1,12 +1,12 @@
 """Check, fit, unwrap and draw from the estimators that users pass to this library.
 
-Only this module looks inside a Pipeline, a search, a FrozenEstimator or a
-TransformedTargetRegressor to find the proxy in it.
+Only this module looks inside a Pipeline, a search, a FrozenEstimator, a
+TransformedTargetRegressor or a MultiOutputRegressor to find the proxy in it.
 """
 
 import copy
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,23 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, MaxAbsScaler, RobustScaler, StandardScaler
 
+from .._utils.correlation import correlated, error_correlation
+from .._utils.parallel import root_seed, row_blocks, stream
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
 from .data import check_lengths, summed_values
 from .expansion import warn_if_pipeline_expands_twice
-from .frames import plain
+from .frames import plain, select_rows
 from .parameters import check_integer
 from .weight_routing import fit_weighted
+
+#: A MultiOutputRegressor does not record how its outputs' noise is correlated. Lines of business
+#: tend to lose together, so this is assumed. It is halfway between independence and the worst case.
+_UNKNOWN_CORRELATION = 0.5
+#: Outputs are correlated in units of their standard errors, which takes at least this many draws.
+_FEWEST_MIXED = 12
+#: The draws of outputs that are added up are made in blocks of this many numbers, or 64 MB.
+_BLOCK_CELLS = 2**23
 
 
 def check_learner(learner: Any, name: str, method: str) -> None:
@@ -134,6 +144,14 @@ def _layers(estimator: Any) -> Iterator[Any]:
 def innermost(proxy: Any) -> Any:
     """Return the regressor inside all the wrappers of an estimator, or of its ``predict``."""
     return list(_layers(getattr(proxy, "__self__", proxy)))[-1]
+
+
+def output_proxies(proxy: Any) -> dict[str, Any]:
+    """Return the regressor of each output by name. A fit to a single output has none."""
+    last = innermost(proxy)
+    if isinstance(last, MultiOutputRegressor):
+        return {f"y{j}": each for j, each in enumerate(getattr(last, "estimators_", []))}
+    return getattr(last, "outputs_", {})
 
 
 def is_frozen(estimator: Any) -> bool:
@@ -271,16 +289,20 @@ def last_stage(estimator: Any, X: Data) -> tuple[Any, Data]:
 def innermost_stage(estimator: Any, X: Data) -> tuple[Any, Data]:
     """Return the estimator that records the fitted region, and ``X`` as it receives it.
 
-    This also looks inside a TransformedTargetRegressor, so the estimator's predictions may be in
-    different units from the proxy's.
+    This also looks inside a TransformedTargetRegressor and a MultiOutputRegressor, so the
+    estimator's predictions may differ from the proxy's.
     """
     last, inputs = last_stage(getattr(estimator, "__self__", estimator), X)
     inner = _without_target_transformer(last)
+    if isinstance(inner, MultiOutputRegressor):
+        inner = inner.estimators_[0]
     return (last, inputs) if inner is last else innermost_stage(inner, inputs)
 
 
 def has_draws(proxy: Any) -> bool:
     """Return whether an estimator can draw from its posterior, once it is fitted."""
+    if isinstance(last := innermost(proxy), MultiOutputRegressor):
+        return has_draws(getattr(last, "estimators_", [last.estimator])[0])
     return any(hasattr(layer, "sample_y") for layer in _layers(proxy))
 
 
@@ -299,18 +321,66 @@ def posterior_draws(proxy: Any, X: Data, n_samples: int, rng: np.random.Generato
 
     The draws of several outputs are added up.
     """
+    if not (n_outputs := len(output_proxies(proxy))):
+        draws = output_draws(proxy, X, n_samples, rng)
+        return draws[0] if len(draws) == 1 else draws.sum(axis=0)
+    blocks = row_blocks(len(X), max(_BLOCK_CELLS // (n_outputs * n_samples), 1))
+    # Each block starts from the same state, so that it gets the same functions.
+    states = [*(copy.deepcopy(rng) for _ in blocks[1:]), rng]
+    return np.hstack(
+        [
+            output_draws(proxy, select_rows(X, rows), n_samples, state).sum(axis=0)
+            for rows, state in zip(blocks, states, strict=True)
+        ]
+    )
+
+
+@inner_step()
+def output_draws(
+    proxy: Any, X: Data, n_samples: int, rng: np.random.Generator, columns: Sequence[int] = ()
+) -> Array:
+    """Return joint draws, with an axis for the outputs, for the draws and for the rows.
+
+    ``columns`` may select some outputs. The others are then drawn only if these depend on them.
+    """
     last, inputs = last_stage(proxy, X)
-    if isinstance(last, TransformedTargetRegressor):
-        draws = posterior_draws(last.regressor_, inputs, n_samples, rng)
-        return np.reshape(last.transformer_.inverse_transform(draws.reshape(-1, 1)), draws.shape)
-    shape, seed = (len(X), n_samples), int(rng.integers(2**31))
-    with inner_step():
+    if isinstance(last, TransformedTargetRegressor):  # Its transformer may mix the outputs.
+        inner = output_draws(last.regressor_, inputs, n_samples, rng)
+        draws = last.transformer_.inverse_transform(inner.reshape(len(inner), -1).T)
+        draws = np.reshape(np.transpose(draws), (-1, *inner.shape[1:]))
+    elif output_proxies(last):
+        return _joint_draws(last, inputs, n_samples, int(rng.integers(2**31)), list(columns))
+    else:
+        shape, seed = (len(X), n_samples), int(rng.integers(2**31))
         sample_y = _without_noise(require_draws(last)).sample_y
         draws = np.asarray(sample_y(inputs, n_samples=n_samples, random_state=seed), np.float64)
-    draws = draws.sum(axis=1) if draws.ndim == 3 else draws
-    if draws.shape != shape or not np.isfinite(draws).all():
-        raise ValueError(f"sample_y must return finite values of shape {shape}.")
-    return draws.T
+        draws = draws[:, None] if draws.ndim == 2 else draws
+        if draws.shape[::2] != shape or not np.isfinite(draws).all():
+            raise ValueError(f"sample_y must return finite values of shape {shape}.")
+        draws = draws.transpose(1, 2, 0)
+    return draws[list(columns)] if columns else draws
+
+
+def _joint_draws(regressor: Any, X: Data, n_samples: int, seed: int, columns: list[int]) -> Array:
+    """Draw from the proxies of the outputs, and reconcile the draws with any fit to their total."""
+    parts, total = list(output_proxies(regressor).values()), getattr(regressor, "total_", None)
+    every, root = list(range(len(parts))), root_seed(seed)
+    columns = columns or every
+    drawn = columns if total is None or len(columns) == 1 else every
+    n_draws = max(n_samples, _FEWEST_MIXED)
+    draws = np.array([posterior_draws(parts[j], X, n_draws, stream(root, j)) for j in drawn])
+    if len(drawn) > 1:
+        assumed = np.where(np.eye(len(parts)), 1.0, _UNKNOWN_CORRELATION)
+        correlation = getattr(regressor, "output_correlation_", assumed)[np.ix_(drawn, drawn)]
+        draws = correlated(
+            error_correlation(correlation), [parts[j].predict(X) for j in drawn], draws
+        )
+    if total is None:
+        return draws[:, :n_samples]
+    if len(drawn) == 1:  # Its own error is close to the reconciled one, and far quicker to draw.
+        return draws[:, :n_samples] + regressor.predict(X).T[drawn] - parts[drawn[0]].predict(X)
+    gaps = posterior_draws(total, X, n_draws, stream(root, len(parts))) - draws.sum(axis=0)
+    return (draws + regressor.total_shares_[:, None, None] * gaps)[columns, :n_samples]
 
 
 def _without_noise(regressor: Any) -> Any:

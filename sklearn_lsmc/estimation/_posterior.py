@@ -1,17 +1,20 @@
 """Values and risk figures with error bars from a proxy's posterior distribution."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 from .._estimate import Estimate
 from .._formula.program import identity_of
-from .._uncertainty.expressions import of_proxy, relabelled
+from .._uncertainty.expressions import of_proxy
+from .._uncertainty.outputs import OutputValues, of_outputs
 from .._uncertainty.sources import Work
 from .._uncertainty.values import UncertainValues
 from .._utils.parallel import integer_seed
 from .._utils.typing import Data, Seed
 from .._validation.data import check_scenario_weight
 from .._validation.labels import row_labels
+from .._validation.learners import output_proxies
 from .._validation.parameters import check_integer
 from ..measures import RiskMeasure
 
@@ -37,7 +40,7 @@ def uncertain_values(
     Returns
     -------
     UncertainValues
-        The values, with their errors.
+        The values, with their errors. They have a column for each output if there are several.
 
     Examples
     --------
@@ -52,9 +55,13 @@ def uncertain_values(
     True
     """
     values = of_proxy(*copy.deepcopy((proxy, scenarios)), integer_seed(random_state))
-    identified = relabelled(values, tested=False, fit=identity_of(values.source.proxy))
+    values = replace(values, source=replace(values.source, fit=identity_of(values.source.proxy)))
     weights = copy.copy(check_scenario_weight(scenario_weight, scenarios))
-    return UncertainValues(identified, weights, row_labels(scenarios))
+    labels, names = row_labels(scenarios), output_proxies(proxy)
+    if len(names) < 2:
+        return UncertainValues(values, weights, labels)
+    parts = (UncertainValues(each, weights, labels) for each in of_outputs(values))
+    return OutputValues(dict(zip(names, parts, strict=True)))
 
 
 def posterior_risk(
@@ -81,7 +88,7 @@ def posterior_risk(
     proxy : estimator
         A fitted regressor with ``sample_y``, such as :class:`~sklearn_lsmc.BayesianLSMCRegressor`
         or a Gaussian process. It may also be the last step of a Pipeline, or the best estimator of
-        a parameter search.
+        a parameter search. Several outputs are added up.
     scenarios : array-like of shape (n_scenarios, n_features)
         Real-world scenarios.
     measure : RiskMeasure

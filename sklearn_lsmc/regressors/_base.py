@@ -2,27 +2,33 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 
 from .._formula import Join, Node, linear
 from .._solvers.least_squares import Factor, factorise
+from .._utils.correlation import correlation_of
 from .._utils.storable import Saveable
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
 from .._validation.data import as_fitted, output_names, validate_factors, validate_sample
-from .._validation.learners import innermost, routing_for_splitter
+from .._validation.learners import innermost, output_proxies, routing_for_splitter
 from .._validation.region import Region
 from ..basis._polynomials import PolynomialBasis
-from ._outputs import error_correlation, fit_each
+from ._outputs import fit_each
 
 #: Files and pickles leave out ``labels_`` for more rows than this, so that their size does not grow
 #: with the sample.
 _MOST_STORED_LABELS = 10_000
-_SAVED_FOR_OUTPUTS = "n_features_in_", "data_min_", "data_max_", "outputs_", "output_correlation_"
+#: The outputs' total gets a fit of its own if the variance of its noise is below this share of the
+#: sum of theirs. On hedged portfolios, the two kinds of total are about equally accurate there.
+_HEDGED_SHARE = 0.25
+_OF_FACTORS = "n_features_in_", "feature_names_in_", "frame_library_", "region_"
+_OF_OUTPUTS = "outputs_", "output_correlation_", "total_", "total_shares_"
+_SAVED_FOR_OUTPUTS = "n_features_in_", "data_min_", "data_max_", *_OF_OUTPUTS
 
 
 class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
@@ -34,9 +40,13 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
 
     #: The region that the fitting data covers. Proxies from release 0.1.0 do not record it.
     region_: Region | None
-    #: Only a fit to several columns has these: each column's proxy, and their errors' correlation.
+    #: Only a fit to several columns has these: each column's proxy, and their noise's correlation.
     outputs_: dict[str, Any]
     output_correlation_: Array
+    #: If their noise cancels, this is a fit to their total, and otherwise None. Each output then
+    #: takes its share of the gap between that fit and their sum, so that they add up to it.
+    total_: Any
+    total_shares_: Array
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         """Fit the proxy.
@@ -61,22 +71,24 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
     def _fit_table(self, X: Data, y: Data, sample_weight: Data, **options: Any) -> Self:
         """Do the work of ``fit``. The ``options`` are a subclass's further arguments."""
         self._check_parameters()
-        names, earlier = output_names(y), self.__dict__.pop("outputs_", {})
-        if names:
-            self._forget_fit()
+        names = output_names(y)
         X, y, weights = validate_sample(self, X, y, sample_weight, outputs=names)
+        earlier = vars(self).get("outputs_", {})
+        if names or earlier:
+            self._forget_fit()
         if names:
             self._fit_outputs(X, dict(zip(names, y.T, strict=True)), weights, earlier, options)
         else:
-            self.__dict__.pop("output_correlation_", None)
             self._fit(X, y, weights, **options)
         assert self.region_ is not None
         self.data_min_, self.data_max_ = self.region_.bounds[:2].copy()
         return self
 
     def _forget_fit(self) -> None:
-        """Drop the attributes of an earlier fit to a single output."""
-        for name in [*self._all_saved(), "weights_", "_members", "_reference", "_seen"]:
+        """Drop all that an earlier fit has left, except what describes the factors."""
+        private = "_members", "_scaling", "_reference", "_seen", "_products"
+        public = [name for name in vars(self) if name.endswith("_")]
+        for name in {*self._all_saved(), *private, *public} - {*_OF_FACTORS}:
             self.__dict__.pop(name, None)
 
     def _fit_outputs(
@@ -88,22 +100,36 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
         options: dict[str, Any],
     ) -> None:
         """Fit a proxy to each column. A warm start continues from the ``earlier`` ones."""
-        is_warm = getattr(self, "warm_start", False)
-        starts = [(earlier.get(name) if is_warm else None) or clone(self) for name in columns]
-        work = {name: getattr(self, name, None) for name in ("n_jobs", "verbose")}
         table = as_fitted(self, X)
-        fitted = fit_each(
-            starts, self.get_params(deep=False), table, columns, weights, options, **work
-        )
+        fitted = fit_each(self, earlier, table, columns, weights, options)
         self._set_outputs(fitted, X, columns, weights)
+        if self._products.sum() < _HEDGED_SHARE * self._products.trace():
+            total = {"total": np.sum(list(columns.values()), axis=0)}
+            self.total_ = fit_each(self, {}, table, total, weights, options)["total"]
 
     def _set_outputs(
         self, fitted: dict[str, Any], X: Array, columns: dict[str, Array], weights: Array | None
     ) -> None:
-        self.outputs_ = fitted
+        self.outputs_, self.total_ = fitted, None
         with inner_step():
             residuals = np.array(list(columns.values())) - self.evaluate(X).T
-        self.output_correlation_ = error_correlation(residuals, weights)
+        self._set_noise((residuals if weights is None else residuals * weights) @ residuals.T)
+
+    def _set_noise(self, products: Array) -> None:
+        """Record the weighted sums of the products of the outputs' residuals."""
+        self._products, self.output_correlation_ = products, correlation_of(products)
+        self.total_shares_ = products.diagonal() / (products.trace() or 1.0)
+
+    if not TYPE_CHECKING:  # A type checker would accept any attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            for output, proxy in list(vars(self).get("outputs_", {}).items())[:1]:
+                if name.endswith("_") and not name.startswith("_") and hasattr(proxy, name):
+                    raise AttributeError(
+                        f"This {type(self).__name__} has several outputs, and each has its own "
+                        f"{name}, such as outputs_[{output!r}].{name}."
+                    )
+            return object.__getattribute__(self, name)
 
     def _check_parameters(self) -> None:
         """Raise an error if a parameter is invalid."""
@@ -131,15 +157,22 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
 
     def evaluate(self, X: Array) -> Array:
         """Evaluate the proxy on an array that has already been validated."""
-        if "outputs_" in vars(self):
-            return np.column_stack([each.evaluate(X) for each in self.outputs_.values()])
-        return self._evaluate(X)
+        if "outputs_" not in vars(self):
+            return self._evaluate(X)
+        values = np.column_stack([each.evaluate(X) for each in self.outputs_.values()])
+        if self.total_ is not None:
+            values += np.outer(self.total_.evaluate(X) - values.sum(axis=1), self.total_shares_)
+        return values
 
     def to_formula(self, inputs: Node) -> Node:
         """Return the fitted function as a formula in ``inputs``, with an entry for each output."""
-        if "outputs_" in vars(self):
-            return Join(tuple(each.to_formula(inputs) for each in self.outputs_.values()))
-        return self._formula(inputs)
+        if "outputs_" not in vars(self):
+            return self._formula(inputs)
+        own = Join(tuple(each.to_formula(inputs) for each in self.outputs_.values()))
+        if self.total_ is None:
+            return own
+        gap = linear(Join((self.total_.to_formula(inputs), own)), np.r_[1.0, -np.ones(own.size)])
+        return linear(Join((own, gap)), np.c_[np.eye(own.size), self.total_shares_])
 
     def get_state(self) -> dict[str, Any]:
         """Return the fitted state, under the names that a proxy file uses."""
@@ -249,8 +282,9 @@ class PolynomialRegressor(ProxyRegressor):
 def count_parameters(model: Any) -> int:
     """Return the number of coefficients of a fitted model, or zero if it is not known."""
     model = innermost(model)
-    if hasattr(model, "outputs_"):
-        return sum(map(count_parameters, model.outputs_.values()))
+    if outputs := output_proxies(model):
+        total = getattr(model, "total_", None)
+        return sum(map(count_parameters, outputs.values() if total is None else [total]))
     if hasattr(model, "count_coefficients"):
         return model.count_coefficients()
     if hasattr(model, "powers_"):

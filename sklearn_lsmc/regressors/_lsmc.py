@@ -127,7 +127,7 @@ class LSMCRegressor(PolynomialRegressor):
         self
             The fitted regressor.
         """
-        if "outputs_" in vars(self) or (output_names(y) and not hasattr(self, "coef_")):
+        if "outputs_" in vars(self) or (output_names(y) and "coef_" not in vars(self)):
             return self._add_outputs(X, y, sample_weight)
         seen = getattr(self, "_seen", None)
         if seen is None and hasattr(self, "coef_"):
@@ -153,14 +153,19 @@ class LSMCRegressor(PolynomialRegressor):
                 f"y must have the same columns as before, {list(earlier)}; got {names}."
             )
         X, y, weights = validate_sample(self, X, y, sample_weight, reset=not earlier, outputs=names)
-        columns = dict(zip(names, y.T, strict=True))
-        proxies = earlier or {name: clone(self) for name in names}
+        # The product of a batch's residuals before and after it is added is what it adds to the
+        # product of all the residuals.
+        before = y - self.evaluate(X) if earlier else None
+        proxies, table = earlier or {name: clone(self) for name in names}, as_fitted(self, X)
         with inner_step():
-            for name, proxy in proxies.items():
-                proxy.set_params(**self.get_params()).partial_fit(
-                    as_fitted(self, X), columns[name], weights
-                )
-        self._set_outputs(proxies, X, columns, weights)
+            for proxy, column in zip(proxies.values(), y.T, strict=True):
+                proxy.set_params(**self.get_params()).partial_fit(table, column, weights)
+        if before is None:
+            self._set_outputs(proxies, X, dict(zip(names, y.T, strict=True)), weights)
+        else:
+            self.total_ = None  # Least squares is linear, so the sum of the fits is the same.
+            added = (before.T if weights is None else before.T * weights) @ (y - self.evaluate(X))
+            self._set_noise(self._products + (added + added.T) / 2)
         self.data_min_, self.data_max_ = proxy.data_min_, proxy.data_max_
         return self
 
