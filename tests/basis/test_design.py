@@ -36,6 +36,12 @@ def test_unscrambled_points_are_finite_and_all_there():
     ("parameters", "message"),
     [
         ({}, "exactly one"),
+        ({"bounds": [(0, 1)], "scenarios": np.eye(3)}, "exactly one"),
+        ({"bounds": [(0, 1)], "widen": 2}, "only to a design from scenarios"),
+        ({"scenarios": np.eye(3), "correlation": 0.5}, "have their own"),
+        ({"scenarios": np.eye(3), "widen": 0.5}, "widen.*at least 1"),
+        ({"scenarios": np.eye(3)}, "only 3 distinct rows"),
+        ({"scenarios": np.arange(9)}, "must be a table"),
         ({"marginals": [1, 2]}, "frozen"),
         ({"marginals": [stats.norm(0, -1)]}, r"marginals\[0\]"),
         ({"bounds": [(0, 1)] * 2, "correlation": [[1, 0.5], [0.4, 1]]}, "correlation.*symmetric"),

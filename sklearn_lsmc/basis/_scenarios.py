@@ -1,0 +1,190 @@
+"""Read a table of real-world scenarios, and draw a wider table that is like it."""
+
+import narwhals.stable.v1 as nw
+import numpy as np
+import pandas as pd
+from numpy.polynomial.polynomial import polyval
+from scipy.special import eval_hermitenorm, factorial, ndtr, ndtri
+
+from .._solvers.matrices import fix_signs
+from .._utils.typing import Array, Data
+from .._validation.data import check_factors, check_scenario_weight
+from .._validation.frames import column_names, frame_library, plain
+from ._marginals import FEW_VALUES, Marginal
+
+#: Text is a category if its values recur this often on average. Otherwise it is an id or a misread
+#: number.
+_ROWS_PER_CATEGORY = 20
+#: A column is a function of others if they leave less than this share of its standard deviation,
+#: which allows for the rounding in a file.
+_DEPENDENT = 1e-5
+#: With this many Hermite terms, the rank correlation of two rare flags is matched to about 0.01.
+_N_TERMS = 40
+
+
+class ScenarioTable:
+    """The marginal distributions and the rank correlation of checked scenarios."""
+
+    def __init__(self, scenarios: Data, scenario_weight: Data) -> None:
+        self.scenarios, self.table = scenarios, _as_pandas(scenarios)
+        self.numbers, is_category = _as_numbers(self.table)
+        rows, weights = _distinct_rows(
+            self.numbers, check_scenario_weight(scenario_weight, scenarios)
+        )
+        self._refuse_constants(rows)
+        ranks = _standardised(_ranks(rows, weights), weights)
+        for j in np.flatnonzero(is_category):
+            codes, all_codes = rows[:, j].astype(int), self.numbers[:, j].astype(int)
+            places = _category_order(codes, ranks[:, ~is_category], weights, all_codes.max() + 1)
+            rows[:, j], self.numbers[:, j] = places[codes], places[all_codes]
+            ranks[:, [j]] = _standardised(_ranks(rows[:, [j]], weights), weights)
+        self._refuse_dependence(rows, _standardised(rows, weights))
+        self._refuse_dependence(rows, ranks)
+        self.marginals = [
+            Marginal.of(column, weights, flag)
+            for column, flag in zip(rows.T, is_category, strict=True)
+        ]
+        self.rank_correlation = ranks.T @ ranks
+
+    def design(self, points: Array, widen: float) -> Data:
+        """Turn points of the unit cube into scenarios, in the kind of table that was given."""
+        root = _copula_root(self.marginals, self.rank_correlation)
+        levels = ndtr(ndtri(points) @ root)
+        columns = [self._column(j, each, widen) for j, each in enumerate(levels.T)]
+        if frame_library(self.scenarios):
+            named = dict(zip(self.table.columns, columns, strict=True))
+            return nw.from_dict(named, backend=nw.get_native_namespace(self.scenarios)).to_native()
+        frame = pd.DataFrame(dict(enumerate(columns))).set_axis(self.table.columns, axis=1)
+        return frame if isinstance(self.scenarios, pd.DataFrame) else frame.to_numpy()
+
+    def _column(self, j: int, levels: Array, widen: float) -> Data:
+        """Return a factor's column of the design. Discrete cells are copied, to keep their type."""
+        drawn = self.marginals[j].widened(levels, widen)
+        if not self.marginals[j].is_discrete:
+            return drawn.astype(np.int64) if self.table.dtypes.iloc[j].kind in "iu" else drawn
+        values, first_rows = np.unique(self.numbers[:, j], return_index=True)
+        rows = first_rows[np.searchsorted(values, drawn)]
+        if frame_library(self.scenarios):
+            return nw.from_native(self.scenarios, eager_only=True)[:, j][rows]
+        is_frame = isinstance(self.scenarios, pd.DataFrame)
+        return (self.scenarios if is_frame else self.table).iloc[rows, j].reset_index(drop=True)
+
+    def _refuse_constants(self, rows: Array) -> None:
+        for j in np.flatnonzero(np.ptp(rows, axis=0) == 0):
+            raise ValueError(
+                f"Column {self.table.columns.tolist()[j]!r} of scenarios is constant, so it has no "
+                "distribution to follow. Drop it, and add it to the design if your model needs it."
+            )
+        if len(rows) <= rows.shape[1]:
+            raise ValueError(
+                f"scenarios has only {len(rows)} distinct rows for {rows.shape[1]} factors, which "
+                "is too few to show their correlation. Give one row for each real-world scenario."
+            )
+
+    def _refuse_dependence(self, rows: Array, columns: Array) -> None:
+        """Raise an error if one of these standardised columns is a linear function of others."""
+        triangle = np.asarray(np.linalg.qr(columns, mode="r"))
+        labels = self.table.columns.tolist()
+        for j in np.flatnonzero(np.abs(triangle.diagonal()) < _DEPENDENT):
+            slopes = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
+            others = np.flatnonzero(slopes > _DEPENDENT * slopes.max())
+            names = ", ".join(repr(labels[k]) for k in others)
+            if len(others) > 1:
+                cause = f"is perfectly correlated with a combination of the columns {names}"
+            elif np.array_equal(rows[:, j], rows[:, others[0]]):
+                cause = f"is a duplicate of column {names}"
+            else:
+                cause = f"is perfectly correlated with column {names}"
+            raise ValueError(
+                f"Column {labels[j]!r} of scenarios {cause}, so it is not a factor of its own. "
+                "Drop it, and compute it from the design if your model needs it."
+            )
+
+
+def _as_pandas(scenarios: Data) -> pd.DataFrame:
+    table = plain(scenarios)
+    if np.ndim(table) != 2 or not np.size(table):
+        raise ValueError(
+            "scenarios must be a table with a row for each scenario and a column for each factor; "
+            f"got {type(scenarios).__name__} of shape {np.shape(table)}."
+        )
+    table = pd.DataFrame(table).infer_objects()
+    if column_names(scenarios) and table.columns.has_duplicates:
+        label = table.columns[table.columns.duplicated()].tolist()[0]
+        raise ValueError(f"The column name {label!r} is duplicated in scenarios.")
+    return table
+
+
+def _as_numbers(table: pd.DataFrame) -> tuple[Array, Array]:
+    """Return the table with codes in place of any categories, and which columns held those."""
+    coded, is_category = table.copy(), np.zeros(table.shape[1], bool)
+    most = max(FEW_VALUES, len(table) / _ROWS_PER_CATEGORY)
+    for j, (label, column) in enumerate(table.items()):
+        if (is_missing := column.isna().to_numpy()).any():
+            raise ValueError(
+                f"Column {label!r} of scenarios has a missing value (NaN), first at row "
+                f"{is_missing.argmax()} (counting from 0). Fix or drop those rows."
+            )
+        if column.dtype.kind == "O" and column.nunique() <= most:
+            coded.isetitem(j, pd.factorize(column, sort=True)[0])
+            is_category[j] = True
+    numbers = check_factors(coded.rename(columns=str), name="scenarios")
+    return numbers.copy(), is_category
+
+
+def _distinct_rows(numbers: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return the sorted distinct rows that have weight, and their probabilities."""
+    weights = np.ones(len(numbers)) if weights is None else weights
+    rows, places = np.unique(numbers[weights > 0], axis=0, return_inverse=True)
+    totals = np.bincount(places.ravel(), weights[weights > 0])
+    return rows, totals / totals.sum()
+
+
+def _ranks(rows: Array, weights: Array) -> Array:
+    return np.column_stack([Marginal.of(column, weights).ranks(column) for column in rows.T])
+
+
+def _standardised(columns: Array, weights: Array) -> Array:
+    """Return columns whose products are the weighted correlations."""
+    centred = np.sqrt(weights)[:, None] * (columns - weights @ columns)
+    return centred / np.linalg.norm(centred, axis=0)
+
+
+def _category_order(codes: Array, ranks: Array, weights: Array, n_categories: int) -> Array:
+    """Return each category's place in the order that best follows the numeric factors' ranks.
+
+    A correlation can only say that a crisis goes with low prices if the crisis is at one end.
+    """
+    sums = np.zeros((n_categories, ranks.shape[1]))
+    if not sums.size:
+        return np.arange(n_categories)
+    np.add.at(sums, codes, np.sqrt(weights)[:, None] * ranks)
+    shares = np.bincount(codes, weights, n_categories)[:, None]
+    shares[shares == 0] = 1
+    direction = fix_signs(np.linalg.svd(sums / np.sqrt(shares), full_matrices=False).Vh.T)[:, 0]
+    return np.argsort(np.argsort(sums / shares @ direction, kind="stable"))
+
+
+def _copula_root(marginals: list[Marginal], rank_correlation: Array) -> Array:
+    """Return a root of the correlation of normal scores that gives this rank correlation.
+
+    Ties weaken a rank correlation, so a flag needs more correlation in its scores than a continuous
+    factor does. By Mehler's formula, the rank correlation is a power series in that of the scores,
+    whose coefficients are products of the Hermite coefficients of the two factors' ranks.
+    """
+    scores, orders = np.linspace(-6, 6, 4_001), np.arange(_N_TERMS)[:, None]
+    density = np.exp(-(scores**2) / 2)
+    density /= density.sum()
+    hermite = eval_hermitenorm(orders, scores) * np.sqrt(density / factorial(orders))
+    ranks = np.column_stack([each.ranks(each.quantiles(ndtr(scores))) for each in marginals])
+    coefficients = hermite @ _standardised(ranks, density)
+    series = coefficients[:, :, None] * coefficients[:, None, :]
+    correlation = np.zeros_like(rank_correlation)
+    for step in 0.5 ** np.arange(1, 31):  # Bisection, for all pairs at once.
+        correlation += step * np.sign(rank_correlation - polyval(correlation, series, tensor=False))
+    np.fill_diagonal(correlation, 1)
+    # Pairs that are matched one by one can leave slightly negative eigenvalues. Setting those to
+    # zero would give a design that never varies in some direction.
+    values, vectors = np.linalg.eigh(correlation)
+    root = (vectors * np.sqrt(np.abs(values))) @ vectors.T
+    return root / np.linalg.norm(root, axis=0)
