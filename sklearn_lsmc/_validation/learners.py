@@ -19,7 +19,7 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, MaxAbsScaler, RobustScaler, StandardScaler
 
-from .._utils.correlation import correlated, error_correlation
+from .._utils.correlation import correlated
 from .._utils.parallel import root_seed, row_blocks, stream
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
@@ -371,10 +371,8 @@ def _joint_draws(regressor: Any, X: Data, n_samples: int, seed: int, columns: li
     draws = np.array([posterior_draws(parts[j], X, n_draws, stream(root, j)) for j in drawn])
     if len(drawn) > 1:
         assumed = np.where(np.eye(len(parts)), 1.0, _UNKNOWN_CORRELATION)
-        correlation = getattr(regressor, "output_correlation_", assumed)[np.ix_(drawn, drawn)]
-        draws = correlated(
-            error_correlation(correlation), [parts[j].predict(X) for j in drawn], draws
-        )
+        correlation = getattr(regressor, "error_correlation_", assumed)[np.ix_(drawn, drawn)]
+        draws = correlated(correlation, [parts[j].predict(X) for j in drawn], draws)
     if total is None:
         return draws[:, :n_samples]
     if len(drawn) == 1:  # Its own error is close to the reconciled one, and far quicker to draw.

@@ -10,7 +10,7 @@ from sklearn.utils import Tags
 
 from .._formula import Join, Node, linear
 from .._solvers.least_squares import Factor, factorise
-from .._utils.correlation import correlation_of
+from .._utils.correlation import correlation_of, error_correlation
 from .._utils.storable import Saveable
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
@@ -27,7 +27,7 @@ _MOST_STORED_LABELS = 10_000
 #: sum of theirs. On hedged portfolios, the two kinds of total are about equally accurate there.
 _HEDGED_SHARE = 0.25
 _OF_FACTORS = "n_features_in_", "feature_names_in_", "frame_library_", "region_"
-_OF_OUTPUTS = "outputs_", "output_correlation_", "total_", "total_shares_"
+_OF_OUTPUTS = "outputs_", "output_correlation_", "error_correlation_", "total_", "total_shares_"
 _SAVED_FOR_OUTPUTS = "n_features_in_", "data_min_", "data_max_", *_OF_OUTPUTS
 
 
@@ -40,9 +40,11 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
 
     #: The region that the fitting data covers. Proxies from release 0.1.0 do not record it.
     region_: Region | None
-    #: Only a fit to several columns has these: each column's proxy, and their noise's correlation.
+    #: Only a fit to several columns has these: each column's proxy, the correlation of their
+    #: noise, and that of the proxies' errors.
     outputs_: dict[str, Any]
     output_correlation_: Array
+    error_correlation_: Array
     #: If their noise cancels, this is a fit to their total, and otherwise None. Each output then
     #: takes its share of the gap between that fit and their sum, so that they add up to it.
     total_: Any
@@ -103,6 +105,8 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
         table = as_fitted(self, X)
         fitted = fit_each(self, earlier, table, columns, weights, options)
         self._set_outputs(fitted, X, columns, weights)
+        if options.get("shocks") is not None:  # What the shocks leave is each fit's own misfit.
+            self.error_correlation_ = np.eye(len(columns))
         if self._products.sum() < _HEDGED_SHARE * self._products.trace():
             total = {"total": np.sum(list(columns.values()), axis=0)}
             self.total_ = fit_each(self, {}, table, total, weights, options)["total"]
@@ -118,6 +122,7 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
     def _set_noise(self, products: Array) -> None:
         """Record the weighted sums of the products of the outputs' residuals."""
         self._products, self.output_correlation_ = products, correlation_of(products)
+        self.error_correlation_ = error_correlation(self.output_correlation_)
         self.total_shares_ = products.diagonal() / (products.trace() or 1.0)
 
     if not TYPE_CHECKING:  # A type checker would accept any attribute.
