@@ -16,12 +16,12 @@ from ._utils.typing import Array, Data
 from ._utils.warnings import inner_step
 from ._validation.data import (
     check_lengths,
-    check_values,
     check_weights,
     drop_unweighted,
 )
 from ._validation.labels import paired, row_labels
 from ._validation.learners import numeric_columns
+from ._validation.outputs import checked_outputs, paired_outputs, predicted_outputs
 from ._validation.parameters import check_choice
 from .measures import LevelMeasure, RiskMeasure, ValueAtRisk, check_measure
 from .regressors._spline import SplineLSMCRegressor
@@ -49,6 +49,8 @@ class RiskMeasureScorer(Stamped):
 
     If you have a ``reference``, the proxy is compared with that instead of ``y``. It can be
     accurate values, or the predictions of a better proxy such as :class:`BayesianLSMCRegressor`.
+
+    A proxy of several outputs is scored on their sum.
 
     Parameters
     ----------
@@ -113,7 +115,7 @@ class RiskMeasureScorer(Stamped):
             The fitted proxy.
         X : array-like of shape (n_samples, n_features)
             The risk factors, with one row per scenario.
-        y : array-like of shape (n_samples,)
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             The simulated value of each scenario, which may be noisy.
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row counts. A reference with scenarios of its own ignores it.
@@ -129,8 +131,9 @@ class RiskMeasureScorer(Stamped):
             X, y, sample_weight = self.reference[0], _reference_values(*self.reference), None
         # A reference measures the error of any extrapolation, so a warning would add nothing.
         with nullcontext() if self.reference is None else inner_step():
-            predicted = check_values(estimator.predict(X), "The prediction")
-        y = check_values(y, "y" if self.reference is None else "reference values")
+            table, outputs = predicted_outputs(estimator, X)
+        y = paired_outputs(y, outputs, "y" if self.reference is None else "reference values")
+        predicted, y = table.sum(axis=1), y.sum(axis=1)
         check_lengths(X=predicted, y=y)
         weights = check_weights(sample_weight, len(y))
         if self.reference is None:
@@ -178,9 +181,10 @@ class RiskMeasureScorer(Stamped):
         return f"{type(self).__name__}({self.measure!r}{reference}{error})"
 
 
-def _reference_values(X: Data, values: Data) -> Array:
-    values = check_values(paired(values, row_labels(X), "reference values"), "reference values")
-    check_lengths(**{"reference X": X, "reference values": values})
+def _reference_values(X: Data, values: Data) -> Data:
+    values = paired(values, row_labels(X), "reference values")
+    table, _ = checked_outputs(values, "reference values")
+    check_lengths(**{"reference X": X, "reference values": table})
     return values
 
 

@@ -247,3 +247,20 @@ def test_every_parameter_is_checked(estimator, sample):
         for nonsense in ("nonsense", float("nan")):
             with pytest.raises(ValueError, match=parameter):
                 clone(estimator).set_params(**{parameter: nonsense}).fit(*sample)
+
+
+@pytest.mark.parametrize("regressor", REGRESSORS, ids=name)
+def test_the_checks_include_those_of_several_outputs(regressor):
+    checks = estimator_checks.estimator_checks_generator(regressor)
+    assert "check_regressor_multioutput" in {check.func.__name__ for _, check in checks}
+
+
+@pytest.mark.parametrize("regressor", REGRESSORS, ids=name)
+def test_bad_cells_of_an_output_are_named(regressor, sample):
+    X, y = sample
+    for column, message in [
+        (["1.234,5"] * len(X), "'motor' of y is not numeric: row 0 holds '1.234,5'.*decimal comma"),
+        (y.where(y.index != 7), "'motor' of y contains NaN, first at row 7"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            clone(regressor).fit(X, pd.DataFrame({"life": y, "motor": column}))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
+from sklearn.multioutput import MultiOutputRegressor
 
 from .._solvers.differences import SMALL_STEPS, central_differences, derivatives
 from .._uncertainty.sources import N_DRAWS
@@ -17,11 +18,11 @@ from .._validation.labels import row_labels
 from .._validation.learners import (
     first_step,
     fitted_range,
-    innermost,
     innermost_stage,
     posterior_draws,
     predicted_values,
 )
+from .._validation.outputs import one_regressor
 from .._validation.parameters import check_flag
 from ..regressors._base import PolynomialRegressor, ProxyRegressor
 from ._function import Function
@@ -53,7 +54,7 @@ def sensitivities(proxy: Any, X: Data, *, order: int = 1, return_std: bool = Fal
     Parameters
     ----------
     proxy : estimator or callable
-        A fitted regressor, or a function of ``X``.
+        A fitted regressor, or a function of ``X``. Several outputs are added up.
     X : array-like of shape (n_scenarios, n_features)
         The scenarios.
     order : {1, 2}, default=1
@@ -83,15 +84,13 @@ def sensitivities(proxy: Any, X: Data, *, order: int = 1, return_std: bool = Fal
     check_flag(return_std, "return_std")
     function, points = Function.on(proxy, X, "X", with_text=True)
     predicted_values(proxy, function.table(points))  # This warns about extrapolation.
-    last, ranges = innermost(proxy), _ranges(function, points)
+    last, ranges = one_regressor(proxy), _ranges(function, points)
     is_known = np.isfinite(ranges) & (ranges > 0)
     sizes = np.where(is_known, ranges, np.maximum(np.abs(points), SMALL_STEPS[order] ** 0.5))
     scales = np.where(is_known, ranges, np.maximum(np.abs(points), 1.0))
     is_smoothed = is_known & (order == 2 and not isinstance(last, PolynomialRegressor))
     first_steps = sizes * np.where(is_smoothed, _BROAD_STEP, SMALL_STEPS[order])
-    if isinstance(
-        last, ProxyRegressor
-    ):  # Ours compute in double precision, and need no wider step.
+    if isinstance(last, ProxyRegressor):  # Ours use double precision, and need no wider step.
         scales = np.where(is_known, first_steps, scales)
 
     found, errors = np.full((2, *points.shape), np.nan)
@@ -133,7 +132,7 @@ def _ranges(function: Function, points: Array) -> Array:
     """
     if (fitted := fitted_range(function.proxy)) is not None:
         return np.broadcast_to(fitted[1] - fitted[0], points.shape)
-    ranges, last = np.full(points.shape, np.inf), innermost(function.proxy)
+    ranges, last = np.full(points.shape, np.inf), one_regressor(function.proxy)
     if (fitted := fitted_range(last)) is not None:
         widths = np.reshape(fitted[1] - fitted[0], (-1, 1))
     elif getattr(last, "activation", None) == "relu":
@@ -170,7 +169,10 @@ def _errors(function: Function, points: Array, moves: Array, order: int, best: A
 
 def _undetermined(proxy: Any, names: list[Any], is_constant: Array) -> Array:
     """Mark the factors that never moved on their own in the fitting data, and warn of them."""
-    region = getattr(first_step(proxy), "region_", None)
+    first = first_step(proxy)
+    if isinstance(first, MultiOutputRegressor):
+        first = first_step(first.estimators_[0])
+    region = getattr(first, "region_", None)
     is_tied = np.zeros(len(names), bool)
     if region is not None:
         is_exact = region.ridge_bounds[1] - region.ridge_bounds[0] < _TIED_RANGE

@@ -84,7 +84,7 @@ def sobol_indices(
     if isinstance(marginals, Mapping):
         ordered = in_order(marginals, getattr(proxy, "feature_names_in_", None), "marginals")
         names, marginals = list(ordered.index), list(ordered)
-    if not marginals or not all(
+    if not len(marginals) or not all(
         hasattr(marginal, "ppf") or hasattr(marginal, "icdf") for marginal in marginals
     ):
         raise ValueError(f"marginals must be SciPy distributions; got {marginals!r}.")

@@ -12,11 +12,11 @@ from .._utils.typing import Array, Data, Seed
 from .._validation.data import (
     check_factors,
     check_lengths,
-    check_values,
     column_names,
     warn_if_misaligned,
 )
-from .._validation.learners import innermost, last_stage, predicted_values
+from .._validation.learners import innermost, last_stage, output_proxies, predicted_values
+from .._validation.outputs import paired_outputs, predicted_outputs
 from .._validation.parameters import check_integer, check_numbers
 from ..regressors import FeatureClusteredRegressor, ResponseClusteredRegressor
 from ..regressors._base import count_parameters
@@ -29,7 +29,8 @@ def goodness_of_fit(
     """Compute the four goodness-of-fit indicators of Hainaut and Akbaraly.
 
     In least-squares Monte Carlo, most of the variance of ``y`` is often noise, so even a perfect
-    proxy can have an ``r2`` of only 0.05.
+    proxy can have an ``r2`` of only 0.05. For several outputs, the indicators are those of their
+    sum.
 
     Parameters
     ----------
@@ -37,7 +38,7 @@ def goodness_of_fit(
         A fitted proxy, Pipeline or search.
     X : array-like of shape (n_samples, n_features)
         The fitting scenarios.
-    y : array-like of shape (n_samples,)
+    y : array-like of shape (n_samples,) or (n_samples, n_outputs)
         The noisy values of those scenarios.
     validation : tuple (X, values), default=None
         Validation scenarios, such as those from :func:`quantile_grid`, and their accurate values.
@@ -52,7 +53,8 @@ def goodness_of_fit(
           model of its own cluster. It does not apply to a joint fit, whose local models are not
           fitted to the rows of their clusters.
         - ``mse`` is the sum of squared residuals, divided by the number of rows minus the number
-          of parameters. A model without coefficients counts as having no parameters.
+          of parameters. A model without coefficients counts as having no parameters, and
+          several outputs count as having the mean of their numbers.
         - ``validation_mse`` is the mean squared error on the validation scenarios.
 
     Examples
@@ -63,24 +65,32 @@ def goodness_of_fit(
     {'r2': 0.9, 'r2_local': nan, 'mse': 0.1, 'validation_mse': nan}
     """
     warn_if_misaligned(X=X, y=y)
-    y, predicted = check_values(y, "y"), predicted_values(estimator, X, "estimator")
-    check_lengths(X=predicted, y=y)
+    table, outputs = predicted_outputs(estimator, X)
+    columns = paired_outputs(y, outputs, "y")
+    check_lengths(X=table, y=columns)
+    y, predicted = columns.sum(axis=1), table.sum(axis=1)
     model, factors = last_stage(estimator, X)
+    parts = list(output_proxies(model).values()) or [innermost(model)]
     result = pd.Series(np.nan, ["r2", "r2_local", "mse", "validation_mse"])
     result["r2"] = r2_score(y, predicted)
-    if isinstance(model, ResponseClusteredRegressor) and not model.joint_:
-        own = model.predict_local(factors)[np.arange(len(y)), model.cluster_of(y)]
-        result["r2_local"] = r2_score(y, own)
-    elif isinstance(model, FeatureClusteredRegressor):
-        result["r2_local"] = result["r2"]
-    if (degrees_of_freedom := len(y) - count_parameters(innermost(model))) > 0:
+    if model is innermost(model):  # Otherwise the clusters are those of a transformed target.
+        is_staged = all(isinstance(e, ResponseClusteredRegressor) and not e.joint_ for e in parts)
+        if is_staged and columns.shape == table.shape:
+            local = [
+                part.predict_local(factors)[np.arange(len(y)), part.cluster_of(own)]
+                for part, own in zip(parts, columns.T, strict=True)
+            ]
+            result["r2_local"] = r2_score(y, sum(local))
+        elif isinstance(parts[0], FeatureClusteredRegressor):
+            result["r2_local"] = result["r2"]
+    if (degrees_of_freedom := len(y) - np.mean(list(map(count_parameters, parts)))) > 0:
         result["mse"] = np.square(y - predicted).sum() / degrees_of_freedom
     if validation is not None:
         if not isinstance(validation, tuple | list) or len(validation) != 2:
             raise ValueError("validation must be a pair (X, accurate values).")
-        values, _ = accurate_values(validation[0], validation[1], name="validation values")
+        values, _ = accurate_values(*validation, outputs=outputs, name="validation values")
         predicted = predicted_values(estimator, validation[0], "estimator")
-        result["validation_mse"] = np.square(values - predicted).mean()
+        result["validation_mse"] = np.square(values.sum(axis=1) - predicted).mean()
     return result
 
 

@@ -2,7 +2,8 @@
 
 import html
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -11,15 +12,17 @@ import pandas as pd
 from scipy import stats
 
 from .._utils.typing import Array, Data
+from .._utils.warnings import inner_step
 from .._validation.data import (
     check_factors,
     check_lengths,
     check_scenario_weight,
-    check_values,
     column_names,
 )
+from .._validation.frames import as_table
 from .._validation.labels import paired, row_labels
-from .._validation.learners import fitted_range, quiet_values, stages
+from .._validation.learners import fitted_range, innermost, quiet_values, stages
+from .._validation.outputs import paired_outputs, predicted_outputs
 from .._validation.parameters import check_numbers
 
 #: The most bins for the Kullback-Leibler divergence. It is a compromise between resolving the tails
@@ -33,7 +36,8 @@ BANDS = 0.05, 0.25, 0.75, 0.95
 class ValidationReport:
     """The result of :func:`validation_report`.
 
-    Each error is the proxy's prediction minus the accurate value.
+    Each error is the proxy's prediction minus the accurate value. For a proxy of several outputs,
+    the report is on their sum.
 
     Attributes
     ----------
@@ -59,6 +63,9 @@ class ValidationReport:
         The Kullback-Leibler divergence of the distribution of the predictions from that of the
         accurate values. It is computed on about ``sqrt(n)`` bins, at most 50, which each hold about
         the same number of accurate values.
+    outputs : dict or None
+        A report like this one for each of several outputs, by name, if their accurate values were
+        given. Their scenarios keep the bands of the sum.
 
     Examples
     --------
@@ -71,12 +78,16 @@ class ValidationReport:
     scenarios: pd.DataFrame
     outside: pd.DataFrame | None
     kl_divergence: float
+    outputs: "dict[str, ValidationReport] | None" = None
 
     def _parts(self) -> list[str | pd.DataFrame]:
         table = pd.concat([self.summary.to_frame("all").T, self.bands]).T
         table = table.map(lambda x: "" if pd.isna(x) else f"{x:.4g}")
         table.loc["n"] = [f"{n:,.0f}" for n in (self.summary["n"], *self.bands["n"])]
         parts: list[str | pd.DataFrame] = ["Proxy minus accurate value, by band of value", table]
+        if self.outputs:
+            by_output = pd.DataFrame({name: each.summary for name, each in self.outputs.items()})
+            parts += ["The same for each output", by_output.T.drop(columns="n")]
         parts.append(f"Kullback-Leibler divergence: {self.kl_divergence:.3g}")
         if self.outside is None:
             return [*parts, "The fitted range is unknown; pass X_fit to check it."]
@@ -122,10 +133,14 @@ def validation_report(
         A fitted proxy, Pipeline or search, or a function of ``X``.
     X : array-like of shape (n, n_features)
         The validation scenarios.
-    values : array-like of shape (n,)
-        The accurate values of those scenarios. If both have an index, they are paired by it.
-    std_error : float or array-like of shape (n,), default=None
-        The standard errors of ``values``, if they come from a simulation.
+    values : array-like of shape (n,) or (n, n_outputs)
+        The accurate values of those scenarios. If both have an index, they are paired by it. For a
+        proxy of several outputs, give either a column for each or only their sum. The columns are
+        paired by name if both sides have names.
+    std_error : float or array-like of shape (n,) or (n, n_outputs), default=None
+        The standard errors of ``values``, if they come from a simulation. A number or a single
+        column is that of the sum. From a column for each output, the error of the sum is computed
+        with the proxy's ``output_correlation_``, or as if they were independent if it has none.
     bands : sequence of float, default=(0.05, 0.25, 0.75, 0.95)
         The errors are also summarised by band of value, and these are the quantile levels that
         separate the bands. They refer to ``values``, unless ``scenarios`` is given.
@@ -152,56 +167,71 @@ def validation_report(
     >>> float(report.summary["max_error"].round(6)), report.scenarios["outside"].tolist()
     (0.5, [False, True])
     """
-    accurate, std_error = accurate_values(X, values, std_error)
-    predicted = quiet_values(estimator, X, "estimator")
-
-    rows = pd.DataFrame(
-        {"value": accurate, "predicted": predicted, "error": predicted - accurate},
-        index=row_labels(X),
-    )
-    if std_error is not None:
-        rows["std_error"] = std_error
-        rows["z"] = (predicted - accurate) / np.where(std_error > 0, std_error, np.nan)
+    with inner_step():
+        table, outputs = predicted_outputs(estimator, X)
+    values, errors = accurate_values(X, values, std_error, outputs=outputs)
+    accurate, predicted = values.sum(axis=1), table.sum(axis=1)
     if scenarios is not None:
         real_world = quiet_values(estimator, scenarios, "estimator")
         weights = check_scenario_weight(scenario_weight, scenarios)
         # The bands use the predictions. Sorting by the noisy values would put the largest noise
         # into the outer bands, where it would look like a bias.
-        rows["band"] = assign_bands(predicted, bands, real_world, weights)
+        band = assign_bands(predicted, bands, real_world, weights)
     elif scenario_weight is not None:
         raise ValueError("scenario_weight applies to the real-world scenarios; pass scenarios too.")
     else:
-        rows["band"] = assign_bands(accurate, bands, accurate)
+        band = assign_bands(accurate, bands, accurate)
     flags, outside = _outside(estimator, X, X_fit)
-    rows["outside"] = flags
-    return ValidationReport(
-        summary=pd.Series(_statistics(rows)),
-        bands=_band_table(rows),
-        scenarios=rows,
-        outside=outside,
-        kl_divergence=_divergence(accurate, predicted),
+
+    def compare(accurate: Array, predicted: Array, std_error: Array | None) -> ValidationReport:
+        columns = {"value": accurate, "predicted": predicted, "error": predicted - accurate}
+        if std_error is not None:
+            z = (predicted - accurate) / np.where(std_error > 0, std_error, np.nan)
+            columns |= {"std_error": std_error, "z": z}
+        rows = pd.DataFrame(columns | {"band": band, "outside": flags}, index=row_labels(X))
+        summary, divergence = pd.Series(_statistics(rows)), _divergence(accurate, predicted)
+        return ValidationReport(summary, _band_table(rows), rows, outside, divergence)
+
+    report = compare(
+        accurate, predicted, None if errors is None else error_of_sum(errors, estimator)
     )
+    if values.shape[1] == 1:
+        return report
+    own = errors.T if errors is not None and errors.shape == values.shape else [None] * len(outputs)
+    reports = map(compare, values.T, table.T, own)
+    return replace(report, outputs=dict(zip(outputs, reports, strict=True)))
 
 
 def accurate_values(
-    X: Data, values: Data, std_error: Data = None, name: str = "values"
+    X: Data, values: Data, std_error: Data = None, *, outputs: Sequence[str], name: str = "values"
 ) -> tuple[Array, Array | None]:
-    """Return values and their standard errors, which may be one number, in the order of ``X``."""
+    """Return values and their standard errors, which may be one number, in the order of ``X``.
+
+    Each has a column for each of the proxy's ``outputs``, or a single column.
+    """
     values = paired(values, row_labels(X), name)
-    accurate, errors = check_values(values, name), None
+    accurate, errors = paired_outputs(values, outputs, name), None
     if std_error is not None:
         std_error = paired(
             std_error, row_labels(X if row_labels(values) is None else values), "std_error"
         )
-        errors = check_values(
-            std_error if np.ndim(std_error) else np.full(len(X), std_error), "std_error"
-        )
+        std_error = std_error if np.ndim(std_error) else np.full(len(X), std_error)
+        if column_names(std_error) is None and np.shape(std_error) == accurate.shape:
+            std_error = as_table(std_error, column_names(values))  # They are in the same order.
+        errors = paired_outputs(std_error, outputs, "std_error")
         if errors.min() < 0:
-            raise ValueError(
-                f"std_error must not be negative; row {errors.argmin()} is below zero."
-            )
+            row = errors.min(axis=1).argmin()
+            raise ValueError(f"std_error must not be negative; row {row} is below zero.")
     check_lengths(**{"X": X, name: accurate, "std_error": errors})
     return accurate, errors
+
+
+def error_of_sum(errors: Array, proxy: Any) -> Array:
+    """Return the standard error of each row's sum, taking its noise to be like that of the fit."""
+    if errors.shape[1] == 1:
+        return errors[:, 0]
+    correlation = getattr(innermost(proxy), "output_correlation_", np.eye(errors.shape[1]))
+    return np.sqrt(np.vecdot(errors @ correlation, errors).clip(min=0))
 
 
 def assign_bands(

@@ -9,8 +9,9 @@ import pandas as pd
 from .._uncertainty.sampling import FEWEST_IN_TAIL
 from .._utils.plotting import Display, draw_band, get_axes, space_ticks
 from .._utils.typing import Array, Data, Tail
+from .._utils.warnings import inner_step
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
-from .._validation.learners import quiet_values
+from .._validation.outputs import predicted_outputs
 from .._validation.parameters import check_numbers
 from ..measures import ExpectedShortfall, ValueAtRisk, in_tail
 from ._report import ValidationReport, accurate_values, validation_report
@@ -32,7 +33,7 @@ class ValidationDisplay(Display):
     Parameters
     ----------
     report : ValidationReport
-        The result of :func:`validation_report`.
+        The result of :func:`validation_report`, or one of its ``outputs``.
 
     Attributes
     ----------
@@ -141,7 +142,7 @@ class RiskProfileDisplay:
         Parameters
         ----------
         estimator : regressor or callable
-            A fitted proxy, or a function of ``X``.
+            A fitted proxy, or a function of ``X``. Several outputs are added up.
         X : array-like of shape (n_scenarios, n_features)
             Real-world scenarios.
         tail : {"upper", "lower"}, default="upper"
@@ -161,7 +162,9 @@ class RiskProfileDisplay:
         RiskProfileDisplay
             The drawn display.
         """
-        predicted = quiet_values(estimator, X, "estimator")
+        with inner_step():
+            table, outputs = predicted_outputs(estimator, X)
+        predicted = table.sum(axis=1)
         if levels is None:
             thinnest_tail = np.clip(FEWEST_IN_TAIL / len(X), _THINNEST_TAIL, _WIDEST_TAIL / 2)
             levels = 1 - np.geomspace(_WIDEST_TAIL, thinnest_tail, _N_LEVELS)
@@ -172,7 +175,8 @@ class RiskProfileDisplay:
             return np.array([[kind(level, tail)(values) for level in levels] for kind in kinds])
 
         if exact is not None:
-            exact, _ = accurate_values(X, exact(X) if callable(exact) else exact, name="exact")
+            exact = exact(X) if callable(exact) else exact
+            exact = accurate_values(X, exact, outputs=outputs, name="exact")[0].sum(axis=1)
         figures = profile(predicted)
         # Beyond the customary level, the few scenarios often leave the fitted region by chance.
         outermost = in_tail(ValueAtRisk(min(levels[-1], ValueAtRisk().level), tail), predicted)

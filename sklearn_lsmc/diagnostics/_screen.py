@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from .._utils.typing import Array, Data
-from .._validation.data import check_factors, check_lengths, check_values, warn_if_misaligned
+from .._validation.data import check_factors, check_lengths, warn_if_misaligned
 from .._validation.frames import column_names
 from .._validation.outliers import outlier_findings
+from .._validation.outputs import checked_outputs
 from .._validation.region import Region, column_ranges
 from .._validation.screening import Finding, id_findings, marker_findings
 
@@ -34,7 +35,7 @@ def screen_data(X: Data, y: Data, *, scenarios: Data = None) -> pd.DataFrame:
     ----------
     X : array-like of shape (n_samples, n_features)
         The fitting scenarios.
-    y : array-like of shape (n_samples,)
+    y : array-like of shape (n_samples,) or (n_samples, n_outputs)
         The noisy values of those scenarios.
     scenarios : array-like of shape (n_scenarios, n_features), default=None
         Real-world scenarios, which the fitting scenarios should cover.
@@ -68,10 +69,16 @@ def screen_data(X: Data, y: Data, *, scenarios: Data = None) -> pd.DataFrame:
     1  marker     x1  [12]
     """
     warn_if_misaligned(X=X, y=y)
-    factors, values, labels = check_factors(X), check_values(y, "y"), column_names(X)
+    factors, labels, (values, outputs) = check_factors(X), column_names(X), checked_outputs(y, "y")
     check_lengths(X=factors, y=values)
-    findings = [*marker_findings(values), *outlier_findings(factors, labels)]
-    findings += id_findings(factors, labels, values)
+    subjects = {name: f"Column {name!r} of y" for name in outputs} or {"y": "y"}
+    findings = [
+        finding._replace(column=name)
+        for (name, subject), own in zip(subjects.items(), values.T, strict=True)
+        for finding in marker_findings(own, subject)
+    ]
+    findings += outlier_findings(factors, labels)
+    findings += id_findings(factors, labels, values.sum(axis=1))
     if scenarios is not None:
         names = [str(name) for name in labels or (f"x{j}" for j in range(factors.shape[1]))]
         wanted = check_factors(scenarios, labels or None, "scenarios")

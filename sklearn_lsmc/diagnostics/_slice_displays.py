@@ -22,6 +22,7 @@ from .._validation.data import (
 from .._validation.frames import as_table, select_rows
 from .._validation.labels import position_of
 from .._validation.learners import has_draws, last_stage, predicted_values
+from .._validation.outputs import require_one_output
 from .._validation.parameters import check_integer, check_number
 from ..regressors import ResponseClusteredRegressor, ResponseClusteredRegressorCV
 
@@ -117,7 +118,7 @@ class ProxySliceDisplay:
         Parameters
         ----------
         estimator : regressor or callable
-            A fitted proxy, or a function of ``X``.
+            A fitted proxy, or a function of ``X``. Several outputs are added up.
         X : array-like of shape (n_samples, n_features)
             Scenarios that give the range of the plotted factor, and the medians of the others.
         feature : int or str, default=0
@@ -235,7 +236,8 @@ class ClusterDisplay(Display):
         estimator : ResponseClusteredRegressor or ResponseClusteredRegressorCV
             The proxy, alone or in a Pipeline or a search. If it averages several fits, the clusters
             of all of them are drawn, each with its probability times the weight of its fit. To draw
-            one fit alone, pass it from ``estimators_``.
+            one fit alone, pass it from ``estimators_``. Of several outputs, pass one from
+            ``outputs_``.
         X, feature
             As in :meth:`ProxySliceDisplay.from_estimator`.
         y : array-like of shape (n_samples,), default=None
@@ -252,6 +254,7 @@ class ClusterDisplay(Display):
         """
         grid, name, points, column = _slice(X, feature, at, n_points)
         model, points = last_stage(estimator, points)
+        require_one_output(model)
         if isinstance(model, ResponseClusteredRegressorCV):
             fits, weights = model.estimators_, model.weights_
         elif isinstance(model, ResponseClusteredRegressor):

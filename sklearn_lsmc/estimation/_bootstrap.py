@@ -11,14 +11,13 @@ from .._utils.typing import Array, Data, Seed
 from .._validation.data import (
     check_lengths,
     check_scenario_weight,
-    check_values,
     check_weights,
     column_names,
     warn_if_misaligned,
     warn_if_suspect,
 )
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
-from .._validation.frames import plain, select_rows
+from .._validation.frames import as_table, plain, select_rows
 from .._validation.learners import (
     check_learner,
     fit_clone,
@@ -27,6 +26,7 @@ from .._validation.learners import (
     quiet_values,
     seeded_clone,
 )
+from .._validation.outputs import checked_outputs
 from .._validation.parameters import check_integer, check_probability
 from ..measures import RiskMeasure, check_measure, in_tail
 
@@ -60,8 +60,8 @@ def bootstrap_risk(
         Any scikit-learn regressor. It is cloned, and gets a seed if it has none.
     X : array-like of shape (n_samples, n_features)
         The fitting scenarios.
-    y : array-like of shape (n_samples,)
-        Their noisy values.
+    y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+        Their noisy values. The measure applies to the sum of several columns.
     scenarios : array-like of shape (n_scenarios, n_features)
         Real-world scenarios, drawn independently of ``X``.
     measure : RiskMeasure
@@ -109,12 +109,16 @@ def bootstrap_risk(
             "regression error. Pass the estimator that it wraps."
         )
     warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
-    X, y = X if hasattr(X, "columns") else np.asarray(plain(X)), check_values(y, "y")
+    X = X if hasattr(X, "columns") else np.asarray(plain(X))
+    table, outputs = checked_outputs(y, "y")
+    y = table if outputs else table[:, 0]
     check_lengths(X=X, y=y)
     weights, seed = check_weights(sample_weight, len(y)), root_seed(random_state)
     probabilities = check_scenario_weight(scenario_weight, scenarios)
     factors = numeric_columns(X)
-    warn_if_suspect(factors.to_numpy(), y, weights, column_names(X) and list(factors))
+    names = column_names(X) and list(factors)
+    warn_if_suspect(factors.to_numpy(), y, weights, names, outputs=outputs)
+    y = as_table(y, outputs or None)
     estimator = seeded_clone(estimator, int(seed.generate_state(1)[0]))
 
     with single_thread():
@@ -142,7 +146,7 @@ def bootstrap_risk(
 def _refit(
     estimator: Any,
     X: Data,
-    y: Array,
+    y: Data,
     weights: Array | None,
     scenarios: Data,
     probabilities: Array | None,
@@ -154,5 +158,6 @@ def _refit(
     # runs a cross-validation that does not shuffle.
     rows = np.sort(stream(seed, index).integers(len(y), size=len(y)))
     weights = None if weights is None else weights[rows]
-    fitted, _ = fit_clone(estimator, "estimator", select_rows(X, rows), y[rows], weights)
+    X, y = select_rows(X, rows), select_rows(y, rows)
+    fitted, _ = fit_clone(estimator, "estimator", X, y, weights)
     return measure.figure(quiet_values(fitted, scenarios, "estimator"), probabilities)

@@ -11,9 +11,10 @@ from .._simulation.simulator import Simulator
 from .._solvers.differences import central_differences, derivatives
 from .._utils.parallel import by_blocks, integer_seed
 from .._utils.typing import Array, Data, Seed
-from .._validation.data import check_factors, check_lengths, check_values
+from .._validation.data import check_factors
 from .._validation.frames import as_table, column_names
 from .._validation.labels import in_order
+from .._validation.learners import predicted_values
 from .._validation.parameters import check_integer, check_numbers
 
 #: The default bump, as a share of each factor's value, or as an absolute amount if that value is
@@ -64,7 +65,7 @@ def taylor_proxy(
     value : Simulator or callable
         The value to approximate, as a function of ``X`` or as a simulator. A simulator values all
         bumped scenarios on the same inner paths. If a function uses simulation, it must likewise
-        use the same random numbers for every scenario.
+        use the same random numbers for every scenario. Several outputs are added up.
     center : array-like of shape (n_features,)
         The scenario to expand around. If it has factor names and ``value`` is a function, the
         function receives a data frame.
@@ -137,6 +138,4 @@ def _values(value: Any, X: Array, names: Any, n_inner: int, seed: int) -> Array:
         return np.concatenate(
             [value.sample_values(x[None], n_inner=n_inner, random_state=seed) for x in X]
         )
-    values = check_values(value(as_table(X, names)), "The result of value")
-    check_lengths(scenarios=X, values=values)
-    return values
+    return predicted_values(value, as_table(X, names), "value")

@@ -21,6 +21,7 @@ from .._validation.data import (
 )
 from .._validation.expansion import warn_if_expanded
 from .._validation.learners import check_learner, fit_clone
+from .._validation.outputs import require_one_output
 from .._validation.parameters import check_flag, check_integer, is_keyword
 from ..basis._families import Marginals
 from ..basis._terms import check_degree, count_terms, list_terms
@@ -175,7 +176,7 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
     @property
     def joint_(self) -> bool:
         check_is_fitted(self)
-        return self._joint_bounds is not None
+        return all(part._joint_bounds is not None for part in self._parts())  # noqa: SLF001
 
     def _fit(self, X: Array, y: Array, weights: Array | None) -> None:
         degree, gate_degree = self._degrees()
@@ -298,6 +299,7 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
         return count
 
     def _by_cluster(self, X: Data, part: int) -> Array:
+        require_one_output(self)
         X = validate_factors(self, X, reset=False)
         result = np.empty((len(X), self.n_clusters_))
         with inner_step():
@@ -384,6 +386,7 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
 
     def cluster_of(self, y: Array) -> Array:
         """Return the cluster of each response."""
+        require_one_output(self)
         if np.isnan(self.thresholds_).any():
             if hasattr(self.clusterer_, "predict"):
                 found = self.clusterer_.predict(y[:, None])
