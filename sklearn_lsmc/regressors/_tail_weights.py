@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,9 @@ from .._utils.typing import Array, Data
 from .._validation.data import check_factors
 from .._validation.learners import fit_clone, last_stage, quiet_values
 from ..measures import ExceedanceProbability, RiskMeasure
-from ._base import PolynomialRegressor
+from ._base import PolynomialRegressor, count_parameters
 from ._posterior.sample import merge_copies, standard_order
+from ._wrapping import Fits, fit_wrapped
 
 #: The weight of rows far from the tail. It is positive so that the second pass is still determined
 #: there.
@@ -36,20 +37,27 @@ _MOST_STRAYS, _STRAY_WIDTHS = 0.1, 3.0
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Checked fitting data, and a function that gives its factors the user's type of table."""
+    """Checked fitting data, and a function that gives its factors the user's type of table.
+
+    If there are several ``outputs``, then ``y`` is their sum.
+    """
 
     X: Array
     y: Array
     counts: Array | None
     table: Callable[[Array], Data]
+    outputs: dict[str, Array] = field(default_factory=dict)
 
-    def fit(self, model: Any) -> Any:
-        """Return a clone of the model that is fitted to these rows."""
-        return fit_clone(model, "estimator", self.table(self.X), self.y, self.counts)[0]
+    def fit(self, model: Any) -> Fits:
+        """Return a clone of the model for each output, fitted to these rows."""
+        if self.outputs:
+            return fit_wrapped(model, self.table(self.X), self.outputs, self.counts)
+        return Fits([fit_clone(model, "estimator", self.table(self.X), self.y, self.counts)[0]])
 
-    def values(self, fitted: Any) -> Array:
-        """Return a fitted model's values in these rows."""
-        return quiet_values(fitted, self.table(self.X), "estimator")
+    def values(self, fits: Fits, X: Array | None = None) -> Array:
+        """Return the sum of the fits' values, in these rows or in the scenarios ``X``."""
+        table = self.table(self.X if X is None else X)
+        return np.asarray(sum(quiet_values(each, table, "estimator") for each in fits.terms))
 
     @property
     def repeats(self) -> Array:
@@ -92,25 +100,31 @@ class Tail(NamedTuple):
         return bool(masses[is_neglected].sum() > _MOST_STRAYS * masses.sum())
 
 
-#: Each half of a sample, with the model that was fitted to it.
-Halves = list[tuple[Rows, Any]]
+#: Each half of a sample, with its fits.
+Halves = list[tuple[Rows, Fits]]
 
 
 def fitted_halves(model: Any, rows: Rows, number: int) -> Halves:
     """Fit the model to both halves of a random split, which keeps copies of a row together."""
-    X, y, counts = merge_copies(rows.X, rows.y, rows.counts)
-    order = standard_order(X, y, counts)[shuffled(len(y), number)]
+    table = np.column_stack([rows.X, *rows.outputs.values()])
+    table, y, counts = merge_copies(table, rows.y, rows.counts)
+    order = standard_order(table, y, counts)[shuffled(len(y), number)]
     is_weighted = rows.counts is not None or len(y) < len(rows.y)
-    halves = [
-        Rows(X[half], y[half], counts[half] if is_weighted else None, rows.table)
-        for half in np.array_split(order, 2)
-    ]
+    halves = []
+    for half in np.array_split(order, 2):
+        X, values = np.hsplit(table[half], [rows.X.shape[1]])
+        outputs = dict(zip(rows.outputs, values.T, strict=True))
+        halves.append(Rows(X, y[half], counts[half] if is_weighted else None, rows.table, outputs))
     return [(half, half.fit(model)) for half in halves]
 
 
-def standard_error(first: Any, rows: Rows, fitted: Array, halves: Callable[[int], Halves]) -> float:
+def standard_error(
+    first: Fits, rows: Rows, fitted: Array, halves: Callable[[int], Halves]
+) -> float:
     """Return the root mean squared standard error of the first pass's predictions."""
-    last, factors = last_stage(first, rows.table(rows.X))
+    # The sum of several polynomials is about as uncertain as a fit of the largest to the sum.
+    largest = max(first.terms, key=count_parameters)
+    last, factors = last_stage(largest, rows.table(rows.X))
     if isinstance(last, PolynomialRegressor):
         return last.sandwich_error(check_factors(factors), rows.y - fitted, rows.counts)
     # The difference between the fits to two halves has a standard deviation of twice the standard

@@ -5,6 +5,7 @@ from functools import cache, partial
 from typing import Any, Literal
 
 import numpy as np
+from sklearn.multioutput import MultiOutputRegressor
 
 from .._formula import Node, formula_of
 from .._utils.limits import ROUNDING
@@ -19,7 +20,7 @@ from .._validation.data import (
 )
 from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
-from .._validation.learners import check_learner, final_step, quiet_values
+from .._validation.learners import check_learner, final_step
 from .._validation.parameters import check_number, is_keyword
 from .._validation.weight_routing import takes_weights
 from ..basis._terms import check_degree
@@ -27,6 +28,7 @@ from ..measures import ExpectedShortfall, RiskMeasure, check_measure
 from ._base import ProxyRegressor
 from ._lsmc import LSMCRegressor
 from ._tail_weights import Rows, Tail, fitted_halves, second_pass_helps, standard_error
+from ._wrapping import Fits, output_of
 
 #: The weights change over this many standard errors of the first pass. If they changed much more
 #: abruptly, the second pass would follow the noise of the first.
@@ -49,6 +51,9 @@ class WeightedTwoPassRegressor(ProxyRegressor):
     bias in that figure, but makes the proxy worse everywhere else. Unless the model is a fixed
     polynomial, the second fit is only kept if held-out rows clearly support it. The method follows
     Broadie, Du and Moallemi (2011).
+
+    If ``y`` has several columns, the measure applies to their sum, and all of them get the same
+    weights.
 
     Parameters
     ----------
@@ -86,6 +91,9 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         The attributes of the same names of ``estimator_``, if it has them. For the built-in
         polynomial, ``coef_`` has one entry per polynomial term, not per factor, and ``powers_``
         identifies the terms.
+    outputs_ : dict
+        If ``y`` has several columns, the proxy of each, by name. These hold the two passes, and
+        their ``threshold_`` and ``gamma_`` are those of the sum.
     data_min_, data_max_ : ndarray of shape (n_features,)
         The minimum and maximum of each factor in the fitting data.
 
@@ -128,6 +136,28 @@ class WeightedTwoPassRegressor(ProxyRegressor):
             )
 
     def _fit(self, X: Array, y: Array, weights: Array | None) -> None:
+        first, second, self.threshold_, self.gamma_ = self._fit_passes(X, y, weights)
+        self.first_pass_, self.estimator_ = first.outputs[0], second.outputs[0]
+
+    def _fit_outputs(
+        self, X: Array, columns: dict[str, Array], weights: Array | None, *_: Any
+    ) -> None:
+        y = np.column_stack(list(columns.values()))
+        first, second, threshold, gamma = self._fit_passes(X, y, weights, *columns)
+        # The scenarios locate the tail of the sum, so a file need not hold them for every output.
+        without = {"scenarios": None, "scenario_weight": None}
+        output = partial(output_of, self, without, threshold_=threshold, gamma_=gamma)
+        passes = zip(columns, first.outputs, second.outputs, strict=True)
+        outputs = {name: output(first_pass_=one, estimator_=other) for name, one, other in passes}
+        self._set_outputs(outputs, X, columns, weights)
+        if second.total_shares is not None:
+            self.total_ = output(first_pass_=first.total, estimator_=second.total)
+            self.total_shares_ = second.total_shares
+
+    def _fit_passes(
+        self, X: Array, y: Array, weights: Array | None, *names: str
+    ) -> tuple[Fits, Fits, float, float]:
+        """Return both passes, the threshold and gamma. ``y`` has a column for each of any names."""
         measures = _BOTH_TAILS if self.measure is None else (check_measure(self.measure),)
         model = LSMCRegressor(self.degree) if self.estimator is None else self.estimator
         if self.estimator is None and check_degree(self.degree) > 1:
@@ -135,37 +165,43 @@ class WeightedTwoPassRegressor(ProxyRegressor):
         X, y, counts = drop_unweighted(X, y, as_counts(weights))
         scenarios, scenario_weight = self._checked_scenarios(X)
 
-        rows = Rows(X, y, counts, partial(as_fitted, self))
-        first = self.first_pass_ = self.estimator_ = rows.fit(model)
+        outputs = {name: y[:, j] for j, name in enumerate(names)}
+        rows = Rows(X, y.sum(axis=1) if names else y, counts, partial(as_fitted, self), outputs)
+        first = second = rows.fit(model)
         fitted = rows.values(first)
-        thresholds = self._thresholds(measures, fitted, counts, scenarios, scenario_weight)
+        located, masses = fitted, counts
+        if scenarios is not None:
+            located, masses = rows.values(first, scenarios), scenario_weight
+        starts = [(measure, measure.tail_start(located, masses)) for measure in measures]
+        if scenarios is not None:
+            in_tail = np.any([m.sign * located >= m.sign * at for m, at in starts], axis=0)
+            warn_if_tail_is_extrapolated(self, rows.table(scenarios), in_tail, masses)
+
         halves = cache(partial(fitted_halves, model, rows))
         root_n = math.sqrt(len(y) if counts is None else counts.sum())
         if self.gamma == "auto":
             gamma = _WIDTH * root_n * standard_error(first, rows, fitted, halves)
         else:
             gamma = float(self.gamma)
-        self.threshold_, self.gamma_ = thresholds[0], gamma
 
-        if unreached := [each for each in thresholds if not fitted.min() <= each <= fitted.max()]:
+        if unreached := [at for _, at in starts if not fitted.min() <= at <= fitted.max()]:
             warn(
                 f"No prediction reaches the threshold {unreached[0]:g}. The predictions of the "
                 f"first pass range from {fitted.min():g} to {fitted.max():g}, so the second pass "
                 "is skipped. Check the measure's threshold and tail."
             )
-        elif gamma > ROUNDING * root_n * np.ptp(y) > 0:  # Otherwise the first pass is exact.
-            tails = [
-                Tail.of(measure, threshold, gamma / root_n, rows, fitted)
-                for measure, threshold in zip(measures, thresholds, strict=True)
-            ]
+        elif gamma > ROUNDING * root_n * np.ptp(rows.y) > 0:  # Otherwise the first pass is exact.
+            tails = [Tail.of(*pair, gamma / root_n, rows, fitted) for pair in starts]
             # A fixed polynomial gains in the figure even if single values get noisier, which a
             # test of their errors would hold against it.
-            is_fixed = isinstance(final_step(model), LSMCRegressor)
-            if is_fixed or second_pass_helps(model, tails, halves(0)):
-                self.estimator_ = rows.towards(tails, fitted).fit(model)
-                population = (X, counts) if scenarios is None else (scenarios, scenario_weight)
-                if not is_fixed and self._has_strayed(tails, *population):
-                    self.estimator_ = first
+            if _is_fixed_polynomial(model):
+                second = rows.towards(tails, fitted).fit(model)
+            elif second_pass_helps(model, tails, halves(0)):
+                second = rows.towards(tails, fitted).fit(model)
+                moved = rows.values(second, scenarios)
+                if any(tail.has_strayed(located, moved, masses) for tail in tails):
+                    second = first
+        return first, second, starts[0][1], gamma
 
     def _evaluate(self, X: Array) -> Array:
         return self.estimator_.predict(as_fitted(self, X))
@@ -177,31 +213,9 @@ class WeightedTwoPassRegressor(ProxyRegressor):
     def __getattr__(self, name: str) -> Any:
         if name in _DELEGATED and "estimator_" in vars(self):
             return getattr(self.estimator_, name)
-        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-
-    def _has_strayed(self, tails: list[Tail], X: Array, weights: Array | None) -> bool:
-        passes = self.first_pass_, self.estimator_
-        first, second = (quiet_values(each, as_fitted(self, X)) for each in passes)
-        return any(tail.has_strayed(first, second, weights) for tail in tails)
-
-    def _thresholds(
-        self,
-        measures: tuple[RiskMeasure, ...],
-        fitted: Array,
-        counts: Array | None,
-        scenarios: Array | None,
-        scenario_weight: Array | None,
-    ) -> list[float]:
-        """Return the value of the first pass at which each measure's tail starts."""
-        if scenarios is None:
-            return [measure.tail_start(fitted, counts) for measure in measures]
-        table = as_fitted(self, scenarios)
-        values = quiet_values(self.first_pass_, table, "the first pass")
-        thresholds = [measure.tail_start(values, scenario_weight) for measure in measures]
-        pairs = zip(measures, thresholds, strict=True)
-        in_tail = np.any([m.sign * values >= m.sign * start for m, start in pairs], axis=0)
-        warn_if_tail_is_extrapolated(self, table, in_tail, scenario_weight)
-        return thresholds
+        if name in ("threshold_", "gamma_") and "outputs_" in vars(self):
+            return getattr(next(iter(self.outputs_.values())), name)
+        return super().__getattr__(name)
 
     def _checked_scenarios(self, X: Array) -> tuple[Array | None, Array | None]:
         if self.scenarios is None:
@@ -223,6 +237,13 @@ class WeightedTwoPassRegressor(ProxyRegressor):
                 "tables in other units, such as their original ones."
             )
         return scenarios, check_scenario_weight(self.scenario_weight, self.scenarios)
+
+
+def _is_fixed_polynomial(model: Any) -> bool:
+    last = final_step(model)
+    if isinstance(last, MultiOutputRegressor):
+        return _is_fixed_polynomial(last.estimator)
+    return isinstance(last, LSMCRegressor)
 
 
 def _was_scaled_alone(X: Array, scenarios: Array) -> bool:
