@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit, log_expit, softmax
+from scipy.stats import norm
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.naive_bayes import GaussianNB
@@ -84,6 +85,7 @@ def mapped(node: formula.Map, x):
     a = value(node.source, x)
     length = np.hypot(a, 1)
     results = {"abs": np.abs(a), "ramp": (a + length) / 2, "step": a / length}
+    results |= {"normal": norm.cdf(a), "bell": norm.pdf(a)}
     return (results | {"softplus": -log_expit(-a), "logistic": expit(a)})[node.function]
 
 

@@ -17,6 +17,7 @@ from .nodes import (
     Scalar,
     Take,
     Terms,
+    entries_of,
     linear,
 )
 
@@ -36,6 +37,7 @@ __all__ = [
     "Scalar",
     "Take",
     "Terms",
+    "entries_of",
     "formula_of",
     "linear",
     "logits_of",

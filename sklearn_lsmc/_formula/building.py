@@ -15,7 +15,7 @@ from sklearn.pipeline import Pipeline
 
 from .._utils.typing import Array
 from .._validation.learners import best_of, column_parts, steps_of
-from .nodes import Clip, Join, Node, NoFormulaError, Product, Take, linear
+from .nodes import Clip, Join, Node, NoFormulaError, Product, Take, entries_of, linear
 
 SCALERS = tuple(
     getattr(preprocessing, f"{kind}Scaler") for kind in ("Standard", "MinMax", "MaxAbs", "Robust")
@@ -99,7 +99,9 @@ def _unscaled(scaler: Any, values: Node) -> Node:
         raise NoFormulaError(f"its target is transformed by {scaler!r}, which is not a scaler")
     scale = np.ones(values.size) if scaler.scale_ is None else scaler.scale_
     slopes = 1 / scale if isinstance(scaler, preprocessing.MinMaxScaler) else scale
-    return linear(values, np.diag(slopes), scaler.inverse_transform(np.zeros((1, values.size)))[0])
+    starts = scaler.inverse_transform(np.zeros((1, values.size)))[0]
+    parts = tuple(map(linear, entries_of(values), slopes, starts))
+    return Join(parts) if len(parts) > 1 else parts[0]
 
 
 def _monomials(powers: Array, inputs: Node) -> Node:

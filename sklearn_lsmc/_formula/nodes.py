@@ -1,7 +1,8 @@
 """The kinds of node in a formula.
 
 Every node represents a vector of numbers that is computed from one scenario. The root node of a
-proxy has size one. A node may be the input of several others, and is then computed only once.
+proxy has an entry for each output. A node may be the input of several others, and is then computed
+only once.
 """
 
 from dataclasses import dataclass
@@ -182,6 +183,15 @@ def linear(source: Node, weights: Array, bias: Any = 0.0, origin: Any = 0.0) -> 
     weights = np.atleast_2d(weights)
     weights = np.pad(weights, ((0, 0), (0, source.size - weights.shape[1])))
     return Linear(source, weights, np.zeros(len(weights)) + bias, np.zeros(source.size) + origin)
+
+
+def entries_of(node: Node) -> tuple[Node, ...]:
+    """Return a node of size one for each entry, which keeps the structure of a model."""
+    if node.size == 1:
+        return (node,)
+    if isinstance(node, Join):
+        return tuple(entry for part in node.parts for entry in entries_of(part))
+    return tuple(Take(node, np.array([k])) for k in range(node.size))
 
 
 class NoFormulaError(ValueError):

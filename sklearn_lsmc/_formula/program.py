@@ -7,7 +7,7 @@ import math
 import pickle
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import joblib
@@ -16,7 +16,8 @@ from scipy.special import ndtr
 from sklearn.utils.validation import check_is_fitted
 
 from .._validation.data import factor_names
-from .._validation.learners import best_of, first_step
+from .._validation.learners import best_of, first_step, output_proxies
+from .._validation.outputs import numbered
 from . import nodes
 from .building import formula_of
 
@@ -76,6 +77,11 @@ class Program:
     names: list[str]
     steps: list[ScalarStep]
     outputs: list[Value]
+    root: nodes.Node
+    #: The names of the outputs, if there are several.
+    labels: list[str] = field(default_factory=list)
+    #: The regressor of each of them, unless they come from one linear model of scikit-learn.
+    proxies: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, proxy: Any) -> "Program":
@@ -90,14 +96,30 @@ class Program:
             root = formula_of(proxy, nodes.Factors(len(names)))
         except nodes.NoFormulaError as error:
             raise ValueError(f"This proxy cannot be exported: {error}.") from None
-        return cls.of_formula(root, names)
+        labels, proxies = output_labels(proxy, root), output_proxies(proxy)
+        return replace(cls.of_formula(root, names), labels=labels, proxies=proxies)
 
     @classmethod
     def of_formula(cls, root: nodes.Node, names: list[str]) -> "Program":
         """Flatten a formula in the factors of these names."""
         builder = _StepBuilder(len(names))
         outputs = builder.entries(root)
-        return cls(names, builder.steps, outputs)
+        return cls(names, builder.steps, outputs, root)
+
+    def with_sum(self) -> "Program":
+        """Return the program with the sum of several outputs as a further one."""
+        if not self.labels:
+            return self
+        root = nodes.Join((self.root, nodes.linear(self.root, np.ones(self.root.size))))
+        labels = [*self.labels, sum_label(self.labels)]
+        return replace(self.of_formula(root, self.names), labels=labels)
+
+    def output_fingerprints(self) -> dict[str, str]:
+        """Return the fingerprint that each of several outputs has as a proxy of its own."""
+        if self.labels and self.proxies:
+            return {label: self.of(each).fingerprint for label, each in self.proxies.items()}
+        pairs = zip(self.labels, nodes.entries_of(self.root), strict=False)
+        return {label: self.of_formula(own, self.names).fingerprint for label, own in pairs}
 
     def run(
         self, factors: Any, operations: dict[str, Callable[..., Any]] = OPERATIONS
@@ -113,8 +135,22 @@ class Program:
     def fingerprint(self) -> str:
         """A short hash of the names and of all the arithmetic, at full precision."""
         steps = [[step.operation, *map(_exact, step.arguments)] for step in self.steps]
-        text = json.dumps([self.names, steps, list(map(_exact, self.outputs))])
+        labels = [] if self.labels == numbered(len(self.labels)) else self.labels
+        text = json.dumps([self.names, steps, list(map(_exact, self.outputs)), *labels])
         return hashlib.sha256(text.encode("ascii")).hexdigest()[:_N_DIGITS]
+
+
+def output_labels(proxy: Any, root: nodes.Node) -> list[str]:
+    """Return the names of the entries of a proxy's formula, if there are several."""
+    return [] if root.size == 1 else list(output_proxies(proxy)) or numbered(root.size)
+
+
+def sum_label(labels: list[str]) -> str:
+    """Return a name for the sum of the outputs, which none of them has."""
+    label = "Sum"
+    while label in labels:
+        label = f"({label})"
+    return label
 
 
 def identity_of(proxy: Any) -> Hashable:

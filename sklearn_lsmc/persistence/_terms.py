@@ -21,10 +21,11 @@ from .._formula import (
     NoFormulaError,
     Pick,
     Take,
+    entries_of,
     formula_of,
     linear,
 )
-from .._formula.program import Program, Ref
+from .._formula.program import Program, Ref, output_labels, sum_label
 from .._utils import limits
 from .._utils.typing import Data
 from .._utils.warnings import warn
@@ -57,6 +58,11 @@ def polynomial_terms(estimator: Any, *, center: Data = None) -> pd.DataFrame:
       :class:`~sklearn_lsmc.ResponseClusteredRegressorCV` is also indexed by ``model``. Its value is
       the sum of each model's value times its ``weight``. A model that is a single polynomial has
       the part ``polynomial``.
+    - Several outputs are first indexed by ``output``, so ``table.loc[name]`` is the table of one.
+      If each is a single polynomial, their sum follows as ``"Sum"``. Other models have no shorter
+      form for their sum, so add up their values. The exception is a proxy with a ``total_``, which
+      is listed as ``"Sum"``. Each output then has a ``share`` of the gap between that total and
+      the sum of the outputs, which must be added to its value.
 
     Parameters
     ----------
@@ -97,7 +103,7 @@ def polynomial_terms(estimator: Any, *, center: Data = None) -> pd.DataFrame:
         center = in_order(center, names, "center")
     center = check_numbers(0.0 if center is None else center, "center", len(names))
     try:
-        parts = _parts_of(formula_of(estimator, Factors(len(names))))
+        parts = _parts_of_outputs(estimator, formula_of(estimator, Factors(len(names))))
         program = Program.of_formula(Join(tuple(node for _, node in parts)), names)
         if any(step.operation not in _ON_POLYNOMIALS for step in program.steps):
             raise NoFormulaError("it uses other arithmetic than polynomials")
@@ -128,7 +134,32 @@ def polynomial_terms(estimator: Any, *, center: Data = None) -> pd.DataFrame:
             "factors' means), or hand over a file from save_proxy."
         )
     table = pd.concat(tables, ignore_index=True)
-    return table.set_axis(pd.MultiIndex.from_frame(pd.DataFrame(places))) if places[0] else table
+    index = pd.DataFrame(places)
+    return table.set_axis(index.set_index(list(index)).index) if places[0] else table
+
+
+def _parts_of_outputs(estimator: Any, root: Node) -> list[Part]:
+    """List the polynomials of each output, and their sum if that is a polynomial too."""
+    if not (labels := output_labels(estimator, root)):
+        return _parts_of(root)
+    match root:  # This is the formula of outputs that are reconciled with a fit to their total.
+        case Linear(Join((Join(own), Linear(Join((total, _))))), weights) if _parts_of(total)[0][0]:
+            parts = _labelled([*labels, sum_label(labels)], (*own, total))
+            place = dict.fromkeys(parts[0][0], "") | {"part": "share", "cluster": 0}
+            shares = zip(labels, weights[:, -1:], strict=True)
+            return parts + [(place | {"output": label}, _fixed(share)) for label, share in shares]
+    parts = _labelled(labels, entries_of(root))
+    if len(parts) == len(labels):
+        parts += _labelled([sum_label(labels)], (linear(root, np.ones(root.size)),))
+    return parts
+
+
+def _labelled(labels: list[str], outputs: tuple[Node, ...]) -> list[Part]:
+    return [
+        ({"output": label} | place, own)
+        for label, output in zip(labels, outputs, strict=True)
+        for place, own in _parts_of(output)
+    ]
 
 
 def _parts_of(node: Node) -> list[Part]:
@@ -159,8 +190,6 @@ def _parts_of(node: Node) -> list[Part]:
                 parts += [(plain | place, own) for place, own in _parts_of(member)]
                 parts.append((plain | {"part": "weight"}, _fixed([weight])))
             return parts
-    if node.size != 1:
-        raise NoFormulaError("it has several outputs")
     return [({}, node)]
 
 

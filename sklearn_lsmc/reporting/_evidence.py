@@ -21,25 +21,25 @@ from .._uncertainty.near import DECIDING_TAILS, loss_at_rank
 from .._uncertainty.sampling import scenario_error
 from .._utils.limits import ROUNDING
 from .._utils.typing import Array, Data
-from .._utils.warnings import DataWarning, ExtrapolationWarning
+from .._utils.warnings import DataWarning, ExtrapolationWarning, inner_step
 from .._validation.base import warn_if_base_is_remote
 from .._validation.data import (
     check_factors,
     check_lengths,
     check_scenario_weight,
-    check_values,
     warn_if_misaligned,
 )
 from .._validation.extrapolation import Coverage, coverage, tail_coverage
-from .._validation.frames import column_names
+from .._validation.frames import as_table, column_names
 from .._validation.learners import has_draws
+from .._validation.outputs import paired_outputs, predicted_outputs
 from .._validation.region import Region
 from .._validation.screening import is_fitted_scenario
 from ..attribution._function import Function
 from ..attribution._groups import find_correlated_groups
 from ..attribution._split import Split
 from ..diagnostics import screen_data
-from ..diagnostics._report import accurate_values
+from ..diagnostics._report import accurate_values, error_of_sum
 from ..estimation import posterior_risk
 from ..measures import ExpectedShortfall, RiskMeasure, ThresholdMeasure, ValueAtRisk, in_tail
 from ._request import Request
@@ -149,6 +149,12 @@ class Evidence:
         if self.request.study:  # As in RiskStudy.capital, which allows the user's own measures.
             return not isinstance(self.measure, ThresholdMeasure)
         return isinstance(self.measure, ValueAtRisk | ExpectedShortfall)
+
+    @cached_property
+    def outputs(self) -> list[str]:
+        """The names of the proxy's outputs, if it has several. All values are their sums."""
+        with inner_step():
+            return predicted_outputs(self.function.proxy, self.function.table(self.X[:2]))[1]
 
     @property
     def fitted_X(self) -> Array | None:
@@ -273,41 +279,45 @@ def _checked_scenarios(evidence: Evidence, data: Any, name: str, form: str) -> A
 
 
 def _add_fitting(evidence: Evidence, fitting: Any) -> None:
-    X, y = _checked_scenarios(evidence, fitting, "fitting", "X, y"), check_values(fitting[1], "y")
+    X = _checked_scenarios(evidence, fitting, "fitting", "X, y")
+    y = paired_outputs(fitting[1], evidence.outputs, "y")
     warn_if_misaligned(X=fitting[0], y=fitting[1])  # They are paired as they were in the fit.
     check_lengths(**{"X of fitting": X, "its values": y})
     names, study = list(map(str, evidence.function.names)), evidence.request.study
     paths, unknown = study.fitting_paths if study else np.ones(len(y)), np.zeros(len(y))
-    evidence.fitting = Valuations(X, y, evidence.function(X), unknown, unknown, paths)
+    evidence.fitting = Valuations(X, y.sum(axis=1), evidence.function(X), unknown, unknown, paths)
     # A study deliberately values few scenarios outside the tail, so gaps there are not a fault.
     wanted = None if study else pd.DataFrame(evidence.X, columns=names)
-    evidence.findings = screen_data(pd.DataFrame(X, columns=names), y, scenarios=wanted)
+    table = as_table(y, evidence.outputs if y.shape[1] > 1 else None)
+    evidence.findings = screen_data(pd.DataFrame(X, columns=names), table, scenarios=wanted)
     evidence.hashes["Fitting valuations"] = _digest(X, y)
 
 
 def _add_validation(evidence: Evidence, validation: Any) -> None:
     X = _checked_scenarios(evidence, validation, "validation", "X, values, std_error")
     given = validation[2] if len(validation) == 3 else None
-    values, stated = accurate_values(validation[0], validation[1], given, "validation values")
+    values, stated = accurate_values(
+        validation[0], validation[1], given, outputs=evidence.outputs, name="validation values"
+    )
     evidence.hashes["Validation valuations"] = _digest(X, values)
     study, fitting, predicted = evidence.request.study, evidence.fitting, evidence.function(X)
     std_error = noise = np.zeros(len(X))
     if stated is not None:
-        std_error = noise = stated
+        std_error = noise = error_of_sum(stated, evidence.function.proxy)
     elif study and fitting and study.validation_paths is not None and not study.is_exact:
         noise = np.sqrt(fitting.path_variance_at(predicted) / study.validation_paths)
-    rows = Valuations(X, values, predicted, std_error, noise, np.ones(len(X)))
+    rows = Valuations(X, values.sum(axis=1), predicted, std_error, noise, np.ones(len(X)))
     if evidence.fitted_X is not None:
         is_reused = is_fitted_scenario(X, evidence.fitted_X)
         rows, evidence.n_reused = rows.take(~is_reused), int(is_reused.sum())
     evidence.validation = rows if len(rows) else None
 
 
-def _digest(X: Array, column: Array | None) -> tuple[int, str]:
-    """Return the number of rows, and the SHA-256 of the factors and then the column."""
+def _digest(X: Array, values: Array | None) -> tuple[int, str]:
+    """Return the number of rows, and the SHA-256 of the factors and then the values."""
     digest = hashlib.sha256(np.ascontiguousarray(X, "<f8").data)
-    if column is not None:
-        digest.update(np.ascontiguousarray(column, "<f8").data)
+    if values is not None:
+        digest.update(np.ascontiguousarray(values, "<f8").data)
     return len(X), digest.hexdigest()
 
 

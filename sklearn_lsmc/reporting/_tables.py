@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._formula.program import Program
 from .._sequential.portfolio import FirmProxy
 from .._validation.learners import best_of, fitted_range, has_draws, innermost
 from .._version import __version__
 from ..diagnostics._report import BANDS, assign_bands
-from ..persistence import fingerprint
 from ..regressors._base import count_parameters
 from . import _firm
 from ._accuracy_checks import FEWEST_VALUATIONS, typical_error_verdict
@@ -176,11 +176,12 @@ def _deciding(evidence: Evidence) -> Table:
 
 
 class Identity(NamedTuple):
-    """The proxy's kind and size in words, and its fingerprint if it has one."""
+    """The proxy's kind and size in words, and the fingerprints of it and of any outputs."""
 
     kind: str
     size: str
     fingerprint: str | None
+    outputs: dict[str, str]
 
 
 def identify(evidence: Evidence) -> Identity:
@@ -193,15 +194,18 @@ def identify(evidence: Evidence) -> Identity:
     elif not hasattr(proxy, "predict"):
         kind = f"The function {getattr(proxy, '__name__', type(proxy).__name__)}"
     size = counted(evidence.X.shape[1], "risk factor")
+    if evidence.outputs:
+        kind += f", as the sum of {len(evidence.outputs):,} outputs"
     if count := count_parameters(last):
         # A penalised fit reports its effective number of coefficients, which is less than it
         # stores.
         noun = "effective coefficient" if has_draws(last) else "coefficient"
         size += f" and {counted(count, noun)}"
     try:
-        return Identity(kind, size, fingerprint(proxy))
+        program = Program.of(proxy)
     except (ValueError, TypeError):
-        return Identity(kind, size, None)
+        return Identity(kind, size, None, {})
+    return Identity(kind, size, program.fingerprint, program.output_fingerprints())
 
 
 def date_in_words(as_of: Any) -> str | None:
@@ -233,6 +237,7 @@ def _record(evidence: Evidence, identity: Identity) -> Table:
         ["Proxy", getattr(proxy, "__name__", None) or repr(proxy)],
         ["Size", identity.size],
         ["Fingerprint", link],
+        *([f"Fingerprint of {name}", own] for name, own in identity.outputs.items()),
         ["Measure", repr(request.measure)],
         ["Seeds", "; ".join([*seeds, "this report's own random numbers = 0"])],
         ["Software", ", ".join(versions)],

@@ -53,7 +53,9 @@ def write_report(
     path : str or path
         The HTML file to write.
     proxy : estimator or callable
-        A fitted regressor, or a function that returns one value per row of ``X``.
+        A fitted regressor, or a function that returns one value per row of ``X``. If it has several
+        outputs, the report is on their sum. The values in ``fitting`` and ``validation`` may then
+        have a column for each, as in :func:`~sklearn_lsmc.diagnostics.validation_report`.
     scenarios : array-like of shape (n_scenarios, n_features)
         The real-world scenarios.
     measure : RiskMeasure

@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import KFold
@@ -84,7 +85,31 @@ def fitted_models():
             lsmc.LSMCRegressor(1),
         ),
     }
-    return {name: model.fit(X, y) for name, model in models.items()}, X[:5] * 1.01
+    fitted = {name: model.fit(X, y) for name, model in models.items()}
+    return fitted | _of_several_outputs(X, y) | _from_shocks(X), X[:5] * 1.01
+
+
+def _of_several_outputs(X, y):
+    lines = pd.DataFrame({"Rückdeckung": y, "=A1 */": X.iloc[:, 0] ** 2 - y / 3})
+    models = {
+        "outputs": lsmc.LSMCRegressor(2),
+        "outputs_anchored": lsmc.AnchoredRegressor(
+            lsmc.WeightedTwoPassRegressor(lsmc.ValueAtRisk(0.9)),
+            X.mean().to_dict(),
+            lines.mean().to_dict(),
+        ),
+        "outputs_two_pass": lsmc.WeightedTwoPassRegressor(lsmc.ValueAtRisk(0.9)),
+    }
+    fitted = {name: model.fit(X, lines) for name, model in models.items()}
+    hedged = np.column_stack([y, X.iloc[:, 0] - 0.9 * y])
+    return fitted | {"outputs_hedged": lsmc.ResponseClusteredRegressor(2).fit(X, hedged)}
+
+
+def _from_shocks(X):
+    shocks = np.random.default_rng(0).normal(size=(len(X), 2))
+    moves = (X.iloc[:, 0] - X.iloc[:, 0].mean()) / X.iloc[:, 0].std()
+    y = np.maximum(moves + shocks @ [0.8, 0.6], 0)
+    return {"shocks": lsmc.BayesianLSMCRegressor(random_state=0).fit(X, y, shocks=shocks)}
 
 
 def apply(model, X):

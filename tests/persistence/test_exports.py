@@ -1,6 +1,8 @@
 """Run each export in the program that it is meant for, and compare the result with predict."""
 
 import ctypes
+import json
+import re
 import subprocess
 
 import numpy as np
@@ -16,6 +18,7 @@ from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from sklearn.svm import SVR
 
 from sklearn_lsmc import HingeTransformer, LSMCRegressor, RiskStudy, ValueAtRisk
+from sklearn_lsmc._formula.program import Program
 from sklearn_lsmc.persistence import (
     export_source,
     export_workbook,
@@ -27,6 +30,7 @@ from sklearn_lsmc.persistence._export import workbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_lsmc.ExtrapolationWarning")
 NAMES = ["=1+1", "<b>", "a*/b", 'x"; y', "class", "Zins (10J)", "??/\n{0}\\"]
+OUTPUTS = ["=1+1", "Range", "Sum", "a*/b", "<r>&</r>", "007", "'''é\n{0}#\\"]
 
 
 @pytest.fixture
@@ -43,6 +47,7 @@ def cases(fitted_models, rng):
     )
     others = {
         "several": MultiOutputRegressor(LSMCRegressor(2)).fit(odd, y),
+        "named": LSMCRegressor(1).fit(odd, odd.abs().set_axis(OUTPUTS, axis=1)),
         "hinged": make_pipeline(HingeTransformer({"<b>": 0}), LSMCRegressor(1)).fit(odd, y[:, 0]),
         "columns": make_pipeline(
             columns.set_output(transform="pandas"), LassoCV(random_state=0)
@@ -52,8 +57,10 @@ def cases(fitted_models, rng):
     return found | {name: (model, odd[:10] * 2) for name, model in others.items()}
 
 
-def assert_agrees(values, model, X, name):
+def assert_agrees(values, model, X, name, with_sum=False):
     expected = model.predict(X)
+    if with_sum and expected.ndim == 2:
+        expected = np.c_[expected, expected.sum(axis=1)]
     tolerance = 1e-9 * (np.ptp(expected) or 1)
     assert_allclose(np.reshape(values, expected.shape), expected, 0, tolerance, err_msg=name)
 
@@ -76,6 +83,34 @@ def test_all_source_shows_the_fingerprint(cases):
     assert fingerprint(model) in export_source(model, "c").partition("*/")[0]
 
 
+def test_every_export_names_the_outputs_and_their_fingerprints(cases, tmp_path):
+    (model, X), scope = cases["named"], {}
+    expected = {name: fingerprint(each) for name, each in model.outputs_.items()}
+    assert list(expected) == OUTPUTS
+    exec(export_source(model), scope)
+    assert list(scope["OUTPUTS"].items()) == list(expected.items())
+    assert_allclose(scope["outputs"](X)["Sum"], model.outputs_["Sum"].predict(X))
+    assert_allclose(scope["total"](X), model.predict(X).sum(axis=1))
+
+    comment = export_source(model, "c").partition("*/")[0]
+    listed = re.findall(r"values\[\d\] is (.*), with the fingerprint (\w+)", comment)
+    assert [(json.loads(name), own) for name, own in listed] == list(expected.items())
+
+    export_workbook(model, tmp_path / "proxy.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "proxy.xlsx")
+    rows = list(book["Input"].iter_rows(min_row=4, max_row=4 + len(OUTPUTS)))
+    assert [(row[0].value, row[2].value) for row in rows] == [*expected.items(), ("(Sum)", None)]
+    headers = book["Scenarios"][1][len(NAMES) : -1]
+    assert [cell.value for cell in headers] == [*OUTPUTS, "(Sum)"]
+    assert {cell.data_type for cell in [*headers, *(row[0] for row in rows)]} == {"s"}
+    assert book["Input"]["B3"].value == scope["FINGERPRINT"] == fingerprint(model)
+
+
+def test_the_exports_of_a_fit_to_shocks_use_the_normal_distribution(cases):
+    """Otherwise the tests that run the exports would leave out these two operations."""
+    assert {"normal", "bell"} <= {step.operation for step in Program.of(cases["shocks"][0]).steps}
+
+
 def test_c_source(cases, program, tmp_path):
     units = [
         f"#define proxy {name}_\n{export_source(model, 'c')}#undef proxy\n"
@@ -89,14 +124,15 @@ def test_c_source(cases, program, tmp_path):
     library, vector = ctypes.CDLL(tmp_path / "all.so"), np.ctypeslib.ndpointer(float, flags="C")
     for name, (model, X) in cases.items():
         function, rows = library[f"{name}_"], X.to_numpy().copy("C")
-        if name == "several":
-            function.argtypes, values = [vector, vector], np.empty((len(X), 2))
-            for row, outputs in zip(rows, values, strict=True):
-                function(row, outputs)
+        function.restype, outputs = ctypes.c_double, np.empty(model.predict(X).shape)
+        if outputs.ndim == 2:
+            function.argtypes = [vector, vector]
+            sums = list(map(function, rows, outputs))
+            values = np.c_[outputs, sums]
         else:
-            function.argtypes, function.restype = [vector], ctypes.c_double
+            function.argtypes = [vector]
             values = list(map(function, rows))
-        assert_agrees(values, model, X, name)
+        assert_agrees(values, model, X, name, with_sum=True)
 
 
 def factor_cells(sheet):
@@ -126,12 +162,12 @@ def test_libreoffice_recalculates_changed_inputs(cases, program, tmp_path, monke
         book = openpyxl.load_workbook(tmp_path / "done" / f"{name}.xlsx", data_only=True)
         rows = list(book["Scenarios"].values)[1:]
         values = [row[X.shape[1] : -1] for row in rows]
-        assert_agrees(values, model, X, name)
+        assert_agrees(values, model, X, name, with_sum=True)
         assert book["Input"]["B4"].value == pytest.approx(values[-1][0], rel=1e-12)
         if hasattr(model, "data_min_"):
             outside = ((model.data_min_ > X) | (model.data_max_ < X)).any(axis=1).tolist()
             assert [row[-1] == "EXTRAPOLATED" for row in rows] == outside
-            assert book["Input"]["B5"].value == rows[-1][-1]
+            assert book["Input"].cell(4 + len(values[0]), 2).value == rows[-1][-1]
 
 
 def test_a_workbook_shows_its_results_before_any_recalculation(cases, tmp_path):

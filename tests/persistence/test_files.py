@@ -41,7 +41,7 @@ def test_every_estimator_is_unchanged_by_saving_and_loading(fitted_models, tmp_p
         loaded = load_proxy(tmp_path / "first")
         assert_array_equal(apply(loaded, points), apply(model, points))
         assert repr(loaded) == repr(model) or "ColumnTransformer" in repr(model)
-        assert vars(loaded).keys() == vars(model).keys() - {"_seen"}
+        assert vars(loaded).keys() == vars(model).keys() - {"_seen", "_products"}
         assert list(loaded.feature_names_in_) == list(points.columns)
         save_proxy(loaded, tmp_path / "second")
         assert (tmp_path / "first").read_bytes() == (tmp_path / "second").read_bytes()

@@ -73,3 +73,10 @@ def test_it_refuses_what_export_refuses():
             export_source(proxy)
         with pytest.raises(expected.type, match=re.escape(str(expected.value))):
             fingerprint(proxy)
+
+
+def test_swapping_the_names_of_outputs_changes_it(rng):
+    X, y = rng.normal(size=(2, 50, 2))
+    fits = [LSMCRegressor(1).fit(X, pd.DataFrame(y, columns=list(names))) for names in ("ab", "ba")]
+    assert fingerprint(fits[0]) != fingerprint(fits[1])
+    assert fingerprint(fits[0].outputs_["a"]) == fingerprint(LSMCRegressor(1).fit(X, y[:, 0]))

@@ -102,3 +102,27 @@ def test_a_scaler_in_front_changes_no_term(scaler, rng):
     y = X[:, 0] ** 3 - X[:, 0] * X[:, 1] + rng.normal(size=200)
     scaled = polynomial_terms(make_pipeline(scaler, lsmc.LSMCRegressor(3)).fit(X, y))
     assert_allclose(scaled, polynomial_terms(lsmc.LSMCRegressor(3).fit(X, y)), atol=1e-9)
+
+
+def test_several_outputs_and_their_sum():
+    X = pd.DataFrame({"rate": np.linspace(-1, 2, 60)})
+    y = pd.DataFrame({"life": 1 + 2 * X.rate, "motor": 3 * X.rate**2 - X.rate})
+    table = polynomial_terms(lsmc.LSMCRegressor(2).fit(X, y))
+    for name, expected in {"life": [1, 2, 0], "motor": [0, -1, 3], "Sum": [1, 1, 3]}.items():
+        found = table.loc[[name]].set_index("rate").coefficient.reindex(range(3), fill_value=0)
+        assert_allclose(found, expected, atol=1e-9)
+    clustered = lsmc.ResponseClusteredRegressor(2, joint=False).fit(X, y)
+    table = polynomial_terms(clustered)
+    assert table.index.unique("output").tolist() == ["life", "motor"]
+    pd.testing.assert_frame_equal(table.loc["motor"], polynomial_terms(clustered.outputs_["motor"]))
+
+
+def test_hedged_outputs_share_the_gap_to_their_total(rng):
+    X, noise = pd.DataFrame({"rate": rng.normal(size=400)}), rng.normal(size=400)
+    y = pd.DataFrame({"claims": X.rate.abs() + noise, "hedge": -X.rate.clip(0) - 0.9 * noise})
+    proxy = lsmc.ResponseClusteredRegressor(2).fit(X, y)
+    table = polynomial_terms(proxy)
+    is_share = table.index.get_level_values("part") == "share"
+    own = np.column_stack([evaluate(table[~is_share].loc[name], X) for name in y])
+    gaps = evaluate(table.loc["Sum"], X) - own.sum(axis=1)
+    assert_allclose(own + np.outer(gaps, table.coefficient[is_share]), proxy.predict(X), atol=1e-9)

@@ -60,9 +60,14 @@ class Cells:
     """
 
     def __init__(self, program: Program, has_ranges: bool, width: int) -> None:
+        self.fingerprint, self.output_fingerprints = (
+            program.fingerprint,
+            program.output_fingerprints(),
+        )
+        program = program.with_sum()
         self.program, self.has_ranges, self.width = program, has_ranges, width
         self.n_factors, n_outputs = len(program.names), len(program.outputs)
-        self.labels = ["Value"] if n_outputs == 1 else [f"Value {k + 1}" for k in range(n_outputs)]
+        self.labels = program.labels or ["Value"]
         self.n_numbers, self.n_entries, self.flag = range(self.n_factors, self.n_factors + 3)
         self.values = range(self.flag + 1, self.flag + 1 + n_outputs)
         self.steps = range(self.values.stop, self.values.stop + len(program.steps))

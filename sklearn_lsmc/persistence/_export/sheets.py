@@ -53,18 +53,27 @@ class Sheets:
 
     def _input(self, sheet: Any, opening: str) -> None:
         formulas, rows = self.formulas, self.formulas.input_rows
-        sheet.set_column(0, 0, _column_width(*self.names))
+        sheet.set_column(0, 0, _column_width(*self.names, *formulas.labels))
         sheet.set_column(1, 4, 23)
         sheet.fit_to_pages(1, 0)
         sheet.write_string(0, 0, f"Proxy model, exported by sklearn_lsmc {__version__}", self.bold)
         sheet.write_string(1, 0, f"Type a scenario into the shaded cells. {opening}".strip())
         sheet.write_string(2, 0, "Fingerprint", self.bold)
         right = self.book.add_format({"align": "right"})
-        sheet.write_string(2, 1, formulas.program.fingerprint, right)
+        sheet.write_string(2, 1, formulas.fingerprint, right)
+        label_style = self.book.add_format({"bold": True, "text_wrap": True})
         lines = zip([*formulas.labels, "Range"], formulas.of_input(), self.shown[0], strict=True)
-        for row, (label, text, result) in enumerate(lines, cells.VALUE_ROW - 1):
-            sheet.write_string(row, 0, label, self.bold)
-            sheet.write_formula(row, 1, text, None if label == "Range" else self.bold, result)
+        fingerprints = list(formulas.output_fingerprints.values())
+        if fingerprints:
+            sheet.write_string(2, 2, "Fingerprint of the output", self.number_head)
+        for k, (label, text, result) in enumerate(lines):
+            row, is_value = cells.VALUE_ROW - 1 + k, k < len(formulas.labels)
+            if fingerprints:  # The labels are the user's own names.
+                _fit_height(sheet, row, label)
+            _write_name(sheet, row, 0, label, label_style if fingerprints else self.bold)
+            sheet.write_formula(row, 1, text, self.bold if is_value else None, result)
+            if k < len(fingerprints):
+                sheet.write_string(row, 2, fingerprints[k], right)
         sheet.write_string(rows[0] - 2, 0, "Factor", self.head)
         sheet.write_row(rows[0] - 2, 1, ["Scenario", "Fitted from", "Fitted to"], self.number_head)
         sheet.write_string(rows[0] - 2, 4, "Range", self.flag_head)

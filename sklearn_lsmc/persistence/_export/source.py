@@ -34,21 +34,19 @@ _C = _SHARED | {
 }
 _PYTHON_FILE = '''"""A proxy model, exported by sklearn_lsmc {version}."""
 
-import math
-from collections.abc import Mapping
+{imports}from collections.abc import Mapping
 
 import numpy as np
 from numpy import exp, fabs, fmax, log1p, sqrt, tanh
 
-erfc = np.vectorize(math.erfc, otypes=[float])
-#: A hash of the fitted function. The proxy's report and workbook show the same fingerprint.
+{erfc}#: A hash of the fitted function. The proxy's report and workbook show the same fingerprint.
 FINGERPRINT = "{fingerprint}"
 #: The factors, in order. The proxy is not reliable outside their fitted ranges.
 FACTORS = [
 {factors}
 ]
 HAS_NAMES = {is_named}
-
+{outputs}
 
 def proxy(X):
     """Return the value of each scenario in X.
@@ -105,6 +103,21 @@ def _in_order(X):
 def _outputs(x):
 {body}
 '''
+_PYTHON_OUTPUTS = '''#: The fingerprint of each output, in the order of the columns of proxy.
+OUTPUTS = {{
+{fingerprints}
+}}
+
+
+def outputs(X):
+    """Return the values of each output, by name. X is as in proxy."""
+    return dict(zip(OUTPUTS, proxy(X).T))
+
+
+def total(X):
+    """Return the sum of the outputs in each scenario. X is as in proxy."""
+    return proxy(X).sum(axis=1)
+'''
 
 
 def export_source(proxy: Any, language: str = "python") -> str:
@@ -117,15 +130,21 @@ def export_source(proxy: Any, language: str = "python") -> str:
     language : {"python", "c"}, default="python"
         ``"python"`` gives a function ``proxy(X)`` that needs only NumPy. It reads a data frame, a
         Series or a mapping by label, and raises a ``ValueError`` if a factor is missing. ``"c"``
-        gives the C99 function ``double proxy(const double *x)``, or ``void proxy(const double *x,
-        double *values)`` if there are several outputs. In both languages, an array must be in the
-        order of the factors.
+        gives the C99 function ``double proxy(const double *x)``. In both languages, an array must
+        be in the order of the factors.
 
     Returns
     -------
     str
         The source code, in ASCII. It includes the proxy's :func:`fingerprint`, and lists the
         factors and their fitted ranges. The exported function does not warn outside those ranges.
+
+    Notes
+    -----
+    For several outputs, the Python function returns a column for each, ``outputs(X)`` returns them
+    by name, and ``total(X)`` returns their sum. The C function is ``double proxy(const double *x,
+    double *values)``, which fills ``values`` and returns their sum. Both list the outputs' names
+    and fingerprints.
 
     Examples
     --------
@@ -151,9 +170,10 @@ def fingerprint(proxy: Any) -> str:
     """Return a short hash of a proxy's fitted function.
 
     Use it to check that a report, a workbook and exported source all come from the same proxy. It
-    covers the names of the factors and all the arithmetic, with every coefficient at full
-    precision. It is the same on any machine, and after saving and loading or pickling. Settings
-    that do not alter the function, such as ``n_jobs``, do not alter the fingerprint either.
+    covers the names of the factors and of any outputs, and all the arithmetic, with every
+    coefficient at full precision. It is the same on any machine, and after saving and loading or
+    pickling. Settings that do not alter the function, such as ``n_jobs``, do not alter the
+    fingerprint either.
 
     Parameters
     ----------
@@ -201,7 +221,16 @@ def _statements(program: Program, templates: dict[str, str]) -> tuple[list[str],
 def _as_python(program: Program, notes: list[str], is_named: bool) -> str:
     lines, outputs = _statements(program, _PYTHON)
     factors = [f"    {name!a},  # {note}" for name, note in zip(program.names, notes, strict=True)]
+    fingerprints = [
+        f'    {name!a}: "{own}",' for name, own in program.output_fingerprints().items()
+    ]
+    needs_erfc = any(step.operation == "normal" for step in program.steps)  # NumPy has none.
     return _PYTHON_FILE.format(
+        imports="import math\n" if needs_erfc else "",
+        erfc="erfc = np.vectorize(math.erfc, otypes=[float])\n" if needs_erfc else "",
+        outputs=_PYTHON_OUTPUTS.format(fingerprints="\n".join(fingerprints))
+        if fingerprints
+        else "",
         version=__version__,
         fingerprint=program.fingerprint,
         factors="\n".join(factors),
@@ -213,24 +242,24 @@ def _as_python(program: Program, notes: list[str], is_named: bool) -> str:
 
 
 def _as_c(program: Program, notes: list[str]) -> str:
-    lines, outputs = _statements(program, _C)
+    lines, (*outputs, result) = _statements(program.with_sum(), _C)
     body = [f"const double {line};" for line in lines] or ["(void)x;"]
-    if len(outputs) == 1:
-        signature = "double proxy(const double *x)"
-        body.append(f"return {outputs[0]};")
-    else:
-        signature = "void proxy(const double *x, double *values)"
-        body += [f"values[{k}] = {output};" for k, output in enumerate(outputs)]
+    body += [f"values[{k}] = {output};" for k, output in enumerate(outputs)] + [f"return {result};"]
+    listed = [
+        f" *   values[{k}] is {_in_c_comment(name)}, with the fingerprint {own}"
+        for k, (name, own) in enumerate(program.output_fingerprints().items())
+    ]
     factors = zip(map(_in_c_comment, program.names), notes, strict=True)
     head = [
         f"/* A proxy model, exported by sklearn_lsmc {__version__}.",
         f" * The fingerprint of its fitted function is {program.fingerprint}.",
         " * The proxy is not reliable outside the fitted ranges of its factors:",
         *(f" *   x[{j}] is {name}, {note}" for j, (name, note) in enumerate(factors)),
+        *([" * It returns the sum of these outputs:", *listed] if listed else []),
         " */",
         "#include <math.h>",
         "",
-        signature,
+        f"double proxy(const double *x{', double *values' if outputs else ''})",
         "{",
     ]
     return "\n".join([*head, *(f"    {line}" for line in body), "}", ""])

@@ -34,6 +34,9 @@ def export_workbook(proxy: Any, path: str | os.PathLike[str], *, scenarios: Data
     row then shows either its own value, or an error and the reason for it. ``Steps`` holds the
     arithmetic, and ``Checks`` detects cells that have been moved. There are no macros.
 
+    Several outputs are shown under their names, followed by their sum. ``Input`` also shows the
+    fingerprint of each.
+
     Parameters
     ----------
     proxy : estimator
@@ -62,8 +65,10 @@ def export_workbook(proxy: Any, path: str | os.PathLike[str], *, scenarios: Data
         if X.shape[1] != n_factors:
             raise ValueError(f"scenarios must have {n_factors} columns; got {X.shape[1]}.")
     n_shown = len(X) or _SPARE_ROWS
+    ranges, data = fitted_range(proxy), io.BytesIO()
+    formulas = Cells(program, ranges is not None, _STEPS_PER_SHEET)
     # The limit counts the arithmetic, but not the few formulas per row that check the inputs.
-    cells_per_row = len(program.steps) + n_factors + len(program.outputs) + 1
+    cells_per_row = len(formulas.steps) + n_factors + len(formulas.values) + 1
     most_rows = limits.WORKBOOK_CELLS.most // cells_per_row - 1
     limits.WORKBOOK_CELLS.check(
         cells_per_row * (n_shown + 1),
@@ -73,8 +78,6 @@ def export_workbook(proxy: Any, path: str | os.PathLike[str], *, scenarios: Data
     limits.WORKBOOK_FACTORS.check(n_factors, "This workbook", "Use export_source.")
     spare = np.full((min(_SPARE_ROWS, most_rows - len(X)), n_factors), np.nan)
     first, description = _opening_scenario(proxy, X)
-    ranges, data = fitted_range(proxy), io.BytesIO()
-    formulas = Cells(program, ranges is not None, _STEPS_PER_SHEET)
     with xlsxwriter.Workbook(data, {"constant_memory": True}) as book:
         Sheets(book, formulas, ranges, np.vstack([first, X, spare])).write(description, n_shown)
     write_atomically(path, data.getvalue())
@@ -88,8 +91,10 @@ def _opening_scenario(proxy: Any, scenarios: Array) -> tuple[Array, str]:
     """
     if len(scenarios):
         return scenarios[0], "They initially hold the first scenario of the sheet Scenarios."
-    if hasattr(first_step(proxy), "scenario_"):
-        return first_step(proxy).scenario_, "They initially hold the base scenario."
+    first = first_step(proxy)
+    first = next(iter(getattr(first, "outputs_", {}).values()), first)
+    if hasattr(first, "scenario_"):
+        return first.scenario_, "They initially hold the base scenario."
     n_factors, ranges = scenarios.shape[1], fitted_range(proxy)
     for centre in _centres(formula_of(proxy, Factors(n_factors)), set()):
         if ranges is not None:
