@@ -110,6 +110,8 @@ class AnchoredRegressor(ErrorBarRegressor):
         }
         shifted = {name: y + outputs[name].shift_ for name, y in columns.items()}
         self._set_outputs(outputs, X, shifted, weights)
+        if fits.error_correlation is not None:
+            self.error_correlation_ = fits.error_correlation
         if fits.total_shares is not None:
             total = np.sum(list(columns.values()), axis=0)
             self.total_ = anchored(fits.total, sum(values), total, "the sum of y")

@@ -21,6 +21,7 @@ class Fits(NamedTuple):
     outputs: list[Any]
     total: Any = None
     total_shares: Array | None = None
+    error_correlation: Array | None = None
 
     @property
     def terms(self) -> list[Any]:
@@ -47,9 +48,14 @@ def fit_wrapped(estimator: Any, X: Data, columns: dict[str, Array], weights: Arr
     order = np.argsort(order_of_outputs(list(columns), list(proxies), "y"))
     outputs = [_ending_in(each, whole) for each in proxies.values()]
     fits = Fits([outputs[j] for j in order])
-    if getattr(last, "total_", None) is None:
+    if isinstance(last, MultiOutputRegressor):
         return fits
-    return Fits(fits.outputs, _ending_in(last.total_, whole), last.total_shares_[order])
+    fits = fits._replace(error_correlation=last.error_correlation_[np.ix_(order, order)])
+    if last.total_ is None:
+        return fits
+    return fits._replace(
+        total=_ending_in(last.total_, whole), total_shares=last.total_shares_[order]
+    )
 
 
 def _ending_in(regressor: Any, whole: Any) -> Any:

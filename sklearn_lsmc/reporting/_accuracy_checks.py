@@ -5,8 +5,9 @@ from scipy import stats
 
 from .._uncertainty.sampling import FEWEST_IN_TAIL
 from .._utils.limits import ROUNDING
+from .._utils.rows import root_mean_square
 from .._utils.typing import Array
-from ._evidence import Evidence, Valuations, root_mean_square
+from ._evidence import Evidence, Valuations
 from ._numbers import counted, percent
 from ._verdicts import (
     CONFIDENCE_TO_PASS,
@@ -142,10 +143,10 @@ def has_small_errors(evidence: Evidence) -> Check:
         return Check(
             name, Verdict.INCONCLUSIVE, describe_too_few(rows, "accurate valuation", place)
         )
-    verdict, noise = typical_error_verdict(evidence, rows), root_mean_square(rows.noise)
+    verdict, noise = typical_error_verdict(evidence, rows), float(root_mean_square(rows.noise))
     detail = (
         f"Over {len(rows):,} accurate valuations, the root mean square error is "
-        f"{percent(root_mean_square(rows.errors), evidence.scale)} of {evidence.scale_name}"
+        f"{percent(float(root_mean_square(rows.errors)), evidence.scale)} of {evidence.scale_name}"
     )
     if noise:
         about = "" if rows.std_error.any() else "about "

@@ -113,11 +113,6 @@ class Valuations:
         return (sums[starts + count] - sums[starts]) / count
 
 
-def root_mean_square(values: Array) -> float:
-    """Return the root of the mean of the squares."""
-    return math.sqrt(np.mean(values**2))
-
-
 @dataclass
 class Evidence:
     """The validated data and the results computed from it. An unavailable result is None."""

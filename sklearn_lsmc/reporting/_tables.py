@@ -10,13 +10,14 @@ import numpy as np
 
 from .._formula.program import Program
 from .._sequential.portfolio import FirmProxy
+from .._utils.rows import root_mean_square
 from .._validation.learners import best_of, fitted_range, has_draws, innermost
 from .._version import __version__
 from ..diagnostics._report import BANDS, assign_bands
 from ..regressors._base import count_parameters
 from . import _firm
 from ._accuracy_checks import FEWEST_VALUATIONS, typical_error_verdict
-from ._evidence import Drivers, Evidence, Valuations, root_mean_square
+from ._evidence import Drivers, Evidence, Valuations
 from ._numbers import amount, counted
 from ._verdicts import Verdict
 
@@ -88,7 +89,7 @@ def _errors(evidence: Evidence) -> Table:
     bands = assign_bands(rows.predicted, BANDS, evidence.values, evidence.weights)
     parts = {str(band): rows.take(np.asarray(bands == band)) for band in bands.categories}
     bad_end = list(parts)[-1 if evidence.measure.tail == "upper" else 0]
-    unit = max(root_mean_square(rows.errors), evidence.scale / 1e4)
+    unit = max(float(root_mean_square(rows.errors)), evidence.scale / 1e4)
     table = [["Band", "Valuations", "Mean error", "Largest error", "RMS error", "Noise", "Verdict"]]
     for band, part in (parts | {"All": rows}).items():
         label = f"{band} (worst)" if band == bad_end else band
@@ -99,8 +100,8 @@ def _errors(evidence: Evidence) -> Table:
 def _band_cells(evidence: Evidence, rows: Valuations, unit: float) -> list[str]:
     if not len(rows):
         return ["", "", "", "", "Not tested"]
-    errors, noise = rows.errors, root_mean_square(rows.noise)
-    sizes = errors.mean(), errors[np.abs(errors).argmax()], root_mean_square(errors)
+    errors, noise = rows.errors, float(root_mean_square(rows.noise))
+    sizes = errors.mean(), errors[np.abs(errors).argmax()], float(root_mean_square(errors))
     verdict = typical_error_verdict(evidence, rows)
     words = _BAND_VERDICTS[verdict]
     if len(rows) < FEWEST_VALUATIONS:
