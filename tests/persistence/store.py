@@ -1,7 +1,7 @@
 """Write a saved file and a pickle of each estimator, with their results, to stored/<name>.
 
-Run it once for a new format version or estimator. Never rewrite a folder: the files in it stand
-for those that users hold.
+Run it once for a new format version or estimator. Further arguments select the estimators whose
+names start with them. Never rewrite a folder: the files in it stand for those that users hold.
 """
 
 import json
@@ -120,6 +120,7 @@ if __name__ == "__main__":
     folder = Path(__file__).parent / "stored" / sys.argv[1]
     folder.mkdir(parents=True)
     models, X = fitted_models()
+    models = {k: v for k, v in models.items() if k.startswith(tuple(sys.argv[2:]) or "")}
     for name, model in models.items():
         save_proxy(model, folder / f"{name}.json")
         # The pickles of these models are for scikit-learn or pandas to keep readable.
