@@ -105,7 +105,10 @@ def matching_multiple(tails):
 
 
 def show_multiples(table):
-    """Show the multiple of the rows, with a 90% range from resampling the portfolios."""
+    """Show the multiple of the rows, with a 90% range from resampling the portfolios.
+
+    Also show the share of portfolios in which the three remedies beat each plain fit.
+    """
     rng, result = np.random.default_rng(0), {}
     for name, runs in table.groupby("model"):
         logs = np.log(runs.pivot(index="seed", columns="rows", values="tail"))
@@ -113,6 +116,8 @@ def show_multiples(table):
         first, *others = (matching_multiple(np.exp(each.mean())) for each in samples)
         low, high = np.quantile(others, [0.05, 0.95])
         result[name] = {"multiple": first, "low": low, "high": high}
+        for each in MULTIPLES:
+            result[name][f"beats x {each}"] = (logs["all three"] < logs[f"plain x {each}"]).mean()
     show("Plain rows for the same tail error, as a multiple", result)
 
 
@@ -150,5 +155,6 @@ if __name__ == "__main__":
         show("Eight factors or more", summary(table[table["factors"] >= 8]))
     if part is together:
         show_multiples(table)
+        show("Tail errors", table.pivot(index=["model", "seed"], columns="rows", values="tail"))
     ours = table[table["rows"].isin(["scenarios", "all three"])]
     show("The design's worst VaRs", ours.loc[ours["error"].abs().nlargest(5).index])

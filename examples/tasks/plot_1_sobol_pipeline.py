@@ -5,7 +5,8 @@ A Pipeline on a Sobol design
 Insurers often fit a proxy to scenarios that fill a box evenly, such as Sobol points, and then apply
 it to real-world scenarios. The set of fitting scenarios is called the *design*. This example builds
 a design for the three risk factors of an annuity guarantee, and fits a scikit-learn ``Pipeline``
-whose polynomial terms are orthonormal on the box.
+whose polynomial terms are orthonormal on the box. A box only suits a few factors. With more,
+:doc:`draw the design from the scenarios </own_data>`.
 """
 
 import matplotlib.pyplot as plt

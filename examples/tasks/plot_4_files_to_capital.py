@@ -8,8 +8,8 @@ explains the figure, and writes a report and a workbook for the people who sign 
 """
 
 # %%
-# A simulator stands in for the cash-flow model, and writes three files. They hold noisy values for
-# fitting, accurate values for validation, and the real-world scenarios.
+# A simulator stands in for the cash-flow model, and writes three files. They hold the real-world
+# scenarios, noisy values for fitting, and accurate values for validation.
 
 import tempfile
 from pathlib import Path
@@ -27,17 +27,16 @@ from sklearn_lsmc.simulators import GMIBSimulator
 workspace = tempfile.TemporaryDirectory()
 folder, model = Path(workspace.name), GMIBSimulator()
 
-box = {"log_fund": (3.7, 5.6), "short_rate": (-0.02, 0.06), "mortality": (0.0095, 0.0125)}
-design = sobol_design(32_768, box, random_state=0)
+real_world = model.sample_scenarios(50_000, as_frame=True, random_state=2)
+real_world.to_csv(folder / "real_world.csv", index=False)
+
+design = sobol_design(32_768, scenarios=real_world, random_state=0)
 noisy = model.sample_values(design, antithetic=True, random_state=0)
 design.assign(liability=noisy).to_csv(folder / "fitting.csv", index=False)
 
 chosen = model.sample_scenarios(256, sampler="sobol", as_frame=True, random_state=1)
 accurate, errors = model.sample_values(chosen, n_inner=10_000, return_std=True, random_state=1)
 chosen.assign(liability=accurate, std_error=errors).to_csv(folder / "validation.csv", index=False)
-
-real_world = model.sample_scenarios(50_000, as_frame=True, random_state=2)
-real_world.to_csv(folder / "real_world.csv", index=False)
 
 # %%
 # A first figure
