@@ -17,11 +17,12 @@ from ._utils.warnings import inner_step
 from ._validation.data import (
     check_lengths,
     check_weights,
+    checked_outputs,
     drop_unweighted,
 )
 from ._validation.labels import paired, row_labels
-from ._validation.learners import numeric_columns
-from ._validation.outputs import checked_outputs, paired_outputs, predicted_outputs
+from ._validation.learners import numeric_columns, predicted_outputs
+from ._validation.outputs import paired_outputs
 from ._validation.parameters import check_choice
 from .measures import LevelMeasure, RiskMeasure, ValueAtRisk, check_measure
 from .regressors._spline import SplineLSMCRegressor

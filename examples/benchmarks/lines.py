@@ -2,6 +2,7 @@
 
 plain   The portfolios that have several lines.
 hedged  Each portfolio has one more line, which holds similar positions with the opposite sign.
+study   A study's own fit to its total, against the sum of its fits to the lines.
 many    The processor time and the memory for 2, 20 and 200 outputs, and those of separate fits.
 
 The tail error is the RMSE in twice as many scenarios as lie beyond the VaR, in percent of capital.
@@ -19,6 +20,7 @@ import pandas as pd
 from _books import capital
 from _common import rmse, show
 from _portfolios import RandomPortfolio
+from _studies import score
 from joblib import Parallel, delayed
 from scipy.stats import gmean
 
@@ -84,6 +86,37 @@ def accuracy(kind, seeds):
     show("Tail errors over those of the fit to the total", ratios.agg([gmean, "median", "max"]))
 
 
+def one_study(portfolio):
+    warnings.simplefilter("ignore")
+    names, factors = [f"line {j}" for j in np.unique(portfolio.line)], list(portfolio.feature_names)
+    scenarios, var = pd.DataFrame(portfolio.real_world(10_000), columns=factors), portfolio.measure
+    options = {"n_rounds": 3, "max_scenarios": 600, "random_state": portfolio.seed}
+    study = lsmc.RiskStudy(scenarios, var, 32_768, lines=names, **options)
+    while not study.done:
+        request = study.ask()
+        X = request.loc[request.index.repeat(request["n_inner"]), factors]
+        rng = np.random.default_rng(request["seed"].tolist())
+        paths = portfolio.inner_lines(X, rng.normal(size=(len(X), portfolio.n_inner_shocks)))
+        study.tell(pd.DataFrame(paths, X.index, names).groupby("run").mean())
+    exact, summed = (
+        portfolio.exact_value(scenarios),
+        sum(study.uncertain_values(line=name) for name in names),
+    )
+    own, of_lines = study.estimate(), summed.estimate(var)
+    narrower = min(own, of_lines, key=lambda estimate: estimate.sources["proxy"])
+    estimates = {"its own fit": own, "sum of the lines": of_lines, "the narrower": narrower}
+    unit = capital(var, exact)
+    return [{"total": name} | score(each, var(exact), unit) for name, each in estimates.items()]
+
+
+def studies(seeds):
+    portfolios = [each for each in map(RandomPortfolio, seeds) if each.line.any()]
+    rows = Parallel(2)(map(delayed(one_study), portfolios))
+    runs = pd.DataFrame([row for own in rows for row in own]).eval("error = abs(error)")
+    how = {"error": ["count", "mean", "median"], "holds": "mean"}
+    show("The absolute error of a study's VaR", runs.groupby("total", sort=False).agg(how))
+
+
 def processor_time(function, *arguments):
     start = time.process_time()
     return function(*arguments), time.process_time() - start
@@ -110,11 +143,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("part", choices=["plain", "hedged", "many"])
+    parser.add_argument("part", choices=["plain", "hedged", "study", "many"])
     parser.add_argument("--seeds", nargs=2, type=int, default=[100, 200], metavar=("FIRST", "END"))
     options = parser.parse_args()
     if options.part == "many":
         show("Seconds, by the number of outputs", {n: with_outputs(n) for n in (2, 20, 200)})
+    elif options.part == "study":
+        studies(range(*options.seeds))
     else:
         kind = HedgedPortfolio if options.part == "hedged" else RandomPortfolio
         accuracy(kind, range(*options.seeds))

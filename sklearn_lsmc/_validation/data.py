@@ -18,7 +18,7 @@ from .frames import column_names as column_names
 from .labels import order_of, paired, row_labels
 from .outliers import outlier_findings
 from .region import MOST_NAMED, Region, column_ranges
-from .screening import id_findings, marker_findings
+from .screening import Finding, id_findings, marker_findings
 
 #: A split that keeps more than this share of the rows is rare.
 _NEARLY_ALL = 0.95
@@ -116,11 +116,11 @@ def check_values(values: Data, name: str = "values") -> Array:
     return array
 
 
-def summed_values(values: Data, name: str = "values") -> Array:
-    """Return one finite number per row, which for several columns is their sum."""
-    if output_names(values):
-        return check_factors(values, name=name).sum(axis=1)
-    return check_values(values, name)
+def checked_outputs(values: Data, name: str) -> tuple[Array, list[str]]:
+    """Return finite values with a column for each output, and their names if there are several."""
+    names = output_names(values)
+    table = check_factors(values, name=name) if names else check_values(values, name)[:, None]
+    return table, names
 
 
 def check_lengths(**named: Data) -> None:
@@ -336,21 +336,23 @@ def warn_if_suspect(
         each for name, own in columns.items() for each in marker_findings(own, name, positions)
     )
     ids = id_findings(X, names, y.sum(axis=1) if outputs else y)
-    if len(outputs) > 2:
-        _warn_if_total_is_included(y, outputs)
-    for finding in (*islice(markers, MOST_NAMED), *outliers, *ids):
+    for finding in (*islice(markers, MOST_NAMED), *outliers, *ids, *output_findings(y, outputs)):
         warn(finding.message, DataWarning)
 
 
-def _warn_if_total_is_included(y: Array, names: Sequence[str]) -> None:
+def output_findings(y: Array, outputs: Sequence[str]) -> Iterator[Finding]:
+    """Yield a finding for each of several outputs that is a row number, or the others' total."""
+    if not outputs:
+        return
+    advice = "Risk figures add up all the columns, so drop it."
+    for finding in id_findings(y, outputs, None):
+        message = f"Column {finding.column!r} of y numbers the scenarios. {advice}"
+        yield finding._replace(message=message)
     sums = y.sum(axis=1)
-    for name, column in zip(names, y.T, strict=True):
-        if np.abs(sums - 2 * column).max() < _ROUNDING_SHARE * np.ptp(column):
-            warn(
-                f"Column {name!r} of y is the sum of the other columns. Risk figures add up all "
-                "the columns, so they would count everything twice. Drop that column.",
-                DataWarning,
-            )
+    for name, column in zip(outputs, y.T, strict=True):
+        if len(outputs) > 2 and np.abs(sums - 2 * column).max() < _ROUNDING_SHARE * np.ptp(column):
+            message = f"Column {name!r} of y is the sum of the other columns. {advice}"
+            yield Finding("total column", name, np.empty(0, int), message)
 
 
 def as_fitted(estimator: Any, X: Array) -> Data:

@@ -23,7 +23,7 @@ from .._utils.correlation import correlated
 from .._utils.parallel import root_seed, row_blocks, stream
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
-from .data import check_lengths, summed_values
+from .data import check_lengths, checked_outputs
 from .expansion import warn_if_pipeline_expands_twice
 from .frames import plain, select_rows
 from .parameters import check_integer
@@ -261,17 +261,23 @@ def numeric_columns(X: Data) -> pd.DataFrame:
     return table.loc[:, np.isfinite(table.to_numpy()).all(axis=0)]
 
 
+def predicted_outputs(proxy: Any, X: Data, name: str = "estimator") -> tuple[Array, list[str]]:
+    """Return the ``checked_outputs`` of a fitted estimator or a function of ``X``."""
+    function = getattr(proxy, "predict", proxy)
+    if not callable(function):
+        raise ValueError(f"{name} must be a fitted estimator or a function of X; got {proxy!r}.")
+    table, names = checked_outputs(function(X), f"The result of {name}")
+    check_lengths(**{"X": X, f"the result of {name}": table})
+    return table, names and (list(output_proxies(proxy)) or names)
+
+
 def predicted_values(proxy: Any, X: Data, name: str = "proxy") -> Array:
     """Return one finite value per row, from a fitted estimator or a function of ``X``.
 
     The values of several outputs are added up.
     """
-    function = getattr(proxy, "predict", proxy)
-    if not callable(function):
-        raise ValueError(f"{name} must be a fitted estimator or a function of X; got {proxy!r}.")
-    values = summed_values(function(X), f"The result of {name}")
-    check_lengths(**{"X": X, f"the result of {name}": values})
-    return values
+    table, names = predicted_outputs(proxy, X, name)
+    return table.sum(axis=1) if names else table[:, 0]
 
 
 def quiet_values(proxy: Any, X: Data, name: str = "proxy") -> Array:

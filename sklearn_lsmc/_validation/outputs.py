@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._utils.typing import Array, Data
-from .data import check_factors, check_lengths, check_values, output_names
+from .data import checked_outputs
 from .frames import column_names
 from .learners import innermost, output_proxies
 
@@ -17,23 +17,6 @@ def one_regressor(proxy: Any) -> Any:
 def numbered(n_outputs: int) -> list[str]:
     """Return the names of outputs that were given none."""
     return [f"y{j}" for j in range(n_outputs)]
-
-
-def checked_outputs(values: Data, name: str) -> tuple[Array, list[str]]:
-    """Return finite values with a column for each output, and their names if there are several."""
-    names = output_names(values)
-    table = check_factors(values, name=name) if names else check_values(values, name)[:, None]
-    return table, names
-
-
-def predicted_outputs(proxy: Any, X: Data, name: str = "estimator") -> tuple[Array, list[str]]:
-    """Return the ``checked_outputs`` of a fitted estimator or a function of ``X``."""
-    function = getattr(proxy, "predict", proxy)
-    if not callable(function):
-        raise ValueError(f"{name} must be a fitted estimator or a function of X; got {proxy!r}.")
-    table, names = checked_outputs(function(X), f"The result of {name}")
-    check_lengths(**{"X": X, f"the result of {name}": table})
-    return table, names and (list(output_proxies(proxy)) or names)
 
 
 def paired_outputs(values: Data, outputs: Sequence[str], name: str) -> Array:

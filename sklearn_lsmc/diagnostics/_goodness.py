@@ -15,8 +15,14 @@ from .._validation.data import (
     column_names,
     warn_if_misaligned,
 )
-from .._validation.learners import innermost, last_stage, output_proxies, predicted_values
-from .._validation.outputs import paired_outputs, predicted_outputs
+from .._validation.learners import (
+    innermost,
+    last_stage,
+    output_proxies,
+    predicted_outputs,
+    predicted_values,
+)
+from .._validation.outputs import paired_outputs
 from .._validation.parameters import check_integer, check_numbers
 from ..regressors import FeatureClusteredRegressor, ResponseClusteredRegressor
 from ..regressors._base import count_parameters

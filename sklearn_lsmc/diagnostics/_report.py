@@ -21,8 +21,8 @@ from .._validation.data import (
 )
 from .._validation.frames import as_table
 from .._validation.labels import paired, row_labels
-from .._validation.learners import fitted_range, innermost, quiet_values, stages
-from .._validation.outputs import paired_outputs, predicted_outputs
+from .._validation.learners import fitted_range, innermost, predicted_outputs, quiet_values, stages
+from .._validation.outputs import paired_outputs
 from .._validation.parameters import check_numbers
 
 #: The most bins for the Kullback-Leibler divergence. It is a compromise between resolving the tails

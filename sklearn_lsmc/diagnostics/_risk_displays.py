@@ -11,7 +11,7 @@ from .._utils.plotting import Display, draw_band, get_axes, space_ticks
 from .._utils.typing import Array, Data, Tail
 from .._utils.warnings import inner_step
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
-from .._validation.outputs import predicted_outputs
+from .._validation.learners import predicted_outputs
 from .._validation.parameters import check_numbers
 from ..measures import ExpectedShortfall, ValueAtRisk, in_tail
 from ._report import ValidationReport, accurate_values, validation_report

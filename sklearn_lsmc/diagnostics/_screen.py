@@ -4,10 +4,15 @@ import numpy as np
 import pandas as pd
 
 from .._utils.typing import Array, Data
-from .._validation.data import check_factors, check_lengths, warn_if_misaligned
+from .._validation.data import (
+    check_factors,
+    check_lengths,
+    checked_outputs,
+    output_findings,
+    warn_if_misaligned,
+)
 from .._validation.frames import column_names
 from .._validation.outliers import outlier_findings
-from .._validation.outputs import checked_outputs
 from .._validation.region import Region, column_ranges
 from .._validation.screening import Finding, id_findings, marker_findings
 
@@ -49,7 +54,8 @@ def screen_data(X: Data, y: Data, *, scenarios: Data = None) -> pd.DataFrame:
 
         - ``"marker"``: a value of ``y`` or of a factor lies far from the rest, as -999 or a
           number in other units would.
-        - ``"id column"``: a column of ``X`` numbers the scenarios.
+        - ``"id column"``: a column of ``X`` or ``y`` numbers the scenarios.
+        - ``"total column"``: a column of ``y`` is the sum of the others.
         - ``"scenario marker"``: a factor in ``scenarios`` has a marker.
         - ``"range"``: the scenarios go beyond a factor's range in ``X``.
         - ``"ridge"``: two factors move together in ``X``, but not in the scenarios.
@@ -79,6 +85,7 @@ def screen_data(X: Data, y: Data, *, scenarios: Data = None) -> pd.DataFrame:
     ]
     findings += outlier_findings(factors, labels)
     findings += id_findings(factors, labels, values.sum(axis=1))
+    findings += output_findings(values, outputs)
     if scenarios is not None:
         names = [str(name) for name in labels or (f"x{j}" for j in range(factors.shape[1]))]
         wanted = check_factors(scenarios, labels or None, "scenarios")

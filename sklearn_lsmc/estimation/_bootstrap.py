@@ -12,6 +12,7 @@ from .._validation.data import (
     check_lengths,
     check_scenario_weight,
     check_weights,
+    checked_outputs,
     column_names,
     warn_if_misaligned,
     warn_if_suspect,
@@ -26,7 +27,6 @@ from .._validation.learners import (
     quiet_values,
     seeded_clone,
 )
-from .._validation.outputs import checked_outputs
 from .._validation.parameters import check_integer, check_probability
 from ..measures import RiskMeasure, check_measure, in_tail
 

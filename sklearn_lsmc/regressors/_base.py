@@ -49,6 +49,8 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
     #: takes its share of the gap between that fit and their sum, so that they add up to it.
     total_: Any
     total_shares_: Array
+    #: Whether the fit to a sum is always the sum of the fits, so that a total needs none.
+    _is_linear_in_y: ClassVar[bool] = False
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         """Fit the proxy.
@@ -107,7 +109,8 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
         self._set_outputs(fitted, X, columns, weights)
         if options.get("shocks") is not None:  # What the shocks leave is each fit's own misfit.
             self.error_correlation_ = np.eye(len(columns))
-        if self._products.sum() < _HEDGED_SHARE * self._products.trace():
+        is_hedged = self._products.sum() < _HEDGED_SHARE * self._products.trace()
+        if is_hedged and not self._is_linear_in_y:
             total = {"total": np.sum(list(columns.values()), axis=0)}
             self.total_ = fit_each(self, {}, table, total, weights, options)["total"]
 

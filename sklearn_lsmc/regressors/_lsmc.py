@@ -88,6 +88,8 @@ class LSMCRegressor(PolynomialRegressor):
     array([16.])
     """
 
+    _is_linear_in_y = True
+
     def __init__(self, degree: int = 2, *, family: str = "empirical", ridge: float = 0.0) -> None:
         self.degree = degree
         self.family = family
@@ -163,7 +165,6 @@ class LSMCRegressor(PolynomialRegressor):
         if before is None:
             self._set_outputs(proxies, X, dict(zip(names, y.T, strict=True)), weights)
         else:
-            self.total_ = None  # Least squares is linear, so the sum of the fits is the same.
             added = (before.T if weights is None else before.T * weights) @ (y - self.evaluate(X))
             self._set_noise(self._products + (added + added.T) / 2)
         self.data_min_, self.data_max_ = proxy.data_min_, proxy.data_max_

@@ -31,8 +31,8 @@ from .._validation.data import (
 )
 from .._validation.extrapolation import Coverage, coverage, tail_coverage
 from .._validation.frames import as_table, column_names
-from .._validation.learners import has_draws
-from .._validation.outputs import paired_outputs, predicted_outputs
+from .._validation.learners import has_draws, predicted_outputs
+from .._validation.outputs import paired_outputs
 from .._validation.region import Region
 from .._validation.screening import is_fitted_scenario
 from ..attribution._function import Function

@@ -215,3 +215,5 @@ def test_bad_columns_are_named():
     assert model.predict(X).shape == Y.shape
     with pytest.warns(lsmc.DataWarning, match="'all' of y is the sum of the other"):
         model.fit(X, Y.assign(all=Y.sum(axis=1)).round(3))
+    with pytest.warns(lsmc.DataWarning, match="'scenario' of y numbers the scenarios"):
+        model.fit(X, Y.assign(scenario=Y.index))
