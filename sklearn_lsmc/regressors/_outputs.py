@@ -4,7 +4,6 @@ from typing import Any
 
 from sklearn.base import clone
 
-from .._utils.correlation import correlated as correlated
 from .._utils.parallel import run_tasks
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step

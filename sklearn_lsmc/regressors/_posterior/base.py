@@ -21,17 +21,14 @@ from ..._validation.data import (
     warn_if_misaligned,
 )
 from ..._validation.expansion import DROP_THE_TRANSFORMER, warn_if_expanded
+from ..._validation.learners import output_draws
 from ..._validation.parameters import check_flag, check_integer
 from ...denoising._denoise import checked_paths
 from .._base import ProxyRegressor
-from .._outputs import correlated
 from .members import Member, NetworkMember
 from .posterior import Posterior
 from .sample import Sample, Scaling
 from .shocks import sample_from_paths
-
-#: Outputs are correlated in units of their standard errors, which this many draws estimate well.
-_FEWEST_MIXED = 50
 
 
 def _has_error_bar(regressor: "ErrorBarRegressor") -> bool:
@@ -101,11 +98,7 @@ class ErrorBarRegressor(ProxyRegressor):
         CELLS.check(size, "The sample", "Lower n_samples, or pass fewer rows.")
         if len(parts) == 1:
             return self._draws(X, n_samples, stream(seed))
-        n_draws = max(n_samples, _FEWEST_MIXED)
-        draws = [part._draws(X, n_draws, stream(seed, j)).T for j, part in enumerate(parts)]  # noqa: SLF001
-        with inner_step():
-            joint = correlated(self.output_correlation_, list(self.evaluate(X).T), draws)
-        return np.transpose(joint, (2, 0, 1))[..., :n_samples]
+        return output_draws(self, as_fitted(self, X), n_samples, stream(seed)).transpose(2, 0, 1)
 
     def _parts(self) -> list["ErrorBarRegressor"]:
         """Return the proxy of each output."""

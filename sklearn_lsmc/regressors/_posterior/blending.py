@@ -28,7 +28,7 @@ from .fitting import (
 from .members import NetworkMember
 from .posterior import Posterior
 from .sample import Sample
-from .tails import with_large_residuals, with_uncertain_tails
+from .tails import with_large_residuals, with_uncertain_tails, with_unseen_paths
 
 #: The most training steps per network, as a compromise between convergence and time.
 N_STEPS = 40
@@ -96,7 +96,8 @@ def blend_of(fits: list[MemberFit], weights: Array, sample: Sample) -> Posterior
     members = []
     for member, residuals, precision, _ in fits:
         member = with_uncertain_tails(member, precision, sample)
-        members.append(with_large_residuals(member, residuals**2, precision, sample))
+        member = with_large_residuals(member, residuals**2, precision, sample)
+        members.append(with_unseen_paths(member, sample))
     return Posterior(sample.scaling, members, weights)
 
 
@@ -132,7 +133,7 @@ def fit_members(
         partial(fit_sparse, index=index, seed=seed) for index in range(1, n_networks - n_dense)
     ]
     if sample.from_shocks and pilot.residuals.var() < _LITTLE_NOISE:
-        jobs, n_dense, polynomial = [], min(n_dense, 1), False
+        jobs, n_dense, polynomial = [], 0, False
     jobs += [partial(shock_fit, member=member) for member in sample.from_shocks]
     n_units = earlier[0].n_units if earlier else auto_units(n_rows, n_factors)
     n_units = _units_needed(sample, n_units, pilot.member.n_determined)

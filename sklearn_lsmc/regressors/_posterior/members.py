@@ -344,7 +344,8 @@ def member_from_state(state: dict[str, Any]) -> Member:
     state = dict.fromkeys(TAIL_FIELDS) | {"has_tangents": False} | state
     member = cls(**{each.name: state[each.name] for each in fields(cls)})
     shapes, n = [np.shape(state[name]) for name in TAIL_FIELDS], np.size(state["tail_starts"])
-    if shapes not in ([(), ()], [(2, n // 2), (n + 1, len(member.coef) + n)]):
+    with_tails = ([(2, n // 2), (n + extra, len(member.coef) + n)] for extra in (1, 2))
+    if shapes not in ([(), ()], *with_tails):
         raise ValueError("a member's tails do not match its coefficients")
     if member.root.shape not in [(0, 0), (len(member.coef),) * 2]:
         raise ValueError("a member's covariance does not match its coefficients")

@@ -107,6 +107,8 @@ class Sample:
     weighting: Weighting
     #: Members that have already been fitted to the paths behind the values.
     from_shocks: tuple[Any, ...] = ()
+    #: The error of those members in each tail that the values inherit, and their scatter omits.
+    unseen: Array | None = None
 
     @classmethod
     def of(

@@ -6,6 +6,7 @@ it started in. Its mean over the shocks is a member of the blend. The other memb
 the values less the noise that the network explains, and make up for whatever it has missed.
 """
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -34,8 +35,16 @@ _PILOT_ROWS, _PILOT_SHOCKS = 2_048, 128
 _MOST_LEFT = 0.01
 #: A direction is dropped if it is weaker than this share of the strongest.
 _WEAKEST_DIRECTION = 0.003
+#: A network is refuted if it is this many standard errors behind. Losing a sound one costs little.
+_REFUTED = 1.5
+#: The error between the paths is worth this many of them, which makes 95% intervals hold on random
+#: portfolios. A tail's noise is measured in this share of the rows.
+_UNSEEN_PATHS, _OUTER_SHARE = 0.7, 0.1
 #: The networks draw their random numbers under this key, apart from the other members.
 _KEY = 2
+
+#: A member, its value in each row, and the residuals of its network.
+_NetworkFit = tuple[ShockMember, Array, Array]
 
 
 def sample_from_paths(paths: PathSample, seed: np.random.SeedSequence, **options: Any) -> Sample:
@@ -50,11 +59,38 @@ def sample_from_paths(paths: PathSample, seed: np.random.SeedSequence, **options
         joint = _joint_sample(paths, shocks, scaling)
         tasks = [(index, seed) for index in range(_N_NETWORKS)]
         fits = run_tasks(_fit_network, (joint,), tasks, len(tasks), label="Shocks", **options)
-        members, means, left = zip(*fits, strict=True)
+        members, means, left = zip(*_not_refuted(list(fits), joint), strict=True)
         noise = scaling.y_scale * np.mean(left, axis=0)
         if denoised is None or paths.weights @ (noise**2 - (values - denoised.level) ** 2) < 0:
             values = scaling.y_center + scaling.y_scale * np.mean(means, axis=0) + noise
-    return replace(Sample.of(paths.X, values, paths.weights, scaling), from_shocks=members)
+    sample = replace(Sample.of(paths.X, values, paths.weights, scaling), from_shocks=members)
+    if not members:
+        return sample
+    level = np.mean(means, axis=0)
+    return replace(sample, unseen=_unseen_errors(level, joint.y - level))
+
+
+def _unseen_errors(level: Array, noise: Array) -> Array:
+    """Return the error in the lower and the upper tail from what happens between the paths.
+
+    The residuals cannot show where a jump lies between two paths, or how a payoff goes on beyond
+    the last one. That error is about one path's worth, among those paths that carry the noise.
+    """
+    squares, n_outer = noise**2, int(_OUTER_SHARE * len(noise)) + 1
+    by_level = squares[np.argsort(level)]
+    sizes = np.sqrt([by_level[:n_outer].mean(), by_level[-n_outer:].mean()])
+    return _UNSEEN_PATHS * sizes * (squares @ squares) / (squares.sum() ** 2 or 1.0)
+
+
+def _not_refuted(fits: list[_NetworkFit], joint: Sample) -> list[_NetworkFit]:
+    """Leave out a network whose mean fits the noisy values clearly worse than the best one's.
+
+    A network can pass through every path and still be wild between them, which its mean includes.
+    """
+    squares = np.array([joint.counts * (joint.y - means) ** 2 for _, means, _ in fits])
+    excess = squares - squares[squares.sum(axis=1).argmin()]
+    is_kept = excess.sum(axis=1) <= _REFUTED * np.linalg.norm(excess, axis=1)
+    return list(itertools.compress(fits, is_kept))
 
 
 def _useful_shocks(
@@ -99,9 +135,7 @@ def _grown(joint: Sample, index: int, seed: np.random.SeedSequence) -> SparseNet
     return grow(*data, stream(seed, _KEY, index), from_index=index % 2 == 1)[0]
 
 
-def _fit_network(
-    joint: Sample, index: int, seed: np.random.SeedSequence
-) -> tuple[ShockMember, Array, Array]:
+def _fit_network(joint: Sample, index: int, seed: np.random.SeedSequence) -> _NetworkFit:
     """Return a network's mean with its posterior, that mean in each row, and the residuals."""
     network = _grown(joint, index, seed)
     left, ridges = joint.y - joint.by_row(network.values), prior_ridges(network)[network.is_free]

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._solvers.evidence import TINY_SQUARES
 from ..._utils.parallel import row_blocks
 from ..._utils.typing import Array
 from .._base import ProxyRegressor
@@ -26,6 +27,8 @@ _STRETCH_STD = 0.8
 #: A squared residual of up to this many noise variances is ordinary. Larger ones widen the error
 #: bar, by 4% if the noise is normal and its weights are right.
 _ORDINARY_SQUARE = 4.0
+#: This share of the rows lies beyond the far end of a tail, as it does beyond a typical figure.
+_FAR_END = 0.01
 
 
 def with_uncertain_tails(member: Member, precision: float, sample: Sample) -> Member:
@@ -67,6 +70,19 @@ def with_large_residuals(
     root = np.linalg.cholesky(covariance[::-1, ::-1]).T[::-1, ::-1] @ root
     tail_root = np.vstack([root[n_coef:], member.tail_root[-1]])
     return replace(member, root=root[:n_coef, :n_coef].copy(), tail_root=tail_root)
+
+
+def with_unseen_paths(member: Member, sample: Sample) -> Member:
+    """Add a stretch of each whole tail, which moves its far end by the sample's unseen error."""
+    if sample.unseen is None:
+        return member
+    assert member.tail_starts is not None
+    assert member.tail_root is not None
+    ends = np.quantile(sample.by_row(member.values), [_FAR_END, 1 - _FAR_END])
+    lengths, stretches = np.abs(ends - member.tail_starts[:, 0]), np.zeros_like(member.tail_starts)
+    stretches[:, 0] = sample.unseen / np.maximum(lengths, sample.unseen + TINY_SQUARES)
+    source = np.append(np.zeros(len(member.coef)), stretches)
+    return replace(member, tail_root=np.vstack([member.tail_root, source]))
 
 
 def drop_stretches(proxy: ProxyRegressor, sign: float) -> None:
