@@ -102,7 +102,9 @@ def _of_several_outputs(X, y):
     }
     fitted = {name: model.fit(X, lines) for name, model in models.items()}
     hedged = np.column_stack([y, X.iloc[:, 0] - 0.9 * y])
-    return fitted | {"outputs_hedged": lsmc.ResponseClusteredRegressor(2).fit(X, hedged)}
+    return fitted | {
+        "outputs_hedged": lsmc.ResponseClusteredRegressor(2, joint=False).fit(X, hedged)
+    }
 
 
 def _from_shocks(X):

@@ -199,3 +199,12 @@ def test_an_inconsistent_file_is_refused_even_with_a_right_checksum(path, entry)
     path.write_text(json.dumps(document))
     with pytest.raises(ValueError, match="is damaged"):
         load_proxy(path)
+
+
+def test_stored_outputs_keep_their_names_and_a_stored_fit_to_shocks_its_error_bar():
+    folder = HERE / "stored" / "format_5_outputs"
+    assert list(load_proxy(folder / "outputs.json").outputs_) == ["Rückdeckung", "=A1 */"]
+    points = pd.DataFrame(json.loads((folder / "expected").read_text())["X"])
+    proxy = load_proxy(folder / "shocks.json")
+    errors = proxy.predict(points, return_std=True)[1]
+    assert_allclose(proxy.sample_y(points, 2_000, random_state=0).std(axis=1), errors, rtol=0.15)
