@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 from _common import SEEDS, TAIL_PROBABILITIES, rmse, show
 
-from sklearn_lsmc import AutoLSMCRegressor, LSMCRegressor, ResponseClusteredRegressor
+from sklearn_lsmc import LSMCRegressor, ResponseClusteredRegressor
 from sklearn_lsmc.simulators import HestonSimulator
 
 MODELS = {f"polynomial {d}": LSMCRegressor(d) for d in range(2, 7)}
 MODELS["local, staged"] = ResponseClusteredRegressor(joint=False)
-MODELS["auto"] = AutoLSMCRegressor(random_state=0)
 
 for payoff in ("butterfly", "bull_trap"):
     simulator = HestonSimulator(payoff)
