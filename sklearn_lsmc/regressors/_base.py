@@ -25,7 +25,7 @@ from ._outputs import fit_each
 _MOST_STORED_LABELS = 10_000
 #: The outputs' total gets a fit of its own if the variance of its noise is below this share of the
 #: sum of theirs. On hedged portfolios, the two kinds of total are about equally accurate there.
-_HEDGED_SHARE = 0.25
+_HEDGED_SHARE = 0.5
 _OF_FACTORS = "n_features_in_", "feature_names_in_", "frame_library_", "region_"
 _OF_OUTPUTS = "outputs_", "output_correlation_", "error_correlation_", "total_", "total_shares_"
 _SAVED_FOR_OUTPUTS = "n_features_in_", "data_min_", "data_max_", *_OF_OUTPUTS

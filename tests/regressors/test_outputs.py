@@ -85,6 +85,8 @@ def test_a_hedged_total_is_as_accurate_as_a_fit_of_its_own(hedged):
     assert_allclose(hedged.predict(X).sum(axis=1), expected, atol=1e-4)
     assert_allclose(values.value[:, 2], 5)
     assert np.median(values.sum().std_error / errors) == pytest.approx(1, abs=0.15)
+    drawn = hedged.sample_y(X, 200, random_state=0).sum(axis=1)
+    assert np.median(drawn.std(axis=1) / errors) == pytest.approx(1, abs=0.15)
     assert np.median((values["life"] + values["motor"]).std_error / errors) < 1.15
     assert values["life"].mean().sources["proxy"] == pytest.approx(len(X) ** -0.5, rel=0.18)
 
