@@ -127,7 +127,7 @@ def assert_formula_agrees(model, X, name=""):
 def test_every_kind_of_node_has_a_function():
     classes = [item for item in vars(formula).values() if isinstance(item, type)]
     kinds = {cls for cls in classes if issubclass(cls, formula.Node)}
-    assert kinds - {formula.Node, formula.Scalar} <= set(compute.registry)
+    assert kinds - {formula.Node} <= set(compute.registry)
 
 
 # Scenarios five times as far out leave the fitted range, where clipping matters.

@@ -78,16 +78,11 @@ def _on_columns(step: Any, positions: list[int], inputs: Node) -> Node:
 def _scaled(scaler: Any, inputs: Node) -> Node:
     ones = np.ones(inputs.size)
     if isinstance(scaler, preprocessing.MinMaxScaler):
-        scaled, (low, high) = (
-            linear(inputs, np.diag(scaler.scale_), scaler.min_),
-            scaler.feature_range,
-        )
+        scaled = linear(inputs, np.diag(scaler.scale_), scaler.min_)
+        low, high = scaler.feature_range
     else:
-        center = (
-            scaler.mean_
-            if getattr(scaler, "with_mean", False)
-            else getattr(scaler, "center_", None)
-        )
+        has_mean = getattr(scaler, "with_mean", False)
+        center = scaler.mean_ if has_mean else getattr(scaler, "center_", None)
         scale = ones if scaler.scale_ is None else scaler.scale_
         scaled = linear(inputs, np.diag(1 / scale), origin=0.0 if center is None else center)
         low, high = -1.0, 1.0
@@ -105,11 +100,8 @@ def _unscaled(scaler: Any, values: Node) -> Node:
 
 
 def _monomials(powers: Array, inputs: Node) -> Node:
-    terms: list[Node] = []
+    terms, entries = [], [Take(inputs, np.array([j])) for j in range(inputs.size)]
     for row in powers:
-        factors: list[Node] = [
-            Take(inputs, np.array([j])) for j in np.repeat(np.arange(len(row)), row)
-        ]
-        constant = linear(inputs, np.zeros(1), 1.0)
-        terms.append(functools.reduce(Product, factors) if factors else constant)
+        factors: list[Node] = [entries[j] for j in np.repeat(np.arange(len(row)), row)]
+        terms.append(functools.reduce(Product, factors or [linear(inputs, np.zeros(1), 1.0)]))
     return Join(tuple(terms))

@@ -18,8 +18,8 @@ class Node:
 
     @property
     def size(self) -> int:
-        """The length of the vector."""
-        raise NotImplementedError
+        """The length of the vector, which is one unless a subclass says otherwise."""
+        return 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,17 +136,8 @@ class Product(Node):
         return self.left.size
 
 
-class Scalar(Node):
-    """A node that holds a single number."""
-
-    @property
-    def size(self) -> int:
-        """The size, which is always one."""
-        return 1
-
-
 @dataclass(frozen=True, eq=False)
-class Mixture(Scalar):
+class Mixture(Node):
     """``softmax(logits) @ values``."""
 
     logits: Node
@@ -154,7 +145,7 @@ class Mixture(Scalar):
 
 
 @dataclass(frozen=True, eq=False)
-class Pick(Scalar):
+class Pick(Node):
     """The entry of ``values`` with the highest score. A tie goes to the first such entry."""
 
     scores: Node
@@ -162,7 +153,7 @@ class Pick(Scalar):
 
 
 @dataclass(frozen=True, eq=False)
-class Fence(Scalar):
+class Fence(Node):
     """``source``, clipped to the range of ``others`` extended by its own width on either side."""
 
     source: Node
@@ -170,7 +161,7 @@ class Fence(Scalar):
 
 
 @dataclass(frozen=True, eq=False)
-class Blend(Scalar):
+class Blend(Node):
     """The weighted sum of named models."""
 
     names: tuple[str, ...]

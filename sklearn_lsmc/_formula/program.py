@@ -8,6 +8,7 @@ import pickle
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import joblib
@@ -224,9 +225,8 @@ class _StepBuilder:
                 return self._sum(weights[i, used], shifted, bias[i])
             case nodes.Terms(powers=powers):
                 used = np.flatnonzero(powers[i]).tolist()
-                return self._fold(
-                    "times", [self._polynomial(node, j, powers[i, j]) for j in used] or [1.0]
-                )
+                polynomials = [self._polynomial(node, j, powers[i, j]) for j in used]
+                return self._fold("times", polynomials or [1.0])
             case nodes.Map(source, function):
                 return self._apply(function, self.entry(source, i))
             case nodes.Product(left, right):
@@ -255,10 +255,7 @@ class _StepBuilder:
         return self._refs[step]
 
     def _fold(self, operation: str, values: list[Value]) -> Value:
-        result = values[0]
-        for value in values[1:]:
-            result = self._apply(operation, result, value)
-        return result
+        return reduce(partial(self._apply, operation), values)
 
     def _sum(self, weights: Any, values: Sequence[Value], constant: float = 0.0) -> Value:
         start, pairs = float(constant), []
