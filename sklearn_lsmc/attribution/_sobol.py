@@ -14,6 +14,7 @@ from .._validation.extrapolation import OUTSIDE_SHARE
 from .._validation.labels import in_order
 from .._validation.learners import predicted_values
 from .._validation.parameters import check_flag, check_integer
+from ..basis._design import quantile_functions
 from ._function import Function
 from ._groups import off_ridge_test
 
@@ -84,13 +85,7 @@ def sobol_indices(
     if isinstance(marginals, Mapping):
         ordered = in_order(marginals, getattr(proxy, "feature_names_in_", None), "marginals")
         names, marginals = list(ordered.index), list(ordered)
-    if not len(marginals) or not all(
-        hasattr(marginal, "ppf") or hasattr(marginal, "icdf") for marginal in marginals
-    ):
-        raise ValueError(f"marginals must be SciPy distributions; got {marginals!r}.")
-    quantiles = [
-        marginal.ppf if hasattr(marginal, "ppf") else marginal.icdf for marginal in marginals
-    ]
+    quantiles = quantile_functions(marginals)
     function, seed = Function.of(proxy, names, len(quantiles)), root_seed(random_state)
 
     points = _points(quantiles, n, stream(seed))

@@ -1,4 +1,4 @@
-"""The base class of the polynomial transformers."""
+"""The base classes of the transformers."""
 
 from typing import Any, ClassVar
 
@@ -14,12 +14,8 @@ from .._validation.data import validate_factors
 from ._polynomials import PolynomialBasis
 
 
-class BasisTransformer(Saveable, TransformerMixin, BaseEstimator):
-    """A transformer that evaluates the last ``len(powers_)`` terms of a fitted basis."""
-
-    _basis: PolynomialBasis
-    powers_: Array
-    _saved: ClassVar[tuple[str, ...]] = ("_basis", "powers_")
+class TermTransformer(Saveable, TransformerMixin, BaseEstimator):
+    """A transformer of risk factors into regression terms, which a subclass evaluates and names."""
 
     def transform(self, X: Data) -> Array:
         """Evaluate the terms.
@@ -34,16 +30,13 @@ class BasisTransformer(Saveable, TransformerMixin, BaseEstimator):
         ndarray of shape (n_samples, n_terms)
             The design matrix, with one column per term.
         """
-        X = validate_factors(self, X, reset=False)
-        n_terms = len(self.powers_)
-        limits.CELLS.check(len(X) * n_terms, "The design matrix", "Transform fewer rows at once.")
-        design = np.empty((n_terms, len(X)))
-        for rows, block in self._basis.blocks(X):
-            design[:, rows] = block[len(block) - n_terms :]
-        return design.T
+        return self._evaluate(validate_factors(self, X, reset=False))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Return the names of the terms, such as ``He2(spot) He1(volatility)``.
+        """Return the names of the terms.
+
+        A polynomial is named like ``He2(spot) He1(volatility)``, and a hinge like
+        ``max(equity - 0.8, 0)``.
 
         Parameters
         ----------
@@ -60,10 +53,29 @@ class BasisTransformer(Saveable, TransformerMixin, BaseEstimator):
         names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return np.asarray(self._name_terms(list(names)), dtype=object)
 
+    def _evaluate(self, X: Array) -> Array:
+        raise NotImplementedError
+
+    def _name_terms(self, names: list[str]) -> list[str]:
+        raise NotImplementedError
+
+
+class BasisTransformer(TermTransformer):
+    """A transformer that evaluates the last ``len(powers_)`` terms of a fitted basis."""
+
+    _basis: PolynomialBasis
+    powers_: Array
+    _saved: ClassVar[tuple[str, ...]] = ("_basis", "powers_")
+
+    def _evaluate(self, X: Array) -> Array:
+        n_terms = len(self.powers_)
+        limits.CELLS.check(len(X) * n_terms, "The design matrix", "Transform fewer rows at once.")
+        design = np.empty((n_terms, len(X)))
+        for rows, block in self._basis.blocks(X):
+            design[:, rows] = block[len(block) - n_terms :]
+        return design.T
+
     def to_formula(self, inputs: Node) -> Node:
         """Return the terms as a formula in ``inputs``."""
         terms = self._basis.to_formula(inputs)
         return Take(terms, np.arange(terms.size - len(self.powers_), terms.size))
-
-    def _name_terms(self, names: list[str]) -> list[str]:
-        raise NotImplementedError

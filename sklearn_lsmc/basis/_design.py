@@ -1,6 +1,6 @@
 """Sobol designs of fitting scenarios."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -118,10 +118,8 @@ def sobol_design(
         raise ValueError("bounds or marginals must describe at least one factor.")
     if bounds is not None:
         low, high = check_bounds(entries, len(entries))
-    elif not all(hasattr(each, "ppf") or hasattr(each, "icdf") for each in entries):
-        raise ValueError(
-            f"marginals must be SciPy frozen distributions, such as norm(0, 1); got {marginals!r}."
-        )
+    else:
+        inverses = quantile_functions(entries)
     points = unit_design(n, len(entries), random_state, scramble)
     if correlation is not None:
         correlation = in_order(correlation, names, "correlation")
@@ -131,7 +129,6 @@ def sobol_design(
     if bounds is not None:
         design = low + (high - low) * points
     else:
-        inverses = [each.ppf if hasattr(each, "ppf") else each.icdf for each in entries]
         design = np.column_stack([f(u) for f, u in zip(inverses, points.T, strict=True)])
         if not (finite := np.isfinite(design).all(axis=0)).all():
             raise ValueError(
@@ -151,6 +148,15 @@ def unit_design(n: int, n_features: int, random_state: Seed, scramble: bool = Tr
     if scramble:
         return cell_centres(cells)
     return cell_centres(cells - 0.5) + 0.5 ** ((n - 1).bit_length() + 1)
+
+
+def quantile_functions(marginals: Sequence[Any]) -> list[Callable[[Array], Array]]:
+    """Return the quantile function of each distribution, in either of SciPy's interfaces."""
+    if not len(marginals) or not all(hasattr(e, "ppf") or hasattr(e, "icdf") for e in marginals):
+        raise ValueError(
+            f"marginals must be SciPy frozen distributions, such as norm(0, 1); got {marginals!r}."
+        )
+    return [each.ppf if hasattr(each, "ppf") else each.icdf for each in marginals]
 
 
 def check_bounds(bounds: Data, n_features: int) -> tuple[Array, Array]:

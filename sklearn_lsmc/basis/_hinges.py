@@ -4,18 +4,16 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted
 
 from .._formula import Clip, Join, Node, Take, linear
-from .._utils.storable import Saveable
 from .._utils.typing import Array, Data
 from .._validation.data import factor_names, validate_factors
 from .._validation.labels import position_of
 from .._validation.parameters import check_numbers
+from ._base import TermTransformer
 
 
-class HingeTransformer(Saveable, TransformerMixin, BaseEstimator):
+class HingeTransformer(TermTransformer):
     """Add features that let a linear regressor bend at known places, such as a strike.
 
     The output contains the original factors, followed by one hinge ``max(factor - knot, 0)`` for
@@ -75,40 +73,14 @@ class HingeTransformer(Saveable, TransformerMixin, BaseEstimator):
         self.data_min_, self.data_max_ = X.min(axis=0), X.max(axis=0)
         return self
 
-    def transform(self, X: Data) -> Array:
-        """Append the hinges.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The risk factors in their original units, with one row per scenario.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_features + n_hinges)
-            The factors, and then the hinges.
-        """
-        X = validate_factors(self, X, reset=False)
+    def _evaluate(self, X: Array) -> Array:
         return np.hstack([X, np.maximum(X[:, self.columns_] - self.knots_, 0.0)])
 
-    def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Return the names of the output columns, such as ``max(equity - 0.8, 0)``.
-
-        Parameters
-        ----------
-        input_features : array-like of str, default=None
-            The names of the factors. They are only needed if ``X`` had no column names in ``fit``.
-
-        Returns
-        -------
-        ndarray of str
-            One name per output column.
-        """
-        check_is_fitted(self)
-        names = list(OneToOneFeatureMixin.get_feature_names_out(self, input_features))
-        for j, knot in zip(self.columns_, self.knots_, strict=True):
-            names.append(f"max({names[j]} {'+' if knot < 0 else '-'} {abs(knot):.12g}, 0)")
-        return np.asarray(names, dtype=object)
+    def _name_terms(self, names: list[str]) -> list[str]:
+        return names + [
+            f"max({names[j]} {'+' if knot < 0 else '-'} {abs(knot):.12g}, 0)"
+            for j, knot in zip(self.columns_, self.knots_, strict=True)
+        ]
 
     def to_formula(self, inputs: Node) -> Node:
         """Return the factors and the hinges."""

@@ -58,19 +58,10 @@ class PolynomialBasis(Stamped):
         """Return the terms of ``inputs``, as a node of a formula."""
         return Terms(inputs, self.origin, self.a, self.b, self.powers, self.rotation)
 
-    @classmethod
-    def from_formula(cls, terms: Terms) -> "PolynomialBasis":
-        """Return the basis that a node of a formula describes."""
-        return cls(terms.origin, terms.a, terms.b, terms.powers, terms.rotation)
-
-    def with_terms(self, powers: Array) -> "PolynomialBasis":
-        """Return a basis of other terms in the same family of polynomials."""
-        return replace(self, powers=powers)
-
     def up_to(self, degree: int) -> "PolynomialBasis":
         """Return the terms of at most this total degree."""
         kept = self.powers.sum(axis=1) <= degree
-        return self if kept.all() else self.with_terms(self.powers[kept])
+        return self if kept.all() else replace(self, powers=self.powers[kept])
 
     @functools.cached_property
     def _plan(self) -> list[tuple[slice, slice | Array, int, int]]:

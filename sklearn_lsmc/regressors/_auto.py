@@ -245,7 +245,10 @@ class AutoLSMCRegressor(SplittingRegressor):
             if name in self._corridors:
                 trend, low, high = self._corridors[name]
                 terms = model.to_formula(Factors(X.shape[1])).source
-                centre = PolynomialBasis.from_formula(terms).combine(X, trend)
+                basis = PolynomialBasis(
+                    terms.origin, terms.a, terms.b, terms.powers, terms.rotation
+                )
+                centre = basis.combine(X, trend)
                 values = values.clip(centre + low, centre + high)
             total += weight * values
         return total
