@@ -196,19 +196,16 @@ class LevelMeasure(_TailMeasure):
         self, values: Array, weights: Array | None = None, total: float | None = None
     ) -> float:
         """Return the quantile."""
-        return self.sign * self._upper_quantile(self.sign * values, weights, total)
-
-    def _upper_quantile(self, losses: Array, weights: Array | None, total: float | None) -> float:
-        share = 1 - self.level + _RANK_TOLERANCE
+        losses, share = self.sign * values, 1 - self.level + _RANK_TOLERANCE
         if weights is None:
             rank = max(len(losses) - 1 - int(share * len(losses)), 0)
-            return float(np.partition(losses, rank)[rank])
+            return self.sign * float(np.partition(losses, rank)[rank])
         if not weights.all():
             losses, weights = losses[weights > 0], weights[weights > 0]
         worst_first = (-losses).argsort()
         mass = _accurate_cumsum(weights[worst_first])
         n_beyond = int(mass.searchsorted(share * (total or mass[-1]), side="right"))
-        return float(losses[worst_first[min(n_beyond, len(losses) - 1)]])
+        return self.sign * float(losses[worst_first[min(n_beyond, len(losses) - 1)]])
 
 
 @dataclass(frozen=True)
@@ -280,8 +277,6 @@ class ExpectedShortfall(LevelMeasure):
     3.8
     """
 
-    averages_tail = True
-
     def _from_tail(self, start: float, beyond: float) -> float:
         return start + self.sign * beyond / (1 - self.level)
 
@@ -326,7 +321,6 @@ class ExpectedExcess(ThresholdMeasure):
     0.75
     """
 
-    averages_tail = True
     bounds = (0.0, math.inf)
 
 

@@ -14,12 +14,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from ._utils.storable import Stamped
 from ._utils.typing import Array, Data
 from ._utils.warnings import inner_step
-from ._validation.data import (
-    check_lengths,
-    check_weights,
-    checked_outputs,
-    drop_unweighted,
-)
+from ._validation.data import check_lengths, check_weights, checked_outputs, drop_unweighted
 from ._validation.labels import paired, row_labels
 from ._validation.learners import numeric_columns, predicted_outputs
 from ._validation.outputs import paired_outputs

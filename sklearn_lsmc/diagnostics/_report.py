@@ -13,12 +13,7 @@ from scipy import stats
 
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
-from .._validation.data import (
-    check_factors,
-    check_lengths,
-    check_scenario_weight,
-    column_names,
-)
+from .._validation.data import check_factors, check_lengths, check_scenario_weight, column_names
 from .._validation.frames import as_table
 from .._validation.labels import paired, row_labels
 from .._validation.learners import fitted_range, innermost, predicted_outputs, quiet_values, stages

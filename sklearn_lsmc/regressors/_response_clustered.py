@@ -13,12 +13,7 @@ from .._utils import limits
 from .._utils.parallel import root_seed, row_blocks
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
-from .._validation.data import (
-    as_counts,
-    as_fitted,
-    drop_unweighted,
-    validate_factors,
-)
+from .._validation.data import as_counts, as_fitted, drop_unweighted, validate_factors
 from .._validation.expansion import warn_if_expanded
 from .._validation.learners import check_learner, fit_clone
 from .._validation.outputs import require_one_output
@@ -270,16 +265,14 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
         if self._clips_local_values():
             local = Clip(local, self.cluster_ranges_[:, 0], self.cluster_ranges_[:, 1])
         if self._gate_coef is None:
-            blend = Mixture(logits_of(self.classifier_, inputs), local)
+            logits = logits_of(self.classifier_, inputs)
         elif self._classifier_scale is not None:
-            weights = np.hstack(
-                [self._classifier_scale * np.eye(self.n_clusters_), self._gate_coef]
-            )
-            blend = Mixture(
-                linear(Join((logits_of(self.classifier_, inputs), terms)), weights), local
-            )
+            scales = self._classifier_scale * np.eye(self.n_clusters_)
+            both = Join((logits_of(self.classifier_, inputs), terms))
+            logits = linear(both, np.hstack([scales, self._gate_coef]))
         else:
-            blend = Mixture(linear(terms, self._gate_coef), local)
+            logits = linear(terms, self._gate_coef)
+        blend = Mixture(logits, local)
         if self._joint_bounds is None or np.isinf(self._joint_bounds).all():
             return blend
         return Clip(blend, self._joint_bounds[:1], self._joint_bounds[1:])
@@ -315,12 +308,7 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
             check_flag(self.shrink_gate, "shrink_gate")
         if not is_keyword(self.joint, "joint", "auto"):
             check_flag(self.joint, "joint")
-        if (
-            self.joint != "auto"
-            and self.joint
-            and self.classifier is not None
-            and self.local_estimator is not None
-        ):
+        if self._is_joint() and self.classifier is not None and self.local_estimator is not None:
             raise ValueError(
                 "joint=True refits the built-in gate or the built-in polynomials, but classifier "
                 "and local_estimator replace both. Leave one of them out, or set joint=False."
@@ -482,12 +470,6 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
     def _clips_local_values(self) -> bool:
         return self.clip and self._joint_bounds is None
 
-    def _clipped(self, local: Array) -> Array:
-        if self._clips_local_values():
-            for values, (low, high) in zip(local, self.cluster_ranges_.tolist(), strict=True):
-                values.clip(low, high, out=values)
-        return local
-
     def _local_values(self, X: Array, terms: Array | None = None) -> Array:
         """Return each cluster's unclipped values. Pass the ``terms`` of ``X`` if they are known."""
         if self._local_coef is None:
@@ -515,4 +497,8 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
                     logs = self._log_probabilities(X[rows])
                     logits += self._classifier_scale * (logs - logs[0])
                 probabilities = softmax(logits)
-            yield rows, probabilities, self._clipped(self._local_values(X[rows], terms))
+            local = self._local_values(X[rows], terms)
+            if self._clips_local_values():
+                for values, (low, high) in zip(local, self.cluster_ranges_.tolist(), strict=True):
+                    values.clip(low, high, out=values)
+            yield rows, probabilities, local

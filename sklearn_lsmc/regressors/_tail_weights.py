@@ -13,7 +13,7 @@ from .._utils.rows import shuffled
 from .._utils.typing import Array, Data
 from .._validation.data import check_factors
 from .._validation.learners import fit_clone, last_stage, quiet_values
-from ..measures import ExceedanceProbability, RiskMeasure
+from ..measures import ExceedanceProbability, RiskMeasure, in_tail
 from ._base import PolynomialRegressor, count_parameters
 from ._posterior.sample import merge_copies, standard_order
 from ._wrapping import Fits, fit_wrapped
@@ -93,10 +93,9 @@ class Tail(NamedTuple):
 
     def has_strayed(self, first: Array, second: Array, weights: Array | None) -> bool:
         """Return whether a second pass puts its worst values in scenarios that it neglected."""
-        sign = self.measure.sign
-        is_in_tail = sign * second >= sign * self.measure.tail_start(second, weights)
+        is_in_tail = in_tail(self.measure, second, weights)
         masses = is_in_tail if weights is None else is_in_tail * weights
-        is_neglected = sign * (first - self.centre) < -_STRAY_WIDTHS * self.width
+        is_neglected = self.measure.sign * (first - self.centre) < -_STRAY_WIDTHS * self.width
         return bool(masses[is_neglected].sum() > _MOST_STRAYS * masses.sum())
 
 

@@ -46,16 +46,13 @@ def fit_wrapped(estimator: Any, X: Data, columns: dict[str, Array], weights: Arr
             "y has several columns, but the frozen estimator has no regressor for each of them."
         )
     order = np.argsort(order_of_outputs(list(columns), list(proxies), "y"))
-    outputs = [_ending_in(each, whole) for each in proxies.values()]
-    fits = Fits([outputs[j] for j in order])
+    outputs = [_ending_in(list(proxies.values())[j], whole) for j in order]
     if isinstance(last, MultiOutputRegressor):
-        return fits
-    fits = fits._replace(error_correlation=last.error_correlation_[np.ix_(order, order)])
+        return Fits(outputs)
+    correlation = last.error_correlation_[np.ix_(order, order)]
     if last.total_ is None:
-        return fits
-    return fits._replace(
-        total=_ending_in(last.total_, whole), total_shares=last.total_shares_[order]
-    )
+        return Fits(outputs, error_correlation=correlation)
+    return Fits(outputs, _ending_in(last.total_, whole), last.total_shares_[order], correlation)
 
 
 def _ending_in(regressor: Any, whole: Any) -> Any:

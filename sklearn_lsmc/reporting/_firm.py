@@ -31,13 +31,9 @@ def lines_table(allocation: pd.DataFrame, capital_error: float) -> list[list[str
     table = [[allocation.index.name.capitalize(), *columns]]
 
     def row(name: str, alone: float, alone_error: float, part: float, error: float) -> list[str]:
-        benefit = _with_error(alone - part, float(np.hypot(alone_error, error)), unit)
-        return [
-            name,
-            _with_error(alone, alone_error, unit),
-            benefit,
-            _with_error(part, error, unit),
-        ]
+        benefit = alone - part, float(np.hypot(alone_error, error))
+        pairs = (alone, alone_error), benefit, (part, error)
+        return [name, *(_with_error(*pair, unit) for pair in pairs)]
 
     figures = allocation[["standalone", "standalone_std_error", "contribution", "std_error"]]
     table += [row(str(name), *numbers) for name, numbers in figures.iterrows()]

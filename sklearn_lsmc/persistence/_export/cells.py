@@ -60,10 +60,8 @@ class Cells:
     """
 
     def __init__(self, program: Program, has_ranges: bool, width: int) -> None:
-        self.fingerprint, self.output_fingerprints = (
-            program.fingerprint,
-            program.output_fingerprints(),
-        )
+        self.fingerprint = program.fingerprint
+        self.output_fingerprints = program.output_fingerprints()
         program = program.with_sum()
         self.program, self.has_ranges, self.width = program, has_ranges, width
         self.n_factors, n_outputs = len(program.names), len(program.outputs)
