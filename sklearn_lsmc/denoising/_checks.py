@@ -91,7 +91,7 @@ def _subsample(sample: PathSample, n_columns: int) -> PathSample:
     n_columns += sample.scenarios.shape[1]
     is_kept = sample.group % (len(sample) * n_columns // MOST_CELLS + 1) == 0
     sample = sample.take(np.flatnonzero(is_kept & (sample.weights > 0)))
-    return sample.regrouped(np.unique(sample.group, return_inverse=True)[1])
+    return sample.regrouped(sample.group)
 
 
 def _critical_value(n_tests: int) -> float:
@@ -114,9 +114,8 @@ def _shock_faults(sample: PathSample, names: Names) -> Iterator[str]:
     means, squares = shocks.mean(axis=0), np.square(shocks).mean(axis=0)
     lowest, is_centred, is_matched = _allowance_for_matching(shocks, sample.group)
     variance_gap = np.maximum(np.cbrt(squares) - 1, np.cbrt(lowest) - np.cbrt(squares))
-    for j in np.flatnonzero(
-        (np.abs(means) > limit) | (variance_gap > limit * math.sqrt(2) / 3)
-    ).tolist():
+    is_off = (np.abs(means) > limit) | (variance_gap > limit * math.sqrt(2) / 3)
+    for j in np.flatnonzero(is_off).tolist():
         is_uniform = shocks[:, j].min() >= 0 and shocks[:, j].max() <= 1
         yield (
             f"The shock {names.shocks[j]} has a mean of {means[j]:.3g} and a standard deviation "
@@ -221,9 +220,8 @@ def _region_with_nonzero_mean(
     scores = np.abs(sums) / errors
     for region, column in np.argwhere(scores > limit) if is_skewed else ():
         opposite = -np.sign(sums[region, column]) * by_group[is_inside[region], column]
-        scores[region, column] -= (
-            _MISSING_EXTREMES * max(opposite.max(), 0) / errors[region, column]
-        )
+        missing = _MISSING_EXTREMES * max(opposite.max(), 0)
+        scores[region, column] -= missing / errors[region, column]
     if scores.max() <= limit:
         return None
     region, column = np.unravel_index(scores.argmax(), scores.shape)

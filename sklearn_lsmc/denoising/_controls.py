@@ -21,8 +21,8 @@ _VARYING_RIDGE = 100.0
 
 
 @dataclass(frozen=True, eq=False)
-class ControlTerms:
-    """The regression terms: each control times a constant, and times functions of the scenario.
+class ControlFit:
+    """A regression on each control times a constant, and times functions of the scenario.
 
     There is one bounded function of the level (the fitted mean value), and one of each factor.
 
@@ -31,34 +31,16 @@ class ControlTerms:
 
     units: Units
     sizes: Array
-
-    @classmethod
-    def of(cls, sample: PathSample, level: Array) -> "ControlTerms":
-        """Compute the scaling of the level, the factors and the controls."""
-        n_varying = max(_MOST_TERMS // sample.controls.shape[1] - 1, 0)
-        drivers = np.column_stack([level, sample.X])[:, :n_varying]
-        sizes = np.sqrt(np.average(sample.controls**2, axis=0, weights=sample.weights))
-        return cls(Units.of(drivers), np.where(sizes > 0, sizes, np.inf))
-
-    def factors(self, sample: PathSample, level: Array) -> tuple[Array, Array]:
-        """Return the functions of the scenario, and the scaled controls that they multiply."""
-        drivers = np.column_stack([level, sample.X])[:, : len(self.units.center)]
-        bounded = 2 * np.tanh(self.units.standard(drivers) / 2)
-        return np.column_stack([np.ones(len(level)), bounded]), sample.controls / self.sizes
-
-
-@dataclass(frozen=True, eq=False)
-class ControlFit:
-    """A coefficient for each function of the scenario and each control."""
-
-    terms: ControlTerms
     coef: Array
 
     @classmethod
     def of(cls, sample: PathSample, level: Array, residuals: Array) -> "ControlFit":
         """Regress the residuals on the terms. Each function of the scenario has its own ridge."""
-        terms = ControlTerms.of(sample, level)
-        functions, controls = terms.factors(sample, level)
+        n_varying = max(_MOST_TERMS // sample.controls.shape[1] - 1, 0)
+        units = Units.of(np.column_stack([level, sample.X])[:, :n_varying])
+        sizes = np.sqrt(np.average(sample.controls**2, axis=0, weights=sample.weights))
+        sizes = np.where(sizes > 0, sizes, np.inf)
+        functions, controls = _functions(sample, level, units), sample.controls / sizes
         roots = np.sqrt(sample.weights / sample.weights.mean())
         unit = float(np.sqrt(np.mean((roots * residuals) ** 2))) or 1.0
         y, gram, moments = roots * residuals / unit, np.zeros(()), np.zeros(())
@@ -73,9 +55,15 @@ class ControlFit:
                 gram, moments, float(y @ y), len(y), precision, ridges
             )
             ridges = evidence.shared_ridges(determined, coef, groups, 1.0)
-        return cls(terms, unit * coef.reshape(functions.shape[1], -1))
+        return cls(units, sizes, unit * coef.reshape(functions.shape[1], -1))
 
     def noise(self, sample: PathSample, level: Array) -> Array:
         """Return the part of each row's noise that its controls explain."""
-        functions, controls = self.terms.factors(sample, level)
-        return np.vecdot(functions @ self.coef, controls)
+        functions = _functions(sample, level, self.units)
+        return np.vecdot(functions @ self.coef, sample.controls / self.sizes)
+
+
+def _functions(sample: PathSample, level: Array, units: Units) -> Array:
+    """Return the functions of the scenario that multiply the controls."""
+    drivers = np.column_stack([level, sample.X])[:, : len(units.center)]
+    return np.column_stack([np.ones(len(level)), 2 * np.tanh(units.standard(drivers) / 2)])

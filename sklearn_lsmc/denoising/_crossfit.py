@@ -143,10 +143,8 @@ def _split_half(
     rows = np.flatnonzero((ranks % 2 == half) & (sample.weights > 0))
     rows = rows[np.argsort(ranks[rows], kind="stable")]
     is_held = ranks[rows] // 2 % _HELD_OUT == 0
-    train, held_out = (
-        _compact(sample, rows[~is_held][:most]),
-        _compact(sample, rows[is_held][:most]),
-    )
+    train = _compact(sample, rows[~is_held][:most])
+    held_out = _compact(sample, rows[is_held][:most])
     if earlier is not None and len(train) < most:
         train = train.joined(_compact(earlier, np.arange(len(earlier))[: most - len(train)]))
     return train, held_out
@@ -166,7 +164,7 @@ def _fit(
     train = train.take(rng.permutation(len(train)))
     predictor = _Predictor(fit_network(train, held_out, start, rng))
     if train.controls.size:
-        predictor = _with_controls(predictor.network, train, held_out, rng)
+        predictor = _with_controls(predictor.network, train, held_out)
     slope = _safe_slope(held_out, *predictor(held_out))
 
     both = train.joined(held_out)
@@ -183,9 +181,7 @@ def _fit(
     return predictor, edges, np.where(is_left, 0.0, slope)
 
 
-def _with_controls(
-    network: ShockNetwork, train: PathSample, held_out: PathSample, rng: np.random.Generator
-) -> _Predictor:
+def _with_controls(network: ShockNetwork, train: PathSample, held_out: PathSample) -> _Predictor:
     """Add what the controls explain beyond the shocks, if it helps on the held-out rows."""
     plain = _Predictor(network)
     level, noise = plain(train)

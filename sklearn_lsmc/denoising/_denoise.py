@@ -114,14 +114,12 @@ def checked_paths(
     weights = check_raw_weights(sample_weight, len(values))
     rows = np.arange(len(values))
     group = groups_of_paths(z, given) if z.size else rows if given is None else given
-    sample = PathSample(
-        factors, rows, values, np.ones(len(values)) if weights is None else weights, z, c, group
-    )
+    weights = np.ones(len(values)) if weights is None else weights
+    sample = PathSample(factors, rows, values, weights, z, c, group)
     names = Names(_names(X, factors), _names(shocks, z), _names(controls, c))
     tested = sample
     if z.size and given is None:  # Rounding makes shocks equal in scenarios that are unrelated.
-        pairs = group * len(values) + label_equal_rows(factors)
-        tested = sample.regrouped(np.unique(pairs, return_inverse=True)[1])
+        tested = sample.regrouped(group * len(values) + label_equal_rows(factors))
     if fault := shock_fault(tested, names) or control_fault(sample, names):
         raise ValueError(fault)
     if copies := find_copies(z, continuous=True):

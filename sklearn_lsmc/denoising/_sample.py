@@ -50,9 +50,9 @@ class PathSample:
         columns = {name: each[rows] for name, each in vars(self).items() if name != "scenarios"}
         return replace(self, **columns)
 
-    def regrouped(self, group: Array) -> "PathSample":
-        """Return the same rows with new group labels."""
-        return replace(self, group=group)
+    def regrouped(self, labels: Array) -> "PathSample":
+        """Return the same rows with a group for each label, numbered from zero."""
+        return replace(self, group=np.unique(labels, return_inverse=True)[1])
 
     def joined(self, other: "PathSample") -> "PathSample":
         """Return these rows followed by those of ``other``, whose groups are kept separate."""

@@ -163,7 +163,7 @@ def hedge_profit(
         holdings = np.vstack([before if most >= 0 else before[-1:], steps / np.sqrt(1 + steps**2)])
         gains = (moves[:, None, other] * holdings[:, other]).reshape(-1, other.sum())
         terms = np.vstack([levels[:, other], gains])
-        coef = _least_squares(terms, values[other] - values.mean(), _HEDGE_RIDGE)
+        coef = least_squares(terms, values[other] - values.mean(), _HEDGE_RIDGE)
         amounts = coef[len(levels) :].reshape(len(moves), -1) @ holdings
         low, high = np.quantile(amounts[:, other], _USUAL_HOLDINGS, axis=1, keepdims=True)
         amounts = amounts[:, own].clip(low - (high - low) / 2, high + (high - low) / 2)
@@ -185,7 +185,7 @@ def _level_and_surprise(
     """Return the approximate value's mean over the shocks, and its deviation from that."""
     some = slice(_FITTING_PATHS)
     terms = np.vstack([mean_ramps(ramps @ after[:, some], 1.0), after[:, some]])
-    of_ramps, skip = np.split(_least_squares(terms, values[some]), [len(ramps)])
+    of_ramps, skip = np.split(least_squares(terms, values[some]), [len(ramps)])
     drift, loadings = _step_model(before[:, some], after[:, some], shocks[some])
 
     level, surprise = np.empty((2, len(values)))
@@ -205,12 +205,13 @@ def _step_model(before: Array, after: Array, shocks: Array) -> tuple[Array, Arra
     (n_inputs, n_paths), n_shocks = before.shape, shocks.shape[1]
     drivers = before if n_inputs * n_shocks * _PATHS_PER_TERM <= n_paths else before[-1:]
     terms = np.vstack([before, (shocks.T[:, None] * drivers).reshape(-1, n_paths)])
-    drift, effects = np.split(_least_squares(terms, after.T), [n_inputs])
+    drift, effects = np.split(least_squares(terms, after.T), [n_inputs])
     loadings = np.zeros((n_shocks, n_inputs, n_inputs))
     loadings[:, :, -len(drivers) :] = effects.reshape(n_shocks, len(drivers), -1).swapaxes(1, 2)
     return drift.T, loadings
 
 
-def _least_squares(terms: Array, y: Array, ridge: float = _RIDGE) -> Array:
+def least_squares(terms: Array, y: Array, ridge: float = _RIDGE) -> Array:
+    """Return the coefficients of a ridge regression, given one row per term."""
     root = evidence.posterior_root(terms @ terms.T, 1.0, np.full(len(terms), ridge))
     return root.T @ (root @ (terms @ y))

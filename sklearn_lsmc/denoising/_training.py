@@ -169,9 +169,8 @@ class _ForwardPass(NamedTuple):
             quick_units(sums[:-1], state.n_steps, units[:, block], slopes[:-1, block])
             slopes[:-1, block] *= output[:, None]
             residuals[block] -= output @ units[:, block] + sums[-1]
-        return cls(
-            units, slopes, residuals, float(np.sum(rows.weights * residuals**2, dtype=float))
-        )
+        rss = float(np.sum(rows.weights * residuals**2, dtype=float))
+        return cls(units, slopes, residuals, rss)
 
     def descents(self, rows: _Inputs) -> tuple[Array, Array]:
         """Return minus half the gradient of ``rss``, in the weights and in the outputs."""
@@ -208,7 +207,7 @@ def fit_network(
 
 def _random_start(rows: _Inputs, n_factors: int, n_units: int, rng: np.random.Generator) -> _State:
     """Start the units in random mixtures of promising directions, on top of a linear fit."""
-    linear, directions = _first_directions(*rows, n_factors, _MOST_DIRECTIONS)
+    linear, directions = _first_directions(rows, n_factors)
     mixtures = rng.normal(size=(n_units, len(directions))) @ directions
     mixtures /= np.linalg.norm(mixtures, axis=1, keepdims=True) + 1e-300
     hidden = rng.uniform(1, 2, (n_units, 1)) * np.c_[mixtures, rng.normal(size=n_units)]
@@ -217,19 +216,15 @@ def _random_start(rows: _Inputs, n_factors: int, n_units: int, rng: np.random.Ge
     return _State(np.vstack([hidden, linear]), output, n_steps)
 
 
-def _first_directions(
-    inputs: Array, y: Array, weights: Array, n_factors: int, most: int
-) -> tuple[Array, Array]:
-    """Return a linear fit, and one row per direction, whose length says how promising it is.
-
-    ``inputs`` has one row per standardised factor and per shock, and then a row of ones.
-    """
+def _first_directions(rows: _Inputs, n_factors: int) -> tuple[Array, Array]:
+    """Return a linear fit, and one row per direction, whose length says how promising it is."""
+    inputs, y, weights = rows
     n_inputs = len(inputs) - 1
     gram = ((inputs * weights) @ inputs.T).astype(float)
     # The ridge matters only where the inputs are about as many as the rows.
     ridge = n_inputs * np.diag(np.append(np.ones(n_inputs), 0.0))
     linear = np.linalg.solve(gram + ridge, inputs @ (weights * y))
-    if n_inputs <= most // 2:
+    if n_inputs <= _MOST_DIRECTIONS // 2:
         return linear, np.eye(n_inputs)
 
     by_factor, by_shock = np.arange(n_factors), np.arange(n_factors, n_inputs)
@@ -239,7 +234,7 @@ def _first_directions(
     residuals = weights * (y - linear.astype(np.float32) @ inputs)
     curvatures, axes = np.linalg.eigh((inputs[:-1] * residuals) @ inputs[:-1].T)
     curved = axes.T[np.argsort(-np.abs(curvatures))[:_CURVED]] / 2
-    leading = np.eye(n_inputs)[np.append(by_shock[:most], by_factor[:most])]
+    leading = np.eye(n_inputs)[np.append(by_shock[:_MOST_DIRECTIONS], by_factor[:_MOST_DIRECTIONS])]
     return linear, np.vstack([effects, periods, curved, leading / 4])
 
 
@@ -276,9 +271,8 @@ def _damped_step(
     by_output = by_output - variance * _OTHER_RIDGE * state.output
     basis = _basis(state, current)
     within, gram = descent @ basis.T, _curvature(current, rows, basis, rng)
-    penalties = np.append(
-        ridges.repeat(len(basis)), np.full(len(by_output), variance * _OTHER_RIDGE)
-    )
+    of_outputs = np.full(len(by_output), variance * _OTHER_RIDGE)
+    penalties = np.append(ridges.repeat(len(basis)), of_outputs)
     n_other = len(rows.inputs) - len(basis)
     remaining = (
         _RemainingStep.of(current, rows, descent - within @ basis, n_other) if n_other else None

@@ -206,9 +206,8 @@ class _NextDate:
             results[rows, 0] = losses[0]
             if self.with_errors:
                 results[rows, 1] = root_mean_square(losses[1:] - losses[0])
-            deciding = states[
-                np.arange(len(z)), np.abs(values[0] - figures[0, :, None]).argmin(axis=1)
-            ]
+            nearest = np.abs(values[0] - figures[0, :, None]).argmin(axis=1)
+            deciding = states[np.arange(len(z)), nearest]
             has_value = self.model.holding_values(date + 1, deciding).any()
             results[rows, 2] = self.model.is_outside(date + 1, deciding) & has_value
         return results

@@ -19,6 +19,7 @@ from .._utils.rows import shuffled
 from .._utils.typing import Array, Data, Seed
 from .._validation.data import validate_factors, validate_sample
 from .._validation.parameters import check_integer
+from ..denoising._steps import least_squares
 from ..regressors._base import ProxyRegressor
 from ._paths import N_FOLDS
 
@@ -122,10 +123,8 @@ class DateRegressor(ProxyRegressor):
 
     def sample_y(self, X: Data, n_samples: int = 1, random_state: Seed = None) -> Array:
         """Return draws of the true values, with a column for each. They mix the alternatives."""
-        X, shape = (
-            validate_factors(self, X, reset=False),
-            (check_integer(n_samples, "n_samples"), N_FOLDS),
-        )
+        X = validate_factors(self, X, reset=False)
+        shape = check_integer(n_samples, "n_samples"), N_FOLDS
         mixtures = stream(root_seed(random_state)).normal(size=shape) / np.sqrt(N_FOLDS)
         return self._combine(self._coef + mixtures @ (self._alternatives - self._coef), X).T
 
@@ -192,9 +191,7 @@ class DateRegressor(ProxyRegressor):
 
 def _weights(terms: Array, y: Array, counts: Array) -> Array:
     """Return each path's precision, as a function of a first fit. Their mean is one."""
-    some = terms[:, :_PILOT_PATHS].copy()
-    root = evidence.posterior_root(some @ some.T, 1.0, np.full(len(terms), _PILOT_RIDGE))
-    fitted = root.T @ (root @ (some @ y[:_PILOT_PATHS])) @ terms
+    fitted = least_squares(terms[:, :_PILOT_PATHS].copy(), y[:_PILOT_PATHS], _PILOT_RIDGE) @ terms
     return weigh(fitted, y - fitted, counts).weights
 
 

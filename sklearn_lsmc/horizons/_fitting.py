@@ -111,10 +111,9 @@ class BackwardFit:
         if date == self.paths.exercise_dates[-1]:
             self._held = self._waiting = self._cash
             return
-        self._step_gains += _gains_over_waiting(
-            payoffs, self._waiting, holding, self.bounds[date, 0]
-        )
-        self._waiting = np.maximum(payoffs, self.bounds[date, 0])
+        lowest = self.bounds[date, 0]
+        self._step_gains += _gains_over_waiting(payoffs, self._waiting, holding, lowest)
+        self._waiting = np.maximum(payoffs, lowest)
 
     def _carry(self, date: int, X: Array) -> None:
         """Move the amounts to the date before, and take out the noise of the step."""
@@ -157,9 +156,8 @@ class BackwardFit:
         paths, dates, payoffs = self.paths, self._stopping_dates, None
         # Only for a plain option does the next date's payoff say whether stopping was right.
         if paths.shocks is None and paths.martingales is None and not paths.cash_flows.any():
-            payoffs = (paths.exercise_values * paths.discount)[
-                np.ix_(paths.rows, paths.exercise_dates)
-            ]
+            cells = np.ix_(paths.rows, paths.exercise_dates)
+            payoffs = paths.exercise_values[cells] * paths.discount[cells]
             dates = np.where(dates < 0, -1, np.searchsorted(paths.exercise_dates, dates))
         gains = (self._cash - self._held) * paths.at(paths.discount, 0)
         return gains_from_early_exercise(gains, _BEYOND_DOUBT, payoffs, dates)

@@ -197,10 +197,8 @@ class PathRegressor(Saveable, BaseEstimator):
         self._discount = (
             None if discount is None else paths.discount[0, : None if is_shared else 0].copy()
         )
-        self._offered_dates, self._has_cash_flows = (
-            paths.exercise_dates,
-            bool(paths.cash_flows.any()),
-        )
+        self._offered_dates = paths.exercise_dates
+        self._has_cash_flows = bool(paths.cash_flows.any())
         self.date_names_ = [str(name) for name in column_names(states) or ()] or None
         self.n_paths_, self.n_features_in_ = len(paths.rows), paths.states.shape[2]
         self.data_min_, self.data_max_ = paths.states.min(axis=0), paths.states.max(axis=0)

@@ -33,12 +33,7 @@ class Walk:
     """Iterating yields each date's values: a row for the model, and then any alternatives."""
 
     def __init__(
-        self,
-        model: Any,
-        states: Data,
-        exercise_values: Data,
-        *,
-        physical: bool = False,
+        self, model: Any, states: Data, exercise_values: Data, *, physical: bool = False
     ) -> None:
         check_flag(physical, "physical")
         self.states = check_new_states(model, states)
