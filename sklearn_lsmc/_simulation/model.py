@@ -1,8 +1,6 @@
-"""The interface that sampling needs from a simulator, and checked calls of its two functions."""
+"""The interface that sampling needs from a simulator, and checks on it and its scenarios."""
 
 from typing import Any, Protocol
-
-import pandas as pd
 
 from .._utils.typing import Array
 from .._validation.parameters import check_choice, check_integer
@@ -46,17 +44,7 @@ def check_definition(model: Model, sampler: str = "random") -> None:
     check_choice(sampler, "sampler", ("random", "sobol"))
 
 
-def scenario_frame(model: Model, X: Array) -> pd.DataFrame:
-    """Return the scenarios as a data frame, with the simulator's factor names as columns."""
-    return pd.DataFrame(X, columns=list(model.feature_names), copy=False)
-
-
 def checked_outer(model: Model, z: Array) -> Array:
     """Call ``outer``, and check that the result is finite and has the right shape."""
     shape = len(z), len(model.feature_names)
     return check_result(model.outer(z), shape, f"{type(model).__name__}.outer")
-
-
-def checked_inner(model: Model, X: Array, z: Array) -> Array:
-    """Call ``inner``, and check that the result is finite and has the right shape."""
-    return check_result(model.inner(X, z), (len(z),), f"{type(model).__name__}.inner")

@@ -10,10 +10,11 @@ from .._utils import limits
 from .._utils.parallel import row_blocks, run_tasks
 from .._utils.typing import Array
 from .._validation.parameters import check_integer
+from .._validation.paths import check_result
 from ..basis._sobol import warn_if_unbalanced
 from ..denoising._crossfit import cross_fit
 from ..denoising._sample import PathSample
-from .model import Model, check_definition, checked_inner, checked_outer
+from .model import Model, check_definition, checked_outer
 from .shocks import ShockBlock, paths_at_once, shock_blocks, sobol_dimensions
 
 #: The keys of the separate random streams that are derived from one seed.
@@ -133,8 +134,9 @@ def _run_blocks(
 def _flows(simulator: Model, X: Array, z: Array) -> Array:
     """Return a row of cash flows for each scenario. The simulator may overwrite ``z``."""
     n_rows, n_paths, n_shocks = z.shape
-    paths = X.repeat(n_paths, axis=0), z.reshape(n_rows * n_paths, n_shocks)
-    return checked_inner(simulator, *paths).reshape(n_rows, n_paths)
+    flows = simulator.inner(X.repeat(n_paths, axis=0), z.reshape(n_rows * n_paths, n_shocks))
+    name = f"{type(simulator).__name__}.inner"
+    return check_result(flows, (n_rows * n_paths,), name).reshape(n_rows, n_paths)
 
 
 def _path_block(

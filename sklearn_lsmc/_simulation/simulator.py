@@ -9,9 +9,10 @@ import pandas as pd
 from .._utils.parallel import root_seed
 from .._utils.typing import Array, Data, Sampler, Seed
 from .._validation.data import check_factors, check_values
+from .._validation.frames import as_table
 from .._validation.parameters import check_flag, check_integer
 from ..basis._sobol import warn_if_unbalanced
-from .model import check_definition, scenario_frame
+from .model import check_definition
 from .sampling import denoised_values, draw_scenarios, draw_values, inner_dimensions
 
 
@@ -174,7 +175,7 @@ class Simulator(ABC):
             for rows, (mean, _) in draw_values(self, X, n_inner, **options):
                 y[rows] = mean
         if as_frame:
-            return scenario_frame(self, X), pd.Series(y, name="value", copy=False)
+            return as_table(X, list(self.feature_names)), pd.Series(y, name="value", copy=False)
         return X, y
 
     def sample_scenarios(
@@ -205,7 +206,7 @@ class Simulator(ABC):
         """
         seed = root_seed(random_state)
         X = draw_scenarios(self, n, sampler=sampler, seed=seed, n_jobs=n_jobs, verbose=verbose)
-        return scenario_frame(self, X) if as_frame else X
+        return as_table(X, list(self.feature_names)) if as_frame else X
 
     def sample_values(
         self,

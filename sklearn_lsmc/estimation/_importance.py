@@ -167,11 +167,6 @@ class _Proposal:
     means: Array
     roots: Array
 
-    @classmethod
-    def nominal(cls, n_shocks: int) -> "_Proposal":
-        """Return the standard normal distribution."""
-        return cls(np.ones(1), np.zeros((1, n_shocks)), np.eye(n_shocks)[None])
-
     def draw(self, u: Array) -> Array:
         """Turn uniform points into shocks.
 
@@ -204,7 +199,8 @@ def _cross_entropy_proposal(
     n_shocks = simulator.n_outer_shocks
     size = max(_PILOT, _PILOT_PER_SHOCK * n_shocks)
     limits.CELLS.check(4 * size * n_shocks, "The pilot run", "Use fewer outer shocks.")
-    proposal = _Proposal.nominal(n_shocks)
+    # The first pilot run is drawn from the nominal distribution alone.
+    proposal = _Proposal(np.ones(1), np.zeros((1, n_shocks)), np.eye(n_shocks)[None])
     for _ in range(_MOST_LEVELS):
         z = proposal.draw(rng.random((size, n_shocks)))
         weights = proposal.weights(z)

@@ -1,7 +1,7 @@
 """A lower and an upper bound on a price, from one martingale, and a plot of its rule."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -133,7 +133,8 @@ def price_bounds(
     starts = np.tile(checked.initial_state, (min(n_paths, _MOST_FITTING_PATHS, affordable), 1))
     widening, do_enough_pay = choose_widening(checked, n_paths, stream(seed, _PILOT))
     rng = stream(seed, _FITTING)
-    paths = draw_paths(checked, starts, rng, widening and widening.for_fitting())
+    # Every fitting path is widened, so that a regression's knots are spread evenly.
+    paths = draw_paths(checked, starts, rng, widening and replace(widening, plain_share=0.0))
     values = ValueFunction(checked, widening=widening).fit(paths, estimator, rng, verbose)
 
     blocks = row_blocks(n_paths, _PATHS_PER_TASK)
@@ -160,11 +161,7 @@ def price_bounds(
 
 
 def _price_block(
-    values: ValueFunction,
-    n_inner: int,
-    seed: np.random.SeedSequence,
-    index: int,
-    size: int,
+    values: ValueFunction, n_inner: int, seed: np.random.SeedSequence, index: int, size: int
 ) -> Array:
     """Simulate a block of paths, and return each bound's sample size, mean and variance."""
     rng, problem = stream(seed, _PRICING, index), values.problem

@@ -135,10 +135,8 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
             for part, own in enumerate(deal_into_folds(states, np.arange(n_paths), None, N_PARTS)):
                 parts[own] = part
 
-        held, at_end = (
-            np.maximum(payoffs[:, -1], 0.0),
-            np.where(payoffs[:, -1] > 0, n_dates - 1, -1),
-        )
+        held = np.maximum(payoffs[:, -1], 0.0)
+        at_end = np.where(payoffs[:, -1] > 0, n_dates - 1, -1)
         cash, dates = held.copy(), at_end.copy()
         models: list[Any] = [None] * n_dates
         for date in reversed(range(n_dates - 1)):

@@ -180,11 +180,9 @@ class HoldingModel:
         """Regress ``y`` by least squares."""
         axes, n_features = _axes(features, payoffs), features.shape[1]
         most_terms = max(len(y) // _ROWS_PER_TERM, 2)
-        counts = (
-            [min(_SOLE_KNOTS, most_terms)]
-            if n_features == 1
-            else [min(k, most_terms // 8) for k in _KNOTS]
-        )
+        counts = [min(k, most_terms // 8) for k in _KNOTS]
+        if n_features == 1:
+            counts = [min(_SOLE_KNOTS, most_terms)]
         knots = [_knots(axis, count) for axis, count in zip(axes, counts, strict=True)]
         basis = None if n_features == 1 else _polynomials(features, most_terms // 2)
         gram, moments = np.zeros(()), np.zeros(())

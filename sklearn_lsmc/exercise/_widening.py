@@ -7,7 +7,7 @@ by its likelihood ratio. The inner points of each step are widened in the same d
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit, logit
@@ -47,10 +47,6 @@ class Widening:
     n_dates: int
     #: The share of the paths that get no drift. No weight can exceed one over this share.
     plain_share: float = 0.5
-
-    def for_fitting(self) -> "Widening":
-        """Return a copy that widens every path, so that a regression's knots are spread evenly."""
-        return replace(self, plain_share=0.0)
 
     def drifts(self, n_paths: int, rng: np.random.Generator) -> Array:
         """Return the drift that each path adds to its shocks at every date."""

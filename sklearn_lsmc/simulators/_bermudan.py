@@ -19,7 +19,6 @@ from .._validation.parameters import (
     check_numbers,
 )
 from ..exercise import LongstaffSchwartzPolicy, StoppingProblem
-from ..exercise._rule import follow_rule
 from ._european import European, policy_above
 from ._exercisable import ExercisableProduct
 from ._models.lognormal import principal_levels
@@ -271,9 +270,7 @@ class BermudanOptionSimulator(ExercisableProduct):
         """For one stock, return the European value plus each path's premium at exercise."""
         if self.n_assets > 1:
             return super()._value_today(states, payoffs)
-        dates, cash = follow_rule(
-            self.policy.continuation_models_, states.transpose(2, 0, 1), payoffs.T
-        )
+        dates, cash = self._follow_policy(states, payoffs)
         premiums = np.zeros(len(cash))
         for date, time in enumerate(self.exercise_dates[:-1]):
             rows = dates == date
@@ -322,9 +319,8 @@ class BermudanOptionSimulator(ExercisableProduct):
     def _from_log_spots(self, logs: Array) -> tuple[Array, Array]:
         spots = np.exp(logs, out=logs)
         if self.payoff == "put":
-            payoffs = self._strikes[:, None] - (
-                spots[:, 0] if self.n_assets == 1 else spots.mean(axis=1)
-            )
+            mean = spots[:, 0] if self.n_assets == 1 else spots.mean(axis=1)
+            payoffs = self._strikes[:, None] - mean
         else:
             payoffs = spots.max(axis=1) - self._strikes[:, None]
         np.maximum(payoffs, 0.0, out=payoffs)

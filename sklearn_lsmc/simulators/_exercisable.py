@@ -17,7 +17,7 @@ from .._validation.parameters import check_flag, check_integer, check_number
 from ..basis._sobol import warn_if_unbalanced
 from ..exercise import LongstaffSchwartzPolicy, StoppingProblem
 from ..exercise._problem import Checked
-from ..exercise._rule import follow_rule
+from ..exercise._rule import Exercises, follow_rule
 from ..exercise._values import ValueFunction, draw_paths, inner_points
 from ._product import BuiltInSimulator
 
@@ -142,7 +142,7 @@ class ExercisableProduct(BuiltInSimulator):
 
     def _value_today(self, states: Array, payoffs: Array) -> Array:
         """Return samples whose mean is the value today."""
-        return self._cash_flows(states, payoffs)
+        return self._follow_policy(states, payoffs).cash
 
     @functools.cached_property
     def initial_value(self) -> float:
@@ -159,8 +159,10 @@ class ExercisableProduct(BuiltInSimulator):
     def inner(self, X: Array, z: Array) -> Array:
         """Return the payoff when :attr:`policy` exercises, discounted to the horizon."""
         if self.control:
-            return self._controlled_flows(X, z) / self._discount_to_horizon(X)
-        return self._cash_flows(*self._paths(X, self.horizon, z)) / self._discount_to_horizon(X)
+            flows = self._controlled_flows(X, z)
+        else:
+            flows = self._follow_policy(*self._paths(X, self.horizon, z)).cash
+        return flows / self._discount_to_horizon(X)
 
     def sample_paths(
         self,
@@ -197,10 +199,8 @@ class ExercisableProduct(BuiltInSimulator):
         """Fit the policy once, so that the workers do not each have to fit it."""
         _ = self._control if self.control else self.policy
 
-    def _cash_flows(self, states: Array, payoffs: Array) -> Array:
-        return follow_rule(
-            self.policy.continuation_models_, states.transpose(2, 0, 1), payoffs.T
-        ).cash
+    def _follow_policy(self, states: Array, payoffs: Array) -> Exercises:
+        return follow_rule(self.policy.continuation_models_, states.transpose(2, 0, 1), payoffs.T)
 
     def _sample_paths(
         self,

@@ -111,9 +111,8 @@ class ForwardRateModel:
         def trial(parameters: Array) -> ForwardRateModel:
             a, b, c, at_fixing, decorrelation = parameters
             shape = np.array([a, b, c, at_fixing - c])
-            plain = ForwardRateModel(
-                self.forwards, shape, np.ones(len(self.forwards)), decorrelation
-            )
+            ones = np.ones(len(self.forwards))
+            plain = ForwardRateModel(self.forwards, shape, ones, decorrelation)
             return replace(plain, multipliers=np.r_[1.0, caplets / plain.caplet_volatilities()])
 
         def residuals(parameters: Array) -> Array:
