@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.ndimage import minimum_filter1d
 from scipy.spatial import KDTree
 
@@ -133,7 +134,5 @@ def _with_atoms_split(draw: Array, counts: Array) -> Array:
     repeats = np.sort(counts[counts > 1])
     is_atom = counts > 2 * repeats[-_ATOMS - 1]
     sizes = np.where(is_atom, counts[~is_atom].mean(), counts)
-    order = np.argsort(draw, kind="stable")
-    ranks = np.empty(len(draw), int)
-    ranks[order] = np.arange(len(draw)) - (np.cumsum(counts) - counts).repeat(counts)
+    ranks = pd.Series(draw).groupby(draw).cumcount().to_numpy()
     return np.unique(draw * len(draw) + ranks // sizes[draw], return_inverse=True)[1]

@@ -49,7 +49,7 @@ def tail_coverage(
     rows = np.flatnonzero(in_tail if weights is None else in_tail & (weights > 0))
     if not len(rows):
         return None
-    last, inputs = innermost_stage(getattr(proxy, "__self__", proxy), select_rows(scenarios, rows))
+    last, inputs = innermost_stage(proxy, select_rows(scenarios, rows))
     region = getattr(last, "region_", None)
     if not isinstance(region, Region):
         return None

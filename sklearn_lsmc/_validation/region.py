@@ -194,8 +194,7 @@ def _find_ridges(shifted: Array, widths: Array) -> Array:
     deviations = deviations[varying]
     correlation = products[np.ix_(varying, varying)] / np.outer(deviations, deviations)
     variances, directions = np.linalg.eigh(correlation)
-    ridges = np.zeros((len(widths), np.count_nonzero(variances < _RIDGE_VARIANCE)))
-    ridges[varying] = (
-        directions[:, variances < _RIDGE_VARIANCE] / (deviations * widths[varying])[:, None]
-    )
+    narrow = directions[:, variances < _RIDGE_VARIANCE]
+    ridges = np.zeros((len(widths), narrow.shape[1]))
+    ridges[varying] = narrow / (deviations * widths[varying])[:, None]
     return ridges

@@ -201,8 +201,7 @@ def _is_apart(value: float, low: float, high: float) -> bool:
 
 
 def _is_isolated(value: float, y: Array, suspects: list[float]) -> bool:
-    is_marker = y == value
-    if abs(value) <= 1 and is_marker.mean() > _MOST_ROUND_SHARE:
+    if abs(value) <= 1 and np.mean(y == value) > _MOST_ROUND_SHARE:
         return False
     others = y[~np.isin(y, suspects)]
     return _is_apart(value, others.min(), others.max())
