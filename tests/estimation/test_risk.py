@@ -206,7 +206,7 @@ def test_bad_arguments_are_named():
         (lambda: nested_risk(Normal(), var, 100, n_inner=80), "fewer than two scenarios"),
         (lambda: nested_risk(Normal(), var, 1_000, confidence=95), "write 0.95"),
         (lambda: importance_risk("proxy", Normal(), var), "proxy must be"),
-        (lambda: importance_risk(lambda X: X, Normal(), var), "one column"),
+        (lambda: importance_risk(lambda X: X[:3, 0], Normal(), var), "result of proxy has 3"),
         (
             lambda: bootstrap_risk(LSMCRegressor(), np.eye(3), [1, 2], np.eye(3), var),
             "X has 3, y has 2",
