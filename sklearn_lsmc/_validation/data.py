@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import nnls
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from .._utils.typing import Array, Data
@@ -18,12 +19,12 @@ from .frames import column_names as column_names
 from .labels import order_of, paired, row_labels
 from .outliers import outlier_findings
 from .region import MOST_NAMED, Region, column_ranges
-from .screening import Finding, id_findings, marker_findings
+from .screening import Finding, id_findings, marker_findings, thinned
 
 #: A split that keeps more than this share of the rows is rare.
 _NEARLY_ALL = 0.95
-#: Two columns that differ by less than this share of their range are the same but for rounding.
-_ROUNDING_SHARE = 1e-3
+#: Two columns that differ by less than this share of their spread are the same but for rounding.
+_ROUNDING_SHARE = 0.05
 #: Patterns of numbers that are often read as text, each with advice on how to convert them.
 _TEXT_ADVICE = {
     r"\s*[-+]?[\d.,]+\s*%\s*": "Strip the percent sign and divide by 100.",
@@ -341,17 +342,22 @@ def warn_if_suspect(
 
 
 def output_findings(y: Array, outputs: Sequence[str]) -> Iterator[Finding]:
-    """Yield a finding for each of several outputs that is a row number, or the others' total."""
+    """Yield a finding for each of several outputs that is a row number, or a total of others."""
     if not outputs:
         return
     advice = "Risk figures add up all the columns, so drop it."
     for finding in id_findings(y, outputs, None):
         message = f"Column {finding.column!r} of y numbers the scenarios. {advice}"
         yield finding._replace(message=message)
-    sums = y.sum(axis=1)
-    for name, column in zip(outputs, y.T, strict=True):
-        if len(outputs) > 2 and np.abs(sums - 2 * column).max() < _ROUNDING_SHARE * np.ptp(column):
-            message = f"Column {name!r} of y is the sum of the other columns. {advice}"
+    rows = np.linalg.qr(thinned(y), mode="r")  # Regressions on this are those on the rows.
+    for j, name in enumerate(outputs if len(y) > 2 * len(outputs) else ()):
+        others, size = np.delete(rows, j, axis=1), thinned(y)[:, j].std() * len(thinned(y)) ** 0.5
+        shares = nnls(others, rows[:, j], maxiter=100 * len(outputs))[0]
+        parts = np.flatnonzero(np.abs(shares - 1) < _ROUNDING_SHARE)
+        gap = np.linalg.norm(others[:, parts].sum(axis=1) - rows[:, j])
+        if len(parts) > 1 and gap < _ROUNDING_SHARE * size:
+            names = ", ".join(map(repr, np.delete(outputs, j)[parts].tolist()))
+            message = f"Column {name!r} of y is the sum of the other columns {names}. {advice}"
             yield Finding("total column", name, np.empty(0, int), message)
 
 

@@ -274,9 +274,11 @@ def predicted_outputs(proxy: Any, X: Data, name: str = "estimator") -> tuple[Arr
 def predicted_values(proxy: Any, X: Data, name: str = "proxy") -> Array:
     """Return one finite value per row, from a fitted estimator or a function of ``X``.
 
-    The values of several outputs are added up.
+    The values of an estimator's outputs are added up. A function could return several by mistake.
     """
     table, names = predicted_outputs(proxy, X, name)
+    if names and not hasattr(getattr(proxy, "__self__", proxy), "predict"):
+        raise ValueError(f"The result of {name} must be one column; got shape {table.shape}.")
     return table.sum(axis=1) if names else table[:, 0]
 
 

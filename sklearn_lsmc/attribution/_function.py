@@ -71,6 +71,18 @@ class Function:
         columns = {name: table[name].tolist() for name in table}
         return nw.from_dict(columns, backend=self.library).to_native()
 
+    def coded(self, X: Data, name: str) -> Data:
+        """Replace the text in another table of the same factors by its positions."""
+        table = pd.DataFrame(plain(X)).copy() if self.text else X
+        for j, entries in self.text.items():
+            if table.shape[1] != len(self.names) or not table.iloc[:, j].isin(entries).all():
+                raise ValueError(
+                    f"{name} must have the factors {self.names}, and {self.names[j]!r} must be "
+                    f"one of {list(entries)}."
+                )
+            table.isetitem(j, entries.get_indexer(table.iloc[:, j]))
+        return table
+
     def decoded(self, X: Array) -> pd.DataFrame:
         """Return rows as a pandas table, with their text."""
         table = pd.DataFrame(X, columns=self.names)
@@ -98,7 +110,7 @@ class Function:
                 if len(base) != len(self.names) or base[j] not in entries:
                     raise ValueError(
                         f"base must have a value for each factor, and that of {self.names[j]!r} "
-                        f"must be one of those in the scenarios, {list(entries)}."
+                        f"must be one of {list(entries)}."
                     )
                 base[j] = entries.get_loc(base[j])
             base = base.tolist()
@@ -111,6 +123,7 @@ def _coded(X: Data, encoded: Mapping[int, Array]) -> tuple[Data, dict[int, pd.In
     for j, (_, column) in enumerate(table.items()):
         is_number = pd.api.types.is_numeric_dtype(column)
         if not is_number and (j in encoded or pd.to_numeric(column, errors="coerce").isna().all()):
-            codes, text[j] = column.factorize(sort=True, use_na_sentinel=False)
-            table.isetitem(j, codes)
+            every = pd.Series([*column.unique(), *encoded.get(j, ())])
+            text[j] = every.factorize(sort=True, use_na_sentinel=False)[1]
+            table.isetitem(j, text[j].get_indexer(column))
     return table if text else X, text

@@ -11,7 +11,9 @@ from .._solvers.matrices import correlation_power
 from .._utils import limits
 from .._utils.parallel import root_seed, stream
 from .._utils.typing import Array, Data, Seed
+from .._utils.warnings import DataWarning, warn
 from .._validation.labels import in_order
+from .._validation.learners import numeric_columns
 from .._validation.parameters import (
     check_correlation,
     check_flag,
@@ -20,6 +22,7 @@ from .._validation.parameters import (
     check_number,
     is_keyword,
 )
+from .._validation.screening import id_findings
 from ._scenarios import ScenarioTable
 from ._sobol import cell_centres, next_cells, sobol_engine, warn_if_unbalanced
 
@@ -107,7 +110,9 @@ def sobol_design(
         if correlation is not None:
             raise ValueError("correlation cannot be given with scenarios, which have their own.")
         width = _WIDEN if is_auto else check_number(widen, "widen", minimum=1)
-        table = ScenarioTable(scenarios, scenario_weight)
+        table, numbers = ScenarioTable(scenarios, scenario_weight), numeric_columns(scenarios)
+        for finding in id_findings(numbers.to_numpy(), list(numbers.columns), None):
+            warn(finding.message, DataWarning)
         return table.design(unit_design(n, len(table.marginals), random_state, scramble), width)
     if scenario_weight is not None or not is_auto:
         raise ValueError("scenario_weight and widen apply only to a design from scenarios.")

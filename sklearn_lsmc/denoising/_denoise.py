@@ -111,6 +111,11 @@ def checked_paths(
         controls=None if controls is None else c,
     )
     check_sizes(z.shape[1], c.shape[1])
+    if z.size and len(z) > 1 and not z.any():
+        raise ValueError(
+            "The shocks are all zero, as their means over antithetic pairs are. Give each path a "
+            "row of its own."
+        )
     weights = check_raw_weights(sample_weight, len(values))
     rows = np.arange(len(values))
     group = groups_of_paths(z, given) if z.size else rows if given is None else given

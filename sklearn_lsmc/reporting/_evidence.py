@@ -234,7 +234,7 @@ def without_data_warnings() -> Iterator[None]:
 def gather(request: Request) -> Evidence:
     """Check the data of a request, and compute the evidence."""
     measure, proxy = request.measure, request.proxy
-    function, X = Function.on(proxy, request.scenarios)
+    function, X = Function.on(proxy, request.scenarios, with_text=True)
     weights = check_scenario_weight(request.scenario_weight, request.scenarios)
     base, values, table = function.base(request.base, X, weights), function(X), function.table(X)
     warn_if_base_is_remote(base, X, function.names)
@@ -264,7 +264,7 @@ def _checked_scenarios(evidence: Evidence, data: Any, name: str, form: str) -> A
     if not isinstance(data, tuple | list) or len(data) not in (2, form.count(",") + 1):
         raise ValueError(f"{name} must be a tuple of the form ({form}).")
     names = column_names(evidence.request.scenarios) or evidence.function.columns
-    X = check_factors(data[0], names, f"X of {name}")
+    X = check_factors(evidence.function.coded(data[0], name), names, f"X of {name}")
     if X.shape[1] != evidence.X.shape[1]:
         raise ValueError(
             f"{name} has {X.shape[1]} factors, but scenarios has {evidence.X.shape[1]}. Both need "

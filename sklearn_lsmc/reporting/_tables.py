@@ -71,6 +71,9 @@ def _ranges(evidence: Evidence) -> Table:
         fitted = evidence.fitted_X.min(axis=0), evidence.fitted_X.max(axis=0)
     table = [["Factor", "Range of the scenarios", "Fitted range", "Tail scenarios outside it"]]
     for j, name in enumerate(evidence.function.names):
+        if j in evidence.function.text:
+            table.append([str(name), ", ".join(map(str, evidence.function.text[j])), "", ""])
+            continue
         unit, tail = np.ptp(X[:, j]) / 10, X[evidence.tail, j]
         row = [str(name), f"{amount(X[:, j].min(), unit)} to {amount(X[:, j].max(), unit)}"]
         if fitted is None:
@@ -141,9 +144,11 @@ def _contributions(evidence: Evidence, drivers: Drivers) -> Table:
 def _critical(evidence: Evidence, drivers: Drivers) -> Table:
     origin = "Mean scenario" if evidence.request.base is None else "Base scenario"
     table = [["Factor", origin, "Critical scenario", "Percentile"]]
-    for name, column, base, at in zip(
-        evidence.function.names, evidence.X.T, evidence.base, drivers.critical, strict=True
-    ):
+    for j, name in enumerate(evidence.function.names):
+        column, base, at = evidence.X[:, j], evidence.base[j], drivers.critical[j]
+        if (entries := evidence.function.text.get(j)) is not None:
+            table.append([str(name), str(entries[int(base)]), str(entries[int(at)]), ""])
+            continue
         unit, rank = column.std(), np.average(column <= at, weights=evidence.weights)
         table.append([str(name), amount(base, unit / 10), amount(at, unit / 10), f"{rank:.1%}"])
     return table

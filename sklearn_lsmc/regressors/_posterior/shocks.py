@@ -35,6 +35,9 @@ _PILOT_ROWS, _PILOT_SHOCKS = 2_048, 128
 _MOST_LEFT = 0.01
 #: A direction is dropped if it is weaker than this share of the strongest.
 _WEAKEST_DIRECTION = 0.003
+#: Networks that leave more than this share of the noise's variance are not used. Fitting chance
+#: patterns in unrelated shocks can remove nearly as much.
+_USELESS = 0.7
 #: A network is refuted if it is this many standard errors behind. Losing a sound one costs little.
 _REFUTED = 1.5
 #: The error between the paths is worth this many of them, which makes 95% intervals hold on random
@@ -61,7 +64,9 @@ def sample_from_paths(paths: PathSample, seed: np.random.SeedSequence, **options
         fits = run_tasks(_fit_network, (joint,), tasks, len(tasks), label="Shocks", **options)
         members, means, left = zip(*_not_refuted(list(fits), joint), strict=True)
         noise = scaling.y_scale * np.mean(left, axis=0)
-        if denoised is None or paths.weights @ (noise**2 - (values - denoised.level) ** 2) < 0:
+        if joint.counts @ (np.mean(left, axis=0) ** 2 - _USELESS * (joint.y - means[0]) ** 2) > 0:
+            members = ()
+        elif denoised is None or paths.weights @ (noise**2 - (values - denoised.level) ** 2) < 0:
             values = scaling.y_center + scaling.y_scale * np.mean(means, axis=0) + noise
     sample = replace(Sample.of(paths.X, values, paths.weights, scaling), from_shocks=members)
     if not members:
