@@ -109,6 +109,8 @@ class Sample:
     from_shocks: tuple[Any, ...] = ()
     #: The error of those members in each tail that the values inherit, and their scatter omits.
     unseen: Array | None = None
+    #: The factor by which every member's error is then widened.
+    widening: float = 1.0
 
     @classmethod
     def of(

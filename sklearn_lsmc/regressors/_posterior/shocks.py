@@ -40,9 +40,12 @@ _WEAKEST_DIRECTION = 0.003
 _USELESS = 0.7
 #: A network is refuted if it is this many standard errors behind. Losing a sound one costs little.
 _REFUTED = 1.5
-#: The error between the paths is worth this many of them, which makes 95% intervals hold on random
-#: portfolios. A tail's noise is measured in this share of the rows.
+#: The error between the paths is worth this many of them, as measured on random portfolios. A
+#: tail's noise is measured in this share of the rows.
 _UNSEEN_PATHS, _OUTER_SHARE = 0.7, 0.1
+#: If less than this share of the noise is left, the error is mostly lack of fit, which is far from
+#: normal. Only 85% of the 95% intervals then held on random portfolios, so they are widened.
+_LITTLE_LEFT, _WIDENING = 0.1, 2.0
 #: The networks draw their random numbers under this key, apart from the other members.
 _KEY = 2
 
@@ -72,7 +75,9 @@ def sample_from_paths(paths: PathSample, seed: np.random.SeedSequence, **options
     if not members:
         return sample
     level = np.mean(means, axis=0)
-    return replace(sample, unseen=_unseen_errors(level, joint.y - level))
+    is_explained = np.var(np.mean(left, axis=0)) < _LITTLE_LEFT * np.var(joint.y - level)
+    widening = _WIDENING if is_explained else 1.0
+    return replace(sample, unseen=_unseen_errors(level, joint.y - level), widening=widening)
 
 
 def _unseen_errors(level: Array, noise: Array) -> Array:

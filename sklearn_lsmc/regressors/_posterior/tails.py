@@ -82,7 +82,8 @@ def with_unseen_paths(member: Member, sample: Sample) -> Member:
     lengths, stretches = np.abs(ends - member.tail_starts[:, 0]), np.zeros_like(member.tail_starts)
     stretches[:, 0] = sample.unseen / np.maximum(lengths, sample.unseen + TINY_SQUARES)
     source = np.append(np.zeros(len(member.coef)), stretches)
-    return replace(member, tail_root=np.vstack([member.tail_root, source]))
+    tail_root = sample.widening * np.vstack([member.tail_root, source])
+    return replace(member, root=sample.widening * member.root, tail_root=tail_root)
 
 
 def drop_stretches(proxy: ProxyRegressor, sign: float) -> None:
