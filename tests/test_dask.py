@@ -177,4 +177,4 @@ def test_large_arrays_are_sent_once_and_tasks_keep_to_one_thread(client, monkeyp
     on_cluster(
         client, lambda n: bootstrap_risk(Watchful(), X, Y, scenarios, VAR, n_resamples=40, n_jobs=n)
     )
-    assert sorted(map(id, sent)) == sorted(map(id, (X, Y, scenarios)))
+    assert sorted(each.tobytes() for each in sent) == sorted(e.tobytes() for e in (X, Y, scenarios))
