@@ -349,7 +349,8 @@ def output_findings(y: Array, outputs: Sequence[str]) -> Iterator[Finding]:
     for finding in id_findings(y, outputs, None):
         message = f"Column {finding.column!r} of y numbers the scenarios. {advice}"
         yield finding._replace(message=message)
-    rows = np.linalg.qr(thinned(y), mode="r")  # Regressions on this are those on the rows.
+    # A regression on this triangle gives the same result as one on the rows, and is quicker.
+    rows = np.asarray(np.linalg.qr(thinned(y), mode="r"))
     for j, name in enumerate(outputs if len(y) > 2 * len(outputs) else ()):
         others, size = np.delete(rows, j, axis=1), thinned(y)[:, j].std() * len(thinned(y)) ** 0.5
         shares = nnls(others, rows[:, j], maxiter=100 * len(outputs))[0]
