@@ -152,3 +152,23 @@ def test_intervals_hold_and_would_fail_if_a_fifth_narrower():
         )
         scores.append((estimate.value - var(exact(scenarios, 0.0))) / estimate.sources["proxy"])
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.0
+
+
+@pytest.mark.parametrize(("n_rows", "n_shocks"), [(20, 30), (60, 30), (150, 100)])
+def test_shocks_are_only_used_to_denoise_if_the_rows_could_be_learnt_by_heart(n_rows, n_shocks):
+    X, y, shocks = paths(n_rows, 7, n_shocks, strike=0.0)
+    proxy = BayesianLSMCRegressor(n_networks=1, random_state=0)
+    _, plain = proxy.fit(X, y).predict(GRID, return_std=True)
+    values, errors = proxy.fit(X, y, shocks=shocks).predict(GRID, return_std=True)
+    assert errors.mean() > 0.8 * plain.mean()
+    assert abs(values - exact(GRID, 0.0))[10] < 3 * errors[10]
+
+
+def test_unrelated_shocks_do_not_shrink_the_error_bar():
+    X, y, _ = paths(400, strike=0.0)
+    proxy = BayesianLSMCRegressor(n_networks=1, random_state=0)
+    _, plain = proxy.fit(X, y).predict(GRID, return_std=True)
+    for seed in range(1, 4):
+        unrelated = np.random.default_rng(seed).normal(size=(400, 50))
+        _, errors = proxy.fit(X, y, shocks=unrelated).predict(GRID, return_std=True)
+        assert errors.mean() > 0.9 * plain.mean()

@@ -35,8 +35,7 @@ _PILOT_ROWS, _PILOT_SHOCKS = 2_048, 128
 _MOST_LEFT = 0.01
 #: A direction is dropped if it is weaker than this share of the strongest.
 _WEAKEST_DIRECTION = 0.003
-#: Networks that leave more than this share of the noise's variance are not used. Fitting chance
-#: patterns in unrelated shocks can remove nearly as much.
+#: Networks are not used if they leave more than this share of the noise that chance would leave.
 _USELESS = 0.7
 #: A network is refuted if it is this many standard errors behind. Losing a sound one costs little.
 _REFUTED = 1.5
@@ -60,24 +59,38 @@ def sample_from_paths(paths: PathSample, seed: np.random.SeedSequence, **options
     paths = paths.take(standard_order(keys, paths.y, paths.weights))
     scaling = Scaling.of(paths.X, paths.y)
     shocks, denoised = _useful_shocks(paths, scaling, seed, options)
-    values, members = paths.y if denoised is None else denoised.values, ()
-    if shocks.size and scaling.y_scale:
-        joint = _joint_sample(paths, shocks, scaling)
-        tasks = [(index, seed) for index in range(_N_NETWORKS)]
-        fits = run_tasks(_fit_network, (joint,), tasks, len(tasks), label="Shocks", **options)
-        members, means, left = zip(*_not_refuted(list(fits), joint), strict=True)
-        noise = scaling.y_scale * np.mean(left, axis=0)
-        if joint.counts @ (np.mean(left, axis=0) ** 2 - _USELESS * (joint.y - means[0]) ** 2) > 0:
-            members = ()
-        elif denoised is None or paths.weights @ (noise**2 - (values - denoised.level) ** 2) < 0:
-            values = scaling.y_center + scaling.y_scale * np.mean(means, axis=0) + noise
-    sample = replace(Sample.of(paths.X, values, paths.weights, scaling), from_shocks=members)
-    if not members:
-        return sample
-    level = np.mean(means, axis=0)
-    is_explained = np.var(np.mean(left, axis=0)) < _LITTLE_LEFT * np.var(joint.y - level)
-    widening = _WIDENING if is_explained else 1.0
-    return replace(sample, unseen=_unseen_errors(level, joint.y - level), widening=widening)
+    values = paths.y if denoised is None else denoised.values
+    if not shocks.size or not scaling.y_scale:
+        return Sample.of(paths.X, values, paths.weights, scaling)
+
+    joint, tasks = _joint_sample(paths, shocks, scaling), [(k, seed) for k in range(_N_NETWORKS)]
+    fits = run_tasks(_fit_network, (joint,), tasks, len(tasks), label="Shocks", **options)
+    members, means, residuals = zip(*_not_refuted(list(fits), joint), strict=True)
+    level, left = np.mean(means, axis=0), np.mean(residuals, axis=0)
+    noise, left_squares = joint.y - level, joint.counts @ left**2
+    size = max(shocks.shape[1], *(len(member.coef) for member in members))
+    if left_squares >= _USELESS * _left_by_chance(size, len(paths)) * (joint.counts @ noise**2):
+        denoised = denoised or cross_fit(paths, seed, **options)
+        return Sample.of(paths.X, denoised.values, paths.weights, scaling)
+
+    by_denoising = np.inf if denoised is None else joint.counts @ (values - denoised.level) ** 2
+    if scaling.y_scale**2 * left_squares < by_denoising:
+        values = scaling.y_center + scaling.y_scale * (level + left)
+    return replace(
+        Sample.of(paths.X, values, paths.weights, scaling),
+        from_shocks=members,
+        unseen=_unseen_errors(level, noise),
+        widening=_WIDENING if left.var() < _LITTLE_LEFT * noise.var() else 1.0,
+    )
+
+
+def _left_by_chance(n_coefficients: int, n_rows: int) -> float:
+    """Return the least share of the noise that networks of this size leave by fitting chance.
+
+    Their units are the best of many candidates, so each coefficient removes far more than one row's
+    worth. The formula lies just below the shares that were measured with unrelated shocks.
+    """
+    return max(1 - 2 * n_coefficients / n_rows, 0.0) ** 3
 
 
 def _unseen_errors(level: Array, noise: Array) -> Array:
@@ -112,8 +125,8 @@ def _useful_shocks(
     directions only leave more noise.
     """
     n_shocks, n_factors = paths.shocks.shape[1], len(scaling.varying)
-    has_few_rows = len(paths) <= _PILOT_ROWS and n_shocks <= _PILOT_SHOCKS
-    if n_shocks <= _MOST_SHOCKS or has_few_rows or not scaling.y_scale:
+    is_small = len(paths) <= _PILOT_ROWS and n_shocks <= _PILOT_SHOCKS
+    if n_shocks <= _MOST_SHOCKS or is_small or not scaling.y_scale:
         return paths.shocks, cross_fit(paths, seed, **options) if paths.controls.size else None
     some = paths.take(slice(_PILOT_ROWS))
     pilot = _joint_sample(some, some.shocks[:, :_PILOT_SHOCKS], scaling)
