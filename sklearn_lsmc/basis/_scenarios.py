@@ -53,7 +53,9 @@ class ScenarioTable:
         columns = [self._column(j, each, widen) for j, each in enumerate(levels.T)]
         if frame_library(self.scenarios):
             named = dict(zip(self.table.columns, columns, strict=True))
-            return nw.from_dict(named, backend=nw.get_native_namespace(self.scenarios)).to_native()
+            # Older versions of narwhals build a frame only from native columns.
+            native = {name: nw.to_native(each, pass_through=True) for name, each in named.items()}
+            return nw.from_dict(native, backend=nw.get_native_namespace(self.scenarios)).to_native()
         frame = pd.DataFrame(dict(enumerate(columns))).set_axis(self.table.columns, axis=1)
         return frame if isinstance(self.scenarios, pd.DataFrame) else frame.to_numpy()
 
