@@ -35,6 +35,11 @@ def shift(kind, amount):
     return move
 
 
+def market(X):
+    """The quarter's move: equities fall and spreads widen."""
+    return shift("spread", 0.3)(shift("equity", -0.5)(X))
+
+
 class Group:
     """The functions, the model and the exact values of the group in one quarter."""
 

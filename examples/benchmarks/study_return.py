@@ -12,18 +12,13 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 from _common import rmse, show, timed
-from _group import VAR, Group, shift
+from _group import VAR, Group, market
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 import sklearn_lsmc as lsmc
 
 LEVELS = [0.005, 0.1, 0.5, 0.9, 0.99]
-
-
-def market(X):
-    """The quarter's move: equities fall and spreads widen."""
-    return shift("spread", 0.3)(shift("equity", -0.5)(X))
 
 
 def scenarios_of(group, size, seed):

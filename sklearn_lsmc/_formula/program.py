@@ -89,8 +89,9 @@ class Program:
         """Flatten a fitted proxy, leaving out any terms whose weight is zero."""
         proxy = best_of(proxy)
         if not hasattr(proxy, "predict"):
-            advice = " Pass its proxy_ instead." if hasattr(type(proxy), "proxy_") else ""
-            raise ValueError(f"proxy must be a fitted regressor; got {proxy!r}.{advice}")
+            raise ValueError(f"proxy must be a fitted regressor; got {proxy!r}.")
+        if not hasattr(proxy, "fit"):
+            raise ValueError(f"{proxy!r} cannot be exported. Pass its study's line_proxies_.")
         check_is_fitted(proxy)
         names = factor_names(first_step(proxy))
         try:

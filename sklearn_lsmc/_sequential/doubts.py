@@ -61,7 +61,7 @@ def _share_still_unvalued(fit: Fit, origin: Origin, measure: RiskMeasure) -> flo
 def problem_with_old_runs(engine: Engine) -> str | None:
     """Explain why a full study would be better than rolling forward, or return None."""
     ledger, earlier = engine.ledger, engine.ledger.earlier
-    if not earlier or not engine.rounds:
+    if not earlier or not engine.rounds or not earlier.origin.can_be_repeated:
         return None
     advice = "A new, full study would be wiser."
     fallback = "The study therefore relies on its own runs."

@@ -5,7 +5,7 @@ and not those of the quarter before it. Errors therefore do not accumulate from 
 next, and the stored data does not grow.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,8 @@ class Origin:
     #: The seed of the posterior draws in every later quarter. Sharing it pairs the quarters' draws,
     #: so that their common error cancels in a difference.
     entropy: int
+    #: Whether its runs have seeds. The rows of a table of results cannot be asked for again.
+    can_be_repeated: bool = True
 
     def is_near_failure(self, X: Array) -> Array:
         """Return whether each scenario is nearer to one of its failed runs than to any other."""
@@ -96,6 +98,8 @@ class Markets:
     scenarios: Array
     weights: Array | None
     base: Array
+    #: Scenarios with the same name here come from one sample, and so share its error row by row.
+    sample: str = field(default="own", metadata={"is_stored": False})
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +128,8 @@ class Previous:
     #: The multiple of the origin's error that the previous proxies of the total and lines carry.
     slopes: Array
     bases: PreviousBases
+    #: The standard error of its base value, which files before format 6 do not hold.
+    base_error: float | None = None
     #: The constant that its base value held besides, or None if its gap was not a constant.
     constant: float | None = None
     #: The seed and the result of each of its runs, if that study was itself rolled forward.

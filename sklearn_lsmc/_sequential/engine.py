@@ -8,7 +8,7 @@ import numpy as np
 
 from .._utils.parallel import single_thread
 from .._utils.typing import Array, Data
-from .._validation.learners import posterior_draws, quiet_values
+from .._validation.learners import output_proxies, posterior_draws, quiet_values
 from .allocation import fewest_paths
 from .denoising import with_round_denoised, with_runs_denoised
 from .errors import UNTESTED_WIDENING
@@ -61,7 +61,9 @@ class Baseline:
     @classmethod
     def of(cls, fit: Fit) -> "Baseline":
         """Keep the proxies of a fit."""
-        return cls(fit.proxy, fit.line_proxies, fit.ledger.n_valued)
+        return cls(
+            fit.proxy, () if output_proxies(fit.proxy) else fit.line_proxies, fit.ledger.n_valued
+        )
 
     def as_fit(self, ledger: Ledger) -> Fit:
         """Return the proxies as a fit, although the ledger may have newer valuations."""
@@ -115,7 +117,9 @@ class Engine:
 
     def widening(self) -> float:
         """Return the factor by which the proxy's standard error is multiplied."""
-        return self.rounds[-1].widening if self.rounds else widening([])
+        if not self.rounds:  # Only a proxy that will steer its own runs has to be tested first.
+            return 1.0 if self.ledger.is_of_table else widening([])
+        return self.rounds[-1].widening
 
     def open_round(self, *, sobol: bool = False, hint: Array | None = None) -> None:
         """Plan the next round, unless one is open.
@@ -200,13 +204,18 @@ class Engine:
         fit, check = self.fit(), (math.nan, math.nan)
         if self.baseline:
             check = _check_round(self.baseline.as_fit(ledger), fit, len(self.rounds) + 1)
+        factor = widening([*((each.bias, each.surprise) for each in self.rounds), check])
+        factor = max(factor, fit.source.least_widening)
+        self.rounds.append(Round(fit.figure.value, fit.figure.error, *check, factor))
+        self.settle()
+
+    def settle(self) -> None:
+        """Make the current fit the baseline, and keep some results of the total near its values."""
+        ledger, fit = self.ledger, self.fit()
         if ledger.firm.total:  # Its limits often bind only in the tail, where the runs lie.
             X = np.vstack([ledger.added.X, ledger.factors(ledger.runs)])
             lines = np.column_stack([fit.predict_parts(X), ledger.firm.known_values(X)])
             self.ledger = replace(ledger, firm=ledger.firm.with_total_tried(lines))
-        factor = widening([*((each.bias, each.surprise) for each in self.rounds), check])
-        factor = max(factor, fit.source.least_widening)
-        self.rounds.append(Round(fit.figure.value, fit.figure.error, *check, factor))
         self.baseline = Baseline.of(fit)
 
     def refit_baseline(self, n_valued: int) -> None:
@@ -215,7 +224,7 @@ class Engine:
         closed = runs.take((runs.round <= len(self.rounds)) & runs.enters_fit)
         added = added.take(np.arange(len(added)) < n_valued - closed.n_valued)
         fit = Fit.of(replace(self.ledger, runs=closed, added=added))
-        self.baseline = Baseline(fit.proxy, fit.line_proxies, n_valued)
+        self.baseline = replace(Baseline.of(fit), n_valued=n_valued)
 
 
 def _replayed(ledger: Ledger, n_rounds: int) -> Engine:

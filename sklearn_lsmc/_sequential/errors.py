@@ -148,6 +148,8 @@ class StudySource(Source):
 def source_of(ledger: Ledger, proxy: Any, predicted: Array, seed: int) -> StudySource:
     """Return the draws of a ledger's proxy, given its predictions in the real-world scenarios."""
     plain = StudySource(proxy=proxy, seed=seed, fit=identity_of(proxy), names=ledger.names)
+    if ledger.is_of_table and not len(ledger.runs):
+        return replace(plain, remedy="Report this figure as an extrapolation, or leave it out.")
     misfit = Misfit.of(ledger, plain, predicted)
     if ledger.earlier and proxy.inherits_error:
         inherited = inherited_source(ledger, ledger.earlier.origin, proxy)

@@ -1,5 +1,6 @@
 """How a firm's value follows from its simulated lines, and from lines that are known exactly."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -112,9 +113,13 @@ class Firm:
 
     def total_of(self, simulated: list[Expression], X: Array) -> Expression:
         """Return the firm's values in the scenarios ``X``, given those of the simulated lines."""
-        if not self.functions:
+        if not self.functions and len(simulated) == 1:
             return simulated[0]
-        return Applied.of(self._value_of_columns, *simulated, *self.known_values(X).T)
+        return self.of_lines([*simulated, *self.known_values(X).T])
+
+    def of_lines(self, lines: Sequence[Expression | Array]) -> Expression:
+        """Return the firm's values, given those of all its lines."""
+        return Applied.of(self._value_of_columns, *lines)
 
     def _value_of_columns(self, *columns: Array) -> Array:
         values = np.empty(len(columns[0]))

@@ -1,6 +1,6 @@
 """The estimated value of every scenario, given the valuations in a ledger.
 
-Each line of business is fitted as a study of its own, on the runs that were chosen for the total.
+Each line of business is read as a study of its own, with the runs that were chosen for the total.
 Only this module does so.
 """
 
@@ -19,7 +19,8 @@ from .._uncertainty.near import relevance, representatives
 from .._utils.correlation import correlation_of, error_correlation
 from .._utils.parallel import single_thread
 from .._utils.typing import Array
-from .._validation.learners import quiet_values
+from .._validation.learners import output_proxies, quiet_values
+from ..regressors._base import ProxyRegressor
 from .earlier import Origin
 from .errors import StudySource, inherited_source, source_of
 from .firm import Firm
@@ -39,17 +40,24 @@ _DRAWN_FOR_PLANNING = 8_192
 class Fit:
     """The proxy of the simulated values, and the ledger whose valuations it was fitted to.
 
-    If the firm's total needs each line, there are also ``line_proxies``.
+    If the firm's total needs each line, there are also ``line_proxies``. They are the outputs of
+    ``proxy`` wherever the lines can be fitted together, and its value is then their sum.
     """
 
     def __init__(self, ledger: Ledger, proxy: Any, line_proxies: Sequence[Any] = ()) -> None:
-        self.ledger, self.proxy, self.line_proxies = ledger, proxy, tuple(line_proxies)
+        self.ledger, self.proxy = ledger, proxy
+        self.line_proxies = tuple(line_proxies) or tuple(output_proxies(proxy).values())
 
     @classmethod
     def of(cls, ledger: Ledger, earlier: Any = None, earlier_lines: Sequence[Any] = ()) -> "Fit":
         """Fit every valuation, with any earlier proxies as warm starts."""
-        lines = fit_lines(ledger, earlier_lines) if ledger.firm.needs_lines else []
         seed = int(ledger.stream(Stream.FITS, ledger.n_valued).integers(2**31))
+        if _fits_lines_together(ledger):
+            each = [fitting_rows(_ledger_of_line(ledger, j)) for j in range(len(ledger.lines))]
+            rows = each[0]._replace(y=np.column_stack([own.y for own in each]))
+            with single_thread():
+                return cls(ledger, fit_proxy(ledger, rows, earlier, seed))
+        lines = fit_lines(ledger, earlier_lines) if ledger.firm.needs_lines else []
         with single_thread():
             if ledger.earlier:
                 proxy = fit_rolled(ledger, ledger.earlier.origin, earlier, seed)
@@ -83,6 +91,8 @@ class Fit:
     @single_thread()
     def predicted(self) -> Array:
         """The proxy's own predictions in the real-world scenarios."""
+        if output_proxies(self.proxy) and self.proxy.total_ is None:
+            return np.sum([line.predicted for line in self.lines], axis=0)
         return quiet_values(self.proxy, self.ledger.named(self.ledger.scenarios))
 
     @cached_property
@@ -144,7 +154,7 @@ class Fit:
     def firm_proxy(self) -> Any:
         """A proxy of the firm's total, which is ``proxy`` itself if the model values all of it."""
         ledger = self.ledger
-        if not ledger.firm.functions:
+        if not ledger.firm.functions and not output_proxies(self.proxy):
             return self.proxy
         correlation = self.correlation if ledger.firm.needs_lines and ledger.n_valued else None
         return FirmProxy(ledger.firm, ledger.names, [e.proxy for e in self.parts], correlation)
@@ -174,13 +184,25 @@ class Fit:
         It has the firm of this fit, and its draws are paired with this fit's.
         """
         ledger, sources = self.ledger, []
-        for j in range(1 + len(self.line_proxies)):
+        for j in range(1 + len(ledger.lines) * ledger.firm.needs_lines):
             own = origin.of_column(j)
             update = updates[j] if updates else (1.0, None, True)
             proxy = rolled_proxy(ledger, own, update, own.runs.X if updates else own.runs.X[:0])
             sources.append(inherited_source(ledger, own, proxy))
-        parts = as_lines(sources[1:], 0, self.correlation) if self.line_proxies else sources
+        parts = as_lines(sources[1:], 0, self.correlation) if sources[1:] else sources
         return Portfolio(ledger.firm, parts, sources[0].offset)
+
+
+def _fits_lines_together(ledger: Ledger) -> bool:
+    """Return whether the lines are the outputs of one regressor, which then gives their sum too.
+
+    A rolled line has a slope of its own, and the rounds of other studies need only a fit to the
+    sum.
+    """
+    takes_outputs = ledger.estimator is None or isinstance(ledger.estimator, ProxyRegressor)
+    has_lines = len(ledger.lines) > 1 and not np.isnan(ledger.added.lines).any()
+    are_needed = ledger.firm.needs_lines or ledger.is_of_table
+    return takes_outputs and has_lines and are_needed and not ledger.earlier
 
 
 def fit_lines(ledger: Ledger, earlier: Sequence[Any] = ()) -> list[Fit]:

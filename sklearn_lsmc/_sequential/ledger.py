@@ -15,7 +15,7 @@ from .._validation.frames import as_table
 from ..denoising._network import ShockNetwork
 from ..measures import RiskMeasure
 from .cover import Cover
-from .earlier import Earlier, OldRuns, Origin
+from .earlier import Earlier, Markets, OldRuns, Origin
 from .firm import ONE_LINE, Firm
 from .tables import Added, InnerPaths, Runs
 
@@ -102,6 +102,8 @@ class Ledger:
     runs: Runs = field(default_factory=Runs.empty)
     held_paths: InnerPaths = field(default_factory=InnerPaths.empty)
     added: Added
+    #: Accurate values of the user's own, which test the proxy and are never fitted.
+    accurate: Added | None = None
     denoising: Denoising = field(default_factory=Denoising)
     #: The earlier quarters, if the study was rolled forward.
     earlier: Earlier | None = None
@@ -134,6 +136,21 @@ class Ledger:
         """The base scenario that the user gave, or else the mean scenario."""
         return np.average(self.scenarios, 0, self.weights) if self.base is None else self.base
 
+    @property
+    def knows_base(self) -> bool:
+        """Whether the base value belongs to ``base_scenario``, and so can be moved from there."""
+        return self.base is not None or self.base_value is None
+
+    @property
+    def markets(self) -> Markets:
+        """The real-world scenarios, their weights and the base scenario."""
+        return Markets(self.scenarios, self.weights, self.base_scenario)
+
+    @property
+    def is_of_table(self) -> bool:
+        """Whether the study was made from a table of results, and so began without a budget."""
+        return self.budget == sum(paths for paths, _ in self.extensions)
+
     @cached_property
     def is_exact(self) -> bool:
         """Whether the seeds make no difference, as the model states or the twins show."""
@@ -160,7 +177,8 @@ class Ledger:
     @property
     def repeated_origin(self) -> Origin | None:
         """The last full study, for as long as its runs are worth repeating."""
-        return self.earlier.origin if self.earlier and not self.earlier.is_outdated else None
+        origin = self.earlier.origin if self.earlier and not self.earlier.is_outdated else None
+        return origin if origin and origin.can_be_repeated else None
 
     def given_base_value(self, line: int) -> tuple[float, float] | None:
         """Return the base value of the line at this position and its error, if it was given."""

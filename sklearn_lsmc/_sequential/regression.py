@@ -13,6 +13,7 @@ import numpy as np
 
 from .._utils.typing import Array
 from .._utils.warnings import inner_step
+from .._validation.frames import as_table
 from .._validation.learners import (
     fit_clone,
     quiet_fit,
@@ -97,30 +98,31 @@ def fitting_rows(ledger: Ledger) -> FittingRows:
 
 def fit_proxy(ledger: Ledger, rows: FittingRows, earlier: Any, seed: int) -> Any:
     """Fit the user's estimator, or else a BayesianLSMCRegressor warm-started from ``earlier``."""
-    X, y = ledger.named(rows.X), _rounded(rows.y)
+    X, y = ledger.named(rows.X), np.apply_along_axis(_rounded, 0, rows.y)
+    y = y if y.ndim == 1 else as_table(y, ledger.lines)
     if ledger.estimator is not None:
         paths = rows.paths if _takes_weights(ledger) else None
         return fit_clone(seeded_clone(ledger.estimator, seed), "estimator", X, y, paths)[0]
     starts_afresh = earlier is None or (len(y) < _FEW_ROWS and X.size < _QUICK_FIT_CELLS)
     proxy = BayesianLSMCRegressor() if starts_afresh else copy.deepcopy(earlier)
     proxy.set_params(warm_start=True, random_state=seed, exact=ledger.is_exact)
-    proxy.set_params(**_effort(ledger, *X.shape))
+    proxy.set_params(**_effort(ledger, len(y), X.shape[1], of_lines=y.ndim > 1))
     quiet_fit(proxy, "estimator", X, y, rows.paths)
     # The rounds aim at a tail of the total, and not at one of a line or of a quarter's change.
-    is_of_total = not ledger.is_of_line and not ledger.earlier
+    is_of_total = y.ndim == 1 and not ledger.is_of_line and not ledger.earlier
     if is_of_total and (ledger.runs.told().round > 1).any():
         drop_stretches(proxy, ledger.measure.sign)
     return proxy.set_params(warm_start=False)
 
 
-def _effort(ledger: Ledger, n_rows: int, n_factors: int) -> dict[str, Any]:
+def _effort(ledger: Ledger, n_rows: int, n_factors: int, of_lines: bool) -> dict[str, Any]:
     """Return the blend's members. A slow fit that no final figure rests on gets fewer of them."""
     is_early = 0 < ledger.runs.round.max(initial=0) < ledger.n_rounds and not ledger.is_exact
-    is_draft = (is_early or ledger.firm.needs_lines) and is_large(n_rows, n_factors)
-    n_networks = (
-        _FEWER_NETWORKS if is_draft or ledger.is_of_line else BayesianLSMCRegressor().n_networks
-    )
-    return {"n_networks": 1 if ledger.firm.needs_lines else n_networks, "polynomial": not is_draft}
+    is_unused = ledger.firm.needs_lines and not of_lines
+    is_draft = (is_early or is_unused) and is_large(n_rows, n_factors)
+    is_line = (of_lines or ledger.is_of_line) and not ledger.is_of_table
+    n_networks = _FEWER_NETWORKS if is_draft or is_line else BayesianLSMCRegressor().n_networks
+    return {"n_networks": 1 if is_unused else n_networks, "polynomial": not is_draft}
 
 
 def _takes_weights(ledger: Ledger) -> bool:

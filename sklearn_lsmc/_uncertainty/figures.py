@@ -139,8 +139,7 @@ def estimate_of(
 ) -> Estimate:
     """Return a figure with its interval and any warnings. Pass ``figure`` if it is known."""
     figure = figure or figure_of(expression, measure, weights)
-    tail = in_tail(measure, figure.values[figure.rows], figure.masses)
-    warn_if_extrapolated(expression, figure.rows[tail], figure.masses[tail], subject)
+    warn_of_tail(expression, measure, figure, subject)
     of_proxy = widening_of(expression) * figure.error
     of_scenarios = scenario_error(
         measure, figure.values, weights, order=expression.order, scenarios=scenarios_of(expression)
@@ -165,6 +164,14 @@ def _with_enough_scenarios(estimate: Estimate, n_scenarios: int, wanted: float) 
     error = estimate.sources["scenarios"]
     enough = rounded_count(n_scenarios * (error / wanted) ** 2) if error > wanted > 0 else None
     return replace(estimate, enough_scenarios=enough)
+
+
+def warn_of_tail(
+    expression: Expression, measure: RiskMeasure, figure: Figure, subject: str
+) -> None:
+    """Warn if a figure's tail lies outside the region of any proxy."""
+    tail = in_tail(measure, figure.values[figure.rows], figure.masses)
+    warn_if_extrapolated(expression, figure.rows[tail], figure.masses[tail], subject)
 
 
 def warn_if_extrapolated(

@@ -127,27 +127,6 @@ def _sorted_quantiles(values: Array, order: Array, levels: Array) -> Array:
     return low + ranks % 1 * (high - low)
 
 
-def error_of_difference(
-    measure: RiskMeasure, before: Array, after: Array, weights: Array | None
-) -> float:
-    """Return the sampling error of the difference between two figures on the same scenarios.
-
-    A scenario affects a figure through its excess in the tail, or for a quantile through lying in
-    the tail at all. The two figures' errors are correlated as these effects are.
-    """
-    excesses = [
-        np.maximum(measure.sign * (values - measure.tail_start(values, weights)), 0.0)
-        for values in (before, after)
-    ]
-    if not isinstance(measure, ValueAtRisk):
-        effects = excesses if measure.averages_tail else [1.0 * (each > 0) for each in excesses]
-    else:  # The mean excess shows how the densities compare, with far less noise than they have.
-        effects = [(each > 0) * np.average(each, weights=weights) for each in excesses]
-    errors = [error_of_sampling(measure, each, weights, root_seed(0)) for each in (before, after)]
-    scale = sum(errors) / (sum(error_of_mean(each, weights) for each in effects) or math.inf)
-    return scale * error_of_mean(effects[1] - effects[0], weights)
-
-
 def _resampled_error(
     measure: RiskMeasure, values: Array, weights: Array | None, rng: np.random.Generator
 ) -> float:

@@ -79,8 +79,10 @@ class RolledProxy(ProxyRegressor):
 
     def to_formula(self, inputs: Node) -> Node:
         """Return the weighted sum of the two formulas."""
-        weights, parts = zip(*self._parts(), strict=True)
-        return linear(Join(tuple(formula_of(part, inputs) for part in parts)), np.array(weights))
+        weights, parts = zip(
+            *((w, formula_of(part, inputs)) for w, part in self._parts()), strict=True
+        )
+        return linear(Join(parts), np.repeat(weights, [part.size for part in parts]))
 
     def count_coefficients(self) -> int:
         """Return how many coefficients the two parts have."""

@@ -80,14 +80,14 @@ def typical_error_verdict(evidence: Evidence, rows: Valuations) -> Verdict:
     """
     if len(rows) < FEWEST_VALUATIONS:
         return Verdict.INCONCLUSIVE
-    limit, total = _limit(evidence) ** 2, np.sum(rows.errors**2)
-    high = _sum_of_squares(limit + rows.noise**2, FalseAlarms.TYPICAL_ERROR)
-    low = _sum_of_squares(limit + rows.std_error**2, CONFIDENCE_TO_PASS)
+    limit, total = tolerated_error(evidence) ** 2, np.sum(rows.errors**2)
+    high = sum_of_squares(limit + rows.noise**2, FalseAlarms.TYPICAL_ERROR)
+    low = sum_of_squares(limit + rows.std_error**2, CONFIDENCE_TO_PASS)
     # Errors that are smaller than the noise are due to chance, and are not evidence of accuracy.
     return statistical_verdict(total > high, max(total, np.sum(rows.std_error**2)) <= low)
 
 
-def _sum_of_squares(variances: Array, chance: float) -> float:
+def sum_of_squares(variances: Array, chance: float) -> float:
     """Return the value that a sum of squared normal errors exceeds with probability ``chance``.
 
     The distribution of the sum is approximated by Satterthwaite's rule.
@@ -96,7 +96,7 @@ def _sum_of_squares(variances: Array, chance: float) -> float:
     return float(variances.sum() * stats.chi2.isf(chance, degrees_of_freedom) / degrees_of_freedom)
 
 
-def _limit(evidence: Evidence) -> float:
+def tolerated_error(evidence: Evidence) -> float:
     """Return the tolerance as an amount. Errors within the rounding of the values always pass."""
     rounding = ROUNDING * float(np.abs(evidence.values).max()) + 1e-100
     return max(evidence.request.tolerance * evidence.scale, rounding)
@@ -110,7 +110,7 @@ def has_small_mean_error(evidence: Evidence) -> Check:
     rows = near_figure(evidence, evidence.validation)
     if len(rows) < FEWEST_VALUATIONS:
         return Check(name, Verdict.INCONCLUSIVE, describe_too_few(rows, "accurate valuation"))
-    error, limit = rows.mean_error(), _limit(evidence)
+    error, limit = rows.mean_error(), tolerated_error(evidence)
     to_fail, to_pass = (
         critical_value(chance, error.degrees_of_freedom) * error.std_error
         for chance in (FalseAlarms.MEAN_ERROR, 1 - CONFIDENCE_TO_PASS)
@@ -139,6 +139,9 @@ def has_small_errors(evidence: Evidence) -> Check:
         margin = critical_value((1 - CONFIDENCE_TO_PASS) / 2, np.inf) * rows.noise
         at_least = rows.values - evidence.measure.sign * margin
         rows = rows.take(is_near_tail(evidence, rows.predicted) | is_near_tail(evidence, at_least))
+        # A wide design has rows that are worse than any real-world scenario, and decide nothing.
+        losses = evidence.measure.sign * np.array([rows.predicted, rows.values])
+        rows = rows.take(losses.min(axis=0) <= np.max(evidence.measure.sign * evidence.values))
     if len(rows) < FEWEST_VALUATIONS:
         return Check(
             name, Verdict.INCONCLUSIVE, describe_too_few(rows, "accurate valuation", place)

@@ -8,6 +8,7 @@ from .._validation.base import remote_base
 from ._accuracy_checks import has_small_errors, has_small_mean_error
 from ._evidence import Evidence, without_data_warnings
 from ._interval_checks import interval_checks
+from ._line_checks import line_checks
 from ._numbers import amount, listed, percent
 from ._study_checks import study_checks
 from ._verdicts import Check, Verdict, factual_check
@@ -46,6 +47,7 @@ def run_checks(evidence: Evidence) -> list[Check]:
             _has_enough_tail_scenarios(evidence),
             _is_interpolated(evidence),
             _is_screened(evidence),
+            *line_checks(evidence),
             *study_checks(evidence),
         ]
     return sorted(checks, key=lambda check: list(Verdict).index(check.verdict))
@@ -141,8 +143,9 @@ def _is_screened(evidence: Evidence) -> Check:
     if findings is None:
         return Check(name, Verdict.NOT_MADE, "The fitting data was not given.")
     if findings.empty:
+        study = evidence.request.study
         sought = ["values that mark failed runs", "row numbers used as factors"]
-        sought += [] if evidence.request.study else ["gaps between the fitting scenarios"]
+        sought += [] if study and study.spent else ["gaps between the fitting scenarios"]
         return Check(name, Verdict.PASSED, f"The screening looked for {listed(sought)}.")
     kinds = listed([_FINDINGS.get(kind, kind) for kind in findings["kind"].unique()])
     return Check(

@@ -15,9 +15,11 @@ from scipy import stats
 
 from .._estimate import Estimate, from_sources
 from .._sequential.base_value import BaseValue, loss_from
+from .._sequential.holding import Position
 from .._uncertainty.expressions import of_proxy
 from .._uncertainty.figures import mean_of
 from .._uncertainty.near import DECIDING_TAILS, loss_at_rank
+from .._uncertainty.quantity import Quantity
 from .._uncertainty.sampling import scenario_error
 from .._utils.limits import ROUNDING
 from .._utils.typing import Array, Data
@@ -42,6 +44,7 @@ from ..diagnostics import screen_data
 from ..diagnostics._report import accurate_values, error_of_sum
 from ..estimation import posterior_risk
 from ..measures import ExpectedShortfall, RiskMeasure, ThresholdMeasure, ValueAtRisk, in_tail
+from ._firm import OWN_FUNDS
 from ._request import Request
 
 #: The noise of a path is estimated from this many runs of similar value, which gives its standard
@@ -181,6 +184,18 @@ class Evidence:
         return loss_from(self.base_value, self.estimate, self.measure) if self.is_value else None
 
     @cached_property
+    def position(self) -> Position | None:
+        """Today's value, the capital and their ratio, if the figure is a value."""
+        figure = Quantity.stated(self.estimate.value, self.estimate.std_error)
+        return Position.of(self.base_value, figure, self.measure.sign) if self.is_value else None
+
+    @property
+    def base_name(self) -> str:
+        """What a board calls today's value. A positive one whose fall is a loss is own funds."""
+        today = self.base_value.value + (self.base_value.constant or 0.0)
+        return OWN_FUNDS if self.measure.tail == "lower" and today > 0 else "Value today"
+
+    @cached_property
     def tail_start(self) -> float:
         """The proxy's value where the tail begins."""
         return self.measure.tail_start(self.values, self.weights)
@@ -282,7 +297,7 @@ def _add_fitting(evidence: Evidence, fitting: Any) -> None:
     paths, unknown = study.fitting_paths if study else np.ones(len(y)), np.zeros(len(y))
     evidence.fitting = Valuations(X, y.sum(axis=1), evidence.function(X), unknown, unknown, paths)
     # A study deliberately values few scenarios outside the tail, so gaps there are not a fault.
-    wanted = None if study else pd.DataFrame(evidence.X, columns=names)
+    wanted = None if study and study.spent else pd.DataFrame(evidence.X, columns=names)
     table = as_table(y, evidence.outputs if y.shape[1] > 1 else None)
     evidence.findings = screen_data(pd.DataFrame(X, columns=names), table, scenarios=wanted)
     evidence.hashes["Fitting valuations"] = _digest(X, y)

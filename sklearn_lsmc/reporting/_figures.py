@@ -16,7 +16,7 @@ from ..attribution._contributions import MOST_BARS, ContributionDisplay
 from ..diagnostics import ProxySliceDisplay
 from ..diagnostics._slice_displays import ENDS, posterior_band
 from ._evidence import Drivers, Evidence, Valuations
-from ._firm import draw_change, draw_distribution, draw_lines, draw_stresses
+from ._firm import draw_bridge, draw_change, draw_distribution, draw_lines, draw_stresses
 from ._numbers import amount
 
 #: The largest numbers of charts of single factors, of evenly spread validation points, and of
@@ -185,8 +185,8 @@ def _waterfall(evidence: Evidence, drivers: Drivers | None) -> list[Picture]:
 
 def _of_firm(evidence: Evidence) -> dict[str, list[Picture]]:
     """Return the pictures of those tables that a study has."""
-    study, capital, found = evidence.request.study, evidence.capital, {}
-    if study is None or capital is None or study.distribution is None:
+    study, found = evidence.request.study, {}
+    if study is None or evidence.position is None or study.distribution is None:
         return {}
     intervals, ax = "The error bars are 95% intervals.", _new_axes()
     draw_distribution(ax, study.distribution)
@@ -200,14 +200,15 @@ def _of_firm(evidence: Evidence) -> dict[str, list[Picture]]:
             found[name] = [_picture(ax, intervals)]
     if study.stresses is not None:
         ax = _new_axes(1.1 + 0.3 * len(study.stresses), width=6.6)
-        draw_stresses(ax, study.stresses, evidence.base_value.value / (capital.value or np.nan))
-        ax.set_xlabel("Base value divided by capital (%)")
+        draw_stresses(ax, study.stresses, evidence.position.ratio.value)
+        ax.set_xlabel(f"{evidence.base_name} divided by capital (%)")
         _legend_above(ax)
         found["stresses"] = [_picture(ax, intervals)]
-    if study.change is not None:
-        draw_change(ax := _new_axes(0.6 + 0.4 * len(study.change), width=6.6), study.change)
-        ax.set_xlabel(_in_unit(evidence, "Capital"))
-        found["change"] = [_picture(ax, "Each error bar is the 95% interval of its own step.")]
+    for name, draw in {"change": draw_change, "bridge": draw_bridge}.items():
+        if (steps := getattr(study, name)) is not None:
+            draw(ax := _new_axes(0.8 + 0.35 * len(steps), width=6.6), steps)
+            ax.set_xlabel(_in_unit(evidence, "Capital"))
+            found[name] = [_picture(ax, "Each error bar is the 95% interval of its own step.")]
     return found
 
 

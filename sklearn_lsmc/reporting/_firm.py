@@ -1,23 +1,32 @@
-"""A report's sections on the distribution, the allocations, the stresses and the change."""
+"""A report's sections on the firm: its distribution, allocations, bridge, stresses and change."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .._estimate import Estimate
-from .._sequential.base_value import BaseValue
+from .._sequential.holding import COLUMNS
 from .._utils.plotting import shortened, space_ticks
-from ._numbers import amount
+from ._numbers import Shown, amount, ratio, with_error
 
-_STEPS = {
-    "previous": "Previous capital",
+OWN_FUNDS, _NET = "Own funds", "Capital, net"
+STEPS = {
+    "previous": "Previous",
     "market": "Market move",
     "scenarios": "New scenarios",
+    "measure": "New risk measure",
     "model": "New portfolio",
-    "current": "Capital",
+    "current": "Current",
 }
+_ALLOCATION = {
+    "standalone": "Standalone capital",
+    "diversification": "Diversification benefit",
+    "total_effect": "Effect of the firm's rules",
+    "contribution": "Contribution",
+}
+_ERROR = {"std_error": "contribution_std_error"}
 #: Error bars extend this many standard errors on each side, which gives 95% intervals.
 _ERROR_BAR_WIDTH = 1.96
 #: These levels are far enough apart on a normal scale for their labels not to overlap.
@@ -25,75 +34,59 @@ _LEVEL_TICKS = 0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999
 
 
 def lines_table(allocation: pd.DataFrame, capital_error: float) -> list[list[str]]:
-    """Return each line's or module's standalone capital, diversification and contribution."""
-    unit = allocation["std_error"].max() or capital_error
-    columns = "Standalone capital", "Diversification benefit", "Contribution"
-    table = [[allocation.index.name.capitalize(), *columns]]
-
-    def row(name: str, alone: float, alone_error: float, part: float, error: float) -> list[str]:
-        benefit = alone - part, float(np.hypot(alone_error, error))
-        pairs = (alone, alone_error), benefit, (part, error)
-        return [name, *(_with_error(*pair, unit) for pair in pairs)]
-
-    figures = allocation[["standalone", "standalone_std_error", "contribution", "std_error"]]
-    table += [row(str(name), *numbers) for name, numbers in figures.iterrows()]
-    alone, _, capital, _ = figures.sum()
-    alone_error = float(np.linalg.norm(allocation["standalone_std_error"]))
-    return [*table, row("Total", alone, alone_error, capital, capital_error)]
-
-
-def change_table(change: pd.DataFrame) -> list[list[str]]:
-    """Return the steps from the previous capital to this one."""
-    unit = change["std_error"][change["std_error"] > 0].min() if change["std_error"].any() else 0.0
+    """Return the way from each line's or module's standalone capital to its contribution."""
+    unit, table = allocation["std_error"].max() or capital_error, allocation.rename(columns=_ERROR)
+    columns = {name: title for name, title in _ALLOCATION.items() if name in table}
+    values, errors = table[list(columns)], table[[f"{k}_std_error" for k in columns]]
+    of_total = [*np.linalg.norm(errors, axis=0)[:-1], capital_error]
     rows = (
-        [_STEPS[step], _with_error(value, error, unit)]
-        for step, value, error in change.itertuples()
+        *zip(table.index, values.to_numpy(), errors.to_numpy(), strict=True),
+        ("Total", values.sum(), of_total),
     )
-    return [["Step", "Amount"], *rows]
+    return [
+        [table.index.name.capitalize(), *columns.values()],
+        *([str(name), *map(partial(with_error, precision=unit), *own)] for name, *own in rows),
+    ]
+
+
+def bridge_table(bridge: pd.DataFrame) -> list[list[str]]:
+    """Return the capital under each total, and the step that leads to it."""
+    table, unit = [["Basis", "Step", "Capital"]], bridge["std_error"].min()
+    for name, capital, step, error, step_error in bridge.itertuples():
+        cell = with_error(step, step_error, unit) if table[1:] else ""
+        table.append([str(name), cell, with_error(capital, error, unit)])
+    table[-1][0] = _NET
+    return table
+
+
+def positions_table(title: str, positions: pd.DataFrame, base_name: str) -> list[list[str]]:
+    """Return the base value, the capital and any solvency ratio of each stress or step."""
+    rows = positions.rename(columns={"std_error": "capital_std_error"})[COLUMNS]
+    errors, has_ratio = rows["capital_std_error"], base_name == OWN_FUNDS
+    unit, table = errors[errors > 0].min(), [[title, base_name, "Capital", "Solvency ratio"]]
+    for name, *row in rows.itertuples():
+        amounts = with_error(row[0], row[1], unit), with_error(row[2], row[3], unit)
+        table.append([str(name), *amounts, ratio(row[4], row[5])])
+    return [row if has_ratio else row[:-1] for row in table]
 
 
 def distribution_table(distribution: pd.DataFrame) -> list[list[str]]:
     """Return the value and the loss at each level."""
     rows = (
-        [f"{100 * level:g}%", amount(value, error), _with_error(loss, error, error)]
+        [Shown.of(f"{100 * level:g}%", level), amount(value, error), with_error(loss, error, error)]
         for level, value, loss, error in distribution.itertuples()
     )
     return [["Level", "Value", "Loss"], *rows]
 
 
-def stress_table(
-    stresses: pd.DataFrame, base: BaseValue, capital: Estimate, sign: float
-) -> list[list[str]]:
-    """Return the base value, the capital and their ratio, without a stress and after each."""
-    value, is_estimated = base.value + (base.constant or 0.0), base.constant is None
-    ratio = value / capital.value if capital.value > 0 else np.nan
-    # The base value is also part of the capital, so its error moves both terms of the ratio.
-    of_figure = np.sqrt(max(capital.std_error**2 - base.std_error**2, 0.0))
-    ratio_error = np.hypot((is_estimated + sign * ratio) * base.std_error, ratio * of_figure)
-    ratio_error /= capital.value or np.nan
-    error = is_estimated * base.std_error
-    unstressed = value, error, capital.value, capital.std_error, ratio, ratio_error
-    table, unit = [["Stress", "Base value", "Capital", "Ratio"]], capital.std_error
-    for name, *row in [("None", *unstressed), *stresses.itertuples()]:
-        ratio, error = 100 * row[4], 100 * row[5]
-        cell = "" if np.isnan(ratio) else f"{amount(ratio, error)}% ± {amount(error, error)}%"
-        amounts = _with_error(row[0], row[1], unit), _with_error(row[2], row[3], unit)
-        table.append([str(name), *amounts, cell])
-    return table
-
-
 def measures_table(covered: pd.DataFrame) -> list[list[str]]:
     """Return the figures of the further measures."""
     rows = [
-        [name.removeprefix("the "), _with_error(row["figure"], row["std_error"], row["std_error"])]
+        [name.removeprefix("the "), with_error(row["figure"], row["std_error"], row["std_error"])]
         for name, row in covered.iterrows()
         if row["is_measure"]
     ]
     return [["Measure", "Figure"], *rows] if rows else []
-
-
-def _with_error(value: float, std_error: float, unit: float) -> str:
-    return f"{amount(value, unit)} ± {amount(std_error, unit)}"
 
 
 def draw_lines(ax: Any, allocation: pd.DataFrame) -> None:
@@ -128,14 +121,27 @@ def draw_stresses(ax: Any, stresses: pd.DataFrame, unstressed: float) -> None:
 
 def draw_change(ax: Any, change: pd.DataFrame) -> None:
     """Draw the waterfall from the previous capital to this one."""
-    steps = change["capital"].to_numpy()
+    _waterfall(ax, change["capital"].rename(STEPS), change["std_error"])
+
+
+def draw_bridge(ax: Any, bridge: pd.DataFrame) -> None:
+    """Draw the waterfall from the capital under the first total to the study's own."""
+    first, last = bridge.iloc[0], bridge.iloc[-1]
+    names = [bridge.index[0], *(f"to {name}" for name in bridge.index[1:]), _NET]
+    steps = pd.Series([first["capital"], *bridge["step"][1:], last["capital"]], names)
+    _waterfall(
+        ax, steps, np.r_[first["std_error"], bridge["step_std_error"][1:], last["std_error"]]
+    )
+
+
+def _waterfall(ax: Any, amounts: pd.Series, errors: Any) -> None:
+    steps, places = amounts.to_numpy(), np.arange(len(amounts))
     starts = np.concatenate([[0], np.cumsum(steps[:-2]), [0]])
     colours = ["C0", *("C3" if step > 0 else "C2" for step in steps[1:-1]), "C0"]
-    places, reach = np.arange(len(steps)), _ERROR_BAR_WIDTH * change["std_error"]
-    ax.barh(places, steps, 0.6, starts, color=colours, xerr=reach, capsize=3)
+    ax.barh(places, steps, 0.6, starts, color=colours, xerr=_ERROR_BAR_WIDTH * errors, capsize=3)
     ax.vlines((starts + steps)[:-1], places[:-1] + 0.3, places[1:] - 0.3, color="0.4", lw=0.8)
     ax.use_sticky_edges = False
-    _finish(ax, change.index.map(_STEPS))
+    _finish(ax, amounts.index)
 
 
 def _finish(ax: Any, names: pd.Index) -> None:

@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -13,6 +13,16 @@ from .._utils.typing import Array, Data
 from .._validation.base import check_base_value
 from .._validation.parameters import check_number
 from ..measures import RiskMeasure, check_measure
+
+
+class LineErrors(NamedTuple):
+    """A line's errors against its accurate values, their noise, and its proxy's stated errors."""
+
+    errors: Array
+    noise: Array
+    claimed: Array
+    #: The standard error of the mean of ``errors``, from the noise and the proxy together.
+    error_of_mean: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,8 +36,13 @@ class StudyRecord:
     seed: int
     #: The effective number of paths of each fitting valuation, allowing for denoising.
     fitting_paths: Array
-    #: The same for the study's own validation scenarios, or None if the report does not use them.
+    #: The same for the validation runs, if they came without standard errors.
     validation_paths: Array | None
+    #: The regressor of each simulated line, its errors against any accurate values, and the gap of
+    #: any base value that was given for it, with the error of that gap.
+    lines: dict[str, Any]
+    validated_lines: dict[str, LineErrors]
+    line_gaps: dict[str, tuple[float, float]]
     #: How many runs repeat the scenario and the path count of another, with a different seed.
     n_repeats: int
     is_exact: bool
@@ -42,21 +57,22 @@ class StudyRecord:
     deciding: pd.Series
     #: The scenarios that the proxy has learned from, in this quarter or an earlier one.
     known_X: Array
-    #: The results of ``distribution``, of ``allocate`` by line and by module, of ``stress_test``
-    #: and of ``change``, where the study has them.
+    #: The results of ``distribution``, of ``allocate`` by line and by module, of ``stress_test``,
+    #: ``change``, ``bridge`` and ``reverse_stress``, where the study has them.
     distribution: pd.DataFrame | None = None
     allocation: pd.DataFrame | None = None
     modules: pd.DataFrame | None = None
     stresses: pd.DataFrame | None = None
     change: pd.DataFrame | None = None
+    bridge: pd.DataFrame | None = None
+    reverse_stress: pd.Series | None = None
     #: A row for each covered figure, with the evidence for its checks.
     covered: pd.DataFrame
     #: How many runs repeated those of an earlier quarter, and why a full study would be wiser.
     n_old_runs: int
     problem_with_old_runs: str | None
     builds_on_old_runs: bool
-    #: The previous quarter's base value, and why this quarter's seems to be out of date.
-    previous_base_value: float | None
+    #: Why the base value seems to be out of date.
     problem_with_base_value: str | None
     #: Draws the rounds on two matplotlib axes.
     draw: Callable[[Any], Any]

@@ -2,8 +2,6 @@
 
 import math
 
-import pandas as pd
-
 from .._estimate import Estimate
 from .._sequential.base_value import CLEAR_GAP, describe_gap
 from .._sequential.doubts import TOLERATED_SHARE
@@ -19,6 +17,10 @@ def study_checks(evidence: Evidence) -> list[Check]:
     study = evidence.request.study
     if study is None:
         return []
+    checks = [_is_measured_from_today(evidence, evidence.capital)] if evidence.capital else []
+    checks += _cover_checks(evidence, study) if len(study.covered) else []
+    if not study.budget:  # A table of results has no rounds.
+        return checks
     rounds = counted(len(study.history), "round")
     progress = (
         f"The study ran {rounds}."
@@ -27,10 +29,9 @@ def study_checks(evidence: Evidence) -> list[Check]:
     )
     spent = f"The study used {study.spent:,} of its {study.budget:,} paths."
     return [
-        *([_is_measured_from_today(evidence, evidence.capital)] if evidence.capital else []),
+        *checks,
         _rounds_agree(study),
         _has_valued_tail(study),
-        *(_cover_checks(evidence, study.covered) if len(study.covered) else []),
         *([_has_valued_base(evidence)] if study.has_failed_base else []),
         *(_rolling_checks(study) if study.n_old_runs else []),
         *([_has_own_paths(study)] if study.n_repeats or not study.n_old_runs else []),
@@ -92,8 +93,9 @@ def _has_valued_tail(study: StudyRecord) -> Check:
     )
 
 
-def _cover_checks(evidence: Evidence, covered: pd.DataFrame) -> list[Check]:
+def _cover_checks(evidence: Evidence, study: StudyRecord) -> list[Check]:
     """Check the precision, the range and the residuals of the further figures."""
+    covered = study.covered
     tolerance, scales = evidence.request.tolerance, covered["figure"].abs()
     errors = covered["std_error"] / scales.mask(covered["is_value"], evidence.scale)
     worst = errors.fillna(0).idxmax()
@@ -105,7 +107,8 @@ def _cover_checks(evidence: Evidence, covered: pd.DataFrame) -> list[Check]:
     outside = list(covered.index[covered["is_extrapolated"]])
     reach = f"All {counted(len(covered), 'figure')} rest on scenarios within the range of the runs."
     if outside:
-        reach = f"The proxy is extrapolated for {listed(outside)}. Extend the study to reach there."
+        remedy = "Extend the study to reach there" if study.budget else "Do not rely on it there"
+        reach = f"The proxy is extrapolated for {listed(outside)}. {remedy}."
     limit = critical_value(FalseAlarms.COVERED / (2 * len(covered)), math.inf)
     margins = limit * covered["bias_error"] + covered["std_error"].where(covered["is_value"], 0)
     biased = list(covered.index[covered["bias"].abs() > margins + 1e-9 * evidence.scale])

@@ -7,21 +7,29 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from .._estimate import Estimate, from_sources
 from .._formula.program import Program
+from .._sequential.holding import COLUMNS
 from .._sequential.portfolio import FirmProxy
 from .._utils.rows import root_mean_square
+from .._utils.typing import Array
 from .._validation.learners import best_of, fitted_range, has_draws, innermost
 from .._version import __version__
 from ..diagnostics._report import BANDS, assign_bands
+from ..measures import describe
+from ..persistence._export.lines import exported
 from ..regressors._base import count_parameters
 from . import _firm
 from ._accuracy_checks import FEWEST_VALUATIONS, typical_error_verdict
 from ._evidence import Drivers, Evidence, Valuations
-from ._numbers import amount, counted
+from ._line_checks import line_check
+from ._numbers import Shown, amount, counted, percent, ratio, whole, with_error
 from ._verdicts import Verdict
 
 Table = list[list[str]]
+SOLVENCY_RATIO = "Solvency ratio"
 
 #: The levels in the table of quantiles, from the median to beyond the usual 99.5%.
 _LEVELS = 0.5, 0.9, 0.95, 0.99, 0.995, 0.999
@@ -39,13 +47,50 @@ def all_tables(
     return defaultdict(list, _of_firm(evidence)) | {
         "ranges": _ranges(evidence),
         "errors": _errors(evidence),
+        "line errors": _line_errors(evidence),
         "quantiles": _quantiles(evidence),
         "contributions": _contributions(evidence, drivers) if drivers else [],
-        "critical": _critical(evidence, drivers) if drivers else [],
+        "critical": _scenario(evidence, "Critical scenario", drivers.critical) if drivers else [],
         "rounds": _rounds(evidence),
         "deciding": _deciding(evidence),
         "record": _record(evidence, identity),
     }
+
+
+def headline_of(evidence: Evidence) -> dict[str, Estimate]:
+    """Return the figures with which the report opens, by their labels."""
+    if evidence.position is None or evidence.capital is None:
+        name = describe(evidence.measure)
+        return {name[0].upper() + name[1:]: evidence.estimate}
+    today, cover = (
+        from_sources(each.value, {"all": each.std_error}, "", evidence.capital.confidence)
+        for each in (evidence.position.base_value, evidence.position.ratio)
+    )
+    found = {evidence.base_name: today, "Capital required": evidence.capital}
+    has_ratio = evidence.base_name == _firm.OWN_FUNDS and evidence.capital.value > 0
+    return found | ({SOLVENCY_RATIO: cover} if has_ratio else {})
+
+
+def summary_table(
+    title: str, evidence: Evidence, headline: dict[str, Estimate], identity: "Identity"
+) -> Table:
+    """Return the first sheet of a workbook."""
+    unit = max(e.std_error for name, e in headline.items() if name != SOLVENCY_RATIO)
+    figures = (
+        [
+            k,
+            ratio(e.value, e.std_error)
+            if k == SOLVENCY_RATIO
+            else with_error(e.value, e.std_error, unit),
+        ]
+        for k, e in headline.items()
+    )
+    facts = {
+        "Risk measure": describe(evidence.measure),
+        "Valuation date": date_in_words(evidence.request.as_of),
+    }
+    facts |= {"Unit": evidence.request.unit, "Fingerprint": identity.fingerprint}
+    return [[title, "Figure"], *figures, *([k, fact] for k, fact in facts.items() if fact)]
 
 
 def _of_firm(evidence: Evidence) -> dict[str, Table]:
@@ -59,10 +104,48 @@ def _of_firm(evidence: Evidence) -> dict[str, Table]:
     for name, allocation in {"lines": study.allocation, "modules": study.modules}.items():
         found[name] = [] if allocation is None else _firm.lines_table(allocation, capital.std_error)
     if study.stresses is not None:
-        found["stresses"] = _firm.stress_table(
-            study.stresses, evidence.base_value, capital, evidence.request.measure.sign
+        assert evidence.position is not None
+        stresses = pd.concat(
+            [pd.DataFrame([evidence.position.row()], ["None"], COLUMNS), study.stresses]
         )
-    return found | {"change": [] if study.change is None else _firm.change_table(study.change)}
+        found["stresses"] = _firm.positions_table("Stress", stresses, evidence.base_name)
+    if study.change is not None:
+        steps = study.change.rename(index=_firm.STEPS)
+        found["change"] = _firm.positions_table("Step", steps, evidence.base_name)
+    if study.bridge is not None:
+        found["bridge"] = _firm.bridge_table(study.bridge)
+    if study.reverse_stress is not None:
+        found["reverse"] = _scenario(evidence, "Reverse stress", study.reverse_stress.to_numpy())
+    return found
+
+
+def _line_errors(evidence: Evidence) -> Table:
+    lines = evidence.request.study.validated_lines if evidence.request.study else {}
+    table = [
+        [
+            "Line",
+            "Valuations",
+            "Mean error",
+            "RMS error",
+            "Noise",
+            "Proxy's stated error",
+            "Verdict",
+        ]
+    ]
+    for name, line in lines.items():
+        sizes = (float(root_mean_square(each)) for each in (line.errors, line.noise, line.claimed))
+        unit, verdict = evidence.scale / 100, line_check(evidence, name, line).verdict.value
+        mean = with_error(line.errors.mean(), line.error_of_mean, unit)
+        table.append(
+            [
+                name,
+                whole(len(line.errors)),
+                mean,
+                *(amount(e, unit) for e in sizes),
+                verdict.capitalize(),
+            ]
+        )
+    return table if lines else []
 
 
 def _ranges(evidence: Evidence) -> Table:
@@ -96,7 +179,7 @@ def _errors(evidence: Evidence) -> Table:
     table = [["Band", "Valuations", "Mean error", "Largest error", "RMS error", "Noise", "Verdict"]]
     for band, part in (parts | {"All": rows}).items():
         label = f"{band} (worst)" if band == bad_end else band
-        table.append([label, f"{len(part):,}", *_band_cells(evidence, part, unit)])
+        table.append([label, whole(len(part)), *_band_cells(evidence, part, unit)])
     return table
 
 
@@ -127,7 +210,7 @@ def _contributions(evidence: Evidence, drivers: Drivers) -> Table:
     capital, unit = evidence.capital.value, evidence.capital.std_error
 
     def row(name: str, alone: str, part: float) -> list[str]:
-        share = f"{round(100 * part / capital):,}%" if capital else ""
+        share = Shown.of(f"{round(100 * part / capital):,}%", part / capital) if capital else ""
         return [name, alone, amount(part, unit or abs(capital) / 100), share]
 
     return [
@@ -141,16 +224,16 @@ def _contributions(evidence: Evidence, drivers: Drivers) -> Table:
     ]
 
 
-def _critical(evidence: Evidence, drivers: Drivers) -> Table:
+def _scenario(evidence: Evidence, title: str, scenario: Array) -> Table:
     origin = "Mean scenario" if evidence.request.base is None else "Base scenario"
-    table = [["Factor", origin, "Critical scenario", "Percentile"]]
+    table = [["Factor", origin, title, "Percentile"]]
     for j, name in enumerate(evidence.function.names):
-        column, base, at = evidence.X[:, j], evidence.base[j], drivers.critical[j]
+        column, base, at = evidence.X[:, j], evidence.base[j], scenario[j]
         if (entries := evidence.function.text.get(j)) is not None:
             table.append([str(name), str(entries[int(base)]), str(entries[int(at)]), ""])
             continue
         unit, rank = column.std(), np.average(column <= at, weights=evidence.weights)
-        table.append([str(name), amount(base, unit / 10), amount(at, unit / 10), f"{rank:.1%}"])
+        table.append([str(name), amount(base, unit / 10), amount(at, unit / 10), percent(rank, 1)])
     return table
 
 
@@ -161,7 +244,7 @@ def _rounds(evidence: Evidence) -> Table:
     unit = evidence.estimate.std_error
     table = [["Round", "Runs", "Paths", "Figure", "Proxy's standard error", "Bias", "Surprise"]]
     for number, row in study.history.iterrows():
-        counts = f"{row['runs']:,.0f}", f"{row['paths']:,.0f}"
+        counts = whole(row["runs"]), whole(row["paths"])
         figures = amount(row["figure"], unit), amount(row["std_error"], unit)
         table.append(
             [str(number), *counts, *figures, amount(row["bias"], 1), amount(row["surprise"], 1)]
@@ -207,11 +290,26 @@ def identify(evidence: Evidence) -> Identity:
         # stores.
         noun = "effective coefficient" if has_draws(last) else "coefficient"
         size += f" and {counted(count, noun)}"
+    lines = evidence.request.study.lines if evidence.request.study else {}
+    own, outputs = _fingerprints(proxy)
+    if lines:
+        together, outputs = _fingerprints(exported(lines)[0])
+        outputs = outputs or dict.fromkeys(lines if together else (), str(together))
+        outputs |= (
+            {"the lines together": together}
+            if own and together and lines.keys() - {"value"}
+            else {}
+        )
+        own = own or together
+    return Identity(kind, size, own, outputs)
+
+
+def _fingerprints(proxy: Any) -> tuple[str | None, dict[str, str]]:
     try:
         program = Program.of(proxy)
     except (ValueError, TypeError):
-        return Identity(kind, size, None, {})
-    return Identity(kind, size, program.fingerprint, program.output_fingerprints())
+        return None, {}
+    return program.fingerprint, program.output_fingerprints()
 
 
 def date_in_words(as_of: Any) -> str | None:
@@ -234,7 +332,8 @@ def _record(evidence: Evidence, identity: Identity) -> Table:
     versions = [f"sklearn_lsmc {__version__}", *versions, f"Python {platform.python_version()}"]
     link = "None, because this proxy cannot be exported."
     if identity.fingerprint:
-        link = f"{identity.fingerprint}. A workbook of the same proxy shows the same fingerprint."
+        export = "simulated lines" if isinstance(proxy, FirmProxy) else "same proxy"
+        link = f"{identity.fingerprint}. An export of the {export} shows the same fingerprint."
     return [
         ["Item", "Record"],
         ["Valuation date", date_in_words(request.as_of) or "Not stated"],

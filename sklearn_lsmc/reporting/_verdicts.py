@@ -9,9 +9,9 @@ from scipy import stats
 class FalseAlarms:
     """The probability that each statistical check fails although nothing is wrong.
 
-    In any one report they add up to about 4%. That leaves 1% for the screening of data and for
-    tests that hold only approximately, so that a sound figure gets a failed check in under 5% of
-    reports.
+    In any one report they add up to about 4.5%. That leaves a little for the screening of data and
+    for tests that hold only approximately, so that a sound figure gets a failed check in under 5%
+    of reports.
     """
 
     #: This rate is shared among a study's rounds. With up to five rounds tested, the limit on the
@@ -29,6 +29,8 @@ class FalseAlarms:
     TYPICAL_ERROR = 0.0025
     #: This rate is shared among the covered figures, and is also reached only by a biased proxy.
     COVERED = 0.0025
+    #: This rate is shared among the lines of business.
+    LINES = 0.005
 
 
 #: A check that an error is small passes only if the evidence shows it with this confidence.

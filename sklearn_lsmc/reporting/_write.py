@@ -17,10 +17,11 @@ from ._evidence import find_drivers, gather
 from ._figures import draw_all
 from ._numbers import amount, counted
 from ._request import Request, given_base_value
-from ._tables import all_tables, date_in_words, identify
+from ._tables import all_tables, date_in_words, headline_of, identify, summary_table
+from ._workbook import workbook_of
 
 #: A user who gives one of these endings expects a format that the report does not have.
-_OTHER_FORMATS = ".pdf", ".doc", ".docx", ".odt", ".ppt", ".pptx", ".xls", ".xlsx", ".png"
+_OTHER_FORMATS = ".pdf", ".doc", ".docx", ".odt", ".ppt", ".pptx", ".xls", ".png"
 
 
 def write_report(
@@ -51,7 +52,7 @@ def write_report(
     Parameters
     ----------
     path : str or path
-        The HTML file to write.
+        The HTML file to write or, if it ends in ``.xlsx``, a workbook of the same tables.
     proxy : estimator or callable
         A fitted regressor, or a function that returns one value per row of ``X``. If it has several
         outputs, the report is on their sum. The values in ``fitting`` and ``validation`` may then
@@ -117,19 +118,28 @@ def write_report(
 
 
 def render(path: str | os.PathLike[str], request: Request) -> None:
-    """Gather the evidence and write the page. All text is escaped for HTML."""
+    """Gather the evidence and write the page or the workbook. All text stays text."""
     if (suffix := os.path.splitext(path)[1].lower()) in _OTHER_FORMATS:
         raise ValueError(
-            f"The report is a web page, so its name cannot end in {suffix}. Use .html instead. To "
-            "get a PDF, open that file in a browser, and print it to PDF."
+            f"The report is a web page or a workbook, so its name cannot end in {suffix}. Use "
+            ".html or .xlsx. To get a PDF, open the web page in a browser, and print it to PDF."
         )
-    jinja2 = require("jinja2", "report")
     evidence = gather(request)
     checks, drivers, identity = run_checks(evidence), find_drivers(evidence), identify(evidence)
+    tables, headline = all_tables(evidence, drivers, identity), headline_of(evidence)
+    title = "Capital report" if request.title is None else str(request.title)
+    if suffix == ".xlsx":
+        tables["summary"] = summary_table(title, evidence, headline, identity)
+        tables["checks"] = [["Check", "Verdict", "Evidence"]]
+        tables["checks"] += [[e.name, e.verdict.value.capitalize(), e.detail] for e in checks]
+        write_atomically(path, workbook_of(tables))
+        return
+    jinja2 = require("jinja2", "report")
     source = importlib.resources.files(__package__).joinpath("report.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     page = environment.from_string(source).render(
-        title="Capital report" if request.title is None else str(request.title),
+        title=title,
+        headline=headline,
         as_of=date_in_words(request.as_of),
         unit=request.unit,
         figure_name=describe(request.measure),
@@ -143,7 +153,7 @@ def render(path: str | os.PathLike[str], request: Request) -> None:
         identity=identity,
         checks=checks,
         counts=Counter(check.verdict.value for check in checks),
-        tables=all_tables(evidence, drivers, identity),
+        tables=tables,
         pictures=draw_all(evidence, drivers),
         amount=amount,
         counted=counted,

@@ -57,7 +57,7 @@ def require_capital(measure: RiskMeasure) -> None:
 
 def require_base_scenario(ledger: Ledger) -> None:
     """Refuse to move a base value whose scenario is unknown."""
-    if ledger.base is None and ledger.base_value is not None:
+    if not ledger.knows_base:
         raise ValueError(
             "This study has a base_value but no base, so that value cannot be moved to another "
             "base scenario. Give the study both, or subtract the new base value from estimate()."
@@ -109,7 +109,7 @@ def read_modules(ledger: Ledger, modules: Any) -> dict[Any, Array]:
     """Return the positions of each module's factors. Any others form the module "other"."""
     if not isinstance(modules, Mapping) or not modules:
         raise ValueError(f"modules must map each name to a list of factors; got {modules!r}.")
-    if ledger.base is None and ledger.base_value is not None:
+    if not ledger.knows_base:
         raise ValueError(
             "A module's capital holds the other factors at their base values, but this study has a "
             "base_value and no base. Give the study both."

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -21,6 +22,8 @@ from ..measures import RiskMeasure
 from ..reporting._write import render
 from . import _tables
 from ._answers import allocation, figures, tables, validation
+from ._answers.bridge import bridge
+from ._answers.change import change
 from ._answers.figures import Reader
 from ._answers.report import study_request
 from ._answers.reverse_stress import reverse_stress
@@ -70,15 +73,16 @@ class StudyFindings:
     def proxy_(self) -> Any:
         """The regressor fitted to all valuations so far. It is most accurate near the figure.
 
-        With ``known`` or ``total``, it is a proxy of the firm's total that has only ``predict`` and
-        ``sample_y``. The regressors that can be saved and exported are in :attr:`line_proxies_`.
+        With ``known`` or ``total``, or from a table with lines, it is a proxy of the firm's total
+        that has only ``predict`` and ``sample_y``. The regressors that can be saved and exported
+        are then in :attr:`line_proxies_`.
         """
         return figures.current_fit(self._engine).firm_proxy
 
     @property
     def line_proxies_(self) -> dict[str, Any]:
-        """The regressor of each simulated line of business, by name."""
-        return {name: fit.proxy for name, fit in figures.line_fits(self._engine).items()}
+        """The regressor of each simulated line by name. They can be exported together."""
+        return figures.line_proxies(self._engine)
 
     @property
     def values_(self) -> Array:
@@ -133,7 +137,7 @@ class StudyFindings:
 
     @property
     def validation_(self) -> ValidationReport:
-        """The proxy's errors in those runs of :meth:`ask_validation` that have results."""
+        """The proxy's errors against all accurate values. Its ``outputs`` hold each line's."""
         return validation.validation(self._engine)
 
     def uncertain_values(
@@ -304,6 +308,9 @@ class StudyFindings:
             ``standalone`` is the capital that a line would need on its own, or the firm's capital
             from the proxy's base value if only a module's factors moved. ``std_error`` and
             ``standalone_std_error`` allow for the proxies' errors and the sampling of scenarios.
+            ``diversification`` is the standalone capital less the contribution. For lines, it is
+            measured on their plain sum, and ``total_effect`` is what ``total`` then adds to each
+            contribution. The errors of these two are upper estimates.
         """
         return allocation.allocate(self._engine, measure, modules)
 
@@ -341,39 +348,76 @@ class StudyFindings:
         """
         return reverse_stress(self._engine, loss)
 
-    def change(self, *, market: Stress | None = None) -> pd.DataFrame:
-        """Explain the change in capital since the study that this one was rolled forward from.
+    def bridge(
+        self,
+        totals: Mapping[Any, Callable[[pd.DataFrame], Data]],
+        measure: RiskMeasure | None = None,
+    ) -> pd.DataFrame:
+        """Return the capital under other rules for the total, on the way to the study's own.
+
+        Parameters
+        ----------
+        totals : mapping of names to callables
+            Functions like ``total``, in order, such as the plain sum of the lines and then their
+            sum after ring-fencing. Each is applied to the base values too.
+        measure : RiskMeasure, default=None
+            A value at risk or an expected shortfall. If None, the study's own measure is used.
+
+        Returns
+        -------
+        DataFrame
+            One row per function, and a last row ``"net"`` for the study's own total. ``step`` is
+            the change in ``capital`` from the row before, and is zero in the first. Their errors
+            are ``step_std_error`` and ``std_error``.
+        """
+        return bridge(self._engine, totals, measure)
+
+    def change(
+        self, *, market: Stress | None = None, previous: "StudyFindings | None" = None
+    ) -> pd.DataFrame:
+        """Explain the change in capital, base value and solvency ratio since an earlier study.
 
         Parameters
         ----------
         market : callable, default=None
             The quarter's market move, as a stress of the previous scenarios and base scenario. Its
             effect gets a row ``market``, and ``scenarios`` then holds only the recalibration.
+        previous : RiskStudy, default=None
+            Any study of the same factors. If None, it is the one that this was rolled forward from.
 
         Returns
         -------
         DataFrame
-            A table with the columns ``capital`` and ``std_error``. The row ``previous`` is the
-            capital of the earlier study. ``scenarios`` is the effect of the new real-world
-            scenarios and base scenario on the old portfolio, and ``model`` is the effect of the new
-            portfolio. The rows add up to the last one, ``current``.
+            The row ``previous`` is the earlier study's position. ``scenarios`` is the effect of the
+            new real-world scenarios and base scenario on the old portfolio, and ``model`` is the
+            effect of the new portfolio. A new measure gets a row ``measure``. The rows add up to
+            the last one, ``current``. The columns are ``capital`` with its ``std_error``, and
+            ``base_value`` and ``ratio`` with theirs, as in :meth:`stress_test`.
         """
-        return tables.change(self._engine, market)
+        return change(self._engine, market, _engine_of(previous))
 
     def report(self, path: str | os.PathLike[str], **options: Any) -> None:
-        """Write one HTML file with :meth:`capital`, the covered figures, and their checks.
+        """Write one file with :meth:`capital`, the covered figures, and their checks.
 
         Parameters
         ----------
         path : str or path
-            The HTML file to write.
+            The HTML file to write or, if it ends in ``.xlsx``, a workbook of the same tables.
         **options
             Any of ``title``, ``unit``, ``as_of``, ``validation``, ``base``, ``base_value``,
             ``groups`` and ``tolerance``, as in :func:`~sklearn_lsmc.reporting.write_report`. The
-            report uses the study's own validation runs and base, unless these options replace them.
-            A study that was rolled forward also takes ``market``, as in :meth:`change`.
+            report uses the study's own validation and base, unless these options replace them. It
+            also takes the ``totals`` of :meth:`bridge`, and the ``market`` and ``previous`` of
+            :meth:`change`.
         """
-        request = study_request(
-            self._engine, lambda ax: StudyDisplay.from_study(self, ax=ax), options
+        options["previous"] = _engine_of(options.get("previous"))
+        draw = partial(StudyDisplay.from_study, self)
+        render(path, study_request(self._engine, lambda ax: draw(ax=ax), options))
+
+
+def _engine_of(previous: StudyFindings | None) -> Engine | None:
+    if not isinstance(previous, StudyFindings | None):
+        raise ValueError(
+            f"previous must be a RiskStudy, such as RiskStudy.load gives; got {previous!r}."
         )
-        render(path, request)
+    return None if previous is None else previous._engine  # noqa: SLF001

@@ -29,7 +29,7 @@ def rolled_ledger(
 ) -> Ledger:
     """Return the ledger of the next quarter, before its first round."""
     old = engine.ledger
-    if not engine.rounds or engine.is_open:
+    if not (engine.rounds or old.is_of_table) or engine.is_open:
         raise ValueError(
             "A study can be rolled forward only if it has finished a round and is not waiting for "
             "the results of another. Pass the results of ask() to tell(), or call run(), first."
@@ -53,7 +53,7 @@ def rolled_ledger(
     origin = origin_of(engine)
     n_rows = fewest_first_rows(old.scenarios.shape[1])
     n_rows += FEWEST_ROWS * (ledger.n_rounds - 1)
-    if budget < (least := n_rows * int(origin.runs.n_inner.max())):
+    if origin.can_be_repeated and budget < (least := n_rows * int(origin.runs.n_inner.max())):
         raise ValueError(
             f"budget={budget:,} is too small: repeating {n_rows:,} of the old runs, with their "
             f"old numbers of paths, takes up to {least:,} paths."
@@ -72,7 +72,7 @@ def _cover_of(old: Ledger, new: Ledger) -> Cover:
     functions = {k: each.function for k, each in old.cover.stresses.items() if each.function}
     for name, function in functions.items():
         _require_unchanged(old, name, function)
-    if new.base is None and new.base_value is not None:
+    if not new.knows_base:
         functions = {}
     if lost := [name for name in old.cover.stresses if name not in functions]:
         warn(

@@ -31,7 +31,7 @@ def read_scenarios(
     refuse_file_name(scenarios, "scenarios")
     given, ids = scenarios, None
     _refuse_joined_columns(scenarios := plain(scenarios))
-    scenarios = _without_blanks(scenarios)
+    scenarios = without_blanks(scenarios, "scenarios")
     if id_column is not None:
         scenarios, ids = _split_off_ids(scenarios, id_column)
     X, names = _checked_factors(scenarios, ids is not None), _factor_names(scenarios)
@@ -119,21 +119,21 @@ def _refuse_joined_columns(scenarios: Data) -> None:
         )
 
 
-def _without_blanks(scenarios: Data) -> Data:
+def without_blanks(table: Data, name: str) -> Data:
     """Drop the empty column that trailing separators leave in a file, and refuse empty rows."""
-    if not isinstance(scenarios, pd.DataFrame):
-        return scenarios
-    if not len(scenarios):
-        raise ValueError("scenarios has no rows.")
-    is_missing = scenarios.isna().to_numpy()
-    if scenarios.shape[1] > 1 and (is_blank := is_missing.all(axis=1)).any():
+    if not isinstance(table, pd.DataFrame):
+        return table
+    if not len(table):
+        raise ValueError(f"{name} has no rows.")
+    is_missing = table.isna().to_numpy()
+    if table.shape[1] > 1 and (is_blank := is_missing.all(axis=1)).any():
         raise ValueError(
-            f"Row {is_blank.argmax()} of scenarios (counting from 0) is empty: all its cells are "
-            "NaN. Remove such rows with scenarios.dropna(how='all')."
+            f"Row {is_blank.argmax()} of {name} (counting from 0) is empty: all its cells are "
+            f"NaN. Remove such rows with {name}.dropna(how='all')."
         )
-    is_unnamed = np.array([str(name).startswith("Unnamed: ") for name in scenarios.columns], bool)
+    is_unnamed = np.array([str(each).startswith("Unnamed: ") for each in table.columns], bool)
     is_empty = is_unnamed & is_missing.all(axis=0)
-    return scenarios.loc[:, ~is_empty] if is_empty.any() else scenarios
+    return table.loc[:, ~is_empty] if is_empty.any() else table
 
 
 def _screen(X: Array, names: list[str] | None, weights: Array | None) -> None:

@@ -21,17 +21,15 @@ from .._sequential.ledger import Denoising, Ledger
 from .._sequential.tables import Added, Runs
 from .._utils import limits
 from .._utils.parallel import entropy_of, root_seed, stream
-from .._utils.typing import Array, Data, Seed
+from .._utils.typing import Array, Seed
 from .._validation.base import check_base_value
-from .._validation.data import check_lengths, check_values, warn_if_misaligned
-from .._validation.frames import column_names, plain
 from .._validation.functions import TRIAL_ROWS, UserFunction
 from .._validation.learners import check_learner, innermost, is_frozen
 from .._validation.parameters import check_integer
 from ..denoising._denoise import check_sizes
 from ..measures import LevelMeasure, RiskMeasure, check_measure
 from ._results.frames import result_names
-from ._scenarios import RESERVED, read_factors
+from ._scenarios import RESERVED
 
 #: Settings are refused if the rounds could spend less than this share of the budget. The rest
 #: allows for paths that are left over when the model can run only certain path counts.
@@ -165,47 +163,6 @@ def check_reaches_tail(measure: RiskMeasure, n_scenarios: int, weights: Array | 
             f"one scenario. Use at least {round(100 / (1 - measure.level)):,} scenarios, or a "
             "lower level."
         )
-
-
-def checked_valuations(
-    ledger: Ledger, X: Data, values: Data, n_inner: Data, std_error: Data
-) -> Added:
-    """Return a user's own valuations as a table. A frame's columns are found by name."""
-    warn_if_misaligned(X=X, values=values, n_inner=n_inner, std_error=std_error)
-    factors = read_factors(ledger, X, "X").astype(float, copy=False)
-
-    def column(data: Data, name: str) -> Array:
-        return check_values(np.full(len(factors), data) if np.ndim(data) == 0 else data, name)
-
-    (values, lines), paths = _added_values(values, ledger), column(n_inner, "n_inner")
-    errors = np.full(len(factors), np.nan) if std_error is None else column(std_error, "std_error")
-    check_lengths(X=factors, values=values, n_inner=paths, std_error=errors)
-    if (paths < 1).any() or (paths % 1).any():
-        raise ValueError("n_inner must hold whole numbers of at least 1.")
-    if (errors < 0).any():
-        raise ValueError(f"std_error must not be negative; see row {int((errors < 0).argmax())}.")
-    batch = np.full(len(factors), ledger.added.batch.max(initial=0) + 1)
-    outputs = {"value": values, "std_error": errors, "lines": lines}
-    return Added(factors, batch, paths.astype(np.int64), outputs)
-
-
-def _added_values(values: Data, ledger: Ledger) -> tuple[Array, Array]:
-    """Return the totals and the lines of added valuations. The lines are NaN if not given."""
-    names, lines = column_names(values) or [], ledger.lines
-    if not set(lines) & set(names) and not ledger.firm.needs_lines:
-        totals = check_values(values)
-        return totals, np.full((len(totals), len(lines)), np.nan)
-    if missing := [name for name in lines if name not in names]:
-        raise ValueError(
-            f"values has no column for the line {missing[0]!r}. Give one column per line"
-            + (
-                ", as the function total needs them."
-                if ledger.firm.needs_lines
-                else ", or only the totals."
-            )
-        )
-    parts = np.column_stack([check_values(plain(values)[name], repr(name)) for name in lines])
-    return parts.sum(axis=1), parts
 
 
 def _check_column_names(ledger: Ledger, lines: tuple[str, ...]) -> None:

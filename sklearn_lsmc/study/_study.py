@@ -3,8 +3,10 @@
 import math
 import numbers
 import os
+import sys
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace as replace_fields
+from itertools import chain
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -15,6 +17,7 @@ from .._sequential.engine import Engine
 from .._utils.storable import Stamped
 from .._utils.typing import Data, Sampler, Seed
 from .._utils.warnings import warn
+from .._validation.frames import column_names
 from .._validation.parameters import check_choice, check_flag, check_integer, check_number
 from ..measures import RiskMeasure
 from . import _rolling, _setup, _tables
@@ -27,6 +30,7 @@ from ._scenarios import read_scenarios
 from ._storage.file import StudyFiles
 from ._storage.old_formats import contents_of_pickle, upgraded
 from ._storage.schema import FORMAT_VERSION, contents_of, engine_from
+from ._valuations import named_lines, read_table, read_valuations
 
 OfTable = Callable[[pd.DataFrame], Data]
 
@@ -161,6 +165,66 @@ class RiskStudy(StudyFindings, Stamped):
         self._has_fixed_seed = isinstance(random_state, numbers.Integral)
         self.base_gap = base_gap
 
+    @classmethod
+    def from_results(
+        cls,
+        scenarios: Data,
+        measure: RiskMeasure,
+        X: Data,
+        values: Data,
+        *,
+        n_inner: Data = 1,
+        std_error: Data = None,
+        shocks: Data = None,
+        controls: Data = None,
+        **settings: Any,
+    ) -> Self:
+        """Return a finished study of one table of results, for a model that is run only once.
+
+        Parameters
+        ----------
+        scenarios, measure
+            The real-world scenarios and the risk measure, as in :class:`RiskStudy`.
+        X : array-like of shape (n_samples, n_features)
+            The scenarios that the model valued. They should reach beyond the real-world tail, as
+            those of :func:`~sklearn_lsmc.basis.sobol_design` do.
+        values : array-like of shape (n_samples,) or (n_samples, n_lines)
+            The model's results. Each column of a table is a line of business, unless it is a
+            factor, the id column, a shock or a control, or unless ``lines`` leaves it out.
+        n_inner, std_error
+            The number of paths behind each value, or its standard error, as in :meth:`add`.
+        shocks, controls : array-like of shape (n_samples, n_columns) or list of str, default=None
+            The numbers that predict the noise of each row, as in :func:`~sklearn_lsmc.denoise`, or
+            the names of the columns of ``values`` that hold them.
+        **settings
+            Any other parameters of :class:`RiskStudy` except ``budget`` and ``n_rounds``, such as
+            ``base``, ``base_value``, ``known`` and ``total``.
+
+        Returns
+        -------
+        RiskStudy
+            A study that answers every question, and can be saved, extended and rolled forward.
+        """
+        if unused := settings.keys() & {"budget", "n_rounds"}:
+            raise TypeError(
+                f"A table of results needs no {min(unused)}. To add runs, use extend()."
+            )
+        drivers = {"shocks": shocks, "controls": controls}
+        named: dict[str, Any] = {
+            k: v
+            for k, v in drivers.items()
+            if isinstance(v, list | tuple) and isinstance(v[0], str)
+        }
+        others = [*(column_names(X) or []), settings.get("id_column"), *chain(*named.values())]
+        settings["lines"] = settings.get("lines") or named_lines(values, others)
+        study = cls(scenarios, measure, sys.maxsize, n_rounds=1, **named, **settings)
+        engine = study._engine
+        engine.ledger = replace_fields(engine.ledger, budget=0, n_rounds=0)
+        noise = {"n_inner": n_inner, "std_error": std_error}
+        telling.add(engine, read_table(engine.ledger, X, values, drivers, **noise))
+        engine.settle()
+        return study
+
     @property
     def base_gap(self) -> str | None:
         """What a gap in the base value means. It can still be set once the study is finished."""
@@ -198,12 +262,11 @@ class RiskStudy(StudyFindings, Stamped):
         return {}  # The settings of an older study are upgraded with its other contents.
 
     def __repr__(self) -> str:
-        engine = self._engine
-        return (
-            f"RiskStudy({self.measure!r} of {len(engine.ledger.scenarios):,} scenarios; "
-            f"{len(engine.rounds)} of {engine.ledger.n_rounds} rounds, "
-            f"{self.spent_:,} of {self.budget:,} paths)"
-        )
+        ledger = self._engine.ledger
+        state = f"{len(self._engine.rounds)} of {ledger.n_rounds} rounds, "
+        state += f"{self.spent_:,} of {self.budget:,} paths"
+        state = state if self.budget else f"a table of {len(ledger.added):,} results"
+        return f"RiskStudy({self.measure!r} of {len(ledger.scenarios):,} scenarios; {state})"
 
     def cover(
         self,
@@ -374,8 +437,34 @@ class RiskStudy(StudyFindings, Stamped):
         self
             The study.
         """
-        added = _setup.checked_valuations(self._engine.ledger, X, values, n_inner, std_error)
-        telling.add(self._engine, added)
+        telling.add(
+            self._engine, read_valuations(self._engine.ledger, X, values, n_inner, std_error)
+        )
+        return self
+
+    def add_validation(self, X: Data, values: Data, *, std_error: Data = None) -> Self:
+        """Test the proxy on accurate values that you already have. They never enter the fit.
+
+        Read the result in :attr:`validation_`, or in the report, which checks the total and each
+        line. At least five of the scenarios should lie near the figure.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The scenarios that were valued. Any that the proxy was fitted to are left out.
+        values : array-like of shape (n_samples,) or (n_samples, n_lines)
+            The accurate values of the simulated lines, as in :meth:`add`.
+        std_error : float or array-like of shape (n_samples,) or (n_samples, n_lines), default=None
+            Their standard errors. A number or a single column is that of the lines' sum. If None,
+            the values are taken to be exact.
+
+        Returns
+        -------
+        self
+            The study.
+        """
+        accurate = read_valuations(self._engine.ledger, X, values, 1, std_error)
+        telling.add_accurate(self._engine, accurate)
         return self
 
     def run(

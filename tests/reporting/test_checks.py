@@ -91,7 +91,7 @@ def test_the_report_shows_the_same_capital_as_the_study(page, options):
     study = finished(**options)
     report, capital = page(study.report, base=options.get("base")), study.capital()
     assert report.number("capital") == pytest.approx(capital.value, abs=0.051)
-    low, high = report.text.split("95% interval: ")[1].split()[:3:2]
+    low, high = report.text.split("Capital required")[1].split("95% interval: ")[1].split()[:3:2]
     assert (float(low), float(high)) == pytest.approx(capital.interval, abs=0.051)
     table = report.text.split("Contribution Share")[1].split("The critical")[0]
     *parts, total = map(float, re.findall(r"(\S+) -?\d+%", table))
@@ -106,7 +106,7 @@ def test_the_base_value_takes_precedence_over_the_base_scenario(page, study):
     assert "differs from the study's own" in report.text
     options = {"base": 0, "base_value": stated(103, 4), "estimate": stated(128, 3)}
     assert (
-        "Capital 25.0 95% interval: 15.2 to 34.8"
+        "Capital required 25.0 95% interval: 15.2 to 34.8"
         in page(write_report, value, X, VAR, **options).text
     )
 
@@ -119,7 +119,7 @@ def test_the_first_screen_names_the_model_and_the_bad_direction(page):
     for words in (fingerprint(proxy), "LSMCRegressor", "6 coefficients", "2026-12-31", "<EUR>"):
         assert words in top
     assert "Large values are treated as adverse" in top
-    assert "is a value of the portfolio, not a loss" in top
+    assert "The capital required is the 99% value at risk of the loss" in top
     report = page(write_report, value, X, ValueAtRisk(0.99, "lower"), base=0)
     assert "Small values are treated as adverse" in report.text
     assert "It has no fingerprint" in report.text

@@ -212,7 +212,7 @@ def test_the_change_separates_the_market_from_the_calibration_and_the_portfolio(
     assert third.change(market=market)["capital"]["market"] == pytest.approx(expected, abs=0.5)
 
     rolled.save(tmp_path / "second")
-    with pytest.raises(ValueError, match="previous study's stress_test"):
+    with pytest.raises(ValueError, match="pass that study as previous"):
         RiskStudy.load(tmp_path / "second", known=more_assets, total=total).change(market=market)
 
 

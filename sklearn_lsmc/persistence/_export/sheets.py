@@ -12,6 +12,8 @@ from . import cells
 #: The narrowest column holds a number. Names that are longer than the widest wrap, so that several
 #: columns fit on a screen.
 _NARROWEST, _WIDEST = 15, 45
+#: A note spans three columns, which hold about this many letters.
+_NOTE_WIDTH = 65
 #: The height of a line of text, and the largest row height that Excel allows, in points.
 _LINE_HEIGHT, _TALLEST = 15, 409
 
@@ -42,18 +44,19 @@ class Sheets:
         self.flag = book.add_format({"indent": 1})
         self.flag_head = book.add_format(head | {"indent": 1})
         self.input_cell = book.add_format({"bg_color": "#FFF8DC", "font_color": "#0000C0"})
+        self.note = book.add_format({"font_color": "#B00020", "text_wrap": True, "indent": 1})
         self.problem = book.add_format({"font_color": "#B00020", "bold": True})
 
-    def write(self, opening: str, n_scenarios: int) -> None:
-        """Write every sheet. ``opening`` is a sentence that describes the scenario on ``Input``."""
-        self._input(self.book.add_worksheet("Input"), opening)
+    def write(self, opening: str, note: str, n_scenarios: int) -> None:
+        """Write every sheet. ``opening`` describes the first scenario, and ``note`` the value."""
+        self._input(self.book.add_worksheet("Input"), opening, note)
         self._scenarios(self.book.add_worksheet("Scenarios"), n_scenarios)
         self._steps()
         self._checks(self.book.add_worksheet("Checks"))
 
-    def _input(self, sheet: Any, opening: str) -> None:
+    def _input(self, sheet: Any, opening: str, note: str) -> None:
         formulas, rows = self.formulas, self.formulas.input_rows
-        sheet.set_column(0, 0, _column_width(*self.names, *formulas.labels))
+        sheet.set_column(0, 0, column_width(*self.names, *formulas.labels))
         sheet.set_column(1, 4, 23)
         sheet.fit_to_pages(1, 0)
         sheet.write_string(0, 0, f"Proxy model, exported by sklearn_lsmc {__version__}", self.bold)
@@ -70,17 +73,20 @@ class Sheets:
             row, is_value = cells.VALUE_ROW - 1 + k, k < len(formulas.labels)
             if fingerprints:  # The labels are the user's own names.
                 _fit_height(sheet, row, label)
-            _write_name(sheet, row, 0, label, label_style if fingerprints else self.bold)
+            write_name(sheet, row, 0, label, label_style if fingerprints else self.bold)
             sheet.write_formula(row, 1, text, self.bold if is_value else None, result)
             if k < len(fingerprints):
                 sheet.write_string(row, 2, fingerprints[k], right)
+            elif is_value and note:
+                sheet.set_row(row, _LINE_HEIGHT * (len(note) // _NOTE_WIDTH + 1))
+                sheet.merge_range(row, 2, row, 4, note, self.note)
         sheet.write_string(rows[0] - 2, 0, "Factor", self.head)
         sheet.write_row(rows[0] - 2, 1, ["Scenario", "Fitted from", "Fitted to"], self.number_head)
         sheet.write_string(rows[0] - 2, 4, "Range", self.flag_head)
         for j, (name, x) in enumerate(zip(self.names, self.X[0], strict=True)):
             row = rows[j] - 1
             _fit_height(sheet, row, name)
-            _write_name(sheet, row, 0, name, self.wrapped)
+            write_name(sheet, row, 0, name, self.wrapped)
             sheet.write(row, 1, None if np.isnan(x) else x, self.input_cell)
             if self.ranges is not None:
                 low, high = (float(end[j]) for end in self.ranges)
@@ -129,14 +135,14 @@ class Sheets:
         n_factors, n_results = len(self.names), len(self.formulas.labels) + 1
         sheet.set_column(0, 0, _WIDEST)
         for j, name in enumerate(self.names):
-            sheet.set_column(j + 1, j + 1, _column_width(name))
+            sheet.set_column(j + 1, j + 1, column_width(name))
         sheet.fit_to_pages(1, 0)
         note = "The formulas use this sheet to detect cells that have been moved. Do not edit it."
         sheet.write_string(0, 0, note, self.bold)
         _fit_height(sheet, cells.NAME_ROW - 1, *self.names)
         sheet.write_string(cells.NAME_ROW - 1, 0, "Factor", self.head)
         for j, name in enumerate(self.names):
-            _write_name(sheet, cells.NAME_ROW - 1, j + 1, name, self.number_head)
+            write_name(sheet, cells.NAME_ROW - 1, j + 1, name, self.number_head)
         if self.ranges is not None:
             sheet.write_row(cells.LOW_ROW - 1, 0, ["Fitted from", *self.ranges[0]])
             sheet.write_row(cells.HIGH_ROW - 1, 0, ["Fitted to", *self.ranges[1]])
@@ -159,8 +165,8 @@ class Sheets:
     def _headers(self, sheet: Any, titles: list[str]) -> None:
         _fit_height(sheet, 0, *titles)
         for column, title in enumerate(titles):
-            sheet.set_column(column, column, _column_width(title))
-            _write_name(sheet, 0, column, title, self.number_head)
+            sheet.set_column(column, column, column_width(title))
+            write_name(sheet, 0, column, title, self.number_head)
 
     def _highlight_problems(self, sheet: Any, area: str) -> None:
         for start in (cells.OUTSIDE, "ERROR"):
@@ -193,7 +199,8 @@ def _replaced(values: Array, where: Array, text: str) -> Array:
     return np.where(where, text, values.astype(object)) if where.any() else values
 
 
-def _write_name(sheet: Any, row: int, column: int, name: str, style: Any) -> None:
+def write_name(sheet: Any, row: int, column: int, name: str, style: Any) -> None:
+    """Write text that a spreadsheet will not read as anything else."""
     if name.startswith("<r>") and name.endswith("</r>"):
         # XlsxWriter would treat this name as rich-text markup, unless it is written in pieces.
         sheet.write_rich_string(row, column, name[0], name[1], name[2:], style)
@@ -206,7 +213,8 @@ def _text_width(text: str) -> int:
     return round(1.2 * len(text.encode(errors="replace"))) + 1
 
 
-def _column_width(*names: str) -> int:
+def column_width(*names: str) -> int:
+    """Return a width that holds these texts, unless they are long enough to wrap."""
     return min(max(_NARROWEST, *map(_text_width, names)), _WIDEST)
 
 

@@ -8,6 +8,7 @@ from ..._formula.program import Program, Ref, Value, format_step
 from ..._validation.learners import best_of, fitted_range
 from ..._validation.parameters import check_choice
 from ..._version import __version__
+from .lines import exported
 
 _SHARED = {
     "times": "{} * {}",
@@ -125,8 +126,8 @@ def export_source(proxy: Any, language: str = "python") -> str:
 
     Parameters
     ----------
-    proxy : estimator
-        Any fitted regressor that :func:`save_proxy` accepts, unless it has a ``OneHotEncoder``.
+    proxy : estimator or mapping
+        Anything that :func:`export_workbook` accepts, such as a study's ``line_proxies_``.
     language : {"python", "c"}, default="python"
         ``"python"`` gives a function ``proxy(X)`` that needs only NumPy. It reads a data frame, a
         Series or a mapping by label, and raises a ``ValueError`` if a factor is missing. ``"c"``
@@ -157,13 +158,15 @@ def export_source(proxy: Any, language: str = "python") -> str:
     array([2.])
     """
     check_choice(language, "language", ("python", "c"))
+    proxy, note = exported(proxy)
     program, ranges = Program.of(proxy), fitted_range(proxy)
     notes = ["fitted range unknown"] * len(program.names)
     if ranges is not None:
         notes = [f"fitted from {low:.6g} to {high:.6g}" for low, high in zip(*ranges, strict=True)]
     if language == "c":
-        return _as_c(program, notes)
-    return _as_python(program, notes, is_named=hasattr(best_of(proxy), "feature_names_in_"))
+        return (note and f"/* {_in_c_comment(note)[1:-1]} */\n") + _as_c(program, notes)
+    source = _as_python(program, notes, is_named=hasattr(best_of(proxy), "feature_names_in_"))
+    return (note and f"# {json.dumps(note)[1:-1]}\n") + source
 
 
 def fingerprint(proxy: Any) -> str:
@@ -177,8 +180,8 @@ def fingerprint(proxy: Any) -> str:
 
     Parameters
     ----------
-    proxy : estimator
-        Any fitted regressor that :func:`export_source` accepts.
+    proxy : estimator or mapping
+        Anything that :func:`export_source` accepts.
 
     Returns
     -------
@@ -199,7 +202,7 @@ def fingerprint(proxy: Any) -> str:
     >>> fingerprint(load_proxy("proxy.json")) == fingerprint(proxy)
     True
     """
-    return Program.of(proxy).fingerprint
+    return Program.of(exported(proxy)[0]).fingerprint
 
 
 def _statements(program: Program, templates: dict[str, str]) -> tuple[list[str], list[str]]:

@@ -16,6 +16,7 @@ from ..._utils.typing import Array, Data
 from ..._validation.data import check_factors
 from ..._validation.learners import best_of, first_step, fitted_range
 from .cells import Cells
+from .lines import exported
 from .sheets import Sheets
 
 #: A sheet has at most 16,384 columns, so any further steps go on additional sheets.
@@ -39,8 +40,10 @@ def export_workbook(proxy: Any, path: str | os.PathLike[str], *, scenarios: Data
 
     Parameters
     ----------
-    proxy : estimator
-        Any fitted regressor that :func:`save_proxy` accepts, unless it has a ``OneHotEncoder``.
+    proxy : estimator or mapping
+        Any fitted regressor that :func:`save_proxy` accepts, unless it has a ``OneHotEncoder``. Or
+        a study or its ``line_proxies_``, to export its simulated lines together. The export then
+        names the known lines and the total that it leaves out.
     path : str or path
         The ``.xlsx`` file to write.
     scenarios : array-like of shape (n_scenarios, n_features), default=None
@@ -56,6 +59,7 @@ def export_workbook(proxy: Any, path: str | os.PathLike[str], *, scenarios: Data
     >>> export_workbook(proxy, "proxy.xlsx", scenarios=[[0.2], [0.9]])
     """
     xlsxwriter = require("xlsxwriter", "report")
+    proxy, note = exported(proxy)
     program = Program.of(proxy)
     n_factors = len(program.names)
     X = np.empty((0, n_factors))
@@ -79,7 +83,9 @@ def export_workbook(proxy: Any, path: str | os.PathLike[str], *, scenarios: Data
     spare = np.full((min(_SPARE_ROWS, most_rows - len(X)), n_factors), np.nan)
     first, description = _opening_scenario(proxy, X)
     with xlsxwriter.Workbook(data, {"constant_memory": True}) as book:
-        Sheets(book, formulas, ranges, np.vstack([first, X, spare])).write(description, n_shown)
+        Sheets(book, formulas, ranges, np.vstack([first, X, spare])).write(
+            description, note, n_shown
+        )
     write_atomically(path, data.getvalue())
 
 

@@ -8,8 +8,10 @@ residuals suggest, or cannot rule out.
 """
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
+from scipy.special import softmax
 
 from ..._solvers.evidence import TINY_SQUARES
 from ..._utils.parallel import row_blocks
@@ -21,9 +23,9 @@ from .sample import BLOCK, Sample
 #: The stretches begin at the quantiles that leave these shares of the fitted values in the tail.
 #: Each share is about a third of the one before, so that a draw can bend gradually along the tail.
 _TAIL_SHARES = np.array([0.25, 0.08, 0.025])
-#: The prior standard deviation of a stretch, as a share of the fit's distance beyond its start. The
-#: prior is wide, so that the error bar depends mostly on what the residuals rule out.
-_STRETCH_STD = 0.8
+#: The possible prior standard deviations of a tail's stretches, as shares of the fit's distance
+#: beyond their starts. They run from a negligible bias to a tail that has been half erased.
+_STRETCH_STDS = 0.8, 0.2, 0.05, 0.0125
 #: A squared residual of up to this many noise variances is ordinary. Larger ones widen the error
 #: bar, by 4% if the noise is normal and its weights are right.
 _ORDINARY_SQUARE = 4.0
@@ -43,11 +45,28 @@ def with_uncertain_tails(member: Member, precision: float, sample: Sample) -> Me
     # The member's coefficients can mimic part of a stretch. Only the remaining part adds error.
     whitened = member.root @ cross
     remaining = weighted @ stretches.T - whitened.T @ whitened[:, :-1]
-    precisions, axes = np.linalg.eigh(remaining[:-1])
-    root = (axes / np.sqrt(np.maximum(precisions, 0) + _STRETCH_STD**-2)).T
-    tail_root = root @ np.hstack([-whitened[:, :-1].T @ member.root, np.eye(len(root))])
-    suggested = root @ remaining[-1] @ tail_root
-    return replace(member, tail_starts=starts, tail_root=np.vstack([tail_root, suggested]))
+    mean, root = _stretches_given(remaining[:-1], remaining[-1])
+    with_coefficients = np.hstack([-whitened[:, :-1].T @ member.root, np.eye(len(root))])
+    tail_root = np.vstack([root, mean]) @ with_coefficients
+    return replace(member, tail_starts=starts, tail_root=tail_root)
+
+
+def _stretches_given(information: Array, score: Array) -> tuple[Array, Array]:
+    """Return the posterior mean of the stretches, and the root of their covariance.
+
+    How large a tail's stretches tend to be is itself unknown. Each possible size counts by how well
+    it explains the residuals, so a tail with many quiet rows is not widened by their noise.
+    """
+    sizes, axes = np.linalg.eigh(information)
+    stds = np.repeat(list(product(_STRETCH_STDS, repeat=2)), len(_TAIL_SHARES), axis=1)
+    priors = np.eye(len(score)) / stds[:, None] ** 2
+    covariances = np.linalg.inv((axes * sizes.clip(min=0)) @ axes.T + priors)
+    means = covariances @ score
+    chances = softmax((means @ score + np.linalg.slogdet(covariances)[1]) / 2 - np.log(stds).sum(1))
+    offsets = means - chances @ means
+    covariance = np.tensordot(chances, covariances, 1) + (offsets.T * chances) @ offsets
+    sizes, axes = np.linalg.eigh(covariance)
+    return chances @ means, (axes * np.sqrt(sizes.clip(min=0))).T
 
 
 def with_large_residuals(

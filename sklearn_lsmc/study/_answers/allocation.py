@@ -5,6 +5,7 @@ part over the scenarios that decide the figure.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,15 @@ from ..._sequential.firm import Firm
 from ..._sequential.ledger import Stream
 from ..._uncertainty.deciding import deciding_weights
 from ..._uncertainty.expressions import Expression, joint_draws
-from ..._uncertainty.figures import figure_of
 from ..._uncertainty.near import DECIDING_TAILS, loss_at_rank
-from ..._uncertainty.sampling import copies_factor, scenario_error
+from ..._uncertainty.sampling import copies_factor
 from ..._utils.parallel import single_thread
 from ..._utils.typing import Array
 from ..._utils.warnings import DataWarning, warn
 from ...attribution._split import along_orders
 from ...measures import RiskMeasure
 from .._cover import read_modules
+from .bridge import capitals_under
 from .figures import Reader, line_values, require_lines, warn_if_base_is_far_off
 from .tables import warn_of_failed_cover
 
@@ -49,47 +50,78 @@ def allocate(engine: Engine, measure: RiskMeasure | None, modules: Any) -> pd.Da
     if by_line:
         require_lines(ledger)
     reader = Reader.of_capital(engine, measure)
-    measure, values, capital = reader.measure, reader.fit.figure.values, reader.own_capital()
-    edge = loss_at_rank(measure, values, ledger.weights, _SPARE_FACTOR * DECIDING_TAILS[1])
-    worst_first = np.argsort(-measure.sign * values, kind="stable")
-    near = worst_first[: np.sum(measure.sign * values >= edge) + _SPARE_ROWS]
+    capital, values = reader.own_capital(), reader.fit.figure.values
     if by_line:
-        kind, (alone, parts) = "line", _by_line(reader, near, capital)
-    else:
-        covered = ledger.cover.modules if modules is None else read_modules(ledger, modules)
-        kind, (alone, parts) = "module", _by_module(reader, near, covered)
-    losses, own_errors, errors = _in_deciding_scenarios(reader, near, measure.sign * parts)
-    # The parts do not add up exactly to the capital, which comes from draws of the whole. The
-    # difference is shared among them in proportion to their variances.
-    shares = own_errors**2 if own_errors.any() else np.abs(losses) + 1e-300
-    corrections = (capital.value - losses.sum()) * shares / shares.sum()
-    columns = {"contribution": losses + corrections, "std_error": np.hypot(errors, corrections)}
-    columns["standalone"], columns["standalone_std_error"] = np.transpose(list(alone.values()))
+        return _by_line(reader, capital)
+    covered = ledger.cover.modules if modules is None else read_modules(ledger, modules)
+    alone, parts = _by_module(reader, near := _worst(reader, values), covered)
+    net = _contributions(reader, values, near, parts, capital.value)
+    return _table("module", alone, net, net)
+
+
+def _table(kind: str, alone: dict[Any, Any], gross: Array, net: Array) -> pd.DataFrame:
+    """Return the table, from the standalone figures and the contributions with their errors."""
+    standalone, errors = np.transpose(list(alone.values()))
+    columns = {"contribution": net[0], "std_error": net[1]}
+    columns |= {"standalone": standalone, "standalone_std_error": errors}
+    columns["diversification"] = standalone - gross[0]
+    columns["diversification_std_error"] = np.hypot(errors, gross[1])
+    if gross is not net:
+        columns["total_effect"] = net[0] - gross[0]
+        columns["total_effect_std_error"] = np.hypot(net[1], gross[1])
     return pd.DataFrame(columns, pd.Index(list(alone), name=kind))
 
 
-def _by_line(reader: Reader, near: Array, capital: Estimate) -> tuple[dict[Any, Any], Array]:
-    """Return the lines' standalone figures, and their parts of the change in value in ``near``."""
+def _worst(reader: Reader, values: Array) -> Array:
+    """Return the positions of the scenarios that could decide the figure of these values."""
+    measure, weights = reader.measure, reader.ledger.weights
+    edge = loss_at_rank(measure, values, weights, _SPARE_FACTOR * DECIDING_TAILS[1])
+    worst_first = np.argsort(-measure.sign * values, kind="stable")
+    return worst_first[: np.sum(measure.sign * values >= edge) + _SPARE_ROWS]
+
+
+def _by_line(reader: Reader, capital: Estimate) -> pd.DataFrame:
+    """Split the capital among the lines, both before and after any function ``total``."""
     ledger, measure, widening = reader.ledger, reader.measure, reader.engine.widening()
     lines, bases = line_values(reader.engine, ledger.scenarios), line_base_values(reader.fit)
     alone = {}
     for (name, line), base in zip(lines.items(), bases, strict=True):
         warn_if_base_is_far_off(base, line.value, f"The base value of the line {name!r}")
-        figure = figure_of(line, measure, ledger.weights)
-        of_scenarios = scenario_error(
-            measure, line.value, ledger.weights, scenarios=ledger.scenarios
-        )
-        errors = widening * figure.error, of_scenarios
+        figure = reader.holding.figure(measure, ledger.markets, line)
         loss = measure.sign * (figure.value - base.value)
-        alone[name] = loss, math.hypot(*errors, base.std_error)
-    firm = ledger.firm.checked()
+        alone[name] = loss, math.hypot(figure.std_error, base.std_error)
+    firm, expressions = ledger.firm.checked(), list(lines.values())
     if not reader.base.gap_matters(capital.value):  # That has had its own warning.
         _warn_if_bases_differ(firm, reader.base, bases, capital)
-    ends = np.moveaxis(_with_draws(list(lines.values()), near, widening), 0, -1)
-    normals = ledger.stream(Stream.LINES, 1).standard_normal((len(ends), 1, len(bases)))
-    normals[0] = 0
-    starts = [each.value for each in bases] + normals * [each.std_error for each in bases]
-    return alone, ends - starts if firm.total is None else _along_straight_line(firm, starts, ends)
+
+    def split(firm: Firm, values: Array, capital: float) -> Array:
+        ends = np.moveaxis(
+            _with_draws(expressions, near := _worst(reader, values), widening), 0, -1
+        )
+        normals = ledger.stream(Stream.LINES, 1).standard_normal((len(ends), 1, len(bases)))
+        normals[0] = 0
+        starts = [each.value for each in bases] + normals * [each.std_error for each in bases]
+        parts = ends - starts if firm.total is None else _along_straight_line(firm, starts, ends)
+        return _contributions(reader, values, near, parts, capital)
+
+    gross = net = split(firm, reader.fit.figure.values, capital.value)
+    if firm.total is not None:
+        plain = replace(firm, total=None)
+        of_sum, _ = capitals_under(reader, [plain], expressions)
+        gross = split(plain, plain.of_lines(expressions).value, of_sum.value)
+    return _table("line", alone, gross, net)
+
+
+def _contributions(
+    reader: Reader, values: Array, near: Array, parts: Array, capital: float
+) -> Array:
+    """Return a row of contributions that add up to the capital, and a row of their errors."""
+    losses, own, errors = _in_deciding_scenarios(reader, values, near, reader.measure.sign * parts)
+    # The parts do not add up exactly to the capital, which comes from draws of the whole. The
+    # difference is shared among them in proportion to their variances.
+    shares = own**2 if own.any() else np.abs(losses) + 1e-300
+    corrections = (capital - losses.sum()) * shares / shares.sum()
+    return np.array([losses + corrections, np.hypot(errors, corrections)])
 
 
 def _along_straight_line(firm: Firm, starts: Array, ends: Array) -> Array:
@@ -142,14 +174,16 @@ def _with_draws(expressions: list[Expression], rows: Array, widening: float) -> 
     return values[:, None] + np.pad(moves, [(0, 0), (1, 0), (0, 0)])
 
 
-def _in_deciding_scenarios(reader: Reader, near: Array, losses: Array) -> tuple[Array, ...]:
+def _in_deciding_scenarios(
+    reader: Reader, values: Array, near: Array, losses: Array
+) -> tuple[Array, ...]:
     """Return each part's mean loss in the scenarios that decide the figure, and two errors.
 
     ``losses`` has axes for the best estimate and its draws, for the ``near`` rows and for the
     parts. The first error is that of the part alone. The second also allows for uncertainty about
     which scenarios decide the figure, as that depends on all the parts and on the sample.
     """
-    ledger, measure, values = reader.ledger, reader.measure, reader.fit.figure.values
+    ledger, measure = reader.ledger, reader.measure
     rng, masses = ledger.stream(Stream.LINES), ledger.masses[near]
     # The scenarios far from the tail are merged into one, as only their total weight matters.
     best, rest = measure.sign * np.min(measure.sign * values), ledger.masses.sum() - masses.sum()

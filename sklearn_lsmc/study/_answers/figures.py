@@ -11,18 +11,28 @@ from ..._estimate import Estimate
 from ..._sequential.base_value import BaseValue, base_value, describe_gap, loss_from, with_gap
 from ..._sequential.cover import Aim
 from ..._sequential.doubts import TOLERATED_SHARE, failed_share
+from ..._sequential.earlier import Markets
 from ..._sequential.engine import Engine
 from ..._sequential.fit import Fit
+from ..._sequential.holding import Holding, Position
 from ..._sequential.ledger import Ledger, may_share_paths
 from ..._uncertainty.drawn import Drawn
 from ..._uncertainty.expressions import Applied, Expression, Predicted, relabelled
-from ..._uncertainty.figures import Figure, estimate_of, figure_of, warn_if_extrapolated
+from ..._uncertainty.figures import (
+    Figure,
+    estimate_of,
+    figure_of,
+    warn_if_extrapolated,
+    warn_of_tail,
+)
+from ..._uncertainty.quantity import Quantity
 from ..._uncertainty.sources import Work
 from ..._utils.parallel import single_thread
 from ..._utils.typing import Array
 from ..._utils.warnings import DataWarning, warn
 from ..._validation.parameters import check_probability
 from ...measures import RiskMeasure, ThresholdMeasure, check_measure
+from ...persistence._export.lines import LineProxies
 from .._cover import require_capital
 from .._setup import check_reaches_tail
 from .._tables import list_scenarios
@@ -63,6 +73,15 @@ def line_fits(engine: Engine) -> dict[str, Fit]:
             "first."
         )
     return dict(zip(ledger.lines, fit.lines, strict=True))
+
+
+def line_proxies(engine: Engine) -> LineProxies:
+    """Return the regressor of each simulated line, with a note of what they leave out."""
+    firm = engine.ledger.firm
+    proxies = LineProxies({name: fit.proxy for name, fit in line_fits(engine).items()})
+    proxies.known_lines = firm.known_lines
+    proxies.total = getattr(firm.total.function, "__name__", "total") if firm.total else None
+    return proxies
 
 
 def line_values(engine: Engine, X: Array) -> dict[str, Expression]:
@@ -160,9 +179,7 @@ class Reader:
         confidence = check_probability(confidence, "confidence")
         check_reaches_tail(aim.measure, len(X), weights)
         values = values or self.values(X)
-        is_own = X is ledger.scenarios and weights is ledger.weights
-        is_own = is_own and aim.measure == ledger.measure
-        figure = self.fit.figure if is_own else figure_of(values, aim.measure, weights)
+        figure = self._figure(values, aim.measure, X, weights)
         move, has_base_error, net = Drawn.exact(0.0), False, figure
         if aim.base is not None:
             has_base_error = aim.is_module or self.base.origin == "proxy"
@@ -180,6 +197,39 @@ class Reader:
             return loss
         drift = "any drift from today, as the loss is measured from the mean scenario"
         return replace(loss, omits=f"{loss.omits}, and {drift}")
+
+    @cached_property
+    def holding(self) -> Holding:
+        """The firm's portfolio and its base value."""
+        fit, widening = self.fit, self.engine.widening()
+        return Holding(fit.portfolio, fit.source.fit, widening, self.ledger.markets, self.base)
+
+    @single_thread()
+    def position(self, markets: Markets, subject: str = "") -> Position:
+        """Return the position in any markets. A warning about other markets names ``subject``."""
+        values = self.values(markets.scenarios)
+        figure = self._figure(values, self.measure, markets.scenarios, markets.weights)
+        if subject:
+            warn_of_tail(values, self.measure, figure, f"the tail of {subject}")
+            there = self.fit.portfolio.at(markets.base[None])
+            warn_if_extrapolated(there, np.zeros(1, int), None, f"the base scenario of {subject}")
+        end = self.holding.figure(self.measure, markets, values, figure)
+        return self.holding.position(self.measure, markets, end)
+
+    def own_position(self) -> Position:
+        """Return the position whose capital has the error that ``capital`` states."""
+        figure = self.answer(Aim("", self.measure, None, None), self.ledger.weights).estimate
+        end = Quantity.stated(figure.value, figure.std_error)
+        position = Position.of(self.base, end, self.measure.sign)
+        self.warn_of_gap(position.capital.value)
+        return position
+
+    def _figure(
+        self, values: Expression, measure: RiskMeasure, X: Array, weights: Array | None
+    ) -> Figure:
+        ledger = self.ledger
+        is_own = X is ledger.scenarios and weights is ledger.weights and measure == ledger.measure
+        return self.fit.figure if is_own else figure_of(values, measure, weights)
 
     def warn_of_gap(self, capital: float | None = None) -> None:
         """Warn if this capital, or else the study's own, depends on an unexplained gap."""

@@ -13,11 +13,12 @@ from ..._sequential.cover import Aim
 from ..._sequential.doubts import failed_share, problem_with_base_value, problem_with_old_runs
 from ..._sequential.engine import Engine
 from ..._sequential.ledger import Ledger, Stream, may_share_paths
-from ..._sequential.tables import Pooled
 from ..._solvers.systematic import systematic_counts
 from ..._solvers.units import Units
+from ..._uncertainty.expressions import joint_draws
 from ..._uncertainty.near import relevance
 from ..._uncertainty.sampling import FEWEST_IN_TAIL
+from ..._utils.rows import root_mean_square
 from ..._utils.typing import Array
 from ..._utils.warnings import ExtrapolationWarning
 from ..._validation.base import check_base
@@ -25,14 +26,17 @@ from ..._validation.extrapolation import coverage
 from ..._validation.region import Region
 from ...measures import ExpectedShortfall, ThresholdMeasure, ValueAtRisk, in_tail
 from ...reporting._evidence import without_data_warnings
-from ...reporting._request import Request, StudyRecord, given_base_value
+from ...reporting._request import LineErrors, Request, StudyRecord, given_base_value
 from .. import _tables
 from . import allocation, figures, tables
+from .bridge import bridge
+from .change import change
 from .figures import Reader
-from .validation import validation_data
+from .reverse_stress import reverse_stress
+from .validation import Accurate, unseen, validation_data
 
 _OPTIONS = (
-    *("validation", "base", "base_value", "market"),
+    *("validation", "base", "base_value", "market", "previous", "totals"),
     *("title", "unit", "as_of", "groups", "tolerance"),
 )
 #: The report lists this many of the scenarios that decide the figure, which is few enough to value
@@ -50,24 +54,31 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
     options = {name: option for name, option in options.items() if option is not None}
     ledger, fit = engine.ledger, figures.current_fit(engine)
     runs, told, figure = ledger.runs, ledger.runs.told(), fit.figure
-    own_base_value, market = base_value(fit), options.pop("market", None)
+    own_base_value = base_value(fit)
+    questions = {name: options.pop(name, None) for name in ("market", "previous", "totals")}
     base = _base_value(ledger, own_base_value, options)
     has_other_base = base != own_base_value
     if base is not None and (not has_other_base or "base" not in options):
         base = with_gap(base, fit, engine.widening())
     options["base_value"] = base
     options.setdefault("base", ledger.base)
-    validation_paths = None
-    if "validation" not in options and (validated := validation_data(engine)):
-        options["validation"] = validated[1:]
-        validation_paths = Pooled.of(runs.take(runs.is_validation & runs.is_told)).paths
-    failed, earlier = runs.failed_scenarios(), ledger.earlier
+    validation_paths, validated_lines = None, {}
+    if "validation" not in options and (accurate := validation_data(engine)):
+        errors = None if np.isnan(accurate.errors).any() else accurate.errors
+        options["validation"] = ledger.named(accurate.X), accurate.values, errors
+        validation_paths, validated_lines = accurate.paths, _line_errors(engine, accurate)
+    failed = runs.failed_scenarios()
     fitted = runs.fitted().preferring_denoised()
     X = np.vstack([ledger.added.X, ledger.factors(fitted)])
     results = np.vstack([fit.results_of_parts(each) for each in (ledger.added, fitted)])
     paths, totals = np.append(ledger.added.n_inner, fitted.effective_paths), fit.totals(X, results)
     # The tables of lines and of the change add up only to the study's own capital.
     can_split = isinstance(ledger.measure, ValueAtRisk | ExpectedShortfall) and not has_other_base
+    if not can_split and (asked := [name for name, e in questions.items() if e is not None]):
+        raise ValueError(
+            f"The option {asked[0]} needs the study's own base value, and a value at risk or an "
+            "expected shortfall."
+        )
     record = StudyRecord(
         history=_tables.history(engine),
         budget=ledger.budget,
@@ -76,6 +87,9 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
         seed=ledger.entropy,
         fitting_paths=paths,
         validation_paths=validation_paths,
+        lines=figures.line_proxies(engine) if _has_lines(ledger) else {},
+        validated_lines=validated_lines,
+        line_gaps={} if has_other_base else _line_gaps(engine),
         n_repeats=len(told) - len(set(zip(told.scenario, told.n_inner, strict=True))),
         is_exact=ledger.is_exact,
         may_share_paths=may_share_paths(runs),
@@ -85,12 +99,11 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
         has_other_base=has_other_base,
         deciding=_deciding_scenarios(ledger, figure.values),
         known_X=np.vstack([ledger.old_runs.X, X]) if ledger.repeated_origin else X,
-        **(_capital_tables(engine, market) if can_split else {}),
+        **(_capital_tables(engine, **questions) if can_split else {}),
         covered=_covered_figures(engine, X, totals - fit.predict(X), paths),
         n_old_runs=int(fitted.is_repeat.sum()),
         problem_with_old_runs=problem_with_old_runs(engine),
         builds_on_old_runs=ledger.repeated_origin is not None,
-        previous_base_value=earlier.previous.bases.value[0] if earlier else None,
         problem_with_base_value=None if has_other_base else problem_with_base_value(engine),
         draw=draw,
     )
@@ -108,9 +121,43 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
     )
 
 
-def _capital_tables(engine: Engine, market: Any) -> dict[str, pd.DataFrame]:
-    """Return the tables that the study has. The report's checks say what their warnings would."""
+def _has_lines(ledger: Ledger) -> bool:
+    return bool(ledger.lines or ledger.firm.functions)
+
+
+def _line_errors(engine: Engine, accurate: Accurate) -> dict[str, LineErrors]:
+    """Compare each simulated line with those of its accurate values that were never fitted."""
     ledger, found = engine.ledger, {}
+    rows = accurate.take(unseen(ledger, accurate) & ~np.isnan(accurate.lines).any(axis=1))
+    if not rows.lines.size:
+        return {}
+    lines = figures.line_values(engine, rows.X)
+    for name, values, noise in zip(ledger.lines, rows.lines.T, rows.line_errors.T, strict=True):
+        errors, (draws,) = (
+            lines[name].value - values,
+            joint_draws([lines[name]], np.arange(len(values))),
+        )
+        moves = engine.widening() * (draws - lines[name].value)
+        # Where no standard error is known, the errors themselves bound the noise.
+        noise = np.where(np.isnan(noise), errors.std(), noise)
+        of_mean = np.hypot(root_mean_square(moves.mean(axis=1)), np.linalg.norm(noise) / len(noise))
+        found[name] = LineErrors(errors, noise, root_mean_square(moves), float(of_mean))
+    return found
+
+
+def _line_gaps(engine: Engine) -> dict[str, tuple[float, float]]:
+    """Return the unexplained gap in each line's given base value, and the error of that gap."""
+    ledger = engine.ledger
+    if not ledger.lines or ledger.line_base_values is None:
+        return {}
+    fits = figures.line_fits(engine).items()
+    gaps = {name: with_gap(base_value(e), e, engine.widening()).gap for name, e in fits}
+    return {name: gap for name, gap in gaps.items() if gap}
+
+
+def _capital_tables(engine: Engine, market: Any, previous: Any, totals: Any) -> dict[str, Any]:
+    """Return the tables that the study has. The report's checks say what their warnings would."""
+    ledger, found = engine.ledger, dict[str, Any]()
     cover, names = ledger.cover, ledger.factor_names
     measures = (e for e in (ledger.measure, *cover.measures) if isinstance(e, ValueAtRisk))
     levels = {each.level for each in measures if each.tail == ledger.measure.tail}
@@ -120,15 +167,20 @@ def _capital_tables(engine: Engine, market: Any) -> dict[str, pd.DataFrame]:
         warnings.filterwarnings("ignore", "Only .* scenarios lie in the tail")
         warnings.filterwarnings("ignore", "The base value is .* the model's own")
         found["distribution"] = tables.distribution(engine, sorted(levels))
-        if ledger.lines or ledger.firm.functions:
+        warnings.filterwarnings("ignore", "None of the scenarios has a loss near")
+        found["reverse_stress"] = reverse_stress(engine, None)
+        if _has_lines(ledger):
             found["allocation"] = allocation.allocate(engine, None, None)
+        if totals is not None or ledger.firm.total:
+            plain = {"Sum of the lines": lambda lines: lines.sum(axis=1)}
+            found["bridge"] = bridge(engine, plain if totals is None else totals, None)
         if cover.modules:
             modules = {k: [names[j] for j in columns] for k, columns in cover.modules.items()}
             found["modules"] = allocation.allocate(engine, None, modules)
         if cover.stresses:
             found["stresses"] = tables.stress_test(engine, None)
-        if ledger.earlier or market:
-            found["change"] = tables.change(engine, market)
+        if ledger.earlier or market or previous:
+            found["change"] = change(engine, market, previous)
     return found
 
 

@@ -1,5 +1,7 @@
 """Entering results into a study, with the checks and warnings that go with it."""
 
+from dataclasses import replace as replace_fields
+
 import numpy as np
 
 from ..._sequential.denoising import describe_fault
@@ -94,9 +96,20 @@ def add(engine: Engine, added: Added) -> None:
         problem = describe_disagreement(engine.ledger, engine.baseline.proxy, added)
     if problem:
         warn(f"{problem} They have been added nevertheless.", DataWarning)
-    for finding in marker_findings(added.value, "values"):
-        warn(finding.message, DataWarning)
+    columns = zip(engine.ledger.lines, added.lines.T, strict=True)
+    by_line = {f"Column {k!r} of values": own for k, own in columns if not np.isnan(own).any()}
+    for name, own in (by_line or {"values": added.value}).items():
+        for finding in marker_findings(own, name):
+            warn(finding.message, DataWarning)
     engine.add(added)
+
+
+def add_accurate(engine: Engine, accurate: Added) -> None:
+    """Enter accurate values. A second value for one scenario replaces the first."""
+    earlier = engine.ledger.accurate
+    if earlier is not None:
+        accurate = earlier.take(~is_among(earlier.X, accurate.X)).extended(accurate)
+    engine.ledger = replace_fields(engine.ledger, accurate=accurate)
 
 
 def _warn_of_outliers(X: Array, ledger: Ledger) -> None:

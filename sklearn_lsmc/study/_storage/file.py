@@ -285,9 +285,14 @@ def _stored_or_given(name: str, stored: Any, given: Any) -> Any:
 
 def is_same_study(one: Ledger, other: Ledger) -> bool:
     """Return whether both were started with the same settings and scenarios."""
-    return _settings(one) == _settings(other) and all(
-        _are_close(getattr(one, name), getattr(other, name))
-        for name in ("scenarios", "masses", "base", "base_value", "line_base_values")
+    tables = [e.added.value[e.added.batch == 1] if e.is_of_table else None for e in (one, other)]
+    return (
+        _settings(one) == _settings(other)
+        and _are_close(*tables)
+        and all(
+            _are_close(getattr(one, name), getattr(other, name))
+            for name in ("scenarios", "masses", "base", "base_value", "line_base_values")
+        )
     )
 
 
@@ -296,6 +301,8 @@ def has_valuations_of(ahead: Ledger, behind: Ledger) -> bool:
     n_runs, n_added = len(behind.runs), len(behind.added)
     extensions = zip(ahead.extensions, behind.extensions, strict=False)
     if any(mine != theirs for mine, theirs in extensions):
+        return False
+    if len(ahead.accurate or ()) < len(behind.accurate or ()):
         return False
     if len(ahead.runs) < n_runs or len(ahead.added) < n_added:
         return False
