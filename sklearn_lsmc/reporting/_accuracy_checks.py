@@ -23,7 +23,7 @@ FEWEST_VALUATIONS = 5
 #: If too few valuations decide the figure for their mean to be of use, all those are used that lie
 #: at least this share of the way from the median to the tail.
 _MOST_OF_THE_WAY = 2 / 3
-_UNDECIDED = " More valuations, or more paths in each, would be needed to decide."
+_UNDECIDED = " These valuations are too few or too noisy to decide."
 _NO_STD_ERROR = (
     " The valuations have no standard errors, so the proxy's error cannot be separated from their "
     "noise."
