@@ -16,6 +16,9 @@ from .noise import Weighting
 _CURVATURE_ROWS = 8_192
 #: The same limit for a ``rough`` fit, which accepts less accurate steps to save more time.
 _ROUGH_CURVATURE_ROWS = 3_072
+#: A large sample takes this share of its steps on this many rows, which are enough to find the
+#: shape. The rows are in random order.
+_EARLY_SHARE, _EARLY_ROWS = 0.65, 2**14
 #: Each unit's starting weights are scaled by a random number from this range, so that a network
 #: starts with both gentle and sharp bends in the standardised factors.
 _START_STEEPNESS = 0.5, 2.0
@@ -78,6 +81,11 @@ def train(
     With ``keep_decay``, the weight decay is not re-estimated. With ``rough``, the curvature is
     estimated from fewer rows, and is reused until the decay is next updated or a step fails.
     """
+    if len(y) > 2 * _EARLY_ROWS:
+        some, n_early = slice(_EARLY_ROWS), round(_EARLY_SHARE * n_steps)
+        early = inputs[:, some], y[some], weighting._replace(weights=weighting.weights[some])
+        start = train(start, *early, n_early, rng, keep_decay=keep_decay, rough=rough)
+        n_steps -= n_early
     problem = Problem(lambda rows: inputs[:, rows], y, weighting)
     # Rows with large weights or extreme factors contribute most to the curvature.
     chances = weighting.weights * np.einsum("ij,ij->j", inputs, inputs)

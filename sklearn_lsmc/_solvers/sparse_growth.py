@@ -118,13 +118,15 @@ def grow(
     rng: np.random.Generator,
     *,
     from_index: bool = True,
+    most_rows: int = _GROWTH_ROWS,
 ) -> tuple[SparseNetwork, Weighting]:
     """Return a network with as many free weights as the rows support, and the rows' weights.
 
     The rows must be in random order. Without a ``weighting``, the noise is estimated afresh in each
-    round. The start is a linear fit, which ``from_index`` turns into a unit that can bend.
+    round. The start is a linear fit, which ``from_index`` turns into a unit that can bend. Units
+    are searched for in the first ``most_rows`` rows.
     """
-    some = slice(_GROWTH_ROWS)
+    some = slice(min(most_rows, _GROWTH_ROWS))
     start = weighting or Weighting(counts / counts.mean())
     rows = _GrowthRows.of(
         inputs[:, some], y[some], start._replace(weights=start.weights[some]), rng

@@ -151,7 +151,7 @@ class BayesianLSMCRegressor(PathwiseRegressor):
             members = self.n_networks, self.polynomial, earlier, seed
             fits, sample = fit_members(sample, *members, n_jobs=self.n_jobs, verbose=self.verbose)
             weights = blend_weights(fits, sample)
-        self._errors = residuals_of(fits) ** 2 @ sample.counts / n_rows
+        self._errors = sample.rows_per_row * residuals_of(fits) ** 2 @ sample.counts / n_rows
         return blend_of(fits, weights, sample)
 
     def _fit_to_few_rows(

@@ -146,7 +146,7 @@ def fit_members(
     elif not is_wide:
         jobs.append(fit_along_index)
     if polynomial and n_factors and n_rows >= _FEWEST_TO_SELECT:
-        jobs.append(partial(fit_selected, noise=pilot.residuals.std()))
+        jobs.append(fit_selected)
     return [pilot, *run_jobs(jobs, sample, "Members", **options)], sample
 
 

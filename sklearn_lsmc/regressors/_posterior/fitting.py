@@ -13,7 +13,7 @@ from ..._solvers.sparse_growth import grow, prior_ridges
 from ..._solvers.sparse_network import SparseNetwork
 from ..._solvers.spline import SplineBasis, fit_spline, pooling_matrix
 from ..._utils import limits
-from ..._utils.parallel import root_seed, row_blocks, stream
+from ..._utils.parallel import root_seed, stream
 from ..._utils.typing import Array
 from ...basis._families import Marginals
 from .._least_squares import ROWS_PER_TERM
@@ -28,7 +28,7 @@ from .members import (
     SparseMember,
     SplineMember,
 )
-from .sample import BLOCK, Sample
+from .sample import Sample
 
 #: The automatic number of hidden units per factor. More factors give the value more directions in
 #: which it can bend, and each unit bends in one direction.
@@ -163,8 +163,6 @@ def fit_network(sample: Sample, plan: NetworkPlan) -> MemberFit:
     member = NetworkMember(
         fitted.parameters, NO_COVARIANCE, 0.0, state.ridges, fitted.n_units, fitted.bounded
     )
-    if sample.is_large and (sample.y - fitted.values(sample.inputs)).std() > _NOISE_FOR_SINGLE:
-        sample = replace(sample, inputs=sample.inputs.astype(np.float32))
     gram, _ = gram_and_moments(member.features, sample)
     fit = _with_posterior(member, sample, gram, state.ridges)
     rate = min(_NETWORK_OPTIMISM_PER_FACTOR * sample.n_factors, _MOST_NETWORK_OPTIMISM)
@@ -175,6 +173,8 @@ def fit_pilot(sample: Sample, seed: np.random.SeedSequence) -> tuple[MemberFit, 
     """Grow a first sparse network, and return it with the sample weighted by its noise."""
     grown, weighting = grow(sample.inputs, sample.y, sample.counts, None, stream(seed, _SPARSE, 0))
     sample = replace(sample, weighting=weighting)
+    if sample.is_large and (sample.y - sample.by_row(grown.values)).std() > _NOISE_FOR_SINGLE:
+        sample = replace(sample, is_single=True)
     return _sparse_fit(grown, sample), sample
 
 
@@ -236,15 +236,11 @@ def fit_along_index(sample: Sample) -> MemberFit:
     return fit._replace(optimism=_MOST_NETWORK_OPTIMISM * fit.member.n_determined)
 
 
-def fit_selected(sample: Sample, noise: float) -> MemberFit:
-    """Fit a polynomial whose terms are chosen by forward selection under BIC.
-
-    ``noise`` is roughly the standard deviation of the residuals.
-    """
+def fit_selected(sample: Sample) -> MemberFit:
+    """Fit a polynomial whose terms are chosen by forward selection under BIC."""
     X, n_rows = sample.inputs[:-1].T, len(sample.y)
     marginals = Marginals.of(X, None, DEFAULT_DEGREE)
-    single = sample.is_large and noise > _NOISE_FOR_SINGLE
-    design = SelectionDesign(marginals, X, sample.y, None, single)
+    design = SelectionDesign(marginals, X, sample.y, None, sample.is_single)
     design.reweigh(sample.weights)
     selection = ForwardSelection(design, min(_MOST_TERMS, n_rows // ROWS_PER_TERM), DEFAULT_DEGREE)
     steps = selection.run(np.log(n_rows))
@@ -263,9 +259,9 @@ def fit_selected(sample: Sample, noise: float) -> MemberFit:
 def gram_and_moments(features: Callable[[Array], Array], sample: Sample) -> tuple[Array, Array]:
     """Return the weighted inner products of the features with each other and with the response."""
     gram, moments = np.zeros(()), np.zeros(())
-    for rows in row_blocks(len(sample.y), BLOCK):
-        root_weights = np.sqrt(sample.weights[rows]).astype(sample.inputs.dtype)
-        block = features(sample.inputs[:, rows])
+    for rows, inputs in sample.blocks():
+        block = features(inputs)
+        root_weights = np.sqrt(sample.weights[rows]).astype(block.dtype)
         block *= root_weights
         gram = gram + block @ block.T
         moments = moments + block @ (root_weights * sample.y[rows]).astype(block.dtype)

@@ -1,13 +1,15 @@
 """The fitting data in standardised units."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..._solvers.merging import merged
 from ..._solvers.noise import Weighting
-from ..._utils.parallel import by_blocks
+from ..._solvers.sparse_growth import grow
+from ..._utils.parallel import root_seed, row_blocks, single_thread, stream
 from ..._utils.rows import shuffled
 from ..._utils.typing import Array
 from ...basis._polynomials import PolynomialBasis
@@ -26,6 +28,14 @@ _MOST_ROWS_IN_FULL = 256
 #: From this many factors on, a network has some 200 parameters, and their products take most of the
 #: time of a fit. It pays to approximate those once there are more than this many rows.
 _COSTLY_FACTORS, _COSTLY_ROWS = 8, 2_048
+#: A large table with these numbers of factors is merged into these numbers of rows. With more
+#: factors, a cell stays wide in more directions, and loses what its rows say about the slopes
+#: there.
+_MERGED_FACTORS, _MERGED_ROWS = (2, 4, 6, 12), (2**12, 2**13, 2**15, 2**17)
+#: The pilot of the merging is trained on this multiple of those rows, which limits its time.
+_PILOT_MULTIPLE = 4
+#: Rows are merged only if that divides their number by this, as the pilot fit takes time too.
+_LEAST_SAVING = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +106,8 @@ def _mean_and_std(values: Array) -> tuple[float, float]:
 class Sample:
     """The standardised rows in random order, and their weights.
 
-    ``counts`` is proportional to each row's number of paths, and has a mean of one.
+    ``counts`` is proportional to each row's number of paths, and has a mean of one. If rows were
+    merged, ``factors`` holds a sample of the original ones.
     """
 
     factors: Array
@@ -111,6 +122,10 @@ class Sample:
     unseen: Array | None = None
     #: The factor by which every member's error is then widened.
     widening: float = 1.0
+    #: Whether the noise is so large that sums over the rows may have single precision.
+    is_single: bool = False
+    #: How many of the original rows were merged into each of these, on average.
+    rows_per_row: float = 1.0
 
     @classmethod
     def of(
@@ -126,9 +141,42 @@ class Sample:
         scaling = scaling or Scaling.of(X, y)
         return cls(X, scaling, scaling.inputs(X), scaling.response(y), counts, Weighting(counts))
 
+    @classmethod
+    @single_thread()
+    def condensed(
+        cls,
+        X: Array,
+        y: Array,
+        counts: Array | None,
+        scaling: Scaling | None = None,
+        verbose: bool = False,
+    ) -> "Sample":
+        """Prepare the rows like ``of``, but merge neighbours if there are very many."""
+        n_rows = int(2 ** np.interp(X.shape[1], _MERGED_FACTORS, np.log2(_MERGED_ROWS)))
+        if len(y) >= _LEAST_SAVING * n_rows:
+            X, y, counts = merge_copies(X, y, counts)
+        if len(y) < _LEAST_SAVING * n_rows or not np.ptp(y):
+            return cls.of(X, y, counts, scaling)
+        assert counts is not None
+        scaling, rows = (
+            scaling or Scaling.of(X, y),
+            standard_order(X, y, counts)[: _PILOT_MULTIPLE * n_rows].copy(),
+        )
+        some, y, mean_count = X[rows[:n_rows]], scaling.response(y), counts.mean()
+        data = scaling.inputs(X[rows]), y[rows], counts[rows]
+        pilot, _ = grow(*data, None, stream(root_seed(0)), most_rows=n_rows)
+        X, y, counts = merged(scaling.inputs, X, y, counts, pilot, some, n_rows, verbose)
+        sample = cls.of(X, scaling.y_center + scaling.y_scale * y, counts, scaling)
+        return replace(sample, factors=some, rows_per_row=float(counts.mean() / mean_count))
+
     def by_row(self, function: Callable[[Array], Array]) -> Array:
         """Apply a function of the inputs that returns one number per row."""
-        return by_blocks(lambda rows: function(rows.T), self.inputs.T, BLOCK)
+        return np.concatenate([function(inputs) for _, inputs in self.blocks()], dtype=float)
+
+    def blocks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield slices of the rows, and their inputs in the precision that the noise calls for."""
+        for rows in row_blocks(len(self.y), BLOCK):
+            yield rows, self.inputs[:, rows].astype(np.float32 if self.is_single else float)
 
     @property
     def weights(self) -> Array:

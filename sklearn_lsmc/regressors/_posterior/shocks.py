@@ -61,7 +61,7 @@ def sample_from_paths(paths: PathSample, seed: np.random.SeedSequence, **options
     shocks, denoised = _useful_shocks(paths, scaling, seed, options)
     values = paths.y if denoised is None else denoised.values
     if not shocks.size or not scaling.y_scale:
-        return Sample.of(paths.X, values, paths.weights, scaling)
+        return Sample.condensed(paths.X, values, paths.weights, scaling)
 
     joint, tasks = _joint_sample(paths, shocks, scaling), [(k, seed) for k in range(_N_NETWORKS)]
     fits = run_tasks(_fit_network, (joint,), tasks, len(tasks), label="Shocks", **options)
@@ -71,13 +71,13 @@ def sample_from_paths(paths: PathSample, seed: np.random.SeedSequence, **options
     size = max(shocks.shape[1], *(len(member.coef) for member in members))
     if left_squares >= _USELESS * _left_by_chance(size, len(paths)) * (joint.counts @ noise**2):
         denoised = denoised or cross_fit(paths, seed, **options)
-        return Sample.of(paths.X, denoised.values, paths.weights, scaling)
+        return Sample.condensed(paths.X, denoised.values, paths.weights, scaling)
 
     by_denoising = np.inf if denoised is None else joint.counts @ (values - denoised.level) ** 2
     if scaling.y_scale**2 * left_squares < by_denoising:
         values = scaling.y_center + scaling.y_scale * (level + left)
     return replace(
-        Sample.of(paths.X, values, paths.weights, scaling),
+        Sample.condensed(paths.X, values, paths.weights, scaling),
         from_shocks=members,
         unseen=_unseen_errors(level, noise),
         widening=_WIDENING if left.var() < _LITTLE_LEFT * noise.var() else 1.0,

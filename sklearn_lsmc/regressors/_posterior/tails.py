@@ -35,13 +35,15 @@ _FAR_END = 0.01
 
 def with_uncertain_tails(member: Member, precision: float, sample: Sample) -> Member:
     """Return the member with the joint posterior of its coefficients and the stretches."""
-    blocks = row_blocks(len(sample.y), BLOCK)
     values = sample.by_row(member.values)
     starts = np.quantile(values, [_TAIL_SHARES, 1 - _TAIL_SHARES])
     stretches = beyond(values, starts)
     # The residuals are added as a last row, so that they are projected along with the stretches.
     weighted = precision * sample.weights * np.vstack([stretches, sample.y - values])
-    cross = sum(member.features(sample.inputs[:, rows]) @ weighted[:, rows].T for rows in blocks)
+    cross = np.zeros((len(member.coef), len(weighted)))
+    for rows, inputs in sample.blocks():
+        features = member.features(inputs)
+        cross += features @ weighted[:, rows].T.astype(features.dtype)
     # The member's coefficients can mimic part of a stretch. Only the remaining part adds error.
     whitened = member.root @ cross
     remaining = weighted @ stretches.T - whitened.T @ whitened[:, :-1]
