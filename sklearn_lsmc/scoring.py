@@ -7,20 +7,21 @@ from typing import Any, Literal, Self
 
 import joblib
 import numpy as np
-from sklearn.linear_model import BayesianRidge
-from sklearn.preprocessing import StandardScaler
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from ._solvers.sparse_growth import grow
+from ._utils.parallel import by_blocks, root_seed, single_thread, stream
 from ._utils.storable import Stamped
 from ._utils.typing import Array, Data
 from ._utils.warnings import inner_step
 from ._validation.data import check_lengths, check_weights, checked_outputs, drop_unweighted
+from ._validation.frames import select_rows
 from ._validation.labels import paired, row_labels
 from ._validation.learners import numeric_columns, predicted_outputs
 from ._validation.outputs import paired_outputs
 from ._validation.parameters import check_choice
 from .measures import LevelMeasure, RiskMeasure, ValueAtRisk, check_measure
-from .regressors._spline import SplineLSMCRegressor
+from .regressors._posterior.sample import Sample
 
 __all__ = ["RiskMeasureScorer"]
 
@@ -32,7 +33,9 @@ _SMALLEST_TAIL = 0.05
 _LEAST_BODY_WEIGHT, _MOST_BODY_WEIGHT = 0.01, 0.1
 #: A search scores every candidate on the same folds, and a pilot fit can take longer than a
 #: candidate. The results for this many folds are kept, which covers repeated ten-fold splits.
-_KEPT_FOLDS = 64
+_KEPT_FOLDS, _HASHED_ROWS = 64, 32
+#: The pilot searches for its shape in this many rows, and is then trained on all of them.
+_SEARCHED_ROWS = 2_048
 
 
 class RiskMeasureScorer(Stamped):
@@ -209,15 +212,14 @@ def _loss_on_noisy_values(
     measure: RiskMeasure, X: Data, predicted: Array, losses: Array, weights: Array | None
 ) -> float:
     """Return the squared error with extra weight in the tail. Large values are the bad ones."""
-    if weights is not None:
-        predicted = predicted[weights > 0]
-    factors, losses, weights = drop_unweighted(numeric_columns(X).to_numpy(), losses, weights)
     share = _SMALLEST_TAIL
     if isinstance(measure, LevelMeasure):
         share = max(share, _doubled(1 - measure.level))
-    kept = _tails_of_fold(joblib.hash((factors, losses, weights)))
+    # The values tell the folds apart, and a few rows show whether the factors have been changed.
+    some = numeric_columns(select_rows(X, slice(_HASHED_ROWS))).to_numpy()
+    kept = _tails_of_fold(joblib.hash((some, losses, weights)))
     if share not in kept:
-        kept[share] = _row_weights(factors, losses, weights, share)
+        kept[share] = _row_weights(numeric_columns(X).to_numpy(), losses, weights, share)
     return float(np.average(kept[share] * (losses - predicted) ** 2, weights=weights))
 
 
@@ -231,12 +233,12 @@ def _row_weights(factors: Array, losses: Array, weights: Array | None, share: fl
     """Return each row's weight, which is higher if a pilot fit places it in the worst ``share``."""
     if not factors.shape[1]:
         return np.full(len(losses), share + _MOST_BODY_WEIGHT)
-    try:
-        with inner_step():
-            pilot = SplineLSMCRegressor().fit(factors, losses, weights).predict(factors)
-    except ValueError:  # There are more factors than a spline allows.
-        standard = StandardScaler().fit_transform(factors, sample_weight=weights)
-        pilot = BayesianRidge().fit(standard, losses, weights).predict(standard)
+    sample = Sample.of(*drop_unweighted(factors, losses, weights))
+    data, scaling = (sample.inputs, sample.y, sample.counts, None), sample.scaling
+    with single_thread():
+        network, _ = grow(*data, stream(root_seed(0)), most_rows=_SEARCHED_ROWS)
+        pilot = by_blocks(lambda rows: network.values(scaling.inputs(rows)), factors)
+    pilot = scaling.y_center + scaling.y_scale * pilot
     noise = np.average((losses - pilot) ** 2, weights=weights)
     variance = np.average((losses - np.average(losses, weights=weights)) ** 2, weights=weights)
     noise_share = float(noise / variance) if noise < variance else 1.0

@@ -9,7 +9,7 @@ import pickle
 import sys
 import tempfile
 import warnings
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -55,10 +55,11 @@ def calls_of(seed, n_rows, as_frames, folder):
     models["Pipeline"] = make_pipeline(StandardScaler(), clone(models["CV"]))
     fitted = cache(lambda name: clone(models[name]).fit(X, y))
 
-    def search(scoring):
-        grid = {"degree": [1, 2], "n_clusters": [2, 4]}
-        model = lsmc.ResponseClusteredRegressor(gate_degree=1, joint=False)
-        return GridSearchCV(model, grid, scoring=scoring, cv=3, refit=False).fit(
+    def search(scoring, joint, n_jobs=None):
+        """The values differ a little in each call, so that no earlier pilot fit is reused."""
+        grid = {"n_clusters": [2, 4]} if joint else {"n_clusters": [2, 3, 4], "degree": [1, 2]}
+        model = lsmc.ResponseClusteredRegressor(gate_degree=1, joint=joint)
+        return GridSearchCV(model, grid, scoring=scoring, cv=3, n_jobs=n_jobs).fit(
             X, y + rng.random()
         )
 
@@ -89,10 +90,12 @@ def calls_of(seed, n_rows, as_frames, folder):
             is_stored = label in ("save and load", "pickle", "export_source")
             baseline = None if label == "predict" else f"{'fit' if is_stored else 'predict'} {name}"
             calls[f"{label} {name}"] = lambda call=call, name=name: call(fitted(name)), baseline
+    for kind, options in {"joint": [True], "joint, n_jobs=2": [True, 2], "staged": [False]}.items():
+        calls[f"search by R2, {kind}"] = partial(search, "r2", *options), None
+        ours = partial(search, lsmc.RiskMeasureScorer(var), *options)
+        calls[f"search by our scorer, {kind}"] = ours, f"search by R2, {kind}"
     quadratic, html = models["quadratic"], folder / "report.html"
     return calls | {
-        "search by R2": (lambda: search("r2"), None),
-        "search by our scorer": (lambda: search(lsmc.RiskMeasureScorer(var)), "search by R2"),
         "bootstrap_risk": (
             lambda: estimation.bootstrap_risk(quadratic, X, y, S, var),
             "fit quadratic",

@@ -114,7 +114,7 @@ def _of_model(fit: Fit, known_as_given: bool = False) -> BaseValue:
     lines = *simulated, *_known_bases(fit.ledger, known_as_given)
     values, errors = np.array([each[:2] for each in lines]).T
     effects, correlation = firm.slopes(values[None])[0] * errors, np.eye(len(values))
-    if fit.line_proxies:
+    if fit.ledger.firm.needs_lines:
         correlation[: len(simulated), : len(simulated)] = fit.correlation[1:, 1:]
     value, variance = firm.value(values[None])[0], effects @ correlation @ effects
     return simulated[0]._replace(value=float(value), std_error=math.sqrt(variance))

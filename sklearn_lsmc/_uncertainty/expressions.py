@@ -1,5 +1,6 @@
 """Functions of proxies' values, and joint draws of them that are made on demand."""
 
+import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -127,6 +128,13 @@ def in_order_of_use(expressions: Sequence[Expression]) -> list[Expression]:
 def predictions_in(*expressions: Expression) -> list[Predicted]:
     """Return the proxies' values on which the expressions rest."""
     return [part for part in in_order_of_use(expressions) if isinstance(part, Predicted)]
+
+
+def is_linear(expression: Expression) -> bool:
+    """Return whether an expression only adds, subtracts and multiplies its parts."""
+    functions = operator.add, operator.sub, operator.neg, operator.mul
+    parts = in_order_of_use([expression])
+    return all(isinstance(each, Predicted) or each.function in functions for each in parts)
 
 
 def scenarios_of(expression: Expression) -> Data:

@@ -17,11 +17,12 @@ from .expressions import (
     blocks_of_draws,
     count_draws,
     each_draw,
+    is_linear,
     predictions_in,
     scenarios_of,
     std_errors,
 )
-from .near import errors_beyond, representatives
+from .near import errors_beyond, representatives, spread_representatives
 from .sampling import scenario_error
 
 #: This many draws show which scenarios are near the figure. To save time, only those get all the
@@ -111,10 +112,11 @@ def mean_of(expression: Expression, weights: Array | None) -> Figure:
     """Return the mean of the values and of each draw. The scenarios' own errors are left out."""
     values, n_draws = expression.value, count_draws(expression)
     shares = np.full(len(values), 1 / len(values)) if weights is None else weights / weights.sum()
-    moves = np.zeros(n_draws)
-    for block, (draws,) in blocks_of_draws([expression], np.arange(len(values)), n_draws):
-        moves += (draws - values[block]) @ shares[block]
-    mean = float(shares @ values)
+    mean, moves, rows = float(shares @ values), np.zeros(n_draws), np.arange(len(values))
+    if is_linear(expression):  # A user's function may jump, and a few rows would miss the jump.
+        rows, shares = spread_representatives(expression, shares)
+    for block, (draws,) in blocks_of_draws([expression], rows, n_draws):
+        moves += (draws - values[rows[block]]) @ shares[block]
     return Figure(mean, mean + moves, values, *np.empty((3, 0)))
 
 

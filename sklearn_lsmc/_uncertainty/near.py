@@ -23,6 +23,9 @@ _FAR = 30
 #: This many scenarios on either side of the start of the tail represent only themselves. That is
 #: several times the number of a proxy's coefficients, so thinning adds next to nothing to an error.
 _UNTHINNED = 2_048
+#: About this many scenarios are drawn for a mean. If a single value's error is ten times the
+#: mean's, their own scatter adds 5% to that.
+_BANDS_OF_A_MEAN = 1_024
 
 
 def errors_beyond(
@@ -67,19 +70,34 @@ def representatives(
     growth = np.exp(np.arange(unthinned * np.log(size / unthinned)) / unthinned)
     distances = np.append(np.arange(unthinned), unthinned * growth).astype(int)
     order = expression.order
-    cumulative = None if weights is None else np.cumsum(weights[order])
     if isinstance(measure, ThresholdMeasure):
         centres = [int(np.searchsorted(values, measure.threshold, sorter=order))]
     else:
         below = measure.level if measure.sign > 0 else 1 - measure.level
-        at = below * size if cumulative is None else cumulative.searchsorted(below * cumulative[-1])
+        at = below * size
+        if weights is not None:
+            at = np.cumsum(weights[order]).searchsorted(below * weights.sum())
         centres = [int(at)]
     if measure.averages_tail:  # The very worst scenarios matter too, and are the least certain.
         centres.append(size * (measure.sign > 0))
-    edges = np.add.outer(centres, np.append(-distances, distances))
-    edges = np.unique(np.append(edges, [0, size]).clip(0, size))
-    if weights is None or cumulative is None:
+    return _middles(order, np.add.outer(centres, np.append(-distances, distances)), weights)
+
+
+def spread_representatives(expression: Expression, weights: Array) -> tuple[Array, Array]:
+    """Return scenarios that stand for all the others in a mean. The extremes get narrow bands."""
+    size = len(expression.value)
+    ends = np.geomspace(1, size, _BANDS_OF_A_MEAN // 3).astype(int)
+    edges = np.r_[ends, size - ends, np.linspace(0, size, _BANDS_OF_A_MEAN // 2).astype(int)]
+    return _middles(
+        expression.order, edges if size > _BANDS_OF_A_MEAN else np.arange(size), weights
+    )
+
+
+def _middles(order: Array, edges: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return the middle scenario and the weight of each band of ranks."""
+    edges = np.unique(np.append(edges, [0, len(order)]).clip(0, len(order)))
+    if weights is None:
         return order[(edges[:-1] + edges[1:]) // 2], np.diff(edges).astype(float)
     masses = np.add.reduceat(weights[order], edges[:-1])
-    middles = cumulative.searchsorted(np.cumsum(masses) - masses / 2)
+    middles = np.cumsum(weights[order]).searchsorted(np.cumsum(masses) - masses / 2)
     return order[middles.clip(edges[:-1], edges[1:] - 1)][masses > 0], masses[masses > 0]

@@ -5,6 +5,7 @@ its own saved state. Changing that state changes the file format, so raise ``FOR
 keep reading the old format.
 """
 
+import base64
 import inspect
 import math
 from collections.abc import Mapping
@@ -53,6 +54,9 @@ _REFIT_ONLY = ("cv", "random_state")
 #: A regressor's own scenarios also only matter for a refit. They are dropped if they have more
 #: numbers than this, which would take about a fifth of the largest file.
 _MOST_SCENARIO_CELLS = 1_000_000
+#: An array of more floats than this, which is usually a covariance, is stored as its bytes. As text
+#: it would take twice the space, and ten times as long to write and to read.
+_MOST_AS_TEXT = 1_024
 #: The exceptions that decoding or using a malformed value may raise.
 MALFORMED = ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError
 
@@ -86,6 +90,9 @@ def encode(value: Any, where: str = "estimator", depth: int = 0) -> Any:
         if array.dtype.kind in "OU" and array.ndim == 1:  # An encoder's categories
             return encode(array.tolist(), where, depth)
         dtype = array.dtype.name if array.dtype.name in _DTYPES else "float64"
+        if dtype == "float64" and array.size > _MOST_AS_TEXT:
+            packed = base64.b64encode(array.astype("<f8").tobytes()).decode()
+            return {"dtype": dtype, "shape": list(array.shape), "base64": packed}
         data = array.astype(dtype).ravel().tolist()
         if not np.isfinite(array).all():
             data = [number if math.isfinite(number) else repr(number) for number in data]
@@ -169,6 +176,9 @@ def decode(node: Any, depth: int = 0) -> Any:
     if "frame" in node:
         cells, rows, columns = decode(node["frame"], depth)
         return pd.DataFrame(cells, list(rows), list(columns))
+    if "base64" in node:
+        numbers = np.frombuffer(base64.b64decode(node["base64"], validate=True), "<f8")
+        return numbers.astype(float).reshape(node["shape"])
     if "array" in node:
         return np.fromiter(node["array"], _DTYPES[node["dtype"]]).reshape(node["shape"])
     return _decode_object(node, depth + 1)

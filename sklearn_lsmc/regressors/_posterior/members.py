@@ -6,6 +6,7 @@ to its parameters. This is Laplace's approximation.
 """
 
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -61,13 +62,13 @@ class Member:
 
     def variances(self, inputs: Array, values: Array | None = None) -> Array:
         """Return the posterior variance of the fit."""
-        terms = self.deviation_terms(inputs, values)
-        whitened = self.deviation_root().astype(terms.dtype, copy=False) @ terms
+        terms = self.deviation_terms(inputs, values).astype(inputs.dtype, copy=False)
+        whitened = self.deviation_root.astype(inputs.dtype, copy=False) @ terms
         return np.einsum("ij,ij->j", whitened, whitened)
 
     def draw_steps(self, n_draws: int, rng: np.random.Generator) -> Array:
         """Return each draw's coefficients of the ``deviation_terms``."""
-        root = self.deviation_root()
+        root = self.deviation_root
         return rng.standard_normal((n_draws, len(root))) @ root
 
     def deviations(self, steps: Array, inputs: Array, values: Array) -> Array:
@@ -81,8 +82,9 @@ class Member:
         """Return the change in the value for each row of changes in the coefficients."""
         return steps @ self.features(inputs)
 
+    @cached_property
     def deviation_root(self) -> Array:
-        """Return the root of the covariance of the coefficients and the stretches together."""
+        """The root of the covariance of the coefficients and the stretches together."""
         if self.tail_root is None:
             return self.root
         n_stretches = self.tail_root.shape[1] - len(self.coef)
@@ -93,7 +95,9 @@ class Member:
         if self.tail_starts is None:
             return self.features(inputs)
         values = self.values(inputs) if values is None else values
-        return np.vstack([self.features(inputs), beyond(values, self.tail_starts)])
+        return np.vstack(
+            [self.features(inputs), beyond(values, self.tail_starts)], dtype=inputs.dtype
+        )
 
     def to_formula(self, factors: Node) -> Node:
         """Return the fit as a formula in the standardised factors."""

@@ -13,6 +13,10 @@ from ..._utils.typing import Array
 from .members import Member, PolynomialMember, member_from_state
 from .sample import BLOCK, Scaling
 
+#: Many standard errors are computed in single precision, which takes half the time, if the members
+#: differ by more than this. Rounding then changes them by less than 0.1%.
+_LEAST_FOR_SINGLE = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
@@ -48,10 +52,11 @@ class Posterior:
         """Return the standard deviation of the draws, both within and between the members."""
         variances = np.empty(len(X))
         for rows, inputs, values, gap in self._blocks(X, around):
-            pairs = zip(self.members, values, strict=True)
-            within = np.array([member.variances(inputs, own) for member, own in pairs])
-            between = (values - self.weights @ values) ** 2
-            variances[rows] = self.weights @ (within + between) + gap**2
+            variances[rows] = self.weights @ (values - self.weights @ values) ** 2 + gap**2
+            is_rough = len(X) > BLOCK and variances[rows].mean() > _LEAST_FOR_SINGLE**2
+            inputs = inputs.astype(np.float32 if is_rough else float, copy=False)
+            for k in np.flatnonzero(self.weights):
+                variances[rows] += self.weights[k] * self.members[k].variances(inputs, values[k])
         return self.scaling.y_scale * np.sqrt(variances)
 
     def draws(

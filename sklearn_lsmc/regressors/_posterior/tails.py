@@ -81,7 +81,7 @@ def with_large_residuals(
     assert member.tail_root is not None
     precisions, n_coef = precision * sample.weights, len(member.coef)
     excess = precisions * np.maximum(precisions * squares - _ORDINARY_SQUARE, 0)
-    rows, root = np.flatnonzero(excess), member.deviation_root()[:-1]
+    rows, root = np.flatnonzero(excess), member.deviation_root[:-1]
     covariance = np.eye(len(root))
     for block in row_blocks(len(rows), BLOCK):
         pulls = root @ member.deviation_terms(sample.inputs[:, rows[block]])

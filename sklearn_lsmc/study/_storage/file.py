@@ -122,7 +122,8 @@ def _archive(engine: Engine) -> io.BytesIO:
     }
     parts, n_moved = [np.empty(0)], 0
     for node in _float_arrays(header):  # A proxy's numbers would be large and slow as text.
-        parts.append(np.array(node.pop("array"), float))
+        parts.append(decode(node).ravel())
+        del node["array" if "array" in node else "base64"]
         node["start"], n_moved = n_moved, n_moved + len(parts[-1])
     arrays[_NUMBERS] = np.concatenate(parts)
     header["shapes"] = {name: array.shape for name, array in arrays.items()}
