@@ -22,7 +22,7 @@ from joblib import Parallel, delayed
 from sklearn_lsmc import RiskStudy
 from sklearn_lsmc.basis import sobol_design
 
-N_ROWS, N_SCENARIOS = 65_536, 100_000
+N_ROWS, N_SCENARIOS, N_REPORTS = 65_536, 100_000, 20
 #: The standard error of each line's accurate values, which is about 0.5% of the capital.
 ACCURACY = 1.0
 
@@ -100,7 +100,7 @@ def one_run(with_shocks, seed, population):
         rows.append((kind, name, column, 100 * (value - exact) / unit, score))
     error = capital.value - own["capital", "", ""]
     rows.append(("capital", "proxy's error alone", "", np.nan, error / capital.sources["proxy"]))
-    return rows, failed_checks(first, old, X, seed)
+    return rows, failed_checks(first, old, X, seed) if seed < N_REPORTS else None
 
 
 def quarters():
@@ -121,5 +121,6 @@ if __name__ == "__main__":
         how["holds"] = "score", lambda e: np.mean(e.dropna().abs() <= 1.96)
         show(f"From {paths} paths", runs.groupby(["kind", "name", "column"], sort=False).agg(**how))
         show("By kind", runs.dropna(subset="score").groupby("kind").agg(**how).drop(columns="RMSE"))
-        print(f"{sum(not each for each in failures)} of {n_seeds} reports pass every check.")
+        failures = failures[:N_REPORTS]
+        print(f"{sum(not each for each in failures)} of {len(failures)} reports pass every check.")
         print(pd.Series(list(chain(*failures)), dtype=object).value_counts().to_string())

@@ -37,6 +37,8 @@ from ._variance import NOISE_FREE, precisions
 #: the folds. A run of a Sobol design is itself evenly spread, unlike a random subset. With this
 #: many runs, sorted data is still mixed well.
 _RUNS = 64
+#: With more factors than this, a curved gate would take longer than the other candidates together.
+_FEW_FACTORS = 8
 
 Split = tuple[Array, Array]
 
@@ -138,7 +140,7 @@ class AutoLSMCRegressor(SplittingRegressor):
         warn_if_expanded(X, DROP_THE_TRANSFORMER)
         names, library = (vars(self).get(key) for key in ("feature_names_in_", "frame_library_"))
         data = _Data(X, y, as_counts(weights), partial(as_table, names=names, library=library))
-        candidates, splits = self._candidates(), self._split(data, groups)
+        candidates, splits = self._candidates(X.shape[1]), self._split(data, groups)
 
         tasks = [(model, *split) for model in candidates.values() for split in splits]
         errors = self._run(_Data.test_errors, data, tasks, "Candidates")
@@ -161,11 +163,13 @@ class AutoLSMCRegressor(SplittingRegressor):
         options: dict[str, Any] = {"n_jobs": self.n_jobs, "verbose": self.verbose, "label": label}
         return list(run_tasks(task, (data,), arguments, len(arguments), **options))
 
-    def _candidates(self) -> dict[str, Any]:
+    def _candidates(self, n_factors: int) -> dict[str, Any]:
         # None of these grows faster than linearly. The first two help with many similar positions.
         named = {
             "linear": LSMCRegressor(1),
-            "staged": ResponseClusteredRegressor(6, joint=False),
+            "staged": ResponseClusteredRegressor(
+                6, gate_degree="auto" if n_factors <= _FEW_FACTORS else 1, joint=False
+            ),
             "local": ResponseClusteredRegressorCV(),
         }
         if self.estimators is not None:
