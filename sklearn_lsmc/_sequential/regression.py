@@ -122,7 +122,8 @@ def _effort(ledger: Ledger, n_rows: int, n_factors: int, of_lines: bool) -> dict
     is_draft = (is_early or is_unused) and is_large(n_rows, n_factors)
     is_line = (of_lines or ledger.is_of_line) and not ledger.is_of_table
     n_networks = _FEWER_NETWORKS if is_draft or is_line else BayesianLSMCRegressor().n_networks
-    return {"n_networks": 1 if is_unused else n_networks, "polynomial": not is_draft}
+    is_slow = is_draft or (is_line and is_large(n_rows, n_factors))
+    return {"n_networks": 1 if is_unused else n_networks, "polynomial": not is_slow}
 
 
 def _takes_weights(ledger: Ledger) -> bool:

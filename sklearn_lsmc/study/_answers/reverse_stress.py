@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from scipy.interpolate import PchipInterpolator
-from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri
 
 from ..._sequential.engine import Engine
@@ -30,6 +29,9 @@ _N_KNOTS = 9
 #: The search starts from this many of the likeliest scenarios that reach the loss, because losses
 #: may come from several directions.
 _N_STARTS = 6
+#: It takes this many steps, which halve its distance from the answer, and then this many that only
+#: close in on the loss.
+_SEARCH_STEPS, _SETTLING_STEPS = 12, 4
 #: Slopes are measured over this distance in the scores, which smooths the proxy's small kinks.
 _STEP = 0.05
 #: This is added to the variance of each score, so that collinear factors can still move together.
@@ -61,9 +63,9 @@ class _Scores:
         """Return the squared Mahalanobis distances from zero."""
         return np.vecdot(scores @ self.precision, scores)
 
-    def factors(self, free_scores: Array, start: Array) -> Array:
-        """Return scenarios with these scores, whose other factors are those of ``start``."""
-        X = np.tile(start, (len(free_scores), 1))
+    def factors(self, free_scores: Array, starts: Array) -> Array:
+        """Return scenarios with these scores, whose other factors are those of ``starts``."""
+        X = starts.copy()
         for j, curve, scores in zip(self.free, self.curves, free_scores.T, strict=True):
             X[:, j] = curve(scores.clip(-self.reach, self.reach))
         return X
@@ -88,8 +90,9 @@ def reverse_stress(engine: Engine, loss: float | None) -> pd.Series:
     side = np.sign(target - values[distances.argmin()])
     beyond = np.union1d(np.flatnonzero(side * (values - target) >= 0), [nearest])
     starts = beyond[np.argsort(distances[beyond], kind="stable")[:_N_STARTS]]
-    found = [_searched(space, X[k], space.scores[k], misses) for k in starts if len(space.free)]
-    found += [(X[k], distances[k]) for k in (nearest, *starts)]
+    found = [(X[k], distances[k]) for k in (nearest, *starts)]
+    if len(space.free):
+        found += zip(*_searched(space, X[starts], space.scores[starts], misses), strict=True)
     gaps = np.abs(misses(np.array([scenario for scenario, _ in found]))).clip(min=_TOLERANCE)
     best = found[np.lexsort(([distance for _, distance in found], gaps))[0]][0]
 
@@ -110,31 +113,25 @@ def reverse_stress(engine: Engine, loss: float | None) -> pd.Series:
 
 
 def _searched(
-    space: _Scores, start: Array, scores: Array, misses: Callable[[Array], Array]
+    space: _Scores, starts: Array, scores: Array, misses: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """Return the likeliest scenario without a miss that is found from a start, and its distance."""
-    free, steps = space.free, _STEP * np.eye(len(space.free))
+    """Return the likeliest scenario without a miss near each start, and its distance.
 
-    def with_free(own: Array) -> Array:
-        every = scores.copy()
-        every[free] = own
-        return every
-
-    def slopes(own: Array) -> Array:
-        up, down = np.split(misses(space.factors(np.vstack([own + steps, own - steps]), start)), 2)
-        return (up - down) / (2 * _STEP)
-
-    result = minimize(
-        lambda own: space.distances(with_free(own)) / 2,
-        scores[free],
-        jac=lambda own: (space.precision @ with_free(own))[free],
-        method="SLSQP",
-        bounds=[(-space.reach, space.reach)] * len(free),
-        constraints={
-            "type": "eq",
-            "fun": lambda own: misses(space.factors(own[None], start)),
-            "jac": slopes,
-        },
-        options={"ftol": _TOLERANCE / 10, "maxiter": 40},
-    )
-    return space.factors(result.x[None], start)[0], space.distances(with_free(result.x))
+    Each step heads for the likeliest point on the tangent plane, as in Hasofer and Lind's method.
+    """
+    free, scores, n_free = space.free, scores.copy(), len(space.free)
+    covariance = np.linalg.inv(space.precision[np.ix_(free, free)])
+    probes = _STEP * np.vstack([np.zeros(n_free), np.eye(n_free), -np.eye(n_free)])
+    for step in range(_SEARCH_STEPS + _SETTLING_STEPS):
+        around = (scores[:, None, free] + probes).reshape(-1, n_free)
+        found = misses(space.factors(around, starts.repeat(len(probes), axis=0)))
+        miss, up, down = np.split(found.reshape(len(starts), -1), [1, 1 + n_free], axis=1)
+        slopes = (up - down) / (2 * _STEP)
+        uphill = slopes @ covariance
+        uphill /= np.maximum(np.vecdot(uphill, slopes), _TOLERANCE**2)[:, None]
+        # These moves go half of the way, because a whole step can swing around a kink for ever.
+        inward = (scores @ space.precision)[:, free] @ covariance * (step < _SEARCH_STEPS) / 2
+        moves = uphill * (np.vecdot(slopes, inward)[:, None] - miss) - inward
+        moves /= np.maximum(np.abs(moves).max(axis=1, keepdims=True), 1)
+        scores[:, free] = (scores[:, free] + moves).clip(-space.reach, space.reach)
+    return space.factors(scores[:, free], starts), space.distances(scores)
