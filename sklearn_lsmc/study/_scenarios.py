@@ -136,12 +136,17 @@ def without_blanks(table: Data, name: str) -> Data:
     return table.loc[:, ~is_empty] if is_empty.any() else table
 
 
+def ends_with_totals(table: Array) -> bool:
+    """Return whether the last row is the sum of the others, as in a spreadsheet."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = table[:-1].sum(axis=0, dtype=float)
+        is_total = np.abs(table[-1] - sums) <= ROUNDING_OF_SUMS * np.abs(sums)
+    return bool(len(table) > FEWEST_ROWS and table[-1].any() and is_total.all())
+
+
 def _screen(X: Array, names: list[str] | None, weights: Array | None) -> None:
     """Warn of a last row that is the sum of the others, and of markers such as -999."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        sums = X[:-1].sum(axis=0, dtype=float)
-        is_total = np.abs(X[-1] - sums) <= ROUNDING_OF_SUMS * np.abs(sums)
-    if len(X) > FEWEST_ROWS and X[-1].any() and is_total.all():
+    if ends_with_totals(X):
         X = X[:-1]
         warn(
             "The last row of scenarios is the sum of the others, like a spreadsheet's row of "

@@ -16,7 +16,7 @@ from .._validation.labels import paired, row_labels
 from ..denoising._crossfit import cross_fit
 from ..denoising._denoise import checked_paths
 from ._results.frames import refuse_file_name
-from ._scenarios import read_factors, without_blanks
+from ._scenarios import ends_with_totals, read_factors, without_blanks
 
 
 def named_lines(values: Data, not_lines: list[Any]) -> list[str] | None:
@@ -47,6 +47,10 @@ def read_valuations(
     elif std_error is not None:
         errors = check_values(_in_rows_of(ledger, X, std_error, "std_error"), "std_error")
     check_lengths(X=factors, values=totals, n_inner=paths, std_error=errors)
+    if ends_with_totals(np.column_stack([factors, totals])):
+        raise ValueError(
+            "The last row of values is the sum of the others. Drop that row of totals."
+        )
     if (paths < 1).any() or (paths % 1).any():
         raise ValueError("n_inner must hold whole numbers of at least 1.")
     if (is_negative := (errors < 0) | (line_errors < 0).any(axis=1)).any():

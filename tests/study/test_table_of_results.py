@@ -311,6 +311,8 @@ def test_a_bad_table_is_refused_with_its_cause(values, options, message):
 
 
 def test_bad_questions_are_refused(study):
+    with pytest.raises(ValueError, match="row of totals"):
+        study_of(*(pd.concat([e, e.sum().to_frame("All").T]) for e in (results(), X)))
     with pytest.raises(TypeError, match="needs no budget"):
         study_of(results(), budget=100)
     for totals in ({}, {"net": gross}, [gross]):
