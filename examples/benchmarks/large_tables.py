@@ -46,6 +46,7 @@ def one_fit(model, seed, n_rows):
         "seconds": seconds,
         "tail": rmse(errors[losses >= np.quantile(losses, 2 * var.level - 1)]),
         "all": rmse(errors),
+        "stated": 100 * estimate.sources["proxy"] / capital(var, exact),
         "holds": abs(estimate.value - var(exact)) <= 1.96 * estimate.sources["proxy"],
     }
 
@@ -59,7 +60,10 @@ def portfolios():
             for name, model in MODELS.items()
         )
         runs = pd.concat([runs, runs.assign(factors="all")])
-        how = dict.fromkeys(["seconds", "tail", "all"], gmean) | {"holds": "sum", "model": "size"}
+        how = dict.fromkeys(["seconds", "tail", "all", "stated"], gmean) | {
+            "holds": "sum",
+            "model": "size",
+        }
         show(f"{n_rows:,} rows, {lsmc.__version__}", runs.groupby(["model", "factors"]).agg(how))
 
 

@@ -16,7 +16,7 @@ from .tables import Runs
 
 #: A gap in the base value matters if it changes the capital by more than this share, and is more
 #: than this many standard errors. The proxy is loose in the base scenario, so no more are asked.
-_MATERIAL_GAP, CLEAR_GAP = 0.01, 3.0
+MATERIAL_GAP, CLEAR_GAP = 0.01, 3.0
 
 
 class BaseValue(NamedTuple):
@@ -39,7 +39,7 @@ class BaseValue(NamedTuple):
     def gap_matters(self, capital: float) -> bool:
         """Return whether the capital depends on what the gap means, which nobody has said."""
         gap, error = self.gap or (0.0, 0.0)
-        return abs(gap) > max(CLEAR_GAP * error, _MATERIAL_GAP * abs(capital))
+        return abs(gap) > max(CLEAR_GAP * error, MATERIAL_GAP * abs(capital))
 
 
 def base_value(fit: Fit) -> BaseValue:

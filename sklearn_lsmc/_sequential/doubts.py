@@ -10,7 +10,7 @@ from .._utils.typing import Array
 from .._utils.warnings import DataWarning, warn
 from ..measures import RiskMeasure, in_tail
 from .allocation import FEWEST_ROWS
-from .base_value import change_at_base
+from .base_value import MATERIAL_GAP, change_at_base, line_base_values
 from .earlier import Origin
 from .engine import Engine
 from .fit import Fit
@@ -108,6 +108,32 @@ def problem_with_base_value(engine: Engine) -> str | None:
                 "or leave base_value out to have it estimated."
             )
     return None
+
+
+def problem_with_constant(fit: Fit) -> str | None:
+    """Describe constants in single lines that would change the capital if ``total`` saw them."""
+    ledger, firm = fit.ledger, fit.ledger.firm
+    if ledger.base_gap != "constant" or ledger.line_base_values is None or firm.total is None:
+        return None
+    own, errors = np.transpose([base[:2] for base in line_base_values(fit)])
+    gaps = np.nan_to_num(ledger.line_base_values[:, 0] - own)
+    gaps *= np.abs(gaps) > WARNING_ERRORS * np.hypot(errors, ledger.line_base_values[:, 1])
+    if not gaps.any():
+        return None
+    lines = np.column_stack(
+        [*(e.predicted for e in fit.parts), firm.known_values(ledger.scenarios)]
+    )
+    totals = (firm.value(np.vstack([own, lines]) + shift) for shift in (0, gaps))
+    outside, inside = (abs(ledger.measure.figure(e[1:], ledger.weights) - e[0]) for e in totals)
+    if abs(inside - outside) <= MATERIAL_GAP * outside:
+        return None
+    return (
+        f"The base value of {firm.lines[np.abs(gaps).argmax()]!r} differs from the model's. A "
+        f"constant is added after total, which gives a capital of about {outside:.4g}. If it "
+        f"belongs to that line in every scenario, the capital is about {inside:.4g}. In that case "
+        "add it to the line within total, and give the model's own base value. Otherwise give one "
+        "base_value for the whole firm."
+    )
 
 
 def warn_if_stale(engine: Engine, was_repeating: bool) -> None:

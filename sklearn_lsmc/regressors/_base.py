@@ -90,7 +90,7 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
 
     def _forget_fit(self) -> None:
         """Drop all that an earlier fit has left, except what describes the factors."""
-        private = "_members", "_scaling", "_reference", "_seen", "_products"
+        private = "_members", "_scaling", "_disagreement", "_reference", "_seen", "_products"
         public = [name for name in vars(self) if name.endswith("_")]
         for name in {*self._all_saved(), *private, *public} - {*_OF_FACTORS}:
             self.__dict__.pop(name, None)

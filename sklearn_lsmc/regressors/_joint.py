@@ -71,7 +71,7 @@ class Guide:
         if len(y) > _MOST_ROWS:
             weights = systematic_counts(weights, _MOST_ROWS, stream(seed)).astype(float)
         rows = np.flatnonzero(weights)
-        noise = sample.rows_per_row * float(np.average(residuals**2, weights=sample.counts))
+        noise = sample.noise(residuals)
         # A piece with few rows can have any slope, so the mixture is kept within the range that the
         # reference has, both in the rows and well beyond them.
         centre = np.median(X, axis=0)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import stats
 
+from .._uncertainty.expressions import of_proxy, std_errors
 from .._uncertainty.sampling import FEWEST_IN_TAIL
 from .._utils.limits import ROUNDING
 from .._utils.rows import root_mean_square
@@ -23,7 +24,9 @@ FEWEST_VALUATIONS = 5
 #: If too few valuations decide the figure for their mean to be of use, all those are used that lie
 #: at least this share of the way from the median to the tail.
 _MOST_OF_THE_WAY = 2 / 3
-_UNDECIDED = " These valuations are too few or too noisy to decide."
+#: A proxy's errors move together, so their typical size can be this multiple of the stated one.
+_CLAIM_MARGIN = 1.5
+_UNDECIDED = " These valuations cannot show on which side of the tolerance the error lies."
 _NO_STD_ERROR = (
     " The valuations have no standard errors, so the proxy's error cannot be separated from their "
     "noise."
@@ -81,13 +84,19 @@ def typical_error_verdict(evidence: Evidence, rows: Valuations) -> Verdict:
     if len(rows) < FEWEST_VALUATIONS:
         return Verdict.INCONCLUSIVE
     limit, total = tolerated_error(evidence) ** 2, np.sum(rows.errors**2)
-    high = sum_of_squares(limit + rows.noise**2, FalseAlarms.TYPICAL_ERROR)
-    low = sum_of_squares(limit + rows.std_error**2, CONFIDENCE_TO_PASS)
+    high = _sum_of_squares(limit + rows.noise**2, FalseAlarms.TYPICAL_ERROR)
+    low = _sum_of_squares(limit + rows.std_error**2, CONFIDENCE_TO_PASS)
     # Errors that are smaller than the noise are due to chance, and are not evidence of accuracy.
     return statistical_verdict(total > high, max(total, np.sum(rows.std_error**2)) <= low)
 
 
-def sum_of_squares(variances: Array, chance: float) -> float:
+def are_scattered(errors: Array, noise: Array, claimed: Array, least: float, chance: float) -> bool:
+    """Return whether errors clearly exceed both ``least`` and the proxy's ``claimed`` errors."""
+    allowed = np.maximum(least, _CLAIM_MARGIN * claimed) ** 2 + noise**2
+    return bool(np.sum(errors**2) > _sum_of_squares(allowed, chance))
+
+
+def _sum_of_squares(variances: Array, chance: float) -> float:
     """Return the value that a sum of squared normal errors exceeds with probability ``chance``.
 
     The distribution of the sum is approximated by Satterthwaite's rule.
@@ -133,6 +142,10 @@ def has_small_errors(evidence: Evidence) -> Check:
     # A study spends its paths on the tail, and does not claim to be accurate elsewhere.
     place = " near the tail" if evidence.request.study else ""
     name, rows = f"The proxy's typical error{place} is within the tolerance", evidence.validation
+    # A table's paths are spread thinly, so each value is less certain than the figure. What matters
+    # is then that the error bar, on which the capital's interval rests, states those errors.
+    if is_of_table := evidence.request.study and not evidence.request.study.budget:
+        name += " or its error bar"
     if rows is None:
         return Check(name, Verdict.NOT_MADE, why_no_validation(evidence))
     if place:  # A scenario also counts if its accurate value is clearly near the tail.
@@ -147,6 +160,15 @@ def has_small_errors(evidence: Evidence) -> Check:
             name, Verdict.INCONCLUSIVE, describe_too_few(rows, "accurate valuation", place)
         )
     verdict, noise = typical_error_verdict(evidence, rows), float(root_mean_square(rows.noise))
+    claim = ""
+    if is_of_table:
+        claimed = std_errors(of_proxy(evidence.function.proxy, evidence.function.table(rows.X), 0))
+        limit, chance = tolerated_error(evidence), FalseAlarms.TYPICAL_ERROR
+        is_large = are_scattered(rows.errors, rows.noise, claimed, limit, chance)
+        verdict = statistical_verdict(is_large, noise <= limit)
+        claim = (
+            f" Its error bar states {percent(float(root_mean_square(claimed)), evidence.scale)}."
+        )
     detail = (
         f"Over {len(rows):,} accurate valuations, the root mean square error is "
         f"{percent(float(root_mean_square(rows.errors)), evidence.scale)} of {evidence.scale_name}"
@@ -154,7 +176,7 @@ def has_small_errors(evidence: Evidence) -> Check:
     if noise:
         about = "" if rows.std_error.any() else "about "
         detail += f", where their noise alone would give {about}{percent(noise, evidence.scale)}"
-    detail += f". The tolerance is {evidence.request.tolerance:.1%}."
+    detail += f".{claim} The tolerance is {evidence.request.tolerance:.1%}."
     if verdict is Verdict.INCONCLUSIVE:
         is_inferred = noise and not rows.std_error.any()
         detail += _NO_STD_ERROR if is_inferred else _UNDECIDED

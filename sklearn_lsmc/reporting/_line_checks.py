@@ -2,11 +2,9 @@
 
 import math
 
-import numpy as np
-
 from .._sequential.doubts import WARNING_ERRORS
 from .._utils.rows import root_mean_square
-from ._accuracy_checks import FEWEST_VALUATIONS, sum_of_squares, tolerated_error
+from ._accuracy_checks import FEWEST_VALUATIONS, are_scattered, tolerated_error
 from ._evidence import Evidence
 from ._numbers import amount, percent
 from ._request import LineErrors
@@ -15,8 +13,6 @@ from ._verdicts import Check, FalseAlarms, Verdict, critical_value, statistical_
 #: A bias below this share of the tolerance passes, however clearly it shows. At the default
 #: tolerance that is 1% of the capital.
 _HARMLESS_SHARE = 0.2
-#: A proxy's errors move together, so their typical size can be this multiple of the stated one.
-_CLAIM_MARGIN = 2.0
 
 
 def line_checks(evidence: Evidence) -> list[Check]:
@@ -38,8 +34,7 @@ def line_check(evidence: Evidence, line_name: str, line: LineErrors) -> Check:
     limit, mean = tolerated_error(evidence), float(line.errors.mean())
     margin = critical_value(chance / 2, n_rows - 1) * line.error_of_mean
     is_biased = abs(mean) > max(margin, _HARMLESS_SHARE * limit)
-    allowed = np.maximum(limit, _CLAIM_MARGIN * line.claimed) ** 2 + line.noise**2
-    is_scattered = np.sum(line.errors**2) > sum_of_squares(allowed, chance)
+    is_scattered = are_scattered(line.errors, line.noise, line.claimed, limit / 2, chance)
     is_precise = root_mean_square(line.noise) / math.sqrt(n_rows) <= limit / 2
     detail = (
         f"Over {n_rows:,} valuations, its proxy is on average {percent(mean, evidence.scale)} ± "

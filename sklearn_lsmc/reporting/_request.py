@@ -72,7 +72,7 @@ class StudyRecord:
     n_old_runs: int
     problem_with_old_runs: str | None
     builds_on_old_runs: bool
-    #: Why the base value seems to be out of date.
+    #: Why the base value seems to be out of date, or its constant misplaced.
     problem_with_base_value: str | None
     #: Draws the rounds on two matplotlib axes.
     draw: Callable[[Any], Any]

@@ -17,7 +17,11 @@ def study_checks(evidence: Evidence) -> list[Check]:
     study = evidence.request.study
     if study is None:
         return []
-    checks = [_is_measured_from_today(evidence, evidence.capital)] if evidence.capital else []
+    checks = (
+        [_is_measured_from_today(evidence, evidence.capital, study.problem_with_base_value)]
+        if evidence.capital
+        else []
+    )
     checks += _cover_checks(evidence, study) if len(study.covered) else []
     if not study.budget:  # A table of results has no rounds.
         return checks
@@ -40,8 +44,10 @@ def study_checks(evidence: Evidence) -> list[Check]:
     ]
 
 
-def _is_measured_from_today(evidence: Evidence, capital: Estimate) -> Check:
+def _is_measured_from_today(evidence: Evidence, capital: Estimate, problem: str | None) -> Check:
     name, base = "The capital is measured from today's value", evidence.base_value
+    if base.constant is not None and problem:
+        return Check(name, Verdict.FAILED, problem)
     if base.constant is not None:
         detail = (
             f"Today's value is {amount(base.value + base.constant, capital.std_error)}. That "

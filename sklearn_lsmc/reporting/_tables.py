@@ -89,7 +89,7 @@ def summary_table(
         "Risk measure": describe(evidence.measure),
         "Valuation date": date_in_words(evidence.request.as_of),
     }
-    facts |= {"Unit": evidence.request.unit, "Fingerprint": identity.fingerprint}
+    facts |= {"Unit": evidence.request.unit, identity.label: identity.fingerprint}
     return [[title, "Figure"], *figures, *([k, fact] for k, fact in facts.items() if fact)]
 
 
@@ -271,6 +271,8 @@ class Identity(NamedTuple):
     size: str
     fingerprint: str | None
     outputs: dict[str, str]
+    #: What the fingerprint is of. That of a firm does not cover its known lines or its total.
+    label: str
 
 
 def identify(evidence: Evidence) -> Identity:
@@ -301,7 +303,8 @@ def identify(evidence: Evidence) -> Identity:
             else {}
         )
         own = own or together
-    return Identity(kind, size, own, outputs)
+    label = "Fingerprint" + " of the simulated lines" * isinstance(proxy, FirmProxy)
+    return Identity(kind, size, own, outputs, label)
 
 
 def _fingerprints(proxy: Any) -> tuple[str | None, dict[str, str]]:
@@ -341,7 +344,7 @@ def _record(evidence: Evidence, identity: Identity) -> Table:
         ["Written", f"{datetime.datetime.now(datetime.UTC):%Y-%m-%d %H:%M} UTC"],
         ["Proxy", getattr(proxy, "__name__", None) or repr(proxy)],
         ["Size", identity.size],
-        ["Fingerprint", link],
+        [identity.label, link],
         *([f"Fingerprint of {name}", own] for name, own in identity.outputs.items()),
         ["Measure", repr(request.measure)],
         ["Seeds", "; ".join([*seeds, "this report's own random numbers = 0"])],

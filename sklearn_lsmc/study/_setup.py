@@ -173,7 +173,7 @@ def _check_column_names(ledger: Ledger, lines: tuple[str, ...]) -> None:
             kind = "a line" if name in lines else "a shock or a control"
             raise ValueError(
                 f"{name!r} cannot name {kind}, because another column of the results or of runs_ "
-                "has that name. Rename the column."
+                "has that name. Rename the column, or leave it out."
             )
         taken.add(name)
 

@@ -101,8 +101,9 @@ class RiskStudy(StudyFindings, Stamped):
     base_gap : {"constant", "drift"}, default=None
         What it means if ``base_value`` differs from the model's own value in the scenario ``base``.
         A ``"constant"``, such as a risk margin, is in every scenario, so it does not change the
-        capital. Paths are then spent on ``base``. A ``"drift"`` is a real change up to the horizon,
-        and counts in full. If None, the gap counts in full, with a warning if it matters.
+        capital: it is added after any ``total``. Paths are then spent on ``base``. A ``"drift"`` is
+        a real change up to the horizon, and counts in full. If None, the gap counts in full, with a
+        warning if it matters.
 
     Examples
     --------
@@ -215,7 +216,11 @@ class RiskStudy(StudyFindings, Stamped):
             for k, v in drivers.items()
             if isinstance(v, list | tuple) and isinstance(v[0], str)
         }
-        others = [*(column_names(X) or []), settings.get("id_column"), *chain(*named.values())]
+        others = [
+            *(column_names(scenarios) or column_names(X) or []),
+            settings.get("id_column"),
+            *chain(*named.values()),
+        ]
         settings["lines"] = settings.get("lines") or named_lines(values, others)
         study = cls(scenarios, measure, sys.maxsize, n_rounds=1, **named, **settings)
         engine = study._engine
@@ -453,10 +458,12 @@ class RiskStudy(StudyFindings, Stamped):
         X : array-like of shape (n_samples, n_features)
             The scenarios that were valued. Any that the proxy was fitted to are left out.
         values : array-like of shape (n_samples,) or (n_samples, n_lines)
-            The accurate values of the simulated lines, as in :meth:`add`.
-        std_error : float or array-like of shape (n_samples,) or (n_samples, n_lines), default=None
-            Their standard errors. A number or a single column is that of the lines' sum. If None,
-            the values are taken to be exact.
+            The accurate values of the simulated lines, with a column for each. Their sum alone will
+            do only if the study has no function ``total``.
+        std_error : float, mapping or array-like, default=None
+            Their standard errors. A number or a single column is that of the lines' sum. A table
+            has the columns of ``values``, and a mapping has a number for each line. If None, the
+            values are taken to be exact.
 
         Returns
         -------

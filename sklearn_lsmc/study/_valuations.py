@@ -1,5 +1,6 @@
 """Reading valuations that the study did not ask for: a table to fit, or accurate values."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -40,13 +41,16 @@ def read_valuations(
     totals, lines = _by_line(ledger, _in_rows_of(ledger, X, values, "values"), "values")
     paths = check_values(_in_rows_of(ledger, X, n_inner, "n_inner"), "n_inner")
     errors, line_errors = np.full(len(factors), np.nan), np.full(lines.shape, np.nan)
+    if isinstance(std_error, Mapping | pd.Series) and set(std_error.keys()) == set(ledger.lines):
+        std_error = np.tile([std_error[line] for line in ledger.lines], (len(factors), 1))
     if np.ndim(std_error) == 2 and ledger.lines:
         std_error = _in_rows_of(ledger, X, std_error, "std_error")
         _, line_errors = _by_line(ledger, std_error, "std_error")
         errors = np.linalg.norm(line_errors, axis=1)
     elif std_error is not None:
         errors = check_values(_in_rows_of(ledger, X, std_error, "std_error"), "std_error")
-    check_lengths(X=factors, values=totals, n_inner=paths, std_error=errors)
+    check_lengths(X=factors, values=totals, std_error=None if std_error is None else errors)
+    check_lengths(X=factors, n_inner=paths)
     if ends_with_totals(np.column_stack([factors, totals])):
         raise ValueError(
             "The last row of values is the sum of the others. Drop that row of totals."
@@ -84,11 +88,14 @@ def _by_line(ledger: Ledger, values: Data, name: str) -> tuple[Array, Array]:
         totals = check_values(values["value"] if "value" in names else values, name)
         return totals, np.full((len(totals), len(lines)), np.nan)
     if missing := [line for line in lines if line not in names]:
-        other = (
-            "as the function total needs them" if ledger.firm.needs_lines else "or only the totals"
-        )
         raise ValueError(
-            f"{name} has no column for the line {missing[0]!r}. Give one column per line, {other}."
+            f"{name} has no column for the line {missing[0]!r}. Give one column per line, under "
+            f"the names {list(lines)}"
+            + (
+                ", as the function total needs each."
+                if ledger.firm.needs_lines
+                else ", or only the totals."
+            )
         )
     columns = [
         check_values(values.iloc[:, names.index(k)], f"Column {k!r} of {name}") for k in lines

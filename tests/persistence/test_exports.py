@@ -190,7 +190,7 @@ def test_what_cannot_be_exported_is_refused(cases, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_study_in_place_of_its_proxy_says_what_to_pass(rng):
+def test_a_study_without_results_cannot_be_exported(rng):
     study = RiskStudy(rng.normal(size=(1_000, 2)), ValueAtRisk(0.9), 1_000, random_state=0)
-    with pytest.raises(ValueError, match="Pass its proxy_"):
+    with pytest.raises(ValueError, match="no valuations yet"):
         export_source(study)

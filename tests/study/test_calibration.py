@@ -137,5 +137,6 @@ def test_error_bars_are_right_and_would_fail_if_a_fifth_narrower(scores, questio
         "differences",
         "market step",
     )
-    limit = 1.0 if question == "model step" else 1.03 if is_far else 1.1
+    # With so few scenarios, the error of a difference of two close quantiles is overstated.
+    limit = 0.95 if question == "model step" else 1.03 if is_far else 1.1
     assert spread < limit < spread / 0.8

@@ -68,12 +68,14 @@ def test_a_narrow_region_of_losses_is_found_with_few_long_runs(rng):
         return X["a"] + 6.0 * ((X["b"] - 1).abs() < 0.06)
 
     X, var = pd.DataFrame(rng.normal(size=(10_000, 2)), columns=["a", "b"]), ValueAtRisk(0.99)
-    for seed in range(3):
+    is_found = []
+    for seed in range(4):
         study = RiskStudy(X, var, 50_000, n_inner=100, random_state=seed)
         estimate = study.run(lambda r: value(r) + rng.normal(0, 0.1, len(r)), n_parts=1)
         # Without the region, the figure would be 2.3 instead of 6.4.
         allowed = np.clip(2 * estimate.sources["proxy"], 0.5, 1.0)
-        assert estimate.value == pytest.approx(var(value(X)), abs=allowed)
+        is_found.append(abs(estimate.value - var(value(X))) < allowed)
+    assert sum(is_found) >= 3  # About one study in fifty has no run in the region.
 
 
 @pytest.mark.parametrize(

@@ -172,7 +172,7 @@ def test_a_faulty_function_is_refused_by_name_before_any_run(name, function):
 def test_base_values_and_added_values_must_fit_the_lines():
     with pytest.raises(ValueError, match="known line 'bonds'.*pass base"):
         new_study(base=None)
-    with pytest.raises(ValueError, match="as the function total needs them"):
+    with pytest.raises(ValueError, match="as the function total needs each"):
         new_study().add(X[:50], exact(X[:50]))
 
 

@@ -103,7 +103,7 @@ def verdicts_of(study):
 def test_it_is_finished_and_gives_the_capital(study):
     capital = study.capital()
     assert (study.done, study.spent_, len(study.runs_)) == (True, 0, 0)
-    assert abs(capital.value - position(S)[1]) < 3 * capital.sources["proxy"] < 0.6
+    assert abs(capital.value - position(S)[1]) < 3 * capital.sources["proxy"] < 0.75
     assert_allclose(study.proxy_.predict(S), taxed(lines_in(S).join(assets(S))), atol=1.5)
     assert "a table of 2,000 results" in repr(study)
 
@@ -258,11 +258,14 @@ def test_a_sound_return_passes_and_its_workbook_matches_the_page_and_the_export(
         (lines_in(NEW).set_axis(["motor", LIFE], axis=1), "The line 'motor'"),
         (lines_in(NEW) + np.array([0, 0.6]), "The line 'motor'"),
         (lines_in(NEW) + np.array([1, -1]), f"The line {LIFE!r}"),
+        (lines_in(NEW) + np.outer(NEW["b"], [0.5, -0.5]), "The line 'motor'"),
     ],
-    ids=["swapped", "biased", "biased, but not their sum"],
+    ids=["swapped", "biased", "biased, but not their sum", "a wrong slope"],
 )
 def test_a_wrong_line_fails_its_check(study, accurate, check):
-    verdicts = verdicts_of(study.add_validation(NEW, accurate, std_error=0.05))
+    verdicts = verdicts_of(
+        study.add_validation(NEW, accurate, std_error={LIFE: 0.03, "motor": 0.04})
+    )
     assert verdicts[f"{check} agrees with its accurate values"] == "Failed"
 
 
@@ -273,6 +276,16 @@ def test_base_values_that_are_wrong_fail_even_if_their_total_is_right():
     ]
     with pytest.warns(DataWarning, match="base_gap"):
         study_of(results(), base_value={LIFE: 12, "motor": 33}).capital()
+
+
+def test_a_constant_in_a_line_that_the_total_would_see_gives_both_readings():
+    options = {"base_gap": "constant", "estimator": Linear(), "total": fenced}
+    with pytest.warns(DataWarning, match="If it belongs to that line") as caught:
+        study_of(results(), base_value={LIFE: 4, "motor": 30}, **options).capital()
+    inside = position(S, total=lambda lines: fenced(lines - np.array([8, 0, 0])))[1]
+    readings = re.findall(r"about ([\d.]+)\. ", str(caught[0].message))
+    assert_allclose(np.array(readings, float), [position(S, total=fenced)[1], inside], atol=0.4)
+    study_of(results(), base_value={LIFE: 12, "motor": 22}, **options).capital()
 
 
 def test_tables_are_paired_by_id_and_read_in_any_form():

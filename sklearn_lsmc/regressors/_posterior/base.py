@@ -140,6 +140,7 @@ class PosteriorRegressor(ErrorBarRegressor):
     weights_: Array
     _scaling: Scaling
     _members: list[Member]
+    _disagreement = 1.0
 
     def _fit(self, X: Array, y: Array, weights: Array | None, **drivers: Data) -> None:
         warn_if_expanded(X, DROP_THE_TRANSFORMER)
@@ -173,10 +174,10 @@ class PosteriorRegressor(ErrorBarRegressor):
 
     def _set_average(self, average: Posterior) -> None:
         self._scaling, self._members = average.scaling, average.members
-        self.weights_ = average.weights
+        self.weights_, self._disagreement = average.weights, average.disagreement
 
     def _average(self) -> Posterior:
-        return Posterior(self._scaling, self._members, self.weights_)
+        return Posterior(self._scaling, self._members, self.weights_, self._disagreement)
 
     def _source_of_errors(self) -> Posterior:
         return self._reference or self._average()

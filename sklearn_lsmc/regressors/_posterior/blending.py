@@ -50,8 +50,8 @@ _KEPT_SIZE_RANGE = 0.75, 1.5
 _FEWEST_TO_SELECT = 20
 #: The reference of a joint fit has this many networks. A fourth would add little but time.
 _REFERENCE_NETWORKS = 3
-#: If the shocks leave less than this share of the values' variance, fewer members are needed to
-#: make up for what their networks miss.
+#: Noise below this share of the values' variance is little. If the shocks leave no more, fewer
+#: members are needed to make up for what their networks miss.
 _LITTLE_NOISE = 0.05
 #: The weights are moved this share of the way towards equal weights, because members that fit most
 #: of the data equally well may still differ in the tail.
@@ -92,13 +92,22 @@ def blend_weights(fits: list[MemberFit], sample: Sample, least: float = _LEAST_W
 
 
 def blend_of(fits: list[MemberFit], weights: Array, sample: Sample) -> Posterior:
-    """Return the average of the members, each with its full error bar."""
+    """Return the average of the members, each with its full error bar.
+
+    On many noisy rows, each member follows the noise in its own way, so their average cancels part
+    of their errors, and the residuals show how far a tail may be off. On few or precise rows, the
+    members tend to miss the same detail, and the error bar takes credit for neither.
+    """
+    noise = sample.noise(weights @ residuals_of(fits))
+    is_ample = sample.rows_per_row * len(sample.y) > _MANY_ROWS and noise > _LITTLE_NOISE
     members = []
     for member, residuals, precision, _ in fits:
-        member = with_uncertain_tails(member, precision, sample)
+        member = with_uncertain_tails(member, precision, sample, is_ample)
         member = with_large_residuals(member, residuals**2, precision, sample)
         members.append(with_unseen_paths(member, sample))
-    return Posterior(sample.scaling, members, weights)
+    squares = float(weights @ weights)
+    share = squares / max(1 - squares, squares) if is_ample else 1.0
+    return Posterior(sample.scaling, members, weights, share**0.5)
 
 
 def fit_reference(

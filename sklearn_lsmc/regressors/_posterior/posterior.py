@@ -30,17 +30,22 @@ class Posterior:
     scaling: Scaling
     members: list[Member]
     weights: Array
+    #: The share of the members' distance from their average that counts as its error.
+    disagreement: float = 1.0
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Posterior":
         """Rebuild a posterior from what its ``get_state`` returned."""
         members = [member_from_state(member) for member in state["members"]]
-        return cls(Scaling(**state["scaling"]), members, state["weights"])
+        return cls(
+            Scaling(**state["scaling"]), members, state["weights"], state.get("disagreement", 1.0)
+        )
 
     def get_state(self) -> dict[str, Any]:
         """Return the posterior as names, numbers and arrays."""
         members = [member.get_state() for member in self.members]
-        return {"weights": self.weights, "scaling": vars(self.scaling), "members": members}
+        state = {"weights": self.weights, "disagreement": self.disagreement}
+        return state | {"scaling": vars(self.scaling), "members": members}
 
     def values(self, X: Array) -> Array:
         """Return the weighted mean of the members."""
@@ -52,7 +57,7 @@ class Posterior:
         """Return the standard deviation of the draws, both within and between the members."""
         variances = np.empty(len(X))
         for rows, inputs, values, gap in self._blocks(X, around):
-            variances[rows] = self.weights @ (values - self.weights @ values) ** 2 + gap**2
+            variances[rows] = self.weights @ self._offsets(values) ** 2 + gap**2
             is_rough = len(X) > BLOCK and variances[rows].mean() > _LEAST_FOR_SINGLE**2
             inputs = inputs.astype(np.float32 if is_rough else float, copy=False)
             for k in np.flatnonzero(self.weights):
@@ -68,10 +73,10 @@ class Posterior:
         steps = [m.draw_steps(count, rng) for count, m in zip(counts, self.members, strict=True)]
         gap_multiples, draws = 1 + rng.standard_normal((n_draws, 1)), np.empty((len(X), n_draws))
         for rows, inputs, values, gap in self._blocks(X, around):
-            block = gap_multiples * gap
+            block, offsets = gap_multiples * gap + self.weights @ values, self._offsets(values)
             for k in np.flatnonzero(counts):
                 deviations = self.members[k].deviations(steps[k], inputs, values[k])
-                block[columns[k]] += values[k] + deviations
+                block[columns[k]] += offsets[k] + deviations
             block.clip(self.scaling.floor, self.scaling.cap, out=block)
             draws[rows] = self.scaling.y_center + self.scaling.y_scale * block.T
         return draws
@@ -89,6 +94,9 @@ class Posterior:
         floor, cap = (np.full(len(parts), bound) for bound in (scaling.floor, scaling.cap))
         values = Clip(Join(tuple(parts)), floor, cap)
         return linear(values, scaling.y_scale * self.weights, scaling.y_center)
+
+    def _offsets(self, values: Array) -> Array:
+        return self.disagreement * (values - self.weights @ values)
 
     def _member_values(self, inputs: Array) -> Array:
         values = np.array([member.values(inputs) for member in self.members])

@@ -36,6 +36,8 @@ _MERGED_FACTORS, _MERGED_ROWS = (2, 4, 6, 12), (2**12, 2**13, 2**15, 2**17)
 _PILOT_MULTIPLE = 4
 #: Rows are merged only if that divides their number by this, as the pilot fit takes time too.
 _LEAST_SAVING = 2.5
+#: This many of the original rows place a 1% quantile well enough.
+_QUANTILE_ROWS = 4_096
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,9 +171,19 @@ class Sample:
         sample = cls.of(X, scaling.y_center + scaling.y_scale * y, counts, scaling)
         return replace(sample, factors=some, rows_per_row=float(counts.mean() / mean_count))
 
+    def noise(self, residuals: Array) -> float:
+        """Return the mean squared residual of an original row, from those of these rows."""
+        return self.rows_per_row * float(np.average(residuals**2, weights=self.counts))
+
     def by_row(self, function: Callable[[Array], Array]) -> Array:
         """Apply a function of the inputs that returns one number per row."""
         return np.concatenate([function(inputs) for _, inputs in self.blocks()], dtype=float)
+
+    def quantiles(self, function: Callable[[Array], Array], levels: Any) -> Array:
+        """Return a function's quantiles in the original rows. Merged ones crowd in the tails."""
+        if self.rows_per_row == 1:
+            return np.quantile(self.by_row(function), levels)
+        return np.quantile(function(self.scaling.inputs(self.factors[:_QUANTILE_ROWS])), levels)
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
         """Yield slices of the rows, and their inputs in the precision that the noise calls for."""

@@ -33,10 +33,13 @@ _ORDINARY_SQUARE = 4.0
 _FAR_END = 0.01
 
 
-def with_uncertain_tails(member: Member, precision: float, sample: Sample) -> Member:
-    """Return the member with the joint posterior of its coefficients and the stretches."""
+def with_uncertain_tails(member: Member, precision: float, sample: Sample, learn: bool) -> Member:
+    """Return the member with the joint posterior of its coefficients and the stretches.
+
+    The stretches have the widest prior, unless its width is to be learned from the residuals.
+    """
     values = sample.by_row(member.values)
-    starts = np.quantile(values, [_TAIL_SHARES, 1 - _TAIL_SHARES])
+    starts = sample.quantiles(member.values, [_TAIL_SHARES, 1 - _TAIL_SHARES])
     stretches = beyond(values, starts)
     # The residuals are added as a last row, so that they are projected along with the stretches.
     weighted = precision * sample.weights * np.vstack([stretches, sample.y - values])
@@ -47,28 +50,31 @@ def with_uncertain_tails(member: Member, precision: float, sample: Sample) -> Me
     # The member's coefficients can mimic part of a stretch. Only the remaining part adds error.
     whitened = member.root @ cross
     remaining = weighted @ stretches.T - whitened.T @ whitened[:, :-1]
-    mean, root = _stretches_given(remaining[:-1], remaining[-1])
+    widths = _STRETCH_STDS if learn else _STRETCH_STDS[:1]
+    mean, root = _stretches_given(remaining[:-1], remaining[-1], widths)
     with_coefficients = np.hstack([-whitened[:, :-1].T @ member.root, np.eye(len(root))])
     tail_root = np.vstack([root, mean]) @ with_coefficients
     return replace(member, tail_starts=starts, tail_root=tail_root)
 
 
-def _stretches_given(information: Array, score: Array) -> tuple[Array, Array]:
+def _stretches_given(
+    information: Array, score: Array, widths: tuple[float, ...]
+) -> tuple[Array, Array]:
     """Return the posterior mean of the stretches, and the root of their covariance.
 
     How large a tail's stretches tend to be is itself unknown. Each possible size counts by how well
     it explains the residuals, so a tail with many quiet rows is not widened by their noise.
     """
     sizes, axes = np.linalg.eigh(information)
-    stds = np.repeat(list(product(_STRETCH_STDS, repeat=2)), len(_TAIL_SHARES), axis=1)
+    stds = np.repeat(list(product(widths, repeat=2)), len(_TAIL_SHARES), axis=1)
     priors = np.eye(len(score)) / stds[:, None] ** 2
     covariances = np.linalg.inv((axes * sizes.clip(min=0)) @ axes.T + priors)
     means = covariances @ score
     chances = softmax((means @ score + np.linalg.slogdet(covariances)[1]) / 2 - np.log(stds).sum(1))
     offsets = means - chances @ means
     covariance = np.tensordot(chances, covariances, 1) + (offsets.T * chances) @ offsets
-    sizes, axes = np.linalg.eigh(covariance)
-    return chances @ means, (axes * np.sqrt(sizes.clip(min=0))).T
+    precisions, axes = np.linalg.eigh(np.linalg.inv(covariance))
+    return chances @ means, (axes / np.sqrt(np.abs(precisions))).T
 
 
 def with_large_residuals(
@@ -99,7 +105,7 @@ def with_unseen_paths(member: Member, sample: Sample) -> Member:
         return member
     assert member.tail_starts is not None
     assert member.tail_root is not None
-    ends = np.quantile(sample.by_row(member.values), [_FAR_END, 1 - _FAR_END])
+    ends = sample.quantiles(member.values, [_FAR_END, 1 - _FAR_END])
     lengths, stretches = np.abs(ends - member.tail_starts[:, 0]), np.zeros_like(member.tail_starts)
     stretches[:, 0] = sample.unseen / np.maximum(lengths, sample.unseen + TINY_SQUARES)
     source = np.append(np.zeros(len(member.coef)), stretches)

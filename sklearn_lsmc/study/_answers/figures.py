@@ -10,7 +10,7 @@ from sklearn.exceptions import NotFittedError
 from ..._estimate import Estimate
 from ..._sequential.base_value import BaseValue, base_value, describe_gap, loss_from, with_gap
 from ..._sequential.cover import Aim
-from ..._sequential.doubts import TOLERATED_SHARE, failed_share
+from ..._sequential.doubts import TOLERATED_SHARE, failed_share, problem_with_constant
 from ..._sequential.earlier import Markets
 from ..._sequential.engine import Engine
 from ..._sequential.fit import Fit
@@ -234,6 +234,8 @@ class Reader:
     def warn_of_gap(self, capital: float | None = None) -> None:
         """Warn if this capital, or else the study's own, depends on an unexplained gap."""
         base, measure = self.base, self.measure
+        if problem := problem_with_constant(self.fit):
+            warn(problem, DataWarning)
         if base.gap is None:
             return
         if capital is None:
@@ -256,7 +258,8 @@ class Reader:
                 "replace=True.",
                 DataWarning,
             )
-        if base.origin != "given" or not self._seems_to_leave_out_known(base.value):
+        given = self.ledger.base_value
+        if not (given and self._seems_to_leave_out_known(given[0])):
             warn_if_base_is_far_off(base, self.fit.figure.values, "The base value")
         return base
 

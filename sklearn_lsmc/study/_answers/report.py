@@ -10,7 +10,12 @@ from sklearn.neighbors import NearestNeighbors
 
 from ..._sequential.base_value import BaseValue, base_value, with_gap
 from ..._sequential.cover import Aim
-from ..._sequential.doubts import failed_share, problem_with_base_value, problem_with_old_runs
+from ..._sequential.doubts import (
+    failed_share,
+    problem_with_base_value,
+    problem_with_constant,
+    problem_with_old_runs,
+)
 from ..._sequential.engine import Engine
 from ..._sequential.ledger import Ledger, Stream, may_share_paths
 from ..._solvers.systematic import systematic_counts
@@ -104,7 +109,9 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
         n_old_runs=int(fitted.is_repeat.sum()),
         problem_with_old_runs=problem_with_old_runs(engine),
         builds_on_old_runs=ledger.repeated_origin is not None,
-        problem_with_base_value=None if has_other_base else problem_with_base_value(engine),
+        problem_with_base_value=None
+        if has_other_base
+        else problem_with_constant(fit) or problem_with_base_value(engine),
         draw=draw,
     )
     return Request(
