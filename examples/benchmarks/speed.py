@@ -40,6 +40,18 @@ for n in (10_000, 100_000, 1_000_000):
 table = pd.DataFrame(rows).T.sort_index().rename_axis(["model", "rows", "threads"])
 show("Local LSMC on the Heston butterfly", table, 4)
 
+X, y = HestonSimulator().sample(100_000, random_state=0)
+rows = {}
+for k, gate, degree in [(3, 2, 3), (5, 3, 2)]:
+    peers = [ComposedLocal(k, gate, degree, s) for s in ("lbfgs", "newton-cholesky")]
+    for threads in THREADS:
+        with threadpool_limits(threads):
+            rows[f"{k}-{gate}-{degree}", threads] = compare(
+                ResponseClusteredRegressor(), peers, X, y
+            )
+table = pd.DataFrame(rows).T.rename_axis(["peer", "threads"])
+show("The default joint fit against the paper's models, on 100,000 rows", table, 4)
+
 X = sobol_design(32_768, [(-1, 1)] * 13, random_state=0)
 y = np.sin(X.sum(axis=1)) + np.random.default_rng(0).normal(size=len(X))
 rows = {}

@@ -12,7 +12,8 @@ from .._utils.typing import Array, Data
 
 def frame_library(X: Data) -> str | None:
     """Return the name of a table's library, or None for pandas and for anything but a table."""
-    if isinstance(X, pd.DataFrame):  # narwhals refuses repeated column names, which we report.
+    # narwhals refuses repeated column names, which we report, and is slow to rule out an array.
+    if isinstance(X, pd.DataFrame | np.ndarray):
         return None
     frame = nw.from_native(X, pass_through=True)
     if isinstance(frame, nw.LazyFrame):

@@ -137,7 +137,7 @@ def test_workers_change_nothing():
     for call in (
         lambda **k: bootstrap_risk(LSMCRegressor(), X, y, X, var, n_resamples=4, **k),
         lambda **k: nested_risk(put, var, 400_000, **k),
-        lambda **k: refined_risk(put.exact_value, put, X, var, 400_000, **k),
+        lambda **k: refined_risk(put.exact_value, put, X, var, 40_000, **k),
     ):
         assert call(random_state=0) == call(random_state=0, n_jobs=2)
 

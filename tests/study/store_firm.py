@@ -1,4 +1,4 @@
-"""Write a firm's covered study and its next quarter to stored_firms/<name>.
+"""Write a firm's covered study, its next quarter and a study of a table to stored_firms/<name>.
 
 Run this once for each new format version. Never rewrite a folder, because it represents files that
 users have already saved.
@@ -28,7 +28,8 @@ def market(X):
 
 
 def facts(study, name):
-    tables = [study.distribution([0.5, 0.9]), study.allocate(), study.stress_test()]
+    tables = [study.distribution([0.5, 0.9]), study.allocate()]
+    tables += [study.stress_test({"up": market} if name == "table" else None)]
     tables += [study.change(market=market)] if name == "quarter" else []
     return [table.iloc[:, 0].tolist() for table in tables]
 
@@ -40,6 +41,13 @@ if __name__ == "__main__":
     study.cover(stresses={"up": market}, modules={"first": ["a"]}).run(STAGES["model_with_lines"])
     quarter = study.roll_forward(3_000, random_state=1)
     quarter.run(STAGES["model_with_lines"])
-    for name, each in {"year_end": study, "quarter": quarter}.items():
+    rng = np.random.default_rng(0)
+    X, scenarios = (pd.DataFrame(rng.normal(size=(1_000, 2)), columns=["a", "b"]) for _ in "12")
+    exact = pd.DataFrame({"life": 3 * X["a"], "motor": 9 + X["b"]})
+    options = {"known": known, "total": total, "base": [0, 0], "random_state": 0}
+    values = (2 * exact + rng.normal(size=exact.shape))[100:]
+    table = study.from_results(scenarios, study.measure, 2 * X[100:], values - [0, 9], **options)
+    table.add_validation(X[:100], exact[:100])
+    for name, each in {"year_end": study, "quarter": quarter, "table": table}.items():
         each.save(folder / f"{name}.zip")
         (folder / f"{name}.json").write_text(json.dumps(facts(each, name)))
