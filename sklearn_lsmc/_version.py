@@ -1,3 +1,3 @@
 """The release, which saved files and pickles record."""
 
-__version__ = "0.5.0.dev0"
+__version__ = "0.5.0"
