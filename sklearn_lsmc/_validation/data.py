@@ -242,9 +242,7 @@ def validate_factors(estimator: Any, X: Data, *, reset: bool, judged: bool = Tru
     X = plain(X)
     try:
         with _naming_bad_cells(X, "X"):
-            array = validate_data(
-                estimator, X, reset=reset, dtype=np.float64, ensure_all_finite=False
-            )
+            array = _as_floats(estimator, X, reset)
     except ValueError as error:
         labels, fitted = column_names(X), getattr(estimator, "feature_names_in_", None)
         if not reset and labels and fitted is not None and labels != list(fitted):
@@ -264,6 +262,15 @@ def validate_factors(estimator: Any, X: Data, *, reset: bool, judged: bool = Tru
             ExtrapolationWarning,
         )
     return array
+
+
+def _as_floats(estimator: Any, X: Data, reset: bool) -> Array:
+    # scikit-learn takes a millisecond to check a frame, which is longer than a small prediction.
+    names = list(getattr(estimator, "feature_names_in_", ()))
+    is_known = not reset and isinstance(X, pd.DataFrame) and X.size and list(X.columns) == names
+    if is_known and (array := X.to_numpy()).dtype == np.float64:
+        return array
+    return validate_data(estimator, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
 
 
 def output_names(y: Data) -> list[str]:
