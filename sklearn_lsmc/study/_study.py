@@ -30,7 +30,7 @@ from ._scenarios import read_scenarios
 from ._storage.file import StudyFiles
 from ._storage.old_formats import contents_of_pickle, upgraded
 from ._storage.schema import FORMAT_VERSION, contents_of, engine_from
-from ._valuations import named_lines, read_table, read_valuations
+from ._valuations import named_drivers, named_lines, read_table, read_valuations
 
 OfTable = Callable[[pd.DataFrame], Data]
 
@@ -211,17 +211,11 @@ class RiskStudy(StudyFindings, Stamped):
                 f"A table of results needs no {min(unused)}. To add runs, use extend()."
             )
         drivers = {"shocks": shocks, "controls": controls}
-        named: dict[str, Any] = {
-            k: v
-            for k, v in drivers.items()
-            if isinstance(v, list | tuple) and isinstance(v[0], str)
-        }
-        others = [
-            *(column_names(scenarios) or column_names(X) or []),
-            settings.get("id_column"),
-            *chain(*named.values()),
-        ]
-        settings["lines"] = settings.get("lines") or named_lines(values, others)
+        named = named_drivers(drivers)
+        if settings.get("lines") is None:
+            factors = column_names(scenarios) or column_names(X) or []
+            others = [*factors, settings.get("id_column"), *chain(*named.values())]
+            settings["lines"] = named_lines(values, others)
         study = cls(scenarios, measure, sys.maxsize, n_rounds=1, **named, **settings)
         engine = study._engine
         engine.ledger = replace_fields(engine.ledger, budget=0, n_rounds=0)
@@ -442,9 +436,8 @@ class RiskStudy(StudyFindings, Stamped):
         self
             The study.
         """
-        telling.add(
-            self._engine, read_valuations(self._engine.ledger, X, values, n_inner, std_error)
-        )
+        added = read_valuations(self._engine.ledger, X, values, n_inner, std_error)
+        telling.add(self._engine, added)
         return self
 
     def add_validation(self, X: Data, values: Data, *, std_error: Data = None) -> Self:
@@ -527,9 +520,8 @@ class RiskStudy(StudyFindings, Stamped):
         check_integer(n_parts, "n_parts")
         check_flag(denoise, "denoise")
         check_choice(sampler, "sampler", ("random", "sobol"))
-        tolerance = (
-            -math.inf if tolerance is None else check_number(tolerance, "tolerance", above=0)
-        )
+        if tolerance is not None:
+            check_number(tolerance, "tolerance", above=0)
         file = Checkpoint(checkpoint, self._files)
         runner = StudyRunner(
             model=model,
@@ -547,7 +539,7 @@ class RiskStudy(StudyFindings, Stamped):
         self._resumed_extensions += tuple(paths for paths, _ in resumed)
         file.save(self._engine)
         try:
-            runner.run(self._engine, tolerance)
+            runner.run(self._engine, tolerance or -math.inf)
         finally:
             file.save(self._engine)
         return self.estimate()
@@ -609,9 +601,8 @@ class RiskStudy(StudyFindings, Stamped):
         ledger = _rolling.rolled_ledger(
             self._engine, budget, scenarios, scenario_weight, base, **settings
         )
-        return self._from_parts(
-            Engine(ledger), StudyFiles(), isinstance(random_state, numbers.Integral)
-        )
+        has_fixed_seed = isinstance(random_state, numbers.Integral)
+        return self._from_parts(Engine(ledger), StudyFiles(), has_fixed_seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save the study to a file that every later release can read.

@@ -16,7 +16,7 @@ from .._validation.frames import as_table, column_names, plain
 from .._validation.labels import paired, row_labels
 from ..denoising._crossfit import cross_fit
 from ..denoising._denoise import checked_paths
-from ._results.frames import refuse_file_name
+from ._results.frames import refuse_file_name, result_names
 from ._scenarios import ends_with_totals, read_factors, without_blanks
 
 
@@ -29,6 +29,15 @@ def named_lines(values: Data, not_lines: list[Any]) -> list[str] | None:
     table = table.drop(columns=[name for name in not_lines if name in table])
     names = output_names(table) or list(map(str, table.columns))
     return None if names in (["value"], ["0"]) else names
+
+
+def named_drivers(drivers: dict[str, Data]) -> dict[str, Any]:
+    """Return those of the shocks and controls that are names of columns, and not numbers."""
+    return {
+        kind: result_names(given, kind)
+        for kind, given in drivers.items()
+        if np.ndim(given) < 2 and all(isinstance(each, str) for each in np.ravel(given))
+    }
 
 
 def read_valuations(
@@ -88,14 +97,12 @@ def _by_line(ledger: Ledger, values: Data, name: str) -> tuple[Array, Array]:
         totals = check_values(values["value"] if "value" in names else values, name)
         return totals, np.full((len(totals), len(lines)), np.nan)
     if missing := [line for line in lines if line not in names]:
+        end = (
+            "as the function total needs each" if ledger.firm.needs_lines else "or only the totals"
+        )
         raise ValueError(
             f"{name} has no column for the line {missing[0]!r}. Give one column per line, under "
-            f"the names {list(lines)}"
-            + (
-                ", as the function total needs each."
-                if ledger.firm.needs_lines
-                else ", or only the totals."
-            )
+            f"the names {list(lines)}, {end}."
         )
     columns = [
         check_values(values.iloc[:, names.index(k)], f"Column {k!r} of {name}") for k in lines
@@ -113,15 +120,15 @@ def read_table(
             f"{finding.message.replace(' of y ', ' of values ')} Or name the columns that are "
             "lines of business with lines=[...]."
         )
-    if all(each is None for each in drivers.values()):
-        return table
     for kind, given in drivers.items():
         if names := getattr(ledger.denoising, f"{kind[:-1]}_names"):
             if missing := [name for name in names if name not in (column_names(values) or [])]:
                 raise ValueError(f"{kind} names the column {missing[0]!r}, which values lacks.")
             drivers[kind] = plain(_in_rows_of(ledger, X, values, "values"))[list(names)]
         else:
-            drivers[kind] = _in_rows_of(ledger, X, given, kind)
+            drivers[kind] = _in_rows_of(ledger, X, given, kind) if np.size(given) else None
+    if all(each is None for each in drivers.values()):
+        return table
     if drivers["shocks"] is not None and (table.n_inner > 1).any():
         raise ValueError(
             "With shocks, each row must be the value of one path, so n_inner must be 1."

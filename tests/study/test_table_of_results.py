@@ -117,11 +117,12 @@ def test_without_functions_the_value_is_the_sum_of_the_lines():
 
 
 def test_shocks_remove_the_noise_whether_they_are_named_or_given(study):
-    named = study_of(results().join(Z), shocks=["z1", "z2"])
+    named = study_of(results().join(Z), shocks=Z.columns, controls=[])
     assert list(named.line_proxies_) == [LIFE, "motor"]
     assert named.capital().value == pytest.approx(position(S)[1], abs=0.02)
     assert named.capital().sources["proxy"] < study.capital().sources["proxy"] / 5
-    assert study_of(results(), shocks=Z[::-1]).capital() == named.capital()
+    given = study_of(results(), shocks=Z[::-1], lines=results().columns)
+    assert given.capital() == named.capital()
 
 
 def test_the_bridge_and_the_allocation_keep_the_total_apart_from_diversification(study):
