@@ -297,9 +297,8 @@ def _path_variance(fit: Fit) -> float:
     if not len(runs):  # There may be nothing but added valuations, or repeats.
         return np.inf
     X = fit.ledger.factors(runs)
-    squares = (
-        runs.effective_paths * (fit.totals(X, fit.results_of_parts(runs)) - fit.predict(X)) ** 2
-    )
+    residuals = fit.totals(X, fit.results_of_parts(runs)) - fit.predict(X)
+    squares = runs.effective_paths * residuals**2
     return float(squares.mean() * runs.n_inner[-1] / runs.effective_paths[-1]) or np.inf
 
 

@@ -80,9 +80,7 @@ def _denoised(
             old = earlier and replace(earlier, y=past.lines[:, j])
             of_lines.append(cross_fit(line, seed, earlier=old, start=line_start))
             lines[:, j] = of_lines[-1].values
-        if (
-            ledger.firm.needs_lines
-        ):  # The sum only serves for checks, so it needs no network of its own.
+        if ledger.firm.needs_lines:  # The sum only serves for checks, so it needs no network.
             level = np.sum([each.level for each in of_lines], axis=0)
             result = Denoised.of(sample, level, paths.value - lines.sum(axis=1), None)
         else:

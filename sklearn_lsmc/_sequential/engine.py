@@ -61,9 +61,8 @@ class Baseline:
     @classmethod
     def of(cls, fit: Fit) -> "Baseline":
         """Keep the proxies of a fit."""
-        return cls(
-            fit.proxy, () if output_proxies(fit.proxy) else fit.line_proxies, fit.ledger.n_valued
-        )
+        separate_lines = () if output_proxies(fit.proxy) else fit.line_proxies
+        return cls(fit.proxy, separate_lines, fit.ledger.n_valued)
 
     def as_fit(self, ledger: Ledger) -> Fit:
         """Return the proxies as a fit, although the ledger may have newer valuations."""

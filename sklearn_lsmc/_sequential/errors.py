@@ -137,9 +137,8 @@ class StudySource(Source):
         if self.tested_error < math.inf:
             moves = draws - (values if self.misfit is None else super().values(X))
             ratios = root_mean_square(moves) / self.tested_error
-            draws = draws + moves * np.interp(
-                ratios, (1, _UNTESTED_RATIO), (0, UNTESTED_WIDENING - 1)
-            )
+            stretch = np.interp(ratios, (1, _UNTESTED_RATIO), (0, UNTESTED_WIDENING - 1))
+            draws = draws + moves * stretch
         shifts = self.shared_error * rng.standard_normal((n_draws, 1))
         draws = draws if self.misfit is None else self.misfit.corrected(X, draws, rng)
         return draws + shifts - shifts.mean()

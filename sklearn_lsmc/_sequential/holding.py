@@ -76,9 +76,8 @@ class Holding:
         self, measure: RiskMeasure, markets: Markets, figure: Quantity | None = None
     ) -> Position:
         """Return the position in other markets. Pass the ``figure`` there if it is known."""
-        figure = figure or self.figure(
-            measure, markets, self.portfolio.values_in(markets.scenarios)
-        )
+        if figure is None:
+            figure = self.figure(measure, markets, self.portfolio.values_in(markets.scenarios))
         before, after = self.portfolio.values_at(self.markets.base, markets.base)
         move, base = self.drawn(after - before), self.base
         start = Quantity.stated(base.value, base.std_error, ("base", self.fit))

@@ -121,6 +121,11 @@ class Ledger:
         return () if self.firm.simulated_lines == ONE_LINE else self.firm.simulated_lines
 
     @property
+    def has_lines(self) -> bool:
+        """Whether the firm's value is made up of lines, which may be simulated or known."""
+        return bool(self.lines or self.firm.functions)
+
+    @property
     def factor_names(self) -> list[str]:
         """The names that the factors have in a request."""
         return self.names or [f"x{j}" for j in range(self.scenarios.shape[1])]

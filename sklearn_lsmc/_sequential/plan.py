@@ -114,9 +114,8 @@ def with_round_planned(
     counts = len(picks), n_cover, n_base
     purposes = np.repeat([Purpose.FIT, Purpose.COVER, Purpose.BASE], counts)
     scenarios = np.concatenate([picks, covered, np.full(n_base, NOWHERE)])
-    return replace(
-        ledger, runs=runs.extended(_new_runs(ledger, number, scenarios, n_inner, purposes))
-    )
+    planned = _new_runs(ledger, number, scenarios, n_inner, purposes)
+    return replace(ledger, runs=runs.extended(planned))
 
 
 def _with_picks(
@@ -196,10 +195,8 @@ def _repeat_probabilities(ledger: Ledger, fit: Fit | None) -> Array:
     is_spread = old.round == 1
     near = 1.0 * ~is_spread if fit is None else fit.relevance_at(old.X)
     share = _SPREAD_SHARES[fit is not None]
-    probabilities = share * is_spread / max(is_spread.sum(), 1) + (1 - share) * near / (
-        near.sum() or 1
-    )
-    return probabilities + 1e-9 / len(old)
+    spread = share * is_spread / max(is_spread.sum(), 1)
+    return spread + (1 - share) * near / (near.sum() or 1) + 1e-9 / len(old)
 
 
 def _outside(ledger: Ledger, origin: Origin, values: Array) -> tuple[Array, float]:
@@ -224,9 +221,8 @@ def _runs_outside(ledger: Ledger, origin: Origin, values: Array, number: int, pa
     if share < _LEAST_OUTSIDE_SHARE or not n_rows:
         return Runs.empty(len(ledger.lines))
     start = ledger.measure.tail_start(values, ledger.weights)
-    probabilities = (masses > 0) * ranked_probabilities(
-        ledger.measure, values, start, ledger.masses
-    )
+    probabilities = ranked_probabilities(ledger.measure, values, start, ledger.masses)
+    probabilities *= masses > 0
     counts = systematic_counts(probabilities, n_rows, ledger.stream(Stream.PICKS, number))
     return _new_runs(ledger, number, np.arange(len(counts)).repeat(counts), n_inner)
 
@@ -247,9 +243,8 @@ def are_new_runs_better(fit: Fit, origin: Origin) -> bool:
     edge = loss_at_rank(measure, values, ledger.weights, DECIDING_TAILS[1])
     losses = measure.sign * fit.predict(origin.runs.X)
     n_old = origin.gain * origin.runs.n_inner[losses >= edge].sum()
-    nearest = np.argsort(-losses[repeats.runs.old_run])[
-        : math.ceil(_NEAREST_SHARE * len(repeats.runs))
-    ]
+    n_nearest = math.ceil(_NEAREST_SHARE * len(repeats.runs))
+    nearest = np.argsort(-losses[repeats.runs.old_run])[:n_nearest]
     noise = repeats.squares[nearest].mean()
     of_difference = repeats.remaining_squares[nearest].mean()
     gain = repeats.runs.effective_paths.sum() / repeats.runs.n_inner.sum()
@@ -315,9 +310,8 @@ def _seeds(ledger: Ledger, X: Array) -> Array:
     factors are rounded to single precision, so that small differences in parsing a file do not
     change the seeds.
     """
-    start, stride, *multipliers = ledger.stream(Stream.SEEDS).integers(
-        1, _SEED_RANGE, 2 + X.shape[1]
-    )
+    rng = ledger.stream(Stream.SEEDS)
+    start, stride, *multipliers = rng.integers(1, _SEED_RANGE, 2 + X.shape[1])
     with np.errstate(over="ignore", under="ignore"):
         bits = (X.astype(np.float32) + np.float32(0)).view(np.uint32).astype(np.int64)
     of_factors = (bits * multipliers % _SEED_RANGE).sum(axis=1)

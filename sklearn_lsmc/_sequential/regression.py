@@ -14,12 +14,7 @@ import numpy as np
 from .._utils.typing import Array
 from .._utils.warnings import inner_step
 from .._validation.frames import as_table
-from .._validation.learners import (
-    fit_clone,
-    quiet_fit,
-    quiet_values,
-    seeded_clone,
-)
+from .._validation.learners import fit_clone, quiet_fit, quiet_values, seeded_clone
 from .._validation.weight_routing import takes_weights
 from ..regressors import AdaptiveLSMCRegressor, BayesianLSMCRegressor
 from ..regressors._posterior.sample import is_large
@@ -84,11 +79,10 @@ class FittingRows(NamedTuple):
 
 def fitting_rows(ledger: Ledger) -> FittingRows:
     """Return the added valuations, and then the results of the new runs."""
-    told, pooled = ledger.runs.told(), Pooled.of(ledger.runs.told())
+    told = ledger.runs.told()
     # An estimator without sample weights gets one row per run, as runs have similar path counts.
-    valued, paths = (
-        (pooled, pooled.paths) if _takes_weights(ledger) else (told, told.effective_paths)
-    )
+    valued = Pooled.of(told) if _takes_weights(ledger) else told
+    paths = valued.paths if isinstance(valued, Pooled) else valued.effective_paths
     return FittingRows(
         np.vstack([ledger.added.X, ledger.at(valued.scenario)]),
         np.concatenate([ledger.added.value, valued.value]),
@@ -234,9 +228,8 @@ class Repeats:
         """The factor by which taking differences cuts the variance of the noise."""
         if not self.squares.any():
             return 1.0
-        return float(
-            self.squares.sum() / max(self.remaining_squares.sum(), self.squares.sum() / _MOST_GAIN)
-        )
+        total = self.squares.sum()
+        return float(total / max(self.remaining_squares.sum(), total / _MOST_GAIN))
 
     @property
     def differences(self) -> Array:
@@ -268,9 +261,8 @@ def fit_rolled(
     """Return the origin's proxy, scaled, plus a fit to how the new valuations differ from it."""
     repeats, others = Repeats.of(ledger, origin), fitting_rows(ledger)
     X = np.vstack([repeats.X, others.X])
-    inherits = (
-        ledger.repeated_origin is not None and repeats.respects_seeds and len(repeats.runs) > 0
-    )
+    has_repeats = ledger.repeated_origin is not None and len(repeats.runs) > 0
+    inherits = has_repeats and repeats.respects_seeds
     if inherits:
         slope, of_others = repeats.slope, np.empty(0)
         if len(others.y):
@@ -314,13 +306,10 @@ def _carried_over(ledger: Ledger, origin: Origin, repeats: Repeats, seed: int) -
 
 def _slope_on_old_proxy(y: Array, fitted: Array, paths: Array) -> float:
     """Return the slope of the new values on the old proxy's, between zero and two."""
+    if not np.ptp(fitted):
+        return 0.0
     centred = fitted - np.average(fitted, weights=paths)
-    squares = paths @ centred**2
-    return (
-        float(np.clip(paths @ (centred * y) / squares, 0, _STEEPEST_SLOPE))
-        if np.ptp(fitted)
-        else 0.0
-    )
+    return float(np.clip(paths @ (centred * y) / (paths @ centred**2), 0, _STEEPEST_SLOPE))
 
 
 def rolled_proxy(

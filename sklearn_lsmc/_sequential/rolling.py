@@ -43,9 +43,8 @@ def origin_of(engine: Engine) -> Origin:
         entropy=ledger.entropy,
         can_be_repeated=len(runs) > 0,
     )
-    plain = fit.portfolio_of_origin(origin).figure_in(
-        ledger.scenarios, ledger.measure, ledger.weights
-    )
+    portfolio = fit.portfolio_of_origin(origin)
+    plain = portfolio.figure_in(ledger.scenarios, ledger.measure, ledger.weights)
     return replace(origin, offset=fit.figure.value - plain.value)
 
 

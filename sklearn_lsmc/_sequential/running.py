@@ -104,9 +104,8 @@ class Runner:
         paths_per_round = ledger.budget // max(ledger.n_rounds - 1, 1)
         if len(old := ledger.old_runs):  # Repeats must use the same sampler as the old runs.
             paths_per_round = int(np.bincount(old.round, old.n_inner).max())
-        return (
-            "random" if 0 < paths_per_round * self._cells_per_path <= _MOST_CELLS else self.sampler
-        )
+        are_all_denoised = 0 < paths_per_round * self._cells_per_path <= _MOST_CELLS
+        return "random" if are_all_denoised else self.sampler
 
     def _to_denoise(self, runs: Runs, in_round: Array) -> Array:
         """Return the runs of a round whose shocks are kept, which is all if memory allows."""

@@ -48,14 +48,8 @@ def read_scenarios(
         if ids is not None:
             _check_base_id(base_id, base, ids, X)
             ids = id_array([*ids.tolist(), base_id])
-    return {
-        "scenarios": X,
-        "names": names,
-        "weights": weights,
-        "id_column": id_column,
-        "ids": ids,
-        "base": base,
-    }
+    entries = {"scenarios": X, "names": names, "weights": weights, "base": base}
+    return entries | {"id_column": id_column, "ids": ids}
 
 
 def other_scenarios(
@@ -154,9 +148,8 @@ def _screen(X: Array, names: list[str] | None, weights: Array | None) -> None:
             DataWarning,
         )
     rows = None if weights is None else np.flatnonzero(weights[: len(X)])
-    for finding in outlier_findings(
-        X if rows is None else X[rows], names, "scenarios", positions=rows
-    ):
+    weighted = X if rows is None else X[rows]
+    for finding in outlier_findings(weighted, names, "scenarios", positions=rows):
         warn(finding.message, DataWarning)
 
 

@@ -96,12 +96,8 @@ def history(engine: Engine) -> pd.DataFrame:
         "widening": rounds["widening"],
     }
     if told.is_denoised.any():
-        effective_paths = np.array(
-            [told.effective_paths[told.round == number].sum() for number in index]
-        )
-        columns["noise_reduction"] = np.maximum(
-            effective_paths / np.maximum(columns["paths"], 1), 1.0
-        )
+        effective = np.array([told.effective_paths[told.round == number].sum() for number in index])
+        columns["noise_reduction"] = np.maximum(effective / np.maximum(columns["paths"], 1), 1.0)
     return pd.DataFrame(columns, index)
 
 

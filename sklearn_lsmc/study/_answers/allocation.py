@@ -44,9 +44,7 @@ _N_STEPS = 12
 def allocate(engine: Engine, measure: RiskMeasure | None, modules: Any) -> pd.DataFrame:
     """Return each part's contribution to the capital, and its standalone capital."""
     ledger = engine.ledger
-    by_line = modules is None and bool(
-        ledger.lines or ledger.firm.functions or not ledger.cover.modules
-    )
+    by_line = modules is None and (ledger.has_lines or not ledger.cover.modules)
     if by_line:
         require_lines(ledger)
     reader = Reader.of_capital(engine, measure)
@@ -95,9 +93,8 @@ def _by_line(reader: Reader, capital: Estimate) -> pd.DataFrame:
         _warn_if_bases_differ(firm, reader.base, bases, capital)
 
     def split(firm: Firm, values: Array, capital: float) -> Array:
-        ends = np.moveaxis(
-            _with_draws(expressions, near := _worst(reader, values), widening), 0, -1
-        )
+        near = _worst(reader, values)
+        ends = np.moveaxis(_with_draws(expressions, near, widening), 0, -1)
         normals = ledger.stream(Stream.LINES, 1).standard_normal((len(ends), 1, len(bases)))
         normals[0] = 0
         starts = [each.value for each in bases] + normals * [each.std_error for each in bases]

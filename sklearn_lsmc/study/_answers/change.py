@@ -132,10 +132,8 @@ def _old_portfolio_in_each(
     quarter, fit, new = earlier.previous.quarter, now.fit, now.holding.markets
     assert quarter is not None
     with_old_firm = Fit(replace(now.ledger, firm=quarter.firm), fit.proxy, fit.line_proxies)
-    portfolio, old = (
-        with_old_firm.portfolio_of_origin(earlier.origin, quarter.updates),
-        quarter.markets,
-    )
+    portfolio = with_old_firm.portfolio_of_origin(earlier.origin, quarter.updates)
+    old = quarter.markets
     holding, markets = Holding(portfolio, "old", quarter.widening, old, base), {"previous": old}
     if move is not None:
         scenarios, moved = move(old.scenarios, old.base)

@@ -54,7 +54,7 @@ def current_fit(engine: Engine) -> Fit:
 
 def require_lines(ledger: Ledger) -> None:
     """Refuse a study whose value is not made up of lines."""
-    if not ledger.lines and not ledger.firm.functions:
+    if not ledger.has_lines:
         raise ValueError(
             "This study has no lines of business. To split the capital, create a RiskStudy with "
             "lines=[...], or pass modules to allocate()."
@@ -148,9 +148,13 @@ class Reader:
             )
         return cls(engine, measure, work)
 
+    def own_answer(self) -> Answer:
+        """Return the figure in the study's own scenarios."""
+        return self.answer(Aim("", self.measure, None, None), self.ledger.weights)
+
     def own_capital(self) -> Estimate:
         """Return the capital in the study's own scenarios."""
-        loss = self.capital(self.answer(Aim("", self.measure, None, None), self.ledger.weights))
+        loss = self.capital(self.own_answer())
         self.warn_of_gap(loss.value)
         return loss
 
@@ -218,7 +222,7 @@ class Reader:
 
     def own_position(self) -> Position:
         """Return the position whose capital has the error that ``capital`` states."""
-        figure = self.answer(Aim("", self.measure, None, None), self.ledger.weights).estimate
+        figure = self.own_answer().estimate
         end = Quantity.stated(figure.value, figure.std_error)
         position = Position.of(self.base, end, self.measure.sign)
         self.warn_of_gap(position.capital.value)

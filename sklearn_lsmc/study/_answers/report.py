@@ -9,7 +9,6 @@ import pandas as pd
 from sklearn.neighbors import NearestNeighbors
 
 from ..._sequential.base_value import BaseValue, base_value, with_gap
-from ..._sequential.cover import Aim
 from ..._sequential.doubts import (
     failed_share,
     problem_with_base_value,
@@ -84,6 +83,7 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
             f"The option {asked[0]} needs the study's own base value, and a value at risk or an "
             "expected shortfall."
         )
+    problem = problem_with_constant(fit) or problem_with_base_value(engine)
     record = StudyRecord(
         history=_tables.history(engine),
         budget=ledger.budget,
@@ -92,7 +92,7 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
         seed=ledger.entropy,
         fitting_paths=paths,
         validation_paths=validation_paths,
-        lines=figures.line_proxies(engine) if _has_lines(ledger) else {},
+        lines=figures.line_proxies(engine) if ledger.has_lines else {},
         validated_lines=validated_lines,
         line_gaps={} if has_other_base else _line_gaps(engine),
         n_repeats=len(told) - len(set(zip(told.scenario, told.n_inner, strict=True))),
@@ -109,9 +109,7 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
         n_old_runs=int(fitted.is_repeat.sum()),
         problem_with_old_runs=problem_with_old_runs(engine),
         builds_on_old_runs=ledger.repeated_origin is not None,
-        problem_with_base_value=None
-        if has_other_base
-        else problem_with_constant(fit) or problem_with_base_value(engine),
+        problem_with_base_value=None if has_other_base else problem,
         draw=draw,
     )
     return Request(
@@ -119,17 +117,11 @@ def study_request(engine: Engine, draw: Callable[[Any], Any], options: dict[str,
         ledger.named(ledger.scenarios),
         ledger.measure,
         fitting=(X, totals),
-        estimate=Reader(engine)
-        .answer(Aim("", ledger.measure, None, None), ledger.weights)
-        .estimate,
+        estimate=Reader(engine).own_answer().estimate,
         scenario_weight=ledger.weights,
         study=record,
         **options,
     )
-
-
-def _has_lines(ledger: Ledger) -> bool:
-    return bool(ledger.lines or ledger.firm.functions)
 
 
 def _line_errors(engine: Engine, accurate: Accurate) -> dict[str, LineErrors]:
@@ -140,10 +132,8 @@ def _line_errors(engine: Engine, accurate: Accurate) -> dict[str, LineErrors]:
         return {}
     lines = figures.line_values(engine, rows.X)
     for name, values, noise in zip(ledger.lines, rows.lines.T, rows.line_errors.T, strict=True):
-        errors, (draws,) = (
-            lines[name].value - values,
-            joint_draws([lines[name]], np.arange(len(values))),
-        )
+        errors = lines[name].value - values
+        (draws,) = joint_draws([lines[name]], np.arange(len(values)))
         moves = engine.widening() * (draws - lines[name].value)
         # Where no standard error is known, the errors themselves bound the noise.
         noise = np.where(np.isnan(noise), errors.std(), noise)
@@ -176,7 +166,7 @@ def _capital_tables(engine: Engine, market: Any, previous: Any, totals: Any) -> 
         found["distribution"] = tables.distribution(engine, sorted(levels))
         warnings.filterwarnings("ignore", "None of the scenarios has a loss near")
         found["reverse_stress"] = reverse_stress(engine, None)
-        if _has_lines(ledger):
+        if ledger.has_lines:
             found["allocation"] = allocation.allocate(engine, None, None)
         if totals is not None or ledger.firm.total:
             plain = {"Sum of the lines": lambda lines: lines.sum(axis=1)}

@@ -48,9 +48,8 @@ class _Scores:
         for j, column in enumerate(X.T):
             levels, places = np.unique(column, return_inverse=True)
             shares = np.bincount(places, masses) / masses.sum()
-            self.scores[:, j] = ndtri((np.cumsum(shares) - shares / 2).clip(1e-12, 1 - 1e-12))[
-                places
-            ]
+            ranks = np.cumsum(shares) - shares / 2
+            self.scores[:, j] = ndtri(ranks.clip(1e-12, 1 - 1e-12))[places]
             is_free[j] = len(levels) > _MOST_LEVELS
         covariance = (self.scores.T * masses) @ self.scores / masses.sum()
         self.precision = np.linalg.inv(covariance + _JITTER * np.eye(X.shape[1]))

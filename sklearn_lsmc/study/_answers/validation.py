@@ -87,12 +87,8 @@ def _pooled_runs(ledger: Ledger) -> tuple[list[Any], Added, Array]:
     errors = np.where(np.isnan(stated), np.sqrt(pooled.path_variance / pooled.paths), stated)
     lines = np.zeros((len(pooled), len(ledger.lines)))
     np.add.at(lines, group, runs.lines * (runs.n_inner / pooled.paths[group])[:, None])
-    outputs = {
-        "value": pooled.value,
-        "std_error": errors,
-        "lines": lines,
-        "line_errors": lines * np.nan,
-    }
+    outputs = {"value": pooled.value, "std_error": errors, "lines": lines}
+    outputs["line_errors"] = np.full(lines.shape, np.nan)
     labels = pooled.scenario if ledger.ids is None else ledger.ids[pooled.scenario]
     table = Added(ledger.scenarios[pooled.scenario], pooled.scenario, pooled.paths, outputs)
     return labels.tolist(), table, pooled.paths
@@ -102,11 +98,7 @@ def _path_covariance(fit: Fit, parts: list[Fit]) -> Array:
     """Return the covariance of the noise of one path in some parts, before any denoising."""
     ledger = fit.ledger
     runs = ledger.runs.fitted()
-    rows = (
-        Added(ledger.factors(runs), runs.round, runs.n_inner, runs.outputs)
-        if len(runs)
-        else ledger.added
-    )
+    rows = Added(ledger.factors(runs), runs.round, runs.n_inner, runs.outputs) or ledger.added
     results = rows.value[:, None] if parts[0] is fit else rows.lines
     residuals = results.T - [quiet_values(each.proxy, ledger.named(rows.X)) for each in parts]
     residuals = np.nan_to_num(residuals)

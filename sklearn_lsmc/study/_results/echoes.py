@@ -48,9 +48,8 @@ def check_echoes(
         _check_factor(ledger.factor_names[j], echo, wanted, rows, may_convert)
     if not table.factors and table.ids is None and table.path is None and np.isnan(seeds).all():
         # Repeats have no position among the scenarios, and none of them is another's twin.
-        _warn_if_sorted(
-            values, rows, np.where(ledger.runs.is_repeat, np.nan, ledger.runs.scenario)[rows]
-        )
+        scenarios = np.where(ledger.runs.is_repeat, np.nan, ledger.runs.scenario)
+        _warn_if_sorted(values, rows, scenarios[rows])
 
 
 def _is_rounded_seed(echo: Array, asked: Array) -> Array:

@@ -111,17 +111,13 @@ def _positions(frame: pd.DataFrame, engine: Engine) -> Array:
         return given.astype(np.int64) - 1
     unknown = given[~is_known][0]
     asked = f"runs 1 to {n_runs:,}" if n_runs else "no runs yet"
-    hint = (
-        ""
-        if has_runs
-        else " There is no column named 'run', so the index was taken as the run numbers."
-    )
+    hint = ""
+    if not has_runs:
+        hint = " There is no column named 'run', so the index was taken as the run numbers."
     if unknown > n_runs and not engine.is_open:
-        call = (
-            "ask() first"
-            if not engine.done
-            else "ask_validation(), or extend() and ask(), as before"
-        )
+        call = "ask() first"
+        if engine.done:
+            call = "ask_validation(), or extend() and ask(), as before"
         hint += (
             f" If the study was saved before these runs were asked for, call {call}. This gives "
             "the same request again, provided that the release of sklearn_lsmc is the same. Keep "
@@ -241,19 +237,15 @@ def _numbers(frame: pd.DataFrame, name: str) -> Array:
 def reading_hint(frame: pd.DataFrame, header_word: str | None = None) -> str:
     """Say how to read the file again, if the frame shows a wrong separator or a title line."""
     head = frame.head(_TITLE_LINES)
-    head = (
-        head if isinstance(head.index, pd.RangeIndex) else head.reset_index(allow_duplicates=True)
-    )
+    if not isinstance(head.index, pd.RangeIndex):
+        head = head.reset_index(allow_duplicates=True)
     lines = [[str(cell) for cell in row] for row in head.to_numpy(object)]
     names = [str(name) for name in frame.columns]
-    for number, cells in enumerate(lines, start=1):
-        if _is_header(cells, header_word) and not any(
-            _is_header(later, header_word) for later in lines[number:]
-        ):
-            return (
-                "The header seems to come after a title. Read the file with "
-                f"skiprows={number}, or more if the title has blank lines."
-            )
+    if headers := [k for k, cells in enumerate(lines, start=1) if _is_header(cells, header_word)]:
+        return (
+            "The header seems to come after a title. Read the file with "
+            f"skiprows={headers[-1]}, or more if the title has blank lines."
+        )
     for separator in ";\t|,":
         is_joined = len(names) == 1 or (header_word is not None and separator != ",")
         if is_joined and any(separator in name for name in names):

@@ -122,10 +122,8 @@ def _from_runs(table: ResultTable, value: Array, ledger: Ledger) -> ParsedResult
     rows, runs, has_value = table.run, ledger.runs, ~np.isnan(value)
     _refuse(rows, table.std_error < 0, "a negative std_error")
     n_inner = np.where(np.isnan(table.n_inner), runs.n_inner[rows], table.n_inner).astype(np.int64)
-    if (
-        ledger.denoising.shock_names
-        and (has_value & ~runs.is_validation[rows] & (n_inner > 1)).any()
-    ):
+    is_mean = has_value & ~runs.is_validation[rows] & (n_inner > 1)
+    if ledger.denoising.shock_names and is_mean.any():
         raise ValueError(
             "This study uses shocks, so its results need one row per path, numbered in a column "
             "named 'path'. These results have no such column. If the model can only write one row "
@@ -153,9 +151,8 @@ def _from_paths(
     entry = _complete_runs(given, n_inner[kept], ledger.runs, ledger.held_paths, replace)
     if not ledger.denoising.shock_names:  # Shocks show reused paths directly.
         _warn_of_common_paths(entry.paths, entry.results)
-    withdrawals = Results(
-        withdrawn, 0 * withdrawn, blank_outputs(len(withdrawn), len(ledger.lines))
-    )
+    blank = blank_outputs(len(withdrawn), len(ledger.lines))
+    withdrawals = Results(withdrawn, np.zeros_like(withdrawn), blank)
     return entry._replace(results=entry.results.extended(withdrawals))
 
 

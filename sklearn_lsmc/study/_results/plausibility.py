@@ -17,7 +17,7 @@ from ..._sequential.fit import Fit, fit_lines
 from ..._sequential.ledger import Ledger
 from ..._sequential.tables import Added, OutputTable, Results
 from ..._utils.parallel import root_seed, stream
-from ..._utils.rows import some_rows
+from ..._utils.rows import root_mean_square, some_rows
 from ..._utils.typing import Array, Data
 from ..._utils.warnings import DataWarning, warn
 from ..._validation.learners import posterior_draws, quiet_values
@@ -62,7 +62,7 @@ def describe_contradiction(engine: Engine, X: Array, new: OutputTable) -> str | 
     for j, name in enumerate(ledger.lines if len(lines) and len(new) else ()):
         # A line's proxy is slow to fit, so it is asked only if the line has changed its size. From
         # one quarter to the next, a line may really grow or shrink a lot, or be sold.
-        small, large = sorted(map(_root_mean_square, (new.lines[:, j], lines[:, j])))
+        small, large = sorted(map(root_mean_square, (new.lines[:, j], lines[:, j])))
         if not 0 < (_WRONG_SIZE if len(old) else _WRONG_SCALE) * small < large:
             continue
         proxy = _line_proxies(engine)[j]
@@ -96,13 +96,10 @@ def describe_disagreement(ledger: Ledger, proxy: Any, added: Added) -> str | Non
     shares = 1 / (variances + np.median(variances) + 1e-300)
     shares /= shares.sum()
     offset = float(shares @ residuals)
-    std_error = math.hypot(
-        np.linalg.norm(shares * (residuals - offset)), _root_mean_square(moves @ shares)
-    )
-    if abs(offset) <= max(
-        WARNING_ERRORS * std_error,
-        _MATERIAL_SHARE * ledger.runs.value[ledger.runs.is_told].std(),
-    ):
+    noise = np.linalg.norm(shares * (residuals - offset))
+    std_error = math.hypot(noise, root_mean_square(moves @ shares))
+    material = _MATERIAL_SHARE * ledger.runs.value[ledger.runs.is_told].std()
+    if abs(offset) <= max(WARNING_ERRORS * std_error, material):
         return None
     if np.allclose(added.value, predicted, rtol=1e-6, atol=0):  # They differ only by rounding.
         return None
@@ -120,9 +117,8 @@ def describe_early_disagreement(ledger: Ledger) -> str | None:
         return None
     proxy = Fit.of(replace(ledger, added=added.take(added.batch < 0))).proxy
     batches = (added.take(added.batch == batch) for batch in np.unique(added.batch))
-    return next(
-        filter(None, (describe_disagreement(ledger, proxy, batch) for batch in batches)), None
-    )
+    problems = (describe_disagreement(ledger, proxy, batch) for batch in batches)
+    return next(filter(None, problems), None)
 
 
 def warn_of_markers(engine: Engine, rows: Array) -> None:
@@ -146,9 +142,9 @@ def _describe_scale(proxy: Any, X: Data, values: Array, earlier: Array) -> str |
     if not values.any():
         return "are all zero, unlike what" if earlier.all() else None
     predicted = quiet_values(proxy, X)
-    size = _root_mean_square(values)
+    size = root_mean_square(values)
     if size > _WRONG_SIZE * np.abs(earlier).max():
-        return f"are about {size / _root_mean_square(earlier):,.0f} times as large as"
+        return f"are about {size / root_mean_square(earlier):,.0f} times as large as"
     if not predicted.any():
         return None
     draws = posterior_draws(proxy, X, TEST_DRAWS, stream(root_seed(0)))
@@ -160,13 +156,9 @@ def _describe_scale(proxy: Any, X: Data, values: Array, earlier: Array) -> str |
         return None
     if scale < -1 / _WRONG_SCALE:
         return "have the opposite sign to what"
-    if scale > _WRONG_SCALE or size < _root_mean_square(predicted) / _WRONG_SCALE:
+    if scale > _WRONG_SCALE or size < root_mean_square(predicted) / _WRONG_SCALE:
         return f"are about {scale:.2g} times as large as"
     return None
-
-
-def _root_mean_square(values: Array) -> float:
-    return math.sqrt(np.mean(values**2))
 
 
 def describe_mixed_lines(ledger: Ledger, new: Results) -> str | None:
@@ -189,10 +181,8 @@ def describe_mixed_lines(ledger: Ledger, new: Results) -> str | None:
         return None
     # A linear fit can be far off in the tail, so the lines' own proxies, which are slow to fit,
     # have the last word.
-    predicted = np.column_stack(
-        [quiet_values(fit.proxy, ledger.named(X)) for fit in fit_lines(ledger)]
-    )
-    return _describe_mistake(ledger.lines, new.lines, predicted)
+    predicted = [quiet_values(fit.proxy, ledger.named(X)) for fit in fit_lines(ledger)]
+    return _describe_mistake(ledger.lines, new.lines, np.column_stack(predicted))
 
 
 def _describe_mistake(
@@ -210,10 +200,8 @@ def _describe_mistake(
         if is_better(values[:, j], i) and is_better(values[:, i], j):
             # Business that has moved between two lines can make their levels look swapped, but not
             # the way in which they vary from run to run.
-            if (
-                are_paired
-                and np.cov(values[:, i] - values[:, j], predicted[:, i] - predicted[:, j])[0, 1] > 0
-            ):
+            gaps = values[:, i] - values[:, j], predicted[:, i] - predicted[:, j]
+            if are_paired and np.cov(gaps)[0, 1] > 0:
                 continue
             return (
                 f"The lines {names[i]!r} and {names[j]!r} each look like the other's earlier "

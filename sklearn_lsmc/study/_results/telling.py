@@ -48,9 +48,8 @@ def tell(engine: Engine, results: Data, check: bool, replace: bool) -> None:
                 f"{problem} Nothing was recorded. If the values are right, pass check=False."
             )
     if check:
-        check_shocks_and_controls(
-            before, entry, " To use the values without denoising, pass check=False."
-        )
+        remedy = " To use the values without denoising, pass check=False."
+        check_shocks_and_controls(before, entry, remedy)
     engine.record(*entry)
     warn_of_results(before, engine, new.run)
     runs = engine.ledger.runs

@@ -251,10 +251,8 @@ def _read_entry(archive: zipfile.ZipFile, name: str) -> bytes:
     entry = archive.getinfo(name)
     if entry.compress_type != zipfile.ZIP_STORED:
         raise ValueError("it is compressed, and could unpack to any size")
-    if (
-        max(entry.compress_size, entry.file_size)
-        > os.fstat(cast(IO[bytes], archive.fp).fileno()).st_size
-    ):
+    file_size = os.fstat(cast(IO[bytes], archive.fp).fileno()).st_size
+    if max(entry.compress_size, entry.file_size) > file_size:
         raise ValueError("an entry is larger than the file")
     return archive.read(name)
 
@@ -287,14 +285,9 @@ def _stored_or_given(name: str, stored: Any, given: Any) -> Any:
 def is_same_study(one: Ledger, other: Ledger) -> bool:
     """Return whether both were started with the same settings and scenarios."""
     tables = [e.added.value[e.added.batch == 1] if e.is_of_table else None for e in (one, other)]
-    return (
-        _settings(one) == _settings(other)
-        and _are_close(*tables)
-        and all(
-            _are_close(getattr(one, name), getattr(other, name))
-            for name in ("scenarios", "masses", "base", "base_value", "line_base_values")
-        )
-    )
+    names = "scenarios", "masses", "base", "base_value", "line_base_values"
+    pairs = [tables, *([getattr(one, name), getattr(other, name)] for name in names)]
+    return _settings(one) == _settings(other) and all(_are_close(*pair) for pair in pairs)
 
 
 def has_valuations_of(ahead: Ledger, behind: Ledger) -> bool:

@@ -122,35 +122,29 @@ def _from_format_3(contents: dict[str, Any]) -> dict[str, Any]:
     """
     scenario = contents["runs/scenario"]
     kinds = scenario == -1, scenario < -1, contents["runs/round"] == VALIDATION_ROUND
-    new = {
+    new: dict[str, Any] = {
         "runs/purpose": np.select(kinds, [Purpose.BASE, Purpose.REPEAT, Purpose.VALIDATION]),
         "runs/old_run": np.where(scenario < -1, -2 - scenario, NOWHERE),
         "runs/scenario": scenario.clip(min=NOWHERE),
     }
     if contents["origin"] is None:
         return contents | new
-    (value, std_error, is_measured), draws = (
-        contents["previous/base_values"].T,
-        contents["previous/base_draws"],
-    )
+    value, std_error, is_measured = contents["previous/base_values"].T
+    draws = contents["previous/base_draws"]
     # The stored draws do not say how much of their spread came from the previous quarter's own
     # runs, so it is taken to be whatever exceeds the origin's error.
     excess = contents["previous/figure_draws"].var() - contents["origin"]["error"] ** 2
     zeros = np.zeros(len(value))
     bases = {"value": value, "move": zeros, "std_error": std_error, "predicted": draws[:, 0]}
     bases |= {"own_error": zeros, "is_predicted": 1 - is_measured, "can_be_carried": is_measured}
-    return (
-        contents
-        | new
-        | {
-            "origin_failed": contents["origin_bounds"][:0],
-            "previous_error": float(max(excess, 0.0)) ** 0.5,
-            "previous/slopes": zeros + 1,
-            "previous/seeds": np.empty(0, np.int64),
-            "previous/results": np.empty(0),
-            **{f"previous_bases/{name}": column for name, column in bases.items()},
-        }
-    )
+    new |= {
+        "origin_failed": contents["origin_bounds"][:0],
+        "previous_error": float(max(excess, 0.0)) ** 0.5,
+        "previous/slopes": zeros + 1,
+        "previous/seeds": np.empty(0, np.int64),
+        "previous/results": np.empty(0),
+    }
+    return contents | new | {f"previous_bases/{name}": column for name, column in bases.items()}
 
 
 def _from_format_5(old: dict[str, Any]) -> dict[str, Any]:
@@ -198,10 +192,8 @@ def _firm(new: dict[str, Any], path: str, old: dict[str, Any]) -> dict[str, Any]
     if firm and (outputs := firm["known_lines"]):
         factors = old["names"] or [f"x{j}" for j in range(old["scenarios"].shape[1])]
         entries |= {"known/name": "known", "known/columns": factors, "known/outputs": outputs}
-        entries |= {
-            "known/probes": [firm["X"]],
-            "known/results": firm["lines"][:, len(simulated) :],
-        }
+        results = firm["lines"][:, len(simulated) :]
+        entries |= {"known/probes": [firm["X"]], "known/results": results}
         del entries["known"]
     if firm and firm["totals"] is not None:
         entries |= {"total/name": "total", "total/columns": (*simulated, *firm["known_lines"])}

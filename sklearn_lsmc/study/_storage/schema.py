@@ -142,14 +142,8 @@ def _check_consistent(engine: Engine) -> None:
         raise ValueError("its names do not match its factors")
     if ledger.ids is not None and len(ledger.ids) != n_scenarios + (ledger.base is not None):
         raise ValueError("its ids do not match its scenarios")
-    for table in (
-        runs,
-        ledger.added,
-        ledger.held_paths,
-        state.waiting,
-        state.past,
-        ledger.old_runs,
-    ):
+    paths = ledger.held_paths, state.waiting, state.past
+    for table in (runs, ledger.added, ledger.old_runs, *paths):
         table.take(np.ones(len(table), bool))  # This fails unless the columns have one length.
     ledger.factors(runs)  # This fails for a run that has no scenario.
     n_closed, n_planned = len(engine.rounds), runs.round.max(initial=0)
