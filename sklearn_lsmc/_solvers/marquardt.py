@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 from scipy.linalg import cho_solve
@@ -71,26 +71,15 @@ class Schedule:
     reuses_curvature: bool = False
 
 
-class Descent(NamedTuple):
-    """A trained model, its ridges, its weighted sum of squares and its effective size."""
-
-    model: Any
-    ridges: Array
-    rss: float
-    n_determined: float
-
-
 class Problem:
     """A sample in blocks, and the subsample from which the curvature is estimated.
 
-    ``inputs_of`` returns the inputs for a slice or an array of rows. The gradient and the cost use
-    all rows, so the subsample does not change the optimum for given ridges.
+    The gradient and the cost use all rows, so the subsample does not change the optimum for given
+    ridges.
     """
 
-    def __init__(
-        self, inputs_of: Callable[[Any], Array], y: Array, weighting: Weighting, block: int = _BLOCK
-    ) -> None:
-        self.inputs_of, self.y, self._block = inputs_of, y, block
+    def __init__(self, inputs: Array, y: Array, weighting: Weighting, block: int = _BLOCK) -> None:
+        self.inputs, self.y, self._block = inputs, y, block
         self.weights, self.inflation = weighting
         is_small = len(y) <= _DOUBLE_ROWS
         self.dtype = np.float64 if is_small else np.float32
@@ -102,7 +91,7 @@ class Problem:
         """Yield the inputs, the responses and the weights of each block of rows."""
         yield from self._cache
         for rows in row_blocks(len(self.y), self._block)[len(self._cache) :]:
-            inputs = self.inputs_of(rows).astype(self.dtype, order="C")
+            inputs = self.inputs[:, rows].astype(self.dtype, order="C")
             block = inputs, self.y[rows].astype(self.dtype), self.weights[rows].astype(self.dtype)
             if rows.stop * (len(inputs) + 2) * inputs.itemsize <= CACHED_BYTES:
                 self._cache.append(block)
@@ -123,13 +112,10 @@ class Problem:
             chances = chances * (n_rows / chances.sum())
             picked = np.flatnonzero(systematic_counts(chances, n_rows, rng))
             weights = weights[picked] / np.minimum(chances[picked], 1)
-        self._curvature_blocks = [
-            (
-                self.inputs_of(picked[rows]).astype(self.dtype, order="C"),
-                np.sqrt(weights[rows]).astype(self.dtype),
-            )
-            for rows in row_blocks(len(picked), self._block // 2)  # These hold more for each row.
-        ]
+        root_weights, self._curvature_blocks = np.sqrt(weights).astype(self.dtype), []
+        for rows in row_blocks(len(picked), self._block // 2):  # These hold more for each row.
+            inputs = self.inputs[:, picked[rows]].astype(self.dtype, order="C")
+            self._curvature_blocks.append((inputs, root_weights[rows]))
 
     def misfit(self, model: Differentiable) -> tuple[float, Array]:
         """Return the weighted sum of squared residuals, and minus half its gradient."""
@@ -150,26 +136,8 @@ class Problem:
         return gram
 
 
-def descend(
-    model: Any, ridges: Array, problem: Problem, schedule: Schedule, new_ridges: RidgeRule | None
-) -> Descent:
-    """Train a ``Differentiable`` model. Without ``new_ridges``, the ridges stay as they are."""
-    trainer = _Descender(model, ridges, problem, schedule)
-    gains: list[float] = []
-    for step in range(1, schedule.n_steps + 1):
-        is_update = step % _RIDGES_EVERY == 0
-        if is_update or step <= schedule.first_update or not schedule.reuses_curvature:
-            trainer.measure_curvature()
-        if new_ridges and is_update and step >= schedule.first_update:
-            trainer.update_ridges(new_ridges)
-        gains.append(trainer.step())
-        if step >= 2 * schedule.patience and sum(gains[-schedule.patience :]) < _NEGLIGIBLE_GAIN:
-            break
-    return Descent(trainer.model, trainer.ridges, trainer.rss, trainer.n_determined)
-
-
-class _Descender:
-    """A model during its training."""
+class Descent:
+    """A ``Differentiable`` model in training, with its ridges and its effective size."""
 
     def __init__(self, model: Any, ridges: Array, problem: Problem, schedule: Schedule) -> None:
         self.model, self.ridges, self.problem, self.schedule = model, ridges, problem, schedule
@@ -177,18 +145,32 @@ class _Descender:
         self.n_determined, self.damping = 0.0, schedule.damping
         self.precision = problem.precision(self.rss, self.n_determined)
 
-    def measure_curvature(self) -> None:
+    def run(self, new_ridges: RidgeRule | None = None) -> Self:
+        """Train the model. Without ``new_ridges``, the ridges stay as they are."""
+        schedule, patience, gains = self.schedule, self.schedule.patience, []
+        for step in range(1, schedule.n_steps + 1):
+            is_update = step % _RIDGES_EVERY == 0
+            if is_update or step <= schedule.first_update or not schedule.reuses_curvature:
+                self._measure_curvature()
+            if new_ridges and is_update and step >= schedule.first_update:
+                self._update_ridges(new_ridges)
+            gains.append(self._step())
+            if step >= 2 * patience and sum(gains[-patience:]) < _NEGLIGIBLE_GAIN:
+                break
+        return self
+
+    def _measure_curvature(self) -> None:
         self.gram = self.problem.curvature(self.model, self.schedule.reuses_curvature)
         self.is_gram_fresh = True
 
-    def update_ridges(self, new_ridges: RidgeRule) -> None:
+    def _update_ridges(self, new_ridges: RidgeRule) -> None:
         root = evidence.posterior_root(self.gram, self.precision, self.ridges, self.problem.jitter)
         determined = evidence.determined_shares(root, self.ridges)
         self.ridges = new_ridges(self.model.parameters, determined, self.ridges)
         self.n_determined = float(determined.sum())
         self.precision = self.problem.precision(self.rss, self.n_determined)
 
-    def step(self) -> float:
+    def _step(self) -> float:
         """Try ever shorter steps until one lowers the cost, and return by how much it does."""
         gain, fall = 0.0, _ROUGH_DAMPING_FALL if self.schedule.reuses_curvature else _DAMPING_FALL
         for _ in range(_ATTEMPTS):
@@ -198,7 +180,7 @@ class _Descender:
             if self.is_gram_fresh:
                 self.damping *= _DAMPING_RISE
             else:  # The old curvature may be at fault, and not the length of the step.
-                self.measure_curvature()
+                self._measure_curvature()
         else:
             self.damping = min(self.damping, self.schedule.damping)
         self.is_gram_fresh = False

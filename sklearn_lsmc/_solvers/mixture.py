@@ -6,13 +6,12 @@ the gate.
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from .._utils.typing import Array
 from . import evidence
-from .marquardt import Descent, Problem, Schedule, descend
+from .marquardt import Descent, Problem, Schedule
 
 #: In single precision, a logit is kept within this distance of the largest one. Products of smaller
 #: probabilities would be subnormal numbers, which are slow to compute with.
@@ -175,10 +174,15 @@ def train(
     groups = np.full(len(mixture.parameters), 3 * (term_groups.max() + 1))
     for number, part in enumerate(mixture.split(groups)):
         part[:] = term_groups[: part.shape[-1]] + number * (term_groups.max() + 1)
+
+    def new_ridges(parameters: Array, determined: Array, ridges: Array) -> Array:
+        ridges = evidence.next_ridges(ridges, determined, parameters, groups, 1.0)
+        mixture.split(ridges)[2][:1] = evidence.FREE  # The level of the value is not shrunk.
+        return np.minimum(ridges, _MOST_RIDGE)
+
     damping = _START_DAMPING * problem.misfit(mixture)[0] / len(problem.y)
     schedule = Schedule(n_steps, damping, _FIRST_UPDATE, _PATIENCE)
-    rule = partial(_new_ridges, mixture, groups)
-    return descend(mixture, ridges, problem, schedule, rule)
+    return Descent(mixture, ridges, problem, schedule).run(new_ridges)
 
 
 def _influence(mixture: GatedMixture, problem: Problem) -> Array:
@@ -194,33 +198,17 @@ def _influence(mixture: GatedMixture, problem: Problem) -> Array:
     return problem.weights * problem.by_row(influence)
 
 
-def _new_ridges(
-    mixture: GatedMixture,
-    groups: Array,
-    parameters: Array,
-    determined: Array,
-    ridges: Array,
-) -> Array:
-    ridges = evidence.next_ridges(ridges, determined, parameters, groups, 1.0)
-    mixture.split(ridges)[2][:1] = evidence.FREE  # The level of the value is not shrunk.
-    return np.minimum(ridges, _MOST_RIDGE)
-
-
 def split_pieces(
-    mixture: GatedMixture,
-    n_pieces: int,
-    inputs: Array,
-    y: Array,
-    weights: Array,
-    n_factors: int,
+    mixture: GatedMixture, n_pieces: int, problem: Problem, n_factors: int
 ) -> GatedMixture:
     """Return a mixture of ``n_pieces`` pieces, at most twice as many, with about the same values.
 
-    The linear terms must follow the constant in ``inputs``. Both halves of a piece start with its
+    The linear terms must follow the constant in the inputs. Both halves of a piece start with its
     polynomial, and their logits differ across the border that best explains its residuals.
     """
+    inputs, weights = problem.inputs, problem.weights
     gate, deviations, shared = mixture.split()
-    probabilities, residuals = mixture.probabilities(inputs), y - mixture.values(inputs)
+    probabilities, residuals = mixture.probabilities(inputs), problem.y - mixture.values(inputs)
     linear, polynomials = slice(1, n_factors + 1), mixture.coefficients()[1]
     slopes = np.pad(polynomials, [(0, 0), (0, n_factors)])[:, linear]
     gains, borders = np.zeros(len(gate)), np.zeros_like(gate)

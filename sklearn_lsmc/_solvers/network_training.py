@@ -7,7 +7,7 @@ import numpy as np
 
 from .._utils.typing import Array
 from . import evidence
-from .marquardt import Problem, Schedule, descend
+from .marquardt import Descent, Problem, Schedule
 from .network import Network
 from .noise import Weighting
 
@@ -86,13 +86,13 @@ def train(
         early = inputs[:, some], y[some], weighting._replace(weights=weighting.weights[some])
         start = train(start, *early, n_early, rng, keep_decay=keep_decay, rough=rough)
         n_steps -= n_early
-    problem = Problem(lambda rows: inputs[:, rows], y, weighting)
+    problem = Problem(inputs, y, weighting)
     # Rows with large weights or extreme factors contribute most to the curvature.
     chances = weighting.weights * np.einsum("ij,ij->j", inputs, inputs)
     problem.pick_curvature_rows(chances, _ROUGH_CURVATURE_ROWS if rough else _CURVATURE_ROWS, rng)
     schedule = Schedule(n_steps, _START_DAMPING, _FIRST_DECAY, _PATIENCE, rough)
     new_decay = None if keep_decay else partial(_new_decay, start.network)
-    fit = descend(start.network, start.ridges, problem, schedule, new_decay)
+    fit = Descent(start.network, start.ridges, problem, schedule).run(new_decay)
     return Training(fit.model, fit.ridges)
 
 
@@ -104,14 +104,9 @@ def _new_decay(network: Network, parameters: Array, determined: Array, ridges: A
     """
     hidden, output, skip = network.split()
     n_inputs = len(skip)
-    groups = np.concatenate(
-        [
-            np.tile(np.arange(n_inputs), len(hidden)),
-            np.full(len(output), n_inputs),
-            np.full(n_inputs - 1, n_inputs + 1),
-            [n_inputs + 2],
-        ]
-    )
+    of_hidden = np.tile(np.arange(n_inputs), len(hidden))
+    sizes = len(output), n_inputs - 1, 1  # The output weights, the slopes and the intercept.
+    groups = np.append(of_hidden, np.repeat(n_inputs + np.arange(3), sizes))
     severity = evidence.search_severity(n_inputs)
     ridges = evidence.next_ridges(ridges, determined, parameters, groups, severity)
     ridges[-1] = evidence.FREE

@@ -11,7 +11,7 @@ import numpy as np
 from .._utils.parallel import by_blocks
 from .._utils.typing import Array
 from . import evidence
-from .marquardt import Problem, Schedule, descend
+from .marquardt import Descent, Problem, Schedule
 from .noise import Weighting, weigh
 from .sparse_network import AMOUNT, BIAS, CONSTANT, DIRECTION, N_SHAPES, SparseNetwork
 from .unit_search import promising_indices
@@ -92,14 +92,14 @@ class _GrowthRows:
 
 
 def _problem(inputs: Array, y: Array, weighting: Weighting, rng: np.random.Generator) -> Problem:
-    problem = Problem(lambda rows: inputs[:, rows], y, weighting, _BLOCK)
+    problem = Problem(inputs, y, weighting, _BLOCK)
     problem.pick_curvature_rows(weighting.weights, _GROWTH_ROWS, rng)
     return problem
 
 
 def _trained(network: SparseNetwork, problem: Problem, n_steps: int) -> SparseNetwork:
     schedule = Schedule(n_steps, _START_DAMPING, first_update=0, patience=1)
-    return descend(network, prior_ridges(network)[network.is_free], problem, schedule, None).model
+    return Descent(network, prior_ridges(network)[network.is_free], problem, schedule).run().model
 
 
 def prior_ridges(network: SparseNetwork) -> Array:

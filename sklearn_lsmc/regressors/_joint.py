@@ -130,8 +130,8 @@ class Trainer:
     def __init__(
         self, guide: Guide, basis: PolynomialBasis, inputs: Array, rng: np.random.Generator
     ) -> None:
-        self._guide, self._inputs, self._rng = guide, inputs, rng
-        self._problem = Problem(lambda rows: inputs[:, rows], guide.y, Weighting(guide.weights))
+        self._guide, self._rng = guide, rng
+        self._problem = Problem(inputs, guide.y, Weighting(guide.weights))
         degrees = basis.powers.sum(axis=1)
         self._n_factors = int(np.count_nonzero(degrees == 1))
         # Each factor's linear terms have their own ridges, so that factors which do not matter drop
@@ -162,8 +162,8 @@ class Trainer:
         fit = self._trained(single, start_ridges(single), _GROWTH_STEPS)
         yield fit
         for n_pieces in steps[1:]:
-            smaller, data = fit.mixture, (self._inputs, self._guide.y, self._guide.weights)
-            mixture = split_pieces(smaller, n_pieces, *data, self._n_factors)
+            smaller = fit.mixture
+            mixture = split_pieces(smaller, n_pieces, self._problem, self._n_factors)
             ridges = start_ridges(mixture)
             gate, deviations, shared = mixture.split(ridges)
             old_gate, old_deviations, shared[:] = smaller.split(fit.ridges)
@@ -175,7 +175,7 @@ class Trainer:
 
     def _trained(self, mixture: GatedMixture, ridges: Array, n_steps: int) -> JointFit:
         fit = train(mixture, ridges, self._problem, self._groups, n_steps, self._rng)
-        values = fit.model.values(self._inputs).clip(*self._guide.bounds)
+        values = fit.model.values(self._problem.inputs).clip(*self._guide.bounds)
         return JointFit(fit.model, fit.ridges, fit.n_determined, values - self._guide.y)
 
 
