@@ -4,7 +4,7 @@ Each round proposes a few units, frees the weights that would clearly improve th
 free weights, and fixes at zero those that no longer matter.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,23 +51,15 @@ _START_DAMPING = 1e-5
 _N_STEPS = 12
 
 
-@dataclass(frozen=True, eq=False)
 class _GrowthRows:
     """The rows on which a network grows, in the precision of their ``problem``."""
 
-    inputs: Array
-    y: Array
-    weights: Array
-    problem: Problem
-
-    @classmethod
-    def of(
-        cls, inputs: Array, y: Array, weighting: Weighting, rng: np.random.Generator
-    ) -> "_GrowthRows":
-        problem = _problem(inputs, y, weighting, rng)
-        parts = (part.astype(problem.dtype, copy=False) for part in (inputs, y, weighting.weights))
-        inputs, y, weights = parts
-        return cls(inputs, y, weights, problem)
+    def __init__(
+        self, inputs: Array, y: Array, weighting: Weighting, rng: np.random.Generator
+    ) -> None:
+        self.problem = _problem(inputs, y, weighting, rng)
+        parts, dtype = (inputs, y, weighting.weights), self.problem.dtype
+        self.inputs, self.y, self.weights = (part.astype(dtype, copy=False) for part in parts)
 
     def precision(self, network: SparseNetwork, residuals: Array) -> float:
         return self.problem.precision(float(self.weights @ residuals**2), len(network.parameters))
@@ -128,14 +120,12 @@ def grow(
     """
     some = slice(min(most_rows, _GROWTH_ROWS))
     start = weighting or Weighting(counts / counts.mean())
-    rows = _GrowthRows.of(
-        inputs[:, some], y[some], start._replace(weights=start.weights[some]), rng
-    )
+    rows = _GrowthRows(inputs[:, some], y[some], start._replace(weights=start.weights[some]), rng)
     network, n_failed = rows.trained(_linear_fit(rows, from_index), _N_STEPS), 0
     for _ in range(_MOST_ROUNDS if len(inputs) > 1 and y.any() else 0):
         if weighting is None:
             learned = _noise_weights(network, rows.inputs, rows.y, counts[some])
-            rows = _GrowthRows.of(rows.inputs, rows.y, learned, rng)
+            rows = _GrowthRows(rows.inputs, rows.y, learned, rng)
         larger = _after_round(network, rows, rng)
         gain = rows.gain(network, larger)
         network = larger if gain > 0 else network

@@ -1,7 +1,5 @@
 """Predicting noise from controls, with coefficients that vary smoothly over the scenarios."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from .._solvers import evidence
@@ -20,7 +18,6 @@ _ROUNDS = 8
 _VARYING_RIDGE = 100.0
 
 
-@dataclass(frozen=True, eq=False)
 class ControlFit:
     """A regression on each control times a constant, and times functions of the scenario.
 
@@ -29,18 +26,13 @@ class ControlFit:
     The terms are linear in the controls, so they apply to a run's means as well as to one path.
     """
 
-    units: Units
-    sizes: Array
-    coef: Array
-
-    @classmethod
-    def of(cls, sample: PathSample, level: Array, residuals: Array) -> "ControlFit":
+    def __init__(self, sample: PathSample, level: Array, residuals: Array) -> None:
         """Regress the residuals on the terms. Each function of the scenario has its own ridge."""
         n_varying = max(_MOST_TERMS // sample.controls.shape[1] - 1, 0)
-        units = Units.of(np.column_stack([level, sample.X])[:, :n_varying])
+        self.units = Units.of(np.column_stack([level, sample.X])[:, :n_varying])
         sizes = np.sqrt(np.average(sample.controls**2, axis=0, weights=sample.weights))
-        sizes = np.where(sizes > 0, sizes, np.inf)
-        functions, controls = _functions(sample, level, units), sample.controls / sizes
+        self.sizes = np.where(sizes > 0, sizes, np.inf)
+        functions, controls = self._functions(sample, level), sample.controls / self.sizes
         roots = np.sqrt(sample.weights / sample.weights.mean())
         unit = float(np.sqrt(np.mean((roots * residuals) ** 2))) or 1.0
         y, gram, moments = roots * residuals / unit, np.zeros(()), np.zeros(())
@@ -55,15 +47,13 @@ class ControlFit:
                 gram, moments, float(y @ y), len(y), precision, ridges
             )
             ridges = evidence.shared_ridges(determined, coef, groups, 1.0)
-        return cls(units, sizes, unit * coef.reshape(functions.shape[1], -1))
+        self.coef = unit * coef.reshape(functions.shape[1], -1)
 
     def noise(self, sample: PathSample, level: Array) -> Array:
         """Return the part of each row's noise that its controls explain."""
-        functions = _functions(sample, level, self.units)
-        return np.vecdot(functions @ self.coef, sample.controls / self.sizes)
+        return np.vecdot(self._functions(sample, level) @ self.coef, sample.controls / self.sizes)
 
-
-def _functions(sample: PathSample, level: Array, units: Units) -> Array:
-    """Return the functions of the scenario that multiply the controls."""
-    drivers = np.column_stack([level, sample.X])[:, : len(units.center)]
-    return np.column_stack([np.ones(len(level)), 2 * np.tanh(units.standard(drivers) / 2)])
+    def _functions(self, sample: PathSample, level: Array) -> Array:
+        """Return the functions of the scenario that multiply the controls."""
+        drivers = np.column_stack([level, sample.X])[:, : len(self.units.center)]
+        return np.column_stack([np.ones(len(level)), 2 * np.tanh(self.units.standard(drivers) / 2)])

@@ -185,7 +185,7 @@ def _with_controls(network: ShockNetwork, train: PathSample, held_out: PathSampl
     """Add what the controls explain beyond the shocks, if it helps on the held-out rows."""
     plain = _Predictor(network)
     level, noise = plain(train)
-    both = _Predictor(network, ControlFit.of(train, level, train.y - level - noise))
+    both = _Predictor(network, ControlFit(train, level, train.y - level - noise))
     if not train.shocks.size:
         return both
     return min(

@@ -137,7 +137,7 @@ def explained_noise(
     sample, noise = _sample_of(before[:-1].T, shocks[:, :0], controls), np.empty(len(values))
     # Each half is corrected by a fit to the other, which cannot have followed its noise.
     for own, other in ((halves, ~halves), (~halves, halves)):
-        fit = ControlFit.of(sample.take(other), level[other], (values - level)[other])
+        fit = ControlFit(sample.take(other), level[other], (values - level)[other])
         noise[own] = fit.noise(sample.take(own), level[own])
     return noise
 

@@ -9,7 +9,6 @@ rotate toward the shocks that matter.
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -80,24 +79,17 @@ _PERIODS = 6
 _CURVED = 4
 
 
-@dataclass(frozen=True, eq=False)
 class _Whitening:
     """The transformation to uncorrelated factors and a response, all with unit variance."""
 
-    center: Array
-    to_standard: Array
-    y_center: float
-    y_scale: float
-
-    @classmethod
-    def of(cls, sample: PathSample) -> "_Whitening":
+    def __init__(self, sample: PathSample) -> None:
         X = sample.X
         units = Units.of(X)
-        center, scale, standard = units.center, units.scale, units.standard(X)
+        self.center, standard = units.center, units.standard(X)
         variances, axes = np.linalg.eigh(standard.T @ standard / len(X))
         varies = variances > 1e-8
-        to_standard = (axes[:, varies] / np.sqrt(variances[varies])).T / scale
-        return cls(center, to_standard, float(sample.y.mean()), float(sample.y.std()) or 1.0)
+        self.to_standard = (axes[:, varies] / np.sqrt(variances[varies])).T / units.scale
+        self.y_center, self.y_scale = float(sample.y.mean()), float(sample.y.std()) or 1.0
 
     def rows(self, sample: PathSample) -> "_Inputs":
         factors = self.to_standard @ (sample.X - self.center).T
@@ -151,16 +143,10 @@ class _State(NamedTuple):
         return float(self.ridges() @ np.square(self.weights).sum(axis=1) + of_outputs)
 
 
-class _ForwardPass(NamedTuple):
+class _ForwardPass:
     """A forward pass: the activations, the derivative in each unit's input, and the residuals."""
 
-    units: Array
-    slopes: Array
-    residuals: Array
-    rss: float
-
-    @classmethod
-    def of(cls, state: _State, rows: _Inputs) -> "_ForwardPass":
+    def __init__(self, state: _State, rows: _Inputs) -> None:
         weights, output = state.weights.astype(np.float32), state.output.astype(np.float32)
         slopes = np.empty((len(weights), len(rows.y)), np.float32)
         units, residuals, slopes[-1] = np.empty_like(slopes[:-1]), rows.y.copy(), 1.0
@@ -169,8 +155,8 @@ class _ForwardPass(NamedTuple):
             quick_units(sums[:-1], state.n_steps, units[:, block], slopes[:-1, block])
             slopes[:-1, block] *= output[:, None]
             residuals[block] -= output @ units[:, block] + sums[-1]
-        rss = float(np.sum(rows.weights * residuals**2, dtype=float))
-        return cls(units, slopes, residuals, rss)
+        self.units, self.slopes, self.residuals = units, slopes, residuals
+        self.rss = float(np.sum(rows.weights * residuals**2, dtype=float))
 
     def descents(self, rows: _Inputs) -> tuple[Array, Array]:
         """Return minus half the gradient of ``rss``, in the weights and in the outputs."""
@@ -182,7 +168,7 @@ def fit_network(
     train: PathSample, held_out: PathSample, start: ShockNetwork | None, rng: np.random.Generator
 ) -> ShockNetwork:
     """Train a network, and return the iterate that does best on the held-out rows."""
-    scaling = _Whitening.of(train)
+    scaling = _Whitening(train)
     rows, held_out_rows = scaling.rows(train), scaling.rows(held_out)
     n_units = min(_STEPS + _RAMPS, max(len(train) // _ROWS_PER_UNIT, 1))
     n_iterations = _MOST_ITERATIONS
@@ -193,11 +179,11 @@ def fit_network(
             n_iterations = _ITERATIONS_AFTER_BATCHES if len(train) >= _MANY_ROWS else n_iterations
     else:
         state, patience = scaling.from_raw(start), _CONTINUED_PATIENCE
-    best, errors = state, [_ForwardPass.of(state, held_out_rows).rss]
-    current, damping = _ForwardPass.of(state, rows), _FIRST_DAMPING
+    best, errors = state, [_ForwardPass(state, held_out_rows).rss]
+    current, damping = _ForwardPass(state, rows), _FIRST_DAMPING
     for _ in range(n_iterations):
         state, current, damping = _damped_step(state, current, rows, damping, rng)
-        errors.append(_ForwardPass.of(state, held_out_rows).rss)
+        errors.append(_ForwardPass(state, held_out_rows).rss)
         best = state if errors[-1] <= min(errors) else best
         before = min(errors[:-patience], default=math.inf)
         if min(errors) > (1 - _NEGLIGIBLE) * before:
@@ -251,7 +237,7 @@ def _trained_on_batches(state: _State, rows: _Inputs, rng: np.random.Generator) 
 
     def descents_in(batch: slice) -> tuple[Array, Array]:
         part = _Inputs(rows.inputs[:, batch], rows.y[batch], rows.weights[batch])
-        by_weight, by_output = _ForwardPass.of(state, part).descents(part)
+        by_weight, by_output = _ForwardPass(state, part).descents(part)
         return by_weight, by_output[:, None]
 
     weights = state.weights, state.output[:, None]
@@ -275,7 +261,7 @@ def _damped_step(
     penalties = np.append(ridges.repeat(len(basis)), of_outputs)
     n_other = len(rows.inputs) - len(basis)
     remaining = (
-        _RemainingStep.of(current, rows, descent - within @ basis, n_other) if n_other else None
+        _RemainingStep(current, rows, descent - within @ basis, n_other) if n_other else None
     )
 
     cost = current.rss + variance * state.penalty()
@@ -292,7 +278,7 @@ def _damped_step(
         if remaining is not None:
             weights += remaining.step(damping * n_rows + ridges[0])
         trial = _State(weights, state.output + move[within.size :], state.n_steps)
-        result = _ForwardPass.of(trial, rows)
+        result = _ForwardPass(trial, rows)
         if result.rss + variance * trial.penalty() < cost:
             return trial, result, damping / _DAMPING_DECREASE
         damping *= _DAMPING_INCREASE
@@ -336,24 +322,20 @@ def _curvature(
     return gram
 
 
-class _RemainingStep(NamedTuple):
+class _RemainingStep:
     """The step in the directions that the full curvature leaves out."""
 
-    curvatures: Array
-    axes: Array
-    descent: Array
-
-    @classmethod
-    def of(
-        cls, current: _ForwardPass, rows: _Inputs, descent: Array, n_directions: int
-    ) -> "_RemainingStep":
+    def __init__(
+        self, current: _ForwardPass, rows: _Inputs, descent: Array, n_directions: int
+    ) -> None:
         slopes = current.slopes * np.sqrt(rows.weights)
         curvatures, axes = np.linalg.eigh((slopes @ slopes.T).astype(float))
         descent = axes.T @ descent
         slopes *= np.sqrt(rows.weights) * current.residuals
         noise = n_directions * np.sum(axes * ((slopes @ slopes.T) @ axes), axis=0)
         kept = 1 - _SIGNIFICANT * noise / (np.square(descent).sum(axis=1) + 1e-300)
-        return cls(np.maximum(curvatures, 0), axes, np.clip(kept, 0, 1)[:, None] * descent)
+        self.curvatures, self.axes = np.maximum(curvatures, 0), axes
+        self.descent = np.clip(kept, 0, 1)[:, None] * descent
 
     def step(self, penalties: float) -> Array:
         return self.axes @ (self.descent / (self.curvatures + penalties)[:, None])

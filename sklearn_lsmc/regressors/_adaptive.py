@@ -126,7 +126,7 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         if (self.max_degree, self.max_interaction) != (1, 1):
             warn_if_expanded(X, "Pass max_degree=1 and max_interaction=1, or drop the transformer.")
         X, y, counts = drop_unweighted(X, y, as_counts(weights))
-        rules = TermRules.of(
+        rules = TermRules(
             factor_names(self), self.max_degree, self.max_interaction, self.include, self.exclude
         )
         max_degree, allows = rules.max_degree, rules.allows if rules.restricts else None

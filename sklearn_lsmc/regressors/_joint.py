@@ -6,7 +6,6 @@ called the reference. As those have no noise, the tails can be given extra weigh
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,6 @@ from .._utils.parallel import root_seed, single_thread, stream
 from .._utils.typing import Array
 from ..basis._polynomials import PolynomialBasis
 from ._posterior.blending import fit_reference
-from ._posterior.posterior import Posterior
 from ._posterior.sample import Sample
 
 #: A joint fit is trained on at most this many rows. Their values have no noise, so a few for each
@@ -44,7 +42,6 @@ _REFIT_STEPS, _GROWTH_STEPS = 45, 17
 _MOST_DEVIATION_RIDGE = 30.0
 
 
-@dataclass(frozen=True, eq=False)
 class Guide:
     """The reference, and the rows on which joint fits are trained to follow it.
 
@@ -52,18 +49,11 @@ class Guide:
     squared error on the real values, and ``bounds`` limits a joint fit, both in the same units.
     """
 
-    reference: Posterior
-    X: Array
-    y: Array
-    weights: Array
-    noise: float
-    bounds: tuple[float, float]
-
-    @classmethod
-    def of(cls, sample: Sample, seed: np.random.SeedSequence, **options: Any) -> "Guide":
+    def __init__(self, sample: Sample, seed: np.random.SeedSequence, **options: Any) -> None:
         """Fit the reference, and pick rows in proportion to their weights."""
         with single_thread():
             reference, residuals = fit_reference(sample, seed, **options)
+        self.reference, self.noise = reference, sample.noise(residuals)
         X = sample.factors
         y = sample.scaling.response(reference.values(X))
         shares = (np.argsort(np.argsort(y, kind="stable")) + 0.5) / len(y)
@@ -71,14 +61,13 @@ class Guide:
         if len(y) > _MOST_ROWS:
             weights = systematic_counts(weights, _MOST_ROWS, stream(seed)).astype(float)
         rows = np.flatnonzero(weights)
-        noise = sample.noise(residuals)
+        self.X, self.y, self.weights = X[rows], y[rows], weights[rows] / weights[rows].mean()
         # A piece with few rows can have any slope, so the mixture is kept within the range that the
         # reference has, both in the rows and well beyond them.
         centre = np.median(X, axis=0)
-        far = sample.scaling.response(reference.values(centre + _STRETCH * (X[rows] - centre)))
+        far = sample.scaling.response(reference.values(centre + _STRETCH * (self.X - centre)))
         every = np.concatenate([y, far, sample.y])
-        bounds = float(every.min()), float(every.max())
-        return cls(reference, X[rows], y[rows], weights[rows] / weights[rows].mean(), noise, bounds)
+        self.bounds = float(every.min()), float(every.max())
 
     def uncertainty(self) -> float:
         """Return the reference's mean squared standard error, in standard units."""

@@ -195,7 +195,7 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
         guide = self._joint_bounds = self._classifier_scale = None
         self.__dict__.pop("_reference", None)
         if self._is_joint():
-            guide = Guide.of(Sample.condensed(X, y, weights), root_seed(0))
+            guide = Guide(Sample.condensed(X, y, weights), root_seed(0))
             self._reference = guide.reference
             if self.n_clusters_ > 1:
                 powers = guide.kept_terms(powers, self.n_clusters_, degree, gate_degree)

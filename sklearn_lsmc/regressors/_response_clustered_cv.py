@@ -166,7 +166,7 @@ class ResponseClusteredRegressorCV(PathwiseRegressor):
             marginals.caps, int(np.max(pairs)), remedy="Lower degree or gate_degree."
         )
         options: dict[str, Any] = {"n_jobs": self.n_jobs, "verbose": self.verbose}
-        guide = Guide.of(sample, seed, **options)
+        guide = Guide(sample, seed, **options)
         tasks = [(*pair, stream(seed, number)) for number, pair in enumerate(pairs)]
         shared = guide, marginals, powers, sizes
         climbs = run_tasks(_climb, shared, tasks, len(tasks), label="Sizes", **options)

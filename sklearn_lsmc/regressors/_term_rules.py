@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from .._solvers.forward import Term
@@ -15,45 +14,33 @@ from ..basis._terms import check_degree
 DEFAULT_DEGREE = 8
 
 
-@dataclass(frozen=True)
 class TermRules:
     """The limits on a term's degrees and number of factors, and the terms to include or exclude."""
 
-    max_degree: int
-    by_factor: list[int]
-    max_interaction: int
-    include: list[Term]
-    exclude: list[Term]
-
-    @classmethod
-    def of(
-        cls, names: list[str], max_degree: Any, max_interaction: Any, include: Any, exclude: Any
-    ) -> "TermRules":
+    def __init__(
+        self, names: list[str], max_degree: Any, max_interaction: Any, include: Any, exclude: Any
+    ) -> None:
         """Validate an estimator's parameters against the names of its factors."""
         if isinstance(max_degree, Mapping):
-            by_factor = [DEFAULT_DEGREE] * len(names)
+            self.by_factor = [DEFAULT_DEGREE] * len(names)
             for factor, degree in max_degree.items():
                 j = position_of(factor, names, "max_degree")
-                by_factor[j] = check_degree(degree, f"max_degree[{factor!r}]")
+                self.by_factor[j] = check_degree(degree, f"max_degree[{factor!r}]")
+            self.max_degree = max(*self.by_factor, DEFAULT_DEGREE)
         else:
-            by_factor = [check_degree(max_degree, "max_degree")] * len(names)
-        total = max(*by_factor, DEFAULT_DEGREE if isinstance(max_degree, Mapping) else 0)
+            self.max_degree = check_degree(max_degree, "max_degree")
+            self.by_factor = [self.max_degree] * len(names)
         most = len(names) if max_interaction is None else max_interaction
-        rules = cls(
-            total,
-            by_factor,
-            check_integer(most, "max_interaction"),
-            _terms(include, names, "include"),
-            _terms(exclude, names, "exclude"),
-        )
-        for term in rules.include:
-            if not rules.allows(term):
+        self.max_interaction = check_integer(most, "max_interaction")
+        self.include = _terms(include, names, "include")
+        self.exclude = _terms(exclude, names, "exclude")
+        for term in self.include:
+            if not self.allows(term):
                 named = {name: power for name, power in zip(names, term, strict=True) if power}
                 raise ValueError(
                     f"include contains the term {named}, which exclude, max_degree or "
                     "max_interaction rules out. Remove the term, or relax that setting."
                 )
-        return rules
 
     def allows(self, term: Term) -> bool:
         """Return whether a term may be chosen. Multiples of an excluded term may not."""
