@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .._solvers.adam import BATCH_ROWS, take_adam_steps
 from .._solvers.units import Units
 from .._utils.parallel import row_blocks
 from .._utils.typing import Array
@@ -56,6 +55,11 @@ _MANY_ROWS, _ITERATIONS_AFTER_BATCHES = 20_000, 22
 #: A cheap step moves a unit's weights by at most about this distance. Longer steps leave
 #: noise in the weights of the shocks that do not matter.
 _BATCH_STEP_LENGTH = 0.2
+#: The rows in a batch. With fewer, Python's overhead would take most of a step's time.
+_BATCH_ROWS = 512
+#: Each cheap step adds these shares to the running means of the gradient and of its square. The
+#: first is Adam's usual one. The second is higher than usual, as there are only thousands of steps.
+_GRADIENT_SHARE, _SQUARE_SHARE = 0.1, 0.01
 #: A warm start needs less patience, because it is already past the early plateaus of the error.
 _CONTINUED_PATIENCE = 5
 #: A warm start is used only if it has at least this share of the units that the sample supports. A
@@ -232,18 +236,28 @@ def _part(effects: Array, positions: Array) -> Array:
 
 
 def _trained_on_batches(state: _State, rows: _Inputs, rng: np.random.Generator) -> _State:
-    """Return the state after many cheap steps, each on a small batch of rows."""
-    state = _State(state.weights.astype(np.float32), state.output.astype(np.float32), state.n_steps)
+    """Return the state after many cheap steps of Kingma and Ba's (2015) Adam, on batches of rows.
 
-    def descents_in(batch: slice) -> tuple[Array, Array]:
+    All the weights of a unit share one step size, so that the many inputs that hardly matter to it
+    do not move as fast as the few that do. The rate falls to zero over the second half.
+    """
+    state = _State(state.weights.astype(np.float32), state.output.astype(np.float32), state.n_steps)
+    weights = state.weights, state.output[:, None]
+    means = [np.zeros_like(each) for each in weights]
+    squares = [np.zeros_like(each[:, :1]) for each in weights]
+    rate = _BATCH_STEP_LENGTH / math.sqrt(len(rows.inputs))
+    n_steps = min(_PASSES * len(rows.y) // _BATCH_ROWS, _MOST_BATCH_STEPS)
+    for step, start in enumerate(rng.integers(len(rows.y) - _BATCH_ROWS + 1, size=n_steps), 1):
+        size = rate * min(1, 2 * (1 - step / n_steps)) * math.sqrt(1 - (1 - _SQUARE_SHARE) ** step)
+        batch = slice(start, start + _BATCH_ROWS)  # The rows come in random order.
         part = _Inputs(rows.inputs[:, batch], rows.y[batch], rows.weights[batch])
         by_weight, by_output = _ForwardPass(state, part).descents(part)
-        return by_weight, by_output[:, None]
-
-    weights = state.weights, state.output[:, None]
-    rate = _BATCH_STEP_LENGTH / math.sqrt(len(rows.inputs))
-    n_steps = min(_PASSES * len(rows.y) // BATCH_ROWS, _MOST_BATCH_STEPS)
-    take_adam_steps(weights, descents_in, len(rows.y), n_steps, rate, rng)
+        descents = by_weight, by_output[:, None]
+        for matrix, descent, mean, square in zip(weights, descents, means, squares, strict=True):
+            mean += _GRADIENT_SHARE * (descent - mean)
+            latest = np.vecdot(descent, descent)[:, None] / descent.shape[1]
+            square += _SQUARE_SHARE * (latest - square)
+            matrix += mean * (size / (np.sqrt(square) + 1e-12))
     return _State(state.weights.astype(float), state.output.astype(float), state.n_steps)
 
 
