@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._solvers.forward import ForwardSelection
 from .._utils import limits
 from .._utils.typing import Array
 from .._validation.data import as_counts, drop_unweighted, factor_names
@@ -17,7 +16,7 @@ from ..basis._families import Marginals
 from ..basis._terms import name_terms
 from ._base import PolynomialRegressor
 from ._least_squares import ROUNDING_MARGIN, ROWS_PER_TERM, fit_polynomial
-from ._selection_design import SelectionDesign
+from ._selection import ForwardSelection, SelectionDesign
 from ._term_rules import TermRules
 from ._variance import NOISE_FREE, precisions
 

@@ -5,10 +5,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from .._solvers.forward import Term
 from .._validation.labels import position_of
 from .._validation.parameters import check_integer
 from ..basis._terms import check_degree
+from ._selection import Term
 
 #: The limit for factors that a ``max_degree`` mapping leaves out. It is that parameter's default.
 DEFAULT_DEGREE = 8

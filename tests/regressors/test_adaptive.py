@@ -7,9 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_lsmc import AdaptiveLSMCRegressor as Adaptive
-from sklearn_lsmc._solvers.forward import ForwardSelection
 from sklearn_lsmc.basis._families import Marginals
-from sklearn_lsmc.regressors._selection_design import SelectionDesign
+from sklearn_lsmc.regressors._selection import ForwardSelection, SelectionDesign
 
 
 def brute_force(X, y, weights, penalty, max_degree):

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._solvers import evidence, network, network_training
-from ..._solvers.forward import ForwardSelection
 from ..._solvers.index_spline import fit_index_spline
 from ..._solvers.sparse_growth import grow, prior_ridges
 from ..._solvers.sparse_network import SparseNetwork
@@ -17,7 +16,7 @@ from ..._utils.parallel import root_seed, stream
 from ..._utils.typing import Array
 from ...basis._families import Marginals
 from .._least_squares import ROWS_PER_TERM
-from .._selection_design import SelectionDesign
+from .._selection import ForwardSelection, SelectionDesign
 from .._term_rules import DEFAULT_DEGREE
 from .members import (
     NO_COVARIANCE,
