@@ -5,12 +5,13 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils import Tags
 
 from .._formula import Join, Node, linear
 from .._solvers.least_squares import Factor, factorise
 from .._utils.correlation import correlation_of, error_correlation
+from .._utils.parallel import run_tasks
 from .._utils.storable import Saveable
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
@@ -18,7 +19,6 @@ from .._validation.data import as_fitted, output_names, validate_factors, valida
 from .._validation.learners import innermost, output_proxies, routing_for_splitter
 from .._validation.region import Region
 from ..basis._polynomials import PolynomialBasis
-from ._outputs import fit_each
 
 #: Files and pickles leave out ``labels_`` for more rows than this, so that their size does not grow
 #: with the sample.
@@ -105,14 +105,36 @@ class ProxyRegressor(Saveable, RegressorMixin, BaseEstimator):
     ) -> None:
         """Fit a proxy to each column. A warm start continues from the ``earlier`` ones."""
         table = as_fitted(self, X)
-        fitted = fit_each(self, earlier, table, columns, weights, options)
+        fitted = self._fit_clones(table, columns, weights, earlier, options)
         self._set_outputs(fitted, X, columns, weights)
         if options.get("shocks") is not None:  # What the shocks leave is each fit's own misfit.
             self.error_correlation_ = np.eye(len(columns))
         is_hedged = self._products.sum() < _HEDGED_SHARE * self._products.trace()
         if is_hedged and not self._is_linear_in_y:
             total = {"total": np.sum(list(columns.values()), axis=0)}
-            self.total_ = fit_each(self, {}, table, total, weights, options)["total"]
+            self.total_ = self._fit_clones(table, total, weights, {}, options)["total"]
+
+    def _fit_clones(
+        self,
+        X: Data,
+        columns: dict[str, Array],
+        weights: Array | None,
+        earlier: dict[str, Any],
+        options: dict[str, Any],
+    ) -> dict[str, Any]:
+        """Fit a clone to each column, which this regressor's workers share out."""
+        parameters = self.get_params(deep=False)
+        quiet = {k: v for k, v in (("n_jobs", None), ("verbose", False)) if k in parameters}
+        tasks = []
+        for name, y in columns.items():
+            proxy = clone(self).set_params(**quiet)
+            if parameters.get("warm_start") and earlier.get(name) is not None:
+                proxy = earlier[name].set_params(**proxy.get_params(deep=False))
+            tasks.append((proxy, name, y))
+        work = {"n_jobs": parameters.get("n_jobs"), "verbose": parameters.get("verbose", False)}
+        shared = X, weights, options
+        fitted = run_tasks(_fit_column, shared, tasks, len(tasks), label="Outputs", **work)
+        return dict(zip(columns, fitted, strict=True))
 
     def _set_outputs(
         self, fitted: dict[str, Any], X: Array, columns: dict[str, Array], weights: Array | None
@@ -285,6 +307,17 @@ class PolynomialRegressor(ProxyRegressor):
     def _set_polynomial(self, basis: PolynomialBasis, coef: Array, factor: Factor) -> None:
         self._basis, self.coef_, self.powers_ = basis, coef, basis.powers
         self.rank_, self.condition_number_ = factor.rank, factor.condition_number
+
+
+def _fit_column(
+    X: Data, weights: Array | None, options: dict[str, Any], proxy: Any, name: str, y: Array
+) -> Any:
+    try:
+        with inner_step():
+            return proxy.fit(X, y, weights, **options)
+    except ValueError as error:
+        error.add_note(f"While fitting the column {name!r} of y.")
+        raise
 
 
 def count_parameters(model: Any) -> int:
