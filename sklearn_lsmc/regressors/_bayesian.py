@@ -1,7 +1,5 @@
 """A blend of networks, a spline and a polynomial that also estimates its own error."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
@@ -10,15 +8,8 @@ from .._utils.parallel import root_seed
 from .._utils.typing import Seed
 from .._validation.parameters import check_flag, check_integer
 from ._posterior.base import PathwiseRegressor, check_run_options
-from ._posterior.blending import (
-    N_STEPS,
-    blend_of,
-    blend_weights,
-    fit_members,
-    residuals_of,
-    run_jobs,
-)
-from ._posterior.fitting import MemberFit, auto_units, fit_along_index, fit_network, plan_networks
+from ._posterior.blending import N_STEPS, blend_of, blend_weights, fit_members, run_jobs
+from ._posterior.fitting import MemberFit, auto_units, fit_along_index, plan_networks
 from ._posterior.members import NetworkMember
 from ._posterior.posterior import Posterior
 from ._posterior.sample import Sample
@@ -151,7 +142,7 @@ class BayesianLSMCRegressor(PathwiseRegressor):
             members = self.n_networks, self.polynomial, earlier, seed
             fits, sample = fit_members(sample, *members, n_jobs=self.n_jobs, verbose=self.verbose)
             weights = blend_weights(fits, sample)
-        self._errors = sample.rows_per_row * residuals_of(fits) ** 2 @ sample.counts / n_rows
+        self._errors = np.array([sample.noise(fit.residuals) for fit in fits])
         return blend_of(fits, weights, sample)
 
     def _fit_to_few_rows(
@@ -164,6 +155,6 @@ class BayesianLSMCRegressor(PathwiseRegressor):
         n_networks = min(self.n_networks, _NETWORKS_FOR_FEW_ROWS)
         n_units = auto_units(len(sample.y), sample.n_factors)
         plans = plan_networks(sample, n_networks, n_units, N_STEPS, earlier, seed)
-        jobs = [partial(fit_network, plan=plan) for plan in plans]
+        jobs = [plan.fit for plan in plans]
         networks = run_jobs(jobs, sample, "Members", n_jobs=self.n_jobs, verbose=self.verbose)
         return [*networks, spline]

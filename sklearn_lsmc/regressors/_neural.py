@@ -1,6 +1,5 @@
 """An ensemble of small neural networks that also estimates its own error."""
 
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -10,7 +9,7 @@ from .._utils.typing import Seed
 from .._validation.parameters import check_integer, is_keyword
 from ._posterior.base import PosteriorRegressor, check_run_options
 from ._posterior.blending import blend_of, run_jobs
-from ._posterior.fitting import auto_units, fit_network, fit_pilot, plan_networks
+from ._posterior.fitting import auto_units, fit_pilot, plan_networks
 from ._posterior.posterior import Posterior
 from ._posterior.sample import Sample
 
@@ -98,7 +97,7 @@ class NeuralLSMCRegressor(PosteriorRegressor):
         earlier, seed = self._networks_to_continue(sample.scaling), root_seed(self.random_state)
         plans = plan_networks(sample, self.n_networks, n_units, self.max_iter, earlier, seed)
         _, sample = fit_pilot(sample, seed)
-        jobs = [partial(fit_network, plan=plan) for plan in plans]
+        jobs = [plan.fit for plan in plans]
         fits = run_jobs(jobs, sample, "Networks", n_jobs=self.n_jobs, verbose=self.verbose)
         self.n_units_, self.n_iter_ = n_units, max(plan.n_steps for plan in plans)
         return blend_of(fits, np.full(len(fits), 1 / len(fits)), sample)

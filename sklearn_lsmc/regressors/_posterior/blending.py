@@ -11,20 +11,8 @@ from ..._solvers.stacking import convex_weights
 from ..._utils import limits
 from ..._utils.parallel import run_tasks
 from ..._utils.typing import Array
-from .fitting import (
-    FEWEST_UNITS,
-    MemberFit,
-    auto_knots,
-    auto_units,
-    fit_additive,
-    fit_along_index,
-    fit_network,
-    fit_pilot,
-    fit_selected,
-    fit_sparse,
-    plan_networks,
-    shock_fit,
-)
+from . import fitting
+from .fitting import FEWEST_UNITS, MemberFit, auto_knots, auto_units, plan_networks
 from .members import NetworkMember
 from .posterior import Posterior
 from .sample import Sample
@@ -67,14 +55,14 @@ _LEAST_WEIGHT = 0.01
 _TIE_VARIANCE = 1e-3
 
 
-def residuals_of(fits: list[MemberFit]) -> Array:
+def _residuals_of(fits: list[MemberFit]) -> Array:
     """Return the leave-one-out residuals, with one row per member."""
     return np.array([fit.residuals for fit in fits])
 
 
 def _error_products(fits: list[MemberFit], sample: Sample) -> Array:
     """Return M such that ``w @ M @ w`` estimates the out-of-sample error of convex weights w."""
-    residuals, n_rows = residuals_of(fits), len(sample.y)
+    residuals, n_rows = _residuals_of(fits), len(sample.y)
     products = (residuals * sample.weights) @ residuals.T / n_rows
     optimism = np.array([fit.optimism for fit in fits]) * products.diagonal().min() / n_rows
     return products + (optimism[:, None] + optimism) / 2
@@ -98,7 +86,7 @@ def blend_of(fits: list[MemberFit], weights: Array, sample: Sample) -> Posterior
     of their errors, and the residuals show how far a tail may be off. On few or precise rows, the
     members tend to miss the same detail, and the error bar takes credit for neither.
     """
-    noise = sample.noise(weights @ residuals_of(fits))
+    noise = sample.noise(weights @ _residuals_of(fits))
     is_ample = sample.rows_per_row * len(sample.y) > _MANY_ROWS and noise > _LITTLE_NOISE
     members = []
     for member, residuals, precision, _ in fits:
@@ -117,7 +105,7 @@ def fit_reference(
     fits, sample = fit_members(sample, _REFERENCE_NETWORKS, False, [], seed, **options)
     weights = blend_weights(fits, sample)
     used = [fit for fit, weight in zip(fits, weights, strict=True) if weight]
-    return blend_of(used, weights[weights > 0], sample), weights @ residuals_of(fits)
+    return blend_of(used, weights[weights > 0], sample), weights @ _residuals_of(fits)
 
 
 def fit_members(
@@ -134,28 +122,28 @@ def fit_members(
     ``options`` are those of ``run_jobs``.
     """
     n_rows, n_factors = len(sample.y), sample.n_factors
-    pilot, sample = fit_pilot(sample, seed)
+    pilot, sample = fitting.fit_pilot(sample, seed)
     # With very many factors, only a sparse network stays within the limit on coefficients.
     is_wide = n_factors > limits.BLENDED_FACTORS.most
     n_dense = 0 if is_wide else n_networks // 2
     jobs: list[Callable[[Sample], MemberFit]] = [
-        partial(fit_sparse, index=index, seed=seed) for index in range(1, n_networks - n_dense)
+        partial(fitting.fit_sparse, index=k, seed=seed) for k in range(1, n_networks - n_dense)
     ]
     if sample.from_shocks and pilot.residuals.var() < _LITTLE_NOISE:
         jobs, n_dense, polynomial = [], 0, False
-    jobs += [partial(shock_fit, member=member) for member in sample.from_shocks]
+    jobs += [partial(fitting.shock_fit, member=member) for member in sample.from_shocks]
     n_units = earlier[0].n_units if earlier else auto_units(n_rows, n_factors)
     n_units = _units_needed(sample, n_units, pilot.member.n_determined)
     n_steps = N_STEPS if n_rows <= _MANY_ROWS else _MORE_STEPS
     n_steps = round(n_steps * (_LARGE_SHARE if sample.is_large else 1))
     plans = plan_networks(sample, n_dense, n_units, n_steps, earlier, seed) if n_dense else []
-    jobs += [partial(fit_network, plan=plan) for plan in plans]
+    jobs += [plan.fit for plan in plans]
     if not sample.has_many_factors:
-        jobs.append(partial(fit_additive, n_knots=auto_knots(n_rows, n_factors), interactions=True))
+        jobs.append(partial(fitting.fit_additive, n_knots=auto_knots(n_rows, n_factors)))
     elif not is_wide:
-        jobs.append(fit_along_index)
+        jobs.append(fitting.fit_along_index)
     if polynomial and n_factors and n_rows >= _FEWEST_TO_SELECT:
-        jobs.append(fit_selected)
+        jobs.append(fitting.fit_selected)
     return [pilot, *run_jobs(jobs, sample, "Members", **options)], sample
 
 
@@ -176,10 +164,8 @@ def _units_needed(sample: Sample, n_units: int, n_determined: float) -> int:
 
     With many factors and noisy rows, most of a large network is unused and only costs time.
     """
-    most = auto_units(len(sample.y), sample.n_factors)
-    fewest = min(most, max(_SMALL_NETWORK // (sample.n_factors + 2), FEWEST_UNITS))
-    wanted = int(
-        np.clip(_PARAMETERS_PER_DETERMINED * n_determined / (sample.n_factors + 2), fewest, most)
-    )
+    most, per_unit = auto_units(len(sample.y), sample.n_factors), sample.n_factors + 2
+    fewest = min(most, max(_SMALL_NETWORK // per_unit, FEWEST_UNITS))
+    wanted = int(np.clip(_PARAMETERS_PER_DETERMINED * n_determined / per_unit, fewest, most))
     low, high = _KEPT_SIZE_RANGE
     return n_units if low * wanted <= n_units <= high * wanted else wanted

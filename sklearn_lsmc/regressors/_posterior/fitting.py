@@ -97,7 +97,7 @@ class MemberFit(NamedTuple):
     member: Member
     residuals: Array
     precision: float
-    optimism: float = 0.0
+    optimism: float
 
 
 def auto_units(n_rows: int, n_factors: int) -> int:
@@ -123,9 +123,20 @@ class NetworkPlan:
     start: NetworkMember | None
     seed: np.random.SeedSequence
 
-    def shortened(self) -> "NetworkPlan":
-        """Return the plan with half of the steps, for a pilot fit or a warm start."""
-        return replace(self, n_steps=(self.n_steps + 1) // 2)
+    def fit(self, sample: Sample) -> MemberFit:
+        """Train the network."""
+        rng = stream(self.seed, self.index)
+        if self.start is None:
+            state = network_training.random_start(sample.inputs, self.n_units, self.index, rng)
+        else:
+            state = network_training.Training(self.start.network, self.start.ridges)
+        data = sample.inputs, sample.y, sample.weighting
+        state = network_training.train(state, *data, self.n_steps, rng, rough=sample.is_large)
+        coef, bounded = state.network.parameters, state.network.bounded
+        member = NetworkMember(coef, NO_COVARIANCE, 0.0, state.ridges, self.n_units, bounded)
+        gram, _ = gram_and_moments(member.features, sample)
+        rate = min(_NETWORK_OPTIMISM_PER_FACTOR * sample.n_factors, _MOST_NETWORK_OPTIMISM)
+        return _with_posterior(member, sample, gram, state.ridges, rate)
 
 
 def plan_networks(
@@ -136,7 +147,7 @@ def plan_networks(
     earlier: list[NetworkMember],
     seed: np.random.SeedSequence,
 ) -> list[NetworkPlan]:
-    """Plan an ensemble. Each network starts from its ``earlier`` version if the sizes match."""
+    """Plan an ensemble. A network continues an ``earlier`` one of its size, in half the steps."""
     limits.POSTERIOR_TERMS.check(
         network.count_parameters(n_units, sample.n_factors),
         f"A network of {n_units} units on {sample.n_factors} factors",
@@ -145,27 +156,8 @@ def plan_networks(
     plans = [NetworkPlan(index, n_units, n_steps, None, seed) for index in range(n_networks)]
     for index, start in enumerate(earlier[:n_networks]):
         if start.n_units == n_units:
-            plans[index] = replace(plans[index].shortened(), start=start)
+            plans[index] = replace(plans[index], n_steps=(n_steps + 1) // 2, start=start)
     return plans
-
-
-def fit_network(sample: Sample, plan: NetworkPlan) -> MemberFit:
-    """Train one network."""
-    rng = stream(plan.seed, plan.index)
-    if plan.start is None:
-        state = network_training.random_start(sample.inputs, plan.n_units, plan.index, rng)
-    else:
-        state = network_training.Training(plan.start.network, plan.start.ridges)
-    data = sample.inputs, sample.y, sample.weighting
-    state = network_training.train(state, *data, plan.n_steps, rng, rough=sample.is_large)
-    fitted = state.network
-    member = NetworkMember(
-        fitted.parameters, NO_COVARIANCE, 0.0, state.ridges, fitted.n_units, fitted.bounded
-    )
-    gram, _ = gram_and_moments(member.features, sample)
-    fit = _with_posterior(member, sample, gram, state.ridges)
-    rate = min(_NETWORK_OPTIMISM_PER_FACTOR * sample.n_factors, _MOST_NETWORK_OPTIMISM)
-    return fit._replace(optimism=rate * fit.member.n_determined)
 
 
 def fit_pilot(sample: Sample, seed: np.random.SeedSequence) -> tuple[MemberFit, Sample]:
@@ -187,18 +179,17 @@ def fit_sparse(sample: Sample, index: int, seed: np.random.SeedSequence) -> Memb
 def _sparse_fit(grown: SparseNetwork, sample: Sample) -> MemberFit:
     member = SparseMember(grown.parameters, NO_COVARIANCE, 0.0, grown.is_free)
     gram, _ = gram_and_moments(member.features, sample)
-    fit = _with_posterior(member, sample, gram, prior_ridges(grown)[grown.is_free])
-    return fit._replace(optimism=_SPARSE_OPTIMISM * fit.member.n_determined)
+    ridges = prior_ridges(grown)[grown.is_free]
+    return _with_posterior(member, sample, gram, ridges, _SPARSE_OPTIMISM)
 
 
 def shock_fit(sample: Sample, member: Member) -> MemberFit:
     """Judge a member that was fitted to the paths, with its posterior as the prior for the rows."""
     gram, _ = gram_and_moments(lambda inputs: member.root @ member.features(inputs), sample)
-    fit = _with_posterior(member, sample, gram, np.ones(len(gram)), member.root)
-    return fit._replace(optimism=_SPARSE_OPTIMISM * fit.member.n_determined)
+    return _with_posterior(member, sample, gram, np.ones(len(gram)), _SPARSE_OPTIMISM, member.root)
 
 
-def fit_additive(sample: Sample, n_knots: int, interactions: bool) -> MemberFit:
+def fit_additive(sample: Sample, n_knots: int, interactions: bool = True) -> MemberFit:
     """Fit the full spline, which has hinges in every factor."""
     d = sample.n_factors
     limits.POSTERIOR_TERMS.check(
@@ -214,10 +205,8 @@ def fit_additive(sample: Sample, n_knots: int, interactions: bool) -> MemberFit:
     total = float(sample.weights @ sample.y**2)
     n_rows = len(sample.y) / sample.weighting.inflation
     coef, ridges = fit_spline(basis.groups(), gram, moments, total, n_rows)
-    fit = _with_posterior(
-        replace(member, coef=coef @ extend, has_tangents=True), sample, gram, ridges, extend
-    )
-    return fit._replace(optimism=_SPLINE_OPTIMISM * fit.member.n_determined)
+    member = replace(member, coef=coef @ extend, has_tangents=True)
+    return _with_posterior(member, sample, gram, ridges, _SPLINE_OPTIMISM, extend)
 
 
 def fit_along_index(sample: Sample) -> MemberFit:
@@ -230,9 +219,8 @@ def fit_along_index(sample: Sample) -> MemberFit:
     gram, moments = gram_and_moments(member.features, sample)
     root = evidence.posterior_root(gram, spline.precision, spline.ridges)
     member = replace(member, coef=spline.precision * root.T @ (root @ moments), has_tangents=True)
-    fit = _with_posterior(member, sample, gram, spline.ridges)
     # It searches for its index much as a network on many factors searches for directions.
-    return fit._replace(optimism=_MOST_NETWORK_OPTIMISM * fit.member.n_determined)
+    return _with_posterior(member, sample, gram, spline.ridges, _MOST_NETWORK_OPTIMISM)
 
 
 def fit_selected(sample: Sample) -> MemberFit:
@@ -248,7 +236,7 @@ def fit_selected(sample: Sample) -> MemberFit:
     ridges = np.full(len(basis), _POLYNOMIAL_RIDGE)
     root = evidence.posterior_root(gram, 1.0, ridges)
     member = PolynomialMember(root.T @ (root @ moments), root, 0.0, basis, np.inf)
-    fit = _with_posterior(member, sample, gram, ridges)
+    fit = _with_posterior(member, sample, gram, ridges, optimism_rate=0.0)
     fitted = fit.member
     widest = float(sample.by_row(fitted.variances).max()) ** 0.5
     member = replace(member, root=fitted.root, n_determined=fitted.n_determined, widest=widest)
@@ -272,11 +260,13 @@ def _with_posterior(
     sample: Sample,
     gram: Array,
     ridges: Array,
+    optimism_rate: float,
     extend: Array | None = None,
 ) -> MemberFit:
     """Add a member's posterior covariance, with the noise estimated from its own residuals.
 
-    If ``extend`` is given, ``gram`` and ``ridges`` refer to the terms ``extend @ features``.
+    ``optimism_rate`` is the optimism per effective coefficient. If ``extend`` is given, ``gram``
+    and ``ridges`` refer to the terms ``extend @ features``.
     """
 
     def with_root(root: Array) -> Member:
@@ -297,4 +287,4 @@ def _with_posterior(
         root = directions @ root / np.sqrt(_LEVERAGE_DIRECTIONS)
     leverages = precision * sample.weights * sample.by_row(with_root(root).variances)
     residuals /= 1 - np.minimum(leverages, _MOST_LEVERAGE)
-    return MemberFit(with_root(full_root), residuals, precision)
+    return MemberFit(with_root(full_root), residuals, precision, optimism_rate * n_determined)
