@@ -119,11 +119,6 @@ class Estimate(Stamped):
         )
 
 
-def rounded_count(count: float) -> int:
-    """Round a number of scenarios to two significant digits."""
-    return int(float(f"{count:.1e}"))
-
-
 def from_sources(
     value: float,
     sources: dict[str, float],

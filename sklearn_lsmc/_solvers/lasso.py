@@ -12,6 +12,7 @@ import numpy as np
 from .._utils import limits
 from .._utils.limits import LAST_DIGITS
 from .._utils.typing import Array
+from .._utils.warnings import warn
 from .active_set import ActiveSet
 from .least_squares import gram_matrix
 
@@ -188,18 +189,11 @@ class LassoPath:
         self.free[1:] = self.signs[1:] == 0  # A term that was redundant may now be needed.
 
 
-class Search(NamedTuple):
-    """The penalties tried, their mean squared test errors, and the best one."""
+def search_penalty(grams: FoldGrams, relax: bool) -> tuple[Array, Array, float]:
+    """Cross-validate decreasing penalties, until the error is clearly past its minimum.
 
-    alphas: Array
-    errors: Array
-    alpha: float
-    #: Whether the limit on terms, rather than the error, ended the search.
-    truncated: bool = False
-
-
-def search_penalty(grams: FoldGrams, relax: bool) -> Search:
-    """Cross-validate decreasing penalties, until the error is clearly past its minimum."""
+    Return the penalties that were tried, their mean squared test errors, and the best one.
+    """
     alphas = LassoPath(grams).largest_alpha * np.logspace(0, -_DECADES, _DECADES * _PER_DECADE)
     paths = [LassoPath(grams, split) for split in range(grams.n_splits)]
     mass = grams.rows[0][: grams.n_splits, 0].sum()
@@ -216,7 +210,13 @@ def search_penalty(grams: FoldGrams, relax: bool) -> Search:
         # Of the penalties that tie for the least error, the first keeps the fewest terms.
         best = int(np.argmax(errors <= errors.min() + LAST_DIGITS * errors[0]))
         grown = sizes[-1] >= _GROWTH * sizes[best] + _EXTRA_TERMS
-        truncated = sizes[-1] > limits.SELECTED_TERMS.most
-        if truncated or (len(errors) - best > _PATIENCE and grown):
+        if sizes[-1] > limits.SELECTED_TERMS.most:
+            warn(
+                f"The search for alpha stopped at the limit of {limits.SELECTED_TERMS.most:,} "
+                "selected terms, so a smaller penalty may be better than the one it chose. "
+                "Lower degree, or set alpha to a number."
+            )
             break
-    return Search(alphas[: len(errors)], errors, float(alphas[best]), bool(truncated))
+        if len(errors) - best > _PATIENCE and grown:
+            break
+    return alphas[: len(errors)], errors, float(alphas[best])

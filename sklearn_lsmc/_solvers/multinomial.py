@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,6 @@ _SAFE_LOGIT = 600.0
 #: A bound on relative rounding errors. The line search forgives a rise in the loss of this size,
 #: and the Hessian's diagonal is raised by it, so that cancellation leaves the matrix definite.
 _ROUNDING = 1e-13
-
-#: A function that yields blocks of the design, starting at a given row of the data. Each block has
-#: one row per term, starting with the constant.
-Blocks = Callable[[int], Iterator[Array]]
 #: A tiny penalty on the summed log-likelihood. It only matters if the clusters are separable, where
 #: it keeps the coefficients finite.
 _RIDGE = 1e-4
@@ -99,18 +96,19 @@ def invert(hessian: Array) -> Array:
 
 
 class LogitLoss:
-    """The penalised negative log-likelihood. Class 0 has a logit of zero."""
+    """The penalised negative log-likelihood of every ``stride``-th row. Class 0's logit is zero."""
 
     def __init__(
         self,
-        design: Blocks,
+        design: Design,
         labels: Array,
         weights: Array | None,
         shape: tuple[int, int],
+        stride: int,
         ridge: float,
     ) -> None:
-        self.design, self.shape = design, shape
-        self.weights = np.ones(len(labels)) if weights is None else weights
+        self.design, self.shape, self.stride, labels = design, shape, stride, labels[::stride]
+        self.weights = np.ones(len(labels)) if weights is None else weights[::stride]
         self.mass = self.weights.sum()
         # Penalising deviations from the mean logit treats every class alike.
         self.contrast = np.eye(shape[0]) - 1 / (shape[0] + 1)
@@ -128,7 +126,7 @@ class LogitLoss:
         done = 0
         for block in self._cache:
             yield block, slice(done, done := done + block.shape[1])
-        for block in self.design(done):
+        for block in self.design(slice(done * self.stride, None, self.stride)):
             rows = slice(done, done := done + block.shape[1])
             if done * len(block) * block.itemsize <= CACHED_BYTES:
                 self._cache.append(block.copy())
@@ -245,17 +243,9 @@ def _first_order(objective: LogitLoss, start: _Progress, tolerance: float) -> _P
         point = objective(flat)
         return point.loss, point.gradient
 
-    result = minimize(
-        loss_and_gradient,
-        start.coef,
-        jac=True,
-        method="L-BFGS-B",
-        options={
-            "maxiter": _MAX_STEPS,
-            "ftol": tolerance
-            / objective.mass,  # This is relative to the loss, a sum over the rows.
-        },
-    )
+    # SciPy's tolerance is relative to the loss, which is a sum over the rows.
+    options = {"maxiter": _MAX_STEPS, "ftol": tolerance / objective.mass}
+    result = minimize(loss_and_gradient, start.coef, jac=True, method="L-BFGS-B", options=options)
     out_of_steps = result.status == 1
     return _Progress(result.x, converged=not out_of_steps)
 
@@ -326,25 +316,16 @@ def fit_multinomial(
     plain[:, 0] = np.log(counts[1:] / counts[0])
     dense = plain.size <= _DENSE_COEFFICIENTS
     solve = _newton if dense else _first_order
-
-    def loss_of(stride: int) -> LogitLoss:
-        rows = slice(None, None, stride)
-        return LogitLoss(
-            lambda start: design(slice(start * stride, None, stride)),
-            labels[rows],
-            None if weights is None else weights[rows],
-            shape,
-            ridge=_RIDGE if stride == 1 and not rough else _WARM_RIDGE,
-        )
+    loss_of = partial(LogitLoss, design, labels, weights, shape)
 
     fit = _Progress(plain.ravel())
     stride = _widest_stride(len(labels), plain.size)
     while stride > 1:
-        fit = solve(loss_of(stride), fit, _ROUGH_TOLERANCE)
+        fit = solve(loss_of(stride, _WARM_RIDGE), fit, _ROUGH_TOLERANCE)
         # The next sample is larger by the stride, and so is its Hessian.
         fit = _Progress(fit.coef, None if fit.inverse is None else fit.inverse / _STRIDE)
         stride //= _STRIDE
-    objective = loss_of(1)
+    objective = loss_of(1, _WARM_RIDGE if rough else _RIDGE)
     if dense and shrink_from < n_terms:
         fit = _shrink(objective, fit, shrink_from)
     fit = solve(objective, fit, _ROUGH_TOLERANCE if rough else _TOLERANCE)

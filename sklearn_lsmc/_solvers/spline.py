@@ -62,13 +62,16 @@ class SplineBasis:
         knots = np.concatenate([np.empty(0), *by_factor])
         return cls(pairs, hinged, knots, factors.min(axis=1), factors.max(axis=1))
 
-    def features(self, inputs: Array) -> Array:
-        """Return the terms, with one row per term."""
+    def features(self, inputs: Array, tangents: bool = False) -> Array:
+        """Return a row per term. Beyond the range, the products are flat or follow ``tangents``."""
         first_hinge = len(inputs) + self.pairs.shape[1]
         terms = np.empty((first_hinge + len(self.knots), inputs.shape[1]))
         held = inputs[:-1].clip(self.low[:, None], self.high[:, None])
         terms[: len(inputs)] = inputs
-        np.multiply(held[self.pairs[0]], held[self.pairs[1]], out=terms[len(inputs) : first_hinge])
+        (first, second), products = self.pairs, terms[len(inputs) : first_hinge]
+        np.multiply(held[first], held[second], out=products)
+        if tangents and (excess := inputs[:-1] - held).any():
+            products += excess[first] * held[second] + held[first] * excess[second]
         hinges = terms[first_hinge:]
         np.subtract(inputs[self.hinged], self.knots[:, None], out=hinges)
         np.abs(hinges, out=hinges)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._estimate import Estimate, from_sources, rounded_count
+from .._estimate import Estimate, from_sources
 from .._utils.typing import Array
 from .._validation.extrapolation import warn_if_tail_is_extrapolated
 from .._validation.frames import select_rows
@@ -149,23 +149,18 @@ def estimate_of(
     sources, omits = {"proxy": of_proxy, "scenarios": of_scenarios}, omissions_of(expression)
     estimate = from_sources(figure.value, sources, omits, confidence, possible=measure.bounds)
     wanted = max(of_proxy, _small_error(measure, expression, figure.value))
-    return _with_enough_scenarios(estimate, len(figure.values), wanted)
+    if not of_scenarios > wanted > 0:
+        return estimate
+    enough = len(figure.values) * (of_scenarios / wanted) ** 2
+    return replace(estimate, enough_scenarios=int(float(f"{enough:.1e}")))  # Two digits suffice.
 
 
 def _small_error(measure: RiskMeasure, expression: Expression, figure: float) -> float:
     """Return a sampling error that is too small to be worth more scenarios."""
     if not isinstance(measure, LevelMeasure):
         return _SMALL_ERROR_OF_EXCESS * abs(figure)
-    return _SMALL_ERROR * abs(
-        figure - expression.value[expression.order[len(expression.order) // 2]]
-    )
-
-
-def _with_enough_scenarios(estimate: Estimate, n_scenarios: int, wanted: float) -> Estimate:
-    """Add how many scenarios would bring their error down to ``wanted``, if it is larger."""
-    error = estimate.sources["scenarios"]
-    enough = rounded_count(n_scenarios * (error / wanted) ** 2) if error > wanted > 0 else None
-    return replace(estimate, enough_scenarios=enough)
+    median = expression.value[expression.order[len(expression.order) // 2]]
+    return _SMALL_ERROR * abs(figure - median)
 
 
 def warn_of_tail(
@@ -181,18 +176,11 @@ def warn_if_extrapolated(
 ) -> None:
     """Warn, once, if the scenarios at ``rows`` lie outside the region of any proxy."""
     every = np.ones(len(rows), bool)
-    any(
-        warn_if_tail_is_extrapolated(
-            part.source.proxy,
-            select_rows(part.X, rows),
-            every,
-            weights,
-            subject,
-            part.source.remedy,
-        )
-        for part in predictions_in(expression)
-        if not part.tested
-    )
+    for part in predictions_in(expression):
+        if not part.tested:
+            proxy, X, remedy = part.source.proxy, select_rows(part.X, rows), part.source.remedy
+            if warn_if_tail_is_extrapolated(proxy, X, every, weights, subject, remedy):
+                return
 
 
 def _rough_errors(expression: Expression, rows: Array) -> Array:

@@ -5,7 +5,6 @@ import pandas as pd
 from scipy import stats
 
 from .._estimate import Estimate
-from .._utils.parallel import root_seed
 from .._utils.rows import some_rows
 from .._utils.typing import Array
 from .._utils.warnings import warn
@@ -86,7 +85,7 @@ def _sampling_error(values: Array, measure: RiskMeasure | None, weights: Array |
         return 0.0
     if measure is None:
         return error_of_mean(values, weights)
-    return error_of_sampling(measure, values, weights, root_seed(0))
+    return error_of_sampling(measure, values, weights)
 
 
 def _warn_of_tail(

@@ -65,7 +65,7 @@ def scenario_error(
         below = measure.level if measure.sign > 0 else 1 - measure.level
         quantiles = partial(_sorted_quantiles, values, order)
         return _error_from_slope(quantiles, below, len(values) / factor**2)
-    return factor * error_of_sampling(measure, values, weights, root_seed(0))
+    return factor * error_of_sampling(measure, values, weights)
 
 
 def copies_factor(scenarios: Data) -> float:
@@ -75,9 +75,7 @@ def copies_factor(scenarios: Data) -> float:
     return math.sqrt(count_copies(np.asarray(numbers)))
 
 
-def error_of_sampling(
-    measure: RiskMeasure, values: Array, weights: Array | None, seed: np.random.SeedSequence
-) -> float:
+def error_of_sampling(measure: RiskMeasure, values: Array, weights: Array | None) -> float:
     """Return the error of ``scenario_error``, without its warning about a sparse tail."""
     if isinstance(measure, ValueAtRisk):
         return _quantile_error(measure.sign * values, measure.level, weights)
@@ -93,7 +91,7 @@ def error_of_sampling(
         return error_of_mean(excess, weights)
     if isinstance(measure, ExpectedShortfall):
         return error_of_mean(excess, weights) / (1 - measure.level)
-    return _resampled_error(measure, values, weights, stream(seed))
+    return _resampled_error(measure, values, weights)
 
 
 def error_of_mean(values: Array, weights: Array | None) -> float:
@@ -127,10 +125,8 @@ def _sorted_quantiles(values: Array, order: Array, levels: Array) -> Array:
     return low + ranks % 1 * (high - low)
 
 
-def _resampled_error(
-    measure: RiskMeasure, values: Array, weights: Array | None, rng: np.random.Generator
-) -> float:
-    n = len(values)
+def _resampled_error(measure: RiskMeasure, values: Array, weights: Array | None) -> float:
+    n, rng = len(values), stream(root_seed(0))
     resamples = (rng.integers(n, size=n) for _ in range(N_DRAWS))
     figures = [
         measure.figure(values[i], None if weights is None else weights[i]) for i in resamples

@@ -133,7 +133,9 @@ def importance_risk(
         values[rows] = proxy_values(proxy, simulator, X)
         figures.append(measure.figure(values[rows], weights[rows], size))
 
-    is_in_tail = _in_tail(measure, values, measure.tail_start(values, weights, n_samples))
+    beyond = measure.sign * (values - measure.tail_start(values, weights, n_samples))
+    # Values that are tied with a quantile count as part of its tail.
+    is_in_tail = beyond > 0 if isinstance(measure, ThresholdMeasure) else beyond >= 0
     last_batch = as_proxy_input(proxy, simulator, X)
     warn_if_tail_is_extrapolated(proxy, last_batch, is_in_tail[rows], weights[rows])
     effective = _effective_size(weights[is_in_tail])
@@ -148,12 +150,6 @@ def importance_risk(
         possible=measure.bounds,
         effective_sample_size=effective,
     )
-
-
-def _in_tail(measure: RiskMeasure, values: Array, start: float) -> Array:
-    """Return which values are in the tail, counting those that are tied with a quantile."""
-    distance = measure.sign * (values - start)
-    return distance > 0 if isinstance(measure, ThresholdMeasure) else distance >= 0
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from .._utils import limits
 from .._utils.parallel import root_seed
 from .._utils.typing import Seed
 from .._validation.parameters import check_flag, check_integer
-from ._posterior.base import PathwiseRegressor, check_run_options
+from ._posterior.base import PathwiseRegressor, check_verbose
 from ._posterior.blending import N_STEPS, blend_of, blend_weights, fit_members, run_jobs
 from ._posterior.fitting import MemberFit, auto_units, fit_along_index, plan_networks
 from ._posterior.members import NetworkMember
@@ -123,7 +123,8 @@ class BayesianLSMCRegressor(PathwiseRegressor):
         return board.rename_axis("member").sort_values("mse", kind="stable")
 
     def _check_parameters(self) -> None:
-        check_run_options(self)
+        check_flag(self.warm_start, "warm_start")
+        check_verbose(self.verbose)
         check_flag(self.exact, "exact")
         check_flag(self.polynomial, "polynomial")
         check_integer(self.n_networks, "n_networks")

@@ -9,7 +9,6 @@ from .._solvers.lasso import FoldGrams, LassoPath, search_penalty
 from .._solvers.least_squares import factorise
 from .._utils import limits
 from .._utils.typing import Array, Data
-from .._utils.warnings import warn
 from .._validation.data import as_counts, drop_unweighted
 from .._validation.expansion import LOWER_THE_DEGREE, warn_if_expanded
 from .._validation.learners import check_splits
@@ -106,14 +105,7 @@ class LassoLSMCRegressor(SplittingRegressor, PolynomialRegressor):
         grams = FoldGrams(blocks, len(X), len(basis), splits)
         self.alphas_, self.cv_errors_ = np.empty((2, 0))
         if searched:
-            search = search_penalty(grams, self.relax)
-            self.alphas_, self.cv_errors_, alpha = search.alphas, search.errors, search.alpha
-            if search.truncated:
-                warn(
-                    f"The search for alpha stopped at the limit of {limits.SELECTED_TERMS.most:,} "
-                    "selected terms, so a smaller penalty may be better than the one it chose. "
-                    "Lower degree, or set alpha to a number."
-                )
+            self.alphas_, self.cv_errors_, alpha = search_penalty(grams, self.relax)
         terms, shrunk, _ = LassoPath(grams).advance(alpha)
 
         rows = np.append(terms, len(basis))

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._utils.parallel import root_seed
 from .._utils.typing import Seed
-from .._validation.parameters import check_integer, is_keyword
-from ._posterior.base import PosteriorRegressor, check_run_options
+from .._validation.parameters import check_flag, check_integer, is_keyword
+from ._posterior.base import PosteriorRegressor, check_verbose
 from ._posterior.blending import blend_of, run_jobs
 from ._posterior.fitting import auto_units, fit_pilot, plan_networks
 from ._posterior.posterior import Posterior
@@ -88,7 +88,8 @@ class NeuralLSMCRegressor(PosteriorRegressor):
             check_integer(self.n_units, "n_units")
         check_integer(self.n_networks, "n_networks")
         check_integer(self.max_iter, "max_iter")
-        check_run_options(self)
+        check_flag(self.warm_start, "warm_start")
+        check_verbose(self.verbose)
 
     def _fit_members(self, sample: Sample) -> Posterior:
         n_units = self.n_units

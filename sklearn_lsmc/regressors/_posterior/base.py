@@ -249,12 +249,6 @@ class PathwiseRegressor(PosteriorRegressor):
         return sample_from_paths(paths, root_seed(self.random_state), **options)
 
 
-def check_run_options(estimator: Any) -> None:
-    """Check ``warm_start`` and ``verbose``, which all regressors with networks have."""
-    check_flag(estimator.warm_start, "warm_start")
-    check_verbose(estimator.verbose)
-
-
 def check_verbose(verbose: Any) -> None:
     """Check ``verbose``, which may be a flag or, as in scikit-learn, a whole number."""
     if not isinstance(verbose, numbers.Integral):

@@ -238,15 +238,8 @@ class SplineMember(Member):
 
     def features(self, inputs: Array) -> Array:
         """Return the terms."""
-        terms = SplineBasis(self.pairs, self.hinged, self.knots, self.low, self.high).features(
-            inputs
-        )
-        held = inputs[:-1].clip(self.low[:, None], self.high[:, None])
-        if self.has_tangents and (excess := inputs[:-1] - held).any():
-            first, second = self.pairs
-            products = terms[len(inputs) : len(inputs) + len(first)]
-            products += excess[first] * held[second] + held[first] * excess[second]
-        return terms
+        basis = SplineBasis(self.pairs, self.hinged, self.knots, self.low, self.high)
+        return basis.features(inputs, self.has_tangents)
 
     def to_formula(self, factors: Node) -> Node:
         """Return the terms times the coefficients."""
