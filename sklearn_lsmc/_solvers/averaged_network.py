@@ -73,10 +73,8 @@ class AveragedNetwork:
         for unit, is_free in enumerate(self.network.is_free[:-1]):
             of_shocks = self._of_shocks[unit, is_free[d : -N_SHAPES - 1]]
             rows += [inputs[:d][is_free[:d]] * slopes[unit], np.outer(of_shocks, curvatures[unit])]
-            rows += [
-                slopes[unit][None][is_free[[-N_SHAPES - 1]]],
-                shapes[is_free[-N_SHAPES:], unit],
-            ]
+            rows.append(slopes[unit][None][is_free[[-N_SHAPES - 1]]])
+            rows.append(shapes[is_free[-N_SHAPES:], unit])
         is_free = self.network.is_free[-1, :-N_SHAPES]
         linear = np.insert(inputs, [d] * (len(is_free) - len(inputs)), 0.0, axis=0)
         return np.vstack([*rows, linear[is_free]])
@@ -86,10 +84,8 @@ class AveragedNetwork:
         ramps = np.zeros((n_orders, *index.shape))
         for share, width in zip(SHARES, self.widths[..., None], strict=True):
             u = index / width
-            below, density = (
-                share * ndtr(u),
-                np.exp(-u * u / 2) * (share / np.sqrt(2 * np.pi) / width),
-            )
+            below = share * ndtr(u)
+            density = np.exp(-u * u / 2) * (share / np.sqrt(2 * np.pi) / width)
             ramps[:3] += index * below + width**2 * density, below, density
             if n_orders > 3:
                 ramps[3:] += -u / width * density, (u * u - 1) / width**2 * density

@@ -55,10 +55,8 @@ def derivatives(
             break
         wider = 2 * steps[rows]
         values = _values_around(function, points[rows], wider[:, None] * directions[rows], order)
-        trial, grains[rows] = (
-            _difference(values) / wider**order,
-            np.fmin(grains[rows], _grains(values)),
-        )
+        trial = _difference(values) / wider**order
+        grains[rows] = np.fmin(grains[rows], _grains(values))
         agrees = np.abs(trial - found[rows]) <= 2 * grains[rows] * (order / steps[rows]) ** order
         rows = rows[agrees]
         found[rows], steps[rows] = trial[agrees], wider[agrees]

@@ -81,9 +81,8 @@ def fit_index_spline(inputs: Array, y: Array, weights: Array) -> IndexSpline:
         direction /= float((direction @ inputs[:-1]).std()) or 1.0
         sensitivities = gradients**2 @ weights / weights.sum()
         sensitivities += np.square(root[:, :n_factors]).sum(axis=0)
-        sensitivities = np.maximum(
-            sensitivities / sensitivities.sum(), _LEAST_SENSITIVITY / n_factors
-        )
+        sensitivities /= sensitivities.sum()
+        sensitivities = np.maximum(sensitivities, _LEAST_SENSITIVITY / n_factors)
     return fitted
 
 

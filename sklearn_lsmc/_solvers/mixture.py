@@ -83,9 +83,8 @@ class GatedMixture:
     def coefficients(self) -> tuple[Array, Array]:
         """Return each piece's logit, relative to the first piece's, and its whole polynomial."""
         gate, deviations, shared = self.split()
-        return gate - gate[0], shared + np.pad(
-            deviations, [(0, 0), (0, len(shared) - self.n_local)]
-        )
+        deviations = np.pad(deviations, [(0, 0), (0, len(shared) - self.n_local)])
+        return gate - gate[0], shared + deviations
 
     def probabilities(self, inputs: Array) -> Array:
         """Return the gate's probabilities, with one row per piece."""
@@ -125,10 +124,8 @@ class GatedMixture:
         residuals = y - values
         weighted = weights * residuals
         terms = (inputs[: max(self.n_gate, self.n_local)] * weighted).T
-        by_gate, by_piece = (
-            slopes @ terms[:, : self.n_gate],
-            probabilities @ terms[:, : self.n_local],
-        )
+        by_gate = slopes @ terms[:, : self.n_gate]
+        by_piece = probabilities @ terms[:, : self.n_local]
         by_shared = inputs[: len(self.split()[2])] @ weighted
         descent = np.concatenate([by_gate.ravel(), by_piece.ravel(), by_shared])
         if self.has_classifier:

@@ -75,9 +75,8 @@ class _GrowthRows:
         if len(self.y) > _CURVATURE_ROWS:
             squares = network.shapes(self.inputs).reshape(-1, len(self.y)) ** 2
             shares = (1 / (squares @ self.weights + 1e-12)) @ squares
-            self.problem.pick_curvature_rows(
-                self.weights * shares.astype(float) + 1e-12, _CURVATURE_ROWS, rng
-            )
+            chances = self.weights * shares.astype(float) + 1e-12
+            self.problem.pick_curvature_rows(chances, _CURVATURE_ROWS, rng)
 
     def trained(self, network: SparseNetwork, n_steps: int) -> SparseNetwork:
         return _trained(network, self.problem, n_steps)

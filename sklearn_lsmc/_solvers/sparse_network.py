@@ -110,9 +110,8 @@ class SparseNetwork:
 
     def _slopes(self, shapes: Array) -> Array:
         """Return the derivative of the output by each index, and ones for the table's last row."""
-        call, put, digital, butterfly = (
-            self.table[:-1, -N_SHAPES:].T[..., None].astype(shapes.dtype)
-        )
+        amounts = self.table[:-1, -N_SHAPES:].astype(shapes.dtype)
+        call, put, digital, butterfly = amounts.T[..., None]
         step, bump = shapes[2:]
         slopes = np.ones((len(self.is_free), shapes.shape[2]), shapes.dtype)
         slopes[:-1] = (call + put) * step - put

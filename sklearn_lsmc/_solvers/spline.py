@@ -136,7 +136,6 @@ def fit_spline(
             # A hinge's prior variance moves to its posterior second moment. Hinges that the data
             # clearly needs are then shrunk less and the others more, which keeps kinks sharp.
             second_moments = coef**2 + np.square(root).sum(axis=0)
-            ridges = np.where(
-                is_hinge, (1 + _GROUP_SHARE) / (second_moments + _GROUP_SHARE / shared), shared
-            )
+            own = (1 + _GROUP_SHARE) / (second_moments + _GROUP_SHARE / shared)
+            ridges = np.where(is_hinge, own, shared)
     return coef, ridges

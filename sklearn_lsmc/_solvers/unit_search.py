@@ -64,9 +64,8 @@ def promising_indices(
 
 def _normalised(directions: Array, covariance: Array) -> Array:
     """Scale each direction so that its index has a variance of about one."""
-    return (
-        directions / np.sqrt(np.vecdot(directions @ covariance, directions) + TINY_SQUARES)[:, None]
-    )
+    variances = np.vecdot(directions @ covariance, directions) + TINY_SQUARES
+    return directions / np.sqrt(variances)[:, None]
 
 
 def _searched(
@@ -124,9 +123,8 @@ def _best_shapes(
     shapes = shapes - np.vecdot(shares, shapes)[..., None] - slopes[..., None] * line
 
     noise = weighted @ residuals / len(residuals)
-    variances = np.maximum(
-        *(np.vecdot(shapes**2, each[:, None]) for each in (squares, noise * masses))
-    )
+    observed, expected = (np.vecdot(shapes**2, each[:, None]) for each in (squares, noise * masses))
+    variances = np.maximum(observed, expected)
     scores = np.vecdot(shapes, sums[:, None]) ** 2 / (variances + 1e-3 * noise + TINY_SQUARES)
     best = scores.argmax(axis=1) % len(knots)
     return scores.max(axis=1), knots[best], steepnesses[best]

@@ -50,10 +50,8 @@ def _around_quantile(beyond: Array, masses: Array, tail: float) -> tuple[Array, 
     first, last = min(first, at - _FEWEST_NEIGHBOURS), max(last, at + _FEWEST_NEIGHBOURS)
     rows = worst_first[max(first, 0) : last + 1]
     is_tied = beyond[rows] == 0
-    if (
-        np.average(is_tied, weights=masses[rows]) >= _PLATEAU_SHARE
-        or is_tied.sum() >= _PLATEAU_ROWS
-    ):
+    tied_share = np.average(is_tied, weights=masses[rows])
+    if tied_share >= _PLATEAU_SHARE or is_tied.sum() >= _PLATEAU_ROWS:
         rows = np.flatnonzero((beyond == 0) & (masses > 0))
         return rows, masses[rows] / masses[rows].sum()
     distances = np.abs(beyond[rows])

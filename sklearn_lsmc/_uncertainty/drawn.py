@@ -19,9 +19,7 @@ class Drawn:
     def of(cls, expression: Expression) -> list["Drawn"]:
         """Return the value in each of a few scenarios."""
         (draws,) = joint_draws([expression], np.arange(len(expression.value)))
-        return [
-            cls(float(value), own) for value, own in zip(expression.value, draws.T, strict=True)
-        ]
+        return [cls(*pair) for pair in zip(expression.value.tolist(), draws.T, strict=True)]
 
     @classmethod
     def exact(cls, value: float) -> "Drawn":

@@ -15,13 +15,7 @@ from .._utils.typing import Array, Data
 from .._validation.data import check_factors
 from .._validation.frames import plain, select_rows
 from .._validation.learners import last_stage, require_draws
-from .sources import (
-    BLOCK_ROWS,
-    N_DRAWS,
-    Source,
-    Work,
-    values_by_blocks,
-)
+from .sources import BLOCK_ROWS, N_DRAWS, Source, Work, values_by_blocks
 
 #: The draws of one block of scenarios hold about this many numbers, or 64 MB.
 _BLOCK_CELLS = 2**23

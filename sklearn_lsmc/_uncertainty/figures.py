@@ -101,9 +101,8 @@ def figure_of(expression: Expression, measure: RiskMeasure, weights: Array | Non
         squares += (draw - best) ** 2
     errors[near] = np.sqrt(squares / len(figures))
     # The representatives show how far each draw moves the figure, and give a quantile exactly.
-    of_values = measure.figure(
-        *((expression.value, weights) if measure.averages_tail else (values, masses))
-    )
+    measured = (expression.value, weights) if measure.averages_tail else (values, masses)
+    of_values = measure.figure(*measured)
     moves = np.array(figures) - measure.figure(np.append(best, ends), shares)
     return Figure(of_values, of_values + moves, expression.value, rows, masses, errors)
 

@@ -86,11 +86,11 @@ def representatives(
 def spread_representatives(expression: Expression, weights: Array) -> tuple[Array, Array]:
     """Return scenarios that stand for all the others in a mean. The extremes get narrow bands."""
     size = len(expression.value)
+    if size <= _BANDS_OF_A_MEAN:
+        return _middles(expression.order, np.arange(size), weights)
     ends = np.geomspace(1, size, _BANDS_OF_A_MEAN // 3).astype(int)
     edges = np.r_[ends, size - ends, np.linspace(0, size, _BANDS_OF_A_MEAN // 2).astype(int)]
-    return _middles(
-        expression.order, edges if size > _BANDS_OF_A_MEAN else np.arange(size), weights
-    )
+    return _middles(expression.order, edges, weights)
 
 
 def _middles(order: Array, edges: Array, weights: Array | None) -> tuple[Array, Array]:

@@ -97,13 +97,10 @@ class OutputValues(UncertainValues):
         return OutputValues({name: self[name] / divisor for name, divisor in divisors})
 
     def _combined(self, function: Callable[..., Array], *others: Any) -> UncertainValues:
-        tables = [self._by_output(other) for other in others]
-        return OutputValues(
-            {
-                name: self[name]._combined(function, *(e[name] for e in tables))
-                for name in self._parts
-            }
-        )
+        tables, parts = [self._by_output(other) for other in others], {}
+        for name, part in self._parts.items():
+            parts[name] = part._combined(function, *(table[name] for table in tables))
+        return OutputValues(parts)
 
     def _operand(self, other: Any) -> Expression | Array:
         """Return a further argument of ``apply``, with any columns in the order of the outputs."""

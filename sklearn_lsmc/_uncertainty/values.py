@@ -135,11 +135,10 @@ class UncertainValues:
             return profile_of(expression, None, self._weights, confidence)
         self._warn_if_extrapolated()
         mean = figures.mean_of(expression, self._weights)
-        sources = {
-            "proxy": figures.widening_of(expression) * mean.error,
-            "scenarios": copies_factor(scenarios_of(expression))
-            * error_of_mean(mean.values, self._weights),
-        }
+        of_proxy = figures.widening_of(expression) * mean.error
+        copies = copies_factor(scenarios_of(expression))
+        of_scenarios = copies * error_of_mean(mean.values, self._weights)
+        sources = {"proxy": of_proxy, "scenarios": of_scenarios}
         return from_sources(mean.value, sources, figures.omissions_of(expression), confidence)
 
     def sum(self) -> "UncertainValues":
@@ -238,9 +237,8 @@ class UncertainValues:
         shape = self._expression.value.shape
         if len(shape) > 1 and np.shape(other)[-1:] == shape[1:]:
             other = paired_columns(other, self._columns, "other")
-        if np.ndim(other) == 0 or (
-            len(shape) > 1 and np.shape(other) in (shape[1:], (1, *shape[1:]))
-        ):
+        is_one_row = len(shape) > 1 and np.shape(other) in (shape[1:], (1, *shape[1:]))
+        if np.ndim(other) == 0 or is_one_row:
             return np.broadcast_to(check_values(np.ravel(other), "other").copy(), shape)
         other = plain(paired(other, self._labels, "other"))
         _check_length(len(self), len(other))
@@ -252,9 +250,8 @@ class UncertainValues:
         _check_length(size, len(self))
         order = order_of(self._labels, labels, "other")
         own, theirs = (np.ones(size) if each is None else each for each in (self._weights, weights))
-        if not np.allclose(
-            (own if order is None else own[order]) / own.mean(), theirs / theirs.mean()
-        ):
+        paired_own = own if order is None else own[order]
+        if not np.allclose(paired_own / own.mean(), theirs / theirs.mean()):
             raise ValueError(
                 "These values have different scenario weights, so they cannot be combined. Give "
                 "both the same scenario_weight."

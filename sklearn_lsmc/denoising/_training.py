@@ -273,18 +273,16 @@ def _damped_step(
     within, gram = descent @ basis.T, _curvature(current, rows, basis, rng)
     of_outputs = np.full(len(by_output), variance * _OTHER_RIDGE)
     penalties = np.append(ridges.repeat(len(basis)), of_outputs)
+    downhill = np.append(within, by_output)
     n_other = len(rows.inputs) - len(basis)
-    remaining = (
-        _RemainingStep(current, rows, descent - within @ basis, n_other) if n_other else None
-    )
+    outside = descent - within @ basis
+    remaining = _RemainingStep(current, rows, outside, n_other) if n_other else None
 
     cost = current.rss + variance * state.penalty()
     for _ in range(_ATTEMPTS):
         matrix = gram.copy(order="F")
         np.fill_diagonal(matrix, gram.diagonal() * (1 + _JITTER) + penalties + damping * n_rows)
-        _, move, failed = lapack.sposv(
-            matrix, np.append(within, by_output), lower=True, overwrite_a=True
-        )
+        _, move, failed = lapack.sposv(matrix, downhill, lower=True, overwrite_a=True)
         if failed:
             damping *= _DAMPING_INCREASE
             continue

@@ -124,9 +124,8 @@ def bootstrap_risk(
     with single_thread():
         fitted, _ = fit_clone(estimator, "estimator", X, y, weights)
         values = quiet_values(fitted, scenarios, "estimator")
-    warn_if_tail_is_extrapolated(
-        fitted, scenarios, in_tail(measure, values, probabilities), probabilities
-    )
+    is_in_tail = in_tail(measure, values, probabilities)
+    warn_if_tail_is_extrapolated(fitted, scenarios, is_in_tail, probabilities)
     from_scenarios = scenario_error(measure, values, probabilities, scenarios=scenarios)
     shared = estimator, X, y, weights, scenarios, probabilities, measure, seed
     tasks = ((index,) for index in range(n_resamples))

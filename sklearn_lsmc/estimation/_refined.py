@@ -101,9 +101,8 @@ def refined_risk(
     )
     engine = Engine(ledger)
     simulator.prepare_for_workers()
-    Runner(model=simulator, sampler=sampler, n_jobs=n_jobs, verbose=verbose).run(
-        engine, hint=predicted
-    )
+    runner = Runner(model=simulator, sampler=sampler, n_jobs=n_jobs, verbose=verbose)
+    runner.run(engine, hint=predicted)
     figure, widening = engine.fit().figure, engine.widening()
     sources = {
         "inner paths": widening * figure.drawn.spread,

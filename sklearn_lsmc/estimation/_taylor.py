@@ -42,9 +42,9 @@ class TaylorProxy:
     def _evaluate(self, X: Array) -> Array:
         moves = X - self.center
         values = self.value + moves @ self.gradient
-        return (
-            values if self.hessian is None else values + np.vecdot(moves @ self.hessian, moves) / 2
-        )
+        if self.hessian is not None:
+            values += np.vecdot(moves @ self.hessian, moves) / 2
+        return values
 
     __call__ = predict
 
@@ -135,7 +135,6 @@ def taylor_proxy(
 def _values(value: Any, X: Array, names: Any, n_inner: int, seed: int) -> Array:
     """Return a function's values, or a simulator's on the same inner paths in every scenario."""
     if isinstance(value, Simulator):
-        return np.concatenate(
-            [value.sample_values(x[None], n_inner=n_inner, random_state=seed) for x in X]
-        )
+        values = [value.sample_values(x[None], n_inner=n_inner, random_state=seed) for x in X]
+        return np.concatenate(values)
     return predicted_values(value, as_table(X, names), "value")

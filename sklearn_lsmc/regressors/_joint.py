@@ -135,9 +135,8 @@ class Trainer:
         starts = [staged]
         if staged.n_local:
             *_, grown = self.grown(staged.n_gate, staged.n_local, [staged.n_pieces])
-            starts.append(
-                GatedMixture.of(*grown.mixture.split(), 0.0 if staged.has_classifier else None)
-            )
+            classifier_scale = 0.0 if staged.has_classifier else None
+            starts.append(GatedMixture.of(*grown.mixture.split(), classifier_scale))
         fits = [self._trained(start, start_ridges(start), _REFIT_STEPS) for start in starts]
         return min(fits, key=lambda fit: self._guide.weights @ fit.gaps**2).mixture
 
@@ -196,8 +195,5 @@ def refit(staged: Stages, guide: Guide, basis: PolynomialBasis, given: Array | N
     with single_thread():
         fitted = Trainer(guide, basis, inputs, stream(root_seed(0))).refitted(start)
     gate, local = fitted.coefficients()
-    return Stages(
-        gate,
-        None if staged.local is None else scaling.y_scale * local + level,
-        float(fitted.parameters[-1]) if fitted.has_classifier else None,
-    )
+    in_units = None if staged.local is None else scaling.y_scale * local + level
+    return Stages(gate, in_units, float(fitted.parameters[-1]) if fitted.has_classifier else None)

@@ -176,9 +176,7 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
     def _fit(self, X: Array, y: Array, weights: Array | None) -> None:
         degree, gate_degree = self._degrees()
         all_y, all_weights = y, weights
-        if (self.local_estimator is None and degree > 1) or (
-            self.classifier is None and gate_degree > 1
-        ):
+        if degree > 1 or (self.classifier is None and gate_degree > 1):
             warn_if_expanded(X, "Pass degree=1 and gate_degree=1, or drop the transformer.")
         X, y, weights = drop_unweighted(X, all_y, as_counts(all_weights))
 
@@ -349,9 +347,8 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
             self.clusterer, "clusterer", y[:, None], None, weights, "fit_predict"
         )
         names, labels = np.unique(found, return_inverse=True)
-        limits.CLUSTERS.check(
-            len(names), "The clusterer's result", "Set the clusterer to find fewer."
-        )
+        remedy = "Set the clusterer to find fewer."
+        limits.CLUSTERS.check(len(names), "The clusterer's result", remedy)
         totals = np.bincount(labels, y if weights is None else y * weights)
         order = np.argsort(totals / np.bincount(labels, weights))
         labels = np.argsort(order)[labels].astype(np.int32)
@@ -427,9 +424,7 @@ class ResponseClusteredRegressor(ErrorBarRegressor):
             return (block for _, block in basis.blocks(X[rows]))
 
         shrunk = self.clip if self.shrink_gate is None else self.shrink_gate
-        shrink_from = (
-            int((basis.powers.sum(axis=1) < 2).sum()) if shrunk and not rough else len(basis)
-        )
+        shrink_from = len(basis.up_to(1) if shrunk and not rough else basis)
         self._gate_coef = fit_multinomial(
             design, labels, weights, self.n_clusters_, len(basis), shrink_from, rough
         )

@@ -155,16 +155,11 @@ class ResponseClusteredRegressorCV(PathwiseRegressor):
         return list(itertools.product(degrees or [1], gate_degrees or [1]))
 
     def _fit_members(self, sample: Sample) -> Posterior:
-        seed, sizes, pairs = (
-            root_seed(self.random_state),
-            self._cluster_counts(),
-            self._degree_pairs(),
-        )
+        sizes, pairs = self._cluster_counts(), self._degree_pairs()
+        seed, degree = root_seed(self.random_state), int(np.max(pairs))
         factors = sample.inputs[:-1].T if sample.n_factors else sample.inputs.T
-        marginals = Marginals.of(factors, None, int(np.max(pairs)))
-        powers = list_terms(
-            marginals.caps, int(np.max(pairs)), remedy="Lower degree or gate_degree."
-        )
+        marginals = Marginals.of(factors, None, degree)
+        powers = list_terms(marginals.caps, degree, remedy="Lower degree or gate_degree.")
         options: dict[str, Any] = {"n_jobs": self.n_jobs, "verbose": self.verbose}
         guide = Guide(sample, seed, **options)
         tasks = [(*pair, stream(seed, number)) for number, pair in enumerate(pairs)]

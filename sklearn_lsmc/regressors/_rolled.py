@@ -73,15 +73,13 @@ class RolledProxy(ProxyRegressor):
     def evaluate(self, X: Array) -> Array:
         """Evaluate the proxy on an array that has already been validated."""
         table = as_fitted(self, X)
-        return np.sum(
-            [weight * quiet_values(part, table) for weight, part in self._parts()], axis=0
-        )
+        values = [weight * quiet_values(part, table) for weight, part in self._parts()]
+        return np.sum(values, axis=0)
 
     def to_formula(self, inputs: Node) -> Node:
         """Return the weighted sum of the two formulas."""
-        weights, parts = zip(
-            *((w, formula_of(part, inputs)) for w, part in self._parts()), strict=True
-        )
+        weights, proxies = zip(*self._parts(), strict=True)
+        parts = tuple(formula_of(proxy, inputs) for proxy in proxies)
         return linear(Join(parts), np.repeat(weights, [part.size for part in parts]))
 
     def count_coefficients(self) -> int:

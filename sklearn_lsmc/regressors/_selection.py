@@ -382,10 +382,8 @@ class ForwardSelection:
         for candidate in sorted(candidates, key=_simplest_first):
             for child in self._unlocked(candidate, reachable):
                 missing = [parent for parent in _parents(child) if parent not in self.chosen]
-                if (
-                    len(missing) <= _MOST_MISSING_PARENTS
-                    and len(self.chosen) + len(missing) < self.max_terms
-                ):
+                has_room = len(self.chosen) + len(missing) < self.max_terms
+                if len(missing) <= _MOST_MISSING_PARENTS and has_room:
                     beyond[child] = missing
             if len(beyond) >= _LOOK_AHEAD:
                 break

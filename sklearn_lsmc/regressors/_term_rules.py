@@ -88,9 +88,8 @@ def _terms(given: Any, names: list[str], parameter: str) -> list[Term]:
     for entry in entries:
         powers = [0] * len(names)
         for factor, power in entry.items():
-            powers[position_of(factor, names, parameter)] = check_degree(
-                power, f"A power in {parameter}"
-            )
+            degree = check_degree(power, f"A power in {parameter}")
+            powers[position_of(factor, names, parameter)] = degree
         if not any(powers) and parameter == "exclude":
             raise ValueError(
                 "exclude cannot contain the constant term, which every model has. Give each "

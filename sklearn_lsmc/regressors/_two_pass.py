@@ -222,9 +222,8 @@ class WeightedTwoPassRegressor(ProxyRegressor):
             if self.scenario_weight is not None:
                 raise ValueError("scenario_weight is given without scenarios. Pass those too.")
             return None, None
-        scenarios = check_factors(
-            self.scenarios, getattr(self, "feature_names_in_", None), "scenarios"
-        )
+        names = getattr(self, "feature_names_in_", None)
+        scenarios = check_factors(self.scenarios, names, "scenarios")
         if scenarios.shape[1] != self.n_features_in_:
             raise ValueError(
                 f"scenarios has {scenarios.shape[1]} columns and X has {self.n_features_in_}. If a "

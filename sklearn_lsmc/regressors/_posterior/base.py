@@ -241,9 +241,8 @@ class PathwiseRegressor(PosteriorRegressor):
 
     def _sample(self, X: Array, y: Array, weights: Array | None, **drivers: Data) -> Sample:
         if drivers["shocks"] is None and drivers["controls"] is None:
-            return Sample.condensed(
-                *drop_unweighted(X, y, as_counts(weights)), verbose=self.verbose
-            )
+            X, y, counts = drop_unweighted(X, y, as_counts(weights))
+            return Sample.condensed(X, y, counts, verbose=self.verbose)
         paths = checked_paths(as_fitted(self, X), y, weights, **drivers)
         options = {"n_jobs": self.n_jobs, "verbose": self.verbose}
         return sample_from_paths(paths, root_seed(self.random_state), **options)

@@ -95,9 +95,8 @@ class Member:
         if self.tail_starts is None:
             return self.features(inputs)
         values = self.values(inputs) if values is None else values
-        return np.vstack(
-            [self.features(inputs), beyond(values, self.tail_starts)], dtype=inputs.dtype
-        )
+        stretches = beyond(values, self.tail_starts)
+        return np.vstack([self.features(inputs), stretches], dtype=inputs.dtype)
 
     def to_formula(self, factors: Node) -> Node:
         """Return the fit as a formula in the standardised factors."""
@@ -331,11 +330,8 @@ class LocalMember(Member):
 
 def member_from_state(state: dict[str, Any]) -> Member:
     """Rebuild a member from what its ``get_state`` returned."""
-    networks, splines = (
-        (NetworkMember, SparseMember, ShockMember),
-        (SplineMember, IndexSplineMember),
-    )
-    classes = *networks, *splines, PolynomialMember, LocalMember
+    networks = NetworkMember, SparseMember, ShockMember
+    classes = *networks, SplineMember, IndexSplineMember, PolynomialMember, LocalMember
     cls = {each.kind: each for each in classes}[state["kind"]]
     # File formats before version 3 have no uncertain tails.
     state = dict.fromkeys(TAIL_FIELDS) | {"has_tangents": False} | state

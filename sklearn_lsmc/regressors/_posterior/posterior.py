@@ -37,9 +37,8 @@ class Posterior:
     def from_state(cls, state: Mapping[str, Any]) -> "Posterior":
         """Rebuild a posterior from what its ``get_state`` returned."""
         members = [member_from_state(member) for member in state["members"]]
-        return cls(
-            Scaling(**state["scaling"]), members, state["weights"], state.get("disagreement", 1.0)
-        )
+        scaling = Scaling(**state["scaling"])
+        return cls(scaling, members, state["weights"], state.get("disagreement", 1.0))
 
     def get_state(self) -> dict[str, Any]:
         """Return the posterior as names, numbers and arrays."""

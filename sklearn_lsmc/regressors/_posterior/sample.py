@@ -160,10 +160,8 @@ class Sample:
         if len(y) < _LEAST_SAVING * n_rows or not np.ptp(y):
             return cls.of(X, y, counts, scaling)
         assert counts is not None
-        scaling, rows = (
-            scaling or Scaling.of(X, y),
-            standard_order(X, y, counts)[: _PILOT_MULTIPLE * n_rows].copy(),
-        )
+        scaling = scaling or Scaling.of(X, y)
+        rows = standard_order(X, y, counts)[: _PILOT_MULTIPLE * n_rows].copy()
         some, y, mean_count = X[rows[:n_rows]], scaling.response(y), counts.mean()
         data = scaling.inputs(X[rows]), y[rows], counts[rows]
         pilot, _ = grow(*data, None, stream(root_seed(0)), most_rows=n_rows)
