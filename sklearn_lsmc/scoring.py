@@ -42,14 +42,11 @@ class RiskMeasureScorer(Stamped):
     """Score a proxy by how well it serves a risk figure. Greater is better.
 
     Pass it as the ``scoring`` of ``GridSearchCV`` or ``cross_validate``. By default, the score is
-    minus a weighted mean squared error, in which the scenarios in the tail count 11 to 101 times as
-    much as the others. The tail is found by a pilot fit to the test fold, so it is the same for
-    every candidate. The less noisy ``y`` is, the more weight the tail gets.
+    minus a mean squared error with extra weight in the tail, which is the same for every candidate.
+    :doc:`/scoring` gives the weights. A proxy of several outputs is scored on their sum.
 
     If you have a ``reference``, the proxy is compared with that instead of ``y``. It can be
     accurate values, or the predictions of a better proxy such as :class:`BayesianLSMCRegressor`.
-
-    A proxy of several outputs is scored on their sum.
 
     Parameters
     ----------

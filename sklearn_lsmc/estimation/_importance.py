@@ -73,10 +73,9 @@ def importance_risk(
 ) -> Estimate:
     """Estimate a proxy's risk figure by importance sampling of the scenarios.
 
-    Pilot runs of a few thousand points locate the tail by the cross-entropy method. A mixture of up
-    to four shifted Gaussians is fitted to the outer shocks there, so the tail may consist of
-    several separate regions. Sampling from that mixture removes nearly all of the scenario noise.
-    **The proxy's own error remains**, and is usually far larger: see :func:`bootstrap_risk`.
+    Pilot runs of a few thousand points locate the tail, as :doc:`/methods/importance` describes.
+    Drawing more scenarios there removes nearly all of the scenario noise. **The proxy's own error
+    remains**, and is usually far larger: see :func:`bootstrap_risk`.
 
     Parameters
     ----------

@@ -32,11 +32,8 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
 
     The fit starts from the constant, and adds the best candidate term for as long as AIC or BIC
     improves. A term becomes a candidate once all terms that divide it are in the model. For
-    example, ``x * y`` needs both ``x`` and ``y``.
-
-    When no candidate helps, the search looks one step further. If a term there is significant by
-    five standard errors, it is added together with its missing divisors. This finds symmetric
-    shapes such as ``x ** 2``, where ``x`` alone explains nothing.
+    example, ``x * y`` needs both ``x`` and ``y``. :ref:`The manual <adaptive-selection>` explains
+    how the search still finds ``x ** 2`` where ``x`` alone explains nothing.
 
     Parameters
     ----------

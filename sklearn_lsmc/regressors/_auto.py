@@ -70,10 +70,8 @@ class _Data(NamedTuple):
 class AutoLSMCRegressor(SplittingRegressor):
     """A weighted average of several regressors, with weights chosen by cross-validation.
 
-    Each candidate model predicts the rows that it was not fitted to. The fit finds the non-negative
-    weights, summing to one, for which the blend of those predictions has the least squared error.
-    In that error, each row is weighted by the inverse of the standard deviation of the noise around
-    it. The candidates are then refitted on all rows, and blended with those weights.
+    The weights are those for which the candidates' blend best predicts the rows that they were not
+    fitted to. The candidates are then refitted on all rows. See :doc:`/methods/auto`.
 
     Parameters
     ----------

@@ -34,14 +34,9 @@ class BayesianLSMCRegressor(PathwiseRegressor):
     """The most accurate general-purpose proxy, with an error bar.
 
     The proxy is a weighted average of several small neural networks, a spline and a polynomial,
-    which are called its members. Half of the networks are sparse: they are built from the shapes of
-    options, each on a few factors. The members are weighted according to their leave-one-out
-    errors. The fit also estimates how the noise varies between scenarios, and weights each row by
-    the inverse of its noise variance.
-
-    Each draw from the posterior comes from one member, chosen with a probability equal to its
-    weight. The error bar is therefore wide where the members disagree. Unlike a bootstrap, it
-    includes most of the proxy's bias.
+    which are called its members. Half of the networks are sparse, and the others dense. The error
+    bar is wide where the members disagree, so unlike a bootstrap it includes most of the proxy's
+    bias. :doc:`/methods/bayesian` describes the members, and how they and the rows are weighted.
 
     If :meth:`fit` is given the paths' ``shocks``, two more networks learn from those too.
 

@@ -17,11 +17,9 @@ from ._posterior.sample import Sample
 class NeuralLSMCRegressor(PosteriorRegressor):
     """A proxy with an error bar, for portfolios whose risk factors interact smoothly.
 
-    The proxy is the mean of a few small neural networks, which are fitted by the
-    Levenberg-Marquardt method. Each network has one hidden layer and a linear skip connection. The
-    weight decay is estimated from the data, separately for each factor. Each row is weighted by the
-    inverse of its estimated noise variance. Outside the fitted range, the proxy grows at most
-    linearly.
+    The proxy is the mean of a few small neural networks, each with one hidden layer and a linear
+    skip connection. Outside the fitted range, it grows at most linearly. :doc:`/methods/bayesian`
+    describes these dense networks, and how the rows are weighted by their noise.
 
     Parameters
     ----------

@@ -48,13 +48,9 @@ class ResponseClusteredRegressorCV(PathwiseRegressor):
     """Local least-squares Monte Carlo that chooses its own sizes, and has an error bar.
 
     This is the regressor to try first. It is to :class:`ResponseClusteredRegressor` what
-    ``RidgeCV`` is to ``Ridge``. It first smooths the noisy values with a small Bayesian blend,
-    whose members are weighted by leave-one-out cross-validation. It then fits ever more clusters to
-    the smoothed values, until the remaining gap is small beside their error. The proxy is a
-    weighted average of up to three of those fits. See :doc:`/methods/local`.
-
-    The noisier rows get less weight. The error bar includes the error of the smoothed values, and
-    the proxy's gap from them.
+    ``RidgeCV`` is to ``Ridge``. It smooths the noisy values with a small Bayesian blend, fits ever
+    more clusters to the result, and averages up to three of those fits. The error bar includes the
+    error of the smoothed values, and the proxy's gap from them. See :doc:`/methods/local`.
 
     Parameters
     ----------

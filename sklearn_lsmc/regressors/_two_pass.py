@@ -45,12 +45,10 @@ _DELEGATED = "coef_", "powers_", "rank_", "condition_number_"
 class WeightedTwoPassRegressor(ProxyRegressor):
     """A proxy for one particular risk figure, fitted with extra weight on the relevant scenarios.
 
-    A first, ordinary fit locates the tail, and a second fit is weighted towards it. For expected
-    shortfall and expected excess, the weight goes to the whole tail. For VaR and probabilities, it
-    goes to the scenarios around the threshold. If the model is too simple, this removes most of its
-    bias in that figure, but makes the proxy worse everywhere else. Unless the model is a fixed
-    polynomial, the second fit is only kept if held-out rows clearly support it. The method follows
-    Broadie, Du and Moallemi (2011).
+    A first, ordinary fit locates the tail, and a second fit is weighted towards it. If the model is
+    too simple, this removes most of its bias in that figure, but makes the proxy worse everywhere
+    else. Unless the model is a fixed polynomial, the second fit is only kept if held-out rows
+    clearly support it. See :doc:`/methods/two_pass`, and Broadie, Du and Moallemi (2011).
 
     If ``y`` has several columns, the measure applies to their sum, and all of them get the same
     weights.
