@@ -112,10 +112,10 @@ class Problem:
             chances = chances * (n_rows / chances.sum())
             picked = np.flatnonzero(systematic_counts(chances, n_rows, rng))
             weights = weights[picked] / np.minimum(chances[picked], 1)
-        root_weights, self._curvature_blocks = np.sqrt(weights).astype(self.dtype), []
+        self._curvature_blocks = []
         for rows in row_blocks(len(picked), self._block // 2):  # These hold more for each row.
             inputs = self.inputs[:, picked[rows]].astype(self.dtype, order="C")
-            self._curvature_blocks.append((inputs, root_weights[rows]))
+            self._curvature_blocks.append((inputs, np.sqrt(weights[rows]).astype(self.dtype)))
 
     def misfit(self, model: Differentiable) -> tuple[float, Array]:
         """Return the weighted sum of squared residuals, and minus half its gradient."""
@@ -147,7 +147,8 @@ class Descent:
 
     def run(self, new_ridges: RidgeRule | None = None) -> Self:
         """Train the model. Without ``new_ridges``, the ridges stay as they are."""
-        schedule, patience, gains = self.schedule, self.schedule.patience, []
+        schedule, patience = self.schedule, self.schedule.patience
+        gains: list[float] = []
         for step in range(1, schedule.n_steps + 1):
             is_update = step % _RIDGES_EVERY == 0
             if is_update or step <= schedule.first_update or not schedule.reuses_curvature:

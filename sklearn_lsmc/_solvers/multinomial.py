@@ -107,7 +107,8 @@ class LogitLoss:
         stride: int,
         ridge: float,
     ) -> None:
-        self.design, self.shape, self.stride, labels = design, shape, stride, labels[::stride]
+        self.design, self.shape, self.stride = design, shape, stride
+        labels = labels[::stride]
         self.weights = np.ones(len(labels)) if weights is None else weights[::stride]
         self.mass = self.weights.sum()
         # Penalising deviations from the mean logit treats every class alike.
