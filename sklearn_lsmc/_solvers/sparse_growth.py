@@ -58,8 +58,9 @@ class _GrowthRows:
         self, inputs: Array, y: Array, weighting: Weighting, rng: np.random.Generator
     ) -> None:
         self.problem = _problem(inputs, y, weighting, rng)
-        parts, dtype = (inputs, y, weighting.weights), self.problem.dtype
-        self.inputs, self.y, self.weights = (part.astype(dtype, copy=False) for part in parts)
+        self.inputs: Array = inputs.astype(self.problem.dtype, copy=False)
+        self.y: Array = y.astype(self.problem.dtype, copy=False)
+        self.weights: Array = weighting.weights.astype(self.problem.dtype, copy=False)
 
     def precision(self, network: SparseNetwork, residuals: Array) -> float:
         return self.problem.precision(float(self.weights @ residuals**2), len(network.parameters))
