@@ -4,14 +4,14 @@ Each round proposes a few units, frees the weights that would clearly improve th
 free weights, and fixes at zero those that no longer matter.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from .._utils.parallel import by_blocks
 from .._utils.typing import Array
 from . import evidence
-from .marquardt import Problem, Schedule, descend
+from .marquardt import Descent, Problem, Schedule
 from .noise import Weighting, weigh
 from .sparse_network import AMOUNT, BIAS, CONSTANT, DIRECTION, N_SHAPES, SparseNetwork
 from .unit_search import promising_indices
@@ -51,23 +51,16 @@ _START_DAMPING = 1e-5
 _N_STEPS = 12
 
 
-@dataclass(frozen=True, eq=False)
 class _GrowthRows:
     """The rows on which a network grows, in the precision of their ``problem``."""
 
-    inputs: Array
-    y: Array
-    weights: Array
-    problem: Problem
-
-    @classmethod
-    def of(
-        cls, inputs: Array, y: Array, weighting: Weighting, rng: np.random.Generator
-    ) -> "_GrowthRows":
-        problem = _problem(inputs, y, weighting, rng)
-        parts = (part.astype(problem.dtype, copy=False) for part in (inputs, y, weighting.weights))
-        inputs, y, weights = parts
-        return cls(inputs, y, weights, problem)
+    def __init__(
+        self, inputs: Array, y: Array, weighting: Weighting, rng: np.random.Generator
+    ) -> None:
+        self.problem = _problem(inputs, y, weighting, rng)
+        self.inputs: Array = inputs.astype(self.problem.dtype, copy=False)
+        self.y: Array = y.astype(self.problem.dtype, copy=False)
+        self.weights: Array = weighting.weights.astype(self.problem.dtype, copy=False)
 
     def precision(self, network: SparseNetwork, residuals: Array) -> float:
         return self.problem.precision(float(self.weights @ residuals**2), len(network.parameters))
@@ -83,23 +76,22 @@ class _GrowthRows:
         if len(self.y) > _CURVATURE_ROWS:
             squares = network.shapes(self.inputs).reshape(-1, len(self.y)) ** 2
             shares = (1 / (squares @ self.weights + 1e-12)) @ squares
-            self.problem.pick_curvature_rows(
-                self.weights * shares.astype(float) + 1e-12, _CURVATURE_ROWS, rng
-            )
+            chances = self.weights * shares.astype(float) + 1e-12
+            self.problem.pick_curvature_rows(chances, _CURVATURE_ROWS, rng)
 
     def trained(self, network: SparseNetwork, n_steps: int) -> SparseNetwork:
         return _trained(network, self.problem, n_steps)
 
 
 def _problem(inputs: Array, y: Array, weighting: Weighting, rng: np.random.Generator) -> Problem:
-    problem = Problem(lambda rows: inputs[:, rows], y, weighting, _BLOCK)
+    problem = Problem(inputs, y, weighting, _BLOCK)
     problem.pick_curvature_rows(weighting.weights, _GROWTH_ROWS, rng)
     return problem
 
 
 def _trained(network: SparseNetwork, problem: Problem, n_steps: int) -> SparseNetwork:
     schedule = Schedule(n_steps, _START_DAMPING, first_update=0, patience=1)
-    return descend(network, prior_ridges(network)[network.is_free], problem, schedule, None).model
+    return Descent(network, prior_ridges(network)[network.is_free], problem, schedule).run().model
 
 
 def prior_ridges(network: SparseNetwork) -> Array:
@@ -128,14 +120,12 @@ def grow(
     """
     some = slice(min(most_rows, _GROWTH_ROWS))
     start = weighting or Weighting(counts / counts.mean())
-    rows = _GrowthRows.of(
-        inputs[:, some], y[some], start._replace(weights=start.weights[some]), rng
-    )
+    rows = _GrowthRows(inputs[:, some], y[some], start._replace(weights=start.weights[some]), rng)
     network, n_failed = rows.trained(_linear_fit(rows, from_index), _N_STEPS), 0
     for _ in range(_MOST_ROUNDS if len(inputs) > 1 and y.any() else 0):
         if weighting is None:
             learned = _noise_weights(network, rows.inputs, rows.y, counts[some])
-            rows = _GrowthRows.of(rows.inputs, rows.y, learned, rng)
+            rows = _GrowthRows(rows.inputs, rows.y, learned, rng)
         larger = _after_round(network, rows, rng)
         gain = rows.gain(network, larger)
         network = larger if gain > 0 else network

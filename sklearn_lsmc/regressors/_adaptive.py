@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._solvers.forward import ForwardSelection
 from .._utils import limits
 from .._utils.typing import Array
 from .._validation.data import as_counts, drop_unweighted, factor_names
@@ -17,7 +16,7 @@ from ..basis._families import Marginals
 from ..basis._terms import name_terms
 from ._base import PolynomialRegressor
 from ._least_squares import ROUNDING_MARGIN, ROWS_PER_TERM, fit_polynomial
-from ._selection_design import SelectionDesign
+from ._selection import ForwardSelection, SelectionDesign
 from ._term_rules import TermRules
 from ._variance import NOISE_FREE, precisions
 
@@ -33,11 +32,8 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
 
     The fit starts from the constant, and adds the best candidate term for as long as AIC or BIC
     improves. A term becomes a candidate once all terms that divide it are in the model. For
-    example, ``x * y`` needs both ``x`` and ``y``.
-
-    When no candidate helps, the search looks one step further. If a term there is significant by
-    five standard errors, it is added together with its missing divisors. This finds symmetric
-    shapes such as ``x ** 2``, where ``x`` alone explains nothing.
+    example, ``x * y`` needs both ``x`` and ``y``. :ref:`The manual <adaptive-selection>` explains
+    how the search still finds ``x ** 2`` where ``x`` alone explains nothing.
 
     Parameters
     ----------
@@ -126,7 +122,7 @@ class AdaptiveLSMCRegressor(PolynomialRegressor):
         if (self.max_degree, self.max_interaction) != (1, 1):
             warn_if_expanded(X, "Pass max_degree=1 and max_interaction=1, or drop the transformer.")
         X, y, counts = drop_unweighted(X, y, as_counts(weights))
-        rules = TermRules.of(
+        rules = TermRules(
             factor_names(self), self.max_degree, self.max_interaction, self.include, self.exclude
         )
         max_degree, allows = rules.max_degree, rules.allows if rules.restricts else None

@@ -1,7 +1,5 @@
 """A blend of networks, a spline and a polynomial that also estimates its own error."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
@@ -9,16 +7,9 @@ from .._utils import limits
 from .._utils.parallel import root_seed
 from .._utils.typing import Seed
 from .._validation.parameters import check_flag, check_integer
-from ._posterior.base import PathwiseRegressor, check_run_options
-from ._posterior.blending import (
-    N_STEPS,
-    blend_of,
-    blend_weights,
-    fit_members,
-    residuals_of,
-    run_jobs,
-)
-from ._posterior.fitting import MemberFit, auto_units, fit_along_index, fit_network, plan_networks
+from ._posterior.base import PathwiseRegressor, check_verbose
+from ._posterior.blending import N_STEPS, blend_of, blend_weights, fit_members, run_jobs
+from ._posterior.fitting import MemberFit, auto_units, fit_along_index, plan_networks
 from ._posterior.members import NetworkMember
 from ._posterior.posterior import Posterior
 from ._posterior.sample import Sample
@@ -43,14 +34,9 @@ class BayesianLSMCRegressor(PathwiseRegressor):
     """The most accurate general-purpose proxy, with an error bar.
 
     The proxy is a weighted average of several small neural networks, a spline and a polynomial,
-    which are called its members. Half of the networks are sparse: they are built from the shapes of
-    options, each on a few factors. The members are weighted according to their leave-one-out
-    errors. The fit also estimates how the noise varies between scenarios, and weights each row by
-    the inverse of its noise variance.
-
-    Each draw from the posterior comes from one member, chosen with a probability equal to its
-    weight. The error bar is therefore wide where the members disagree. Unlike a bootstrap, it
-    includes most of the proxy's bias.
+    which are called its members. Half of the networks are sparse, and the others dense. The error
+    bar is wide where the members disagree, so unlike a bootstrap it includes most of the proxy's
+    bias. :doc:`/methods/bayesian` describes the members, and how they and the rows are weighted.
 
     If :meth:`fit` is given the paths' ``shocks``, two more networks learn from those too.
 
@@ -132,7 +118,8 @@ class BayesianLSMCRegressor(PathwiseRegressor):
         return board.rename_axis("member").sort_values("mse", kind="stable")
 
     def _check_parameters(self) -> None:
-        check_run_options(self)
+        check_flag(self.warm_start, "warm_start")
+        check_verbose(self.verbose)
         check_flag(self.exact, "exact")
         check_flag(self.polynomial, "polynomial")
         check_integer(self.n_networks, "n_networks")
@@ -151,7 +138,7 @@ class BayesianLSMCRegressor(PathwiseRegressor):
             members = self.n_networks, self.polynomial, earlier, seed
             fits, sample = fit_members(sample, *members, n_jobs=self.n_jobs, verbose=self.verbose)
             weights = blend_weights(fits, sample)
-        self._errors = sample.rows_per_row * residuals_of(fits) ** 2 @ sample.counts / n_rows
+        self._errors = np.array([sample.noise(fit.residuals) for fit in fits])
         return blend_of(fits, weights, sample)
 
     def _fit_to_few_rows(
@@ -164,6 +151,6 @@ class BayesianLSMCRegressor(PathwiseRegressor):
         n_networks = min(self.n_networks, _NETWORKS_FOR_FEW_ROWS)
         n_units = auto_units(len(sample.y), sample.n_factors)
         plans = plan_networks(sample, n_networks, n_units, N_STEPS, earlier, seed)
-        jobs = [partial(fit_network, plan=plan) for plan in plans]
+        jobs = [plan.fit for plan in plans]
         networks = run_jobs(jobs, sample, "Members", n_jobs=self.n_jobs, verbose=self.verbose)
         return [*networks, spline]

@@ -6,7 +6,6 @@ called the reference. As those have no noise, the tails can be given extra weigh
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,6 @@ from .._utils.parallel import root_seed, single_thread, stream
 from .._utils.typing import Array
 from ..basis._polynomials import PolynomialBasis
 from ._posterior.blending import fit_reference
-from ._posterior.posterior import Posterior
 from ._posterior.sample import Sample
 
 #: A joint fit is trained on at most this many rows. Their values have no noise, so a few for each
@@ -44,7 +42,6 @@ _REFIT_STEPS, _GROWTH_STEPS = 45, 17
 _MOST_DEVIATION_RIDGE = 30.0
 
 
-@dataclass(frozen=True, eq=False)
 class Guide:
     """The reference, and the rows on which joint fits are trained to follow it.
 
@@ -52,18 +49,11 @@ class Guide:
     squared error on the real values, and ``bounds`` limits a joint fit, both in the same units.
     """
 
-    reference: Posterior
-    X: Array
-    y: Array
-    weights: Array
-    noise: float
-    bounds: tuple[float, float]
-
-    @classmethod
-    def of(cls, sample: Sample, seed: np.random.SeedSequence, **options: Any) -> "Guide":
+    def __init__(self, sample: Sample, seed: np.random.SeedSequence, **options: Any) -> None:
         """Fit the reference, and pick rows in proportion to their weights."""
         with single_thread():
             reference, residuals = fit_reference(sample, seed, **options)
+        self.reference, self.noise = reference, sample.noise(residuals)
         X = sample.factors
         y = sample.scaling.response(reference.values(X))
         shares = (np.argsort(np.argsort(y, kind="stable")) + 0.5) / len(y)
@@ -71,14 +61,13 @@ class Guide:
         if len(y) > _MOST_ROWS:
             weights = systematic_counts(weights, _MOST_ROWS, stream(seed)).astype(float)
         rows = np.flatnonzero(weights)
-        noise = sample.noise(residuals)
+        self.X, self.y, self.weights = X[rows], y[rows], weights[rows] / weights[rows].mean()
         # A piece with few rows can have any slope, so the mixture is kept within the range that the
         # reference has, both in the rows and well beyond them.
         centre = np.median(X, axis=0)
-        far = sample.scaling.response(reference.values(centre + _STRETCH * (X[rows] - centre)))
+        far = sample.scaling.response(reference.values(centre + _STRETCH * (self.X - centre)))
         every = np.concatenate([y, far, sample.y])
-        bounds = float(every.min()), float(every.max())
-        return cls(reference, X[rows], y[rows], weights[rows] / weights[rows].mean(), noise, bounds)
+        self.bounds = float(every.min()), float(every.max())
 
     def uncertainty(self) -> float:
         """Return the reference's mean squared standard error, in standard units."""
@@ -130,8 +119,8 @@ class Trainer:
     def __init__(
         self, guide: Guide, basis: PolynomialBasis, inputs: Array, rng: np.random.Generator
     ) -> None:
-        self._guide, self._inputs, self._rng = guide, inputs, rng
-        self._problem = Problem(lambda rows: inputs[:, rows], guide.y, Weighting(guide.weights))
+        self._guide, self._rng = guide, rng
+        self._problem = Problem(inputs, guide.y, Weighting(guide.weights))
         degrees = basis.powers.sum(axis=1)
         self._n_factors = int(np.count_nonzero(degrees == 1))
         # Each factor's linear terms have their own ridges, so that factors which do not matter drop
@@ -146,9 +135,8 @@ class Trainer:
         starts = [staged]
         if staged.n_local:
             *_, grown = self.grown(staged.n_gate, staged.n_local, [staged.n_pieces])
-            starts.append(
-                GatedMixture.of(*grown.mixture.split(), 0.0 if staged.has_classifier else None)
-            )
+            classifier_scale = 0.0 if staged.has_classifier else None
+            starts.append(GatedMixture.of(*grown.mixture.split(), classifier_scale))
         fits = [self._trained(start, start_ridges(start), _REFIT_STEPS) for start in starts]
         return min(fits, key=lambda fit: self._guide.weights @ fit.gaps**2).mixture
 
@@ -162,8 +150,8 @@ class Trainer:
         fit = self._trained(single, start_ridges(single), _GROWTH_STEPS)
         yield fit
         for n_pieces in steps[1:]:
-            smaller, data = fit.mixture, (self._inputs, self._guide.y, self._guide.weights)
-            mixture = split_pieces(smaller, n_pieces, *data, self._n_factors)
+            smaller = fit.mixture
+            mixture = split_pieces(smaller, n_pieces, self._problem, self._n_factors)
             ridges = start_ridges(mixture)
             gate, deviations, shared = mixture.split(ridges)
             old_gate, old_deviations, shared[:] = smaller.split(fit.ridges)
@@ -175,7 +163,7 @@ class Trainer:
 
     def _trained(self, mixture: GatedMixture, ridges: Array, n_steps: int) -> JointFit:
         fit = train(mixture, ridges, self._problem, self._groups, n_steps, self._rng)
-        values = fit.model.values(self._inputs).clip(*self._guide.bounds)
+        values = fit.model.values(self._problem.inputs).clip(*self._guide.bounds)
         return JointFit(fit.model, fit.ridges, fit.n_determined, values - self._guide.y)
 
 
@@ -207,8 +195,5 @@ def refit(staged: Stages, guide: Guide, basis: PolynomialBasis, given: Array | N
     with single_thread():
         fitted = Trainer(guide, basis, inputs, stream(root_seed(0))).refitted(start)
     gate, local = fitted.coefficients()
-    return Stages(
-        gate,
-        None if staged.local is None else scaling.y_scale * local + level,
-        float(fitted.parameters[-1]) if fitted.has_classifier else None,
-    )
+    in_units = None if staged.local is None else scaling.y_scale * local + level
+    return Stages(gate, in_units, float(fitted.parameters[-1]) if fitted.has_classifier else None)

@@ -1,16 +1,15 @@
 """An ensemble of small neural networks that also estimates its own error."""
 
-from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from .._utils.parallel import root_seed
 from .._utils.typing import Seed
-from .._validation.parameters import check_integer, is_keyword
-from ._posterior.base import PosteriorRegressor, check_run_options
+from .._validation.parameters import check_flag, check_integer, is_keyword
+from ._posterior.base import PosteriorRegressor, check_verbose
 from ._posterior.blending import blend_of, run_jobs
-from ._posterior.fitting import auto_units, fit_network, fit_pilot, plan_networks
+from ._posterior.fitting import auto_units, fit_pilot, plan_networks
 from ._posterior.posterior import Posterior
 from ._posterior.sample import Sample
 
@@ -18,11 +17,9 @@ from ._posterior.sample import Sample
 class NeuralLSMCRegressor(PosteriorRegressor):
     """A proxy with an error bar, for portfolios whose risk factors interact smoothly.
 
-    The proxy is the mean of a few small neural networks, which are fitted by the
-    Levenberg-Marquardt method. Each network has one hidden layer and a linear skip connection. The
-    weight decay is estimated from the data, separately for each factor. Each row is weighted by the
-    inverse of its estimated noise variance. Outside the fitted range, the proxy grows at most
-    linearly.
+    The proxy is the mean of a few small neural networks, each with one hidden layer and a linear
+    skip connection. Outside the fitted range, it grows at most linearly. :doc:`/methods/bayesian`
+    describes these dense networks, and how the rows are weighted by their noise.
 
     Parameters
     ----------
@@ -89,7 +86,8 @@ class NeuralLSMCRegressor(PosteriorRegressor):
             check_integer(self.n_units, "n_units")
         check_integer(self.n_networks, "n_networks")
         check_integer(self.max_iter, "max_iter")
-        check_run_options(self)
+        check_flag(self.warm_start, "warm_start")
+        check_verbose(self.verbose)
 
     def _fit_members(self, sample: Sample) -> Posterior:
         n_units = self.n_units
@@ -98,7 +96,7 @@ class NeuralLSMCRegressor(PosteriorRegressor):
         earlier, seed = self._networks_to_continue(sample.scaling), root_seed(self.random_state)
         plans = plan_networks(sample, self.n_networks, n_units, self.max_iter, earlier, seed)
         _, sample = fit_pilot(sample, seed)
-        jobs = [partial(fit_network, plan=plan) for plan in plans]
+        jobs = [plan.fit for plan in plans]
         fits = run_jobs(jobs, sample, "Networks", n_jobs=self.n_jobs, verbose=self.verbose)
         self.n_units_, self.n_iter_ = n_units, max(plan.n_steps for plan in plans)
         return blend_of(fits, np.full(len(fits), 1 / len(fits)), sample)

@@ -48,13 +48,9 @@ class ResponseClusteredRegressorCV(PathwiseRegressor):
     """Local least-squares Monte Carlo that chooses its own sizes, and has an error bar.
 
     This is the regressor to try first. It is to :class:`ResponseClusteredRegressor` what
-    ``RidgeCV`` is to ``Ridge``. It first smooths the noisy values with a small Bayesian blend,
-    whose members are weighted by leave-one-out cross-validation. It then fits ever more clusters to
-    the smoothed values, until the remaining gap is small beside their error. The proxy is a
-    weighted average of up to three of those fits. See :doc:`/methods/local`.
-
-    The noisier rows get less weight. The error bar includes the error of the smoothed values, and
-    the proxy's gap from them.
+    ``RidgeCV`` is to ``Ridge``. It smooths the noisy values with a small Bayesian blend, fits ever
+    more clusters to the result, and averages up to three of those fits. The error bar includes the
+    error of the smoothed values, and the proxy's gap from them. See :doc:`/methods/local`.
 
     Parameters
     ----------
@@ -155,18 +151,13 @@ class ResponseClusteredRegressorCV(PathwiseRegressor):
         return list(itertools.product(degrees or [1], gate_degrees or [1]))
 
     def _fit_members(self, sample: Sample) -> Posterior:
-        seed, sizes, pairs = (
-            root_seed(self.random_state),
-            self._cluster_counts(),
-            self._degree_pairs(),
-        )
+        sizes, pairs = self._cluster_counts(), self._degree_pairs()
+        seed, degree = root_seed(self.random_state), int(np.max(pairs))
         factors = sample.inputs[:-1].T if sample.n_factors else sample.inputs.T
-        marginals = Marginals.of(factors, None, int(np.max(pairs)))
-        powers = list_terms(
-            marginals.caps, int(np.max(pairs)), remedy="Lower degree or gate_degree."
-        )
+        marginals = Marginals.of(factors, None, degree)
+        powers = list_terms(marginals.caps, degree, remedy="Lower degree or gate_degree.")
         options: dict[str, Any] = {"n_jobs": self.n_jobs, "verbose": self.verbose}
-        guide = Guide.of(sample, seed, **options)
+        guide = Guide(sample, seed, **options)
         tasks = [(*pair, stream(seed, number)) for number, pair in enumerate(pairs)]
         shared = guide, marginals, powers, sizes
         climbs = run_tasks(_climb, shared, tasks, len(tasks), label="Sizes", **options)

@@ -45,12 +45,10 @@ _DELEGATED = "coef_", "powers_", "rank_", "condition_number_"
 class WeightedTwoPassRegressor(ProxyRegressor):
     """A proxy for one particular risk figure, fitted with extra weight on the relevant scenarios.
 
-    A first, ordinary fit locates the tail, and a second fit is weighted towards it. For expected
-    shortfall and expected excess, the weight goes to the whole tail. For VaR and probabilities, it
-    goes to the scenarios around the threshold. If the model is too simple, this removes most of its
-    bias in that figure, but makes the proxy worse everywhere else. Unless the model is a fixed
-    polynomial, the second fit is only kept if held-out rows clearly support it. The method follows
-    Broadie, Du and Moallemi (2011).
+    A first, ordinary fit locates the tail, and a second fit is weighted towards it. If the model is
+    too simple, this removes most of its bias in that figure, but makes the proxy worse everywhere
+    else. Unless the model is a fixed polynomial, the second fit is only kept if held-out rows
+    clearly support it. See :doc:`/methods/two_pass`, and Broadie, Du and Moallemi (2011).
 
     If ``y`` has several columns, the measure applies to their sum, and all of them get the same
     weights.
@@ -222,9 +220,8 @@ class WeightedTwoPassRegressor(ProxyRegressor):
             if self.scenario_weight is not None:
                 raise ValueError("scenario_weight is given without scenarios. Pass those too.")
             return None, None
-        scenarios = check_factors(
-            self.scenarios, getattr(self, "feature_names_in_", None), "scenarios"
-        )
+        names = getattr(self, "feature_names_in_", None)
+        scenarios = check_factors(self.scenarios, names, "scenarios")
         if scenarios.shape[1] != self.n_features_in_:
             raise ValueError(
                 f"scenarios has {scenarios.shape[1]} columns and X has {self.n_features_in_}. If a "

@@ -95,9 +95,8 @@ class Member:
         if self.tail_starts is None:
             return self.features(inputs)
         values = self.values(inputs) if values is None else values
-        return np.vstack(
-            [self.features(inputs), beyond(values, self.tail_starts)], dtype=inputs.dtype
-        )
+        stretches = beyond(values, self.tail_starts)
+        return np.vstack([self.features(inputs), stretches], dtype=inputs.dtype)
 
     def to_formula(self, factors: Node) -> Node:
         """Return the fit as a formula in the standardised factors."""
@@ -238,15 +237,8 @@ class SplineMember(Member):
 
     def features(self, inputs: Array) -> Array:
         """Return the terms."""
-        terms = SplineBasis(self.pairs, self.hinged, self.knots, self.low, self.high).features(
-            inputs
-        )
-        held = inputs[:-1].clip(self.low[:, None], self.high[:, None])
-        if self.has_tangents and (excess := inputs[:-1] - held).any():
-            first, second = self.pairs
-            products = terms[len(inputs) : len(inputs) + len(first)]
-            products += excess[first] * held[second] + held[first] * excess[second]
-        return terms
+        basis = SplineBasis(self.pairs, self.hinged, self.knots, self.low, self.high)
+        return basis.features(inputs, self.has_tangents)
 
     def to_formula(self, factors: Node) -> Node:
         """Return the terms times the coefficients."""
@@ -338,11 +330,8 @@ class LocalMember(Member):
 
 def member_from_state(state: dict[str, Any]) -> Member:
     """Rebuild a member from what its ``get_state`` returned."""
-    networks, splines = (
-        (NetworkMember, SparseMember, ShockMember),
-        (SplineMember, IndexSplineMember),
-    )
-    classes = *networks, *splines, PolynomialMember, LocalMember
+    networks = NetworkMember, SparseMember, ShockMember
+    classes = *networks, SplineMember, IndexSplineMember, PolynomialMember, LocalMember
     cls = {each.kind: each for each in classes}[state["kind"]]
     # File formats before version 3 have no uncertain tails.
     state = dict.fromkeys(TAIL_FIELDS) | {"has_tangents": False} | state
