@@ -44,9 +44,9 @@ from ..diagnostics import screen_data
 from ..diagnostics._report import accurate_values, error_of_sum
 from ..estimation import posterior_risk
 from ..measures import ExpectedShortfall, RiskMeasure, ThresholdMeasure, ValueAtRisk, in_tail
-from ._firm import OWN_FUNDS
 from ._request import Request
 
+OWN_FUNDS = "Own funds"
 #: The noise of a path is estimated from this many runs of similar value, which gives its standard
 #: deviation to within about 10%.
 _NEIGHBOURS = 50

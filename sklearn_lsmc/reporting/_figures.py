@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from .._utils.extras import require
-from .._utils.plotting import LONGEST_NAME, axis_label, space_ticks
+from .._utils.plotting import LONGEST_NAME, axis_label, shortened, space_ticks
 from .._utils.typing import Array
 from ..attribution._contributions import MOST_BARS, ContributionDisplay
 from ..diagnostics import ProxySliceDisplay
 from ..diagnostics._slice_displays import ENDS, posterior_band
 from ._evidence import Drivers, Evidence, Valuations
-from ._firm import draw_bridge, draw_change, draw_distribution, draw_lines, draw_stresses
 from ._numbers import amount
+from ._tables import NET_CAPITAL, STEPS
 
 #: The largest numbers of charts of single factors, of evenly spread validation points, and of
 #: further points with large errors. They keep the file small enough to send by e-mail.
@@ -34,6 +35,10 @@ _STYLE = {
 #: The numbers of bins in the histogram and of points on a curve. Each is a compromise between
 #: detail and the size of the file.
 _N_BINS, _N_POINTS = 60, 150
+#: The error bars of a firm extend this many standard errors on each side, which gives 95%.
+_ERROR_BAR_WIDTH, _INTERVALS = 1.96, "The error bars are 95% intervals."
+#: These levels are far enough apart on a normal scale for their labels not to overlap.
+_LEVEL_TICKS = 0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999
 
 
 class Picture(NamedTuple):
@@ -185,31 +190,87 @@ def _waterfall(evidence: Evidence, drivers: Drivers | None) -> list[Picture]:
 
 def _of_firm(evidence: Evidence) -> dict[str, list[Picture]]:
     """Return the pictures of those tables that a study has."""
-    study, found = evidence.request.study, {}
+    study = evidence.request.study
     if study is None or evidence.position is None or study.distribution is None:
         return {}
-    intervals, ax = "The error bars are 95% intervals.", _new_axes()
-    draw_distribution(ax, study.distribution)
+    charts = {
+        "levels": (_levels, study.distribution),
+        "lines": (_allocation, study.allocation),
+        "modules": (_allocation, study.modules),
+        "stresses": (_stresses, study.stresses),
+        "change": (_change, study.change),
+        "bridge": (_bridge, study.bridge),
+    }
+    return {k: [draw(evidence, table)] for k, (draw, table) in charts.items() if table is not None}
+
+
+def _levels(evidence: Evidence, distribution: pd.DataFrame) -> Picture:
+    ax, reach = _new_axes(), _ERROR_BAR_WIDTH * distribution["std_error"]
+    ax.errorbar(ndtri(distribution.index), distribution["loss"], reach, fmt="o-", ms=3, capsize=2)
+    ax.axhline(0, color="0.3", lw=0.8)
+    ticks = [e for e in _LEVEL_TICKS if distribution.index[0] <= e <= distribution.index[-1]]
+    ax.set_xticks(ndtri(ticks), [f"{100 * level:g}%" for level in ticks])
+    space_ticks(ax, "y")
     ax.set(xlabel="Level", ylabel=_in_unit(evidence, "Loss"))
-    found["levels"] = [_picture(ax, f"A normal distribution would be a straight line. {intervals}")]
-    for name, allocation in {"lines": study.allocation, "modules": study.modules}.items():
-        if allocation is not None:
-            draw_lines(ax := _new_axes(1.1 + 0.4 * len(allocation), width=6.6), allocation)
-            ax.set_xlabel(_in_unit(evidence, "Capital"))
-            _legend_above(ax)
-            found[name] = [_picture(ax, intervals)]
-    if study.stresses is not None:
-        ax = _new_axes(1.1 + 0.3 * len(study.stresses), width=6.6)
-        draw_stresses(ax, study.stresses, evidence.position.ratio.value)
-        ax.set_xlabel(f"{evidence.base_name} divided by capital (%)")
-        _legend_above(ax)
-        found["stresses"] = [_picture(ax, intervals)]
-    for name, draw in {"change": draw_change, "bridge": draw_bridge}.items():
-        if (steps := getattr(study, name)) is not None:
-            draw(ax := _new_axes(0.8 + 0.35 * len(steps), width=6.6), steps)
-            ax.set_xlabel(_in_unit(evidence, "Capital"))
-            found[name] = [_picture(ax, "Each error bar is the 95% interval of its own step.")]
-    return found
+    return _picture(ax, f"A normal distribution would be a straight line. {_INTERVALS}")
+
+
+def _allocation(evidence: Evidence, allocation: pd.DataFrame) -> Picture:
+    ax, places = _new_axes(1.1 + 0.4 * len(allocation), width=6.6), np.arange(len(allocation))
+    for shift, column, errors, label in [
+        (-0.2, "standalone", "standalone_std_error", "standalone capital"),
+        (0.2, "contribution", "std_error", "contribution"),
+    ]:
+        reach = _ERROR_BAR_WIDTH * allocation[errors]
+        ax.barh(places + shift, allocation[column], 0.4, xerr=reach, capsize=2, label=label)
+    _label_bars(ax, allocation.index, _in_unit(evidence, "Capital"))
+    _legend_above(ax)
+    return _picture(ax, _INTERVALS)
+
+
+def _stresses(evidence: Evidence, stresses: pd.DataFrame) -> Picture:
+    assert evidence.position is not None
+    ax, unstressed = _new_axes(1.1 + 0.3 * len(stresses), width=6.6), evidence.position.ratio.value
+    places, reach = np.arange(len(stresses)), _ERROR_BAR_WIDTH * stresses["ratio_std_error"]
+    ax.barh(places, 100 * stresses["ratio"].fillna(0), 0.6, xerr=100 * reach.fillna(0), capsize=3)
+    ax.axvline(100 * unstressed, color="0.3", ls="--", lw=1, label="without a stress")
+    _label_bars(ax, stresses.index, f"{evidence.base_name} divided by capital (%)")
+    _legend_above(ax)
+    return _picture(ax, _INTERVALS)
+
+
+def _change(evidence: Evidence, change: pd.DataFrame) -> Picture:
+    """Draw the way from the previous capital to this one."""
+    return _steps(evidence, change["capital"].rename(STEPS), change["std_error"], len(change))
+
+
+def _bridge(evidence: Evidence, bridge: pd.DataFrame) -> Picture:
+    """Draw the way from the capital under the first total to the study's own."""
+    first, last = bridge.iloc[0], bridge.iloc[-1]
+    names = [bridge.index[0], *(f"to {name}" for name in bridge.index[1:]), NET_CAPITAL]
+    steps = pd.Series([first["capital"], *bridge["step"][1:], last["capital"]], names)
+    errors = np.r_[first["std_error"], bridge["step_std_error"][1:], last["std_error"]]
+    return _steps(evidence, steps, errors, len(bridge))
+
+
+def _steps(evidence: Evidence, amounts: pd.Series, errors: Any, n_rows: int) -> Picture:
+    ax = _new_axes(0.8 + 0.35 * n_rows, width=6.6)
+    steps, places = amounts.to_numpy(), np.arange(len(amounts))
+    starts = np.concatenate([[0], np.cumsum(steps[:-2]), [0]])
+    colours = ["C0", *("C3" if step > 0 else "C2" for step in steps[1:-1]), "C0"]
+    ax.barh(places, steps, 0.6, starts, color=colours, xerr=_ERROR_BAR_WIDTH * errors, capsize=3)
+    ax.vlines((starts + steps)[:-1], places[:-1] + 0.3, places[1:] - 0.3, color="0.4", lw=0.8)
+    ax.use_sticky_edges = False
+    _label_bars(ax, amounts.index, _in_unit(evidence, "Capital"))
+    return _picture(ax, "Each error bar is the 95% interval of its own step.")
+
+
+def _label_bars(ax: Any, names: pd.Index, quantity: str) -> None:
+    ax.set_yticks(range(len(names)), [shortened(name) for name in names], parse_math=False)
+    ax.axvline(0, color="0.3", lw=0.8)
+    ax.invert_yaxis()
+    space_ticks(ax, "x")
+    ax.set_xlabel(quantity)
 
 
 def _rounds(evidence: Evidence) -> list[Picture]:

@@ -4,6 +4,7 @@ import datetime
 import importlib.metadata
 import platform
 from collections import defaultdict
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,16 +22,28 @@ from ..diagnostics._report import BANDS, assign_bands
 from ..measures import describe
 from ..persistence._export.lines import exported
 from ..regressors._base import count_parameters
-from . import _firm
 from ._accuracy_checks import FEWEST_VALUATIONS, typical_error_verdict
-from ._evidence import Drivers, Evidence, Valuations
+from ._evidence import OWN_FUNDS, Drivers, Evidence, Valuations
 from ._line_checks import line_check
 from ._numbers import Shown, amount, counted, percent, ratio, whole, with_error
 from ._verdicts import Verdict
 
 Table = list[list[str]]
-SOLVENCY_RATIO = "Solvency ratio"
-
+SOLVENCY_RATIO, NET_CAPITAL = "Solvency ratio", "Capital, net"
+STEPS = {
+    "previous": "Previous",
+    "market": "Market move",
+    "scenarios": "New scenarios",
+    "measure": "New risk measure",
+    "model": "New portfolio",
+    "current": "Current",
+}
+_ALLOCATION = {
+    "standalone": "Standalone capital",
+    "diversification": "Diversification benefit",
+    "total_effect": "Effect of the firm's rules",
+    "contribution": "Contribution",
+}
 #: The levels in the table of quantiles, from the median to beyond the usual 99.5%.
 _LEVELS = 0.5, 0.9, 0.95, 0.99, 0.995, 0.999
 _BAND_VERDICTS = {
@@ -67,7 +80,7 @@ def headline_of(evidence: Evidence) -> dict[str, Estimate]:
         for each in (evidence.position.base_value, evidence.position.ratio)
     )
     found = {evidence.base_name: today, "Capital required": evidence.capital}
-    has_ratio = evidence.base_name == _firm.OWN_FUNDS and evidence.capital.value > 0
+    has_ratio = evidence.base_name == OWN_FUNDS and evidence.capital.value > 0
     return found | ({SOLVENCY_RATIO: cover} if has_ratio else {})
 
 
@@ -76,47 +89,101 @@ def summary_table(
 ) -> Table:
     """Return the first sheet of a workbook."""
     unit = max(e.std_error for name, e in headline.items() if name != SOLVENCY_RATIO)
-    figures = (
-        [
-            k,
-            ratio(e.value, e.std_error)
-            if k == SOLVENCY_RATIO
-            else with_error(e.value, e.std_error, unit),
-        ]
-        for k, e in headline.items()
-    )
+    table = [[title, "Figure"]]
+    for name, figure in headline.items():
+        numbers = figure.value, figure.std_error
+        cell = ratio(*numbers) if name == SOLVENCY_RATIO else with_error(*numbers, unit)
+        table.append([name, cell])
     facts = {
         "Risk measure": describe(evidence.measure),
         "Valuation date": date_in_words(evidence.request.as_of),
+        "Unit": evidence.request.unit,
+        identity.label: identity.fingerprint,
     }
-    facts |= {"Unit": evidence.request.unit, identity.label: identity.fingerprint}
-    return [[title, "Figure"], *figures, *([k, fact] for k, fact in facts.items() if fact)]
+    return table + [[name, fact] for name, fact in facts.items() if fact]
 
 
 def _of_firm(evidence: Evidence) -> dict[str, Table]:
     study, capital = evidence.request.study, evidence.capital
     if study is None:
         return {}
-    found = {"measures": _firm.measures_table(study.covered)}
+    found = {"measures": _measures_table(study.covered)}
     if capital is None or study.distribution is None:
         return found
-    found["levels"] = _firm.distribution_table(study.distribution)
+    found["levels"] = _distribution_table(study.distribution)
     for name, allocation in {"lines": study.allocation, "modules": study.modules}.items():
-        found[name] = [] if allocation is None else _firm.lines_table(allocation, capital.std_error)
+        found[name] = [] if allocation is None else _lines_table(allocation, capital.std_error)
     if study.stresses is not None:
         assert evidence.position is not None
         stresses = pd.concat(
             [pd.DataFrame([evidence.position.row()], ["None"], COLUMNS), study.stresses]
         )
-        found["stresses"] = _firm.positions_table("Stress", stresses, evidence.base_name)
+        found["stresses"] = _positions_table("Stress", stresses, evidence.base_name)
     if study.change is not None:
-        steps = study.change.rename(index=_firm.STEPS)
-        found["change"] = _firm.positions_table("Step", steps, evidence.base_name)
+        steps = study.change.rename(index=STEPS)
+        found["change"] = _positions_table("Step", steps, evidence.base_name)
     if study.bridge is not None:
-        found["bridge"] = _firm.bridge_table(study.bridge)
+        found["bridge"] = _bridge_table(study.bridge)
     if study.reverse_stress is not None:
         found["reverse"] = _scenario(evidence, "Reverse stress", study.reverse_stress.to_numpy())
     return found
+
+
+def _lines_table(allocation: pd.DataFrame, capital_error: float) -> Table:
+    """Return the way from each line's or module's standalone capital to its contribution."""
+    unit = allocation["std_error"].max() or capital_error
+    table = allocation.rename(columns={"std_error": "contribution_std_error"})
+    columns = {name: title for name, title in _ALLOCATION.items() if name in table}
+    values, errors = table[list(columns)], table[[f"{k}_std_error" for k in columns]]
+    of_total = [*np.linalg.norm(errors, axis=0)[:-1], capital_error]
+    rows = (
+        *zip(table.index, values.to_numpy(), errors.to_numpy(), strict=True),
+        ("Total", values.sum(), of_total),
+    )
+    return [
+        [table.index.name.capitalize(), *columns.values()],
+        *([str(name), *map(partial(with_error, precision=unit), *own)] for name, *own in rows),
+    ]
+
+
+def _bridge_table(bridge: pd.DataFrame) -> Table:
+    """Return the capital under each total, and the step that leads to it."""
+    table, unit = [["Basis", "Step", "Capital"]], bridge["std_error"].min()
+    for name, capital, step, error, step_error in bridge.itertuples():
+        cell = with_error(step, step_error, unit) if table[1:] else ""
+        table.append([str(name), cell, with_error(capital, error, unit)])
+    table[-1][0] = NET_CAPITAL
+    return table
+
+
+def _positions_table(title: str, positions: pd.DataFrame, base_name: str) -> Table:
+    """Return the base value, the capital and any solvency ratio of each stress or step."""
+    rows = positions.rename(columns={"std_error": "capital_std_error"})[COLUMNS]
+    errors, has_ratio = rows["capital_std_error"], base_name == OWN_FUNDS
+    unit, table = errors[errors > 0].min(), [[title, base_name, "Capital", "Solvency ratio"]]
+    for name, *row in rows.itertuples():
+        amounts = with_error(row[0], row[1], unit), with_error(row[2], row[3], unit)
+        table.append([str(name), *amounts, ratio(row[4], row[5])])
+    return [row if has_ratio else row[:-1] for row in table]
+
+
+def _distribution_table(distribution: pd.DataFrame) -> Table:
+    """Return the value and the loss at each level."""
+    rows = (
+        [Shown.of(f"{100 * level:g}%", level), amount(value, error), with_error(loss, error, error)]
+        for level, value, loss, error in distribution.itertuples()
+    )
+    return [["Level", "Value", "Loss"], *rows]
+
+
+def _measures_table(covered: pd.DataFrame) -> Table:
+    """Return the figures of the further measures."""
+    rows = [
+        [name.removeprefix("the "), with_error(row["figure"], row["std_error"], row["std_error"])]
+        for name, row in covered.iterrows()
+        if row["is_measure"]
+    ]
+    return [["Measure", "Figure"], *rows] if rows else []
 
 
 def _line_errors(evidence: Evidence) -> Table:
