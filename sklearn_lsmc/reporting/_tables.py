@@ -22,9 +22,8 @@ from ..diagnostics._report import BANDS, assign_bands
 from ..measures import describe
 from ..persistence._export.lines import exported
 from ..regressors._base import count_parameters
-from ._accuracy_checks import FEWEST_VALUATIONS, typical_error_verdict
+from ._accuracy_checks import FEWEST_VALUATIONS, line_check, typical_error_verdict
 from ._evidence import OWN_FUNDS, Drivers, Evidence, Valuations
-from ._line_checks import line_check
 from ._numbers import Shown, amount, counted, percent, ratio, whole, with_error
 from ._verdicts import Verdict
 
