@@ -12,7 +12,7 @@ from .._utils.limits import ROUNDING
 from .._utils.rows import root_mean_square
 from .._utils.typing import Array
 from ._evidence import Evidence, Valuations
-from ._numbers import amount, counted, percent
+from ._numbers import amount, counted
 from ._request import LineErrors, StudyRecord
 from ._verdicts import (
     CONFIDENCE_TO_PASS,
@@ -40,6 +40,11 @@ _NO_STD_ERROR = (
 )
 
 
+def rms(errors: Array) -> float:
+    """Return the root mean square, which the report calls the typical size."""
+    return float(root_mean_square(errors))
+
+
 def is_near_tail(evidence: Evidence, values: Array) -> Array:
     """Return whether each value is in the tail, or most of the way to it from the median."""
     (median,), (deciding, _) = evidence.quantiles([0.5]), evidence.deciding_losses
@@ -63,21 +68,20 @@ def near_figure(evidence: Evidence, rows: Valuations, whole_tail: bool = False) 
     return rows.take(is_near_tail(evidence, rows.predicted))
 
 
-def describe_too_few(rows: Valuations, noun: str, place: str = " near the tail") -> str:
-    """Say that these rows do not suffice for a test."""
+def too_few(name: str, rows: Valuations, noun: str, place: str = " near the tail") -> Check:
+    """Return a check for which these rows do not suffice."""
     found = f"only {counted(len(rows), noun)}" if len(rows) else f"no {noun}s"
     verb = "is" if len(rows) == 1 else "are"
-    return f"There {verb} {found}{place}, and the test needs at least {FEWEST_VALUATIONS}."
+    detail = f"There {verb} {found}{place}, and the test needs at least {FEWEST_VALUATIONS}."
+    return Check(name, Verdict.INCONCLUSIVE, detail)
 
 
-def why_no_validation(evidence: Evidence) -> str:
-    """Say why there are no accurate valuations to test the proxy with."""
-    if evidence.n_reused:
-        return (
-            "Every accurate valuation was left out, because the proxy was fitted to the same "
-            "scenarios."
-        )
-    return "No accurate valuations were given."
+def not_validated(name: str, evidence: Evidence) -> Check:
+    """Return a check that lacks accurate valuations, and says why."""
+    if not evidence.n_reused:
+        return Check(name, Verdict.NOT_MADE, "No accurate valuations were given.")
+    reason = "because the proxy was fitted to the same scenarios"
+    return Check(name, Verdict.NOT_MADE, f"Every accurate valuation was left out, {reason}.")
 
 
 def typical_error_verdict(evidence: Evidence, rows: Valuations) -> Verdict:
@@ -122,10 +126,10 @@ def has_small_mean_error(evidence: Evidence) -> Check:
     """Check the mean error of the proxy near the tail."""
     name = "The proxy's mean error near the tail is within the tolerance"
     if evidence.validation is None:
-        return Check(name, Verdict.NOT_MADE, why_no_validation(evidence))
+        return not_validated(name, evidence)
     rows = near_figure(evidence, evidence.validation)
     if len(rows) < FEWEST_VALUATIONS:
-        return Check(name, Verdict.INCONCLUSIVE, describe_too_few(rows, "accurate valuation"))
+        return too_few(name, rows, "accurate valuation")
     error, limit = rows.mean_error(), tolerated_error(evidence)
     to_fail, to_pass = (
         critical_value(chance, error.degrees_of_freedom) * error.std_error
@@ -135,9 +139,9 @@ def has_small_mean_error(evidence: Evidence) -> Check:
         abs(error.value) - to_fail > limit, abs(error.value) + to_pass <= limit
     )
     detail = (
-        f"Over {len(rows):,} accurate valuations, the mean error is "
-        f"{percent(error.value, evidence.scale)} ± {percent(error.std_error, evidence.scale)} of "
-        f"{evidence.scale_name}. The tolerance is {evidence.request.tolerance:.1%}."
+        f"Over {len(rows):,} accurate valuations, the mean error is {evidence.share(error.value)} "
+        f"± {evidence.share(error.std_error)} of {evidence.scale_name}. The tolerance is "
+        f"{evidence.request.tolerance:.1%}."
     )
     if verdict is Verdict.INCONCLUSIVE:
         detail += _UNDECIDED
@@ -154,35 +158,31 @@ def has_small_errors(evidence: Evidence) -> Check:
     if is_of_table := evidence.request.study and not evidence.request.study.budget:
         name += " or its error bar"
     if rows is None:
-        return Check(name, Verdict.NOT_MADE, why_no_validation(evidence))
+        return not_validated(name, evidence)
     if place:  # A scenario also counts if its accurate value is clearly near the tail.
-        margin = critical_value((1 - CONFIDENCE_TO_PASS) / 2, np.inf) * rows.noise
+        margin = critical_value((1 - CONFIDENCE_TO_PASS) / 2) * rows.noise
         at_least = rows.values - evidence.measure.sign * margin
         rows = rows.take(is_near_tail(evidence, rows.predicted) | is_near_tail(evidence, at_least))
         # A wide design has rows that are worse than any real-world scenario, and decide nothing.
         losses = evidence.measure.sign * np.array([rows.predicted, rows.values])
         rows = rows.take(losses.min(axis=0) <= np.max(evidence.measure.sign * evidence.values))
     if len(rows) < FEWEST_VALUATIONS:
-        return Check(
-            name, Verdict.INCONCLUSIVE, describe_too_few(rows, "accurate valuation", place)
-        )
-    verdict, noise = typical_error_verdict(evidence, rows), float(root_mean_square(rows.noise))
+        return too_few(name, rows, "accurate valuation", place)
+    verdict, noise = typical_error_verdict(evidence, rows), rms(rows.noise)
     claim = ""
     if is_of_table:
         claimed = std_errors(of_proxy(evidence.function.proxy, evidence.function.table(rows.X), 0))
         limit, chance = tolerated_error(evidence), FalseAlarms.TYPICAL_ERROR
         is_large = are_scattered(rows.errors, rows.noise, claimed, limit, chance)
         verdict = statistical_verdict(is_large, noise <= limit)
-        claim = (
-            f" Its error bar states {percent(float(root_mean_square(claimed)), evidence.scale)}."
-        )
+        claim = f" Its error bar states {evidence.share(rms(claimed))}."
     detail = (
         f"Over {len(rows):,} accurate valuations, the root mean square error is "
-        f"{percent(float(root_mean_square(rows.errors)), evidence.scale)} of {evidence.scale_name}"
+        f"{evidence.share(rms(rows.errors))} of {evidence.scale_name}"
     )
     if noise:
         about = "" if rows.std_error.any() else "about "
-        detail += f", where their noise alone would give {about}{percent(noise, evidence.scale)}"
+        detail += f", where their noise alone would give {about}{evidence.share(noise)}"
     detail += f".{claim} The tolerance is {evidence.request.tolerance:.1%}."
     if verdict is Verdict.INCONCLUSIVE:
         is_inferred = noise and not rows.std_error.any()
@@ -208,12 +208,12 @@ def line_check(evidence: Evidence, line_name: str, line: LineErrors) -> Check:
     margin = critical_value(chance / 2, n_rows - 1) * line.error_of_mean
     is_biased = abs(mean) > max(margin, _HARMLESS_SHARE * limit)
     is_scattered = are_scattered(line.errors, line.noise, line.claimed, limit / 2, chance)
-    is_precise = root_mean_square(line.noise) / math.sqrt(n_rows) <= limit / 2
+    is_precise = rms(line.noise) / math.sqrt(n_rows) <= limit / 2
+    side = "high" if mean > 0 else "low"
     detail = (
-        f"Over {n_rows:,} valuations, its proxy is on average {percent(mean, evidence.scale)} ± "
-        f"{percent(line.error_of_mean, evidence.scale)} of {evidence.scale_name} too "
-        f"{'high' if mean > 0 else 'low'}, and its typical error is "
-        f"{percent(float(root_mean_square(line.errors)), evidence.scale)}."
+        f"Over {n_rows:,} valuations, its proxy is on average {evidence.share(mean)} ± "
+        f"{evidence.share(line.error_of_mean)} of {evidence.scale_name} too "
+        f"{side}, and its typical error is {evidence.share(rms(line.errors))}."
     )
     if is_biased or is_scattered:
         detail += (
@@ -222,7 +222,7 @@ def line_check(evidence: Evidence, line_name: str, line: LineErrors) -> Check:
         )
     elif not is_precise:
         detail += " The valuations are too noisy to reveal a bias as large as the tolerance."
-    return Check(name, statistical_verdict(is_biased or is_scattered, bool(is_precise)), detail)
+    return Check(name, statistical_verdict(is_biased or is_scattered, is_precise), detail)
 
 
 def _base_values_agree(evidence: Evidence, gaps: dict[str, tuple[float, float]]) -> Check:

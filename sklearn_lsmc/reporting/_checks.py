@@ -1,7 +1,5 @@
 """The list of checks at the top of a report, and those of the inputs and of a study's running."""
 
-import math
-
 import numpy as np
 
 from .._estimate import Estimate
@@ -211,7 +209,7 @@ def _rounds_agree(study: StudyRecord) -> Check:
     biases = study.history["bias"].dropna()
     if biases.empty:
         return Check(name, Verdict.NOT_MADE, "No round has tested the proxy yet.")
-    limit = critical_value(FalseAlarms.ROUNDS / (2 * len(biases)), math.inf)
+    limit = critical_value(FalseAlarms.ROUNDS / (2 * len(biases)))
     worst = biases.abs().idxmax()
     detail = (
         f"The largest bias, in round {worst}, is {abs(biases[worst]):.1f} standard errors, and "
@@ -246,7 +244,7 @@ def _cover_checks(evidence: Evidence, study: StudyRecord) -> list[Check]:
     if outside:
         remedy = "Extend the study to reach there" if study.budget else "Do not rely on it there"
         reach = f"The proxy is extrapolated for {listed(outside)}. {remedy}."
-    limit = critical_value(FalseAlarms.COVERED / (2 * len(covered)), math.inf)
+    limit = critical_value(FalseAlarms.COVERED / (2 * len(covered)))
     margins = limit * covered["bias_error"] + covered["std_error"].where(covered["is_value"], 0)
     biased = list(covered.index[covered["bias"].abs() > margins + 1e-9 * evidence.scale])
     fit = "Near each figure, the mean residual is within what noise and its standard error explain."

@@ -44,6 +44,7 @@ from ..diagnostics import screen_data
 from ..diagnostics._report import accurate_values, error_of_sum
 from ..estimation import posterior_risk
 from ..measures import ExpectedShortfall, RiskMeasure, ThresholdMeasure, ValueAtRisk, in_tail
+from ._numbers import percent
 from ._request import Request
 
 OWN_FUNDS = "Own funds"
@@ -221,6 +222,10 @@ class Evidence:
     def scale_name(self) -> str:
         """The scale in words."""
         return "the capital" if self.is_value else "the distance from the base value to the tail"
+
+    def share(self, size: float) -> str:
+        """Write an amount as a percentage of the scale."""
+        return percent(size, self.scale)
 
     def quantiles(self, levels: Data) -> Array:
         """Return the proxy's values at these levels, which run from good values to bad ones."""

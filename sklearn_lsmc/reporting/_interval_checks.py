@@ -7,13 +7,12 @@ import numpy as np
 
 from .._utils.limits import ROUNDING
 from .._utils.rows import shuffled, some_rows
-from .._utils.typing import Array
 from .._validation.learners import fit_clone, innermost, quiet_values
 from ..estimation import posterior_risk
 from ..regressors import BayesianLSMCRegressor
-from ._accuracy_checks import FEWEST_VALUATIONS, describe_too_few, near_figure, why_no_validation
+from ._accuracy_checks import FEWEST_VALUATIONS, near_figure, not_validated, too_few
 from ._evidence import Evidence, MeanError, Valuations
-from ._numbers import amount, counted
+from ._numbers import amount, counted, with_error
 from ._verdicts import (
     CONFIDENCE_TO_PASS,
     Check,
@@ -51,6 +50,11 @@ class _Alternative(NamedTuple):
     #: The signed amount by which this estimate may fall short of the true figure.
     shortfall: float = 0.0
 
+    @property
+    def combined_error(self) -> float:
+        """The standard error of the difference from the stated figure."""
+        return math.hypot(self.std_error, self.claimed)
+
 
 def interval_checks(evidence: Evidence, small_errors: Check) -> list[Check]:
     """Return the checks against validation, the fitting residuals and a second fit."""
@@ -66,7 +70,7 @@ def interval_checks(evidence: Evidence, small_errors: Check) -> list[Check]:
 def _agrees_with_validation(evidence: Evidence, small_errors: Check) -> Check:
     name = "Accurate valuations do not contradict the interval"
     if evidence.validation is None:
-        return Check(name, Verdict.NOT_MADE, why_no_validation(evidence))
+        return not_validated(name, evidence)
     rows = near_figure(evidence, evidence.validation)
     check = _agrees(name, evidence, rows, "accurate valuation", FalseAlarms.INTERVAL)
     if check.verdict is Verdict.PASSED and small_errors.verdict is Verdict.FAILED:
@@ -89,10 +93,15 @@ def _agrees_with_residuals(evidence: Evidence) -> Check:
 
 def _agrees(name: str, evidence: Evidence, rows: Valuations, noun: str, chance: float) -> Check:
     if len(rows) < FEWEST_VALUATIONS:
-        return Check(name, Verdict.INCONCLUSIVE, describe_too_few(rows, noun))
+        return too_few(name, rows, noun)
     error, middle = rows.mean_error(), float(np.average(rows.predicted, weights=rows.weights))
     distance = max(evidence.measure.sign * (evidence.tail_start - middle), 0.0)
-    found = f"Over {counted(len(rows), noun)} near the tail, {_in_words(error)}."
+    precision = max(error.std_error, abs(error.value) / 100)
+    size = with_error(abs(error.value), error.std_error, precision)
+    side = "high" if error.value > 0 else "low"
+    found = (
+        f"Over {counted(len(rows), noun)} near the tail, the proxy is on average {size} too {side}."
+    )
     if _DRIFT_SHARE * distance > error.std_error / 2:
         found += (
             f" Their mean value is {amount(distance)} short of the start of the tail, so they test "
@@ -100,14 +109,6 @@ def _agrees(name: str, evidence: Evidence, rows: Valuations, noun: str, chance: 
         )
     found += " Corrected for the mean error, the figure is"
     return _compared(name, evidence, _corrected(evidence, rows, error, distance), chance, found)
-
-
-def _in_words(error: MeanError) -> str:
-    """Describe the size and the direction of the proxy's mean error."""
-    precision = max(error.std_error, abs(error.value) / 100)
-    side = "high" if error.value > 0 else "low"
-    size, noise = amount(abs(error.value), precision), amount(error.std_error, precision)
-    return f"the proxy is on average {size} ± {noise} too {side}"
 
 
 def _corrected(
@@ -148,9 +149,8 @@ def _agrees_with_second_fit(evidence: Evidence) -> Check:
         )
     except ValueError as error:  # BayesianLSMCRegressor limits the number of factors.
         return Check(name, Verdict.NOT_MADE, f"The second proxy could not be fitted. {error}")
-    alternative = _Alternative(
-        other.value, other.sources["proxy"], _error_apart_from_scenarios(evidence)
-    )
+    claimed = _error_apart_from_scenarios(evidence)
+    alternative = _Alternative(other.value, other.sources["proxy"], claimed)
     data = "the same" if len(rows) == len(evidence.fitting) else f"{len(rows):,} of the same"
     found = (
         f"A second proxy (a BayesianLSMCRegressor), fitted to {data} valuations, puts the figure at"
@@ -159,22 +159,17 @@ def _agrees_with_second_fit(evidence: Evidence) -> Check:
 
     # If the figures differ, but not conclusively, held-out rows show which proxy to believe.
     low, high = evidence.estimate.interval
-    margin = critical_value(1 - CONFIDENCE_TO_PASS, math.inf) * math.hypot(
-        alternative.std_error, alternative.claimed
-    )
-    differs = (
-        abs(alternative.figure - evidence.estimate.value) > margin
-        and not low <= alternative.figure <= high
-    )
+    margin = critical_value(1 - CONFIDENCE_TO_PASS) * alternative.combined_error
+    differs = abs(other.value - evidence.estimate.value) > margin and not low <= other.value <= high
     if check.verdict is not Verdict.INCONCLUSIVE or not differs:
         return check
-    if (score := missed_pattern(rows)) <= critical_value(FalseAlarms.MISSED_PATTERN, math.inf):
+    if (score := missed_pattern(rows)) <= critical_value(FalseAlarms.MISSED_PATTERN):
         return check
-    figure, noise = (amount(each, alternative.std_error) for each in alternative[:2])
+    figure = with_error(other.value, alternative.std_error, alternative.std_error)
     detail = (
-        f"{found} {figure} ± {noise}, which is outside the stated interval. On valuations that "
-        "were held out of its fit, it also finds a pattern that the first proxy missed. That "
-        f"pattern is significant at {score:.1f} standard errors."
+        f"{found} {figure}, which is outside the stated interval. On valuations that were held out "
+        "of its fit, it also finds a pattern that the first proxy missed. That pattern is "
+        f"significant at {score:.1f} standard errors."
     )
     return Check(name, Verdict.FAILED, detail)
 
@@ -204,30 +199,21 @@ def _compared(
     """
     estimate, tolerance = evidence.estimate, evidence.request.tolerance
     low, high = estimate.interval
-    nearest = _clipped(
-        estimate.value, alternative.figure, alternative.figure + alternative.shortfall
-    )
+    figure, std_error, _, degrees_of_freedom, shortfall = alternative
+    nearest = _clipped(estimate.value, figure, figure + shortfall)
     rounding = ROUNDING * abs(estimate.value)
     outside = max(low - nearest, nearest - high) - rounding
-    combined_error = math.hypot(alternative.std_error, alternative.claimed)
     # The degrees of freedom follow Satterthwaite's rule. The cap only keeps ratio**4 finite.
-    ratio = min(combined_error / alternative.std_error, 1e3) if alternative.std_error else 1e3
-    margin = critical_value(chance / 2, alternative.degrees_of_freedom * ratio**4) * combined_error
-    noise = (
-        critical_value((1 - CONFIDENCE_TO_PASS) / 2, alternative.degrees_of_freedom)
-        * alternative.std_error
-    )
+    ratio = min(alternative.combined_error / std_error, 1e3) if std_error else 1e3
+    margin = critical_value(chance / 2, degrees_of_freedom * ratio**4) * alternative.combined_error
+    noise = critical_value((1 - CONFIDENCE_TO_PASS) / 2, degrees_of_freedom) * std_error
     material_error = tolerance * (evidence.scale if evidence.is_value else abs(estimate.value))
     is_precise = noise <= max(material_error, (high - low) / 2, rounding)
-    verdict = statistical_verdict(
-        outside > 0 and abs(nearest - estimate.value) > margin, is_precise and outside <= 0
-    )
+    is_contradicted = outside > 0 and abs(nearest - estimate.value) > margin
+    verdict = statistical_verdict(is_contradicted, is_precise and outside <= 0)
 
-    precision = max(estimate.std_error, alternative.std_error)
-    detail = (
-        f"{found} {amount(alternative.figure, precision)} ± "
-        f"{amount(alternative.std_error, precision)}"
-    )
+    precision = max(estimate.std_error, std_error)
+    detail = f"{found} {with_error(figure, std_error, precision)}"
     interval = f"{amount(low, estimate.std_error)} to {amount(high, estimate.std_error)}"
     if verdict is Verdict.FAILED:
         detail += f", which is clearly outside the stated interval of {interval}."
@@ -235,7 +221,7 @@ def _compared(
         detail += ". This estimate is too uncertain to reveal an error as small as the tolerance."
     elif outside > 0:
         detail += f", which is outside the interval of {interval}, but perhaps only by chance."
-    elif low - rounding <= alternative.figure <= high + rounding:
+    elif low - rounding <= figure <= high + rounding:
         detail += ", which is inside the interval."
     else:
         detail += (
@@ -250,14 +236,14 @@ def missed_pattern(rows: Valuations) -> float:
     Each half of the rows is predicted from the other half. If the first proxy has missed nothing,
     its residuals are noise, and are unrelated to the difference between the two proxies.
     """
-    products: list[Array] = []
+    products = np.empty(len(rows))
     is_even = np.arange(len(rows)) % 2 == 0
     for half in (is_even, ~is_even):
         held_out = rows.take(half)
         difference = quiet_values(_blend(rows.take(~half)), held_out.X) - held_out.predicted
-        products.append(-held_out.errors * difference)
-    spread = float(np.linalg.norm(np.concatenate(products)))
-    return float(np.concatenate(products).sum()) / spread if spread else 0.0
+        products[half] = -held_out.errors * difference
+    spread = float(np.linalg.norm(products))
+    return float(products.sum()) / spread if spread else 0.0
 
 
 def _blend(rows: Valuations) -> BayesianLSMCRegressor:

@@ -14,7 +14,6 @@ from .._estimate import Estimate, from_sources
 from .._formula.program import Program
 from .._sequential.holding import COLUMNS
 from .._sequential.portfolio import FirmProxy
-from .._utils.rows import root_mean_square
 from .._utils.typing import Array
 from .._validation.learners import best_of, fitted_range, has_draws, innermost
 from .._version import __version__
@@ -22,7 +21,7 @@ from ..diagnostics._report import BANDS, assign_bands
 from ..measures import describe
 from ..persistence._export.lines import exported
 from ..regressors._base import count_parameters
-from ._accuracy_checks import FEWEST_VALUATIONS, line_check, typical_error_verdict
+from ._accuracy_checks import FEWEST_VALUATIONS, line_check, rms, typical_error_verdict
 from ._evidence import OWN_FUNDS, Drivers, Evidence, Valuations
 from ._numbers import Shown, amount, counted, percent, ratio, whole, with_error
 from ._verdicts import Verdict
@@ -114,9 +113,8 @@ def _of_firm(evidence: Evidence) -> dict[str, Table]:
         found[name] = [] if allocation is None else _lines_table(allocation, capital.std_error)
     if study.stresses is not None:
         assert evidence.position is not None
-        stresses = pd.concat(
-            [pd.DataFrame([evidence.position.row()], ["None"], COLUMNS), study.stresses]
-        )
+        unstressed = pd.DataFrame([evidence.position.row()], ["None"], COLUMNS)
+        stresses = pd.concat([unstressed, study.stresses])
         found["stresses"] = _positions_table("Stress", stresses, evidence.base_name)
     if study.change is not None:
         steps = study.change.rename(index=STEPS)
@@ -187,30 +185,13 @@ def _measures_table(covered: pd.DataFrame) -> Table:
 
 def _line_errors(evidence: Evidence) -> Table:
     lines = evidence.request.study.validated_lines if evidence.request.study else {}
-    table = [
-        [
-            "Line",
-            "Valuations",
-            "Mean error",
-            "RMS error",
-            "Noise",
-            "Proxy's stated error",
-            "Verdict",
-        ]
-    ]
+    sizes = "RMS error", "Noise", "Proxy's stated error"
+    table, unit = [["Line", "Valuations", "Mean error", *sizes, "Verdict"]], evidence.scale / 100
     for name, line in lines.items():
-        sizes = (float(root_mean_square(each)) for each in (line.errors, line.noise, line.claimed))
-        unit, verdict = evidence.scale / 100, line_check(evidence, name, line).verdict.value
         mean = with_error(line.errors.mean(), line.error_of_mean, unit)
-        table.append(
-            [
-                name,
-                whole(len(line.errors)),
-                mean,
-                *(amount(e, unit) for e in sizes),
-                verdict.capitalize(),
-            ]
-        )
+        cells = [amount(rms(each), unit) for each in (line.errors, line.noise, line.claimed)]
+        verdict = line_check(evidence, name, line).verdict.value.capitalize()
+        table.append([name, whole(len(line.errors)), mean, *cells, verdict])
     return table if lines else []
 
 
@@ -241,7 +222,7 @@ def _errors(evidence: Evidence) -> Table:
     bands = assign_bands(rows.predicted, BANDS, evidence.values, evidence.weights)
     parts = {str(band): rows.take(np.asarray(bands == band)) for band in bands.categories}
     bad_end = list(parts)[-1 if evidence.measure.tail == "upper" else 0]
-    unit = max(float(root_mean_square(rows.errors)), evidence.scale / 1e4)
+    unit = max(rms(rows.errors), evidence.scale / 1e4)
     table = [["Band", "Valuations", "Mean error", "Largest error", "RMS error", "Noise", "Verdict"]]
     for band, part in (parts | {"All": rows}).items():
         label = f"{band} (worst)" if band == bad_end else band
@@ -252,8 +233,8 @@ def _errors(evidence: Evidence) -> Table:
 def _band_cells(evidence: Evidence, rows: Valuations, unit: float) -> list[str]:
     if not len(rows):
         return ["", "", "", "", "Not tested"]
-    errors, noise = rows.errors, float(root_mean_square(rows.noise))
-    sizes = errors.mean(), errors[np.abs(errors).argmax()], float(root_mean_square(errors))
+    errors, noise = rows.errors, rms(rows.noise)
+    sizes = errors.mean(), errors[np.abs(errors).argmax()], rms(errors)
     verdict = typical_error_verdict(evidence, rows)
     words = _BAND_VERDICTS[verdict]
     if len(rows) < FEWEST_VALUATIONS:
@@ -312,9 +293,8 @@ def _rounds(evidence: Evidence) -> Table:
     for number, row in study.history.iterrows():
         counts = whole(row["runs"]), whole(row["paths"])
         figures = amount(row["figure"], unit), amount(row["std_error"], unit)
-        table.append(
-            [str(number), *counts, *figures, amount(row["bias"], 1), amount(row["surprise"], 1)]
-        )
+        scores = amount(row["bias"], 1), amount(row["surprise"], 1)
+        table.append([str(number), *counts, *figures, *scores])
     if "noise_reduction" in study.history:
         gains = (f"{gain:,.{1 if gain < 100 else 0}f}" for gain in study.history["noise_reduction"])
         table = [[*row, cell] for row, cell in zip(table, ["Noise reduction", *gains], strict=True)]
@@ -363,11 +343,8 @@ def identify(evidence: Evidence) -> Identity:
     if lines:
         together, outputs = _fingerprints(exported(lines)[0])
         outputs = outputs or dict.fromkeys(lines if together else (), str(together))
-        outputs |= (
-            {"the lines together": together}
-            if own and together and lines.keys() - {"value"}
-            else {}
-        )
+        if own and together and lines.keys() - {"value"}:
+            outputs["the lines together"] = together
         own = own or together
     label = "Fingerprint" + " of the simulated lines" * isinstance(proxy, FirmProxy)
     return Identity(kind, size, own, outputs, label)

@@ -1,5 +1,6 @@
 """A check's possible verdicts, and how often each statistical check may fail by chance."""
 
+import math
 from enum import Enum
 from typing import NamedTuple
 
@@ -66,6 +67,6 @@ def statistical_verdict(fails: bool, passes: bool) -> Verdict:
     return Verdict.FAILED if fails else Verdict.PASSED if passes else Verdict.INCONCLUSIVE
 
 
-def critical_value(chance: float, degrees_of_freedom: float) -> float:
+def critical_value(chance: float, degrees_of_freedom: float = math.inf) -> float:
     """Return the value that Student's t exceeds with probability ``chance``."""
     return float(stats.t.isf(chance, degrees_of_freedom))

@@ -43,7 +43,7 @@ def workbook_of(tables: dict[str, list[list[str]]]) -> bytes:
 
 def _write(book: Any, sheet: Any, table: list[list[str]]) -> None:
     sheet.freeze_panes(1, 0)
-    place = 0
+    place, words = 0, book.add_format({"text_wrap": True, "valign": "top"})
     for title, *cells in zip(*table, strict=True):
         width = max(len(getattr(cell, "numbers", "-")) for cell in cells)
         sheet.set_column(place, place + width - 1, column_width(title, *cells))
@@ -53,15 +53,12 @@ def _write(book: Any, sheet: Any, table: list[list[str]]) -> None:
             write_name(sheet, 0, place + k, text, head)
         for row, cell in enumerate(cells, 1):
             if not isinstance(cell, Shown):
-                write_name(
-                    sheet, row, place, cell, book.add_format({"text_wrap": True, "valign": "top"})
-                )
+                write_name(sheet, row, place, cell, words)
                 continue
             decimals = len(cell.split()[0].rstrip("%").partition(".")[2])
             shape = f"#,##0.{'0' * decimals}".rstrip(".") + "%" * cell.endswith("%")
-            style = book.add_format(
-                {"num_format": "General" if "e" in cell else shape, "valign": "top"}
-            )
+            shape = "General" if "e" in cell else shape
+            style = book.add_format({"num_format": shape, "valign": "top"})
             for k, number in enumerate(filter(math.isfinite, cell.numbers)):
                 sheet.write_number(row, place + k, number, style)
         place += width
