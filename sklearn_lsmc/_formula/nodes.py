@@ -6,6 +6,7 @@ only once.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -16,10 +17,19 @@ from .._utils.typing import Array
 class Node:
     """A vector of ``size`` numbers."""
 
-    @property
+    @cached_property
     def size(self) -> int:
-        """The length of the vector, which is one unless a subclass says otherwise."""
-        return 1
+        """The length of the vector."""
+        match self:
+            case Factors(count):
+                return count
+            case Terms(powers=rows) | Linear(weights=rows) | Take(positions=rows):
+                return len(rows)
+            case Join(parts):
+                return sum(part.size for part in parts)
+            case Clip(source) | Map(source) | Product(source):
+                return source.size
+        return 1  # Every other kind combines its inputs into one number.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +37,6 @@ class Factors(Node):
     """The raw risk factors."""
 
     count: int
-
-    @property
-    def size(self) -> int:
-        """The number of factors."""
-        return self.count
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +50,6 @@ class Terms(Node):
     powers: Array
     rotation: Array | None = None
 
-    @property
-    def size(self) -> int:
-        """The number of rows of ``powers``."""
-        return len(self.powers)
-
 
 @dataclass(frozen=True, eq=False)
 class Linear(Node):
@@ -60,11 +60,6 @@ class Linear(Node):
     bias: Array
     origin: Array
 
-    @property
-    def size(self) -> int:
-        """The number of rows of ``weights``."""
-        return len(self.weights)
-
 
 @dataclass(frozen=True, eq=False)
 class Take(Node):
@@ -73,22 +68,12 @@ class Take(Node):
     source: Node
     positions: Array
 
-    @property
-    def size(self) -> int:
-        """The number of positions."""
-        return len(self.positions)
-
 
 @dataclass(frozen=True, eq=False)
 class Join(Node):
     """The concatenation of several vectors."""
 
     parts: tuple[Node, ...]
-
-    @property
-    def size(self) -> int:
-        """The sum of the parts' sizes."""
-        return sum(part.size for part in self.parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +83,6 @@ class Clip(Node):
     source: Node
     lower: Array
     upper: Array
-
-    @property
-    def size(self) -> int:
-        """The size of the source."""
-        return self.source.size
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,11 +97,6 @@ class Map(Node):
     source: Node
     function: Literal["abs", "ramp", "step", "softplus", "logistic", "normal", "bell"]
 
-    @property
-    def size(self) -> int:
-        """The size of the source."""
-        return self.source.size
-
 
 @dataclass(frozen=True, eq=False)
 class Product(Node):
@@ -129,11 +104,6 @@ class Product(Node):
 
     left: Node
     right: Node
-
-    @property
-    def size(self) -> int:
-        """The size of either vector."""
-        return self.left.size
 
 
 @dataclass(frozen=True, eq=False)
