@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 from .._utils.extras import require
-from ..persistence._export.sheets import column_width, write_name
+from ..persistence._export.workbook import column_width, write_name
 from ._numbers import Shown
 
 _SHEETS = {

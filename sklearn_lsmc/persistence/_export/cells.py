@@ -69,6 +69,8 @@ class Cells:
         self.n_numbers, self.n_entries, self.flag = range(self.n_factors, self.n_factors + 3)
         self.values = range(self.flag + 1, self.flag + 1 + n_outputs)
         self.steps = range(self.values.stop, self.values.stop + len(program.steps))
+        #: The columns that ``Input`` and ``Scenarios`` show.
+        self.shown = [*self.values, self.flag]
         #: The columns of the steps on each of their sheets.
         self.sheets = {
             self._sheet_of(first): range(first, min(first + width, self.steps.stop))
@@ -83,9 +85,9 @@ class Cells:
         if for_input:  # Read the cell beside the label, even if its number was moved away.
             given = [f"INDEX(Input!$B:$B,ROW(Input!$A${row}))" for row in self.input_rows]
         else:
-            given = [
-                f"INDEX({_whole_column('Scenarios', j)},ROW()-1)" for j in range(self.n_factors)
-            ]
+            columns = (_whole_column("Scenarios", j) for j in range(self.n_factors))
+            given = [f"INDEX({column},ROW()-1)" for column in columns]
+        steps = (format_step(step, _TEMPLATES, self._result) for step in self.program.steps)
         texts = [
             # Zeros keep unused rows free of errors, and the counts stop them from showing a value.
             *(f"IF(ISNUMBER({cell}),{cell},0)" for cell in given),
@@ -93,17 +95,14 @@ class Cells:
             f"COUNTA({','.join(given)})",
             self._flag(LABEL_OK_ROW if for_input else HEADER_OK_ROW),
             *map(self._value, range(len(self.values))),
-            *(
-                _spreadsheet_style(format_step(step, _TEMPLATES, self._result))
-                for step in self.program.steps
-            ),
+            *map(_spreadsheet_style, steps),
         ]
         return [text.replace(f"{self._sheet_of(k)}!", "") for k, text in enumerate(texts)]
 
     def of_scenarios(self) -> list[str]:
         """Return the formulas of the values and the flag in any row of ``Scenarios``."""
         texts = []
-        for k, column in enumerate([*self.values, self.flag]):
+        for k, column in enumerate(self.shown):
             found = f"INDEX({_whole_column(self._sheet_of(column), column % self.width)},ROW()+1)"
             # A copy on another sheet or in another column would appear beside the wrong factors.
             in_place = (
@@ -118,7 +117,7 @@ class Cells:
 
     def of_input(self) -> list[str]:
         """Return the formulas of the values and the flag on ``Input``."""
-        return [self._cell(column).replace("#", "$2") for column in [*self.values, self.flag]]
+        return [self._cell(column).replace("#", "$2") for column in self.shown]
 
     def of_factor_flag(self) -> str:
         """Return the formula on ``Input`` that compares one factor with its range."""
@@ -126,23 +125,26 @@ class Cells:
         flag = f'IF(OR({given}<{low},{given}>{high}),"{OUTSIDE}","inside")'
         return f'IF(ISNUMBER({given}),{flag},"needs a number")'
 
-    def of_checks(self) -> dict[int, list[str]]:
-        """Return the formulas of ``Checks``, by row."""
-        headers, labels = [], []
+    def of_checks(self) -> list[tuple[int, str, dict[str, int]]]:
+        """Return the rows of ``Checks``: the number, the title, and each formula's result."""
+        headers, labels = {}, {}
         for j, row in enumerate(self.input_rows):
             name = f"{letters(j + 1)}{NAME_ROW}"
             header = f"INDEX({_whole_column('Scenarios', j)},$B${HEADER_ROW})"
-            headers.append(f"IFERROR(1*EXACT({header},{name}),0)")
-            labels.append(f"IFERROR(1*EXACT(Input!$A${row},{name}),0)")
-        results = range(self.n_factors, self.n_factors + len(self.values) + 1)
+            headers[f"IFERROR(1*EXACT({header},{name}),0)"] = 1
+            labels[f"IFERROR(1*EXACT(Input!$A${row},{name}),0)"] = 1
+        sheet = {f"_xlfn.SHEET({_whole_column('Scenarios', 0)})": 2}
+        results = range(self.n_factors, self.n_factors + len(self.shown))
         # Deleting and retyping a header breaks the references to it, so these have defaults.
-        return {
-            HEADER_OK_ROW: headers,
-            LABEL_OK_ROW: labels,
-            SHEET_ROW: [f"_xlfn.SHEET({_whole_column('Scenarios', 0)})"],
-            HEADER_ROW: [f"IFERROR(ROW(Scenarios!${letters(results[0])}$1),1)"],
-            COLUMN_ROW: [f"IFERROR(COLUMN(Scenarios!${letters(j)}$1),{j + 1})" for j in results],
-        }
+        top = {f"IFERROR(ROW(Scenarios!${letters(results[0])}$1),1)": 1}
+        columns = {f"IFERROR(COLUMN(Scenarios!${letters(j)}$1),{j + 1})": j + 1 for j in results}
+        return [
+            (HEADER_OK_ROW, "Header on Scenarios is in place (1 = yes)", headers),
+            (LABEL_OK_ROW, "Label on Input is in place (1 = yes)", labels),
+            (SHEET_ROW, "Position of Scenarios among the sheets", sheet),
+            (HEADER_ROW, "Row of the headers on Scenarios", top),
+            (COLUMN_ROW, "Columns of the results on Scenarios", columns),
+        ]
 
     def _flag(self, names_ok_row: int) -> str:
         factors = self._span(0, self.n_factors)
