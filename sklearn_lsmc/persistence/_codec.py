@@ -36,15 +36,8 @@ _EXPORTED = [getattr(each, name) for each in (basis, measures, regressors) for n
 _OWN = [item for item in _EXPORTED if inspect.isclass(item) and not inspect.isabstract(item)]
 _OWN += [RolledProxy, PathRegressor, DateRegressor]
 #: Further classes, which are fully described by the arguments of their constructors.
-_PLAIN = [
-    KFold,
-    GroupKFold,
-    ShuffleSplit,
-    TimeSeriesSplit,
-    Pipeline,
-    FrozenEstimator,
-    PolynomialBasis,
-]
+_SPLITTERS = [KFold, GroupKFold, ShuffleSplit, TimeSeriesSplit]
+_PLAIN = [*_SPLITTERS, Pipeline, FrozenEstimator, PolynomialBasis]
 _CLASSES: dict[str, type] = {
     cls.__name__: cls for cls in [*_OWN, *_PLAIN, *_sklearn_state.SKLEARN_CLASSES]
 }
@@ -149,10 +142,9 @@ def _encode_object(value: Any, where: str, depth: int) -> dict[str, Any]:
         node["feature_names"] = list(value.feature_names_in_)
     if hasattr(value, "transform"):
         # The only public way to find out what set_output chose is to call transform.
+        row = _sklearn_state.as_input(value, np.zeros((1, value.n_features_in_)))
         with config_context(transform_output="default"):
-            result = value.transform(
-                _sklearn_state.as_input(value, np.zeros((1, value.n_features_in_)))
-            )
+            result = value.transform(row)
         if column_names(result) is not None:
             node["output"] = type(result).__module__.partition(".")[0]
     return node

@@ -26,10 +26,9 @@ class _Together(ProxyRegressor):
         first, *others = (first_step(each) for each in proxies.values())
         if any(factor_names(each) != factor_names(first) for each in others):
             raise ValueError("Proxies can be exported together only if they have the same factors.")
-        shared = "n_features_in_", "feature_names_in_"
-        self.__dict__.update(
-            {name: getattr(first, name) for name in shared if hasattr(first, name)}
-        )
+        self.n_features_in_ = first.n_features_in_
+        if hasattr(first, "feature_names_in_"):
+            self.feature_names_in_ = first.feature_names_in_
         ranges = [ends for each in proxies.values() if (ends := fitted_range(each))]
         if len(ranges) == len(proxies):
             lows, highs = zip(*ranges, strict=True)
@@ -53,7 +52,5 @@ def exported(proxy: Any) -> tuple[Any, str]:
     known, total = getattr(proxy, "known_lines", ()), getattr(proxy, "total", None)
     omitted = [f"the known lines ({', '.join(map(repr, known))})"] if known else []
     omitted += [f"the rule for the firm's total ({total})"] if total else []
-    note = f"This is not the firm's value, as it leaves out {' and '.join(omitted)}." * bool(
-        omitted
-    )
-    return _Together(parts) if len(parts) > 1 else parts.popitem()[1], note
+    note = f"This is not the firm's value, as it leaves out {' and '.join(omitted)}."
+    return _Together(parts) if len(parts) > 1 else parts.popitem()[1], note if omitted else ""

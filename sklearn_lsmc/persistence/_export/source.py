@@ -132,20 +132,14 @@ def export_source(proxy: Any, language: str = "python") -> str:
         ``"python"`` gives a function ``proxy(X)`` that needs only NumPy. It reads a data frame, a
         Series or a mapping by label, and raises a ``ValueError`` if a factor is missing. ``"c"``
         gives the C99 function ``double proxy(const double *x)``. In both languages, an array must
-        be in the order of the factors.
+        be in the order of the factors. For :ref:`several outputs <several-outputs>`, the Python
+        function returns a column for each, and the C function also fills ``double *values``.
 
     Returns
     -------
     str
         The source code, in ASCII. It includes the proxy's :func:`fingerprint`, and lists the
         factors and their fitted ranges. The exported function does not warn outside those ranges.
-
-    Notes
-    -----
-    For several outputs, the Python function returns a column for each, ``outputs(X)`` returns them
-    by name, and ``total(X)`` returns their sum. The C function is ``double proxy(const double *x,
-    double *values)``, which fills ``values`` and returns their sum. Both list the outputs' names
-    and fingerprints.
 
     Examples
     --------
@@ -224,16 +218,12 @@ def _statements(program: Program, templates: dict[str, str]) -> tuple[list[str],
 def _as_python(program: Program, notes: list[str], is_named: bool) -> str:
     lines, outputs = _statements(program, _PYTHON)
     factors = [f"    {name!a},  # {note}" for name, note in zip(program.names, notes, strict=True)]
-    fingerprints = [
-        f'    {name!a}: "{own}",' for name, own in program.output_fingerprints().items()
-    ]
+    listed = [f'    {name!a}: "{own}",' for name, own in program.output_fingerprints().items()]
     needs_erfc = any(step.operation == "normal" for step in program.steps)  # NumPy has none.
     return _PYTHON_FILE.format(
         imports="import math\n" if needs_erfc else "",
         erfc="erfc = np.vectorize(math.erfc, otypes=[float])\n" if needs_erfc else "",
-        outputs=_PYTHON_OUTPUTS.format(fingerprints="\n".join(fingerprints))
-        if fingerprints
-        else "",
+        outputs=_PYTHON_OUTPUTS.format(fingerprints="\n".join(listed)) if listed else "",
         version=__version__,
         fingerprint=program.fingerprint,
         factors="\n".join(factors),
