@@ -68,13 +68,11 @@ def shortened(name: Any, length: int = LONGEST_NAME) -> str:
     return text if len(text) <= length else f"{text[: length // 2]}…{text[1 - length // 2 :]}"
 
 
-def axis_label(name: Any, n_lines: int = 2, width: int = _AXIS_WIDTH) -> str:
-    """Wrap a name onto at most ``n_lines`` short lines."""
-    text = shortened(name, n_lines * width)
+def axis_label(name: Any, width: int = _AXIS_WIDTH) -> str:
+    """Wrap a name onto at most two short lines."""
+    text = shortened(name, 2 * width)
     lines = textwrap.wrap(text, width)
-    if len(lines) > n_lines:
-        lines = [text[start : start + width] for start in range(0, len(text), width)]
-    return literal("\n".join(lines))
+    return literal("\n".join(lines if len(lines) <= 2 else [text[:width], text[width:]]))
 
 
 def space_ticks(ax: Any, which: str = "xy") -> None:

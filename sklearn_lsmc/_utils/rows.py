@@ -11,7 +11,7 @@ def row_keys(X: Array) -> Array:
     """Return a hash of each row. Adding zero makes a negative zero equal to a positive one."""
     keys = np.zeros(len(X), np.uint64)
     for column in X.T:
-        keys = pd.util.hash_array(keys ^ (column + 0.0).view(np.uint64))
+        keys = pd.util.hash_array(keys ^ (np.asarray(column, float) + 0.0).view(np.uint64))
     return (keys >> 1).astype(np.int64)
 
 

@@ -69,10 +69,10 @@ def find_copies(X: Array, *, continuous: bool = False) -> Copies | None:
         return None
     columns = np.unique(np.linspace(0, X.shape[1] - 1, _COMPARED_COLUMNS).astype(int))
     some = np.unique(stream(root_seed(0)).integers(len(X), size=_FIRST_LOOK * math.isqrt(len(X))))
-    if len(some) - len(np.unique(_keys(X[np.ix_(some, columns)]))) <= _ATOMS:
+    if len(some) - len(np.unique(row_keys(X[np.ix_(some, columns)]))) <= _ATOMS:
         return None
 
-    _, first, draw, counts = np.unique_all(_keys(X))
+    _, first, draw, counts = np.unique_all(row_keys(X))
     distinct = X[np.ix_(first, columns)]
     if continuous and len(first) <= 2 * _ATOMS:
         # These are too few to compare their gaps, but the points of a grid would share values.
@@ -83,21 +83,17 @@ def find_copies(X: Array, *, continuous: bool = False) -> Copies | None:
     return copies if copies.n_copies >= _FEWEST_COPIES else None
 
 
-def count_copies(X: Array, rows: str = "scenarios") -> float:
-    """Return how often a row occurs, on average, and warn if there are copies."""
+def count_copies(X: Array) -> float:
+    """Return how often a scenario occurs, on average, and warn if there are copies."""
     if (copies := find_copies(X)) is None:
         return 1.0
-    copies.warn(rows)
+    copies.warn("scenarios")
     return copies.n_copies
 
 
 def label_equal_rows(X: Array) -> Array:
     """Return labels from zero upward that equal rows share, whatever made them equal."""
-    return np.unique(_keys(X), return_inverse=True)[1]
-
-
-def _keys(X: Array) -> Array:
-    return row_keys(np.asarray(X, float))
+    return np.unique(row_keys(X), return_inverse=True)[1]
 
 
 def _repeat_beyond_chance(distinct: Array, is_repeated: Array, continuous: bool) -> bool:

@@ -29,11 +29,9 @@ class Function:
     text: dict[int, pd.Index] = field(default_factory=dict)
 
     @classmethod
-    def on(
-        cls, proxy: Any, X: Data, name: str = "scenarios", *, with_text: bool = False
-    ) -> tuple["Function", Array]:
+    def on(cls, proxy: Any, X: Data, name: str = "scenarios") -> tuple["Function", Array]:
         """Wrap a proxy for the scenarios ``X``, and also return them as a validated array."""
-        numbers, text = _coded(X, categories_of(proxy)) if with_text else (X, {})
+        numbers, text = _coded(X, categories_of(proxy))
         factors = check_factors(numbers, name=name)
         function = cls.of(proxy, column_names(X), factors.shape[1], frame_library(X))
         return replace(function, text=text), factors

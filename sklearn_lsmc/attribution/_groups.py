@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._solvers.units import Units
+from .._utils.correlation import correlation_of
 from .._utils.rows import some_rows
 from .._utils.typing import Array
 from .._validation.data import check_factors
@@ -104,10 +106,9 @@ def _subsample(rows: Array, count: int) -> Array:
 
 def _partial_correlations(X: Array) -> Array:
     """Return the absolute partial correlation of each pair of factors, given the others."""
-    deviations = X.std(axis=0)
-    scaled = (X - X.mean(axis=0)) / np.where(deviations > 0, deviations, 1.0)
+    scaled = Units.of(X).standard(X)
     precision = np.linalg.inv(scaled.T @ scaled / len(X) + _JITTER * np.eye(X.shape[1]))
-    return np.abs(precision) / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
+    return np.abs(correlation_of(precision))
 
 
 def _merge_groups(

@@ -82,7 +82,7 @@ def sensitivities(proxy: Any, X: Data, *, order: int = 1, return_std: bool = Fal
     if isinstance(order, bool) or order not in (1, 2):
         raise ValueError(f"order must be 1 or 2; got {order!r}.")
     check_flag(return_std, "return_std")
-    function, points = Function.on(proxy, X, "X", with_text=True)
+    function, points = Function.on(proxy, X, "X")
     predicted_values(proxy, function.table(points))  # This warns about extrapolation.
     last, ranges = one_regressor(proxy), _ranges(function, points)
     is_known = np.isfinite(ranges) & (ranges > 0)
@@ -178,12 +178,9 @@ def _undetermined(proxy: Any, names: list[Any], is_constant: Array) -> Array:
         is_exact = region.ridge_bounds[1] - region.ridge_bounds[0] < _TIED_RANGE
         weights = np.abs(region.ridges.T[is_exact]) * (region.bounds[1] - region.bounds[0])
         is_tied = (weights > _TIED_SHARE * weights.max(axis=1, keepdims=True)).any(axis=0)
+    spread = "Fit on scenarios, or start the paths, from a spread of values."
     for marked, fault, remedy in (
-        (
-            is_constant,
-            "did not vary",
-            "Fit on scenarios, or start the paths, from a spread of values.",
-        ),
+        (is_constant, "did not vary", spread),
         (is_tied, "only moved together", "Leave out the factors that follow from the others."),
     ):
         if marked.any():

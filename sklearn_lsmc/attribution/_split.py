@@ -42,7 +42,7 @@ class Split:
         cls, proxy: Any, scenarios: Data, measure: RiskMeasure, scenario_weight: Data
     ) -> "Split":
         """Value the user's scenarios, and warn if their tail is thin or extrapolated."""
-        function, X = Function.on(proxy, scenarios, with_text=True)
+        function, X = Function.on(proxy, scenarios)
         values, weights = function(X), check_scenario_weight(scenario_weight, scenarios)
         check_measure(measure)(values, weights)
         tail = in_tail(measure, values, weights)

@@ -254,7 +254,7 @@ def without_data_warnings() -> Iterator[None]:
 def gather(request: Request) -> Evidence:
     """Check the data of a request, and compute the evidence."""
     measure, proxy = request.measure, request.proxy
-    function, X = Function.on(proxy, request.scenarios, with_text=True)
+    function, X = Function.on(proxy, request.scenarios)
     weights = check_scenario_weight(request.scenario_weight, request.scenarios)
     base, values, table = function.base(request.base, X, weights), function(X), function.table(X)
     warn_if_base_is_remote(base, X, function.names)
