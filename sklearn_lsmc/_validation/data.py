@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import islice
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -134,20 +134,17 @@ def check_lengths(**named: Data) -> None:
 
 def warn_if_misaligned(**named: Data) -> None:
     """Warn if data that is paired by position, as in scikit-learn, has labels that disagree."""
-    (first, labels), *others = [
-        (name, index) for name, data in named.items() if (index := row_labels(data)) is not None
-    ] or [("", pd.Index([]))]
-    for name, index in others:
+    indexes = {name: row_labels(data) for name, data in named.items()}
+    labelled = [(name, index) for name, index in indexes.items() if index is not None]
+    for (first, labels), (name, index) in product(labelled[:1], labelled[1:]):
         try:
             is_misaligned = order_of(index, labels, name) is not None
         except ValueError:
             # Rows left by a filter or a split have gaps in their numbers, so fresh numbers beside
             # them are no mistake. Labels that agree in all but a few cases are.
-            is_misaligned = index.to_flat_index().isin(
-                labels.to_flat_index()
-            ).mean() > _NEARLY_ALL and not (
-                index.is_monotonic_increasing and labels.is_monotonic_increasing
-            )
+            shared = index.to_flat_index().isin(labels.to_flat_index()).mean()
+            are_sorted = index.is_monotonic_increasing and labels.is_monotonic_increasing
+            is_misaligned = shared > _NEARLY_ALL and not are_sorted
         if is_misaligned:
             warn(
                 f"{first} and {name} have index labels in another order. Rows are paired by "
@@ -252,7 +249,7 @@ def validate_factors(estimator: Any, X: Data, *, reset: bool, judged: bool = Tru
     if reset or region is None or not judged or is_inner_step():
         _refuse_non_finite(array, X, "X")
         return array
-    ranges = np.array(column_ranges(array))
+    ranges = column_ranges(array)
     if not np.isfinite(ranges).all():
         _refuse_non_finite(array, X, "X")
     if description := region.describe_extrapolation(array, ranges, factor_names(estimator)):

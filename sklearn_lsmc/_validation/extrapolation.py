@@ -35,10 +35,8 @@ def coverage(region: Region, X: Array, names: list[str], weights: Array | None =
     named = np.flatnonzero(outside.any(axis=0))[:MOST_NAMED]
     causes = [f"beyond the range of {names[j]!r}" for j in named]
     if off_ridge[inside].any():
-        first, second = region.ridge_factors(int(off_ridge[inside].sum(axis=0).argmax()))
-        causes.append(
-            f"off the ridge along which {names[first]!r} and {names[second]!r} moved together"
-        )
+        first, second = (names[j] for j in region.ridge_factors(off_ridge[inside]))
+        causes.append(f"off the ridge along which {first!r} and {second!r} moved together")
     return Coverage(share, ", or ".join(causes), share > OUTSIDE_SHARE or far > _FAR_SHARE)
 
 

@@ -191,10 +191,10 @@ def fitted_range(estimator: Any) -> tuple[Array, Array] | None:
     estimator = _without_target_transformer(estimator)
     if isinstance(estimator, MultiOutputRegressor):
         return fitted_range(estimator.estimators_[0])
+    if hasattr(estimator, "data_min_"):
+        return estimator.data_min_, estimator.data_max_
     if not isinstance(estimator, Pipeline):
-        return (
-            (estimator.data_min_, estimator.data_max_) if hasattr(estimator, "data_min_") else None
-        )
+        return None
     first, *rest = steps_of(estimator)
     found = fitted_range(first)
     if found is None and rest and isinstance(first, StandardScaler | RobustScaler | MaxAbsScaler):
@@ -335,12 +335,11 @@ def posterior_draws(proxy: Any, X: Data, n_samples: int, rng: np.random.Generato
     blocks = row_blocks(len(X), max(_BLOCK_CELLS // (n_outputs * n_samples), 1))
     # Each block starts from the same state, so that it gets the same functions.
     states = [*(copy.deepcopy(rng) for _ in blocks[1:]), rng]
-    return np.hstack(
-        [
-            output_draws(proxy, select_rows(X, rows), n_samples, state).sum(axis=0)
-            for rows, state in zip(blocks, states, strict=True)
-        ]
-    )
+    sums = [
+        output_draws(proxy, select_rows(X, rows), n_samples, state).sum(axis=0)
+        for rows, state in zip(blocks, states, strict=True)
+    ]
+    return np.hstack(sums)
 
 
 @inner_step()

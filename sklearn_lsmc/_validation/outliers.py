@@ -71,7 +71,7 @@ def outlier_findings(
     """
     if len(X) < FEWEST_VALUES:
         return
-    for j in _candidate_columns(X, np.array(column_ranges(X)) if ranges is None else ranges):
+    for j in _candidate_columns(X, column_ranges(X) if ranges is None else ranges):
         column = np.ascontiguousarray(X[:, j])
         is_suspect = _suspect_cells(column)
         cells = np.flatnonzero(is_suspect if positions is None else is_suspect & (positions >= 0))

@@ -75,10 +75,10 @@ def group_extremes(X: Array) -> tuple[Array, Array]:
     return extremes[0], extremes[1]
 
 
-def column_ranges(X: Array) -> tuple[Array, Array]:
-    """Return the minimum and maximum of each column."""
+def column_ranges(X: Array) -> Array:
+    """Return two rows: the minimum and the maximum of each column."""
     lows, highs = group_extremes(X) if X.flags.c_contiguous else (X, X)
-    return lows.min(axis=0), highs.max(axis=0)
+    return np.array([lows.min(axis=0), highs.max(axis=0)])
 
 
 def _bounds(X: Array) -> Array:
@@ -154,8 +154,9 @@ class Region:
         """Return a mask of the scenarios that are off each ridge, with one column per ridge."""
         return _beyond((X - self.bounds[0]) @ self.ridges, self.ridge_bounds, _RIDGE_MARGIN_SHARE)
 
-    def ridge_factors(self, ridge: int) -> list[int]:
-        """Return the positions of the two factors that contribute most to a ridge."""
+    def ridge_factors(self, off_ridge: Array) -> list[int]:
+        """Return the positions of the two main factors of the ridge that most scenarios are off."""
+        ridge = off_ridge.sum(axis=0).argmax()
         shares = np.abs(self.ridges[:, ridge]) * (self.bounds[1] - self.bounds[0])
         return sorted(np.argsort(-shares)[:2].tolist())
 

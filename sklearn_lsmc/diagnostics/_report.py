@@ -13,8 +13,8 @@ from scipy import stats
 
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
-from .._validation.data import check_factors, check_lengths, check_scenario_weight, column_names
-from .._validation.frames import as_table
+from .._validation.data import check_factors, check_lengths, check_scenario_weight
+from .._validation.frames import as_table, column_names
 from .._validation.labels import paired, row_labels
 from .._validation.learners import fitted_range, innermost, predicted_outputs, quiet_values, stages
 from .._validation.outputs import paired_outputs
@@ -187,9 +187,8 @@ def validation_report(
         summary, divergence = pd.Series(_statistics(rows)), _divergence(accurate, predicted)
         return ValidationReport(summary, _band_table(rows), rows, outside, divergence)
 
-    report = compare(
-        accurate, predicted, None if errors is None else error_of_sum(errors, estimator)
-    )
+    error = None if errors is None else error_of_sum(errors, estimator)
+    report = compare(accurate, predicted, error)
     if values.shape[1] == 1:
         return report
     own = errors.T if errors is not None and errors.shape == values.shape else [None] * len(outputs)
@@ -207,9 +206,8 @@ def accurate_values(
     values = paired(values, row_labels(X), name)
     accurate, errors = paired_outputs(values, outputs, name), None
     if std_error is not None:
-        std_error = paired(
-            std_error, row_labels(X if row_labels(values) is None else values), "std_error"
-        )
+        labels = row_labels(X if row_labels(values) is None else values)
+        std_error = paired(std_error, labels, "std_error")
         std_error = std_error if np.ndim(std_error) else np.full(len(X), std_error)
         if column_names(std_error) is None and np.shape(std_error) == accurate.shape:
             std_error = as_table(std_error, column_names(values))  # They are in the same order.
@@ -236,10 +234,8 @@ def assign_bands(
     levels = check_numbers(bands, "bands", None, minimum=0, maximum=1)
     cuts = np.unique(np.r_[0.0, levels, 1.0])
     labels = [f"{100 * a:g}-{100 * b:g}%" for a, b in pairwise(cuts)]
-    if weights is None:
-        edges = np.quantile(population, cuts[1:-1])
-    else:
-        edges = np.quantile(population, cuts[1:-1], weights=weights, method="inverted_cdf")
+    method: Any = "linear" if weights is None else "inverted_cdf"
+    edges = np.quantile(population, cuts[1:-1], weights=weights, method=method)
     codes = np.searchsorted(edges, values)
     return pd.Categorical.from_codes(codes.tolist(), pd.Index(labels))
 

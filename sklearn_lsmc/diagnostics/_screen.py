@@ -103,15 +103,13 @@ def _range_and_ridge_findings(X: Array, scenarios: Array, names: list[str]) -> l
     region, findings = Region.of(X), []
     for j, name in enumerate(names):
         own, column = Region.of(X[:, [j]]), scenarios[:, [j]]
-        if description := own.describe_extrapolation(
-            column, np.array(column_ranges(column)), [name]
-        ):
+        if description := own.describe_extrapolation(column, column_ranges(column), [name]):
             rows = np.flatnonzero((column < X[:, j].min()) | (column > X[:, j].max()))
             message = f"{description}. Add fitting scenarios that cover a wider range."
             findings.append(Finding("range", name, rows, message))
     off_ridge = region.off_ridge(scenarios) & ~region.outside(scenarios).any(axis=1, keepdims=True)
     if (share := off_ridge.any(axis=1).mean()) > _MATERIAL_SHARE:
-        pair = [names[j] for j in region.ridge_factors(int(off_ridge.sum(axis=0).argmax()))]
+        pair = [names[j] for j in region.ridge_factors(off_ridge)]
         message = (
             f"{pair[0]!r} and {pair[1]!r} move together in the fitting data, and {share:.1%} of "
             "the scenarios do not follow that relation. Add fitting scenarios in which the two "

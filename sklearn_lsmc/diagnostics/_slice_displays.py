@@ -12,14 +12,8 @@ from .._utils.plotting import Display, axis_label, draw_band, get_axes, space_ti
 from .._utils.rows import shuffled
 from .._utils.typing import Array, Data
 from .._utils.warnings import inner_step
-from .._validation.data import (
-    check_factors,
-    check_lengths,
-    check_values,
-    column_names,
-    warn_if_misaligned,
-)
-from .._validation.frames import as_table, select_rows
+from .._validation.data import check_factors, check_lengths, check_values, warn_if_misaligned
+from .._validation.frames import as_table, column_names, select_rows
 from .._validation.labels import position_of
 from .._validation.learners import has_draws, last_stage, predicted_values
 from .._validation.outputs import require_one_output
