@@ -57,7 +57,10 @@ def logits_of(classifier: Any, inputs: Node) -> Node:
     """Return scores whose softmax is a fitted classifier's probabilities."""
     classifier = best_of(classifier)
     if isinstance(classifier, Pipeline):
-        return logits_of(classifier[-1], formula_of(classifier[:-1], inputs))
+        *transformers, last = steps_of(classifier)
+        for step in transformers:
+            inputs = formula_of(step, inputs)
+        return logits_of(last, inputs)
     is_logit = type(classifier) is linear_model.LogisticRegression
     if is_logit and len(classifier.classes_) == 2:
         coef = np.vstack([0 * classifier.coef_, classifier.coef_])

@@ -26,9 +26,9 @@ class _Together(ProxyRegressor):
         first, *others = (first_step(each) for each in proxies.values())
         if any(factor_names(each) != factor_names(first) for each in others):
             raise ValueError("Proxies can be exported together only if they have the same factors.")
-        self.n_features_in_ = first.n_features_in_
-        if hasattr(first, "feature_names_in_"):
-            self.feature_names_in_ = first.feature_names_in_
+        for name in ("n_features_in_", "feature_names_in_"):
+            if hasattr(first, name):
+                setattr(self, name, getattr(first, name))
         ranges = [ends for each in proxies.values() if (ends := fitted_range(each))]
         if len(ranges) == len(proxies):
             lows, highs = zip(*ranges, strict=True)
