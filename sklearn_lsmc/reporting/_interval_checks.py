@@ -96,12 +96,7 @@ def _agrees(name: str, evidence: Evidence, rows: Valuations, noun: str, chance: 
         return too_few(name, rows, noun)
     error, middle = rows.mean_error(), float(np.average(rows.predicted, weights=rows.weights))
     distance = max(evidence.measure.sign * (evidence.tail_start - middle), 0.0)
-    precision = max(error.std_error, abs(error.value) / 100)
-    size = with_error(abs(error.value), error.std_error, precision)
-    side = "high" if error.value > 0 else "low"
-    found = (
-        f"Over {counted(len(rows), noun)} near the tail, the proxy is on average {size} too {side}."
-    )
+    found = f"Over {counted(len(rows), noun)} near the tail, {_in_words(error)}."
     if _DRIFT_SHARE * distance > error.std_error / 2:
         found += (
             f" Their mean value is {amount(distance)} short of the start of the tail, so they test "
@@ -109,6 +104,13 @@ def _agrees(name: str, evidence: Evidence, rows: Valuations, noun: str, chance: 
         )
     found += " Corrected for the mean error, the figure is"
     return _compared(name, evidence, _corrected(evidence, rows, error, distance), chance, found)
+
+
+def _in_words(error: MeanError) -> str:
+    """Describe the size and the direction of the proxy's mean error."""
+    precision = max(error.std_error, abs(error.value) / 100)
+    size = with_error(abs(error.value), error.std_error, precision)
+    return f"the proxy is on average {size} too {'high' if error.value > 0 else 'low'}"
 
 
 def _corrected(
