@@ -44,9 +44,10 @@ from ..diagnostics import screen_data
 from ..diagnostics._report import accurate_values, error_of_sum
 from ..estimation import posterior_risk
 from ..measures import ExpectedShortfall, RiskMeasure, ThresholdMeasure, ValueAtRisk, in_tail
-from ._firm import OWN_FUNDS
+from ._numbers import percent
 from ._request import Request
 
+OWN_FUNDS = "Own funds"
 #: The noise of a path is estimated from this many runs of similar value, which gives its standard
 #: deviation to within about 10%.
 _NEIGHBOURS = 50
@@ -222,6 +223,10 @@ class Evidence:
         """The scale in words."""
         return "the capital" if self.is_value else "the distance from the base value to the tail"
 
+    def share(self, size: float) -> str:
+        """Write an amount as a percentage of the scale."""
+        return percent(size, self.scale)
+
     def quantiles(self, levels: Data) -> Array:
         """Return the proxy's values at these levels, which run from good values to bad ones."""
         sign = self.measure.sign
@@ -249,7 +254,7 @@ def without_data_warnings() -> Iterator[None]:
 def gather(request: Request) -> Evidence:
     """Check the data of a request, and compute the evidence."""
     measure, proxy = request.measure, request.proxy
-    function, X = Function.on(proxy, request.scenarios, with_text=True)
+    function, X = Function.on(proxy, request.scenarios)
     weights = check_scenario_weight(request.scenario_weight, request.scenarios)
     base, values, table = function.base(request.base, X, weights), function(X), function.table(X)
     warn_if_base_is_remote(base, X, function.names)
