@@ -119,11 +119,7 @@ def with_round_planned(
 
 
 def _with_picks(
-    ledger: Ledger,
-    candidates: Candidates,
-    avoided: Array,
-    n_picks: int,
-    rng: np.random.Generator,
+    ledger: Ledger, candidates: Candidates, avoided: Array, n_picks: int, rng: np.random.Generator
 ) -> tuple[Ledger, Array]:
     """Pick candidates, and return their positions and a ledger that holds any new moved ones."""
     X, positions, weights = candidates

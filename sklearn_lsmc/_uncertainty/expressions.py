@@ -146,10 +146,11 @@ def blocks_of_draws(
     expressions: Sequence[Expression], rows: Array, n_draws: int
 ) -> Iterator[tuple[slice, list[Array]]]:
     """Yield slices of ``rows``, with joint draws of each expression there, one row per draw."""
-    parts = in_order_of_use(expressions)
+    parts, predictions = in_order_of_use(expressions), predictions_in(*expressions)
+    is_one_fit = len({(id(each.source.proxy), each.source.fit) for each in predictions}) == 1
     fits: dict[Hashable, list[Predicted]] = {}
-    for predicted in predictions_in(*expressions):
-        fits.setdefault(predicted.source.fit, []).append(predicted)
+    for each in predictions:
+        fits.setdefault(None if is_one_fit else each.source.identity, []).append(each)
     seeds: list[int] = []
     for first, *_ in fits.values():  # Different fits are independent, even with the same seed.
         seeds.append(first.source.seed if first.source.seed not in seeds else max(seeds) + 1)

@@ -2,10 +2,12 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._formula.program import identity_of
 from .._utils.correlation import correlated
 from .._utils.parallel import root_seed, row_blocks, run_tasks, stream
 from .._utils.typing import Array, Data
@@ -30,13 +32,13 @@ class Work(NamedTuple):
 class Source:
     """A proxy with ``sample_y``, and what is known about its errors.
 
-    Sources with the same ``fit`` are drawn together. If they differ in their ``column``, they are
+    Sources with one ``identity`` are drawn together. If they differ in their ``column``, they are
     separate regressions on the same paths, such as a study's total and its lines of business.
     """
 
     proxy: Any
     seed: int
-    #: The fingerprint of the fit, which a source needs if it may be combined with others.
+    #: A name for the fit, if that is not the proxy's fingerprint or the fingerprint is known.
     fit: Hashable = None
     column: int = 0
     #: The correlation matrix of the columns' errors, which any one of the sources may hold.
@@ -47,6 +49,11 @@ class Source:
     omits: str = "features of the value that the fitting data does not show"
     #: What to do about a question that lies outside the region of the fit.
     remedy: str = "Fit on scenarios that cover the tail, or run a RiskStudy."
+
+    @cached_property
+    def identity(self) -> Hashable:
+        """What the sources of one fit share. A large proxy's fingerprint is slow to compute."""
+        return identity_of(self.proxy) if self.fit is None else self.fit
 
     def values(self, X: Data) -> Array:
         """Return the best estimate in each scenario."""

@@ -14,8 +14,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 
 from .._utils.typing import Array, Data
 from .._utils.warnings import DataWarning, ExtrapolationWarning, is_inner_step, warn
-from .frames import as_table, frame_library, plain
-from .frames import column_names as column_names
+from .frames import as_table, column_names, frame_library, plain
 from .labels import order_of, paired, row_labels
 from .outliers import outlier_findings
 from .region import MOST_NAMED, Region, column_ranges

@@ -9,7 +9,8 @@ from sklearn.metrics import r2_score
 from .._utils import limits
 from .._utils.parallel import root_seed, stream
 from .._utils.typing import Array, Data, Seed
-from .._validation.data import check_factors, check_lengths, column_names, warn_if_misaligned
+from .._validation.data import check_factors, check_lengths, warn_if_misaligned
+from .._validation.frames import column_names
 from .._validation.learners import (
     innermost,
     last_stage,

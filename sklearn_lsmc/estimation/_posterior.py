@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from .._estimate import Estimate
-from .._formula.program import identity_of
 from .._uncertainty.expressions import of_proxy
 from .._uncertainty.outputs import OutputValues, of_outputs
 from .._uncertainty.sources import Work
@@ -55,11 +54,11 @@ def uncertain_values(
     True
     """
     values = of_proxy(*copy.deepcopy((proxy, scenarios)), integer_seed(random_state))
-    values = replace(values, source=replace(values.source, fit=identity_of(values.source.proxy)))
     weights = copy.copy(check_scenario_weight(scenario_weight, scenarios))
     labels, names = row_labels(scenarios), output_proxies(proxy)
     if len(names) < 2:
         return UncertainValues(values, weights, labels)
+    values = replace(values, source=replace(values.source, fit=values.source.identity))
     parts = (UncertainValues(each, weights, labels) for each in of_outputs(values))
     return OutputValues(dict(zip(names, parts, strict=True)))
 

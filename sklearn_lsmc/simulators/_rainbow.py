@@ -13,12 +13,7 @@ from .._solvers.matrices import principal_root
 from .._utils import limits
 from .._utils.parallel import root_seed, stream
 from .._utils.typing import Array, Data
-from .._validation.parameters import (
-    check_correlation,
-    check_horizon,
-    check_integer,
-    check_numbers,
-)
+from .._validation.parameters import check_correlation, check_horizon, check_integer, check_numbers
 from ..basis._sobol import cell_centres, next_cells, sobol_engine
 from ._models.lognormal import black_call
 from ._product import BuiltInSimulator, spot_names
