@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -38,20 +39,6 @@ class SwaptionProblem(StoppingProblem):
     #: The swap's value to the holder, as a function of the bond prices.
     swap: Callable[[Array], Array]
 
-    @classmethod
-    def over(
-        cls, today: Array, years: Array, steps: list[TimeStep], swap: Callable[[Array], Array]
-    ) -> "SwaptionProblem":
-        """Group a path's time steps by exercise date, and number each date's shocks from zero."""
-        by_date = []
-        for date in range(len(years)):
-            date_steps = [step for step in steps if np.searchsorted(years, step.end - 1e-9) == date]
-            used = np.sort(np.concatenate([step.columns for step in date_steps]))
-            by_date.append(
-                [s._replace(columns=np.searchsorted(used, s.columns)) for s in date_steps]
-            )
-        return cls(today, years, by_date, swap)
-
     def __post_init__(self) -> None:
         self.n_dates = len(self.years)
         self.n_step_shocks = max(
@@ -60,10 +47,7 @@ class SwaptionProblem(StoppingProblem):
 
     def step(self, date: int, states: Array, z: Array) -> Array:
         """Return the forward rates."""
-        forwards = np.array(states.T, order="C")
-        for _ in evolve(forwards, self.steps[date], z):
-            pass
-        return forwards.T
+        return evolve(np.array(states.T, order="C"), self.steps[date], z).T
 
     def exercise_value(self, date: int, states: Array) -> Array:
         """Return the discounted value of the swap."""
@@ -219,9 +203,7 @@ class SwaptionSimulator(ExercisableProduct):
 
     def outer(self, z: Array) -> Array:
         """Return the forward rates at the horizon."""
-        forwards = self._today.T.repeat(len(z), axis=1)
-        for _ in evolve(forwards, self._outer_steps, z):
-            pass
+        forwards = evolve(self._today.T.repeat(len(z), axis=1), self._outer_steps, z)
         return forwards.T * np.exp(self.drift * np.minimum(np.arange(len(forwards)), self.horizon))
 
     def hand_picked_features(self, X: Data) -> Array:
@@ -346,9 +328,18 @@ class SwaptionSimulator(ExercisableProduct):
     def _n_path_shocks(self, start: float) -> int:
         return sum(len(step.columns) for step in self._path_steps[start])
 
+    def _steps_by_date(self, start: float) -> list[list[TimeStep]]:
+        """Return, for each exercise date, the time steps that lead to it from the date before."""
+        runs = groupby(self._path_steps[start], lambda step: max(step.first, self.first_exercise))
+        return [list(steps) for _, steps in runs]
+
     def _problem_from(self, start: float) -> SwaptionProblem:
-        steps = self._path_steps[start]
-        return SwaptionProblem.over(self._today[0], self.exercise_dates, steps, self._swap)
+        by_date = []
+        for steps in self._steps_by_date(start):
+            # A problem numbers each date's shocks from zero.
+            used = np.sort(np.concatenate([step.columns for step in steps]))
+            by_date.append([s._replace(columns=np.searchsorted(used, s.columns)) for s in steps])
+        return SwaptionProblem(self._today[0], self.exercise_dates, by_date, self._swap)
 
     def _default_estimator(self) -> Any:
         return LSMCRegressor(1) if self.states == "hand_picked" else None
@@ -369,11 +360,9 @@ class SwaptionSimulator(ExercisableProduct):
 
     def _paths(self, X: Array, start: float, z: Array) -> tuple[Array, Array]:
         forwards, states, payoffs = np.array(X.T, order="C"), [], []
-        for time in evolve(forwards, self._path_steps[start], z):
-            year = round(time)
-            if abs(time - year) > 1e-9 or year < self.first_exercise:
-                continue
-            bonds = bond_prices(forwards)
+        z = np.asfortranarray(z)  # In any other order, it would be copied at every date.
+        for year, steps in zip(self.exercise_dates, self._steps_by_date(start), strict=True):
+            bonds = bond_prices(evolve(forwards, steps, z))
             swap = self._swap(bonds[year:])
             payoffs.append(np.maximum(swap, 0.0))
             if self.states == "swap":

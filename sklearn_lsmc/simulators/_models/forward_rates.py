@@ -4,7 +4,6 @@ Forward i runs from year i to year i + 1, and is fixed at year i.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -155,8 +154,8 @@ def _assign_shocks(roots: list[Array]) -> list[Array]:
     return np.split(ranks, stops[:-1])
 
 
-def evolve(forwards: Array, steps: list[TimeStep], z: Array) -> Iterator[float]:
-    """Update ``forwards`` (one row per forward) in place, and yield the time after each step.
+def evolve(forwards: Array, steps: list[TimeStep], z: Array) -> Array:
+    """Update ``forwards`` (one row per forward) in place, and return them.
 
     This is the predictor-corrector scheme. The drift is the mean of the drift at the start of the
     step and the drift at a first estimate of its end.
@@ -170,4 +169,4 @@ def evolve(forwards: Array, steps: list[TimeStep], z: Array) -> Iterator[float]:
         exponent += initial_drift - np.diag(step.covariance)[:, None] / 2
         moving *= np.exp(exponent)
         moving *= np.exp((drift_matrix @ (moving / (1 + moving)) - initial_drift) / 2)
-        yield step.end
+    return forwards
