@@ -8,8 +8,6 @@ over the rows only once, by splitting it into its last ``degree`` factors and th
 import functools
 import math
 from collections.abc import Iterable
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -33,19 +31,6 @@ class _Monomials(PolynomialBasis):
         return [step] * self.powers.max()
 
 
-class _Products(NamedTuple):
-    """Pairs of monomials that give each product of at least the basis's degree exactly once.
-
-    ``heads[j]`` lists the monomials whose last factor is j. Each is paired with the monomials from
-    position ``tails[j]`` on, which have the full degree and contain no factor before j.
-    """
-
-    heads: list[Array]
-    tails: Array
-    #: The number of monomials below the full degree, which come first.
-    n_lower: int
-
-
 def gram_from_moments(
     basis: PolynomialBasis, X: Array, y: Array, weights: Array | None, y_origin: float
 ) -> tuple[Array, float] | None:
@@ -66,11 +51,12 @@ def gram_from_moments(
     if not magnification <= _MOST_MAGNIFICATION:
         return None
 
-    products = _distinct_products(powers, degree)
+    n_lower = int(np.searchsorted(powers.sum(axis=1), degree))
+    groups = _distinct_products(powers, n_lower)
     monomials = _Monomials(basis.origin, basis.a, basis.b, powers)
     blocks = monomials.regression_blocks(X, y, weights, y_origin)
-    moments, with_response = _sum_products(blocks, products, n_terms)
-    monomial_gram = _gram_of_monomials(moments, products, powers)
+    higher, with_constant, with_response = _sum_products(blocks, groups, n_terms)
+    monomial_gram = _gram_of_monomials(with_constant[:n_lower], higher, groups, powers)
     if monomial_gram is None:
         return None
 
@@ -99,25 +85,25 @@ def _magnification(expanded: Array, powers: Array) -> float:
     return float(by_term.max() ** 2)
 
 
-def _distinct_products(powers: Array, degree: int) -> _Products:
-    n_features = powers.shape[1]
-    used = powers > 0
-    n_lower = int(np.searchsorted(powers.sum(axis=1), degree))
+def _distinct_products(powers: Array, n_lower: int) -> list[tuple[Array, int]]:
+    """Return a head and a tail per factor, which give each product of full degree or more once.
+
+    The first ``n_lower`` monomials are below the full degree. Factor j's head lists the monomials
+    whose last factor is j. Each is paired with the monomials from the position of its tail on,
+    which have the full degree and contain no factor before j.
+    """
+    n_features, used = powers.shape[1], powers > 0
     # The constant goes with the first factor, whose tail is every monomial of full degree.
     last_factor = np.where(used.any(axis=1), n_features - 1 - used[:, ::-1].argmax(axis=1), 0)
-    by_last = np.argsort(last_factor, kind="stable")
-    edges = np.searchsorted(last_factor[by_last], np.arange(n_features + 1))
-    heads = [by_last[start:stop] for start, stop in pairwise(edges)]
     first_factor = used[n_lower:].argmax(axis=1)
     tails = n_lower + np.searchsorted(first_factor, np.arange(n_features))
-    return _Products(heads, tails, n_lower)
+    return [(np.flatnonzero(last_factor == j), tail) for j, tail in enumerate(tails)]
 
 
 def _sum_products(
-    blocks: Iterable[Array], products: _Products, n_terms: int
-) -> tuple[Array, Array]:
-    """Return the moments, lower degrees first, and each row's inner product with the response."""
-    groups = list(zip(products.heads, products.tails, strict=True))
+    blocks: Iterable[Array], groups: list[tuple[Array, int]], n_terms: int
+) -> tuple[Array, Array, Array]:
+    """Return the groups' moments, and each row's inner products with one and with the response."""
     sums = [np.zeros((len(head), n_terms - tail)) for head, tail in groups]
     with_ends = np.zeros((2, n_terms + 1))
     for block in blocks:
@@ -125,24 +111,22 @@ def _sum_products(
         for total, (head, tail) in zip(sums, groups, strict=True):
             total += block[head] @ block[tail:-1].T
     with_constant, with_response = with_ends
-    higher = [total.ravel() for total in sums]
-    return np.concatenate([with_constant[: products.n_lower], *higher]), with_response
+    return np.concatenate(sums, axis=None), with_constant, with_response
 
 
-def _gram_of_monomials(moments: Array, products: _Products, powers: Array) -> Array | None:
+def _gram_of_monomials(
+    lower: Array, higher: Array, groups: list[tuple[Array, int]], powers: Array
+) -> Array | None:
     """Look up the moment of each pair of monomials. Return None if two moments share a key."""
     n_terms, n_features = powers.shape
     # Each factor gets a random key, and the key of a product is the sum of its factors' keys.
     # Collisions are checked for below.
     factor_keys = np.random.default_rng(0).integers(2**64, size=n_features, dtype=np.uint64)
     keys = powers.astype(np.uint64) @ factor_keys
-    higher = [
-        np.add.outer(keys[head], keys[tail:]).ravel()
-        for head, tail in zip(products.heads, products.tails, strict=True)
-    ]
-    moment_keys = np.concatenate([keys[: products.n_lower], *higher])
+    higher_keys = [np.add.outer(keys[head], keys[tail:]) for head, tail in groups]
+    moment_keys = np.concatenate([keys[: len(lower)], *higher_keys], axis=None)
     order = np.argsort(moment_keys)
-    moment_keys, moments = moment_keys[order], moments[order]
+    moment_keys, moments = moment_keys[order], np.append(lower, higher)[order]
     if (moment_keys[1:] == moment_keys[:-1]).any():
         return None
     gram = np.empty((n_terms, n_terms))
