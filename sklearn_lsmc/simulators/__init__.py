@@ -3,7 +3,7 @@
 from .._simulation.simulator import Simulator
 from .._utils.moved import moved
 from ._barrier import HedgedBarrierSimulator
-from ._bermudan import BermudanOptionSimulator, OptionProblem
+from ._bermudan import AboveEuropean, BermudanOptionSimulator, European, OptionProblem
 from ._endowment import ParticipatingEndowmentSimulator
 from ._gmib import GMIBSimulator
 from ._heston import HestonSimulator
@@ -25,5 +25,6 @@ __all__ = [
 ]
 
 moved("simulators._base", Simulator=Simulator)
+moved("simulators._european", European=European, AboveEuropean=AboveEuropean)
 moved("simulators._stopping", OptionProblem=OptionProblem, SwaptionProblem=SwaptionProblem)
 moved("simulators._models.forward_rates", Step=TimeStep)

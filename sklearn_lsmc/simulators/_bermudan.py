@@ -19,9 +19,8 @@ from .._validation.parameters import (
     check_numbers,
 )
 from ..exercise import LongstaffSchwartzPolicy, StoppingProblem
-from ._european import European, policy_above
 from ._exercisable import ExercisableProduct
-from ._models.lognormal import principal_levels
+from ._models.lognormal import black_call, black_put, principal_levels
 from ._product import spot_names
 
 #: The defaults are Longstaff and Schwartz's put, and Andersen and Broadie's max-call.
@@ -34,6 +33,8 @@ _DEFAULTS = {
 #: stressed scenarios. Their variance is what accumulates over this many horizons, plus this share
 #: of the option's life.
 _START_HORIZONS, _START_LIFE = 2.0, 0.125
+#: A premium below this share of the payoff is treated as rounding error.
+_ROUNDING = 1e-9
 
 
 @dataclass(eq=False)
@@ -77,6 +78,37 @@ class OptionProblem(StoppingProblem):
         if self.is_put:
             return np.column_stack([states.mean(axis=1), spots[:, :-1]])
         return spots if self.is_exchangeable else np.column_stack([ranked[:, :2], spots])
+
+
+@dataclass(frozen=True)
+class European:
+    """A European option as seen from one date, with values discounted to time 0."""
+
+    is_put: bool
+    strike: float
+    growth: float
+    variance: float
+    discount: float
+
+    def value(self, spots: Array) -> Array:
+        """Return the Black-Scholes value."""
+        forwards = spots * self.growth
+        black = black_put if self.is_put else black_call
+        with np.errstate(divide="ignore"):  # A spot may underflow to zero.
+            return self.discount * black(forwards, self.strike, self.variance)
+
+
+@dataclass(frozen=True)
+class AboveEuropean:
+    """A continuation value that is the European value plus a fitted, non-negative premium."""
+
+    european: European
+    premium: Any
+
+    def predict(self, X: Array) -> Array:
+        """Return the continuation value for each row of spots."""
+        X = np.asarray(X, dtype=np.float64)
+        return self.european.value(X[:, 0]) + np.maximum(self.premium.evaluate(X), 0.0)
 
 
 @dataclass(frozen=True)
@@ -260,11 +292,29 @@ class BermudanOptionSimulator(ExercisableProduct):
         )
 
     def _fit_policy(self, states: Array, payoffs: Array) -> LongstaffSchwartzPolicy:
-        """Fit the policy. For one stock, regress only the premium over the European option."""
+        """Fit the policy. For one stock, regress only the premium over the European option.
+
+        Such a rule is never worth less than the European option. The discounted European value is a
+        martingale, so subtracting it from the payoffs does not change the optimal rule. It does
+        remove the heavy-tailed noise from the regressions.
+        """
         if self.n_assets > 1 or self.estimator is not None:
             return super()._fit_policy(states, payoffs)
         europeans = [self._european(time) for time in self.exercise_dates]
-        return policy_above(europeans, states, payoffs)
+        premiums = np.zeros(payoffs.shape, order="F")
+        for date, european in enumerate(europeans[:-1]):
+            rows = np.flatnonzero(payoffs[:, date] > 0)
+            gains = payoffs[rows, date] - european.value(states[rows, date, 0])
+            premiums[rows, date] = np.where(gains > _ROUNDING * payoffs[rows, date], gains, 0.0)
+        policy = LongstaffSchwartzPolicy(min_evidence=0.0).fit(states, premiums)
+        models = zip(europeans, policy.continuation_models_, strict=True)
+        policy.continuation_models_ = [
+            model and AboveEuropean(european, model) for european, model in models
+        ]
+        dates = policy.predict(states, payoffs)
+        counts = np.bincount(dates + 1, minlength=self.n_dates + 1)[1:]
+        policy.exercise_probability_ = counts / len(dates)
+        return policy
 
     def _value_today(self, states: Array, payoffs: Array) -> Array:
         """For one stock, return the European value plus each path's premium at exercise."""
