@@ -23,16 +23,6 @@ from ._walk import Walk, check_new_states, uncertain_path_values
 #: If it is unclear whether early exercise pays, this many of the alternative fits take the other
 #: view. That is the fewest for which a 95% interval reaches their figure with some room to spare.
 _N_RIVALS = 5
-#: Older models lack some of these attributes, and use the defaults of the class.
-_LATER_ATTRIBUTES = (
-    "disputed_dates_",
-    "date_names_",
-    "_rivals",
-    "_discount",
-    "_offered_dates",
-    "_has_cash_flows",
-    "_unseen_value",
-)
 #: The states and the cash flows are X and y. A search that routes metadata passes on the rest.
 _REQUESTS = dict.fromkeys(("states", "cash_flows"), UNUSED) | dict.fromkeys(
     ("exercise_values", "exercise_dates", "discount", "shocks", "martingales", "groups"), True
@@ -91,7 +81,13 @@ class PathRegressor(Saveable, BaseEstimator):
     """
 
     _saved = (
-        *_LATER_ATTRIBUTES,
+        "disputed_dates_",
+        "date_names_",
+        "_rivals",
+        "_discount",
+        "_offered_dates",
+        "_has_cash_flows",
+        "_unseen_value",
         "estimators_",
         "exercise_dates_",
         "_references",
@@ -99,6 +95,7 @@ class PathRegressor(Saveable, BaseEstimator):
         "n_paths_",
     )
 
+    # Older models lack some of these attributes, and use these defaults.
     disputed_dates_: Array = np.empty(0, int)
     date_names_: list[str] | None = None
     _rivals: list[Any] | None = None
@@ -397,7 +394,7 @@ class PathRegressor(Saveable, BaseEstimator):
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Take the fitted state from a proxy file."""
-        defaults = {name.strip("_"): getattr(PathRegressor, name) for name in _LATER_ATTRIBUTES}
+        defaults = {k.strip("_"): v for k, v in vars(PathRegressor).items() if k in self._saved}
         super().set_state({**defaults, **state})
         if {len(self.estimators_), len(self._bounds)} != {len(self.data_min_)}:
             raise ValueError("its dates do not match")
