@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import squareform
 from scipy.special import ndtri
 
 from .._solvers.matrices import principal_root
@@ -127,9 +128,7 @@ class RainbowSimulator(BuiltInSimulator):
     def _covariance(self) -> Array:
         correlation = self.correlation
         if correlation is None:
-            upper = np.zeros((len(_SPOTS), len(_SPOTS)))
-            upper[np.triu_indices(len(upper), 1)] = _CORRELATIONS
-            correlation = np.eye(len(upper)) + upper + upper.T
+            correlation = np.eye(len(_SPOTS)) + squareform(_CORRELATIONS)
         volatility = check_numbers(self.volatility, "volatility", len(self.spot), above=0)
         correlation = check_correlation(correlation, "correlation", len(self.spot))
         return correlation * np.outer(volatility, volatility)
