@@ -79,13 +79,9 @@ def price_bounds(
 ) -> PriceBounds:
     """Compute a lower and an upper bound on the price of an option with early exercise.
 
-    A value function is fitted by backward induction on one set of paths. On a second, independent
-    set, the martingale of that function serves as a control variate for the lower bound, and gives
-    the dual upper bound. Both bounds are valid however poor the fit is. A poor fit only widens the
-    gap between them.
-
-    If few paths would have a payoff, as for an option that is far out of the money, importance
-    sampling moves the paths toward the payoffs. A warning is issued if too few paths pay even then.
+    The bounds come from a fitted value function, as :doc:`/methods/exercise` describes. Both are
+    valid however poor the fit is, since that only widens the gap between them. If few paths would
+    have a payoff, importance sampling is used, with a warning if too few pay even then.
 
     Parameters
     ----------

@@ -58,12 +58,9 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
     exercised when its payoff is positive and exceeds that estimate. The rule never exercises at a
     date where fewer than 20 paths, and fewer than half of all paths, are in the money.
 
-    While fitting, each path's exercise is decided by a regression that has not seen that path. A
-    polynomial skips this step if it has very few paths, or so many that no single one matters.
-
-    If early exercise is never optimal, noise in the regression can still make such a rule exercise.
-    With 1,000 paths or more, the rule is therefore kept only if it does significantly better than
-    holding to the last date. Otherwise the policy never exercises early.
+    With 1,000 paths or more, the policy exercises early only if that does significantly better than
+    holding to the last date. :doc:`/methods/exercise` explains this test, and how the fit keeps a
+    path's own future out of its decision.
 
     Parameters
     ----------
@@ -197,8 +194,7 @@ class LongstaffSchwartzPolicy(Stamped, BaseEstimator):
         cash flows. The option cannot be exercised before the first date.
 
         If few paths have a payoff, the interval extends further above the estimate than below it.
-        If none does, the interval has no upper limit, because the paths say nothing about the size
-        of a payoff.
+        If none does, it has no upper limit, because the paths say nothing about a payoff's size.
 
         Parameters
         ----------

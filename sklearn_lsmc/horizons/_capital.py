@@ -63,10 +63,9 @@ def project_capital(
     The capital is the loss from the value at a date to the measure of the value one date later.
     If that step is a margin period of risk, the capital is the dynamic initial margin.
 
-    With many paths, the capital is computed in a few hundred states at each date. It is
-    interpolated for the others, once a test on further states has shown that to be accurate to
-    about 1%. The functions that you pass get states of shape (n_rows, n_features), for any number
-    of rows, and must depend on nothing else about a path.
+    With many paths, the capital is interpolated between some of their states, to about 1%, as
+    :doc:`/methods/horizons` describes. The functions that you pass get states of shape
+    (n_rows, n_features), for any number of rows, and must depend on nothing else about a path.
 
     Parameters
     ----------

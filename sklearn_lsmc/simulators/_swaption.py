@@ -114,9 +114,7 @@ class SwaptionSimulator(ExercisableProduct):
     policy_seed : int, default=0
         Seeds those paths.
     control : bool, default=False
-        Whether to use a control variate. If True, the option is exercised by the rule of
-        :func:`~sklearn_lsmc.exercise.price_bounds`, and that function's martingale is subtracted
-        from each cash flow. A path then takes longer to simulate, but has far less noise.
+        Whether to use a control variate, as :class:`BermudanOptionSimulator` describes.
 
     Examples
     --------
