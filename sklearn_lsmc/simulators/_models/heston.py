@@ -175,21 +175,14 @@ def _trapezoid(
     integrand_sum: Callable[[Array], Array], cutoff: float, n_nodes: int, tolerance: float
 ) -> Array:
     """Integrate from zero to ``cutoff``, doubling the nodes until the result converges."""
-    _check_nodes(n_nodes)
-    step = cutoff / n_nodes
-    integral = step * (integrand_sum(step * np.arange(n_nodes)) - integrand_sum(np.zeros(1)) / 2)
-    change = np.inf
-    while change > tolerance:
-        n_nodes *= 2
-        _check_nodes(n_nodes)
-        step = cutoff / n_nodes
-        midpoints = step * np.arange(1, n_nodes, 2)
-        finer = integral / 2 + step * integrand_sum(midpoints)
-        change = np.abs(finer - integral).max()
-        integral = finer
-    return integral
-
-
-def _check_nodes(n_nodes: int) -> None:
     remedy = "Lower vol_of_variance, or move correlation away from -1 and 1."
-    limits.FOURIER_NODES.check(n_nodes, "This Heston price", remedy)
+    total = integrand_sum(np.zeros(1)) / 2
+    integral, change, stride = np.full_like(total, np.inf), np.inf, 1
+    while change > tolerance:
+        limits.FOURIER_NODES.check(n_nodes, "This Heston price", remedy)
+        step = cutoff / n_nodes
+        total += integrand_sum(step * np.arange(1, n_nodes, stride))
+        integral, coarser = step * total, integral
+        change = np.abs(integral - coarser).max()
+        n_nodes, stride = 2 * n_nodes, 2  # On the next grid, only the midpoints are new.
+    return integral
