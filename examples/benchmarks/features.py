@@ -118,9 +118,9 @@ def calls_of(seed, n_rows, as_frames, folder):
 
 
 def seconds_of(name, call):
-    """Return a call's time. Unless it is itself a fit, a first call makes any fit that it needs."""
-    times = [timed(call)[1]]
-    if not name.startswith(("fit", "search", "denoise", "bootstrap", "study of")):
+    """Return a call's time. A first call may have to make a fit, or to start the workers."""
+    times, is_a_fit = [timed(call)[1]], name.startswith(("fit", "search", "denoise", "study of"))
+    if "n_jobs" in name or not (is_a_fit or name == "bootstrap_risk"):
         times = [timed(call)[1]]
     while sum(times) < PATIENCE:
         times.append(timed(call)[1])
