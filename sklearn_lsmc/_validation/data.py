@@ -262,7 +262,7 @@ def validate_factors(estimator: Any, X: Data, *, reset: bool, judged: bool = Tru
 
 def _as_floats(estimator: Any, X: Data, reset: bool) -> Array:
     # scikit-learn takes a millisecond to check a frame, which is longer than a small prediction.
-    names = list(getattr(estimator, "feature_names_in_", ()))
+    names = np.ravel(getattr(estimator, "feature_names_in_", ())).tolist()
     is_known = not reset and isinstance(X, pd.DataFrame) and X.size and list(X.columns) == names
     if is_known and (array := X.to_numpy()).dtype == np.float64:
         return array
