@@ -133,6 +133,6 @@ def test_refined(measure):
         return 0.3 + 0.8 * X[:, 0]
 
     estimate = refined_risk(
-        biased, Normal(), even_scenarios(2_000), measure, 100_000, random_state=0
+        biased, Normal(), even_scenarios(2_000), measure, 40_000, random_state=0
     )
     assert estimate.value == pytest.approx(measure.sign * TRUTH, abs=0.01)

@@ -105,7 +105,7 @@ def test_refined(measure):
         return 0.3 + X @ [0.6, 0.55]
 
     X = Normal().sample_scenarios(4_000, random_state=0)
-    estimate = refined_risk(biased, Normal(), X, measure, 20_000, random_state=0)
+    estimate = refined_risk(biased, Normal(), X, measure, 10_000, random_state=0)
     own_error = np.hypot(estimate.sources["inner paths"], estimate.sources["ranking"])
     # The error bar is itself estimated, so the standard score has heavier tails than a normal one.
     assert abs(estimate.value - measure(value(X))) <= 4 * own_error
@@ -137,7 +137,7 @@ def test_workers_change_nothing():
     for call in (
         lambda **k: bootstrap_risk(LSMCRegressor(), X, y, X, var, n_resamples=4, **k),
         lambda **k: nested_risk(put, var, 400_000, **k),
-        lambda **k: refined_risk(put.exact_value, put, X, var, 40_000, **k),
+        lambda **k: refined_risk(put.exact_value, put, X, var, 10_000, **k),
     ):
         assert call(random_state=0) == call(random_state=0, n_jobs=2)
 

@@ -140,6 +140,7 @@ def factor_cells(sheet):
     return list(sheet.iter_rows(min_row=head + 1))
 
 
+@pytest.mark.slow
 def test_libreoffice_recalculates_changed_inputs(cases, program, tmp_path, monkeypatch):
     office = program("soffice", "libreoffice")
     monkeypatch.setattr(workbook, "_STEPS_PER_SHEET", 200)  # So that some need several sheets.

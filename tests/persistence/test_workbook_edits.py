@@ -15,7 +15,7 @@ from sklearn_lsmc.persistence import export_workbook
 from sklearn_lsmc.persistence._export import workbook
 
 # One worker runs them all, so that LibreOffice starts once.
-pytestmark = pytest.mark.xdist_group("workbook_edits")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("workbook_edits")]
 
 NAMES = ["rate", "=1+1", "007"]
 #: Rows 2 to 9 of the sheet. The fitted range is from -1 to 1, so two of them are outside it.

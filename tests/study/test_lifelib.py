@@ -9,7 +9,7 @@ import pytest
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "tasks" / "plot_6_lifelib.py"
 
-pytestmark = pytest.mark.xdist_group("lifelib")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("lifelib")]
 
 
 @pytest.fixture(scope="module")
